@@ -1,0 +1,38 @@
+# Code that may run in a signal handler. A test holds its undefined symbols to an allow-list.
+add_library(collector_handler STATIC
+  crash/ending.cc crash/handlers.cc crash/signal_mask.cc
+  dump/dump_file.cc dump/dump_writer.cc dump/memory_capture.cc dump/positions.cc
+  dump/status_records.cc
+  state/announce.cc state/modules.cc state/options.cc state/self_memory.cc state/sync_ring.cc
+  state/thread_table.cc state/watch_log.cc)
+target_link_libraries(collector_handler PUBLIC ptmon_format ptmon_os)
+target_compile_options(collector_handler PRIVATE -fno-exceptions -Wframe-larger-than=2048)
+
+# Decisions on plain data, which the unit tests link without the hooks.
+add_library(collector_policy STATIC watch/candidates.cc watch/governor.cc)
+
+# Runs on the host's threads. Without the PLT, a hook's call to libc is one jump.
+add_library(collector_hooks OBJECT
+  hooks/heap.cc hooks/hook.cc hooks/locks.cc hooks/new_delete.cc hooks/process.cc hooks/signals.cc
+  hooks/threads.cc hooks/waits.cc
+  helper/helper_thread.cc lifecycle.cc state/next_symbols.cc watch/plan.cc)
+target_compile_options(collector_hooks PRIVATE -fno-exceptions -fno-plt -fno-tree-vectorize)
+
+add_library(ptmon SHARED
+  $<TARGET_OBJECTS:collector_hooks>
+  helper/commands.cc helper/event_loop.cc helper/lock_cycles.cc helper/private_heap.cc
+  watch/engine.cc watch/plan_driver.cc watch/rotation.cc watch/scout.cc watch/watcher.cc)
+target_link_libraries(ptmon PRIVATE collector_handler collector_policy ptmon_instruction Boost::boost)
+target_compile_definitions(ptmon PRIVATE
+  BOOST_ASIO_DISABLE_CO_AWAIT BOOST_ASIO_NO_IOSTREAM
+  BOOST_ASIO_NO_DEPRECATED BOOST_ASIO_DISABLE_VISIBILITY)
+target_compile_options(ptmon PRIVATE -ftls-model=initial-exec)
+
+# A private C++ runtime cannot clash with the host's. Binding now keeps the loader out of handlers.
+set(private_heap malloc realloc free _Znwm _Znam _ZdlPv _ZdaPv _ZdlPvm)
+list(TRANSFORM private_heap PREPEND "LINKER:--wrap=")
+target_link_options(ptmon PRIVATE
+  -static-libstdc++ -static-libgcc ${private_heap}
+  LINKER:--exclude-libs=ALL,--gc-sections,--no-undefined,-z,now,-z,nodelete
+  LINKER:--version-script=${CMAKE_CURRENT_SOURCE_DIR}/libptmon.map)
+set_target_properties(ptmon PROPERTIES LINK_DEPENDS ${CMAKE_CURRENT_SOURCE_DIR}/libptmon.map)

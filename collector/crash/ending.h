@@ -1,0 +1,18 @@
+// The last dump of a process. The first thread to crash or exit decides how the process ends, as it
+// would have without the time that a dump takes. Signal-safe.
+#pragma once
+
+#include <sys/ucontext.h>
+
+#include <csignal>
+
+namespace ptmon::collector {
+
+// Returns with the other threads stopped. The caller makes the process die.
+void dump_for_signal(const siginfo_t& info, const ucontext_t& context);
+
+void dump_for_exit(int status);
+
+void reset_ending_after_fork();
+
+}  // namespace ptmon::collector

@@ -1,0 +1,154 @@
+#include "collector/crash/handlers.h"
+
+#include <algorithm>
+#include <array>
+
+#include "collector/crash/ending.h"
+#include "collector/crash/signal_mask.h"
+#include "collector/state/next_symbols.h"
+#include "collector/state/process.h"
+#include "collector/state/thread_table.h"
+
+namespace ptmon::collector {
+namespace {
+
+constexpr std::array kCrashSignals{SIGSEGV, SIGBUS, SIGFPE, SIGILL, SIGABRT, SIGTRAP, SIGSYS};
+
+constinit std::array<struct sigaction, SIGSYS + 1> host_actions{};
+constinit std::atomic<bool> installed = false;
+
+void queue_to_self(siginfo_t& info) {
+  if (os::sys(SYS_rt_tgsigqueueinfo, os::process_id(), os::thread_id(), info.si_signo, &info) != 0) {
+    os::sys(SYS_tgkill, os::process_id(), os::thread_id(), info.si_signo);
+  }
+}
+
+// The host believes that this signal is blocked, so make it so and leave it pending.
+void leave_pending(siginfo_t& info, ucontext_t& context) {
+  current_thread->hidden_blocked_signals &= ~signal_bit(info.si_signo);
+  first_word(context.uc_sigmask) |= signal_bit(info.si_signo);
+  if (info.si_code == SI_TKILL) {
+    queue_to_self(info);
+  } else if (os::sys(SYS_rt_sigqueueinfo, os::process_id(), info.si_signo, &info) != 0) {
+    os::sys(SYS_kill, os::process_id(), info.si_signo);
+  }
+}
+
+bool was_sent_while_blocked(const siginfo_t& info) {
+  return info.si_code <= 0 && current_thread != nullptr &&
+         (current_thread->hidden_blocked_signals & signal_bit(info.si_signo)) != 0;
+}
+
+bool is_inside_abort() {
+  return (current_thread != nullptr && current_thread->aborting) ||
+         (process.abort_message != nullptr && *process.abort_message != nullptr);
+}
+
+void on_fatal_signal(int signal, siginfo_t* info, void* raw_context) {
+  auto& context = *static_cast<ucontext_t*>(raw_context);
+  if (was_sent_while_blocked(*info)) return leave_pending(*info, context);
+  // The kernel drops a sent signal that would kill a container's first process.
+  if (info->si_code <= 0 && os::process_id() == 1 && !is_inside_abort()) return;
+
+  dump_for_signal(*info, context);
+
+  // The signal arrives again as this handler returns, with its own details and the registers of
+  // the fault. So the exit status and the core file are the ones that it would have given.
+  const std::array<uint64_t, 4> default_action{};
+  os::sys(SYS_rt_sigaction, signal, default_action.data(), nullptr, sizeof(uint64_t));
+  first_word(context.uc_sigmask) &= ~signal_bit(signal);
+  queue_to_self(*info);
+}
+
+void on_handled_signal(int signal, siginfo_t* info, void* context) {
+  const struct sigaction action = host_actions[signal];
+  if (action.sa_handler == SIG_IGN) return;
+  if (action.sa_handler == SIG_DFL) return on_fatal_signal(signal, info, context);
+  if ((action.sa_flags & SA_RESETHAND) != 0) {
+    struct sigaction reset = action;
+    reset.sa_handler = SIG_DFL;
+    exchange_host_action(signal, &reset, nullptr);
+  }
+  // The kernel too passes all three arguments to either kind of handler.
+  action.sa_sigaction(signal, info, context);
+  // abort goes on to kill the process by calls that no hook sees.
+  if (signal == SIGABRT && info->si_code == SI_TKILL && is_inside_abort()) {
+    dump_for_signal(*info, *static_cast<ucontext_t*>(context));
+  }
+}
+
+struct sigaction stand_in_for(const struct sigaction& host) {
+  struct sigaction ours = host;
+  if (host.sa_handler == SIG_DFL) {
+    ours.sa_sigaction = on_fatal_signal;
+    ours.sa_flags = SA_SIGINFO | SA_ONSTACK | SA_RESTART;
+    first_word(ours.sa_mask) = ~uint64_t{0};
+  } else if (host.sa_handler != SIG_IGN) {
+    ours.sa_sigaction = on_handled_signal;
+    ours.sa_flags = (host.sa_flags | SA_SIGINFO) & ~static_cast<int>(SA_RESETHAND);
+  }
+  return ours;
+}
+
+bool is_ours(const struct sigaction& action) {
+  return action.sa_sigaction == on_fatal_signal || action.sa_sigaction == on_handled_signal;
+}
+
+}  // namespace
+
+void install_crash_handlers() {
+  if (installed.exchange(true)) return;
+  for (const int signal : kCrashSignals) {
+    struct sigaction host {};
+    if (next_symbols.sigaction(signal, nullptr, &host) == 0) {
+      exchange_host_action(signal, &host, nullptr);
+    }
+  }
+}
+
+bool stands_in_for(int signal) {
+  return installed &&
+         std::find(kCrashSignals.begin(), kCrashSignals.end(), signal) != kCrashSignals.end();
+}
+
+int exchange_host_action(int signal, const struct sigaction* action, struct sigaction* previous) {
+  const struct sigaction believed = host_actions[signal];
+  struct sigaction ours {};
+  if (action != nullptr) {
+    // A child of vfork shares the table with its parent, so it gets its action as it is.
+    const bool wraps = process.is_own_process() && !is_ours(*action);
+    ours = wraps ? stand_in_for(*action) : *action;
+    if (wraps) host_actions[signal] = *action;
+  }
+  struct sigaction real {};
+  const int result = next_symbols.sigaction(signal, action != nullptr ? &ours : nullptr, &real);
+  if (result == 0 && previous != nullptr) *previous = is_ours(real) ? believed : real;
+  return result;
+}
+
+bool host_has_default_action(int signal) {
+  return installed && host_actions[signal].sa_handler == SIG_DFL;
+}
+
+void attach_signal_stack() {
+  stack_t current{};
+  if (current_thread == nullptr || os::sys(SYS_sigaltstack, nullptr, &current) != 0 ||
+      (current.ss_flags & SS_DISABLE) == 0) {
+    return;
+  }
+  const stack_t ours{current_thread->signal_stack.data(), 0, current_thread->signal_stack.size()};
+  os::sys(SYS_sigaltstack, &ours, nullptr);
+}
+
+void detach_signal_stack() {
+  stack_t current{};
+  if (os::sys(SYS_sigaltstack, nullptr, &current) != 0 || !is_our_signal_stack(current)) return;
+  const stack_t none{nullptr, SS_DISABLE, 0};
+  os::sys(SYS_sigaltstack, &none, nullptr);
+}
+
+bool is_our_signal_stack(const stack_t& stack) {
+  return current_thread != nullptr && stack.ss_sp == current_thread->signal_stack.data();
+}
+
+}  // namespace ptmon::collector

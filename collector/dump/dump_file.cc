@@ -1,0 +1,85 @@
+#include "collector/dump/dump_file.h"
+
+#include <fcntl.h>
+#include <sys/resource.h>
+
+#include <cerrno>
+
+#include "collector/state/process.h"
+#include "common/os/dump_folder.h"
+
+namespace ptmon::collector {
+
+int DumpFile::create_in(os::Descriptor folder) {
+  if (!folder.valid()) return folder.error();
+  os::Descriptor file(os::sys(SYS_openat, folder.get(), temporary_name_.c_str(),
+                              O_WRONLY | O_CREAT | O_EXCL | O_CLOEXEC, 0600));
+  if (!file.valid()) return file.error();
+  folder_ = folder.release();
+  file_ = file.release();
+  path_ << "/" << name_.view();
+  return 0;
+}
+
+int DumpFile::open(std::string_view name) {
+  name_.clear() << name;
+  temporary_name_.clear() << "." << name << ".part";
+  error_ = 0;
+  buffered_ = 0;
+  // Writing past this limit would raise SIGXFSZ in the host.
+  rlimit limit{RLIM_INFINITY, RLIM_INFINITY};
+  os::sys(SYS_getrlimit, RLIMIT_FSIZE, &limit);
+  room_ = limit.rlim_cur;
+
+  const os::Path& configured = process.options.folder;
+  int first_error = 0;
+  if (!configured.empty()) {
+    path_.clear() << configured.view();
+    first_error = create_in(os::open_folder(configured, true));
+    if (first_error == 0) return 0;
+  }
+  os::append_default_folder(path_.clear());
+  const int error = create_in(os::open_default_folder(true));
+  if (error == 0 || first_error == 0) return error;
+  path_.clear() << configured.view();
+  return first_error;
+}
+
+void DumpFile::flush() {
+  if (error_ == 0 && buffered_ > room_) error_ = EFBIG;
+  for (size_t done = 0; error_ == 0 && done < buffered_;) {
+    const long written = os::sys(SYS_write, file_, &buffer_[done], buffered_ - done);
+    if (written > 0) {
+      done += static_cast<size_t>(written);
+    } else if (written != -EINTR) {
+      error_ = written == 0 ? EIO : static_cast<int>(-written);
+    }
+  }
+  room_ -= std::exchange(buffered_, 0);
+}
+
+void DumpFile::append(void* self, format::Bytes bytes) {
+  DumpFile& file = *static_cast<DumpFile*>(self);
+  while (!bytes.empty()) {
+    const size_t size = std::min(bytes.size(), file.buffer_.size() - file.buffered_);
+    std::memcpy(&file.buffer_[file.buffered_], bytes.data(), size);
+    file.buffered_ += size;
+    bytes = bytes.subspan(size);
+    if (file.buffered_ == file.buffer_.size()) file.flush();
+  }
+}
+
+int DumpFile::commit() {
+  flush();
+  const os::Descriptor folder(folder_);
+  const long closed = os::sys(SYS_close, file_);
+  if (error_ == 0) error_ = static_cast<int>(-closed);
+  if (error_ == 0) {
+    error_ = static_cast<int>(
+        -os::sys(SYS_renameat, folder_, temporary_name_.c_str(), folder_, name_.c_str()));
+  }
+  if (error_ != 0) os::sys(SYS_unlinkat, folder_, temporary_name_.c_str(), 0);
+  return error_;
+}
+
+}  // namespace ptmon::collector

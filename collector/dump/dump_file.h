@@ -1,0 +1,41 @@
+#pragma once
+
+#include <array>
+#include <string_view>
+
+#include "common/format/record_writer.h"
+#include "common/os/syscall.h"
+#include "common/os/text.h"
+
+namespace ptmon::collector {
+
+// A buffered file in the dump folder, which gets its name only once it is whole. It falls back to
+// the user's default folder where the configured one cannot be written. Signal-safe, and too large
+// for a stack.
+class DumpFile {
+ public:
+  // Both return 0 or an error number.
+  int open(std::string_view name);
+  int commit();
+
+  static void append(void* self, format::Bytes bytes);
+
+  // After a failure to open: the folder that was tried first.
+  [[nodiscard]] std::string_view path() const { return path_.view(); }
+
+ private:
+  int create_in(os::Descriptor folder);
+  void flush();
+
+  os::Path path_;
+  os::Text<256> name_;
+  os::Text<256> temporary_name_;
+  int folder_ = 0;
+  int file_ = 0;
+  int error_ = 0;
+  uint64_t room_ = 0;
+  size_t buffered_ = 0;
+  std::array<std::byte, 32UL * 1024> buffer_{};
+};
+
+}  // namespace ptmon::collector

@@ -1,0 +1,207 @@
+#include "collector/dump/dump_writer.h"
+
+#include <linux/close_range.h>
+
+#include <cerrno>
+#include <csignal>
+
+#include "collector/dump/dump_file.h"
+#include "collector/dump/memory_capture.h"
+#include "collector/dump/status_records.h"
+#include "collector/state/modules.h"
+#include "collector/state/process.h"
+#include "collector/state/self_memory.h"
+#include "collector/state/short_lock.h"
+
+namespace ptmon::collector {
+namespace {
+
+using format::RecordWriter;
+using format::Verdict;
+
+constexpr size_t kKiB = 1024;
+constexpr size_t kFailingStackBytes = 128 * kKiB;
+constexpr size_t kOtherStackBytes = 32 * kKiB;
+constexpr size_t kAllStacksBytes = 8 * kKiB * kKiB;
+constexpr size_t kShortStackBytes = 4 * kKiB;
+constexpr size_t kRedZoneBytes = 128;
+constexpr size_t kDataSegmentBytes = 256 * kKiB;
+constexpr size_t kAllDataBytes = 2 * kKiB * kKiB;
+
+// A signal stack has no room for these.
+struct Workspace {
+  ShortLock lock;
+  DumpFile file;
+  ModuleWalker modules;
+  MemoryCapture memory;
+  std::array<format::SyncEvent, SyncRing::kCapacity> events{};
+  std::array<char, kKiB> text{};
+};
+constinit Workspace workspace;
+
+std::string_view verdict_name(Verdict verdict) {
+  if (verdict == Verdict::kLive) return "live";
+  return verdict == Verdict::kPassed ? "passed" : "failed";
+}
+
+int open_file(const DumpRequest& request) {
+  std::string_view program = os::file_name(process.executable.view());
+  program = {program.data(), std::min<size_t>(program.size(), 100)};
+  os::Text<256> name;
+  // Containers repeat pids, and may share a folder, hence the run id.
+  name << program << "-" << os::read_clock(CLOCK_REALTIME) / os::kSecond << "-" << process.pid
+       << "-" << process.run_id % 100'000 << "-" << process.dumps + 1 << "."
+       << verdict_name(request.ending.verdict) << format::kDumpSuffix;
+  const int error = workspace.file.open(name.view());
+  if (error != EMFILE || request.stop != Stop::kEveryThread) return error;
+  // The process is dying, and this closes descriptors only in this thread's own copy of the table.
+  os::sys(SYS_close_range, 3, 8, CLOSE_RANGE_UNSHARE);
+  return workspace.file.open(name.view());
+}
+
+format::Registers position_in_dump(const ThreadSlot& thread, const DumpRequest& request) {
+  return &thread == current_thread ? request.own_position : position_of(thread);
+}
+
+void write_thread(RecordWriter& writer, const ThreadSlot& thread, const DumpRequest& request) {
+  const format::SyncEvent waiting{0, 0, thread.waiting, 0};
+  const uint32_t number = thread.number;
+  const bool joins = waiting.op() == format::SyncOp::kJoin;
+  writer.write(format::Thread{.registers = position_in_dump(thread, request),
+                              .start_routine = thread.start_routine,
+                              .start_argument = thread.start_argument,
+                              .stack_begin = thread.stack_begin,
+                              .stack_anchor = thread.stack_anchor,
+                              .started_at = thread.started_at,
+                              .ended_at = thread.ended_at,
+                              .waiting_for = joins ? threads.number_of(waiting.detail()) : waiting.detail(),
+                              .waiting_site = thread.waiting_site,
+                              .number = number,
+                              .tid = thread.tid,
+                              .routine_ordinal = thread.routine_ordinal,
+                              .waiting_in = waiting.op()},
+               format::bytes_of(thread_name(thread, workspace.text)));
+
+  const auto write_events = [&](uint64_t first, std::span<const format::SyncEvent> events) {
+    // The slot of an ended thread may have been reused while it was copied.
+    if (events.empty() || thread.number != number) return;
+    writer.write(format::SyncEvents{first, number}, std::as_bytes(events));
+  };
+  const auto first_events = thread.ring.first_events();
+  for (size_t done = 0; done < first_events.size(); done += workspace.events.size()) {
+    const size_t size = std::min(first_events.size() - done, workspace.events.size());
+    std::copy_n(&first_events[done], size, workspace.events.begin());
+    write_events(done, std::span(workspace.events).first(size));
+  }
+  const SyncRing::Copy latest = thread.ring.copy_latest(workspace.events, first_events.size());
+  write_events(latest.first_sequence, latest.events);
+}
+
+void capture_stack(const ThreadSlot* thread, const format::Registers& position, size_t limit,
+                   bool follow_pointers) {
+  if (!position.has(format::kRsp)) return;
+  const uintptr_t begin = position.sp() - kRedZoneBytes;
+  const bool on_own_stack = thread != nullptr && thread->is_on_stack(position.sp());
+  for (unsigned number = 0; follow_pointers && number < format::kRip; ++number) {
+    workspace.memory.add_pointer(position.values[number]);
+  }
+  const size_t size = on_own_stack ? thread->stack_anchor + kRedZoneBytes - begin : limit;
+  workspace.memory.add_range(begin, std::min(size, limit), follow_pointers);
+  // A handler on a signal stack has interrupted frames elsewhere.
+  if (!on_own_stack && thread != nullptr && follow_pointers) {
+    const size_t top = std::min(thread->stack_anchor - thread->stack_begin, kOtherStackBytes);
+    workspace.memory.add_range(thread->stack_anchor - top, top, false);
+  }
+}
+
+void capture_stacks(const DumpRequest& request) {
+  const bool failed = request.ending.verdict == Verdict::kFailed;
+  capture_stack(current_thread, request.own_position,
+                failed ? kFailingStackBytes : kShortStackBytes, failed);
+  const size_t limit = std::clamp(kAllStacksBytes / std::max(threads.live(), 1U), kShortStackBytes,
+                                  request.ending.verdict == Verdict::kPassed ? kShortStackBytes
+                                                                             : kOtherStackBytes);
+  threads.for_each([&](const ThreadSlot& thread) {
+    if (failed) workspace.memory.add_pointer(thread.start_argument);
+    if (&thread != current_thread) capture_stack(&thread, position_of(thread), limit, failed);
+  });
+}
+
+bool is_system_library(std::string_view path) {
+  return path.starts_with("/lib") || path.starts_with("/usr/lib");
+}
+
+void write_modules(RecordWriter& writer, Verdict verdict) {
+  size_t data_left = verdict == Verdict::kFailed ? kAllDataBytes : 0;
+  for (workspace.modules.rewind(); workspace.modules.next();) {
+    const format::Module& module = workspace.modules.module();
+    writer.write(module, format::bytes_of(workspace.modules.path()));
+    if (module.role == format::ModuleRole::kVdso) {
+      // There is no file to read its unwind tables from.
+      const size_t pages = (module.end - module.begin + os::kPageSize - 1) / os::kPageSize;
+      workspace.memory.add_range(module.begin, pages * os::kPageSize, false);
+    }
+    const bool wants_data = module.role == format::ModuleRole::kExecutable ||
+                            (module.role == format::ModuleRole::kLibrary &&
+                             !is_system_library(workspace.modules.path()));
+    uintptr_t constant_end = module.end;
+    for (const Elf64_Phdr& segment : workspace.modules.segments()) {
+      if (segment.p_type != PT_LOAD || (segment.p_flags & PF_W) == 0) continue;
+      const uintptr_t begin = module.bias + segment.p_vaddr;
+      constant_end = std::min(constant_end, begin);
+      const size_t size = wants_data ? std::min({segment.p_memsz, kDataSegmentBytes, data_left}) : 0;
+      if (size > 0) workspace.memory.add_range(begin, size, true);
+      data_left -= size;
+    }
+    workspace.memory.exclude(module.begin,
+                             module.role == format::ModuleRole::kMonitor ? module.end : constant_end);
+  }
+  for (const FormerModule& shared : former_modules()) {
+    const FormerModule former = shared;  // NOLINT(performance-unnecessary-copy-initialization)
+    writer.write(former.module, format::bytes_of(former.path.view()));
+  }
+}
+
+void write_failure_details(RecordWriter& writer, const DumpRequest& request) {
+  if (request.ending.signal == SIGABRT && process.abort_message != nullptr &&
+      *process.abort_message != nullptr) {
+    const auto text = reinterpret_cast<uintptr_t>(&(*process.abort_message)->first_character);
+    write_note(writer, format::NoteKind::kAbortMessage, read_string(text, workspace.text));
+  }
+  for (uint32_t i = 0, length = process.cycle_length; i < length; ++i) {
+    writer.write(format::CycleMember{process.cycle[i]});
+  }
+}
+
+}  // namespace
+
+int write_dump(const DumpRequest& request, os::Path* path) {
+  const ShortLock::Guard guard(workspace.lock, 2 * os::kSecond);
+  if (!guard) return EBUSY;
+  // First of all, so that the other threads change as little as possible after a failure.
+  locate_threads(request.stop, request.sample);
+
+  int error = open_file(request);
+  if (error == 0) {
+    RecordWriter writer(format::kDumpMagic, DumpFile::append, &workspace.file);
+    workspace.memory.start(writer);
+    // Before the hits, so that no hit is older than the dump and missing from it.
+    write_process_records(writer, request.ending);
+    write_failure_details(writer, request);
+    capture_stacks(request);
+    threads.for_each([&](const ThreadSlot& thread) { write_thread(writer, thread, request); });
+    write_watch_records(writer, true);
+    write_modules(writer, request.ending.verdict);
+    workspace.memory.add_pointed_pages();
+    writer.finish();
+    error = workspace.file.commit();
+  }
+  if (error == 0) ++process.dumps;
+  if (path != nullptr) path->clear() << workspace.file.path();
+  if (request.stop != Stop::kEveryThread) resume_threads();
+  return error;
+}
+
+void reset_dump_writer_after_fork() { workspace.lock.reset(); }
+
+}  // namespace ptmon::collector

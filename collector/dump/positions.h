@@ -1,0 +1,47 @@
+// Finds out where the other threads are. Signal-safe, for one dump at a time.
+#pragma once
+
+#include <sys/ucontext.h>
+
+#include <string_view>
+
+#include "collector/state/thread_table.h"
+#include "common/format/registers.h"
+
+namespace ptmon::collector {
+
+// Stopping a thread takes a signal, which would make its blocking call return EINTR. So a process
+// that lives on has its blocked threads read from /proc instead.
+enum class Stop { kNobody, kRunningThreads, kEveryThread };
+
+// For a running thread that is not to be stopped.
+using SamplePosition = bool (*)(const ThreadSlot& thread, format::Registers& position);
+
+void locate_threads(Stop stop, SamplePosition sample);
+void resume_threads();
+
+// Where the last locate_threads found the thread; no registers if it could not tell.
+format::Registers position_of(const ThreadSlot& thread);
+
+std::string_view thread_name(const ThreadSlot& thread, std::span<char> buffer);
+
+format::Registers registers_of(const ucontext_t& context);
+
+// The registers that an unwinder needs, as they are in the function that calls this.
+[[gnu::always_inline]] inline format::Registers registers_here() {
+  std::array<uint64_t, 8> saved{};
+  asm volatile(
+      "mov %%rbx, (%0); mov %%rbp, 8(%0); mov %%rsp, 16(%0); mov %%r12, 24(%0)\n"
+      "mov %%r13, 32(%0); mov %%r14, 40(%0); mov %%r15, 48(%0)\n"
+      "lea (%%rip), %%rax; mov %%rax, 56(%0)"
+      :
+      : "D"(saved.data())
+      : "rax", "memory");
+  constexpr std::array kOrder{format::kRbx, format::kRbp, format::kRsp, format::kR12,
+                              format::kR13, format::kR14, format::kR15, format::kRip};
+  format::Registers registers;
+  for (size_t i = 0; i < kOrder.size(); ++i) registers.set(kOrder[i], saved[i]);
+  return registers;
+}
+
+}  // namespace ptmon::collector

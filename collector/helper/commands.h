@@ -1,0 +1,32 @@
+#pragma once
+
+#include <string>
+
+#include "collector/helper/lock_cycles.h"
+#include "collector/watch/engine.h"
+#include "common/format/control.h"
+
+namespace ptmon::collector {
+
+// What the helper does when it is asked, and at each tick. The event loop only calls it.
+class Commands {
+ public:
+  explicit Commands(Engine& engine) : engine_(engine) {}
+
+  // Returns the time until the next tick.
+  uint64_t tick();
+
+  // Both return a whole reply.
+  std::string answer(const format::Request& request);
+  static std::string refuse(std::string_view reason);
+
+ private:
+  bool note_new_cycle();
+  std::string dump(format::Verdict verdict);
+  std::string status();
+
+  Engine& engine_;
+  LockCycles cycles_;
+};
+
+}  // namespace ptmon::collector

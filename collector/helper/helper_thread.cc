@@ -1,0 +1,127 @@
+#include "collector/helper/helper_thread.h"
+
+#include <linux/close_range.h>
+#include <sys/prctl.h>
+#include <sys/resource.h>
+
+#include <algorithm>
+#include <cerrno>
+
+#include "collector/crash/signal_mask.h"
+#include "collector/helper/event_loop.h"
+#include "collector/state/next_symbols.h"
+#include "collector/state/process.h"
+#include "collector/state/thread_table.h"
+
+namespace ptmon::collector {
+namespace {
+
+// Long enough for a process's first perf event on a loaded machine.
+constexpr uint64_t kArmingLimit = 500 * os::kMillisecond;
+constexpr uint64_t kStopLimit = 5 * os::kSecond;
+constexpr size_t kStackBytes = 1024UL * 1024;
+
+// glibc sends signal 33 to every thread when the host calls setuid, and waits for each.
+constexpr uint64_t kHelperMask = ~signal_bit(33);
+
+enum class State { kStopped, kChanging, kRunning, kUnavailable };
+constinit std::atomic<State> state = State::kStopped;
+constinit pthread_t handle = 0;
+constinit HelperLink link;
+
+bool take_private_descriptor_table() {
+  if (os::sys(SYS_close_range, 0, ~0U, CLOSE_RANGE_UNSHARE) == 0) return true;
+  if (os::sys(SYS_unshare, CLONE_FILES) != 0) return false;
+  rlimit limit{};
+  os::sys(SYS_getrlimit, RLIMIT_NOFILE, &limit);
+  for (rlim_t i = 0; i < std::min<rlim_t>(limit.rlim_cur, 1 << 20); ++i) os::sys(SYS_close, i);
+  return true;
+}
+
+void* run_helper(void*) {
+  os::sys(SYS_rt_sigprocmask, SIG_SETMASK, &kHelperMask, nullptr, sizeof kHelperMask);
+  os::sys(SYS_prctl, PR_SET_NAME, "ptmon");
+  link.tid = os::thread_id();
+  if (take_private_descriptor_table()) {
+    run_event_loop(link);
+  } else {
+    process.source_note.clear() << "the helper thread is off: close_range and unshare are denied.";
+  }
+  link.arms_on_request = false;
+  link.served = link.requested.load();
+  os::wake_all(link.served);
+  return nullptr;
+}
+
+bool create_helper() {
+  // Blocked from its first instruction, or it could take a signal that is meant for the host.
+  uint64_t host_mask = 0;
+  os::sys(SYS_rt_sigprocmask, SIG_SETMASK, &kHelperMask, &host_mask, sizeof host_mask);
+  pthread_attr_t attributes;
+  pthread_attr_init(&attributes);
+  pthread_attr_setstacksize(&attributes, kStackBytes);
+  int error = next().pthread_create(&handle, &attributes, run_helper, nullptr);
+  // The host's thread-local variables may not fit.
+  if (error == EINVAL) error = next().pthread_create(&handle, nullptr, run_helper, nullptr);
+  os::sys(SYS_rt_sigprocmask, SIG_SETMASK, &host_mask, nullptr, sizeof host_mask);
+  return error == 0;
+}
+
+void ring_doorbell() {
+  if (const uint32_t tid = link.tid) os::sys(SYS_tgkill, process.pid, tid, HelperLink::kDoorbell);
+}
+
+}  // namespace
+
+bool start_helper() {
+  State expected = State::kStopped;
+  if (!state.compare_exchange_strong(expected, State::kChanging)) return false;
+  link.stopping = false;
+  link.arms_on_request = true;
+  const bool created = create_helper();
+  if (!created) link.arms_on_request = false;
+  state = created ? State::kRunning : State::kUnavailable;
+  return created;
+}
+
+bool stop_helper() {
+  State expected = State::kRunning;
+  if (!process.is_own_process() || !state.compare_exchange_strong(expected, State::kChanging)) {
+    return false;
+  }
+  link.stopping = true;
+  ring_doorbell();
+  int cancel_state = 0;
+  pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, &cancel_state);
+  const uint64_t deadline = os::now() + kStopLimit;
+  const timespec limit = os::to_timespec(deadline);
+  const bool joined = next().pthread_clockjoin_np(handle, nullptr, CLOCK_MONOTONIC, &limit) == 0;
+  pthread_setcancelstate(cancel_state, nullptr);
+  // The kernel wakes a joiner a moment before it takes the thread out of the process.
+  while (joined && os::sys(SYS_tgkill, process.pid, link.tid.load(), 0) == 0 && os::now() < deadline) {
+    os::sleep_for(50 * os::kMicrosecond);
+  }
+  link.tid = 0;
+  state = joined ? State::kStopped : State::kUnavailable;
+  return joined;
+}
+
+void reset_helper_after_fork() {
+  state = State::kStopped;
+  link.tid = 0;
+  link.arms_on_request = false;
+}
+
+bool wait_until_armed() {
+  if (!link.arms_on_request || !process.is_own_process()) return false;
+  const uint32_t ticket = ++link.requested;
+  ring_doorbell();
+  const bool served = os::wait_until(link.served, kArmingLimit, [&](uint32_t latest) {
+    return static_cast<int32_t>(latest - ticket) >= 0;
+  });
+  // Nobody else waits for a helper that is stuck. It opens the door again when it next runs.
+  if (!served) link.arms_on_request = false;
+  return link.arms_on_request;
+}
+
+}  // namespace ptmon::collector

@@ -1,0 +1,35 @@
+// The library's one thread. It owns the perf events and the control socket, in a descriptor table
+// of its own, so the host can neither see nor close them. It blocks every signal of the host's.
+#pragma once
+
+#include <atomic>
+#include <cstdint>
+
+namespace ptmon::collector {
+
+// Whether this call started it.
+bool start_helper();
+
+// Returns once the kernel has forgotten the thread. False if it was not running.
+bool stop_helper();
+
+void reset_helper_after_fork();
+
+// Has the helper arm the plan on every running thread, and waits for that, within a limit. False if
+// it did not, as when the plan is over its budget. Signal-safe.
+bool wait_until_armed();
+
+// The line between host threads and the helper's loop.
+struct HelperLink {
+  // glibc keeps this signal for cancellation, so no host code sends it or waits for it. A signal
+  // serves as the doorbell because the two sides share no descriptor.
+  static constexpr int kDoorbell = 32;
+
+  std::atomic<uint32_t> tid = 0;  // set once the doorbell is blocked, and safe to ring
+  std::atomic<uint32_t> requested = 0;
+  std::atomic<uint32_t> served = 0;
+  std::atomic<bool> arms_on_request = false;
+  std::atomic<bool> stopping = false;
+};
+
+}  // namespace ptmon::collector

@@ -1,0 +1,42 @@
+#pragma once
+
+#include <cstdint>
+#include <vector>
+
+#include "collector/state/thread_table.h"
+
+namespace ptmon::collector {
+
+// Finds exact cycles of threads that wait for each other's mutexes, rwlocks or spinlocks, or for
+// each other to end. A long wait alone is never a deadlock. For the helper thread.
+class LockCycles {
+ public:
+  static constexpr uint64_t kLeastWait = 40'000'000;
+
+  // Returns the thread numbers of a cycle that it has not returned before, or nothing. Threads are
+  // read one by one, so a cycle counts only if none of its members has moved since the last call.
+  std::vector<uint32_t> poll();
+
+  // Whether the last poll saw a thread that had waited too briefly to judge.
+  [[nodiscard]] bool has_fresh_waiters() const;
+
+ private:
+  struct Waiter {
+    const ThreadSlot* slot;
+    uint32_t number;
+    uint64_t waiting;
+    uint64_t progress;
+    uint64_t since;
+    bool stuck;
+    bool reported;
+    uint32_t owner;  // the thread id in the lock, where it has one
+  };
+
+  void update_waiters();
+  [[nodiscard]] static bool holds(const Waiter& holder, const Waiter& waiter);
+  bool extend(std::vector<size_t>& path, std::vector<bool>& visited) const;
+
+  std::vector<Waiter> waiters_;
+};
+
+}  // namespace ptmon::collector

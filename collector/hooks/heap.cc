@@ -1,0 +1,84 @@
+// The C allocator.
+
+#include "collector/hooks/heap.h"
+
+#include <algorithm>
+#include <array>
+#include <cstring>
+
+namespace ptmon::collector {
+namespace {
+
+// Serves dlsym while it looks for the real allocator. Its blocks are zeroed and never reused.
+alignas(16) constinit std::array<std::byte, 4096> early_heap{};
+constinit std::atomic<size_t> early_heap_used = 0;
+
+[[gnu::cold]] void* allocate_early(size_t size) {
+  if (size > early_heap.size()) return nullptr;
+  const size_t start = early_heap_used.fetch_add((size + 16) & ~size_t{15});
+  return start + size < early_heap.size() ? &early_heap[start] : nullptr;
+}
+
+bool is_early(const void* block) {
+  return address_of(block) - address_of(early_heap.data()) < early_heap.size();
+}
+
+[[gnu::cold]] void* reallocate_early(void* block, size_t size) {
+  void* moved = next().malloc != nullptr ? next().malloc(size) : allocate_early(size);
+  if (moved == nullptr || block == nullptr) return moved;
+  const size_t available = address_of(early_heap.data()) + early_heap.size() - address_of(block);
+  return std::memmove(moved, block, std::min(size, available));
+}
+
+}  // namespace
+
+PTMON_HOOK(void*, malloc, (size_t size)) {
+  const auto call = next().malloc;
+  if (call == nullptr) [[unlikely]] return allocate_early(size);
+  return allocated(call(size), size, PTMON_CALLER);
+}
+
+PTMON_HOOK(void*, calloc, (size_t count, size_t size)) {
+  const auto call = next().calloc;
+  if (call == nullptr) [[unlikely]] return allocate_early(count * size);
+  return allocated(call(count, size), count * size, PTMON_CALLER);
+}
+
+PTMON_HOOK(void, free, (void* block)) {
+  if (is_early(block)) [[unlikely]] return;
+  const auto call = next().free;
+  if (call == nullptr) [[unlikely]] return;
+  freeing(block, PTMON_CALLER);
+  call(block);
+}
+
+PTMON_HOOK(void*, realloc, (void* block, size_t size)) {
+  const auto call = next().realloc;
+  if (call == nullptr || is_early(block)) [[unlikely]] return reallocate_early(block, size);
+  const Caller caller = PTMON_CALLER;
+  freeing(block, caller);
+  void* moved = call(block, size);
+  // A failure leaves the old block in place.
+  if (moved == nullptr && size != 0) allocated(block, 0, caller);
+  return allocated(moved, size, caller);
+}
+
+PTMON_HOOK(void*, memalign, (size_t alignment, size_t size)) {
+  return allocated(next().memalign(alignment, size), size, PTMON_CALLER);
+}
+
+PTMON_HOOK(void*, aligned_alloc, (size_t alignment, size_t size)) {
+  return allocated(next().aligned_alloc(alignment, size), size, PTMON_CALLER);
+}
+
+PTMON_HOOK(void*, valloc, (size_t size)) {
+  return allocated(next().valloc(size), size, PTMON_CALLER);
+}
+
+PTMON_HOOK(int, posix_memalign, (void** block, size_t alignment, size_t size)) {
+  const int result = next().posix_memalign(block, alignment, size);
+  if (result == 0) allocated(*block, size, PTMON_CALLER);
+  return result;
+}
+
+}  // namespace ptmon::collector

@@ -1,0 +1,62 @@
+// Keeps our crash handlers, signal stacks and open fault signals out of the host's sight.
+
+#include "collector/crash/handlers.h"
+#include "collector/crash/signal_mask.h"
+#include "collector/hooks/hook.h"
+
+namespace ptmon::collector {
+namespace {
+
+sighandler_t exchange_handler(int signal, sighandler_t handler, unsigned flags) {
+  struct sigaction action {};
+  struct sigaction previous {};
+  action.sa_handler = handler;
+  action.sa_flags = static_cast<int>(flags);
+  if ((flags & SA_NODEFER) == 0) first_word(action.sa_mask) = signal_bit(signal);
+  return exchange_host_action(signal, &action, &previous) == 0 ? previous.sa_handler : SIG_ERR;
+}
+
+sighandler_t set_one_shot_handler(int signal, sighandler_t handler) {
+  if (!stands_in_for(signal) || handler == SIG_ERR) return next().sysv_signal(signal, handler);
+  return exchange_handler(signal, handler, SA_RESETHAND | SA_NODEFER);
+}
+
+}  // namespace
+
+PTMON_HOOK(int, sigaction,
+           (int signal, const struct sigaction* action, struct sigaction* previous)) {
+  if (!stands_in_for(signal)) return next().sigaction(signal, action, previous);
+  return exchange_host_action(signal, action, previous);
+}
+
+PTMON_HOOK(sighandler_t, signal, (int signal, sighandler_t handler)) {
+  if (!stands_in_for(signal) || handler == SIG_ERR) return next().signal(signal, handler);
+  return exchange_handler(signal, handler, SA_RESTART);
+}
+
+PTMON_HOOK(sighandler_t, sysv_signal, (int signal, sighandler_t handler)) {
+  return set_one_shot_handler(signal, handler);
+}
+
+// What signal() becomes in a program compiled as strict ISO C.
+PTMON_HOOK_AS("__sysv_signal", sighandler_t, iso_signal, (int signal, sighandler_t handler)) {
+  return set_one_shot_handler(signal, handler);
+}
+
+PTMON_HOOK(int, sigaltstack, (const stack_t* stack, stack_t* previous)) {
+  const int result = next().sigaltstack(stack, previous);
+  if (result == 0 && previous != nullptr && is_our_signal_stack(*previous)) {
+    *previous = {nullptr, SS_DISABLE, 0};
+  }
+  return result;
+}
+
+PTMON_HOOK(int, pthread_sigmask, (int how, const sigset_t* set, sigset_t* previous)) {
+  return change_host_mask(next().pthread_sigmask, how, set, previous);
+}
+
+PTMON_HOOK(int, sigprocmask, (int how, const sigset_t* set, sigset_t* previous)) {
+  return change_host_mask(next().sigprocmask, how, set, previous);
+}
+
+}  // namespace ptmon::collector

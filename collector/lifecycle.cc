@@ -1,0 +1,203 @@
+#include "collector/lifecycle.h"
+
+#include <fcntl.h>
+#include <sys/auxv.h>
+#include <sys/random.h>
+#include <sys/resource.h>
+
+#include <cerrno>
+#include <climits>
+
+#include "collector/crash/ending.h"
+#include "collector/crash/handlers.h"
+#include "collector/crash/signal_mask.h"
+#include "collector/dump/dump_writer.h"
+#include "collector/helper/helper_thread.h"
+#include "collector/hooks/heap.h"
+#include "collector/state/announce.h"
+#include "collector/state/modules.h"
+#include "collector/state/process.h"
+#include "collector/state/watch_log.h"
+#include "collector/watch/plan.h"
+
+extern "C" void* main_stack_end __asm__("__libc_stack_end");
+
+namespace ptmon::collector {
+namespace {
+
+constinit std::atomic<bool> initialized = false;
+constinit bool enabled = false;
+constinit pthread_key_t thread_key = 0;
+
+class ErrnoScope {
+ public:
+  ErrnoScope() = default;
+  ErrnoScope(const ErrnoScope&) = delete;
+  ErrnoScope& operator=(const ErrnoScope&) = delete;
+  ~ErrnoScope() { errno = saved_; }
+
+ private:
+  int saved_ = errno;
+};
+
+void begin_run() {
+  process.pid = os::process_id();
+  process.started_at = os::now();
+  process.run_id = process.started_at ^ uint64_t{process.pid} << 40;
+  os::sys(SYS_getrandom, &process.run_id, sizeof process.run_id, GRND_NONBLOCK);
+}
+
+// The host may change directory, or lose /proc, long before a dump.
+void resolve_paths() {
+  static constinit std::array<char, PATH_MAX> buffer{};
+  if (os::sys(SYS_getcwd, buffer.data(), buffer.size()) > 0) {
+    process.first_working_directory << buffer.data();
+  }
+  const auto make_absolute = [&](os::Path& path) {
+    if (path.empty() || path.view().starts_with('/')) return;
+    const size_t size = path.view().copy(buffer.data(), buffer.size());
+    path.clear() << process.first_working_directory.view() << "/"
+                 << std::string_view(buffer.data(), size);
+  };
+  const long size = os::sys(SYS_readlinkat, AT_FDCWD, "/proc/self/exe", buffer.data(), buffer.size());
+  if (size > 0) {
+    process.executable << std::string_view(buffer.data(), static_cast<size_t>(size));
+  } else if (const auto* name = reinterpret_cast<const char*>(getauxval(AT_EXECFN))) {
+    make_absolute(process.executable << name);
+  }
+  make_absolute(process.options.folder);
+}
+
+void adopt_main_thread() {
+  ThreadSlot* self = os::thread_id() == process.pid ? threads.claim(0) : nullptr;
+  if (self == nullptr) return;
+  rlimit limit{};
+  os::sys(SYS_getrlimit, RLIMIT_STACK, &limit);
+  self->tid = process.pid;
+  self->handle = pthread_self();
+  self->stack_anchor = address_of(main_stack_end);
+  self->stack_begin = self->stack_anchor - std::min<uint64_t>(limit.rlim_cur, 64 << 20);
+  self->started_at = process.started_at;
+  self->state = ThreadState::kRunning;
+  current_thread = self;
+}
+
+// The child is a new run, which leaves dumps once it starts a thread of its own.
+void restart_in_child() {
+  begin_run();
+  process.threaded = false;
+  process.dumps = 0;
+  process.cycle_length = 0;
+  process.monitor_cpu = 0;
+  threads.keep_only(current_thread);
+  watch_log = nullptr;
+  watch_lock.reset();
+  plan.reset_after_fork();
+  reset_dump_writer_after_fork();
+  reset_ending_after_fork();
+  reset_helper_after_fork();
+}
+
+void leave_thread(void* slot) {
+  ThreadSlot& self = *static_cast<ThreadSlot*>(slot);
+  // Ask to be called again, so as to come after the host's own destructors.
+  if (++self.destructor_rounds < PTHREAD_DESTRUCTOR_ITERATIONS &&
+      pthread_setspecific(thread_key, slot) == 0) {
+    return;
+  }
+  const ErrnoScope keep_errno;
+  record_stamped(self, self.number, format::SyncEvent::pack(SyncOp::kEnd, 0), 0, 0);
+  detach_signal_stack();
+  current_thread = nullptr;
+  // The process ends with the host's last thread, so the helper must not outlive that one.
+  if (threads.mark_ended(self) == 0) stop_helper();
+}
+
+// Another library's constructor may start a thread before ours has run.
+[[gnu::constructor]] void initialize() {
+  if (initialized.exchange(true)) return;
+  const ErrnoScope keep_errno;
+  resolve_new_and_delete();
+  // A set-uid program must not write where its caller's variables point.
+  if (getauxval(AT_SECURE) != 0) return;
+
+  parse_options(environ, process.options);
+  begin_run();
+  resolve_paths();
+  process.program_headers = getauxval(AT_PHDR);
+  process.program_header_count = getauxval(AT_PHNUM);
+  process.vdso = getauxval(AT_SYSINFO_EHDR);
+  process.abort_message = static_cast<AbortMessage**>(dlsym(RTLD_DEFAULT, "__abort_msg"));
+  count_permanent_modules();
+  pthread_atfork(nullptr, nullptr, restart_in_child);
+  // Registered this early, it runs after the host's exit handlers and destructors.
+  on_exit([](int status, void*) { dump_for_exit(status); }, nullptr);
+  enabled = pthread_key_create(&thread_key, leave_thread) == 0;
+  plan.load();
+  adopt_main_thread();
+}
+
+void become_threaded() {
+  install_crash_handlers();
+  attach_signal_stack();
+  hide_blocked_faults();
+  pthread_setspecific(thread_key, current_thread);
+  process.active_sources = process.options.sources & format::kSync;
+  // Only now, so that the shells and scripts around a service stay silent.
+  announce(process.options.complaints.view());
+  plan.announce_problem();
+}
+
+size_t stack_size_of(const pthread_attr_t* attributes) {
+  pthread_attr_t defaults;
+  if (attributes == nullptr) pthread_attr_init(&defaults);
+  size_t size = 0;
+  pthread_attr_getstacksize(attributes != nullptr ? attributes : &defaults, &size);
+  return size;
+}
+
+}  // namespace
+
+ThreadSlot* prepare_thread(uintptr_t routine, uintptr_t argument, const pthread_attr_t* attributes) {
+  initialize();
+  if (!enabled) return nullptr;
+  const ErrnoScope keep_errno;
+  if (!process.is_own_process()) restart_in_child();
+  if (!process.threaded.exchange(true)) become_threaded();
+
+  ThreadSlot* child = threads.claim(routine);
+  if (child == nullptr) {
+    ++unwatched_starts;
+    return nullptr;
+  }
+  child->start_argument = argument;
+  child->stack_size = stack_size_of(attributes);
+  if (current_thread != nullptr) {
+    child->hidden_blocked_signals = current_thread->hidden_blocked_signals;
+  }
+  if (start_helper() && plan.is_active()) wait_until_armed();
+  return child;
+}
+
+void abandon_thread(ThreadSlot& slot) {
+  if (threads.abandon(slot) == 0) stop_helper();
+}
+
+void enter_thread(ThreadSlot& self, uintptr_t stack_anchor) {
+  const ErrnoScope keep_errno;
+  self.tid = os::thread_id();
+  self.handle = pthread_self();
+  self.stack_anchor = stack_anchor;
+  // The thread's descriptor, which its handle points to, takes the top of the stack's block.
+  self.stack_begin = std::min(self.handle - self.stack_size + 2 * os::kPageSize, stack_anchor);
+  self.started_at = os::now();
+  self.state = ThreadState::kRunning;
+  current_thread = &self;
+  record_stamped(self, self.number, format::SyncEvent::pack(SyncOp::kStart, 0), 0, 0);
+  pthread_setspecific(thread_key, &self);
+  attach_signal_stack();
+  hide_blocked_faults();
+  if (!plan.is_active() || !wait_until_armed()) ++unwatched_starts;
+}
+
+}  // namespace ptmon::collector

@@ -1,0 +1,63 @@
+// The functions that our hooks stand in front of: libc's, or those of another preloaded library.
+#pragma once
+
+#include <dlfcn.h>
+#include <malloc.h>
+#include <pthread.h>
+#include <sched.h>
+#include <semaphore.h>
+#include <threads.h>
+#include <unistd.h>
+
+#include <atomic>
+#include <csignal>
+#include <cstdlib>
+
+// clang-format off
+#define PTMON_NEXT_SYMBOLS(X)                                                                      \
+  X(malloc) X(calloc) X(realloc) X(free) X(memalign) X(aligned_alloc) X(posix_memalign) X(valloc)  \
+  X(pthread_mutex_lock) X(pthread_mutex_trylock) X(pthread_mutex_timedlock)                        \
+  X(pthread_mutex_clocklock) X(pthread_mutex_unlock) X(pthread_mutex_destroy)                      \
+  X(pthread_rwlock_rdlock) X(pthread_rwlock_tryrdlock) X(pthread_rwlock_timedrdlock)               \
+  X(pthread_rwlock_clockrdlock) X(pthread_rwlock_wrlock) X(pthread_rwlock_trywrlock)               \
+  X(pthread_rwlock_timedwrlock) X(pthread_rwlock_clockwrlock) X(pthread_rwlock_unlock)             \
+  X(pthread_spin_lock) X(pthread_spin_trylock) X(pthread_spin_unlock)                              \
+  X(pthread_cond_wait) X(pthread_cond_timedwait) X(pthread_cond_clockwait)                         \
+  X(pthread_cond_signal) X(pthread_cond_broadcast)                                                 \
+  X(sem_wait) X(sem_trywait) X(sem_timedwait) X(sem_clockwait) X(sem_post)                         \
+  X(pthread_barrier_wait) X(pthread_once)                                                          \
+  X(pthread_create) X(pthread_join) X(pthread_tryjoin_np) X(pthread_timedjoin_np)                  \
+  X(pthread_clockjoin_np)                                                                          \
+  X(thrd_create) X(thrd_join) X(mtx_lock) X(mtx_trylock) X(mtx_timedlock) X(mtx_unlock)            \
+  X(cnd_wait) X(cnd_timedwait) X(cnd_signal) X(cnd_broadcast)                                      \
+  X(sigaction) X(signal) X(sysv_signal) X(sigaltstack) X(pthread_sigmask) X(sigprocmask)           \
+  X(abort) X(_exit) X(quick_exit) X(unshare) X(setns) X(dlclose)
+// clang-format on
+
+namespace ptmon::collector {
+
+// Without noexcept and noreturn: cancellation unwinds through these, and a call that is known not
+// to return is not compiled as a tail call, which would leave our frame in the host's core file.
+template <typename Result, typename... Arguments>
+auto plain_pointer(Result (*)(Arguments...)) -> Result (*)(Arguments...);
+
+struct NextSymbols {
+// NOLINTNEXTLINE(bugprone-macro-parentheses): a member's name
+#define PTMON_MEMBER(name) decltype(plain_pointer(&::name)) name;
+  PTMON_NEXT_SYMBOLS(PTMON_MEMBER)
+#undef PTMON_MEMBER
+};
+
+inline constinit NextSymbols next_symbols{};
+inline constinit std::atomic<bool> next_symbols_ready = false;
+
+// Hooks can run before our constructor. If dlsym itself allocates, the allocator's entries are
+// still null in that inner call.
+void resolve_next_symbols();
+
+inline const NextSymbols& next() {
+  if (!next_symbols_ready.load(std::memory_order_acquire)) [[unlikely]] resolve_next_symbols();
+  return next_symbols;
+}
+
+}  // namespace ptmon::collector

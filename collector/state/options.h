@@ -1,0 +1,26 @@
+#pragma once
+
+#include <cstdint>
+
+#include "common/format/dump.h"
+#include "common/os/text.h"
+
+namespace ptmon::collector {
+
+struct Options {
+  static constexpr uint32_t kAllSources = ~uint32_t{0};
+
+  os::Path folder;  // empty for the user's default folder
+  uint32_t budget_ppm = 10'000;
+  uint32_t sources = kAllSources;
+
+  // One line for each variable that was not understood, and so kept its default.
+  os::Message complaints;
+
+  [[nodiscard]] bool wants(format::Source source) const { return (sources & source) != 0; }
+};
+
+// Reads the PTMON_ variables from a null-terminated array. Hosts replace getenv, so it is not used.
+void parse_options(const char* const* environment, Options& options);
+
+}  // namespace ptmon::collector

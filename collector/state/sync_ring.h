@@ -1,0 +1,65 @@
+// One thread's recent lock, wait, thread and heap calls.
+//
+// - Only its thread appends, and never blocks. Any thread may copy, at any time.
+// - It keeps the first events for good, since start-up allocates the objects that live longest,
+//   and the latest ones. Sequence numbers show what was lost in between.
+// - Reading the clock costs more than a lock, so in a storm only every n-th event gets a stamp.
+// - If a signal handler appends during an append, one of the two events is lost, and nothing else.
+#pragma once
+
+#include <atomic>
+#include <cstdint>
+#include <span>
+
+#include "common/format/dump.h"
+
+namespace ptmon::collector {
+
+class SyncRing {
+ public:
+  static constexpr uint64_t kCapacity = 1024;
+
+  struct Copy {
+    uint64_t first_sequence = 0;
+    std::span<const format::SyncEvent> events;
+  };
+
+  // Storage is kCapacity events for the latest, then any number for the first.
+  void reset(std::span<format::SyncEvent> storage);
+
+  // False when the event is due for a stamp: call append_stamped instead.
+  [[gnu::always_inline]] bool try_append(uint64_t object, uint64_t site, uint64_t op_and_detail) {
+    const uint64_t sequence = count_.load(std::memory_order_relaxed);
+    if (sequence >= next_stamp_.load(std::memory_order_relaxed)) return false;
+    latest_[sequence % kCapacity] = {object, site, op_and_detail, 0};
+    count_.store(sequence + 1, std::memory_order_release);
+    return true;
+  }
+
+  void append_stamped(const format::SyncEvent& event);
+
+  // Appends without changing when the next stamp is due.
+  void append(const format::SyncEvent& event);
+
+  // For when a storm may have ended. Any thread may call it.
+  void stamp_next() { next_stamp_.store(0, std::memory_order_relaxed); }
+
+  [[nodiscard]] bool is_calm() const { return stride_ == 1; }
+  [[nodiscard]] uint64_t count() const { return count_.load(std::memory_order_acquire); }
+  [[nodiscard]] uint64_t overwritten() const;
+
+  [[nodiscard]] std::span<const format::SyncEvent> first_events() const;
+
+  // Copies the latest events, from sequence number `from` on. Signal-safe.
+  Copy copy_latest(std::span<format::SyncEvent> buffer, uint64_t from = 0) const;
+
+ private:
+  std::atomic<uint64_t> count_ = 0;
+  std::atomic<uint64_t> next_stamp_ = 0;
+  format::SyncEvent* latest_ = nullptr;
+  std::span<format::SyncEvent> first_;
+  uint64_t stamps_paid_until_ = 0;
+  uint64_t stride_ = 1;
+};
+
+}  // namespace ptmon::collector

@@ -1,0 +1,107 @@
+// A slot for each thread of the host. Slots are never unmapped, so any thread or signal handler may
+// read any of them. The slots of ended threads are kept for a while, then reused.
+#pragma once
+
+#include <array>
+#include <atomic>
+#include <cstdint>
+#include <span>
+
+#include "collector/state/sync_ring.h"
+#include "common/format/dump.h"
+
+namespace ptmon::collector {
+
+enum class ThreadState : uint32_t { kFree, kStarting, kRunning, kEnded };
+
+struct ThreadSlot {
+  SyncRing ring;
+  std::atomic<uint64_t> waiting = 0;  // SyncEvent::pack(op, object) while in a blocking call
+  std::atomic<uint64_t> waiting_site = 0;
+  bool reading_clock = false;
+
+  std::atomic<ThreadState> state = ThreadState::kFree;
+  std::atomic<uint32_t> number = 0;
+  std::atomic<uintptr_t> handle = 0;  // its pthread_t
+  uint32_t tid = 0;
+  uint32_t routine_ordinal = 0;
+  uintptr_t start_routine = 0;
+  uintptr_t start_argument = 0;
+  size_t stack_size = 0;
+  uintptr_t stack_begin = 0;
+  uintptr_t stack_anchor = 0;
+  uint64_t started_at = 0;
+  uint64_t ended_at = 0;
+
+  uint64_t hidden_blocked_signals = 0;  // see crash/signal_mask.h
+  uint32_t destructor_rounds = 0;
+  bool aborting = false;
+
+  format::Registers position;  // valid when `position_round` is the dump's
+  std::atomic<uint32_t> position_round = 0;
+
+  std::span<std::byte> signal_stack;
+  std::span<format::SyncEvent> ring_storage;
+
+  [[nodiscard]] bool is_running() const { return state == ThreadState::kRunning; }
+  [[nodiscard]] bool is_on_stack(uintptr_t address) const {
+    return address >= stack_begin && address < stack_anchor;
+  }
+};
+
+// Null in the helper thread, and in threads that the table has no room for. The initial-exec model
+// keeps __tls_get_addr, which allocates, out of hooks and handlers.
+[[gnu::tls_model("initial-exec")]] inline constinit thread_local ThreadSlot* current_thread = nullptr;
+
+class ThreadTable {
+ public:
+  static constexpr size_t kMostThreads = 8192;
+
+  // A blank slot in state kStarting with the next thread number, or null.
+  ThreadSlot* claim(uintptr_t start_routine);
+  // Both return how many threads still live.
+  uint32_t mark_ended(ThreadSlot& slot);
+  uint32_t abandon(ThreadSlot& slot);
+
+  // In the child of a fork: only `survivor` remains, as thread 1.
+  void keep_only(ThreadSlot* survivor);
+
+  // Visits the threads that run or have ended.
+  template <typename Visit>
+  void for_each(Visit visit) const {
+    for (size_t i = 0, size = used(); i < size; ++i) {
+      ThreadSlot* slot = slots_[i].load(std::memory_order_acquire);
+      if (slot != nullptr && slot->state >= ThreadState::kRunning) visit(*slot);
+    }
+  }
+
+  // The newest thread with this pthread_t, or 0.
+  [[nodiscard]] uint32_t number_of(uintptr_t handle) const;
+
+  [[nodiscard]] uint32_t live() const { return live_; }
+  [[nodiscard]] uint32_t untracked() const { return untracked_; }
+  [[nodiscard]] uint64_t sync_events() const;
+
+ private:
+  struct RoutineCount {
+    std::atomic<uintptr_t> routine = 0;
+    std::atomic<uint32_t> count = 0;
+  };
+
+  [[nodiscard]] size_t used() const { return std::min<size_t>(used_, kMostThreads); }
+  ThreadSlot* reuse();
+  ThreadSlot* allocate();
+  uint32_t next_ordinal(uintptr_t routine);
+
+  std::array<std::atomic<ThreadSlot*>, kMostThreads> slots_{};
+  std::array<RoutineCount, 64> routines_{};
+  std::atomic<size_t> used_ = 0;
+  std::atomic<uint32_t> last_number_ = 0;
+  std::atomic<uint32_t> live_ = 0;
+  std::atomic<uint32_t> untracked_ = 0;
+  std::atomic<uint64_t> retired_events_ = 0;
+};
+
+inline constinit ThreadTable threads;
+
+}  // namespace ptmon::collector

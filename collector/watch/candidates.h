@@ -1,0 +1,54 @@
+#pragma once
+
+#include <array>
+#include <cstdint>
+#include <optional>
+#include <span>
+
+namespace ptmon::collector {
+
+// Addresses that threads may share, ranked by how likely that is. Trying one lowers its rank, so
+// that the watchpoints move on; proof that it is shared raises it.
+class Candidates {
+ public:
+  enum Hint : uint32_t {
+    kSampled = 2,
+    kSampledGlobal = 8,
+    kNearSharedLock = 32,
+    kUnderSharedLock = 64,
+    kSampledInSharedLine = 64,
+    kProvedShared = 128,
+  };
+
+  struct Location {
+    uintptr_t address = 0;
+    uint8_t length = 0;
+  };
+
+  void offer(uintptr_t address, uint8_t size, Hint hint);
+
+  // Also notices cache lines that were sampled in two threads.
+  void offer_sample(uintptr_t address, uint8_t size, uint32_t thread, bool is_global);
+
+  // The best one that is not among `busy`, which counts as a try.
+  std::optional<Location> pick(std::span<const uintptr_t> busy);
+  void mark_shared(uintptr_t address);
+
+ private:
+  struct Entry {
+    Location location;
+    uint32_t score = 0;
+    uint32_t tries = 0;
+
+    [[nodiscard]] uint64_t priority() const;
+  };
+  struct Line {
+    uintptr_t number = 0;
+    uint32_t thread = 0;
+  };
+
+  std::array<Entry, 256> entries_;
+  std::array<Line, 512> lines_;
+};
+
+}  // namespace ptmon::collector

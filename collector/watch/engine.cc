@@ -1,0 +1,183 @@
+#include "collector/watch/engine.h"
+
+#include <sys/resource.h>
+
+#include <algorithm>
+
+#include "collector/state/announce.h"
+#include "collector/state/modules.h"
+#include "collector/state/next_symbols.h"
+#include "collector/state/process.h"
+#include "collector/watch/plan.h"
+#include "common/os/source_check.h"
+
+namespace ptmon::collector {
+namespace {
+
+constexpr uint64_t kShortestTick = 4 * os::kMillisecond;
+constexpr uint64_t kWatchingTick = 50 * os::kMillisecond;
+constexpr uint64_t kBusyTick = 100 * os::kMillisecond;
+constexpr uint64_t kIdleTick = 250 * os::kMillisecond;
+
+// A dump holds the lock for a few milliseconds. If it is longer, the process is dying.
+constexpr uint64_t kLockLimit = 100 * os::kMillisecond;
+
+uint64_t own_cpu() { return os::read_clock(CLOCK_THREAD_CPUTIME_ID); }
+
+Usage measure_usage() {
+  rusage usage{};
+  os::sys(SYS_getrusage, RUSAGE_SELF, &usage);
+  const auto nanoseconds = [](const timeval& time) {
+    return static_cast<uint64_t>(time.tv_sec) * os::kSecond +
+           static_cast<uint64_t>(time.tv_usec) * os::kMicrosecond;
+  };
+  return {.wall_time = os::now() - process.started_at,
+          .host_cpu = nanoseconds(usage.ru_utime) + nanoseconds(usage.ru_stime),
+          .context_switches = static_cast<uint64_t>(usage.ru_nvcsw + usage.ru_nivcsw),
+          .sync_events = threads.sync_events()};
+}
+
+WatchLog* create_log() {
+  if (WatchLog* log = watch_log) return log;
+  auto* log = reinterpret_cast<WatchLog*>(os::map_pages(sizeof(WatchLog)));
+  if (log == nullptr) return nullptr;
+  static constinit ModuleWalker walker;
+  const auto in_libc = reinterpret_cast<uintptr_t>(next().pthread_once);
+  for (walker.rewind(); walker.next();) {
+    if (in_libc < walker.module().begin || in_libc >= walker.module().end) continue;
+    log->libc_begin = walker.module().begin;
+    log->libc_end = walker.module().end;
+  }
+  return watch_log = log;
+}
+
+void note_missing(std::string_view sources, const os::SourceCheck& check) {
+  process.source_note.clear() << sources << " off: " << os::describe_failure(check)
+                              << ". Run `ptmon doctor` there to see how to change that.";
+  if (!plan.is_active()) return;
+  os::Message line;
+  line << "ptmon: cannot arm the watch plan; " << process.source_note.view() << "\n";
+  announce_from_helper(line.view());
+}
+
+uint32_t working_sources(uint32_t wanted, Governor& governor) {
+  if (!os::survives_perf_event_open()) {
+    note_missing("watch and timer are", {.error = os::SourceCheck::kKilledByFilter});
+    return 0;
+  }
+  // It stays open as long as the helper lives. Closing the last perf event on a machine makes the
+  // next one wait milliseconds for the kernel.
+  os::Descriptor keeper = os::open_timer(0, os::kSecond);
+  if (!keeper.valid()) {
+    note_missing("watch and timer are", {.error = keeper.error()});
+    return 0;
+  }
+  keeper.release();
+  if ((wanted & format::kWatch) == 0) return wanted;
+  const os::SourceCheck check = os::check_watchpoints();
+  if (!check.works()) {
+    note_missing("watch is", check);
+    return wanted & ~format::kWatch;
+  }
+  governor.set_hit_cost(std::max(check.cost, 1000U));
+  process.hit_cost = check.cost;
+  return wanted;
+}
+
+}  // namespace
+
+Engine::Parts::Parts(WatchLog& log, int wakeups, Governor& governor)
+    : watcher(log, wakeups),
+      plan(watcher, governor),
+      rotation(watcher, governor, collector::plan.size()) {}
+
+Engine::Engine(int wakeups) : wakeups_(wakeups), governor_(process.options.budget_ppm, plan.size()) {}
+
+Engine::~Engine() {
+  const ShortLock::Guard guard(watch_lock, 10 * os::kSecond);
+  parts_.reset();
+}
+
+bool Engine::open_sources() {
+  if (std::exchange(tried_sources_, true)) return parts_.has_value();
+  const uint32_t wanted = process.options.sources & (format::kWatch | format::kTimer);
+  if (wanted == 0 || process.options.budget_ppm == 0) return false;
+  const uint32_t working = working_sources(wanted, governor_);
+  WatchLog* log = working != 0 ? create_log() : nullptr;
+  if (log == nullptr) return false;
+  parts_.emplace(*log, wakeups_, governor_);
+  process.active_sources |= working;
+  return true;
+}
+
+void Engine::charge_own_time(Account& account) {
+  const uint64_t total = own_cpu();
+  account.pay(total - std::exchange(own_cpu_charged_, total));
+}
+
+void Engine::excuse_time() {
+  const uint64_t total = own_cpu();
+  own_cpu_excused_ += total - std::exchange(own_cpu_charged_, total);
+}
+
+Load Engine::load() {
+  Load load;
+  if (!parts_) return load;
+  for (size_t slot = 0; slot < format::kWatchSlots; ++slot) {
+    if (!parts_->watcher.log().slots[slot].armed) continue;
+    ++(slot < plan.size() ? load.planned_watchpoints : load.rotating_watchpoints);
+  }
+  load.timers = parts_->watcher.has_timers();
+  return load;
+}
+
+void Engine::step(bool rotate) {
+  const bool needed = plan.is_active() || Rotation::can_afford_a_spell(governor_);
+  if ((parts_ || needed) && open_sources()) {
+    const ShortLock::Guard guard(watch_lock, kLockLimit);
+    if (!guard) return;
+    parts_->watcher.log().drain();
+    const bool may_watch = (process.active_sources & format::kWatch) != 0;
+    const bool has_plan = plan.is_active() && may_watch;
+    if (has_plan) {
+      parts_->plan.step();
+      charge_own_time(governor_.plan_upkeep());
+    }
+    if (rotate) parts_->rotation.step(may_watch, (process.active_sources & format::kTimer) != 0);
+    if (!(has_plan && parts_->plan.is_running()) && !parts_->rotation.is_running()) {
+      parts_->watcher.detach_all();
+    }
+  }
+  charge_own_time(governor_.rotation());
+  process.monitor_cpu = governor_.total_cost() + own_cpu_excused_;
+}
+
+void Engine::catch_up() { step(false); }
+
+uint64_t Engine::tick() {
+  governor_.settle(measure_usage(), load());
+  step(true);
+  const Load now = load();
+  uint64_t interval = governor_.host_is_idle() ? kIdleTick : kBusyTick;
+  if (!governor_.host_is_idle() && (now.timers || now.planned_watchpoints + now.rotating_watchpoints > 0)) {
+    interval = kWatchingTick;
+  }
+  return std::clamp(governor_.affordable_time(now), kShortestTick, interval);
+}
+
+bool Engine::sample_position(const ThreadSlot& thread, format::Registers& position) {
+  if ((process.active_sources & format::kTimer) == 0) return false;
+  const os::Descriptor timer = os::open_timer(thread.tid, 20 * os::kMicrosecond);
+  os::PerfRing ring;
+  if (!timer.valid() || ring.map(timer.get()) != 0) return false;
+  os::allow_samples(timer.get(), 1);
+  os::PerfSample sample;
+  for (int attempt = 0; attempt < 10 && !ring.take(sample, {}); ++attempt) {
+    os::sleep_for(100 * os::kMicrosecond);
+  }
+  ring.unmap();
+  position = sample.registers;
+  return position.has(format::kRip);
+}
+
+}  // namespace ptmon::collector

@@ -1,0 +1,112 @@
+#include "collector/watch/governor.h"
+
+#include <algorithm>
+
+#include "common/os/syscall.h"
+
+namespace ptmon::collector {
+namespace {
+
+constexpr int64_t kMillisecond = os::kMillisecond;
+constexpr int64_t kDefaultBudgetPpm = 10'000;
+
+// A plan must work in a process that has earned nothing yet. At the default budget:
+constexpr int64_t kLocationAdvance = 3 * kMillisecond;
+constexpr int64_t kUpkeepAdvance = 12 * kMillisecond;
+constexpr int64_t kRotationCeiling = 6 * kMillisecond;
+
+// Percentages of the budget. The rest is for what cannot be measured, such as colder caches.
+constexpr int64_t kShareWithPlan = 70;
+constexpr int64_t kShareWithoutPlan = 35;
+constexpr int64_t kShareWithSync = 85;
+
+// A nearly idle host earns as if it used this percentage of one core, or it could afford nothing.
+constexpr uint64_t kLeastLoadWithPlan = 10;
+constexpr uint64_t kLeastLoadWithoutPlan = 3;
+
+constexpr uint64_t kSyncEventCost = 2;
+
+uint64_t growth(uint64_t now, uint64_t before) { return now > before ? now - before : 0; }
+
+}  // namespace
+
+void Account::earn(int64_t amount) {
+  const int64_t repaid = std::min(owed_, amount / 2);
+  owed_ -= repaid;
+  balance_ = std::max(balance_, std::min(balance_ + amount - repaid, ceiling_));
+}
+
+void Account::pay(uint64_t amount) {
+  balance_ -= static_cast<int64_t>(amount);
+  spent_ += amount;
+}
+
+void Account::raise_ceiling(int64_t ceiling) { ceiling_ = std::max(ceiling_, ceiling); }
+
+Governor::Governor(uint32_t budget_ppm, size_t planned_locations)
+    : budget_ppm_(budget_ppm),
+      planned_locations_(planned_locations),
+      location_advance_(kLocationAdvance * budget_ppm / kDefaultBudgetPpm),
+      rotation_(0, kRotationCeiling * budget_ppm / kDefaultBudgetPpm) {
+  if (planned_locations == 0) return;
+  std::fill_n(locations_.begin(), planned_locations, Account(location_advance_, location_advance_));
+  const int64_t upkeep = kUpkeepAdvance * budget_ppm / kDefaultBudgetPpm;
+  plan_upkeep_ = Account(upkeep, upkeep);
+}
+
+// The kernel reloads a thread's debug registers and restarts its timer at each switch. Both trap in
+// a virtual machine, as a hit does, so their cost follows that of a hit.
+uint64_t Governor::plan_cost_per_switch(const Load& load) const {
+  return uint64_t{load.planned_watchpoints} * hit_cost_ / 8;
+}
+
+uint64_t Governor::rotation_cost_per_switch(const Load& load) const {
+  return uint64_t{load.rotating_watchpoints} * hit_cost_ / 8 + (load.timers ? hit_cost_ / 2 : 0);
+}
+
+void Governor::settle(const Usage& usage, const Load& load) {
+  const bool has_plan = planned_locations_ > 0;
+  const uint64_t wall_time = growth(usage.wall_time, last_.wall_time);
+  const uint64_t cpu = growth(usage.host_cpu, last_.host_cpu);
+  const uint64_t switches = growth(usage.context_switches, last_.context_switches);
+  const uint64_t sync_cost = growth(usage.sync_events, last_.sync_events) * kSyncEventCost;
+  last_ = usage;
+  sync_cost_ += sync_cost;
+  if (wall_time > 0) switches_per_second_ = switches * os::kSecond / wall_time;
+  host_is_idle_ = cpu < wall_time / 100;
+
+  plan_upkeep_.pay(switches * plan_cost_per_switch(load));
+  rotation_.pay(switches * rotation_cost_per_switch(load));
+
+  const uint64_t least_cpu = wall_time / 100 * (has_plan ? kLeastLoadWithPlan : kLeastLoadWithoutPlan);
+  const auto budget = static_cast<int64_t>(std::max(cpu, least_cpu) / 1000 * budget_ppm_ / 1000);
+  // The rings cannot be thinned out, so they come first.
+  const int64_t income =
+      std::clamp(budget * kShareWithSync / 100 - static_cast<int64_t>(sync_cost), int64_t{0},
+                 budget * (has_plan ? kShareWithPlan : kShareWithoutPlan) / 100);
+  if (!has_plan) return rotation_.earn(income);
+  rotation_.earn(income / 10);
+  plan_upkeep_.earn(income * 5 / 10);
+  for (size_t i = 0; i < planned_locations_; ++i) {
+    locations_[i].earn(income * 4 / 10 / static_cast<int64_t>(planned_locations_));
+  }
+}
+
+uint64_t Governor::affordable_time(const Load& load) const {
+  const auto lasts = [&](const Account& account, uint64_t cost_per_switch) {
+    const uint64_t cost_per_millisecond = cost_per_switch * switches_per_second_ / 1000;
+    if (cost_per_millisecond == 0) return UINT64_MAX;
+    return static_cast<uint64_t>(std::max<int64_t>(account.balance(), 0)) / cost_per_millisecond *
+           os::kMillisecond;
+  };
+  return std::min(lasts(plan_upkeep_, plan_cost_per_switch(load)),
+                  lasts(rotation_, rotation_cost_per_switch(load)));
+}
+
+uint64_t Governor::total_cost() const {
+  uint64_t total = sync_cost_ + plan_upkeep_.spent() + rotation_.spent();
+  for (const Account& account : locations_) total += account.spent();
+  return total;
+}
+
+}  // namespace ptmon::collector

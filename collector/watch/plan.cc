@@ -1,0 +1,187 @@
+#include "collector/watch/plan.h"
+
+#include <fcntl.h>
+
+#include <bit>
+#include <cerrno>
+
+#include "collector/helper/helper_thread.h"
+#include "collector/state/announce.h"
+#include "collector/state/modules.h"
+#include "collector/state/process.h"
+#include "collector/state/thread_table.h"
+#include "common/format/record_reader.h"
+#include "common/os/dump_folder.h"
+
+namespace ptmon::collector {
+namespace {
+
+using format::TargetKind;
+
+constexpr uint64_t kStayAfterFree = 250 * os::kMillisecond;
+constexpr std::string_view kAdvice = " Run `pt-localize plan` on that folder after the next failure.";
+
+constinit ModuleWalker walker;
+
+bool is_usable(const format::Target& target) {
+  const bool watchable = target.length <= 8 && std::has_single_bit(target.length);
+  return target.kind == TargetKind::kOperand ||
+         (watchable && target.kind >= TargetKind::kGlobal && target.kind <= TargetKind::kStack);
+}
+
+os::Message& begin_note() {
+  process.plan_note.clear() << "the watch plan in ";
+  if (process.options.folder.empty()) return process.plan_note << "the default folder";
+  return process.plan_note << process.options.folder.view();
+}
+
+}  // namespace
+
+void Plan::load() {
+  if (!process.options.wants(format::kWatch) || process.options.budget_ppm == 0) return;
+  const os::Descriptor folder = process.options.folder.empty()
+                                    ? os::open_default_folder(false)
+                                    : os::open_folder(process.options.folder, false);
+  if (!folder.valid()) return;
+  // Not blocking, in case it is a pipe.
+  const os::Descriptor file(os::sys(SYS_openat, folder.get(), format::kPlanFileName.data(),
+                                    O_RDONLY | O_CLOEXEC | O_NONBLOCK));
+  if (file.error() == ENOENT) return;
+  std::byte* buffer = os::map_pages(format::kMaxPlanBytes);
+  if (buffer == nullptr) return;
+  const long size =
+      file.valid() ? os::sys(SYS_read, file.get(), buffer, format::kMaxPlanBytes) : -file.error();
+  if (size >= 0) {
+    parse({buffer, static_cast<size_t>(size)});
+  } else {
+    has_problem_ = true;
+    begin_note() << " is ignored: " << os::error_text(static_cast<int>(-size)) << ".";
+  }
+  os::sys(SYS_munmap, buffer, format::kMaxPlanBytes);
+  if (is_active()) find_modules();
+}
+
+void Plan::parse(format::Bytes file) {
+  walker.rewind();
+  if (!walker.next()) return;
+  const format::BuildId own_build = walker.module().build_id;
+
+  format::RecordReader reader(format::kPlanMagic, file);
+  bool in_own_section = false;
+  bool has_own_section = false;
+  size_t size = 0;
+  while (const auto record = reader.next()) {
+    if (record->type == format::RecordType::kPlanProgram) {
+      in_own_section = record->head<format::PlanProgram>().executable == own_build;
+      has_own_section |= in_own_section;
+    } else if (record->type == format::RecordType::kPlanTarget && in_own_section) {
+      const auto target = record->head<format::Target>();
+      if (size < entries_.size() && is_usable(target)) entries_[size++].target = target;
+    }
+  }
+
+  has_problem_ = reader.damage() != format::Damage::kNone || !has_own_section;
+  if (reader.damage() == format::Damage::kNewerFormat) {
+    begin_note() << " is ignored: a newer ptmon wrote it. Upgrade libptmon.so.";
+  } else if (reader.damage() != format::Damage::kNone) {
+    begin_note() << " is ignored: it is damaged, or is no plan." << kAdvice;
+  } else if (!has_own_section) {
+    begin_note() << " is ignored: it is for another build than this "
+                 << os::file_name(process.executable.view()) << "." << kAdvice;
+  } else {
+    size_ = size;
+    for (size_t i = 0; i < size; ++i) watches_heap_ |= target(i).kind == TargetKind::kHeap;
+    begin_note() << " has " << size << (size == 1 ? " location" : " locations")
+                 << " for this build.";
+  }
+}
+
+void Plan::announce_problem() const {
+  if (!has_problem_) return;
+  os::Message line;
+  announce((line << "ptmon: " << process.plan_note.view() << "\n").view());
+}
+
+void Plan::reset_after_fork() {
+  // The other threads are gone, and a new one will take their place.
+  for (Entry& entry : entries_) {
+    if (entry.target.kind == TargetKind::kStack) entry.address = 0;
+  }
+}
+
+void Plan::find_modules() {
+  for (walker.rewind(); walker.next();) {
+    for (Entry& entry : std::span(entries_).first(size_)) {
+      if (entry.target.module.empty() || entry.target.module != walker.module().build_id) continue;
+      entry.anchor = walker.module().bias + entry.target.offset;
+      if (entry.target.kind == TargetKind::kGlobal || entry.target.kind == TargetKind::kOperand) {
+        entry.address = entry.anchor.load();
+      }
+    }
+  }
+}
+
+void Plan::refresh() {
+  bool lacks_module = false;
+  for (Entry& entry : std::span(entries_).first(size_)) {
+    lacks_module |= !entry.target.module.empty() && entry.anchor == 0;
+  }
+  if (const uint64_t time = os::now(); lacks_module && time >= next_module_search_) {
+    find_modules();
+    // Most modules are loaded early. Later, look ever more rarely.
+    next_module_search_ = time + std::min((time - process.started_at) / 8, 5 * os::kSecond);
+  }
+
+  for (Entry& entry : std::span(entries_).first(size_)) {
+    if (entry.target.kind != TargetKind::kStack) continue;
+    if (!entry.target.module.empty() && entry.anchor == 0) continue;
+    // The planned thread while it lives, and after it the next one of its kind.
+    const ThreadSlot* owner = nullptr;
+    threads.for_each([&](const ThreadSlot& thread) {
+      if (thread.is_running() && thread.start_routine == entry.anchor &&
+          thread.routine_ordinal >= entry.target.ordinal &&
+          (owner == nullptr || thread.routine_ordinal < owner->routine_ordinal)) {
+        owner = &thread;
+      }
+    });
+    if (owner != nullptr) {
+      entry.address = owner->stack_anchor + static_cast<uintptr_t>(entry.target.displacement);
+    }
+  }
+}
+
+bool Plan::may_move_on(const Entry& entry) {
+  const uint64_t freed_at = entry.freed_at;
+  return freed_at != 0 && (entry.target.outlives_free == 0 || os::now() > freed_at + kStayAfterFree);
+}
+
+void Plan::on_allocation(uintptr_t site, size_t size, uintptr_t block) {
+  bool moved = false;
+  for (Entry& entry : std::span(entries_).first(size_)) {
+    const format::Target& target = entry.target;
+    if (target.kind != TargetKind::kHeap || entry.anchor.load(std::memory_order_relaxed) != site ||
+        (target.block_size != 0 && target.block_size != size)) {
+      continue;
+    }
+    if (entry.block == 0) {
+      if (entry.allocations++ != target.ordinal) continue;
+    } else if (!may_move_on(entry)) {
+      continue;
+    }
+    entry.freed_at = 0;
+    entry.block = block;
+    const uintptr_t address = block + static_cast<uintptr_t>(target.displacement);
+    moved |= entry.address.exchange(address) != address;
+  }
+  if (moved && current_thread != nullptr) wait_until_armed();
+}
+
+void Plan::on_free(uintptr_t block) {
+  for (Entry& entry : std::span(entries_).first(size_)) {
+    if (entry.block.load(std::memory_order_relaxed) == block && entry.freed_at == 0) {
+      entry.freed_at = os::now();
+    }
+  }
+}
+
+}  // namespace ptmon::collector

@@ -1,0 +1,75 @@
+#include "collector/watch/plan_driver.h"
+
+#include <algorithm>
+
+#include "collector/watch/plan.h"
+
+namespace ptmon::collector {
+namespace {
+
+using format::WatchMode;
+
+// A ring holds 47 hits, and a thread's other watchpoints share it.
+constexpr int64_t kMostHitsEach = 40;
+constexpr int64_t kLeastHitsEach = 8;
+
+// The widest aligned span that a debug register can cover from this address.
+uint8_t aligned_length(uintptr_t address, uint8_t length) {
+  while (length > 1 && address % length != 0) length /= 2;
+  return length;
+}
+
+}  // namespace
+
+std::optional<WatchMode> PlanDriver::affordable_mode(size_t slot) {
+  SlotLog& log = watcher_.log().slots[slot];
+  const int64_t balance = governor_.location(slot).balance();
+  const int64_t advance = governor_.location_advance();
+  const bool refilled = balance >= advance * 2 / 3;
+  if (plan.target(slot).kind == format::TargetKind::kOperand) {
+    return refilled || (log.armed && balance > 0) ? std::optional(WatchMode::kExecute) : std::nullopt;
+  }
+  if (refilled) return WatchMode::kReadWrite;
+  if (!log.armed || balance <= 0) return std::nullopt;
+  const bool sees_reads = log.watches.newest().mode == WatchMode::kReadWrite;
+  return sees_reads && balance > advance / 3 ? WatchMode::kReadWrite : WatchMode::kWriteOnly;
+}
+
+void PlanDriver::step_location(size_t slot) {
+  SlotLog& log = watcher_.log().slots[slot];
+  Account& account = governor_.location(slot);
+  account.pay(std::exchange(log.unpaid_hits, 0) * governor_.hit_cost());
+
+  const uintptr_t address = plan.address(slot);
+  const std::optional<WatchMode> mode = affordable_mode(slot);
+  if (!running_ || address == 0 || !mode) return watcher_.disarm(slot, address != 0);
+
+  if (log.armed) {
+    const format::Watch& current = log.watches.newest();
+    if (current.address == address && current.mode == *mode && !log.overrun) {
+      return watcher_.top_up(slot);
+    }
+    watcher_.disarm(slot, current.address == address && *mode == WatchMode::kWriteOnly);
+  }
+  // Two thirds of the threads may be idle, but all of them together must not run up a large debt.
+  const int64_t hits_each = 3 * account.balance() / governor_.hit_cost() / std::max(threads.live(), 1U);
+  watcher_.arm(slot,
+               {.target = plan.target(slot),
+                .address = address,
+                .mode = *mode,
+                .length = aligned_length(address, std::max<uint8_t>(plan.target(slot).length, 1))},
+               static_cast<uint32_t>(std::clamp(hits_each, kLeastHitsEach, kMostHitsEach)));
+}
+
+void PlanDriver::step() {
+  // Resume only with enough to arm every thread, and then to watch for a while.
+  const int64_t cost_of_arming = int64_t{threads.live()} * 20 * governor_.hit_cost();
+  const int64_t resume_at = governor_.location_advance() + cost_of_arming;
+  governor_.plan_upkeep().raise_ceiling(2 * resume_at);
+  running_ = governor_.plan_upkeep().balance() > (running_ ? 0 : resume_at);
+  plan.refresh();
+  if (running_) watcher_.attach_threads();
+  for (size_t slot = 0; slot < plan.size(); ++slot) step_location(slot);
+}
+
+}  // namespace ptmon::collector

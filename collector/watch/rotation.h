@@ -1,0 +1,38 @@
+#pragma once
+
+#include "collector/watch/candidates.h"
+#include "collector/watch/governor.h"
+#include "collector/watch/watcher.h"
+
+namespace ptmon::collector {
+
+// Moves the debug registers that the plan leaves free over addresses that threads may share.
+//
+// Even an event that never fires makes each context switch dearer. So rotation works in spells: it
+// saves up, watches until its account is empty, and takes everything off the threads again.
+class Rotation {
+ public:
+  Rotation(Watcher& watcher, Governor& governor, size_t first_slot)
+      : watcher_(watcher), governor_(governor), first_slot_(first_slot) {}
+
+  static bool can_afford_a_spell(Governor& governor);
+  void step(bool may_watch, bool may_sample);
+
+  [[nodiscard]] bool is_running() const { return running_; }
+
+ private:
+  void pay_and_learn();
+  void follow_probes();
+  void end_watch(size_t slot);
+  void move_on(size_t slot);
+
+  Watcher& watcher_;
+  Governor& governor_;
+  size_t first_slot_;
+  Candidates candidates_;
+  bool running_ = false;
+  uint64_t samples_read_ = 0;
+  uint64_t next_lock_scouting_ = 0;
+};
+
+}  // namespace ptmon::collector

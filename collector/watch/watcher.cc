@@ -1,0 +1,153 @@
+#include "collector/watch/watcher.h"
+
+#include <linux/perf_event.h>
+#include <sys/epoll.h>
+#include <sys/resource.h>
+
+#include <algorithm>
+#include <cerrno>
+
+namespace ptmon::collector {
+namespace {
+
+void close_breakpoint(Breakpoint& breakpoint) {
+  if (breakpoint.descriptor >= 0) os::sys(SYS_close, std::exchange(breakpoint.descriptor, -1));
+}
+
+// Leaves descriptors for the control socket and for dumps.
+size_t taps_within_descriptor_limit() {
+  constexpr size_t kReserved = 32;
+  rlimit limit{};
+  os::sys(SYS_getrlimit, RLIMIT_NOFILE, &limit);
+  if (limit.rlim_cur < kReserved) return 0;
+  return std::min((limit.rlim_cur - kReserved) / (1 + format::kWatchSlots), WatchLog::kMostTaps);
+}
+
+}  // namespace
+
+Watcher::Watcher(WatchLog& log, int wakeups)
+    : log_(log), wakeups_(wakeups), most_taps_(taps_within_descriptor_limit()) {}
+
+bool Watcher::attach(ThreadSlot& thread) {
+  if (log_.tap_count >= most_taps_) return false;
+  Tap tap;
+  tap.slot = &thread;
+  tap.thread = thread.number;
+  tap.tid = thread.tid;
+  os::Descriptor timer = os::open_timer(tap.tid, os::kSecond);
+  if (!timer.valid()) return timer.error() == ESRCH;
+  if (tap.ring.map(timer.get()) != 0) {
+    // Out of locked memory. Do not pay for the same failure with every further thread.
+    most_taps_ = log_.tap_count;
+    return false;
+  }
+  tap.timer = timer.release();
+  tap.timer_id = os::event_id(tap.timer);
+  epoll_event interest{EPOLLIN | EPOLLET, {}};
+  os::sys(SYS_epoll_ctl, wakeups_, EPOLL_CTL_ADD, tap.timer, &interest);
+  if (has_timers()) apply_timer(tap);
+  for (size_t slot = 0; slot < log_.slots.size(); ++slot) {
+    if (!log_.slots[slot].armed) continue;
+    format::Watch& watch = log_.slots[slot].watches.newest();
+    if (!arm_thread(tap, slot, watch)) watch.partial = 1;
+  }
+  log_.tap_storage[log_.tap_count++] = tap;
+  return true;
+}
+
+void Watcher::detach(Tap& tap) {
+  for (Breakpoint& breakpoint : tap.breakpoints) close_breakpoint(breakpoint);
+  tap.ring.unmap();
+  os::sys(SYS_close, tap.timer);
+  tap = log_.tap_storage[--log_.tap_count];
+}
+
+void Watcher::attach_threads() {
+  for (size_t i = log_.tap_count; i-- > 0;) {
+    Tap& tap = log_.tap_storage[i];
+    if (tap.slot->is_running() && tap.slot->number == tap.thread) continue;
+    log_.drain();
+    detach(tap);
+  }
+  lacks_threads_ = false;
+  threads.for_each([&](ThreadSlot& thread) {
+    const auto taps = log_.taps();
+    const bool tapped = std::any_of(taps.begin(), taps.end(),
+                                    [&](const Tap& tap) { return tap.thread == thread.number; });
+    if (!tapped && thread.is_running() && !attach(thread)) lacks_threads_ = true;
+  });
+  for (SlotLog& slot : log_.slots) {
+    if (slot.armed && lacks_threads_) slot.watches.newest().partial = 1;
+  }
+}
+
+void Watcher::detach_all() {
+  for (size_t slot = 0; slot < log_.slots.size(); ++slot) disarm(slot, false);
+  log_.drain();
+  while (log_.tap_count > 0) detach(log_.tap_storage[log_.tap_count - 1]);
+  timer_period_ = 0;
+}
+
+bool Watcher::arm_thread(Tap& tap, size_t slot, const format::Watch& watch) {
+  os::Descriptor event = os::open_breakpoint(tap.tid, watch.address, watch.length, watch.mode,
+                                             std::max(hits_each_[slot] / 3, 8U));
+  if (!event.valid()) return event.error() == ESRCH;
+  if (!os::redirect(event.get(), tap.timer) || !os::allow_samples(event.get(), hits_each_[slot])) {
+    return false;
+  }
+  const uint64_t id = os::event_id(event.get());
+  tap.breakpoints[slot] = {event.release(), id, hits_each_[slot]};
+  return true;
+}
+
+void Watcher::arm(size_t slot, const format::Watch& watch, uint32_t hits_each) {
+  disarm(slot, false);
+  hits_each_[slot] = hits_each;
+  // Counted before the threads are, so that none slips between the two.
+  const uint32_t unwatched_before = unwatched_starts;
+  attach_threads();
+  log_.begin_watch(slot, watch, unwatched_before);
+  bool whole = !lacks_threads_;
+  for (Tap& tap : log_.taps()) whole &= arm_thread(tap, slot, watch);
+  format::Watch& begun = log_.slots[slot].watches.newest();
+  begun.begin = os::now();
+  begun.partial = whole ? 0 : 1;
+}
+
+void Watcher::disarm(size_t slot, bool cut_short) {
+  if (!log_.slots[slot].armed) return;
+  log_.end_watch(slot, os::now(), cut_short);
+  for (Tap& tap : log_.taps()) close_breakpoint(tap.breakpoints[slot]);
+  log_.drain();
+  for (Tap& tap : log_.taps()) tap.breakpoints[slot] = {};
+  log_.slots[slot].armed = false;
+}
+
+void Watcher::top_up(size_t slot) {
+  for (Tap& tap : log_.taps()) {
+    Breakpoint& breakpoint = tap.breakpoints[slot];
+    const uint32_t used = hits_each_[slot] - breakpoint.hits_left;
+    if (breakpoint.descriptor < 0 || used < hits_each_[slot] / 4) continue;
+    // If the limit was reached in the meantime the event stays stopped, and the last of the hits
+    // that it had is in the ring.
+    os::allow_samples(breakpoint.descriptor, used);
+    log_.drain();
+    if (breakpoint.hits_left > 0) breakpoint.hits_left += used;
+  }
+}
+
+void Watcher::apply_timer(const Tap& tap) const {
+  if (!has_timers()) {
+    os::sys(SYS_ioctl, tap.timer, PERF_EVENT_IOC_DISABLE, 0);
+    return;
+  }
+  os::sys(SYS_ioctl, tap.timer, PERF_EVENT_IOC_PERIOD, &timer_period_);
+  os::enable(tap.timer);
+}
+
+void Watcher::set_timer_period(uint64_t period) {
+  if (std::exchange(timer_period_, period) == period) return;
+  for (const Tap& tap : log_.taps()) apply_timer(tap);
+}
+
+}  // namespace ptmon::collector

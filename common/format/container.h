@@ -1,0 +1,54 @@
+// The framing that dumps, plans and control replies share. docs/formats.md is the reference.
+//
+//   file   := FileHeader record* end-record
+//   record := RecordHeader head body checksum
+//
+// A head is a struct that may grow at its end: a reader zero-fills what an older writer left out
+// and ignores what a newer one added. Unknown record types are skipped.
+#pragma once
+
+#include <array>
+#include <cstdint>
+
+namespace ptmon::format {
+
+using Magic = std::array<char, 8>;
+inline constexpr Magic kDumpMagic{'P', 'T', 'M', 'O', 'N', 'D', 'M', 'P'};
+inline constexpr Magic kPlanMagic{'P', 'T', 'M', 'O', 'N', 'P', 'L', 'N'};
+inline constexpr Magic kReplyMagic{'P', 'T', 'M', 'O', 'N', 'C', 'T', 'L'};
+
+// Raised only by a change that an older reader would misread.
+inline constexpr uint32_t kVersion = 1;
+
+struct FileHeader {
+  Magic magic;
+  uint32_t version;
+};
+
+enum class RecordType : uint16_t {
+  kEnd = 1,
+  kProcess = 2,
+  kCost = 3,
+  kNote = 4,
+  kModule = 5,
+  kThread = 6,
+  kSyncEvents = 7,
+  kWatch = 8,
+  kHit = 9,
+  kSample = 10,
+  kMemory = 11,
+  kCycleMember = 12,
+  kPlanProgram = 13,
+  kPlanTarget = 14,
+};
+
+struct RecordHeader {
+  RecordType type;
+  uint16_t head_size;
+  uint32_t body_size;
+};
+
+// XXH64, seed 0, of the header, head and body.
+using Checksum = uint64_t;
+
+}  // namespace ptmon::format

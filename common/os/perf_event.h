@@ -1,0 +1,66 @@
+// The perf events that ptmon uses: a timer and breakpoints, each on one thread of this process.
+// Nothing here allocates.
+#pragma once
+
+#include <array>
+#include <cstdint>
+
+#include "common/format/dump.h"
+#include "common/os/syscall.h"
+
+namespace ptmon::os {
+
+// Enough to unwind from memcpy or std::atomic to the user's frame.
+inline constexpr uint32_t kHitStackBytes = 512;
+
+// A disabled timer that samples the registers after each `period` of the thread's CPU time.
+Descriptor open_timer(uint32_t tid, uint64_t period, uint32_t stack_bytes = 0);
+
+// A disabled breakpoint. It wakes the reader of its ring after each `wake_after` hits.
+Descriptor open_breakpoint(uint32_t tid, uint64_t address, uint8_t length, format::WatchMode mode,
+                           uint32_t wake_after);
+
+// Enables an event for `count` more samples. The kernel enforces the limit, so a hot location
+// cannot outrun the governor. A breakpoint that has reached it stays stopped: open a new one.
+bool allow_samples(int event, uint32_t count);
+bool enable(int event);
+bool redirect(int event, int ring_owner);
+uint64_t event_id(int event);
+
+struct PerfSample {
+  uint64_t event_id = 0;
+  uint64_t time = 0;
+  format::Registers registers;
+  uint32_t stack_size = 0;
+};
+
+// The reading end of an event's ring. It is plain data, so that it can live in state that is never
+// torn down: call unmap. Reading is signal-safe, for one reader at a time.
+class PerfRing {
+ public:
+  static constexpr size_t kDataBytes = 32UL * 1024;
+
+  // Returns 0 or an error number.
+  int map(int event);
+  void unmap();
+
+  // The time of the oldest unread sample, or kForever.
+  uint64_t next_time();
+
+  // Takes the oldest sample, and as much of its stack as fits.
+  bool take(PerfSample& sample, std::span<std::byte> stack);
+
+  // Whether the kernel may have lacked room for a sample.
+  [[nodiscard]] bool is_nearly_full() const;
+
+ private:
+  [[nodiscard]] uint64_t head() const;
+  [[nodiscard]] uint64_t tail() const;
+  void copy(uint64_t position, void* to, size_t size) const;
+  [[nodiscard]] uint64_t word(uint64_t position) const;
+  void skip_record();
+
+  std::byte* pages_ = nullptr;
+};
+
+}  // namespace ptmon::os

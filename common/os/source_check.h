@@ -1,0 +1,29 @@
+// Proves that a source really delivers before anything relies on it: some hypervisors accept a
+// breakpoint and never raise it. The checks run on the calling thread.
+#pragma once
+
+#include <cstdint>
+
+namespace ptmon::os {
+
+struct SourceCheck {
+  static constexpr int kSilent = -1;         // the event opened, but delivered nothing
+  static constexpr int kKilledByFilter = -2;  // a seccomp filter punishes the call
+
+  int error = 0;      // 0, an error number, or one of the above
+  uint32_t cost = 0;  // nanoseconds per hit
+
+  [[nodiscard]] bool works() const { return error == 0; }
+};
+
+SourceCheck check_watchpoints();
+SourceCheck check_timer();
+
+// Whether perf_event_open returns at all. Under a seccomp filter it is tried in a throwaway child
+// that the host cannot see or reap, since some filters kill the caller.
+bool survives_perf_event_open();
+
+// Why the source is missing, as a clause.
+const char* describe_failure(const SourceCheck& check);
+
+}  // namespace ptmon::os
