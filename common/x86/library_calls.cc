@@ -1,0 +1,55 @@
+#include "common/x86/library_calls.h"
+
+#include <algorithm>
+#include <initializer_list>
+
+namespace ptmon::x86 {
+
+CallEffect effect_of(std::string_view symbol) {
+  using Names = std::initializer_list<std::string_view>;
+  const auto begins = [&](Names prefixes) {
+    return std::any_of(prefixes.begin(), prefixes.end(),
+                       [&](std::string_view prefix) { return symbol.starts_with(prefix); });
+  };
+  const auto is = [&](Names names) {
+    return std::find(names.begin(), names.end(), symbol) != names.end();
+  };
+  // _FORTIFY_SOURCE turns memcpy into __memcpy_chk.
+  if (symbol.starts_with("__") && symbol.ends_with("_chk")) symbol = symbol.substr(2, symbol.size() - 6);
+
+  if (is({"malloc", "calloc", "realloc", "reallocarray", "memalign", "aligned_alloc", "valloc",
+          "posix_memalign", "strdup", "strndup"}) ||
+      begins({"_Znwm", "_Znam"})) {
+    return CallEffect::kAllocates;
+  }
+  if (is({"free"}) || begins({"_ZdlPv", "_ZdaPv"})) return CallEffect::kFrees;
+  if (is({"strlen", "strnlen", "strchr", "strrchr", "memchr", "atoi", "atol", "strtol", "strtoul"})) {
+    return CallEffect::kReadsFirst;
+  }
+  if (is({"strcmp", "strncmp", "strcasecmp", "strncasecmp", "strstr", "memcmp", "bcmp"})) {
+    return CallEffect::kReadsBoth;
+  }
+  if (is({"memcpy", "memmove", "mempcpy", "strcpy", "strncpy", "stpcpy"})) return CallEffect::kCopies;
+  if (is({"memset", "bzero", "explicit_bzero"})) return CallEffect::kFills;
+  if (is({"__assert_fail", "__assert_perror_fail", "__assert"}) ||
+      begins({"_ZSt21__glibcxx_assert_fail"})) {
+    return CallEffect::kAsserts;
+  }
+  if (is({"__cxa_throw", "__cxa_rethrow", "__cxa_bad_cast", "__cxa_throw_bad_array_new_length"}) ||
+      begins({"_ZSt17rethrow_exception"}) ||
+      (begins({"_ZSt"}) && symbol.find("__throw_") != symbol.npos)) {
+    return CallEffect::kThrows;
+  }
+  if (is({"abort", "exit", "_exit", "_Exit", "quick_exit", "pthread_exit", "thrd_exit", "err", "errx",
+          "longjmp", "siglongjmp", "_longjmp", "__stack_chk_fail", "_Unwind_Resume",
+          "_ZSt9terminatev", "__libc_start_main"})) {
+    return CallEffect::kEnds;
+  }
+  if (begins({"pthread_", "sem_", "mtx_", "cnd_", "thrd_", "_ZNSt18condition_variable",
+              "_ZNSt6thread"})) {
+    return CallEffect::kSynchronizes;
+  }
+  return CallEffect::kUnknown;
+}
+
+}  // namespace ptmon::x86

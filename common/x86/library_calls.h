@@ -1,0 +1,26 @@
+// What the routines of libc and the C++ runtime do, by their symbols.
+#pragma once
+
+#include <string_view>
+
+namespace ptmon::x86 {
+
+enum class CallEffect {
+  kUnknown,
+  kAllocates,
+  kFrees,
+  kSynchronizes,  // takes or releases a lock, waits, or starts a thread
+  kReadsFirst,    // reads through its first argument
+  kReadsBoth,     // and through its second
+  kCopies,        // from its second argument to its first
+  kFills,         // its first argument
+  kAsserts,
+  kThrows,
+  kEnds,  // does not return, for another reason
+};
+
+CallEffect effect_of(std::string_view symbol);
+
+inline bool never_returns(CallEffect effect) { return effect >= CallEffect::kAsserts; }
+
+}  // namespace ptmon::x86

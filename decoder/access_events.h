@@ -1,0 +1,10 @@
+#pragma once
+
+#include "decoder/object_table.h"
+
+namespace ptmon::decoder {
+
+// Adds the dump's watches, hits and samples to the Timeline.
+void add_access_events(Snapshot& snapshot, ObjectTable& objects, Timeline& timeline);
+
+}  // namespace ptmon::decoder

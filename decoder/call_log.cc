@@ -1,0 +1,127 @@
+#include "decoder/call_log.h"
+
+#include <algorithm>
+
+namespace ptmon::decoder {
+namespace {
+
+using format::SyncOp;
+
+// Smaller blocks are found by their address, and larger ones are few.
+constexpr uint64_t kLargeBlock = 4096;
+
+// Where the host replaces the allocator, an operator and the malloc inside it are both recorded.
+bool repeats_inner_allocation(const Call& previous, const format::SyncEvent& event) {
+  return event.op() == SyncOp::kAlloc && previous.op == SyncOp::kAlloc && previous.object == event.object;
+}
+
+}  // namespace
+
+CallLog::CallLog(const Dump& dump) {
+  uint32_t expected_thread = 1;
+  for (const auto& [number, thread] : dump.threads) {
+    uint64_t next_sequence = 0;
+    for (const Dump::EventRun& run : thread.runs) {
+      const size_t first_call = calls_.size();
+      add_run(dump, thread, run);
+      if (run.first_sequence > next_sequence && first_call < calls_.size()) {
+        lost_[number] += run.first_sequence - next_sequence;
+        whole_since_ = std::max(whole_since_, calls_[first_call].time.end);
+      }
+      next_sequence = run.first_sequence + run.events.size();
+    }
+    // A missing thread's slot was reused, so it ended before every ended thread that remains.
+    if (number != expected_thread) {
+      uint64_t first_end = format::kForever;
+      for (const auto& [other_number, other] : dump.threads) {
+        if (other.head.ended_at != 0) first_end = std::min(first_end, other.head.ended_at);
+      }
+      if (first_end != format::kForever) whole_since_ = std::max(whole_since_, first_end);
+    }
+    expected_thread = number + 1;
+  }
+  if ((dump.cost.sources & format::kSync) == 0 || dump.cost.untracked_threads > 0) {
+    whole_since_ = format::kForever;
+  }
+  std::stable_sort(calls_.begin(), calls_.end(),
+                   [](const Call& a, const Call& b) { return a.time.end < b.time.end; });
+  replay_heap();
+}
+
+void CallLog::add_run(const Dump& dump, const Dump::Thread& thread, const Dump::EventRun& run) {
+  const size_t first = calls_.size();
+  size_t first_unstamped = first;
+  uint64_t last_stamp = thread.head.started_at;
+  const auto close_intervals = [&](uint64_t time) {
+    for (; first_unstamped < calls_.size(); ++first_unstamped) calls_[first_unstamped].time.end = time;
+  };
+  for (const format::SyncEvent& event : run.events) {
+    if (event.op() == SyncOp::kCallers) {
+      if (calls_.size() == first) continue;
+      for (const uint64_t address : {event.object, event.site, event.detail()}) {
+        if (address != 0) calls_.back().return_addresses.push_back(address);
+      }
+      continue;
+    }
+    if (calls_.size() > first && repeats_inner_allocation(calls_.back(), event)) {
+      calls_.pop_back();
+      first_unstamped = std::min(first_unstamped, calls_.size());
+    }
+    if (event.time != 0) last_stamp = event.time;
+    calls_.push_back({{last_stamp, 0}, thread.head.number, event.op(), event.object, event.detail(), {event.site}});
+    if (event.time != 0) close_intervals(event.time);
+  }
+  const bool is_last_run = &run == &thread.runs.back();
+  close_intervals(is_last_run && thread.head.ended_at != 0 ? thread.head.ended_at
+                                                           : std::max(dump.process.dumped_at, last_stamp));
+}
+
+void CallLog::replay_heap() {
+  for (const Call& call : calls_) {
+    if (call.op == SyncOp::kAlloc) {
+      if (call.detail > kLargeBlock) large_blocks_.push_back(blocks_.size());
+      blocks_by_address_.emplace(call.object, blocks_.size());
+      blocks_.push_back({call.object, call.detail, call.return_addresses[0], call.time.begin});
+    } else if (call.op == SyncOp::kFree) {
+      const auto [begin, end] = blocks_by_address_.equal_range(call.object);
+      if (begin == end) continue;
+      Block& latest = blocks_[std::prev(end)->second];
+      latest.freed_at = std::min(latest.freed_at, call.time.end);
+    }
+  }
+}
+
+uint64_t CallLog::lost(ThreadId thread) const {
+  const auto found = lost_.find(thread);
+  return found != lost_.end() ? found->second : 0;
+}
+
+const Block* CallLog::block_at(uint64_t address, uint64_t time) const {
+  const Block* latest = nullptr;
+  const auto consider = [&](size_t index) {
+    const Block& block = blocks_[index];
+    if (address - block.address < std::max<uint64_t>(block.size, 1) && block.allocated_at <= time &&
+        (latest == nullptr || &block > latest)) {
+      latest = &block;
+    }
+  };
+  const auto end = blocks_by_address_.upper_bound(address);
+  for (auto entry = blocks_by_address_.lower_bound(address - std::min(address, kLargeBlock));
+       entry != end; ++entry) {
+    consider(entry->second);
+  }
+  std::for_each(large_blocks_.begin(), large_blocks_.end(), consider);
+  // After a free, calls that were lost may have handed the memory to someone else.
+  if (latest != nullptr && latest->freed_at < std::min(time, whole_since_)) return nullptr;
+  return latest;
+}
+
+std::vector<const Block*> CallLog::blocks_from(uint64_t site) const {
+  std::vector<const Block*> blocks;
+  for (const Block& block : blocks_) {
+    if (block.site == site) blocks.push_back(&block);
+  }
+  return blocks;
+}
+
+}  // namespace ptmon::decoder

@@ -1,0 +1,56 @@
+// The lock, wait, thread and heap calls of a dump, with a time interval for each.
+#pragma once
+
+#include <map>
+#include <vector>
+
+#include "decoder/dump.h"
+#include "decoder/timeline.h"
+
+namespace ptmon::decoder {
+
+struct Call {
+  Interval time;
+  ThreadId thread = 0;
+  format::SyncOp op{};
+  uint64_t object = 0;
+  uint64_t detail = 0;
+  std::vector<uint64_t> return_addresses;  // the call's own, then any that frame pointers gave
+};
+
+struct Block {
+  uint64_t address = 0;
+  uint64_t size = 0;
+  uint64_t site = 0;  // the return address of the allocating call
+  uint64_t allocated_at = 0;
+  uint64_t freed_at = format::kForever;
+};
+
+class CallLog {
+ public:
+  explicit CallLog(const Dump& dump);
+
+  // By the ends of their intervals.
+  [[nodiscard]] const std::vector<Call>& calls() const { return calls_; }
+  [[nodiscard]] uint64_t whole_since() const { return whole_since_; }
+  [[nodiscard]] uint64_t lost(ThreadId thread) const;
+
+  // The last block to cover the address by then, freed or not.
+  [[nodiscard]] const Block* block_at(uint64_t address, uint64_t time) const;
+
+  // In order of allocation.
+  [[nodiscard]] std::vector<const Block*> blocks_from(uint64_t site) const;
+
+ private:
+  void add_run(const Dump& dump, const Dump::Thread& thread, const Dump::EventRun& run);
+  void replay_heap();
+
+  std::vector<Call> calls_;
+  std::vector<Block> blocks_;
+  std::multimap<uint64_t, size_t> blocks_by_address_;
+  std::vector<size_t> large_blocks_;
+  std::map<ThreadId, uint64_t> lost_;
+  uint64_t whole_since_ = 0;
+};
+
+}  // namespace ptmon::decoder

@@ -1,0 +1,48 @@
+#include "decoder/catalog.h"
+
+#include <fmt/core.h>
+
+#include "common/os/text.h"
+
+namespace ptmon::decoder {
+
+std::optional<SiteId> Catalog::find_site(const format::BuildId& module, uint64_t offset) const {
+  const auto found = site_ids_.find({offset, module});
+  return found != site_ids_.end() ? std::optional(found->second) : std::nullopt;
+}
+
+SiteId Catalog::add_site(Site site) {
+  const auto [entry, fresh] =
+      site_ids_.try_emplace({site.offset, site.build_id}, static_cast<SiteId>(sites_.size()));
+  if (fresh) sites_.push_back(std::move(site));
+  return entry->second;
+}
+
+LocationId Catalog::location(format::Target target, const std::string& field) {
+  const format::Target name{.module = target.module,
+                            .offset = target.offset,
+                            .displacement = target.displacement,
+                            .kind = target.kind};
+  const auto [entry, fresh] =
+      location_ids_.try_emplace({name, target.kind == format::TargetKind::kNone ? field : ""},
+                                static_cast<LocationId>(location_names_.size()));
+  if (fresh) location_names_.emplace_back();
+  return entry->second;
+}
+
+std::string Catalog::position(SiteId id) const {
+  const Site& place = site(id);
+  if (!place.file.empty()) return fmt::format("{}:{}", os::file_name(place.file), place.line);
+  if (place.module.empty()) return "?";
+  return fmt::format("{}+{:#x}", os::file_name(place.module), place.offset);
+}
+
+std::string to_hex(const format::BuildId& id) {
+  std::string text;
+  for (size_t i = 0; i < std::min<size_t>(id.size, id.bytes.size()); ++i) {
+    text += fmt::format("{:02x}", id.bytes[i]);
+  }
+  return text;
+}
+
+}  // namespace ptmon::decoder

@@ -1,0 +1,57 @@
+// Names that hold across runs. Timelines refer to sites and locations by number, and all Timelines
+// of one analysis share a Catalog, so equal numbers mean the same thing in every run.
+#pragma once
+
+#include <cstdint>
+#include <deque>
+#include <map>
+#include <optional>
+#include <string>
+
+#include "common/format/plan.h"
+
+namespace ptmon::decoder {
+
+using SiteId = uint32_t;
+using LocationId = uint32_t;
+inline constexpr SiteId kNoSite = 0;
+inline constexpr LocationId kNoLocation = 0;
+
+// An instruction. Its source position is that of the innermost inlined frame in the user's code.
+struct Site {
+  format::BuildId build_id;
+  uint64_t offset = 0;
+  std::string module;
+  std::string function;
+  std::string file;  // empty without debug information
+  int line = 0;
+  bool is_user_code = false;
+};
+
+class Catalog {
+ public:
+  Catalog() : sites_(1), location_names_(1) {}
+
+  [[nodiscard]] std::optional<SiteId> find_site(const format::BuildId& module, uint64_t offset) const;
+  SiteId add_site(Site site);
+  [[nodiscard]] const Site& site(SiteId id) const { return sites_[id]; }
+
+  // Objects from one allocation site, and threads of one routine, share a location. So do all
+  // objects without a target that have the same `field`.
+  LocationId location(format::Target target, const std::string& field = "");
+  void name_location(LocationId id, std::string name) { location_names_[id] = std::move(name); }
+  [[nodiscard]] const std::string& location_name(LocationId id) const { return location_names_[id]; }
+
+  // "file:line", or "module+0xoffset".
+  [[nodiscard]] std::string position(SiteId id) const;
+
+ private:
+  std::deque<Site> sites_;
+  std::map<std::pair<uint64_t, format::BuildId>, SiteId> site_ids_;
+  std::deque<std::string> location_names_;
+  std::map<std::pair<format::Target, std::string>, LocationId> location_ids_;
+};
+
+std::string to_hex(const format::BuildId& id);
+
+}  // namespace ptmon::decoder

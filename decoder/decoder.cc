@@ -1,0 +1,96 @@
+#include "decoder/decoder.h"
+
+#include <algorithm>
+
+#include "decoder/access_events.h"
+#include "decoder/call_events.h"
+#include "decoder/failure_slice.h"
+#include "decoder/snapshot.h"
+#include "decoder/symptom.h"
+
+namespace ptmon::decoder {
+namespace {
+
+void add_threads(const Snapshot& snapshot, Timeline& timeline) {
+  for (const auto& [number, record] : snapshot.dump().threads) {
+    Thread thread{number, record.head.tid, record.name, record.head.ended_at != 0,
+                  snapshot.calls().lost(number), {}};
+    for (const x86::Frame& frame : snapshot.stack_of(number)) {
+      if (!snapshot.is_in_monitor(frame.site())) thread.stack.push_back(snapshot.site_at(frame.site()));
+    }
+    timeline.threads.push_back(std::move(thread));
+  }
+}
+
+// The rings are a watch on every condition.
+void add_condition_watches(Timeline& timeline) {
+  if (timeline.calls_whole_since == format::kForever) return;
+  for (ObjectId id = 0; id < timeline.objects.size(); ++id) {
+    if (timeline.objects[id].kind != ObjectKind::kCondition) continue;
+    timeline.watches.push_back({.object = id,
+                                .time = {timeline.calls_whole_since, format::kForever},
+                                .from_start = timeline.calls_whole_since == 0});
+  }
+}
+
+Failure describe_failure(const Snapshot& snapshot, ObjectTable& objects) {
+  const Symptom symptom = find_symptom(snapshot);
+  Failure failure{.symptom = symptom.name,
+                  .detail = symptom.detail,
+                  .thread = symptom.thread,
+                  .site = snapshot.user_site(symptom.frames),
+                  .reads = slice_failure(snapshot, symptom),
+                  .waits = {},
+                  .cycle = {}};
+  const auto is_start = [&](SiteId site) {
+    const auto* module = snapshot.record_of(snapshot.catalog().site(site).build_id);
+    const auto point = module != nullptr ? snapshot.point_at(module->head.bias + snapshot.catalog().site(site).offset)
+                                         : std::nullopt;
+    return point && point->import() == "__libc_start_main";
+  };
+  // When main has returned there is no place to point at.
+  if (is_start(failure.site)) failure.site = kNoSite;
+  for (const ThreadId member : snapshot.dump().cycle) {
+    if (const auto wait = wait_of(snapshot, objects, member)) failure.cycle.push_back(*wait);
+  }
+  if (failure.cycle.size() != snapshot.dump().cycle.size()) failure.cycle.clear();
+  if (const auto wait = wait_of(snapshot, objects, symptom.thread)) failure.waits.push_back(*wait);
+  return failure;
+}
+
+}  // namespace
+
+Decoder::Decoder(std::vector<std::filesystem::path> folders)
+    : binaries_(std::make_unique<Binaries>(std::move(folders))) {}
+
+Decoder::~Decoder() = default;
+
+std::vector<std::string> Decoder::take_warnings() { return binaries_->take_warnings(); }
+
+Timeline Decoder::decode(const Dump& dump) {
+  Snapshot snapshot(dump, *binaries_, catalog_);
+  Timeline timeline;
+  timeline.dump = dump.path;
+  timeline.program = dump.program;
+  timeline.build_id = dump.executable_id();
+  timeline.process = dump.process;
+  timeline.cost = dump.cost;
+  timeline.calls_whole_since = snapshot.calls().whole_since();
+  for (const format::NoteKind kind : {format::NoteKind::kSource, format::NoteKind::kPlan}) {
+    if (std::string note = dump.note(kind); !note.empty()) timeline.notes.push_back(std::move(note));
+  }
+
+  ObjectTable objects(snapshot, timeline.objects);
+  add_threads(snapshot, timeline);
+  add_access_events(snapshot, objects, timeline);
+  add_call_events(snapshot, objects, timeline);
+  std::stable_sort(timeline.events.begin(), timeline.events.end(),
+                   [](const Event& a, const Event& b) { return a.time.end < b.time.end; });
+  if (dump.process.verdict == format::Verdict::kFailed) {
+    timeline.failure = describe_failure(snapshot, objects);
+  }
+  add_condition_watches(timeline);
+  return timeline;
+}
+
+}  // namespace ptmon::decoder

@@ -1,0 +1,63 @@
+// A dump's records, parsed and checked, but not yet interpreted.
+#pragma once
+
+#include <filesystem>
+#include <map>
+#include <optional>
+#include <string>
+#include <vector>
+
+#include "common/format/dump.h"
+#include "common/format/record_writer.h"
+
+namespace ptmon::decoder {
+
+struct Dump {
+  struct Module {
+    format::Module head;
+    std::string path;
+  };
+  struct EventRun {
+    uint64_t first_sequence = 0;
+    std::vector<format::SyncEvent> events;
+  };
+  struct Thread {
+    format::Thread head;
+    std::string name;
+    std::vector<EventRun> runs;
+  };
+  struct Hit {
+    format::Hit head;
+    std::vector<std::byte> stack;
+  };
+  struct Memory {
+    uint64_t address = 0;
+    std::vector<std::byte> bytes;
+  };
+
+  std::string path;
+  format::Process process;
+  std::string program;
+  format::Cost cost;
+  std::map<format::NoteKind, std::string> notes;
+  std::vector<Module> modules;
+  std::map<uint32_t, Thread> threads;
+  std::vector<format::Watch> watches;
+  std::vector<Hit> hits;
+  std::vector<format::Sample> samples;
+  std::vector<Memory> memory;
+  std::vector<uint32_t> cycle;
+
+  [[nodiscard]] std::string note(format::NoteKind kind) const;
+  [[nodiscard]] format::BuildId executable_id() const;
+
+  // Copies what the dump holds from `address` on, and returns how much that was.
+  size_t read_memory(uint64_t address, std::span<std::byte> into) const;
+};
+
+// Both throw Error, with the name and the cause.
+Dump read_dump(const std::filesystem::path& path);
+Dump parse_dump(const std::string& name, format::Bytes contents,
+                const format::Magic& magic = format::kDumpMagic);
+
+}  // namespace ptmon::decoder

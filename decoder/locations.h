@@ -1,0 +1,27 @@
+// Turns an address in one run into a location: a name that survives a restart, and one for people.
+#pragma once
+
+#include <optional>
+
+#include "decoder/snapshot.h"
+#include "decoder/symbols/variables.h"
+
+namespace ptmon::decoder {
+
+struct Located {
+  LocationId id = kNoLocation;
+  format::Target target;
+  bool one_of_many = false;
+};
+
+struct Sighting {
+  std::optional<uint64_t> address;
+  uint64_t size = 0;
+  uint64_t time = format::kForever;
+  std::optional<x86::Point> user;  // an instruction that accesses it, or a call that is given it
+  const format::Target* planned_as = nullptr;
+};
+
+Located locate(const Snapshot& snapshot, const Sighting& sighting);
+
+}  // namespace ptmon::decoder

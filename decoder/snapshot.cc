@@ -1,0 +1,179 @@
+#include "decoder/snapshot.h"
+
+#include <algorithm>
+#include <cstring>
+
+#include "common/os/text.h"
+#include "decoder/symbols/debug_info.h"
+
+namespace ptmon::decoder {
+namespace {
+
+bool is_runtime(const Dump::Module& module) {
+  constexpr std::array<std::string_view, 13> kPrefixes{
+      "libc.so",   "libc-",      "libm.so",   "libpthread", "ld-linux",    "ld-2.",      "libstdc++",
+      "libc++",    "libgcc_s",   "libatomic", "libunwind",  "libjemalloc", "libtcmalloc"};
+  if (module.head.role != format::ModuleRole::kLibrary) {
+    return module.head.role != format::ModuleRole::kExecutable;
+  }
+  const std::string_view name = os::file_name(module.path);
+  return std::any_of(kPrefixes.begin(), kPrefixes.end(),
+                     [&](std::string_view prefix) { return name.starts_with(prefix); });
+}
+
+std::optional<uint64_t> word_in(std::span<const std::byte> bytes, uint64_t offset, size_t size) {
+  if (offset > bytes.size() || bytes.size() - offset < size || size == 0) return std::nullopt;
+  uint64_t value = 0;
+  std::memcpy(&value, &bytes[offset], std::min(size, sizeof value));
+  return value;
+}
+
+}  // namespace
+
+Snapshot::Snapshot(const Dump& dump, Binaries& binaries, Catalog& catalog)
+    : dump_(dump), binaries_(binaries), catalog_(catalog), calls_(dump) {}
+
+const Dump::Module* Snapshot::record_at(uint64_t address) const {
+  const auto last_seen = [](const Dump::Module& module) {
+    return module.head.unloaded_at != 0 ? module.head.unloaded_at : format::kForever;
+  };
+  const Dump::Module* found = nullptr;
+  for (const Dump::Module& module : dump_.modules) {
+    if (address >= module.head.begin && address < module.head.end && last_seen(module) >= time_ &&
+        (found == nullptr || last_seen(module) < last_seen(*found))) {
+      found = &module;
+    }
+  }
+  return found;
+}
+
+const Dump::Module* Snapshot::record_of(const format::BuildId& id) const {
+  const auto found = std::find_if(dump_.modules.begin(), dump_.modules.end(),
+                                  [&](const Dump::Module& module) { return module.head.build_id == id; });
+  return found != dump_.modules.end() ? &*found : nullptr;
+}
+
+Binary* Snapshot::binary_at(uint64_t address) const {
+  const Dump::Module* module = record_at(address);
+  return module != nullptr ? binaries_.find(dump_, *module) : nullptr;
+}
+
+bool Snapshot::is_in_monitor(uint64_t address) const {
+  const Dump::Module* module = record_at(address);
+  return module != nullptr && module->head.role == format::ModuleRole::kMonitor;
+}
+
+std::optional<x86::Placement> Snapshot::module_at(uint64_t address) const {
+  const Dump::Module* module = record_at(address);
+  const Binary* binary = module != nullptr ? binaries_.find(dump_, *module) : nullptr;
+  if (binary == nullptr) return std::nullopt;
+  return x86::Placement{&binary->image(), module->head.bias, is_runtime(*module)};
+}
+
+std::optional<uint64_t> Snapshot::read(uint64_t address, size_t size) const {
+  std::array<std::byte, 8> bytes{};
+  const auto wanted = std::span(bytes).first(std::min(size, bytes.size()));
+  if (dump_.read_memory(address, wanted) == wanted.size()) return word_in(bytes, 0, wanted.size());
+  // Constants are in the file, but pointers there are not relocated.
+  const auto module = module_at(address);
+  if (!module || module->image->is_variable(address - module->bias) || (size == 8 && module->bias != 0) ||
+      !module->image->import_in_slot(address - module->bias).empty()) {
+    return std::nullopt;
+  }
+  return word_in(module->image->bytes_at(address - module->bias), 0, size);
+}
+
+std::optional<uint64_t> Snapshot::find_export(std::string_view name) const {
+  for (const Dump::Module& module : dump_.modules) {
+    if (module.head.unloaded_at != 0 || is_runtime(module)) continue;
+    const Binary* binary = binaries_.find(dump_, module);
+    if (const auto offset = binary != nullptr ? binary->image().find_export(name) : std::nullopt) {
+      return module.head.bias + *offset;
+    }
+  }
+  return std::nullopt;
+}
+
+std::optional<uint64_t> Snapshot::block_allocated_by(uint64_t return_address) const {
+  const std::vector<const Block*> blocks = calls_.blocks_from(return_address);
+  return blocks.size() == 1 ? std::optional(blocks[0]->address) : std::nullopt;
+}
+
+std::optional<uint64_t> Snapshot::thread_argument_of(uint64_t routine) const {
+  std::optional<uint64_t> argument;
+  for (const auto& [number, thread] : dump_.threads) {
+    if (thread.head.start_routine != routine) continue;
+    if (argument && argument != thread.head.start_argument) return std::nullopt;
+    argument = thread.head.start_argument;
+  }
+  return argument;
+}
+
+const std::vector<x86::Frame>& Snapshot::stack_of(ThreadId thread) const {
+  const auto [entry, fresh] = stacks_.try_emplace(thread);
+  if (const auto record = dump_.threads.find(thread); fresh && record != dump_.threads.end()) {
+    entry->second = x86::unwind(*this, {record->second.head.registers, true},
+                                [this](uint64_t address) { return read(address, 8); });
+  }
+  return entry->second;
+}
+
+std::vector<x86::Frame> Snapshot::stack_of(const Dump::Hit& hit) const {
+  const uint64_t top = hit.head.registers.sp();
+  return x86::unwind(*this, {hit.head.registers, true},
+                     [&](uint64_t address) { return word_in(hit.stack, address - top, 8); });
+}
+
+Site Snapshot::describe(const Dump::Module& module, uint64_t offset) const {
+  Site site;
+  site.build_id = module.head.build_id;
+  site.offset = offset;
+  site.module = module.path;
+  site.is_user_code = !is_runtime(module);
+  Binary* binary = binaries_.find(dump_, module);
+  if (binary == nullptr) return site;
+  // The runtime's debug files are large, and its lines are never the answer.
+  DebugInfo* info = site.is_user_code ? binary->debug_info() : nullptr;
+  const std::vector<SourceFrame> frames = info != nullptr ? info->frames_at(offset) : std::vector<SourceFrame>{};
+  if (!frames.empty()) {
+    const auto user = std::find_if(frames.begin(), frames.end(),
+                                   [](const SourceFrame& frame) { return is_user_file(frame.file); });
+    site.is_user_code = user != frames.end();
+    const SourceFrame& frame = site.is_user_code ? *user : frames.front();
+    site.function = frame.function;
+    if (frame.line > 0) site.file = frame.file;
+    site.line = frame.line;
+  }
+  if (const auto* symbol = site.function.empty() ? binary->symbols().containing(offset) : nullptr) {
+    site.function = readable_name(symbol->name);
+  }
+  return site;
+}
+
+SiteId Snapshot::site_at(uint64_t address) const {
+  const Dump::Module* module = record_at(address);
+  if (module == nullptr) return kNoSite;
+  if (const auto point = point_at(address)) address = point->address();
+  const uint64_t offset = address - module->head.bias;
+  if (const auto known = catalog_.find_site(module->head.build_id, offset)) return *known;
+  return catalog_.add_site(describe(*module, offset));
+}
+
+SiteId Snapshot::user_site(std::span<const uint64_t> addresses) const {
+  SiteId best = kNoSite;
+  for (const uint64_t address : addresses) {
+    if (is_in_monitor(address)) continue;
+    const SiteId id = site_at(address);
+    if (catalog_.site(id).is_user_code) return id;
+    if (best == kNoSite || (catalog_.site(best).file.empty() && !catalog_.site(id).file.empty())) best = id;
+  }
+  return best;
+}
+
+SiteId Snapshot::user_site(std::span<const x86::Frame> frames) const {
+  std::vector<uint64_t> addresses;
+  for (const x86::Frame& frame : frames) addresses.push_back(frame.site());
+  return user_site(addresses);
+}
+
+}  // namespace ptmon::decoder

@@ -1,0 +1,59 @@
+// A dump joined with its binaries: the process as it was, for the x86 library to analyse.
+#pragma once
+
+#include <span>
+#include <vector>
+
+#include "common/x86/address_space.h"
+#include "common/x86/stack.h"
+#include "decoder/call_log.h"
+#include "decoder/catalog.h"
+#include "decoder/dump.h"
+#include "decoder/symbols/binary.h"
+
+namespace ptmon::decoder {
+
+class Snapshot : public x86::AddressSpace {
+ public:
+  Snapshot(const Dump& dump, Binaries& binaries, Catalog& catalog);
+
+  [[nodiscard]] std::optional<x86::Placement> module_at(uint64_t address) const override;
+  [[nodiscard]] std::optional<uint64_t> read(uint64_t address, size_t size) const override;
+  [[nodiscard]] std::optional<uint64_t> find_export(std::string_view name) const override;
+  [[nodiscard]] std::optional<uint64_t> block_allocated_by(uint64_t return_address) const override;
+  [[nodiscard]] std::optional<uint64_t> thread_argument_of(uint64_t routine) const override;
+
+  [[nodiscard]] const Dump& dump() const { return dump_; }
+  [[nodiscard]] const CallLog& calls() const { return calls_; }
+  [[nodiscard]] Catalog& catalog() const { return catalog_; }
+
+  // Addresses are looked up among the modules that were loaded at this time. It starts at the dump.
+  void set_time(uint64_t time) { time_ = time; }
+
+  [[nodiscard]] const Dump::Module* record_at(uint64_t address) const;
+  [[nodiscard]] const Dump::Module* record_of(const format::BuildId& id) const;
+  [[nodiscard]] Binary* binary_at(uint64_t address) const;
+  [[nodiscard]] bool is_in_monitor(uint64_t address) const;
+
+  [[nodiscard]] const std::vector<x86::Frame>& stack_of(ThreadId thread) const;
+  [[nodiscard]] std::vector<x86::Frame> stack_of(const Dump::Hit& hit) const;
+
+  // Of the instruction that contains the address.
+  [[nodiscard]] SiteId site_at(uint64_t address) const;
+
+  // The innermost of the addresses that is in the user's code, or else the best there is.
+  [[nodiscard]] SiteId user_site(std::span<const uint64_t> addresses) const;
+  [[nodiscard]] SiteId user_site(std::span<const x86::Frame> frames) const;
+
+ private:
+  [[nodiscard]] Site describe(const Dump::Module& module, uint64_t offset) const;
+
+  const Dump& dump_;
+  Binaries& binaries_;
+  Catalog& catalog_;
+  CallLog calls_;
+  uint64_t time_ = format::kForever;
+  mutable std::map<ThreadId, std::vector<x86::Frame>> stacks_;
+};
+
+}  // namespace ptmon::decoder

@@ -1,0 +1,75 @@
+// A module's DWARF, through libdw. Compilation units are indexed when first needed.
+#pragma once
+
+#include <elfutils/libdw.h>
+
+#include <map>
+#include <memory>
+#include <optional>
+#include <string>
+#include <unordered_map>
+#include <vector>
+
+namespace ptmon::decoder {
+
+struct SourceFrame {
+  std::string function;
+  std::string file;
+  int line = 0;
+};
+
+class DebugInfo {
+ public:
+  // Null if the file has no debug information. It must outlive the result.
+  static std::unique_ptr<DebugInfo> open(Elf* elf);
+  DebugInfo(const DebugInfo&) = delete;
+  DebugInfo& operator=(const DebugInfo&) = delete;
+  ~DebugInfo();
+
+  // The function and those inlined into it, innermost first.
+  std::vector<SourceFrame> frames_at(uint64_t address);
+
+  // The function, then its blocks and inlined calls that contain the address.
+  std::vector<Dwarf_Die> scopes_at(uint64_t address);
+
+  // A static variable, as the unit that contains `user` knows it.
+  std::optional<Dwarf_Die> find_variable(uint64_t address, std::string_view symbol, uint64_t user);
+
+  // With its namespaces and classes.
+  std::string qualified_name(Dwarf_Die die);
+
+ private:
+  struct Span {
+    uint64_t end;
+    Dwarf_Die die;
+  };
+  using Spans = std::map<uint64_t, Span>;
+
+  struct Unit {
+    Spans functions;
+    std::map<uint64_t, Dwarf_Die> variables_by_address;
+    std::unordered_map<std::string_view, Dwarf_Die> variables_by_symbol;
+  };
+
+  explicit DebugInfo(Dwarf* dwarf);
+  static void add_spans(Spans& spans, Dwarf_Die ranged, Dwarf_Die value);
+  static std::optional<Dwarf_Die> find(const Spans& spans, uint64_t address);
+  Unit& index(Dwarf_Die unit_die);
+  void index_children(Unit& unit, Dwarf_Die parent, const std::string* scope, int depth);
+
+  Dwarf* dwarf_;
+  Spans unit_spans_;
+  std::map<const void*, Unit> units_;
+  std::unordered_map<const void*, const std::string*> enclosing_scope_;
+  std::vector<std::unique_ptr<std::string>> scope_names_;
+};
+
+// False for the headers of the C and C++ libraries.
+bool is_user_file(std::string_view path);
+
+// Follows a reference such as DW_AT_type, also through the declaration that a DIE completes.
+std::optional<Dwarf_Die> referenced(Dwarf_Die die, unsigned attribute);
+
+std::vector<Dwarf_Die> children_of(Dwarf_Die die);
+
+}  // namespace ptmon::decoder

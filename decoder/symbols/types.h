@@ -1,0 +1,35 @@
+// Walks DWARF types.
+#pragma once
+
+#include <optional>
+#include <string>
+
+#include "decoder/symbols/debug_info.h"
+#include "decoder/symbols/variables.h"
+
+namespace ptmon::decoder {
+
+// A place inside an object of known type.
+struct TypedPlace {
+  Dwarf_Die type;
+  int64_t offset = 0;
+  std::string variable;  // empty if the object is reached through a pointer
+  bool indexed = false;  // plus an unknown number of array elements
+};
+
+// 0 if unknown.
+uint64_t size_of(Dwarf_Die type);
+
+// What a pointer or reference type refers to. Nothing for void, or for another kind of type.
+std::optional<Dwarf_Die> pointee_type(Dwarf_Die type);
+
+bool is_record(Dwarf_Die type);
+bool is_library_type(DebugInfo& info, Dwarf_Die type);
+
+// The type of the scalar at the place.
+std::optional<Dwarf_Die> scalar_at(const TypedPlace& place);
+
+// Names the smallest member that holds `size` bytes at the place, short of library internals.
+Variable name_place(DebugInfo& info, const TypedPlace& place, uint64_t size);
+
+}  // namespace ptmon::decoder

@@ -1,0 +1,96 @@
+#include "decoder/symptom.h"
+
+#include <fmt/core.h>
+
+#include <algorithm>
+#include <csignal>
+#include <cstring>
+
+#include "common/x86/library_calls.h"
+
+namespace ptmon::decoder {
+namespace {
+
+std::string signal_name(int signal) {
+  const char* name = sigabbrev_np(signal);
+  return name != nullptr ? fmt::format("SIG{}", name) : fmt::format("signal {}", signal);
+}
+
+// What the innermost of the program's own frames had called.
+x86::CallEffect last_call(const Snapshot& snapshot, const std::vector<x86::Frame>& frames) {
+  for (const x86::Frame& frame : frames) {
+    const auto module = snapshot.module_at(frame.site());
+    if (!module || module->is_runtime) continue;
+    const auto point = snapshot.point_at(frame.site());
+    return point ? x86::effect_of(point->import()) : x86::CallEffect::kUnknown;
+  }
+  return x86::CallEffect::kUnknown;
+}
+
+bool is_terminating(const Snapshot& snapshot, const std::vector<x86::Frame>& frames) {
+  return std::any_of(frames.begin(), frames.end(), [&](const x86::Frame& frame) {
+    const std::string& function = snapshot.catalog().site(snapshot.site_at(frame.site())).function;
+    return function == "__cxa_throw" || function == "__cxa_rethrow" || function == "__gxx_personality_v0";
+  });
+}
+
+void describe_signal(const Snapshot& snapshot, Symptom& symptom) {
+  const format::Process& process = snapshot.dump().process;
+  symptom.name = signal_name(process.signal);
+  symptom.is_fault = process.signal_code > 0;
+  if ((process.signal == SIGSEGV || process.signal == SIGBUS) && symptom.is_fault) {
+    symptom.detail = fmt::format("at address {:#x}", process.fault_address);
+  }
+  if (process.signal != SIGABRT) return;
+  symptom.detail = snapshot.dump().note(format::NoteKind::kAbortMessage);
+  while (symptom.detail.ends_with('\n')) symptom.detail.pop_back();
+  const x86::CallEffect call = last_call(snapshot, symptom.frames);
+  if (call == x86::CallEffect::kAsserts) {
+    symptom.name = "assertion";
+  } else if (call == x86::CallEffect::kThrows || is_terminating(snapshot, symptom.frames)) {
+    symptom.name = "uncaught exception";
+  }
+}
+
+// The main thread stands for the process, and a thread that joins stands for the one it waits for.
+ThreadId thread_to_blame_for_hang(const Dump& dump) {
+  auto thread = std::find_if(dump.threads.begin(), dump.threads.end(),
+                             [](const auto& entry) { return entry.second.head.ended_at == 0; });
+  for (size_t step = 0; thread != dump.threads.end() && step < dump.threads.size(); ++step) {
+    const format::Thread& head = thread->second.head;
+    const auto joined = dump.threads.find(static_cast<ThreadId>(head.waiting_for));
+    if (head.waiting_in != format::SyncOp::kJoin || joined == dump.threads.end()) break;
+    thread = joined;
+  }
+  return thread != dump.threads.end() ? thread->first : 0;
+}
+
+}  // namespace
+
+Symptom find_symptom(const Snapshot& snapshot) {
+  const Dump& dump = snapshot.dump();
+  Symptom symptom;
+  symptom.thread = dump.process.failing_thread;
+  if (!dump.cycle.empty() && dump.process.cause == format::Cause::kRequest) symptom.thread = dump.cycle[0];
+  if (symptom.thread == 0 && dump.process.cause == format::Cause::kRequest) {
+    symptom.thread = thread_to_blame_for_hang(dump);
+  }
+  symptom.frames = snapshot.stack_of(symptom.thread);
+
+  switch (dump.process.cause) {
+    case format::Cause::kSignal: describe_signal(snapshot, symptom); break;
+    case format::Cause::kExit: symptom.name = fmt::format("exit status {}", dump.process.exit_status); break;
+    default: symptom.name = dump.cycle.empty() ? "hang or wrong result" : "deadlock"; return symptom;
+  }
+  if (symptom.is_fault || symptom.frames.empty()) return symptom;
+  const auto interrupted = std::find_if(symptom.frames.begin() + 1, symptom.frames.end(),
+                                        [](const x86::Frame& frame) { return frame.interrupted; });
+  if (interrupted != symptom.frames.end()) {
+    symptom.frames.erase(symptom.frames.begin(), interrupted);
+    symptom.is_fault = true;
+    if (symptom.detail.empty()) symptom.detail = "from a signal handler";
+  }
+  return symptom;
+}
+
+}  // namespace ptmon::decoder

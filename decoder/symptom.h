@@ -1,0 +1,23 @@
+#pragma once
+
+#include <string>
+#include <vector>
+
+#include "decoder/snapshot.h"
+
+namespace ptmon::decoder {
+
+struct Symptom {
+  std::string name;    // "SIGSEGV", "assertion", "hang", "exit status 3"
+  std::string detail;  // the assertion's text, or the fault's address
+  ThreadId thread = 0;
+
+  // The failing thread's stack. Where a crash handler of the host's ended the process, this starts
+  // at the fault that the handler was called for.
+  std::vector<x86::Frame> frames;
+  bool is_fault = false;
+};
+
+Symptom find_symptom(const Snapshot& snapshot);
+
+}  // namespace ptmon::decoder

@@ -1,0 +1,156 @@
+// What one run did, as plain data. Every source reduces to this, and methods never ask which.
+#pragma once
+
+#include <cstdint>
+#include <optional>
+#include <string>
+#include <string_view>
+#include <vector>
+
+#include "common/format/dump.h"
+#include "decoder/catalog.h"
+
+namespace ptmon::decoder {
+
+using ThreadId = uint32_t;
+using ObjectId = uint32_t;
+inline constexpr ObjectId kNoObject = UINT32_MAX;
+
+// When something happened, in nanoseconds: at some moment from `begin` to `end`.
+struct Interval {
+  uint64_t begin = 0;
+  uint64_t end = 0;
+
+  [[nodiscard]] bool precedes(const Interval& other) const { return end < other.begin; }
+  [[nodiscard]] bool contains(uint64_t time) const { return time >= begin && time <= end; }
+};
+
+enum class Op : uint8_t {
+  kRead,
+  kWrite,
+  kFree,
+  kAllocate,
+  kLock,
+  kReadLock,
+  kUnlock,
+  kDestroy,
+  kWait,
+  kWake,
+  kSignal,
+  kTake,
+  kPost,
+  kArrive,
+  kLeave,
+  kOnce,
+  kCreate,
+  kStart,
+  kEnd,
+  kJoin,
+};
+std::string_view name_of(Op op);
+
+enum class Provenance : uint8_t { kWatchpoint, kProbe, kCall, kSample };
+std::string_view name_of(Provenance provenance);
+
+struct Event {
+  Interval time;
+  ObjectId object = 0;
+  SiteId site = kNoSite;         // in the user's code
+  SiteId instruction = kNoSite;  // what really ran: perhaps inside memcpy or std::atomic
+  ThreadId thread = 0;
+  uint32_t iteration = 0;  // grows when the thread goes round a loop
+  Op op = Op::kRead;
+  Provenance provenance = Provenance::kWatchpoint;
+};
+
+enum class ObjectKind : uint8_t { kMemory, kBlock, kLock, kCondition, kThread };
+
+// Something at one address in this run. For a thread, the address is its number.
+struct Object {
+  ObjectKind kind = ObjectKind::kMemory;
+  LocationId location = kNoLocation;
+  uint64_t address = 0;
+  uint64_t size = 0;
+
+  [[nodiscard]] bool overlaps(uint64_t begin, uint64_t length) const {
+    return begin < address + size && address < begin + length;
+  }
+};
+
+// What the run could see: the accesses to one object, or those by one instruction, for a time.
+struct Watch {
+  ObjectId object = kNoObject;
+  SiteId instruction = kNoSite;
+  Interval time;
+  uint64_t hits = 0;
+  bool planned = false;
+  bool sees_reads = true;
+  bool sees_all_threads = true;
+  bool from_start = false;  // no other thread could have made an earlier access
+  bool cut_short = false;
+};
+
+struct Thread {
+  ThreadId number = 0;
+  uint32_t tid = 0;
+  std::string name;
+  bool ended = false;
+  uint64_t events_lost = 0;
+  std::vector<SiteId> stack;  // innermost first
+};
+
+// A read of shared memory that fed the failure.
+struct FailureRead {
+  SiteId site = kNoSite;
+  SiteId instruction = kNoSite;
+  ThreadId thread = 0;  // 0 if it fed a store whose value the failing thread then read
+  std::optional<uint64_t> address;
+  uint16_t size = 0;
+  unsigned distance = 0;  // see x86::Slicer
+  bool faulted = false;
+  bool is_load = true;    // and not a library call
+
+  LocationId location = kNoLocation;
+  format::Target target;       // kind kNone if the address has no name
+  bool one_of_many = false;    // the target may name a sibling in the next run
+  std::vector<SiteId> writers;  // instructions that store to the same variable or field
+};
+
+// A thread that is blocked at the dump.
+struct Wait {
+  ThreadId thread = 0;
+  Op op = Op::kLock;
+  ObjectId object = 0;
+  SiteId site = kNoSite;
+};
+
+struct Failure {
+  std::string symptom;
+  std::string detail;
+  ThreadId thread = 0;
+  SiteId site = kNoSite;
+  std::vector<FailureRead> reads;  // nearest first
+  std::vector<Wait> waits;         // of the threads to blame
+  std::vector<Wait> cycle;         // each waits for the next
+};
+
+struct Timeline {
+  std::string dump;
+  std::string program;
+  format::BuildId build_id;
+  format::Process process;
+  format::Cost cost;
+  std::vector<std::string> notes;
+
+  std::vector<Thread> threads;
+  std::vector<Object> objects;
+  std::vector<Event> events;  // by the ends of their intervals
+  std::vector<Watch> watches;
+
+  // From this time on, no lock, wait or heap call is missing.
+  uint64_t calls_whole_since = 0;
+
+  std::optional<Failure> failure;
+};
+
+}  // namespace ptmon::decoder

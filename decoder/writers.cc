@@ -1,0 +1,141 @@
+#include "decoder/writers.h"
+
+#include <algorithm>
+#include <cstring>
+
+#include "common/x86/library_calls.h"
+#include "decoder/symbols/variables.h"
+
+namespace ptmon::decoder {
+namespace {
+
+using x86::Instruction;
+using x86::MemoryOperand;
+using x86::Point;
+
+// Naming an operand analyses its whole function, so in a large program only likely stores get that.
+constexpr size_t kMostStoresNamed = 1500;
+constexpr size_t kMostUntypedMatches = 3;
+
+// Scans bytes for a displacement that leads to the variable, and decodes only there.
+std::vector<Point> absolute_writers(const Snapshot& snapshot, const x86::Placement& module,
+                                    x86::Range variable) {
+  constexpr uint64_t kSlack = 32;  // the widest store, or an immediate after the displacement
+  const x86::Range near{variable.begin - kSlack, variable.end};
+  std::vector<Point> writers;
+  for (const x86::Range& range : module.image->code_ranges()) {
+    auto code = module.image->bytes_at(range.begin);
+    code = code.first(std::min<size_t>(code.size(), range.end - range.begin));
+    for (size_t i = 0; i + 4 <= code.size(); ++i) {
+      int32_t word = 0;
+      std::memcpy(&word, &code[i], sizeof word);
+      const auto displacement = static_cast<uint64_t>(word);
+      if (!near.contains(range.begin + i + 4 + displacement) &&
+          !(module.bias == 0 && near.contains(displacement))) {
+        continue;
+      }
+      const auto point = snapshot.point_at(module.bias + range.begin + i);
+      const MemoryOperand* store = point ? point->instruction().store() : nullptr;
+      if (store == nullptr || !store->is_absolute()) continue;
+      const auto target = static_cast<uint64_t>(store->displacement);
+      const bool is_new = writers.empty() || writers.back().address() != point->address();
+      if (is_new && variable.overlaps({target, target + store->size})) writers.push_back(*point);
+    }
+  }
+  return writers;
+}
+
+// The stores through pointers, those most like the read first.
+std::vector<Instruction> likely_stores(const x86::Image& image, const MemoryOperand& read, uint64_t near) {
+  std::vector<Instruction> stores;
+  for (const x86::Range& range : image.code_ranges()) {
+    for (auto next = image.instruction_at(range.begin); next && next->address < range.end;
+         next = image.instruction_at(next->end())) {
+      const MemoryOperand* store = next->store();
+      if (store != nullptr && store->base != format::kRsp && !store->thread_local_storage &&
+          store->size >= read.size && !(store->base == format::kRbp && store->displacement < 0)) {
+        stores.push_back(*next);
+      }
+    }
+  }
+  const auto unlikeness = [&](const Instruction& instruction) {
+    const uint64_t gap = std::max(instruction.address, near) - std::min(instruction.address, near);
+    return std::tuple(instruction.store()->displacement != read.displacement,
+                      instruction.store()->size != read.size, gap);
+  };
+  const auto kept = stores.begin() + static_cast<ptrdiff_t>(std::min(stores.size(), kMostStoresNamed));
+  std::partial_sort(stores.begin(), kept, stores.end(), [&](const Instruction& a, const Instruction& b) {
+    return unlikeness(a) < unlikeness(b);
+  });
+  stores.erase(kept, stores.end());
+  return stores;
+}
+
+bool fills_fresh_block(const Point& point) {
+  const x86::ValueGraph& values = point.function->values();
+  const auto& store = values.store(point.index);
+  if (!store) return false;
+  const x86::Node& base = values.node(store->address.node);
+  if (base.kind != x86::Node::Kind::kResult ||
+      x86::effect_of(point.at(base.instruction).import()) != x86::CallEffect::kAllocates) {
+    return false;
+  }
+  // After a further call the block may be another thread's too.
+  for (x86::Function::Index index = base.instruction + 1; index < point.index; ++index) {
+    if (point.function->calls(index)) return false;
+  }
+  return true;
+}
+
+std::vector<Point> pointer_writers(const Snapshot& snapshot, const Point& reader) {
+  const MemoryOperand* read = reader.instruction().load();
+  Binary* binary = snapshot.binary_at(reader.address());
+  if (read == nullptr || binary == nullptr) return {};
+  const auto variable = describe_operand(*binary, reader);
+  std::vector<Point> typed;
+  std::vector<Point> untyped;
+  for (const Instruction& instruction : likely_stores(*reader.module.image, *read, reader.instruction().address)) {
+    const auto point = snapshot.point_at(reader.module.bias + instruction.address);
+    if (!point) continue;
+    const MemoryOperand& store = *instruction.store();
+    bool is_known = false;
+    bool matches = false;
+    for (int64_t skip = 0; variable && skip < std::min<int64_t>(store.size, 32); skip += read->size) {
+      const auto stored = describe_operand(*binary, *point, skip);
+      is_known |= stored.has_value();
+      matches |= stored && stored->field == variable->field;
+    }
+    if (matches) {
+      typed.push_back(*point);
+    } else if (!is_known && !store.is_absolute() && store.size == read->size &&
+               store.displacement == read->displacement) {
+      untyped.push_back(*point);
+    }
+  }
+  std::erase_if(untyped, fills_fresh_block);
+  if (untyped.size() <= kMostUntypedMatches) typed.insert(typed.end(), untyped.begin(), untyped.end());
+  std::stable_partition(typed.begin(), typed.end(), [](const Point& point) { return !fills_fresh_block(point); });
+  return typed;
+}
+
+}  // namespace
+
+std::vector<Point> find_writers(const Snapshot& snapshot, const Point& reader,
+                                std::optional<uint64_t> address, uint64_t size) {
+  std::vector<Point> writers;
+  const auto home = address ? snapshot.module_at(*address) : std::nullopt;
+  if (home && !home->is_runtime) {
+    writers = absolute_writers(snapshot, *home, {*address - home->bias, *address - home->bias + size});
+  }
+  const MemoryOperand* read = reader.instruction().load();
+  if (read == nullptr || (read->is_absolute() && !writers.empty())) return writers;
+  for (const Point& writer : pointer_writers(snapshot, reader)) {
+    if (std::none_of(writers.begin(), writers.end(),
+                     [&](const Point& known) { return known.address() == writer.address(); })) {
+      writers.push_back(writer);
+    }
+  }
+  return writers;
+}
+
+}  // namespace ptmon::decoder

@@ -1,0 +1,15 @@
+// Finds, in the code alone, the instructions that may store to what an instruction reads.
+#pragma once
+
+#include <vector>
+
+#include "decoder/snapshot.h"
+
+namespace ptmon::decoder {
+
+// By address for a global, and otherwise by type and field. Stores that only fill in a fresh block
+// come last.
+std::vector<x86::Point> find_writers(const Snapshot& snapshot, const x86::Point& reader,
+                                     std::optional<uint64_t> address, uint64_t size);
+
+}  // namespace ptmon::decoder
