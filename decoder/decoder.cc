@@ -67,6 +67,8 @@ Decoder::~Decoder() = default;
 
 std::vector<std::string> Decoder::take_warnings() { return binaries_->take_warnings(); }
 
+bool Decoder::lacks_binaries() const { return binaries_->lacks_any(); }
+
 Timeline Decoder::decode(const Dump& dump) {
   Snapshot snapshot(dump, *binaries_, catalog_);
   Timeline timeline;

@@ -26,6 +26,7 @@ class Decoder {
 
   // About binaries that are missing or are another build, once for each.
   std::vector<std::string> take_warnings();
+  [[nodiscard]] bool lacks_binaries() const;
 
  private:
   std::unique_ptr<Binaries> binaries_;

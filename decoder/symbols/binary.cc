@@ -103,6 +103,7 @@ std::unique_ptr<Binary> Binaries::open(const Dump& dump, const Dump::Module& mod
       if (cause.empty()) cause = fmt::format("cannot use {}: {}", candidate.string(), error.what());
     }
   }
+  lacks_any_ = true;
   warnings_.push_back(fmt::format(
       "{}: {}. Its code is shown as offsets. Put the build that ran in a folder, and give --debug-dir",
       dump.path, cause));

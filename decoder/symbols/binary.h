@@ -50,6 +50,7 @@ class Binaries {
   Binary* find(const Dump& dump, const Dump::Module& module);
 
   std::vector<std::string> take_warnings() { return std::exchange(warnings_, {}); }
+  [[nodiscard]] bool lacks_any() const { return lacks_any_; }
 
  private:
   std::unique_ptr<Binary> open(const Dump& dump, const Dump::Module& module);
@@ -58,6 +59,7 @@ class Binaries {
   std::map<format::BuildId, std::unique_ptr<Binary>> opened_;
   std::set<std::pair<format::BuildId, std::string>> tried_;
   std::vector<std::string> warnings_;
+  bool lacks_any_ = false;
 };
 
 }  // namespace ptmon::decoder

@@ -1,0 +1,19 @@
+// Starts a program under the monitor. Everything here throws Error.
+#pragma once
+
+#include <filesystem>
+#include <string>
+#include <vector>
+
+namespace ptmon::cli {
+
+// Beside this program, in ../lib.
+std::filesystem::path find_library();
+
+// The given folder, else PTMON_DIR, else the default one. It is created, and checked for writing.
+std::filesystem::path prepare_folder(std::string folder);
+
+// Returns its wait status. Signals that are sent to us are passed on to it.
+int run_under_monitor(const std::vector<std::string>& command, const std::filesystem::path& folder);
+
+}  // namespace ptmon::cli

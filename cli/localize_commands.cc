@@ -1,0 +1,82 @@
+#include "cli/localize_commands.h"
+
+#include <fmt/core.h>
+
+#include <algorithm>
+
+#include "cli/output.h"
+#include "common/error.h"
+#include "localizer/plan_file.h"
+#include "localizer/report/report.h"
+
+namespace ptmon::cli {
+namespace {
+
+namespace fs = std::filesystem;
+using localizer::Methods;
+
+std::string folder_of(const fs::path& path) {
+  if (fs::is_directory(path)) return path;
+  return path.has_parent_path() ? path.parent_path() : ".";
+}
+
+// Everything that a report refers to.
+struct Session {
+  explicit Session(const LocalizeOptions& options)
+      : decoder(options.debug_folders),
+        runs(localizer::load_runs(options.paths, decoder)),
+        analysis(localizer::localize(decoder.catalog(), runs,
+                                     options.method.empty() ? Methods::kAll : Methods::kAccessPairs)),
+        report{decoder.catalog(), runs, analysis, folder_of(options.paths.at(0))} {
+    print_warnings(runs.warnings);
+  }
+
+  decoder::Decoder decoder;
+  localizer::Runs runs;
+  localizer::Analysis analysis;
+  localizer::Report report;
+};
+
+}  // namespace
+
+void print_findings(const LocalizeOptions& options) {
+  const Session session(options);
+  print(options.format == "json" ? report_as_json(session.report) : report_as_text(session.report));
+}
+
+void print_timeline(const LocalizeOptions& options) {
+  const fs::path& file = options.paths.at(0);
+  if (fs::is_directory(file)) {
+    throw Error(fmt::format("{} is a folder. Give one of the dumps in it", file.string()));
+  }
+  decoder::Decoder decoder(options.debug_folders);
+  const decoder::Timeline run = decoder.decode(decoder::read_dump(file));
+  print_warnings(decoder.take_warnings());
+  print(options.format == "json" ? localizer::timeline_as_json(decoder.catalog(), run)
+                                 : localizer::timeline_as_text(decoder.catalog(), run));
+}
+
+std::string plan_folder(const LocalizeOptions& options, bool with_findings) {
+  const fs::path& folder = options.paths.at(0);
+  if (fs::is_regular_file(folder)) {
+    throw Error(fmt::format("{} is a file. Give the folder that PTMON_DIR names", folder.string()));
+  }
+  const Session session(options);
+  if (session.runs.failed.empty()) {
+    throw Error(fmt::format("no run in {} has failed, and a plan starts from a failure. "
+                            "For a hang or a wrong result, run `ptmon dump --failed PID`", folder.string()));
+  }
+  const auto plan = make_plan(session.decoder.catalog(), session.runs, session.analysis);
+  const bool is_empty = std::all_of(plan.begin(), plan.end(), [](const auto& program) { return program.targets.empty(); });
+  // Without the binary nothing can be sliced, and an empty plan would replace a good one.
+  if (is_empty && session.decoder.lacks_binaries()) {
+    throw Error("cannot plan without the build that failed. Give its folder with --debug-dir");
+  }
+  const std::string path = write_plan(folder, plan);
+  if (with_findings && !session.analysis.findings.empty()) {
+    return fmt::format("Wrote {}\n{}", path, report_as_text(session.report));
+  }
+  return plan_as_text(session.report, plan, path);
+}
+
+}  // namespace ptmon::cli

@@ -1,0 +1,23 @@
+// The commands of pt-localize. Each prints its result, or throws Error.
+#pragma once
+
+#include <filesystem>
+#include <string>
+#include <vector>
+
+namespace ptmon::cli {
+
+struct LocalizeOptions {
+  std::vector<std::filesystem::path> paths;
+  std::vector<std::filesystem::path> debug_folders;
+  std::string format = "text";
+  std::string method;
+};
+
+void print_findings(const LocalizeOptions& options);
+void print_timeline(const LocalizeOptions& options);
+
+// Writes the plan for the folder that is the first path, and returns what to tell the user.
+std::string plan_folder(const LocalizeOptions& options, bool with_findings);
+
+}  // namespace ptmon::cli

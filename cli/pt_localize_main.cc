@@ -1,0 +1,48 @@
+#include "cli/arguments.h"
+#include "cli/localize_commands.h"
+
+namespace ptmon::cli {
+namespace {
+
+int run(int count, char** arguments) {
+  CLI::App app("Names the source lines that raced, from the dumps of libptmon.so.", "pt-localize");
+  LocalizeOptions options;
+  app.add_option("paths", options.paths, "Dumps, or folders of dumps");
+  app.add_option("--format", options.format, "The form of the output")
+      ->check(CLI::IsMember({"text", "json"}))
+      ->capture_default_str();
+  app.add_option("--method", options.method, "Use only this method")->check(CLI::IsMember({"access-pairs"}));
+  app.add_option("--debug-dir", options.debug_folders, "A folder with binaries or debug files; may be repeated")
+      ->check(CLI::ExistingDirectory)
+      ->allow_extra_args(false);
+  app.require_subcommand(0, 1);
+  app.fallthrough();
+
+  std::filesystem::path subject;
+  CLI::App* plan = app.add_subcommand("plan", "Write the watch plan that later processes arm");
+  plan->add_option("folder", subject, "The folder that PTMON_DIR names")->required();
+  CLI::App* timeline = app.add_subcommand("timeline", "Show one dump, in order");
+  timeline->add_option("file", subject, "A dump")->required();
+
+  return run_program(app, count, arguments, [&] {
+    if (*plan || *timeline) {
+      if (!options.paths.empty()) throw CLI::ExtrasError({options.paths.front().string()});
+      options.paths = {subject};
+    }
+    if (options.paths.empty()) throw CLI::RequiredError("A dump or a folder of dumps");
+    if (*plan) {
+      print(plan_folder(options, false));
+    } else if (*timeline) {
+      print_timeline(options);
+    } else {
+      print_findings(options);
+    }
+    return 0;
+  });
+}
+
+}  // namespace
+}  // namespace ptmon::cli
+
+// NOLINTNEXTLINE(bugprone-exception-escape): only a mistake in the options above could throw
+int main(int count, char** arguments) { return ptmon::cli::run(count, arguments); }

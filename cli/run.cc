@@ -1,0 +1,62 @@
+#include "cli/run.h"
+
+#include <sys/prctl.h>
+#include <sys/wait.h>
+
+#include <algorithm>
+#include <csignal>
+#include <set>
+
+#include "cli/launch.h"
+#include "cli/localize_commands.h"
+#include "cli/output.h"
+#include "common/format/dump.h"
+
+namespace ptmon::cli {
+namespace {
+
+namespace fs = std::filesystem;
+
+std::set<fs::path> failed_dumps(const fs::path& folder) {
+  std::set<fs::path> dumps;
+  std::error_code ignored;
+  for (const fs::directory_entry& entry : fs::directory_iterator(folder, ignored)) {
+    if (entry.path().string().ends_with(std::string(".failed").append(format::kDumpSuffix))) dumps.insert(entry.path());
+  }
+  return dumps;
+}
+
+// The program's status must come through, whatever becomes of this.
+void advise(const fs::path& folder, bool has_new_failure, int status) {
+  try {
+    if (has_new_failure) {
+      const std::string advice = plan_folder({.paths = {folder}, .debug_folders = {}, .method = ""}, true);
+      complain("the program failed.");
+      std::fputs(advice.c_str(), stderr);
+    } else if (status != 0) {
+      complain("the program failed and left no dump. One is left by a dynamically linked program that has started "
+               "a thread, unless it is killed. For a hang, run `ptmon dump --failed PID` first.");
+    }
+  } catch (const std::exception& error) {
+    complain(error.what());
+  }
+}
+
+}  // namespace
+
+int run_monitored(const std::string& folder, const std::vector<std::string>& command) {
+  const fs::path dumps = prepare_folder(folder);
+  const std::set<fs::path> before = failed_dumps(dumps);
+  const int status = run_under_monitor(command, dumps);
+  const std::set<fs::path> after = failed_dumps(dumps);
+  advise(dumps, !std::includes(before.begin(), before.end(), after.begin(), after.end()), status);
+  if (WIFEXITED(status)) return WEXITSTATUS(status);
+
+  // Our own core file would replace the program's.
+  prctl(PR_SET_DUMPABLE, 0);
+  std::signal(WTERMSIG(status), SIG_DFL);
+  std::raise(WTERMSIG(status));
+  return 128 + WTERMSIG(status);
+}
+
+}  // namespace ptmon::cli

@@ -1,0 +1,172 @@
+#include "localizer/access_pairs/method.h"
+
+#include <fmt/format.h>
+
+#include <algorithm>
+#include <set>
+
+#include "localizer/access_pairs/procedures.h"
+
+namespace ptmon::localizer {
+namespace {
+
+constexpr EventIndex kNever = FailedRun::kNever;
+
+// Turns suspects into findings: completes the interleaving, names its kind, and words it.
+class Explainer {
+ public:
+  Explainer(const Catalog& catalog, const FailedRun& failed, const Comparison& comparison)
+      : catalog_(catalog), failed_(failed), comparison_(comparison) {}
+
+  Finding explain(const Suspect& suspect) {
+    Finding finding;
+    finding.methods = {std::string(kAccessPairsMethod)};
+    finding.dump = failed_.timeline().dump;
+    finding.relevance = suspect.relevance;
+    finding.witnesses_were_sampled = suspect.witnesses.whole == 0;
+    finding.witnesses = finding.witnesses_were_sampled ? suspect.witnesses.sampled : suspect.witnesses.whole;
+
+    std::vector<Order> orders = suspect.orders;
+    if (orders.size() == 2) {
+      finding.kind = Kind::kMultiVariable;
+      finding.what_went_wrong = as_sentence(fmt::format("{}, but {}", in_words(orders[0]), in_words(orders[1])));
+    } else if (complete_interruption(orders)) {
+      finding.kind = Kind::kAtomicityViolation;
+      finding.what_went_wrong = as_sentence(interruption_in_words(orders[0], orders[1]));
+    } else {
+      finding.what_went_wrong = as_sentence(in_words(orders[0]));
+    }
+
+    std::set<EventIndex> events;
+    for (const Order& order : orders) events.insert({order.first, order.second});
+    events.erase(kNever);
+    for (const EventIndex index : events) finding.accesses.push_back(access(index));
+    for (const Order& order : orders) {
+      if (order.unrun) finding.accesses.push_back(*order.unrun);
+    }
+    finding.in_passing_runs = passing_runs_in_words(finding, events);
+    return finding;
+  }
+
+ private:
+  [[nodiscard]] Access access(EventIndex index) const { return access_of(failed_.timeline(), failed_.event(index)); }
+  [[nodiscard]] Access second_of(const Order& order) const { return order.unrun ? *order.unrun : access(order.second); }
+
+  [[nodiscard]] std::string in_words(const Order& order) const {
+    return fmt::format("{} before {}", describe(catalog_, access(order.first)), describe(catalog_, second_of(order), true));
+  }
+
+  [[nodiscard]] std::string interruption_in_words(const Order& into, const Order& back) const {
+    const Access first = access(into.first);
+    const Access last = second_of(back);
+    return fmt::format("{}, between thread {}'s {} at {} and its {} at {}", describe(catalog_, access(back.first)),
+                       first.thread, name_of(first.original_op), catalog_.position(first.site),
+                       name_of(last.original_op), catalog_.position(last.site));
+  }
+
+  // The same thread's neighbouring access to the object.
+  [[nodiscard]] EventIndex own_neighbour(EventIndex index, ptrdiff_t direction) const {
+    const auto all = failed_.accesses_to(failed_.event(index).object);
+    ptrdiff_t position = std::lower_bound(all.begin(), all.end(), index) - all.begin();
+    for (position += direction; position >= 0 && position < std::ssize(all); position += direction) {
+      const EventIndex other = all[static_cast<size_t>(position)];
+      if (failed_.event(other).thread == failed_.event(index).thread) return other;
+    }
+    return kNever;
+  }
+
+  // A pair that only the failed run has, between two given threads and with a given end.
+  [[nodiscard]] std::optional<Order> novel_pair(EventIndex head, EventIndex from, EventIndex to, ThreadId head_thread,
+                                                ThreadId tail_thread) const {
+    const auto pairs = failed_.pairs();
+    auto pair = std::partition_point(pairs.begin(), pairs.end(), [&](const AccessPair& known) { return known.tail < from; });
+    for (; pair != pairs.end() && pair->tail <= to; ++pair) {
+      if ((head == kNever || pair->head == head) && failed_.could_be_reversed(*pair) &&
+          failed_.event(pair->head).thread == head_thread && failed_.event(pair->tail).thread == tail_thread &&
+          witnesses_of_absence(failed_, comparison_, static_cast<size_t>(pair - pairs.begin()))) {
+        return Order{pair->head, pair->tail};
+      }
+    }
+    return std::nullopt;
+  }
+
+  // Finds the other half of "one thread's two accesses with another's in between".
+  bool complete_interruption(std::vector<Order>& orders) const {
+    const Order order = orders[0];
+    if (order.second == kNever) return false;
+    const Event& head = failed_.event(order.first);
+    const Event& tail = failed_.event(order.second);
+    if (const EventIndex next = own_neighbour(order.first, 1); next != kNever) {
+      const auto back = novel_pair(kNever, next, next, tail.thread, head.thread);
+      if (back && (back->first >= order.second) && (writes(tail.op) || writes(failed_.event(next).op))) {
+        orders.push_back(*back);
+        return true;
+      }
+    }
+    if (const EventIndex previous = own_neighbour(order.second, -1); previous != kNever) {
+      if (const auto into = novel_pair(previous, previous, order.first, tail.thread, head.thread)) {
+        orders.insert(orders.begin(), *into);
+        return true;
+      }
+    }
+    // A read between two writes, of which the failure may have prevented the second.
+    if (head.op != Op::kWrite || tail.op != Op::kRead) return false;
+    const auto late = find_late_write(failed_, comparison_, order.second, key_of(head));
+    if (!late || second_of(*late).thread != head.thread) return false;
+    orders.push_back(*late);
+    return true;
+  }
+
+  [[nodiscard]] std::string passing_runs_in_words(const Finding& finding, const std::set<EventIndex>& events) const {
+    std::set<AccessKey> keys;
+    for (const Access& access : finding.accesses) keys.insert(access.site * 2 + (writes(access.original_op) ? 1 : 0));
+    std::vector<std::pair<size_t, std::string>> orders;
+    std::set<AccessKey> tails;
+    for (const EventIndex index : events) {
+      const Event& tail = failed_.event(index);
+      if (!tails.insert(key_of(tail)).second) continue;
+      for (const MissingPair& pair : comparison_.missing_with_tail(key_of(tail))) {
+        if (!keys.contains(pair.head_key)) continue;
+        const size_t runs = comparison_.missing_in.count(pair.row);
+        orders.emplace_back(runs, fmt::format("{} came before {} in {}", mention(catalog_, pair.head_op, pair.head_key / 2),
+                                              mention(catalog_, tail.op, tail.site), counted(runs, "run")));
+      }
+    }
+    std::stable_sort(orders.begin(), orders.end(), [](const auto& a, const auto& b) { return a.first > b.first; });
+    std::string text = fmt::format("This order is in none of the {} that {}.", counted(finding.witnesses, "passing run"),
+                                   finding.witnesses_were_sampled ? "sampled these accesses" : "watched for it");
+    if (!orders.empty()) text += " Instead, " + orders[0].second;
+    if (orders.size() > 1) text += ", and " + orders[1].second;
+    return orders.empty() ? text : text + ".";
+  }
+
+  const Catalog& catalog_;
+  const FailedRun& failed_;
+  const Comparison& comparison_;
+};
+
+}  // namespace
+
+std::vector<Finding> find_by_access_pairs(const Catalog& catalog, const Timeline& failed, const PassingRuns& passing) {
+  const FailedRun run(failed);
+  if (run.pairs().empty() || passing.count == 0) return {};
+  const Comparison comparison(run, passing);
+
+  std::vector<Suspect> suspects = procedure_one(run, comparison);
+  for (Suspect& suspect : procedure_two(run, comparison)) suspects.push_back(std::move(suspect));
+  // Couples are the weakest evidence, so they count only where they are closer to the failure.
+  Relevance best = Relevance::kUnrelated;
+  for (const Suspect& suspect : suspects) best = std::min(best, suspect.relevance);
+  for (Suspect& suspect : procedure_three(run, comparison)) {
+    if (suspect.relevance < best) suspects.push_back(std::move(suspect));
+  }
+  std::stable_sort(suspects.begin(), suspects.end(),
+                   [](const Suspect& a, const Suspect& b) { return a.relevance < b.relevance; });
+
+  Explainer explainer(catalog, run, comparison);
+  std::vector<Finding> findings;
+  for (const Suspect& suspect : suspects) findings.push_back(explainer.explain(suspect));
+  return findings;
+}
+
+}  // namespace ptmon::localizer

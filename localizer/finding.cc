@@ -1,0 +1,88 @@
+#include "localizer/finding.h"
+
+#include <fmt/core.h>
+
+#include <algorithm>
+#include <array>
+
+namespace ptmon::localizer {
+namespace {
+
+std::string_view verb(const Access& access) {
+  switch (access.original_op) {
+    case Op::kWrite: return access.executed ? "wrote" : "had written";
+    case Op::kFree: return access.executed ? "freed" : "had freed";
+    case Op::kSignal: return access.executed ? "signalled" : "had signalled";
+    case Op::kWait: return "waited on";
+    case Op::kLock:
+    case Op::kReadLock: return "locked";
+    case Op::kUnlock: return "unlocked";
+    default: return access.executed ? "read" : "had read";
+  }
+}
+
+Op reported_op(Op op) {
+  switch (op) {
+    case Op::kRead:
+    case Op::kWait:
+    case Op::kWake: return Op::kRead;
+    case Op::kWrite:
+    case Op::kSignal: return Op::kWrite;
+    case Op::kFree: return Op::kFree;
+    default: return Op::kLock;
+  }
+}
+
+}  // namespace
+
+std::string_view name_of(Kind kind) {
+  constexpr std::array<std::string_view, 5> kNames{"order-violation", "atomicity-violation",
+                                                   "multi-variable-atomicity-violation", "deadlock",
+                                                   "memory-error"};
+  return kNames[static_cast<size_t>(kind)];
+}
+
+std::string_view name_of(Evidence evidence) {
+  return evidence == Evidence::kObserved ? "observed" : "inferred";
+}
+
+Access access_of(const Timeline& run, const Event& event) {
+  return {.op = reported_op(event.op),
+          .thread = event.thread,
+          .site = event.site,
+          .location = event.object < run.objects.size() ? run.objects[event.object].location
+                                                        : decoder::kNoLocation,
+          .time = event.time.end,
+          .original_op = event.op};
+}
+
+std::string describe(const Catalog& catalog, const Access& access, bool pronoun) {
+  const std::string& name = catalog.location_name(access.location);
+  const std::string_view fallback = name.empty() ? "a block" : std::string_view(name);
+  return fmt::format("thread {} {} {} at {}", access.thread, verb(access), pronoun ? "it" : fallback,
+                     catalog.position(access.site));
+}
+
+std::string mention(const Catalog& catalog, Op op, SiteId site) {
+  return fmt::format("the {} at {}", decoder::name_of(op), catalog.position(site));
+}
+
+std::string as_sentence(std::string text) {
+  if (!text.empty()) text[0] = static_cast<char>(std::toupper(text[0]));
+  return text + ".";
+}
+
+std::string counted(size_t count, std::string_view noun) {
+  return fmt::format("{} {}{}", count, noun, count == 1 ? "" : "s");
+}
+
+std::vector<std::string> variables_of(const Catalog& catalog, const Finding& finding) {
+  std::vector<std::string> names;
+  for (const Access& access : finding.accesses) {
+    const std::string& name = catalog.location_name(access.location);
+    if (!name.empty() && std::find(names.begin(), names.end(), name) == names.end()) names.push_back(name);
+  }
+  return names;
+}
+
+}  // namespace ptmon::localizer

@@ -1,0 +1,72 @@
+#pragma once
+
+#include <string>
+#include <string_view>
+#include <vector>
+
+#include "decoder/timeline.h"
+
+namespace ptmon::localizer {
+
+using decoder::Catalog;
+using decoder::Event;
+using decoder::LocationId;
+using decoder::ObjectId;
+using decoder::Op;
+using decoder::SiteId;
+using decoder::ThreadId;
+using decoder::Timeline;
+
+enum class Kind { kOrderViolation, kAtomicityViolation, kMultiVariable, kDeadlock, kMemoryError };
+enum class Evidence { kInferred, kObserved };
+
+// How a location bears on a failure, closest first.
+enum class Relevance : uint8_t { kFeedsClosely, kFeeds, kPlanned, kUnrelated };
+
+std::string_view name_of(Kind kind);
+std::string_view name_of(Evidence evidence);
+
+struct Access {
+  Op op = Op::kRead;  // read, write, free or lock
+  ThreadId thread = 0;
+  SiteId site = decoder::kNoSite;
+  LocationId location = decoder::kNoLocation;
+  uint64_t time = 0;  // orders the accesses of a finding
+  bool executed = true;
+  Op original_op = Op::kRead;  // a condition's signal counts as a write, and its wait as a read
+};
+
+struct Finding {
+  static constexpr size_t kMostAccesses = 6;
+
+  Kind kind = Kind::kOrderViolation;
+  Evidence evidence = Evidence::kObserved;
+  std::vector<std::string> methods;
+  std::vector<Access> accesses;  // in the failing order
+  std::string what_went_wrong;
+  std::string in_passing_runs;
+  std::string dump;
+
+  Relevance relevance = Relevance::kFeedsClosely;
+  size_t witnesses = 0;  // passing runs that could have shown the same, and did not
+  bool witnesses_were_sampled = false;
+  size_t failures = 1;
+};
+
+Access access_of(const Timeline& run, const Event& event);
+
+// "thread 2 read request::stage at list.c:11". With `pronoun`, "it" stands for the variable.
+std::string describe(const Catalog& catalog, const Access& access, bool pronoun = false);
+
+// "the read at list.c:11"
+std::string mention(const Catalog& catalog, Op op, SiteId site);
+
+// With a capital and a full stop.
+std::string as_sentence(std::string text);
+
+std::string counted(size_t count, std::string_view noun);
+
+// Without repeats, in the order of the accesses.
+std::vector<std::string> variables_of(const Catalog& catalog, const Finding& finding);
+
+}  // namespace ptmon::localizer

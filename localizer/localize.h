@@ -1,0 +1,23 @@
+#pragma once
+
+#include <vector>
+
+#include "localizer/finding.h"
+#include "localizer/runs.h"
+
+namespace ptmon::localizer {
+
+enum class Methods { kAll, kAccessPairs };
+
+struct Analysis {
+  std::vector<Finding> findings;                 // ranked
+  std::vector<std::vector<Finding>> by_failure;  // in the order of Runs::failed
+};
+
+// A failed run is compared only with passing runs of its own build.
+Analysis localize(const Catalog& catalog, const Runs& runs, Methods methods = Methods::kAll);
+
+bool ran_under_plan(const Timeline& run);
+size_t count_passing_under_plan(const Runs& runs, const format::BuildId& build);
+
+}  // namespace ptmon::localizer

@@ -1,0 +1,160 @@
+#include "localizer/plan.h"
+
+#include <fmt/core.h>
+
+#include <algorithm>
+#include <map>
+#include <set>
+
+#include "localizer/access_pairs/pairs.h"
+
+namespace ptmon::localizer {
+namespace {
+
+using decoder::FailureRead;
+using format::Target;
+using format::TargetKind;
+
+// Added to twice a read's distance from the failure. The lowest sums are armed.
+constexpr int kGuilty = -100;
+constexpr int kSecondChoice = 1;
+constexpr int kWithoutWriters = 8;
+constexpr int kNamedAnotherObject = 20;
+constexpr int kCleared = 60;
+
+// Targets that are of use only together: a probe on a read, and probes on the writes to it.
+struct Lead {
+  int score;
+  LocationId location;
+  std::vector<PlannedTarget> targets;
+};
+
+// What failures under earlier plans have shown.
+struct Experience {
+  std::set<LocationId> guilty;
+  std::set<LocationId> cleared;
+  std::set<LocationId> named_another_object;
+
+  [[nodiscard]] int adjustment(LocationId location) const {
+    if (guilty.contains(location)) return kGuilty;
+    return cleared.contains(location) ? kCleared : 0;
+  }
+};
+
+void learn(const Timeline& failed, const std::vector<Finding>& findings, bool has_witnesses, Experience& experience) {
+  for (const Finding& finding : findings) {
+    if (finding.relevance > Relevance::kFeeds) continue;
+    for (const Access& access : finding.accesses) experience.guilty.insert(access.location);
+  }
+  const Coverage coverage(failed);
+  const std::vector<LocationId> whole = coverage.whole_locations();
+  for (const FailureRead& read : failed.failure->reads) {
+    bool location_watched = false;
+    bool object_watched = false;
+    for (const decoder::Watch& watch : failed.watches) {
+      if (!watch.planned || watch.object == decoder::kNoObject) continue;
+      const decoder::Object& object = failed.objects[watch.object];
+      location_watched |= object.location == read.location;
+      object_watched |= read.address && object.overlaps(*read.address, read.size);
+    }
+    if (location_watched && !object_watched) experience.named_another_object.insert(read.location);
+    if (object_watched && has_witnesses && std::binary_search(whole.begin(), whole.end(), read.location)) {
+      experience.cleared.insert(read.location);
+    }
+  }
+}
+
+PlannedTarget probe(const Catalog& catalog, SiteId instruction, std::string description) {
+  const decoder::Site& site = catalog.site(instruction);
+  return {{.module = site.build_id, .offset = site.offset, .kind = TargetKind::kOperand}, std::move(description)};
+}
+
+std::string describe_target(const Catalog& catalog, const FailureRead& read) {
+  std::string where;
+  if (read.target.kind == TargetKind::kStack) where = ", on a thread's stack";
+  if (read.target.kind == TargetKind::kHeap) {
+    where = fmt::format(", in block {} from its allocation site", read.target.ordinal + 1);
+  }
+  return fmt::format("{}{}, read at {}", catalog.location_name(read.location), where, catalog.position(read.site));
+}
+
+void add_leads(const Catalog& catalog, const FailureRead& read, const Experience& experience, std::vector<Lead>& leads) {
+  // The rings already show a block that was freed and unmapped.
+  if (read.faulted) return;
+  const int score = 2 * static_cast<int>(read.distance) + experience.adjustment(read.location);
+  const bool is_named = read.target.kind != TargetKind::kNone;
+  const bool was_missed = experience.named_another_object.contains(read.location);
+  if (is_named) {
+    PlannedTarget planned{read.target, describe_target(catalog, read)};
+    leads.push_back({score + (was_missed ? kNamedAnotherObject : 0), read.location, {planned}});
+    if (read.size > planned.target.length) {
+      const bool is_global = read.target.kind == TargetKind::kGlobal;
+      planned.target.offset += is_global ? 8 : 0;
+      planned.target.displacement += is_global ? 0 : 8;
+      planned.description = "the word after " + planned.description;
+      leads.push_back({score + kSecondChoice, read.location, {planned}});
+    }
+  }
+  if (!read.is_load || (is_named && !read.one_of_many && !was_missed)) return;
+
+  const std::string& name = catalog.location_name(read.location);
+  Lead lead{score + kSecondChoice + (read.writers.empty() ? kWithoutWriters : 0), read.location,
+            {probe(catalog, read.instruction, fmt::format("each read of {} at {}", name, catalog.position(read.site)))}};
+  for (const SiteId writer : read.writers) {
+    lead.targets.push_back(probe(catalog, writer, fmt::format("each write to {} at {}", name, catalog.position(writer))));
+  }
+  leads.push_back(std::move(lead));
+}
+
+bool is_same_place(Target a, const Target& b) {
+  a.length = b.length;
+  a.outlives_free = b.outlives_free;
+  return a == b;
+}
+
+void choose(std::vector<Lead> leads, ProgramPlan& plan) {
+  std::stable_sort(leads.begin(), leads.end(), [](const Lead& a, const Lead& b) { return a.score < b.score; });
+  std::set<LocationId> taken;
+  std::set<LocationId> left_out;
+  for (Lead& lead : leads) {
+    const size_t wanted = lead.targets.size();
+    std::erase_if(lead.targets, [&](const PlannedTarget& planned) {
+      return std::any_of(plan.targets.begin(), plan.targets.end(),
+                         [&](const PlannedTarget& known) { return is_same_place(known.target, planned.target); });
+    });
+    const size_t room = format::kWatchSlots - plan.targets.size();
+    if (wanted - lead.targets.size() + room < std::min<size_t>(wanted, 2)) {
+      left_out.insert(lead.location);
+      continue;
+    }
+    taken.insert(lead.location);
+    lead.targets.resize(std::min(lead.targets.size(), room));
+    plan.targets.insert(plan.targets.end(), lead.targets.begin(), lead.targets.end());
+  }
+  plan.waiting = static_cast<size_t>(
+      std::count_if(left_out.begin(), left_out.end(), [&](LocationId id) { return !taken.contains(id); }));
+}
+
+}  // namespace
+
+std::vector<ProgramPlan> make_plan(const Catalog& catalog, const Runs& runs, const Analysis& analysis) {
+  std::map<format::BuildId, std::vector<size_t>> failures_by_build;
+  for (size_t index = runs.failed.size(); index-- > 0;) {
+    if (runs.failed[index].failure) failures_by_build[runs.failed[index].build_id].push_back(index);
+  }
+  std::vector<ProgramPlan> plans;
+  for (const auto& [build, newest_first] : failures_by_build) {
+    Experience experience;
+    for (const size_t index : newest_first) {
+      learn(runs.failed[index], analysis.by_failure[index], count_passing_under_plan(runs, build) > 0, experience);
+    }
+    std::vector<Lead> leads;
+    for (const size_t index : newest_first) {
+      for (const FailureRead& read : runs.failed[index].failure->reads) add_leads(catalog, read, experience, leads);
+    }
+    choose(std::move(leads), plans.emplace_back(ProgramPlan{build, runs.failed[newest_first[0]].program, {}}));
+  }
+  return plans;
+}
+
+}  // namespace ptmon::localizer

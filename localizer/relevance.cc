@@ -1,0 +1,50 @@
+#include "localizer/relevance.h"
+
+#include <algorithm>
+#include <map>
+#include <span>
+
+namespace ptmon::localizer {
+namespace {
+
+// Through one pointer and one copy, or several branches.
+constexpr unsigned kCloseDistance = 5;
+
+void raise(Relevance& relevance, Relevance to) { relevance = std::min(relevance, to); }
+
+}  // namespace
+
+std::vector<Relevance> relevance_of_objects(const Timeline& failed) {
+  std::vector<Relevance> relevance(failed.objects.size(), Relevance::kUnrelated);
+  std::map<SiteId, Relevance> by_instruction;
+  for (const decoder::Watch& watch : failed.watches) {
+    if (!watch.planned) continue;
+    if (watch.object != decoder::kNoObject) relevance[watch.object] = Relevance::kPlanned;
+    if (watch.instruction != decoder::kNoSite) by_instruction[watch.instruction] = Relevance::kPlanned;
+  }
+
+  for (const decoder::FailureRead& read : failed.failure ? failed.failure->reads : std::vector<decoder::FailureRead>{}) {
+    const Relevance level = read.distance <= kCloseDistance ? Relevance::kFeedsClosely : Relevance::kFeeds;
+    for (ObjectId id = 0; read.address && id < failed.objects.size(); ++id) {
+      const decoder::Object& object = failed.objects[id];
+      if (object.kind == decoder::ObjectKind::kMemory && object.overlaps(*read.address, read.size)) {
+        raise(relevance[id], level);
+      }
+    }
+    // In a loop the same instruction read other objects too. A library's accessor reads anything.
+    if (read.site != read.instruction && read.address) continue;
+    raise(by_instruction.try_emplace(read.instruction, Relevance::kUnrelated).first->second,
+          read.address ? Relevance::kFeeds : level);
+  }
+  for (const Event& event : by_instruction.empty() ? std::span<const Event>() : failed.events) {
+    if (const auto found = by_instruction.find(event.instruction); found != by_instruction.end()) {
+      raise(relevance[event.object], found->second);
+    }
+  }
+  if (failed.failure) {
+    for (const decoder::Wait& wait : failed.failure->waits) relevance[wait.object] = Relevance::kFeedsClosely;
+  }
+  return relevance;
+}
+
+}  // namespace ptmon::localizer

@@ -1,0 +1,29 @@
+#pragma once
+
+#include <string>
+#include <vector>
+
+#include "localizer/localize.h"
+#include "localizer/plan.h"
+
+namespace ptmon::localizer {
+
+struct Report {
+  const Catalog& catalog;
+  const Runs& runs;
+  const Analysis& analysis;
+  std::string folder;  // for the commands that it suggests
+};
+
+std::string report_as_text(const Report& report);
+std::string report_as_json(const Report& report);
+
+// What the operator should do now, with the command.
+std::string next_step(const Report& report);
+
+std::string plan_as_text(const Report& report, const std::vector<ProgramPlan>& plan, const std::string& path);
+
+std::string timeline_as_text(const Catalog& catalog, const Timeline& run);
+std::string timeline_as_json(const Catalog& catalog, const Timeline& run);
+
+}  // namespace ptmon::localizer

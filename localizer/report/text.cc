@@ -1,0 +1,176 @@
+#include <fmt/format.h>
+
+#include <algorithm>
+#include <filesystem>
+#include <fstream>
+#include <map>
+
+#include "common/os/text.h"
+#include "localizer/report/report.h"
+#include "localizer/report/terminal.h"
+
+namespace ptmon::localizer {
+namespace {
+
+constexpr size_t kIndent = 3;
+constexpr size_t kTableWidth = 110;
+constexpr size_t kNarrowestColumn = 34;
+
+std::string source_line(const decoder::Site& site) {
+  std::error_code error;
+  if (site.file.empty() || !std::filesystem::is_regular_file(site.file, error)) return "";
+  std::ifstream file(site.file);
+  std::string line;
+  for (int number = 0; number < site.line; ++number) {
+    if (!std::getline(file, line)) return "";
+  }
+  line.erase(0, line.find_first_not_of(" \t"));
+  return line;
+}
+
+bool source_is_newer(const decoder::Site& site) {
+  std::error_code no_source;
+  std::error_code no_binary;
+  const auto edited = std::filesystem::last_write_time(site.file, no_source);
+  const auto built = std::filesystem::last_write_time(site.module, no_binary);
+  return !no_source && !no_binary && edited > built;
+}
+
+std::vector<std::string> cell_of(const Catalog& catalog, const Access& access) {
+  const std::string_view unrun = access.op == Op::kLock ? " (blocked)" : " (never ran)";
+  std::vector<std::string> lines{fmt::format("{} {}{}", name_of(access.original_op),
+                                             catalog.location_name(access.location), access.executed ? "" : unrun),
+                                 "  " + place_of(catalog, access.site)};
+  if (const std::string source = source_line(catalog.site(access.site)); !source.empty()) lines.push_back("  > " + source);
+  return lines;
+}
+
+// A column for each thread, with time running down.
+std::string side_by_side(const Catalog& catalog, const Finding& finding) {
+  std::vector<ThreadId> threads;
+  for (const Access& access : finding.accesses) {
+    if (std::find(threads.begin(), threads.end(), access.thread) == threads.end()) threads.push_back(access.thread);
+  }
+  const size_t width = std::max(kTableWidth / std::max<size_t>(threads.size(), 1) - 3, kNarrowestColumn);
+  std::string table;
+  const auto add_row = [&](const auto& text_in, std::string_view divider = " | ") {
+    std::string row(kIndent, ' ');
+    for (const ThreadId thread : threads) row += fitted(text_in(thread), width).append(thread != threads.back() ? divider : "");
+    table += row.erase(row.find_last_not_of(' ') + 1) + "\n";
+  };
+  add_row([](ThreadId thread) { return fmt::format("Thread {}", thread); });
+  add_row([&](ThreadId) { return std::string(width, '-'); }, "-+-");
+  for (const Access& access : finding.accesses) {
+    for (const std::string& line : cell_of(catalog, access)) {
+      add_row([&](ThreadId thread) { return thread == access.thread ? line : std::string(); });
+    }
+  }
+  return table;
+}
+
+std::string finding_as_text(const Catalog& catalog, const Finding& finding, size_t rank) {
+  std::string kind(name_of(finding.kind));
+  std::replace(kind.begin() + (finding.kind == Kind::kMultiVariable ? 6 : 0), kind.end(), '-', ' ');
+  const std::vector<std::string> variables = variables_of(catalog, finding);
+  std::string text = printable(fmt::format("#{} {}{}{} ({}, in {})", rank, kind, variables.empty() ? "" : " on ",
+                                           fmt::join(variables, ", "), name_of(finding.evidence),
+                                           counted(finding.failures, "failed run")));
+  text += "\n\n" + side_by_side(catalog, finding) + "\n" + wrapped(finding.what_went_wrong, kIndent) +
+          wrapped(finding.in_passing_runs, kIndent);
+  if (finding.evidence == Evidence::kInferred) {
+    text += wrapped("The use was not recorded. It is reconstructed from the code and the dump.", kIndent);
+  }
+  if (finding.relevance > Relevance::kFeeds) {
+    text += wrapped("No path was found from this variable to the failure, so the order may be harmless.", kIndent);
+  }
+  if (std::any_of(finding.accesses.begin(), finding.accesses.end(),
+                  [&](const Access& access) { return source_is_newer(catalog.site(access.site)); })) {
+    text += wrapped("The source is newer than the binary, so the quoted lines may have moved.", kIndent);
+  }
+  return text + "\n";
+}
+
+std::string failures_as_text(const Report& report) {
+  std::map<std::string, std::vector<const Timeline*>> groups;
+  for (const Timeline& run : report.runs.failed) {
+    decoder::Failure failure = run.failure.value_or(decoder::Failure{});
+    groups[fmt::format("{}{}{}", run.program, failure.symptom, failure.site)].push_back(&run);
+  }
+  std::string text;
+  for (const auto& [key, group] : groups) {
+    const Timeline& latest = *group.back();
+    if (!latest.failure) continue;
+    text += fmt::format("  {} x {}: {}\n", group.size(), printable(os::file_name(latest.program)),
+                        failure_in_words(report.catalog, *latest.failure));
+    text += wrapped(latest.failure->detail, 6);
+  }
+  return text;
+}
+
+std::string why_unwatched(const Timeline& run) {
+  const bool has_watchpoints = (run.cost.sources & format::kWatch) != 0;
+  for (const std::string& note : run.notes) {
+    if (!has_watchpoints && note.find(" off: ") != std::string::npos) return " In the last failed run, " + note;
+  }
+  return "";
+}
+
+}  // namespace
+
+std::string next_step(const Report& report) {
+  if (report.runs.failed.empty()) return "No run failed, so there is nothing to localize.\n";
+  const Timeline& latest = report.runs.failed.back();
+  const std::vector<Finding>& findings = report.analysis.findings;
+  const std::string folder = shell_quoted(report.folder);
+  const auto step = [](const std::string& reason, const std::string& command) {
+    return wrapped(reason, 0) + "Next: " + command + "\n";
+  };
+  if (!findings.empty() && findings[0].evidence == Evidence::kObserved && findings[0].relevance <= Relevance::kFeeds) {
+    return step("The timeline of the failed run shows everything around these accesses.",
+                "pt-localize timeline " + shell_quoted(findings[0].dump));
+  }
+  if (latest.failure && latest.failure->reads.empty()) {
+    return step("No read of shared memory was found to feed the last failure, so it may not be a race.",
+                "pt-localize timeline " + shell_quoted(latest.dump));
+  }
+  if (!ran_under_plan(latest)) {
+    return step("The last failure ran without a watch plan. A plan makes later runs record the variables that fed it." +
+                    why_unwatched(latest),
+                "pt-localize plan " + folder);
+  }
+  if (count_passing_under_plan(report.runs, latest.build_id) == 0) {
+    return step("A failure was recorded under the plan, but no passing run to compare it with. For a service that "
+                "does not exit, `ptmon dump PID` records one.",
+                fmt::format("ptmon run --dir {} -- {}", folder, shell_quoted(latest.program)));
+  }
+  return step("What was watched does not explain the failure. Planning again moves on to other variables.",
+              "pt-localize plan " + folder);
+}
+
+std::string report_as_text(const Report& report) {
+  std::string text = fmt::format("{}, {}\n", counted(report.runs.failed.size(), "failed run"),
+                                 counted(report.runs.passed, "passing run"));
+  text += failures_as_text(report) + "\n";
+  const std::vector<Finding>& findings = report.analysis.findings;
+  for (size_t index = 0; index < findings.size(); ++index) text += finding_as_text(report.catalog, findings[index], index + 1);
+  if (findings.empty() && !report.runs.failed.empty()) text += "No finding yet.\n";
+  return text + next_step(report);
+}
+
+std::string plan_as_text(const Report& report, const std::vector<ProgramPlan>& plan, const std::string& path) {
+  std::string text = fmt::format("Wrote {}\n", printable(path));
+  bool watches_anything = false;
+  for (const ProgramPlan& program : plan) {
+    text += fmt::format("{} (build {}) will watch{}\n", printable(os::file_name(program.program)),
+                        decoder::to_hex(program.build_id).substr(0, 12), program.targets.empty() ? " nothing." : ":");
+    for (const PlannedTarget& planned : program.targets) text += "  " + printable(planned.description) + "\n";
+    if (program.waiting > 0) text += fmt::format("  ({} for a later plan)\n", counted(program.waiting, "more location"));
+    watches_anything |= !program.targets.empty();
+  }
+  if (!watches_anything) return text + next_step(report);
+  const std::string folder = shell_quoted(report.folder);
+  return text + fmt::format("Restart the program with PTMON_DIR={0}, and let it both pass and fail again.\n"
+                            "Next: pt-localize {0}\n", folder);
+}
+
+}  // namespace ptmon::localizer

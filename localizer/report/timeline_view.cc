@@ -1,0 +1,55 @@
+#include "localizer/report/timeline_view.h"
+
+#include <fmt/core.h>
+
+#include <map>
+
+#include "localizer/access_pairs/pairs.h"
+
+namespace ptmon::localizer {
+
+std::vector<CountedPair> count_watched_pairs(const Timeline& run) {
+  std::vector<AccessPair> pairs;
+  extract_pairs(run, Coverage(run), pairs);
+  std::vector<CountedPair> counted;
+  std::map<std::tuple<LocationId, AccessKey, AccessKey>, size_t> positions;
+  for (const AccessPair& pair : pairs) {
+    if (pair.head == AccessPair::kInitialValue) continue;
+    const Event& head = run.events[pair.head];
+    const Event& tail = run.events[pair.tail];
+    if (head.provenance > decoder::Provenance::kProbe || tail.provenance > decoder::Provenance::kProbe) continue;
+    const auto [entry, fresh] =
+        positions.try_emplace({run.objects[tail.object].location, key_of(head), key_of(tail)}, counted.size());
+    if (fresh) counted.push_back({&head, &tail, 0});
+    ++counted[entry->second].count;
+  }
+  return counted;
+}
+
+std::string_view verdict_of(const Timeline& run) {
+  if (run.process.verdict == format::Verdict::kFailed) return "failed";
+  return run.process.verdict == format::Verdict::kPassed ? "passed" : "live";
+}
+
+uint64_t since_start(const Timeline& run, uint64_t time) {
+  return time > run.process.started_at ? time - run.process.started_at : 0;
+}
+
+std::string name_of(const Catalog& catalog, const decoder::Object& object) {
+  if (object.kind == decoder::ObjectKind::kThread) return fmt::format("T{}", object.address);
+  const std::string& name = catalog.location_name(object.location);
+  if (!name.empty()) return name;
+  return object.size != 0 ? fmt::format("{:#x}, {}", object.address, counted(object.size, "byte"))
+                          : fmt::format("{:#x}", object.address);
+}
+
+bool is_hardware_watch(const Timeline& run, const decoder::Watch& watch) {
+  return watch.object == decoder::kNoObject || run.objects[watch.object].kind == decoder::ObjectKind::kMemory;
+}
+
+std::string subject_of(const Catalog& catalog, const Timeline& run, const decoder::Watch& watch) {
+  if (watch.object != decoder::kNoObject) return name_of(catalog, run.objects[watch.object]);
+  return "the instruction at " + catalog.position(watch.instruction);
+}
+
+}  // namespace ptmon::localizer

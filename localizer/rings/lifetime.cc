@@ -1,0 +1,135 @@
+#include "localizer/rings/lifetime.h"
+
+#include <fmt/core.h>
+
+#include <algorithm>
+#include <optional>
+
+namespace ptmon::localizer {
+namespace {
+
+using decoder::FailureRead;
+using decoder::Interval;
+using decoder::ObjectKind;
+
+// Beyond the failing value and the pointer to it, a read may well have come before the free.
+constexpr unsigned kFarthestUnrecordedRead = 3;
+
+class LifetimeSearch {
+ public:
+  LifetimeSearch(const Catalog& catalog, const Timeline& run, const decoder::Failure& failure)
+      : catalog_(catalog), run_(run), failure_(failure) {}
+
+  std::vector<Finding> run() {
+    find_double_free();
+    for (const FailureRead& read : failure_.reads) find_stale_read(read);
+    find_stale_lock();
+    std::stable_sort(findings_.begin(), findings_.end(),
+                     [](const Finding& a, const Finding& b) { return a.evidence > b.evidence; });
+    // One freed object is usually used in several ways on the way to the crash.
+    findings_.resize(std::min<size_t>(findings_.size(), 1));
+    return std::move(findings_);
+  }
+
+ private:
+  // Another thread's free of the block around `address`, if the block stayed free until `use`.
+  [[nodiscard]] const Event* free_before(uint64_t address, Interval use, const Event* except = nullptr) const {
+    const Event* last_free = nullptr;
+    uint64_t last_allocation = 0;
+    for (const Event& event : run_.events) {
+      const decoder::Object& object = run_.objects[event.object];
+      if (object.kind != ObjectKind::kBlock || &event == except || event.time.begin > use.end ||
+          (object.address != address && !object.overlaps(address, 1))) {
+        continue;
+      }
+      if (event.op == Op::kAllocate) last_allocation = event.time.end;
+      if (event.op == Op::kFree && event.thread != failure_.thread) last_free = &event;
+    }
+    const bool is_certain = last_free != nullptr && last_allocation <= last_free->time.begin &&
+                            last_free->time.begin >= run_.calls_whole_since;
+    return is_certain ? last_free : nullptr;
+  }
+
+  template <typename Predicate>
+  [[nodiscard]] const Event* last_of_failing_thread(Predicate wanted) const {
+    const auto found = std::find_if(run_.events.rbegin(), run_.events.rend(), [&](const Event& event) {
+      return event.thread == failure_.thread && wanted(event);
+    });
+    return found != run_.events.rend() ? &*found : nullptr;
+  }
+
+  void report(const Event& free, const Access& use, Kind kind, Evidence evidence) {
+    Access freeing = access_of(run_, free);
+    freeing.location = use.location;
+    Finding& finding = findings_.emplace_back();
+    finding.kind = kind;
+    finding.evidence = evidence;
+    finding.methods = {"lifetime"};
+    finding.dump = run_.dump;
+    finding.accesses = {freeing, use};
+    finding.what_went_wrong = as_sentence(fmt::format(
+        "{}, after thread {} had freed {} at {}", describe(catalog_, use), free.thread,
+        use.op == Op::kFree ? "it" : "its block", catalog_.position(free.site)));
+  }
+
+  void find_double_free() {
+    const Event* last = last_of_failing_thread([&](const Event& event) {
+      return event.op == Op::kFree && run_.objects[event.object].kind == ObjectKind::kBlock &&
+             event.site == failure_.site;
+    });
+    const Event* first = last != nullptr ? free_before(run_.objects[last->object].address, last->time, last) : nullptr;
+    if (first != nullptr) report(*first, access_of(run_, *last), Kind::kMemoryError, Evidence::kObserved);
+  }
+
+  void find_stale_read(const FailureRead& read) {
+    if (!read.address || read.thread != failure_.thread) return;
+    const Event* recorded = last_of_failing_thread([&](const Event& event) {
+      return (event.op == Op::kRead || event.op == Op::kWrite) && event.instruction == read.instruction &&
+             run_.objects[event.object].overlaps(*read.address, read.size);
+    });
+    if (recorded != nullptr && !read.faulted) {
+      const Event* free = free_before(*read.address, recorded->time);
+      if (free != nullptr && free->time.precedes(recorded->time)) {
+        report(*free, access_of(run_, *recorded), Kind::kOrderViolation, Evidence::kObserved);
+      }
+      return;
+    }
+    const uint64_t now = run_.process.dumped_at;
+    const Event* free = read.distance <= kFarthestUnrecordedRead ? free_before(*read.address, {now, now}) : nullptr;
+    if (free == nullptr || run_.process.cause != format::Cause::kSignal) return;
+    report(*free, {Op::kRead, read.thread, read.site, read.location, now}, Kind::kOrderViolation,
+           read.faulted ? Evidence::kObserved : Evidence::kInferred);
+  }
+
+  // A lock in a freed block may crash its user, or never be granted.
+  void find_stale_lock() {
+    std::optional<Event> use;
+    for (const decoder::Wait& wait : failure_.waits) {
+      const uint64_t now = run_.process.dumped_at;
+      use = Event{.time = {now, now}, .object = wait.object, .site = wait.site, .thread = wait.thread, .op = wait.op};
+    }
+    const Event* last = last_of_failing_thread([&](const Event& event) {
+      const ObjectKind kind = run_.objects[event.object].kind;
+      return kind == ObjectKind::kLock || kind == ObjectKind::kCondition;
+    });
+    if (!use && last != nullptr) use = *last;
+    if (!use || use->op == Op::kJoin) return;
+    const Event* free = free_before(run_.objects[use->object].address, use->time);
+    if (free != nullptr && free->time.precedes(use->time)) {
+      report(*free, access_of(run_, *use), Kind::kOrderViolation, Evidence::kObserved);
+    }
+  }
+
+  const Catalog& catalog_;
+  const Timeline& run_;
+  const decoder::Failure& failure_;
+  std::vector<Finding> findings_;
+};
+
+}  // namespace
+
+std::vector<Finding> find_lifetime_errors(const Catalog& catalog, const Timeline& failed) {
+  return failed.failure ? LifetimeSearch(catalog, failed, *failed.failure).run() : std::vector<Finding>{};
+}
+
+}  // namespace ptmon::localizer

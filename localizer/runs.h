@@ -1,0 +1,26 @@
+#pragma once
+
+#include <filesystem>
+#include <memory>
+#include <string>
+#include <vector>
+
+#include "decoder/decoder.h"
+#include "localizer/finding.h"
+
+namespace ptmon::localizer {
+
+// A process is one run, however many dumps it left. It failed if any of them says so.
+struct Runs {
+  std::vector<Timeline> failed;  // oldest first
+  // Only their accesses. Live dumps are here too, since a service that never exits has no others.
+  std::vector<std::shared_ptr<const Timeline>> passing;
+  size_t passed = 0;
+  std::vector<std::string> warnings;
+};
+
+// Folders are searched to any depth. A file that cannot be used leaves a warning; if none can, or a
+// path does not exist, it throws Error.
+Runs load_runs(const std::vector<std::filesystem::path>& paths, decoder::Decoder& decoder);
+
+}  // namespace ptmon::localizer
