@@ -10,12 +10,15 @@ using x86::Frame;
 using x86::Instruction;
 using x86::MemoryOperand;
 
-bool may_have_touched(const Instruction& instruction, format::Registers registers,
+// Some emulators raise a watchpoint for accesses that only come near it.
+bool may_have_touched(const x86::Point& point, format::Registers registers,
                       const format::Watch& watch) {
+  const Instruction& instruction = point.instruction();
   registers.known &= ~instruction.outputs;
   for (const MemoryOperand& operand : instruction.memory) {
     if (!operand.accesses()) continue;
-    const auto address = operand.is_absolute() ? std::nullopt : operand.address(registers);
+    auto address = operand.address(registers);
+    if (address && operand.is_absolute()) *address += point.module.bias;
     if (!address || x86::Range{*address, *address + operand.size}.overlaps(
                         {watch.address, watch.address + watch.length})) {
       return true;
@@ -46,7 +49,7 @@ bool rewind(const Snapshot& snapshot, const format::Watch& watch, Access& access
     return true;
   }
   if (previous && previous->instruction().flow == x86::Flow::kNext &&
-      may_have_touched(previous->instruction(), frame.registers, watch)) {
+      may_have_touched(*previous, frame.registers, watch)) {
     access.point = previous;
     frame.interrupted = false;
     return true;

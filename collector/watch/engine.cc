@@ -79,7 +79,7 @@ uint32_t working_sources(uint32_t wanted, Governor& governor) {
     note_missing("watch is", check);
     return wanted & ~format::kWatch;
   }
-  governor.set_hit_cost(std::max(check.cost, 1000U));
+  governor.start(std::max(check.cost, 1000U));
   process.hit_cost = check.cost;
   return wanted;
 }
@@ -107,6 +107,8 @@ bool Engine::open_sources() {
   if (log == nullptr) return false;
   parts_.emplace(*log, wakeups_, governor_);
   process.active_sources |= working;
+  // Not from the plan's advance, which is for the threads that wait to be armed.
+  charge_own_time(governor_.rotation());
   return true;
 }
 

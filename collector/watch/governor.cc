@@ -10,9 +10,11 @@ namespace {
 constexpr int64_t kMillisecond = os::kMillisecond;
 constexpr int64_t kDefaultBudgetPpm = 10'000;
 
-// A plan must work in a process that has earned nothing yet. At the default budget:
-constexpr int64_t kLocationAdvance = 3 * kMillisecond;
-constexpr int64_t kUpkeepAdvance = 12 * kMillisecond;
+// A plan must work in a process that has earned nothing yet. So that it works as well where traps
+// are slow, the advances are the cost of so many hits. All of these are for the default budget.
+constexpr int64_t kLocationAdvanceHits = 350;
+constexpr int64_t kUpkeepAdvanceHits = 1500;
+constexpr uint32_t kLeastHitCostForAdvances = 8'000;
 constexpr int64_t kRotationCeiling = 6 * kMillisecond;
 
 // Percentages of the budget. The rest is for what cannot be measured, such as colder caches.
@@ -46,12 +48,15 @@ void Account::raise_ceiling(int64_t ceiling) { ceiling_ = std::max(ceiling_, cei
 Governor::Governor(uint32_t budget_ppm, size_t planned_locations)
     : budget_ppm_(budget_ppm),
       planned_locations_(planned_locations),
-      location_advance_(kLocationAdvance * budget_ppm / kDefaultBudgetPpm),
-      rotation_(0, kRotationCeiling * budget_ppm / kDefaultBudgetPpm) {
-  if (planned_locations == 0) return;
-  std::fill_n(locations_.begin(), planned_locations, Account(location_advance_, location_advance_));
-  const int64_t upkeep = kUpkeepAdvance * budget_ppm / kDefaultBudgetPpm;
-  plan_upkeep_ = Account(upkeep, upkeep);
+      rotation_(0, kRotationCeiling * budget_ppm / kDefaultBudgetPpm) {}
+
+void Governor::start(uint32_t hit_cost) {
+  hit_cost_ = hit_cost;
+  if (planned_locations_ == 0) return;
+  const int64_t per_hit = int64_t{std::max(hit_cost, kLeastHitCostForAdvances)} * budget_ppm_ / kDefaultBudgetPpm;
+  location_advance_ = kLocationAdvanceHits * per_hit;
+  std::fill_n(locations_.begin(), planned_locations_, Account(location_advance_, location_advance_));
+  plan_upkeep_ = Account(kUpkeepAdvanceHits * per_hit, kUpkeepAdvanceHits * per_hit);
 }
 
 // The kernel reloads a thread's debug registers and restarts its timer at each switch. Both trap in

@@ -55,7 +55,8 @@ class Governor {
   // All in nanoseconds of CPU time.
   Governor(uint32_t budget_ppm, size_t planned_locations);
 
-  void set_hit_cost(uint32_t cost) { hit_cost_ = cost; }
+  // Once watchpoints are known to work. It pays the plan its advances.
+  void start(uint32_t hit_cost);
   [[nodiscard]] uint32_t hit_cost() const { return hit_cost_; }
 
   void settle(const Usage& usage, const Load& load);
@@ -80,7 +81,7 @@ class Governor {
 
   uint32_t budget_ppm_;
   size_t planned_locations_;
-  int64_t location_advance_;
+  int64_t location_advance_ = 0;
   uint32_t hit_cost_ = 10'000;
   std::array<Account, format::kWatchSlots> locations_;
   Account plan_upkeep_;

@@ -29,7 +29,7 @@ SourceCheck check_watchpoints() {
   if (!event.valid()) return {.error = event.error()};
   PerfRing ring;
   if (const int error = ring.map(event.get()); error != 0) return {.error = error};
-  enable(event.get());
+  allow_samples(event.get(), kStores);
 
   std::array<uint64_t, kStores> costs{};
   for (uint64_t& cost : costs) {
