@@ -64,7 +64,7 @@ CallSite resolve_site(const Snapshot& snapshot, const std::vector<uint64_t>& ret
   std::vector<uint64_t> chain;
   if (const auto call = snapshot.point_at(return_addresses[0] - 1)) {
     const auto is_wanted = [&](const x86::Point& jump) { return could_record(jump.import(), op); };
-    for (const x86::Point& jump : x86::tail_calls_from(snapshot, *call, is_wanted)) {
+    for (const x86::Point& jump : x86::tail_calls_from(snapshot, snapshot.callee_of(*call), is_wanted)) {
       chain.push_back(jump.address());
     }
   }

@@ -39,16 +39,23 @@ class Catalog {
   // Objects from one allocation site, and threads of one routine, share a location. So do all
   // objects without a target that have the same `field`.
   LocationId location(format::Target target, const std::string& field = "");
-  void name_location(LocationId id, std::string name) { location_names_[id] = std::move(name); }
-  [[nodiscard]] const std::string& location_name(LocationId id) const { return location_names_[id]; }
+  // A name that is not from debug information can be replaced by a later one.
+  void name_location(LocationId id, std::string name, bool is_final = true) { location_names_[id] = {std::move(name), is_final}; }
+  [[nodiscard]] const std::string& location_name(LocationId id) const { return location_names_[id].text; }
+  [[nodiscard]] bool has_final_name(LocationId id) const { return location_names_[id].is_final; }
 
   // "file:line", or "module+0xoffset".
   [[nodiscard]] std::string position(SiteId id) const;
 
  private:
+  struct Name {
+    std::string text;
+    bool is_final = false;
+  };
+
   std::deque<Site> sites_;
   std::map<std::pair<uint64_t, format::BuildId>, SiteId> site_ids_;
-  std::deque<std::string> location_names_;
+  std::deque<Name> location_names_;
   std::map<std::pair<format::Target, std::string>, LocationId> location_ids_;
 };
 

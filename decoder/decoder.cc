@@ -39,7 +39,8 @@ Failure describe_failure(const Snapshot& snapshot, ObjectTable& objects) {
                   .detail = symptom.detail,
                   .thread = symptom.thread,
                   .site = snapshot.user_site(symptom.frames),
-                  .reads = slice_failure(snapshot, symptom),
+.is_inside_free = last_call(snapshot, symptom.frames) == x86::CallEffect::kFrees,
+.reads = slice_failure(snapshot, symptom),
                   .waits = {},
                   .cycle = {}};
   const auto is_start = [&](SiteId site) {

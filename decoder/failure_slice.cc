@@ -7,6 +7,7 @@
 #include "common/x86/slicer.h"
 #include "decoder/hits.h"
 #include "decoder/locations.h"
+#include "decoder/stack_exposure.h"
 #include "decoder/symbols/variables.h"
 #include "decoder/writers.h"
 
@@ -21,6 +22,7 @@ using x86::Slicer;
 
 constexpr unsigned kThroughStore = 2;
 constexpr unsigned kToCaller = 2;
+constexpr unsigned kUnlikelyShared = 8;
 
 // A hang's other threads: those that have long done nothing, and the rest.
 constexpr unsigned kSilentThread = 2;
@@ -184,11 +186,14 @@ class FailureSlice {
       if (std::none_of(writers.begin(), writers.end(), is_same)) writers.push_back(writer);
     }
     for (size_t i = 0; i < writers.size(); ++i) {
-      found_[index].read.writers.push_back(snapshot_.site_at(writers[i].address()));
+      if (!is_set_up(snapshot_, writers[i], symptom_.thread)) {
+        found_[index].read.writers.push_back(snapshot_.site_at(writers[i].address()));
+      }
       if (i < recorded || i >= kMostWritersFollowed) continue;
       Activations activations(snapshot_);
       slice_store(activations, activations.add(writers[i]), distance);
     }
+    found_[index].read.only_set_up = !writers.empty() && found_[index].read.writers.empty();
   }
 
   // A watchpoint has the registers of each write, so its sources get exact addresses.
@@ -230,19 +235,6 @@ class FailureSlice {
     add_reads(slicer.run(), 0);
   }
 
-  // The machine code alone must take every slot above an escaped address for shared.
-  [[nodiscard]] bool is_private_variable(const SlicedRead& read) const {
-    if (!read.stack_owner) return false;
-    const Point& owner = *read.stack_owner;
-    const auto variable = describe_pointee(*snapshot_.binary_at(owner.address()), owner,
-                                           {x86::ValueGraph::kStack, read.stack_offset}, 1);
-    const int64_t start = read.stack_offset - (variable ? variable->offset : 0);
-    const std::set<int64_t>& escaped = owner.function->values().escaped_offsets();
-    const auto nearest = escaped.upper_bound(read.stack_offset);
-    constexpr int64_t kAssumedSize = 64;
-    return nearest == escaped.begin() || *std::prev(nearest) < (variable ? start : start - kAssumedSize);
-  }
-
   [[nodiscard]] bool is_one_of_many(const SlicedRead& read, const Located& located) const {
     if (located.one_of_many) return true;
     const auto variable = describe_operand(*snapshot_.binary_at(read.point.address()), read.point);
@@ -262,7 +254,9 @@ class FailureSlice {
       const bool is_known = std::any_of(found_.begin(), found_.end(), [&](const Found& found) {
         return found.point.address() == sliced.point.address() && found.read.address == sliced.address;
       });
-      if (is_wild || (home && home->is_runtime) || is_known || is_private_variable(sliced)) continue;
+      if (is_wild || (home && home->is_runtime) || is_known) continue;
+      const Exposure exposure = sliced.stack_owner ? exposure_of(snapshot_, *sliced.stack_owner, sliced.stack_offset) : Exposure::kHandedOut;
+      if (exposure == Exposure::kPrivate) continue;
 
       std::vector<uint64_t> sites{sliced.point.address()};
       sites.insert(sites.end(), sliced.callers.begin(), sliced.callers.end());
@@ -275,7 +269,7 @@ class FailureSlice {
                          .thread = thread,
                          .address = sliced.address,
                          .size = sliced.size,
-                         .distance = sliced.distance,
+                         .distance = sliced.distance + (exposure == Exposure::kLentToLibrary ? kUnlikelyShared : 0),
                          .is_load = is_load,
                          .location = located.id,
                          .target = located.target,

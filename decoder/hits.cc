@@ -63,16 +63,20 @@ bool rewind(const Snapshot& snapshot, const format::Watch& watch, Access& access
   return access.point && access.point->instruction().load() != nullptr;
 }
 
+bool is_service(std::string_view routine) {
+  const CallEffect effect = x86::effect_of(routine);
+  return effect == CallEffect::kAllocates || effect == CallEffect::kFrees || effect == CallEffect::kSynchronizes;
+}
+
 bool is_inside_runtime_service(const Snapshot& snapshot, const Access& access) {
   if (!access.point->module.is_runtime) return false;
   for (const Frame& frame : access.frames) {
     if (snapshot.is_in_monitor(frame.site())) return true;
     const auto module = snapshot.module_at(frame.site());
+    if (is_service(snapshot.catalog().site(snapshot.site_at(frame.site())).function)) return true;
     if (!module || module->is_runtime) continue;
     const auto call = snapshot.point_at(frame.site());
-    const CallEffect effect = call ? x86::effect_of(call->import()) : CallEffect::kUnknown;
-    return effect == CallEffect::kAllocates || effect == CallEffect::kFrees ||
-           effect == CallEffect::kSynchronizes;
+    return call && is_service(call->import());
   }
   // Too deep inside to tell on whose behalf.
   return true;

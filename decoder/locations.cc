@@ -12,9 +12,6 @@ namespace {
 
 using format::TargetKind;
 
-// Marks a name that a better one may replace.
-constexpr char kVagueMark = '<';
-
 void set_anchor(format::Target& target, const Dump::Module& module, uint64_t address) {
   target.module = module.head.build_id;
   target.offset = address - module.head.bias;
@@ -48,12 +45,11 @@ class Locator {
     }
     Catalog& catalog = snapshot_.catalog();
     located_.id = catalog.location(name, field);
-    const std::string& known = catalog.location_name(located_.id);
-    if (known.empty() || known.front() == kVagueMark) {
-      const auto variable = describe();
-      if (variable || known.empty()) {
-        catalog.name_location(located_.id, variable ? variable->name : vague_name());
-      }
+    if (catalog.has_final_name(located_.id)) return located_;
+    if (const auto variable = describe()) {
+      catalog.name_location(located_.id, variable->name, variable->is_typed);
+    } else if (catalog.location_name(located_.id).empty()) {
+      catalog.name_location(located_.id, vague_name(), false);
     }
     return located_;
   }

@@ -9,6 +9,8 @@
 namespace ptmon::decoder {
 namespace {
 
+constexpr int kLongestCallerSearch = 5;
+
 bool is_runtime(const Dump::Module& module) {
   constexpr std::array<std::string_view, 13> kPrefixes{
       "libc.so",   "libc-",      "libm.so",   "libpthread", "ld-linux",    "ld-2.",      "libstdc++",
@@ -167,7 +169,22 @@ SiteId Snapshot::user_site(std::span<const uint64_t> addresses) const {
     if (catalog_.site(id).is_user_code) return id;
     if (best == kNoSite || (catalog_.site(best).file.empty() && !catalog_.site(id).file.empty())) best = id;
   }
-  return best;
+  return addresses.empty() ? best : sole_user_caller(addresses.back(), kLongestCallerSearch).value_or(best);
+}
+
+// A template of the standard library that was not inlined often has a single caller.
+std::optional<SiteId> Snapshot::sole_user_caller(uint64_t address, int depth) const {
+  const auto module = module_at(address);
+  const auto point = module && !module->is_runtime && depth > 0 ? point_at(address) : std::nullopt;
+  if (!point) return std::nullopt;
+  std::optional<SiteId> sole;
+  for (const x86::Instruction& call : point->function->callers()) {
+    std::optional<SiteId> site = site_at(module->bias + call.address);
+    if (!catalog_.site(*site).is_user_code) site = sole_user_caller(module->bias + call.address, depth - 1);
+    if (!site || (sole && catalog_.position(*sole) != catalog_.position(*site))) return std::nullopt;
+    sole = site;
+  }
+  return sole;
 }
 
 SiteId Snapshot::user_site(std::span<const x86::Frame> frames) const {

@@ -46,6 +46,7 @@ class Snapshot : public x86::AddressSpace {
   [[nodiscard]] SiteId user_site(std::span<const x86::Frame> frames) const;
 
  private:
+  [[nodiscard]] std::optional<SiteId> sole_user_caller(uint64_t address, int depth) const;
   [[nodiscard]] Site describe(const Dump::Module& module, uint64_t offset) const;
 
   const Dump& dump_;

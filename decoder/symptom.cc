@@ -6,25 +6,12 @@
 #include <csignal>
 #include <cstring>
 
-#include "common/x86/library_calls.h"
-
 namespace ptmon::decoder {
 namespace {
 
 std::string signal_name(int signal) {
   const char* name = sigabbrev_np(signal);
   return name != nullptr ? fmt::format("SIG{}", name) : fmt::format("signal {}", signal);
-}
-
-// What the innermost of the program's own frames had called.
-x86::CallEffect last_call(const Snapshot& snapshot, const std::vector<x86::Frame>& frames) {
-  for (const x86::Frame& frame : frames) {
-    const auto module = snapshot.module_at(frame.site());
-    if (!module || module->is_runtime) continue;
-    const auto point = snapshot.point_at(frame.site());
-    return point ? x86::effect_of(point->import()) : x86::CallEffect::kUnknown;
-  }
-  return x86::CallEffect::kUnknown;
 }
 
 bool is_terminating(const Snapshot& snapshot, const std::vector<x86::Frame>& frames) {
@@ -66,6 +53,16 @@ ThreadId thread_to_blame_for_hang(const Dump& dump) {
 }
 
 }  // namespace
+
+x86::CallEffect last_call(const Snapshot& snapshot, const std::vector<x86::Frame>& frames) {
+  for (const x86::Frame& frame : frames) {
+    const auto module = snapshot.module_at(frame.site());
+    if (!module || module->is_runtime) continue;
+    const auto point = snapshot.point_at(frame.site());
+    return point ? x86::effect_of(point->import()) : x86::CallEffect::kUnknown;
+  }
+  return x86::CallEffect::kUnknown;
+}
 
 Symptom find_symptom(const Snapshot& snapshot) {
   const Dump& dump = snapshot.dump();

@@ -3,6 +3,7 @@
 #include <string>
 #include <vector>
 
+#include "common/x86/library_calls.h"
 #include "decoder/snapshot.h"
 
 namespace ptmon::decoder {
@@ -19,5 +20,8 @@ struct Symptom {
 };
 
 Symptom find_symptom(const Snapshot& snapshot);
+
+// What the innermost of the program's own frames had called.
+x86::CallEffect last_call(const Snapshot& snapshot, const std::vector<x86::Frame>& frames);
 
 }  // namespace ptmon::decoder

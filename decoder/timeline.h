@@ -113,7 +113,8 @@ struct FailureRead {
   LocationId location = kNoLocation;
   format::Target target;       // kind kNone if the address has no name
   bool one_of_many = false;    // the target may name a sibling in the next run
-  std::vector<SiteId> writers;  // instructions that store to the same variable or field
+  std::vector<SiteId> writers;  // instructions that may store to it while the reader runs
+  bool only_set_up = false;  // every store that was found is part of setting up
 };
 
 // A thread that is blocked at the dump.
@@ -129,6 +130,7 @@ struct Failure {
   std::string detail;
   ThreadId thread = 0;
   SiteId site = kNoSite;
+  bool is_inside_free = false;
   std::vector<FailureRead> reads;  // nearest first
   std::vector<Wait> waits;         // of the threads to blame
   std::vector<Wait> cycle;         // each waits for the next

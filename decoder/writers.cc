@@ -71,20 +71,21 @@ std::vector<Instruction> likely_stores(const x86::Image& image, const MemoryOper
   return stores;
 }
 
+// It stores into what a call has just returned: a new block, or a pool's, field after field.
 bool fills_fresh_block(const Point& point) {
   const x86::ValueGraph& values = point.function->values();
   const auto& store = values.store(point.index);
-  if (!store) return false;
+  if (!store || point.instruction().load() != nullptr) return false;
   const x86::Node& base = values.node(store->address.node);
-  if (base.kind != x86::Node::Kind::kResult ||
-      x86::effect_of(point.at(base.instruction).import()) != x86::CallEffect::kAllocates) {
-    return false;
+  if (base.kind != x86::Node::Kind::kResult || base.instruction > point.index) return false;
+  size_t stores = 0;
+  x86::Function::Index index = base.instruction + 1;
+  for (; index < point.function->size() && point.at(index).instruction().flow == x86::Flow::kNext; ++index) {
+    if (values.store(index) && values.store(index)->address.node == store->address.node) ++stores;
   }
   // After a further call the block may be another thread's too.
-  for (x86::Function::Index index = base.instruction + 1; index < point.index; ++index) {
-    if (point.function->calls(index)) return false;
-  }
-  return true;
+  return index > point.index &&
+         (stores > 1 || x86::effect_of(point.at(base.instruction).import()) == x86::CallEffect::kAllocates);
 }
 
 std::vector<Point> pointer_writers(const Snapshot& snapshot, const Point& reader) {
@@ -114,7 +115,6 @@ std::vector<Point> pointer_writers(const Snapshot& snapshot, const Point& reader
   }
   std::erase_if(untyped, fills_fresh_block);
   if (untyped.size() <= kMostUntypedMatches) typed.insert(typed.end(), untyped.begin(), untyped.end());
-  std::stable_partition(typed.begin(), typed.end(), [](const Point& point) { return !fills_fresh_block(point); });
   return typed;
 }
 
@@ -136,6 +136,24 @@ std::vector<Point> find_writers(const Snapshot& snapshot, const Point& reader,
     }
   }
   return writers;
+}
+
+bool is_set_up(const Snapshot& snapshot, const Point& writer, ThreadId reader) {
+  if (fills_fresh_block(writer)) return true;
+  // std::thread calls pthread_create from the runtime, but allocates in its caller just before.
+  std::map<ThreadId, const Call*> last_in_program;
+  for (const Call& call : snapshot.calls().calls()) {
+    const auto module = snapshot.module_at(call.return_addresses[0]);
+    if (module && !module->is_runtime) last_in_program[call.thread] = &call;
+    if (call.op != format::SyncOp::kCreate || call.object != reader || !last_in_program.contains(call.thread)) continue;
+    for (const uint64_t address : last_in_program[call.thread]->return_addresses) {
+      const auto creation = snapshot.point_at(address - 1);
+      if (creation && creation->function == writer.function) {
+        return !writer.function->can_follow(creation->index, writer.index);
+      }
+    }
+  }
+  return false;
 }
 
 }  // namespace ptmon::decoder

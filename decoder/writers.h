@@ -7,9 +7,11 @@
 
 namespace ptmon::decoder {
 
-// By address for a global, and otherwise by type and field. Stores that only fill in a fresh block
-// come last.
+// By address for a global, and otherwise by type and field.
 std::vector<x86::Point> find_writers(const Snapshot& snapshot, const x86::Point& reader,
                                      std::optional<uint64_t> address, uint64_t size);
+
+// Whether a store only prepares: it fills in a fresh block, or precedes the reading thread's start.
+bool is_set_up(const Snapshot& snapshot, const x86::Point& writer, ThreadId reader);
 
 }  // namespace ptmon::decoder

@@ -17,7 +17,9 @@ using format::TargetKind;
 
 // Added to twice a read's distance from the failure. The lowest sums are armed.
 constexpr int kGuilty = -100;
-constexpr int kSecondChoice = 1;
+constexpr int kSecondWord = 1;
+constexpr int kSecondChoice = 3;
+constexpr int kOnlySetUp = 9;
 constexpr int kWithoutWriters = 8;
 constexpr int kNamedAnotherObject = 20;
 constexpr int kCleared = 60;
@@ -81,7 +83,7 @@ std::string describe_target(const Catalog& catalog, const FailureRead& read) {
 void add_leads(const Catalog& catalog, const FailureRead& read, const Experience& experience, std::vector<Lead>& leads) {
   // The rings already show a block that was freed and unmapped.
   if (read.faulted) return;
-  const int score = 2 * static_cast<int>(read.distance) + experience.adjustment(read.location);
+  const int score = 2 * static_cast<int>(read.distance) + experience.adjustment(read.location) + (read.only_set_up ? kOnlySetUp : 0);
   const bool is_named = read.target.kind != TargetKind::kNone;
   const bool was_missed = experience.named_another_object.contains(read.location);
   if (is_named) {
@@ -92,13 +94,13 @@ void add_leads(const Catalog& catalog, const FailureRead& read, const Experience
       planned.target.offset += is_global ? 8 : 0;
       planned.target.displacement += is_global ? 0 : 8;
       planned.description = "the word after " + planned.description;
-      leads.push_back({score + kSecondChoice, read.location, {planned}});
+      leads.push_back({score + kSecondWord, read.location, {planned}});
     }
   }
   if (!read.is_load || (is_named && !read.one_of_many && !was_missed)) return;
 
   const std::string& name = catalog.location_name(read.location);
-  Lead lead{score + kSecondChoice + (read.writers.empty() ? kWithoutWriters : 0), read.location,
+  Lead lead{score + (is_named ? kSecondChoice : 0) + (read.writers.empty() ? kWithoutWriters : 0), read.location,
             {probe(catalog, read.instruction, fmt::format("each read of {} at {}", name, catalog.position(read.site)))}};
   for (const SiteId writer : read.writers) {
     lead.targets.push_back(probe(catalog, writer, fmt::format("each write to {} at {}", name, catalog.position(writer))));

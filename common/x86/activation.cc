@@ -95,18 +95,32 @@ std::vector<Activation*> Activations::add_stack(std::span<const Frame> frames) {
   return stack;
 }
 
+std::optional<Point> Activations::target_of(Activation& caller, Function::Index call) {
+  const Point site = caller.point.at(call);
+  if (!site.function->calls(call)) return std::nullopt;
+  if (site.instruction().target != 0 || !site.import().empty()) return space_.callee_of(site);
+  const Reg reg = site.instruction().destination.reg;
+  const auto pointer = reg != kNoReg ? caller.values().before(call, reg) : caller.values().loaded(call);
+  const auto target = pointer ? number({&caller, *pointer}) : std::nullopt;
+  const auto module = target ? space_.module_at(*target) : std::nullopt;
+  const auto entry = module && !module->is_runtime ? space_.point_at(*target) : std::nullopt;
+  return entry && entry->address() == module->bias + entry->function->entry() ? entry : std::nullopt;
+}
+
+std::optional<Point> Activations::target_of(const Frame& frame) {
+  const auto call = frame.interrupted ? std::nullopt : space_.point_at(frame.site());
+  if (!call || call->instruction().target != 0) return call ? space_.callee_of(*call) : std::nullopt;
+  Activation& caller = add(*call);
+  caller.is_on_stack = caller.knows_callers = true;
+  bind_registers(caller, frame);
+  return target_of(caller, call->index);
+}
+
 Activation* Activations::callee(Activation& caller, Function::Index call) {
   const auto [known, fresh] = caller.callees.try_emplace(call, nullptr);
   if (!fresh || caller.depth == kDeepest || all_.size() >= kMostActivations) return known->second;
-  const Point site = caller.point.at(call);
-  std::optional<Point> entry = space_.callee_of(site);
-  if (!entry && site.instruction().target == 0 && site.import().empty()) {
-    const Reg reg = site.instruction().destination.reg;
-    const auto pointer = reg != kNoReg ? caller.values().before(call, reg) : caller.values().loaded(call);
-    const auto target = pointer ? number({&caller, *pointer}) : std::nullopt;
-    entry = target ? space_.point_at(*target) : std::nullopt;
-  }
-  if (!entry || entry->module.is_runtime) return nullptr;
+  const std::optional<Point> entry = target_of(caller, call);
+  if (!entry) return nullptr;
   Activation& activation = add(*entry);
   activation.depth = caller.depth + 1;
   activation.knows_callers = true;
@@ -119,8 +133,7 @@ std::span<const Activation::Link> Activations::callers(Activation& activation) {
     return activation.callers;
   }
   const Placement& module = activation.point.module;
-  const uint64_t entry = activation.function().entry();
-  const std::vector<Instruction> calls = module.image->transfers_into({entry, entry + 1});
+  const std::span<const Instruction> calls = activation.function().callers();
   if (calls.size() > kMostImaginedCallers) return {};
   for (const Instruction& call : calls) {
     const auto point = space_.point_at(module.bias + call.address);

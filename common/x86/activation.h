@@ -49,6 +49,9 @@ class Activations {
   // A call of which nothing is known, except perhaps its stack pointer on entry.
   Activation& add(const Point& point, std::optional<uint64_t> entry_stack = std::nullopt);
 
+  // Where the call at which a frame stands went, even through a pointer. Not into the runtime.
+  std::optional<Point> target_of(const Frame& frame);
+
   // Null if the callee is in the runtime, is unknown, or lies too deep.
   Activation* callee(Activation& caller, Function::Index call);
 
@@ -67,6 +70,7 @@ class Activations {
   [[nodiscard]] const AddressSpace& space() const { return space_; }
 
  private:
+  std::optional<Point> target_of(Activation& caller, Function::Index call);
   void bind_registers(Activation& activation, const Frame& frame);
   std::optional<uint64_t> compute(Activation& activation, const Node& node);
   std::optional<uint64_t> load(Activation& activation, const Node& node);

@@ -181,6 +181,11 @@ void Function::rank_blocks() {
   for (uint32_t rank = 0; rank < by_rank_.size(); ++rank) blocks_[by_rank_[rank]].rank = rank;
 }
 
+bool Function::can_follow(Index earlier, Index later) const {
+  if (block_of_[earlier] == block_of_[later] && earlier < later) return true;
+  return reaching(blocks_[block_of_[later]].predecessors, kNoBlock)[block_of_[earlier]];
+}
+
 bool Function::is_ranked_before(Index earlier, Index later) const {
   return std::pair(blocks_[block_of_[earlier]].rank, earlier) <
          std::pair(blocks_[block_of_[later]].rank, later);
@@ -197,6 +202,19 @@ std::vector<bool> Function::reaching(std::vector<BlockId> targets, BlockId barri
     targets.insert(targets.end(), blocks_[id].predecessors.begin(), blocks_[id].predecessors.end());
   }
   return reaches;
+}
+
+bool Function::returns_from(BlockId block) const {
+  const Index last = blocks_[block].last;
+  return instructions_[last].flow == Flow::kReturn || is_tail_call(last);
+}
+
+bool Function::is_doomed(BlockId block) const {
+  std::vector<BlockId> returns;
+  for (BlockId id = 0; id < blocks_.size(); ++id) {
+    if (returns_from(id)) returns.push_back(id);
+  }
+  return !returns.empty() && !reaching(returns, kNoBlock)[block];
 }
 
 std::vector<Function::Index> Function::deciding_branches(BlockId block) const {
@@ -228,7 +246,7 @@ std::vector<Function::Index> Function::deciding_branches(BlockId block) const {
     if (avoids[id] && chooses && can_commit) branches.push_back(other.last);
   }
   // The assertion in an endless loop is that loop's only exit.
-  if (is_only_way_out && blocks_[block].successors.empty()) {
+  if (is_only_way_out && blocks_[block].successors.empty() && !returns_from(block)) {
     for (const BlockId id : blocks_[block].predecessors) {
       if (blocks_[id].successors.size() > 1) branches.push_back(blocks_[id].last);
     }
@@ -259,6 +277,11 @@ std::vector<std::vector<Function::Index>> Function::loop_exits(BlockId block) co
     }
   }
   return loops;
+}
+
+std::span<const Instruction> Function::callers() const {
+  if (!callers_) callers_ = image_.transfers_into({entry_, entry_ + 1});
+  return *callers_;
 }
 
 const ValueGraph& Function::values() const {

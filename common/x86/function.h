@@ -49,11 +49,19 @@ class Function {
   // Whether `later` can follow `earlier` without going round a loop.
   [[nodiscard]] bool is_ranked_before(Index earlier, Index later) const;
 
+  [[nodiscard]] bool can_follow(Index earlier, Index later) const;
+
+  // Whether the function can return, but no longer once it is here.
+  [[nodiscard]] bool is_doomed(BlockId block) const;
+
   // The branches that decide whether a block runs.
   [[nodiscard]] std::vector<Index> deciding_branches(BlockId block) const;
 
   // For each loop around a block, innermost first, the branches that can leave it.
   [[nodiscard]] std::vector<std::vector<Index>> loop_exits(BlockId block) const;
+
+  // The direct calls and tail calls to it, in its own module.
+  [[nodiscard]] std::span<const Instruction> callers() const;
 
   [[nodiscard]] const ValueGraph& values() const;
 
@@ -61,6 +69,7 @@ class Function {
   void decode_ranges();
   [[nodiscard]] bool leaves_function(const Instruction& instruction) const;
   [[nodiscard]] bool falls_through(Index index) const;
+  [[nodiscard]] bool returns_from(BlockId block) const;
   void split_blocks();
   void link_blocks();
   void rank_blocks();
@@ -72,6 +81,7 @@ class Function {
   std::vector<Block> blocks_;
   std::vector<BlockId> block_of_;
   std::vector<BlockId> by_rank_;
+  mutable std::optional<std::vector<Instruction>> callers_;
   mutable std::unique_ptr<ValueGraph> values_;
 };
 

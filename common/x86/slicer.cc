@@ -10,6 +10,7 @@ namespace {
 using Kind = Node::Kind;
 
 constexpr unsigned kFarthest = 16;
+constexpr unsigned kThroughMootBranch = 6;
 constexpr size_t kMostSteps = 50'000;
 constexpr size_t kMostReads = 96;
 
@@ -117,14 +118,17 @@ bool Slicer::add_loop_exits(Activation& activation, Function::Index index, unsig
 }
 
 void Slicer::follow_branch(Activation& activation, Function::Index branch, unsigned distance) {
-  if (activation.function().instruction(branch).flow == Flow::kJump) {
-    add_operands(activation, branch, distance);
-  } else {
-    add_value({&activation, activation.values().before(branch, kFlags)}, distance);
-  }
   const Function& function = activation.function();
+  // Once the failure is certain, branches only choose the wording of its message.
+  const bool is_moot = function.is_doomed(function.block_of(branch));
+  const unsigned own_distance = distance + (is_moot ? kThroughMootBranch : 0);
+  if (function.instruction(branch).flow == Flow::kJump) {
+    add_operands(activation, branch, own_distance);
+  } else {
+    add_value({&activation, activation.values().before(branch, kFlags)}, own_distance);
+  }
   for (const Function::Index outer : function.deciding_branches(function.block_of(branch))) {
-    add_branch(activation, outer, distance + kThroughBranch);
+    add_branch(activation, outer, distance + (is_moot ? 0 : kThroughBranch));
   }
 }
 

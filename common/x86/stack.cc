@@ -1,6 +1,6 @@
 #include "common/x86/stack.h"
 
-#include "common/x86/library_calls.h"
+#include "common/x86/activation.h"
 #include "common/x86/value_graph.h"
 
 namespace ptmon::x86 {
@@ -11,10 +11,9 @@ using format::kRsp;
 
 constexpr int kLongestTailChain = 3;
 
-void collect_tail_chains(const AddressSpace& space, const Point& call,
+void collect_tail_chains(const AddressSpace& space, const std::optional<Point>& callee,
                          const std::function<bool(const Point&)>& is_wanted,
                          std::vector<Point>& chain, std::vector<std::vector<Point>>& found) {
-  const auto callee = space.callee_of(call);
   if (!callee || chain.size() == kLongestTailChain) return;
   for (const Function::Block& block : callee->function->blocks()) {
     if (!callee->function->is_tail_call(block.last)) continue;
@@ -22,7 +21,7 @@ void collect_tail_chains(const AddressSpace& space, const Point& call,
     if (is_wanted(chain.back())) {
       found.emplace_back(chain.rbegin(), chain.rend());
     } else {
-      collect_tail_chains(space, callee->at(block.last), is_wanted, chain, found);
+      collect_tail_chains(space, space.callee_of(chain.back()), is_wanted, chain, found);
     }
     chain.pop_back();
   }
@@ -60,42 +59,40 @@ std::optional<Frame> caller_of(const AddressSpace& space, Frame& frame, const Re
 }
 
 std::vector<Point> elided_between(const AddressSpace& space, const Frame& inner, const Frame& outer) {
-  const auto outer_module = outer.interrupted ? std::nullopt : space.module_at(outer.site());
-  const auto call = outer_module && !outer_module->is_runtime ? space.point_at(outer.site()) : std::nullopt;
-  const auto callee = call ? space.callee_of(*call) : std::nullopt;
+  const auto callee = Activations(space).target_of(outer);
   if (!callee) return {};
   const auto module = space.module_at(inner.site());
   if (!module || !module->image->is_code(inner.site() - module->bias)) {
-    return tail_calls_from(space, *call, [](const Point& jump) {
+    return tail_calls_from(space, callee, [](const Point& jump) {
       return jump.instruction().target == 0 && jump.import().empty();
     });
   }
   if (!module->is_runtime) {
     const auto point = space.point_at(inner.site());
     if (!point || point->function == callee->function) return {};
-    return tail_calls_from(space, *call, [&](const Point& jump) {
+    return tail_calls_from(space, callee, [&](const Point& jump) {
       const auto reached = space.callee_of(jump);
       return reached && reached->function == point->function;
     });
   }
   const auto range = module->image->code_range_at(inner.site() - module->bias);
-  auto chain = tail_calls_from(space, *call, [&](const Point& jump) {
+  auto chain = tail_calls_from(space, callee, [&](const Point& jump) {
     return range && !jump.import().empty() && module->image->find_export(jump.import()) == range->begin;
   });
   if (!chain.empty()) return chain;
   // The routine may have gone on by a jump of its own, or have been chosen at load time.
-  return tail_calls_from(space, *call, [&](const Point& jump) {
+  return tail_calls_from(space, callee, [&](const Point& jump) {
     return !jump.import().empty() && !space.callee_of(jump);
   });
 }
 
 }  // namespace
 
-std::vector<Point> tail_calls_from(const AddressSpace& space, const Point& call,
+std::vector<Point> tail_calls_from(const AddressSpace& space, const std::optional<Point>& callee,
                                    const std::function<bool(const Point&)>& is_wanted) {
   std::vector<Point> chain;
   std::vector<std::vector<Point>> found;
-  collect_tail_chains(space, call, is_wanted, chain, found);
+  collect_tail_chains(space, callee, is_wanted, chain, found);
   // Where several could have been taken, any choice might name the wrong line.
   return found.size() == 1 ? found[0] : std::vector<Point>{};
 }

@@ -22,8 +22,8 @@ struct Frame {
 std::vector<Frame> unwind(const AddressSpace& space, const Frame& innermost, const ReadWord& read,
                           size_t most_frames = 64);
 
-// The tail calls, innermost first, that lead from what `call` called to one that `is_wanted`.
-std::vector<Point> tail_calls_from(const AddressSpace& space, const Point& call,
+// The tail calls, innermost first, that lead from a function to one that `is_wanted`.
+std::vector<Point> tail_calls_from(const AddressSpace& space, const std::optional<Point>& callee,
                                    const std::function<bool(const Point&)>& is_wanted);
 
 }  // namespace ptmon::x86

@@ -48,9 +48,10 @@ class ValueGraphBuilder {
           graph_.node(store->value.node).kind == Kind::kEntry && store->value.offset == 0) {
         spills_.insert(store->address.offset);
       }
-      if (store && store->value.node == ValueGraph::kStack &&
-          function_.instruction(index).operation != Operation::kPush) {
-        graph_.escaped_.insert(store->value.offset);
+      if (store && function_.instruction(index).operation != Operation::kPush) {
+        for (const Value& part : graph_.parts_of(*store)) {
+          if (part.node == ValueGraph::kStack) graph_.escaped_.insert(part.offset);
+        }
       }
       if (!function_.calls(index)) continue;
       for (const Reg reg : kArgumentRegs) {
@@ -348,6 +349,18 @@ ValueGraph::ValueGraph(const Function& function) : function_(function) {
   ValueGraphBuilder builder(*this);
   builder.build();
   if (builder.find_escapes()) builder.build();
+}
+
+std::vector<Value> ValueGraph::parts_of(const Store& store) const {
+  constexpr size_t kMostParts = 8;
+  std::vector<Value> parts{store.value};
+  for (size_t i = 0; store.size > 8 && i < std::min(parts.size(), kMostParts); ++i) {
+    const Node& packed = node(parts[i].node);
+    if (packed.kind == Kind::kCompute && packed.operation == Operation::kOther) {
+      parts.insert(parts.end(), packed.inputs.begin(), packed.inputs.end());
+    }
+  }
+  return parts;
 }
 
 Value ValueGraph::before(Function::Index index, Reg reg) const {

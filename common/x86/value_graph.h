@@ -77,6 +77,9 @@ class ValueGraph {
     return effects_[index].store;
   }
 
+  // The stored value; or, for a vector that was packed from several registers, each of them.
+  [[nodiscard]] std::vector<Value> parts_of(const Store& store) const;
+
   // The stack offsets whose addresses reach a callee or memory.
   [[nodiscard]] const std::set<int64_t>& escaped_offsets() const { return escaped_; }
 

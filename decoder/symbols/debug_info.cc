@@ -207,15 +207,20 @@ std::vector<SourceFrame> DebugInfo::frames_at(uint64_t address) {
 
 std::optional<Dwarf_Die> DebugInfo::find_variable(uint64_t address, std::string_view symbol,
                                                   uint64_t user) {
-  const auto unit_die = find(unit_spans_, user);
-  if (!unit_die) return std::nullopt;
-  const Unit& unit = index(*unit_die);
-  if (const auto defined = unit.variables_by_address.find(address);
-      defined != unit.variables_by_address.end()) {
-    return defined->second;
+  const auto find_in = [&](const Unit& unit) -> std::optional<Dwarf_Die> {
+    const auto defined = unit.variables_by_address.find(address);
+    if (defined != unit.variables_by_address.end()) return defined->second;
+    const auto declared = unit.variables_by_symbol.find(symbol);
+    return declared != unit.variables_by_symbol.end() ? std::optional(declared->second) : std::nullopt;
+  };
+  if (const auto unit_die = find(unit_spans_, user)) {
+    if (const auto variable = find_in(index(*unit_die))) return variable;
   }
-  const auto declared = unit.variables_by_symbol.find(symbol);
-  return declared != unit.variables_by_symbol.end() ? std::optional(declared->second) : std::nullopt;
+  // Indexing every unit of a large program would take seconds, so only those already met.
+  for (const auto& [key, unit] : units_) {
+    if (const auto variable = find_in(unit)) return variable;
+  }
+  return std::nullopt;
 }
 
 }  // namespace ptmon::decoder

@@ -32,7 +32,7 @@ class DebugInfo {
   // The function, then its blocks and inlined calls that contain the address.
   std::vector<Dwarf_Die> scopes_at(uint64_t address);
 
-  // A static variable, as the unit that contains `user` knows it.
+  // A static variable, preferably as the unit that contains `user` knows it.
   std::optional<Dwarf_Die> find_variable(uint64_t address, std::string_view symbol, uint64_t user);
 
   // With its namespaces and classes.

@@ -34,9 +34,9 @@ uint64_t member_offset(Dwarf_Die& member) {
 bool has_data(Dwarf_Die type) {
   for (Dwarf_Die& child : children_of(peeled(type))) {
     const int tag = dwarf_tag(&child);
-    if (tag == DW_TAG_member && dwarf_hasattr(&child, DW_AT_declaration) == 0) return true;
-    const auto base = tag == DW_TAG_inheritance ? referenced(child, DW_AT_type) : std::nullopt;
-    if (base && has_data(*base)) return true;
+    if ((tag != DW_TAG_member && tag != DW_TAG_inheritance) || dwarf_hasattr(&child, DW_AT_declaration) != 0) continue;
+    const auto part = referenced(child, DW_AT_type);
+    if (part && (!is_record(*part) || has_data(*part))) return true;
   }
   return false;
 }

@@ -14,7 +14,7 @@ using x86::Node;
 using x86::Value;
 using x86::ValueGraph;
 
-constexpr int kLongestDerivation = 8;
+constexpr int kLongestDerivation = 10;
 
 std::optional<TypedPlace> global_place(Binary& binary, uint64_t address, uint64_t user) {
   DebugInfo* info = binary.debug_info();
@@ -198,7 +198,8 @@ std::optional<Variable> describe_global(Binary& binary, uint64_t address, uint64
   return Variable{.name = name,
                   .field = name,
                   .offset = static_cast<int64_t>(address - symbol->address),
-                  .owner_size = symbol->size};
+                  .owner_size = symbol->size,
+.is_typed = false};
 }
 
 std::optional<Variable> describe_pointee(Binary& binary, const x86::Point& point, Value pointer,

@@ -16,6 +16,7 @@ struct Variable {
   int64_t offset = 0;      // from the start of the outermost object
   uint64_t owner_size = 0;  // of that object
   bool in_array = false;
+  bool is_typed = true;  // and not merely a symbol plus an offset
   bool is_library_type = false;  // only the standard library's view of it is known
 };
 

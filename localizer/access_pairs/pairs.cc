@@ -92,6 +92,7 @@ void extract_pairs(const Timeline& run, const Coverage& coverage, std::vector<Ac
   struct History {
     EventIndex write = AccessPair::kInitialValue;
     ThreadId writer = 0;
+    bool has_changed_hands = false;
     std::vector<Reader> readers;  // since the write
   };
   std::vector<History> histories(run.objects.size());
@@ -112,6 +113,7 @@ void extract_pairs(const Timeline& run, const Coverage& coverage, std::vector<Ac
         if (reader.thread != event.thread) add(reader.last_read);
       }
       if (history.readers.empty() && follows_remote_write) add(history.write);
+      history.has_changed_hands |= follows_remote_write;
       history.write = index;
       history.writer = event.thread;
       history.readers.clear();
@@ -126,7 +128,7 @@ void extract_pairs(const Timeline& run, const Coverage& coverage, std::vector<Ac
     history.readers.push_back({event.thread, index});
     if (follows_remote_write) {
       add(history.write);
-    } else if (history.write == AccessPair::kInitialValue && event.op == Op::kRead && coverage.saw_all_until(event)) {
+    } else if (!history.has_changed_hands && event.op == Op::kRead && coverage.saw_all_until(event)) {
       pairs.push_back({AccessPair::kInitialValue, index, true});
     }
   }

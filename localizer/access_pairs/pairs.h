@@ -12,7 +12,7 @@ namespace ptmon::localizer {
 using EventIndex = uint32_t;
 
 struct AccessPair {
-  // As a head: the read saw a value from before any write. A write that comes too late shows so.
+  // As a head: no other thread had written before the read. A write that comes too late shows so.
   static constexpr EventIndex kInitialValue = UINT32_MAX;
 
   EventIndex head;

@@ -74,11 +74,15 @@ class LifetimeSearch {
 
   void find_double_free() {
     const Event* last = last_of_failing_thread([&](const Event& event) {
-      return event.op == Op::kFree && run_.objects[event.object].kind == ObjectKind::kBlock &&
-             event.site == failure_.site;
+      return run_.objects[event.object].kind != ObjectKind::kMemory;
     });
-    const Event* first = last != nullptr ? free_before(run_.objects[last->object].address, last->time, last) : nullptr;
-    if (first != nullptr) report(*first, access_of(run_, *last), Kind::kMemoryError, Evidence::kObserved);
+    if (last == nullptr || last->op != Op::kFree) return;
+    const Event* first = free_before(run_.objects[last->object].address, last->time, last);
+    if (first == nullptr) return;
+    Access again = access_of(run_, *last);
+    // After tail calls, the stack can tell more than a return address.
+    if (failure_.is_inside_free) again.site = failure_.site;
+    report(*first, again, Kind::kMemoryError, Evidence::kObserved);
   }
 
   void find_stale_read(const FailureRead& read) {
