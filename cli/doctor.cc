@@ -1,8 +1,7 @@
 #include "cli/doctor.h"
 
 #include <fmt/core.h>
-#include <linux/seccomp.h>
-#include <sys/prctl.h>
+#include <sys/syscall.h>
 
 #include <algorithm>
 #include <cerrno>
@@ -13,6 +12,7 @@
 #include "cli/launch.h"
 #include "cli/output.h"
 #include "common/error.h"
+#include "common/os/seccomp.h"
 #include "common/os/source_check.h"
 #include "decoder/dump.h"
 
@@ -32,13 +32,13 @@ std::string how_to_enable(const os::SourceCheck& check) {
   if (is_denied && paranoia > 2) {
     return fmt::format("kernel.perf_event_paranoid is {}. Run `sysctl kernel.perf_event_paranoid=2`.", paranoia);
   }
-  if (prctl(PR_GET_SECCOMP) == SECCOMP_MODE_FILTER && check.error != os::SourceCheck::kSilent) {
+  if (os::is_filtered() && check.error != os::SourceCheck::kSilent) {
     return "Allow perf_event_open in the seccomp profile (Docker: --cap-add PERFMON; systemd: "
            "SystemCallFilter=perf_event_open).";
   }
   if (is_denied) return "Raise `ulimit -l`, or ask whether a security module denies it.";
   if (check.error == ENOSPC) return "Detach the debugger or profiler that uses them.";
-  if (check.error == os::SourceCheck::kSilent) return "This hypervisor or sandbox does not pass it on. Use another.";
+  if (check.error == os::SourceCheck::kSilent) return "This hypervisor or sandbox has no debug registers: run on bare metal, or under plain KVM.";
   return "Use a kernel with CONFIG_PERF_EVENTS and CONFIG_HAVE_HW_BREAKPOINT.";
 }
 
@@ -102,7 +102,7 @@ int run_doctor() {
   }
   print_row("sync", "ok", fmt::format("a trial program left a dump with {} calls", calls));
 
-  const bool may_try = os::survives_perf_event_open();
+  const bool may_try = os::survives_system_call(SYS_perf_event_open);
   const os::SourceCheck forbidden{.error = os::SourceCheck::kKilledByFilter};
   report("timer", may_try ? os::check_timer() : forbidden, "a sample arrived");
   const os::SourceCheck watch = may_try ? os::check_watchpoints() : forbidden;

@@ -13,8 +13,8 @@ add_library(collector_policy STATIC watch/candidates.cc watch/governor.cc)
 
 # Runs on the host's threads. Without the PLT, a hook's call to libc is one jump.
 add_library(collector_hooks OBJECT
-  hooks/heap.cc hooks/hook.cc hooks/locks.cc hooks/new_delete.cc hooks/process.cc hooks/signals.cc
-  hooks/threads.cc hooks/waits.cc
+  hooks/credentials.cc hooks/heap.cc hooks/hook.cc hooks/locks.cc hooks/new_delete.cc
+  hooks/process.cc hooks/signals.cc hooks/threads.cc hooks/waits.cc
   helper/helper_thread.cc lifecycle.cc state/next_symbols.cc watch/plan.cc)
 target_compile_options(collector_hooks PRIVATE -fno-exceptions -fno-plt -fno-tree-vectorize)
 

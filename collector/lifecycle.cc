@@ -89,6 +89,7 @@ void restart_in_child() {
   process.dumps = 0;
   process.cycle_length = 0;
   process.monitor_cpu = 0;
+  block_hidden_faults();
   threads.keep_only(current_thread);
   watch_log = nullptr;
   watch_lock.reset();

@@ -1,6 +1,6 @@
 # These three are linked into the library as well, and neither allocate nor throw.
 add_library(ptmon_format STATIC format/build_id.cc format/record_reader.cc format/record_writer.cc)
-add_library(ptmon_os STATIC os/dump_folder.cc os/perf_event.cc os/source_check.cc)
+add_library(ptmon_os STATIC os/dump_folder.cc os/perf_event.cc os/seccomp.cc os/source_check.cc)
 add_library(ptmon_instruction STATIC x86/instruction.cc)
 target_link_libraries(ptmon_instruction PUBLIC ${ZYDIS})
 foreach(target ptmon_format ptmon_os ptmon_instruction)

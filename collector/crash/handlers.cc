@@ -39,16 +39,30 @@ bool was_sent_while_blocked(const siginfo_t& info) {
          (current_thread->hidden_blocked_signals & signal_bit(info.si_signo)) != 0;
 }
 
-bool is_inside_abort() {
-  return (current_thread != nullptr && current_thread->aborting) ||
-         (process.abort_message != nullptr && *process.abort_message != nullptr);
+// True once for each abort, since a host may jump out of its handler and live on.
+bool take_abort_in_progress() {
+  static constinit std::atomic<const AbortMessage*> last_message = nullptr;
+  const AbortMessage* message = process.abort_message != nullptr ? *process.abort_message : nullptr;
+  const bool has_new_message = last_message.exchange(message) != message;
+  return (current_thread != nullptr && std::exchange(current_thread->aborting, false)) || has_new_message;
+}
+
+// A container's first process ignores a signal that it sends itself. A fault comes again by
+// itself, but a trap needs its instruction to run again.
+void repeat_trap(const siginfo_t& info, ucontext_t& context) {
+  greg_t* registers = context.uc_mcontext.gregs;
+  if (info.si_signo == SIGTRAP && info.si_code == SI_KERNEL) registers[REG_RIP] -= 1;
+  if (info.si_signo == SIGSYS && info.si_code > 0) {
+    registers[REG_RIP] -= 2;
+    registers[REG_RAX] = info.si_syscall;
+  }
 }
 
 void on_fatal_signal(int signal, siginfo_t* info, void* raw_context) {
   auto& context = *static_cast<ucontext_t*>(raw_context);
   if (was_sent_while_blocked(*info)) return leave_pending(*info, context);
   // The kernel drops a sent signal that would kill a container's first process.
-  if (info->si_code <= 0 && os::process_id() == 1 && !is_inside_abort()) return;
+  if (info->si_code <= 0 && os::process_id() == 1 && !take_abort_in_progress()) return;
 
   dump_for_signal(*info, context);
 
@@ -57,6 +71,7 @@ void on_fatal_signal(int signal, siginfo_t* info, void* raw_context) {
   const std::array<uint64_t, 4> default_action{};
   os::sys(SYS_rt_sigaction, signal, default_action.data(), nullptr, sizeof(uint64_t));
   first_word(context.uc_sigmask) &= ~signal_bit(signal);
+  if (os::process_id() == 1) repeat_trap(*info, context);
   queue_to_self(*info);
 }
 
@@ -69,12 +84,11 @@ void on_handled_signal(int signal, siginfo_t* info, void* context) {
     reset.sa_handler = SIG_DFL;
     exchange_host_action(signal, &reset, nullptr);
   }
+  const bool is_abort = signal == SIGABRT && info->si_code == SI_TKILL && take_abort_in_progress();
   // The kernel too passes all three arguments to either kind of handler.
   action.sa_sigaction(signal, info, context);
   // abort goes on to kill the process by calls that no hook sees.
-  if (signal == SIGABRT && info->si_code == SI_TKILL && is_inside_abort()) {
-    dump_for_signal(*info, *static_cast<ucontext_t*>(context));
-  }
+  if (is_abort) dump_for_signal(*info, *static_cast<ucontext_t*>(context));
 }
 
 struct sigaction stand_in_for(const struct sigaction& host) {

@@ -26,11 +26,19 @@ void hide_blocked_faults() {
   os::sys(SYS_rt_sigprocmask, SIG_UNBLOCK, &hidden, nullptr, sizeof hidden);
 }
 
+void block_hidden_faults() {
+  if (current_thread == nullptr) return;
+  const uint64_t hidden = std::exchange(current_thread->hidden_blocked_signals, 0) & hideable_signals();
+  if (hidden != 0) os::sys(SYS_rt_sigprocmask, SIG_BLOCK, &hidden, nullptr, sizeof hidden);
+}
+
 int change_host_mask(ChangeMask change, int how, const sigset_t* set, sigset_t* previous) {
   ThreadSlot* self = current_thread;
   if (self == nullptr || !process.threaded) return change(how, set, previous);
 
-  const uint64_t before = self->hidden_blocked_signals;
+  // A return from a handler restores the mask unseen, so a hidden bit can be stale. It must never
+  // come to block a signal that the host has since begun to handle.
+  const uint64_t before = self->hidden_blocked_signals & hideable_signals();
   uint64_t after = before;
   sigset_t passed_on;
   if (set != nullptr) {

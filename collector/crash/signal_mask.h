@@ -16,6 +16,9 @@ inline unsigned long& first_word(sigset_t& set) { return set.__val[0]; }
 // Opens the fault signals that the calling thread has blocked.
 void hide_blocked_faults();
 
+// Undoes that.
+void block_hidden_faults();
+
 using ChangeMask = int (*)(int how, const sigset_t* set, sigset_t* previous);
 int change_host_mask(ChangeMask change, int how, const sigset_t* set, sigset_t* previous);
 

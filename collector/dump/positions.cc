@@ -97,6 +97,13 @@ bool read_blocked_position(ThreadSlot& thread) {
   return true;
 }
 
+bool is_on_a_processor(const ThreadSlot& thread) {
+  std::array<char, 64> buffer{};
+  const std::string_view text = read_task_file(thread, "stat", buffer);
+  const size_t name_end = text.rfind(')');
+  return name_end != text.npos && name_end + 2 < text.size() && text[name_end + 2] == 'R';
+}
+
 }  // namespace
 
 void locate_threads(Stop stop, SamplePosition sample) {
@@ -107,6 +114,8 @@ void locate_threads(Stop stop, SamplePosition sample) {
   threads.for_each([&](ThreadSlot& thread) {
     if (&thread == current_thread || !thread.is_running()) return;
     if (stop != Stop::kEveryThread && read_blocked_position(thread)) return;
+    // After setuid the position of a blocked thread cannot be read, but its state can.
+    if (stop == Stop::kRunningThreads && !is_on_a_processor(thread)) return;
     if (stop != Stop::kNobody) {
       asked += send_stop(thread) ? 1 : 0;
     } else if (sample != nullptr && sample(thread, thread.position)) {

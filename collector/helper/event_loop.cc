@@ -189,7 +189,6 @@ void run_event_loop(HelperLink& link) noexcept {
   } catch (const std::exception& error) {
     process.source_note.clear() << "the helper thread stopped: " << error.what() << ".";
   }
-  process.active_sources &= format::kSync;
 }
 
 }  // namespace ptmon::collector

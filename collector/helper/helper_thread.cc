@@ -27,6 +27,7 @@ constexpr uint64_t kHelperMask = ~signal_bit(33);
 enum class State { kStopped, kChanging, kRunning, kUnavailable };
 constinit std::atomic<State> state = State::kStopped;
 constinit pthread_t handle = 0;
+constinit uint32_t last_tid = 0;
 constinit HelperLink link;
 
 bool take_private_descriptor_table() {
@@ -41,12 +42,13 @@ bool take_private_descriptor_table() {
 void* run_helper(void*) {
   os::sys(SYS_rt_sigprocmask, SIG_SETMASK, &kHelperMask, nullptr, sizeof kHelperMask);
   os::sys(SYS_prctl, PR_SET_NAME, "ptmon");
-  link.tid = os::thread_id();
+  link.tid = last_tid = os::thread_id();
   if (take_private_descriptor_table()) {
     run_event_loop(link);
   } else {
     process.source_note.clear() << "the helper thread is off: close_range and unshare are denied.";
   }
+  link.tid = 0;
   link.arms_on_request = false;
   link.served = link.requested.load();
   os::wake_all(link.served);
@@ -98,10 +100,9 @@ bool stop_helper() {
   const bool joined = next().pthread_clockjoin_np(handle, nullptr, CLOCK_MONOTONIC, &limit) == 0;
   pthread_setcancelstate(cancel_state, nullptr);
   // The kernel wakes a joiner a moment before it takes the thread out of the process.
-  while (joined && os::sys(SYS_tgkill, process.pid, link.tid.load(), 0) == 0 && os::now() < deadline) {
+  while (joined && os::sys(SYS_tgkill, process.pid, last_tid, 0) == 0 && os::now() < deadline) {
     os::sleep_for(50 * os::kMicrosecond);
   }
-  link.tid = 0;
   state = joined ? State::kStopped : State::kUnavailable;
   return joined;
 }

@@ -4,9 +4,10 @@
 // directly. Where anything replaces an operator or malloc, each call goes to the definition that it
 // would have reached without us, and an inner malloc or free is recorded as well.
 
+#include <link.h>
+
 #include <array>
 #include <cerrno>
-#include <new>
 #include <string_view>
 
 #include "collector/hooks/heap.h"
@@ -60,32 +61,64 @@ bool is_standard_library(const void* address) {
   return file.find("libstdc++.") != file.npos || file.find("libc++") != file.npos;
 }
 
-// A C program has no C++ library in its global scope, but a plug-in may have loaded one.
-Operator find_in_private_library(Index index) {
-  for (const char* name : {"libstdc++.so.6", "libc++.so.1"}) {
-    void* library = dlopen(name, RTLD_LAZY | RTLD_NOLOAD);
-    if (void* symbol = library != nullptr ? dlsym(library, kSymbols[index]) : nullptr) {
-      return reinterpret_cast<Operator>(symbol);
-    }
+// Our code lies between the start of the library and its variables.
+bool is_ours(const void* address) {
+  return address_of(address) >= address_of(&library_start) && address_of(address) < address_of(&mode);
+}
+
+// Whether `scope` has the operators.
+bool adopt_operators(void* scope) {
+  const void* plain_new = dlsym(scope, kSymbols[0]);
+  if (plain_new == nullptr || is_ours(plain_new)) return false;
+  bool standard = is_ours(reinterpret_cast<void*>(first_malloc)) && is_ours(reinterpret_cast<void*>(first_free));
+  for (size_t i = 0; i < kSymbols.size(); ++i) {
+    void* symbol = dlsym(scope, kSymbols[i]);
+    next_operators[i] = reinterpret_cast<Operator>(symbol);
+    standard = standard && is_standard_library(symbol) && is_ours(dlsym(RTLD_DEFAULT, kSymbols[i]));
   }
-  return nullptr;
+  mode = standard ? Mode::kDirect : Mode::kForward;
+  return true;
+}
+
+// A C program has no operators in its global scope. The first plug-in that brings the C++ library
+// decides which ones that library uses, and they may be the plug-in's own.
+void adopt_from_plug_in() {
+  for (const link_map* entry = _r_debug.r_map->l_next; entry != nullptr; entry = entry->l_next) {
+    void* scope = dlopen(entry->l_name, RTLD_LAZY | RTLD_NOLOAD);
+    if (scope == nullptr) continue;
+    const bool adopted = adopt_operators(scope);
+    // What holds the operators must stay loaded, but the plug-in need not.
+    Dl_info home{};
+    if (adopted && dladdr(reinterpret_cast<void*>(next_operators[0]), &home) != 0) {
+      dlopen(home.dli_fname, RTLD_LAZY | RTLD_NOLOAD);
+    }
+    next().dlclose(scope);
+    if (adopted) return;
+  }
+  mode = Mode::kForward;
+}
+
+void resolve_at_first_use() {
+  const int saved_errno = errno;
+  resolve_new_and_delete();
+  if (mode == Mode::kUnresolved) adopt_from_plug_in();
+  dlerror();
+  errno = saved_errno;
 }
 
 // Also for a direct call that failed: the real operator runs the new-handler and throws.
 [[gnu::noinline]] void* forward_new(Index index, unsigned traits, uintptr_t size, uintptr_t second,
                                     uintptr_t third) {
-  if (mode == Mode::kUnresolved) resolve_new_and_delete();
+  if (mode == Mode::kUnresolved) resolve_at_first_use();
   if (next_operators[index] != nullptr) return next_operators[index](size, second, third);
   const size_t wanted = size == 0 ? 1 : size;
   void* block = (traits & kAligned) != 0 ? first_aligned_alloc(second, wanted) : first_malloc(wanted);
-  if (block != nullptr) return block;
-  if (const Operator real = find_in_private_library(index)) return real(size, second, third);
-  if ((traits & kNoThrow) == 0) next().abort();
-  return nullptr;
+  if (block == nullptr && (traits & kNoThrow) == 0) next().abort();
+  return block;
 }
 
 [[gnu::noinline]] void forward_delete(Index index, void* block, uintptr_t second, uintptr_t third) {
-  if (mode == Mode::kUnresolved) resolve_new_and_delete();
+  if (mode == Mode::kUnresolved) resolve_at_first_use();
   if (next_operators[index] == nullptr) return first_free(block);
   next_operators[index](address_of(block), second, third);
 }
@@ -112,28 +145,13 @@ Operator find_in_private_library(Index index) {
 void resolve_new_and_delete() {
   if (mode != Mode::kUnresolved) return;
   next();
-  const int saved_errno = errno;
   const auto first = [](const char* symbol) { return dlsym(RTLD_DEFAULT, symbol); };
   first_malloc = reinterpret_cast<decltype(first_malloc)>(first("malloc"));
   first_aligned_alloc = reinterpret_cast<decltype(first_aligned_alloc)>(first("aligned_alloc"));
   first_free = reinterpret_cast<decltype(first_free)>(first("free"));
-
-  // Our code lies between the start of the library and its variables.
-  const auto is_ours = [](const void* address) {
-    return address_of(address) >= address_of(&library_start) && address_of(address) < address_of(&mode);
-  };
-  bool standard = is_ours(first("malloc")) && is_ours(first("free"));
-  if (const void* plain_new = dlsym(RTLD_NEXT, kSymbols[0])) {
-    standard = standard && is_standard_library(plain_new);
-    for (size_t i = 0; i < kSymbols.size(); ++i) {
-      next_operators[i] = reinterpret_cast<Operator>(dlsym(RTLD_NEXT, kSymbols[i]));
-      standard = standard && is_ours(first(kSymbols[i]));
-    }
-  }
+  adopt_operators(RTLD_NEXT);
   // A lookup that failed must not show in the host's next dlerror.
   dlerror();
-  errno = saved_errno;
-  mode = standard ? Mode::kDirect : Mode::kForward;
 }
 
 #define PTMON_NEW_HOOK(symbol, traits)                                                      \

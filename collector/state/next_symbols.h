@@ -2,6 +2,7 @@
 #pragma once
 
 #include <dlfcn.h>
+#include <grp.h>
 #include <malloc.h>
 #include <pthread.h>
 #include <sched.h>
@@ -31,6 +32,8 @@
   X(thrd_create) X(thrd_join) X(mtx_lock) X(mtx_trylock) X(mtx_timedlock) X(mtx_unlock)            \
   X(cnd_wait) X(cnd_timedwait) X(cnd_signal) X(cnd_broadcast)                                      \
   X(sigaction) X(signal) X(sysv_signal) X(sigaltstack) X(pthread_sigmask) X(sigprocmask)           \
+  X(setuid) X(setgid) X(seteuid) X(setegid) X(setreuid) X(setregid) X(setresuid) X(setresgid)      \
+  X(setgroups) X(initgroups)                                                                       \
   X(abort) X(_exit) X(quick_exit) X(unshare) X(setns) X(dlclose)
 // clang-format on
 

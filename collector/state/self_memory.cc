@@ -4,22 +4,40 @@
 #include <sys/uio.h>
 
 #include <algorithm>
+#include <array>
 #include <cerrno>
 
+#include "common/os/seccomp.h"
 #include "common/os/syscall.h"
 
 namespace ptmon::collector {
+namespace {
+
+// Slower, but it takes only calls that every seccomp filter allows.
+size_t read_through_pipe(uintptr_t address, std::span<std::byte> into) {
+  std::array<int, 2> ends{};
+  if (os::sys(SYS_pipe2, ends.data(), O_CLOEXEC | O_NONBLOCK) != 0) return 0;
+  const os::Descriptor out(ends[0]);
+  const os::Descriptor in(ends[1]);
+  size_t done = 0;
+  while (done < into.size()) {
+    const size_t size = std::min(into.size() - done, os::kPageSize - (address + done) % os::kPageSize);
+    if (os::sys(SYS_write, in.get(), address + done, size) != static_cast<long>(size)) break;
+    os::sys(SYS_read, out.get(), &into[done], size);
+    done += size;
+  }
+  return done;
+}
+
+}  // namespace
 
 size_t read_memory(uintptr_t address, std::span<std::byte> into) {
+  if (os::is_filtered()) return read_through_pipe(address, into);
   const iovec local{into.data(), into.size()};
   const iovec remote{reinterpret_cast<void*>(address), into.size()};
   // By thread id, since the main thread may have exited.
-  long size = os::sys(SYS_process_vm_readv, os::thread_id(), &local, 1, &remote, 1, 0);
-  if (size == -EPERM || size == -ENOSYS || size == -EACCES) {
-    const os::Descriptor memory(
-        os::sys(SYS_openat, AT_FDCWD, "/proc/thread-self/mem", O_RDONLY | O_CLOEXEC));
-    size = os::sys(SYS_pread64, memory.get(), into.data(), into.size(), address);
-  }
+  const long size = os::sys(SYS_process_vm_readv, os::thread_id(), &local, 1, &remote, 1, 0);
+  if (size == -EPERM || size == -ENOSYS) return read_through_pipe(address, into);
   return size < 0 ? 0 : static_cast<size_t>(size);
 }
 

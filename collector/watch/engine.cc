@@ -9,6 +9,7 @@
 #include "collector/state/next_symbols.h"
 #include "collector/state/process.h"
 #include "collector/watch/plan.h"
+#include "common/os/seccomp.h"
 #include "common/os/source_check.h"
 
 namespace ptmon::collector {
@@ -61,10 +62,6 @@ void note_missing(std::string_view sources, const os::SourceCheck& check) {
 }
 
 uint32_t working_sources(uint32_t wanted, Governor& governor) {
-  if (!os::survives_perf_event_open()) {
-    note_missing("watch and timer are", {.error = os::SourceCheck::kKilledByFilter});
-    return 0;
-  }
   // It stays open as long as the helper lives. Closing the last perf event on a machine makes the
   // next one wait milliseconds for the kernel.
   os::Descriptor keeper = os::open_timer(0, os::kSecond);
@@ -91,17 +88,34 @@ Engine::Parts::Parts(WatchLog& log, int wakeups, Governor& governor)
       plan(watcher, governor),
       rotation(watcher, governor, collector::plan.size()) {}
 
-Engine::Engine(int wakeups) : wakeups_(wakeups), governor_(process.options.budget_ppm, plan.size()) {}
+Engine::Engine(int wakeups) : wakeups_(wakeups), governor_(process.options.budget_ppm, plan.size(), measure_usage()) {}
 
-Engine::~Engine() {
+Engine::~Engine() { close_sources(); }
+
+bool Engine::keeps_plan_armed() const {
+  return parts_ && (process.active_sources & format::kWatch) != 0 && parts_->plan.is_running();
+}
+
+// A host may install a filter at any time, on all of its threads and so on ours.
+bool Engine::may_open_events() {
+  const unsigned filters = os::count_filters();
+  if (std::exchange(filters_seen_, filters) == filters || os::survives_system_call(SYS_perf_event_open)) return true;
+  note_missing("watch and timer are", {.error = os::SourceCheck::kKilledByFilter});
+  tried_sources_ = true;
+  close_sources();
+  return false;
+}
+
+void Engine::close_sources() {
   const ShortLock::Guard guard(watch_lock, 10 * os::kSecond);
   parts_.reset();
+  process.active_sources &= format::kSync;
 }
 
 bool Engine::open_sources() {
-  if (std::exchange(tried_sources_, true)) return parts_.has_value();
   const uint32_t wanted = process.options.sources & (format::kWatch | format::kTimer);
-  if (wanted == 0 || process.options.budget_ppm == 0) return false;
+  if (wanted == 0 || process.options.budget_ppm == 0 || (tried_sources_ && !parts_) || !may_open_events()) return false;
+  if (std::exchange(tried_sources_, true)) return true;
   const uint32_t working = working_sources(wanted, governor_);
   WatchLog* log = working != 0 ? create_log() : nullptr;
   if (log == nullptr) return false;
@@ -135,7 +149,7 @@ Load Engine::load() {
 
 void Engine::step(bool rotate) {
   const bool needed = plan.is_active() || Rotation::can_afford_a_spell(governor_);
-  if ((parts_ || needed) && open_sources()) {
+  if ((needed || (parts_ && parts_->rotation.is_running())) && open_sources()) {
     const ShortLock::Guard guard(watch_lock, kLockLimit);
     if (!guard) return;
     parts_->watcher.log().drain();
@@ -146,17 +160,16 @@ void Engine::step(bool rotate) {
       charge_own_time(governor_.plan_upkeep());
     }
     if (rotate) parts_->rotation.step(may_watch, (process.active_sources & format::kTimer) != 0);
-    if (!(has_plan && parts_->plan.is_running()) && !parts_->rotation.is_running()) {
-      parts_->watcher.detach_all();
-    }
+    if (!keeps_plan_armed() && !parts_->rotation.is_running()) parts_->watcher.detach_all();
+    charge_own_time(governor_.rotation());
   }
-  charge_own_time(governor_.rotation());
   process.monitor_cpu = governor_.total_cost() + own_cpu_excused_;
 }
 
 void Engine::catch_up() { step(false); }
 
 uint64_t Engine::tick() {
+  charge_own_time(governor_.ticks());
   governor_.settle(measure_usage(), load());
   step(true);
   const Load now = load();

@@ -31,7 +31,7 @@ class Engine {
   // Leaves the helper's time since the last step out of the accounts: an operator asked for it.
   void excuse_time();
 
-  [[nodiscard]] bool keeps_plan_armed() const { return parts_ && parts_->plan.is_running(); }
+  [[nodiscard]] bool keeps_plan_armed() const;
 
   // Where a running thread is, without a signal.
   static bool sample_position(const ThreadSlot& thread, format::Registers& position);
@@ -44,6 +44,8 @@ class Engine {
     Rotation rotation;
   };
 
+  bool may_open_events();
+  void close_sources();
   void step(bool rotate);
   void charge_own_time(Account& account);
   [[nodiscard]] Load load();
@@ -51,6 +53,7 @@ class Engine {
   int wakeups_;
   Governor governor_;
   std::optional<Parts> parts_;
+  unsigned filters_seen_ = 0;
   bool tried_sources_ = false;
   uint64_t own_cpu_charged_ = 0;
   uint64_t own_cpu_excused_ = 0;

@@ -20,7 +20,7 @@ constexpr int64_t kRotationCeiling = 6 * kMillisecond;
 // Percentages of the budget. The rest is for what cannot be measured, such as colder caches.
 constexpr int64_t kShareWithPlan = 70;
 constexpr int64_t kShareWithoutPlan = 35;
-constexpr int64_t kShareWithSync = 85;
+constexpr int64_t kShareWithFixedCosts = 85;
 
 // A nearly idle host earns as if it used this percentage of one core, or it could afford nothing.
 constexpr uint64_t kLeastLoadWithPlan = 10;
@@ -45,10 +45,10 @@ void Account::pay(uint64_t amount) {
 
 void Account::raise_ceiling(int64_t ceiling) { ceiling_ = std::max(ceiling_, ceiling); }
 
-Governor::Governor(uint32_t budget_ppm, size_t planned_locations)
+Governor::Governor(uint32_t budget_ppm, size_t planned_locations, const Usage& start)
     : budget_ppm_(budget_ppm),
       planned_locations_(planned_locations),
-      rotation_(0, kRotationCeiling * budget_ppm / kDefaultBudgetPpm) {}
+      rotation_(0, kRotationCeiling * budget_ppm / kDefaultBudgetPpm), last_(start) {}
 
 void Governor::start(uint32_t hit_cost) {
   hit_cost_ = hit_cost;
@@ -85,9 +85,11 @@ void Governor::settle(const Usage& usage, const Load& load) {
 
   const uint64_t least_cpu = wall_time / 100 * (has_plan ? kLeastLoadWithPlan : kLeastLoadWithoutPlan);
   const auto budget = static_cast<int64_t>(std::max(cpu, least_cpu) / 1000 * budget_ppm_ / 1000);
-  // The rings cannot be thinned out, so they come first.
+  // The rings and the ticks cannot be thinned out, so they come first.
+  const uint64_t fixed_cost = sync_cost + (ticks_.spent() - ticks_settled_);
+  ticks_settled_ = ticks_.spent();
   const int64_t income =
-      std::clamp(budget * kShareWithSync / 100 - static_cast<int64_t>(sync_cost), int64_t{0},
+      std::clamp(budget * kShareWithFixedCosts / 100 - static_cast<int64_t>(fixed_cost), int64_t{0},
                  budget * (has_plan ? kShareWithPlan : kShareWithoutPlan) / 100);
   if (!has_plan) return rotation_.earn(income);
   rotation_.earn(income / 10);
@@ -109,7 +111,7 @@ uint64_t Governor::affordable_time(const Load& load) const {
 }
 
 uint64_t Governor::total_cost() const {
-  uint64_t total = sync_cost_ + plan_upkeep_.spent() + rotation_.spent();
+  uint64_t total = sync_cost_ + ticks_.spent() + plan_upkeep_.spent() + rotation_.spent();
   for (const Account& account : locations_) total += account.spent();
   return total;
 }

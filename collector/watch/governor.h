@@ -52,8 +52,8 @@ struct Load {
 
 class Governor {
  public:
-  // All in nanoseconds of CPU time.
-  Governor(uint32_t budget_ppm, size_t planned_locations);
+  // Amounts are nanoseconds of CPU time. What the host used before `start` neither earns nor costs.
+  Governor(uint32_t budget_ppm, size_t planned_locations, const Usage& start);
 
   // Once watchpoints are known to work. It pays the plan its advances.
   void start(uint32_t hit_cost);
@@ -64,6 +64,7 @@ class Governor {
   Account& location(size_t index) { return locations_[index]; }
   Account& plan_upkeep() { return plan_upkeep_; }  // arming threads, and their context switches
   Account& rotation() { return rotation_; }
+  Account& ticks() { return ticks_; }  // they cannot be stopped, so they reduce income instead
 
   // What a planned location starts with.
   [[nodiscard]] int64_t location_advance() const { return location_advance_; }
@@ -86,6 +87,8 @@ class Governor {
   std::array<Account, format::kWatchSlots> locations_;
   Account plan_upkeep_;
   Account rotation_;
+  Account ticks_;
+  uint64_t ticks_settled_ = 0;
   Usage last_;
   uint64_t sync_cost_ = 0;
   uint64_t switches_per_second_ = 0;

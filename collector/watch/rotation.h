@@ -13,7 +13,7 @@ namespace ptmon::collector {
 class Rotation {
  public:
   Rotation(Watcher& watcher, Governor& governor, size_t first_slot)
-      : watcher_(watcher), governor_(governor), first_slot_(first_slot) {}
+      : watcher_(watcher), governor_(governor), first_slot_(first_slot), samples_read_(watcher.log().samples.count) {}
 
   static bool can_afford_a_spell(Governor& governor);
   void step(bool may_watch, bool may_sample);
@@ -30,8 +30,8 @@ class Rotation {
   Governor& governor_;
   size_t first_slot_;
   Candidates candidates_;
+  uint64_t samples_read_;
   bool running_ = false;
-  uint64_t samples_read_ = 0;
   uint64_t next_lock_scouting_ = 0;
 };
 

@@ -86,11 +86,13 @@ void Watcher::detach_all() {
   log_.drain();
   while (log_.tap_count > 0) detach(log_.tap_storage[log_.tap_count - 1]);
   timer_period_ = 0;
+  most_taps_ = taps_within_descriptor_limit();
 }
 
 bool Watcher::arm_thread(Tap& tap, size_t slot, const format::Watch& watch) {
-  os::Descriptor event = os::open_breakpoint(tap.tid, watch.address, watch.length, watch.mode,
-                                             std::max(hits_each_[slot] / 3, 8U));
+  // A planned location is topped up before it runs out. Rotation waits for the next tick.
+  const uint32_t wake_after = watch.target.kind != format::TargetKind::kNone ? hits_each_[slot] / 3 : 0;
+  os::Descriptor event = os::open_breakpoint(tap.tid, watch.address, watch.length, watch.mode, wake_after);
   if (!event.valid()) return event.error() == ESRCH;
   if (!os::redirect(event.get(), tap.timer) || !os::allow_samples(event.get(), hits_each_[slot])) {
     return false;

@@ -1,9 +1,5 @@
 #include "common/os/source_check.h"
 
-#include <linux/seccomp.h>
-#include <sys/prctl.h>
-#include <sys/wait.h>
-
 #include <algorithm>
 #include <cerrno>
 
@@ -56,21 +52,6 @@ SourceCheck check_timer() {
   const bool delivered = count_samples(ring) > 0;
   ring.unmap();
   return {.error = delivered ? 0 : SourceCheck::kSilent};
-}
-
-bool survives_perf_event_open() {
-  if (sys(SYS_prctl, PR_GET_SECCOMP) != SECCOMP_MODE_FILTER) return true;
-  // With no exit signal the child raises no SIGCHLD, and only a wait with __WCLONE finds it.
-  const long child = sys(SYS_clone, 0, nullptr, nullptr, nullptr, 0);
-  if (child == 0) {
-    sys(SYS_prctl, PR_SET_DUMPABLE, 0);
-    sys(SYS_perf_event_open, nullptr, 0, -1, -1, 0);
-    sys(SYS_exit_group, 0);
-  }
-  int status = -1;
-  while (child > 0 && sys(SYS_wait4, child, &status, __WCLONE, nullptr) == -EINTR) {
-  }
-  return status == 0;
 }
 
 const char* describe_failure(const SourceCheck& check) {

@@ -19,10 +19,6 @@ struct SourceCheck {
 SourceCheck check_watchpoints();
 SourceCheck check_timer();
 
-// Whether perf_event_open returns at all. Under a seccomp filter it is tried in a throwaway child
-// that the host cannot see or reap, since some filters kill the caller.
-bool survives_perf_event_open();
-
 // Why the source is missing, as a clause.
 const char* describe_failure(const SourceCheck& check);
 
