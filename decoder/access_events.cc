@@ -1,6 +1,7 @@
 #include "decoder/access_events.h"
 
 #include <algorithm>
+#include <utility>
 
 #include "decoder/hits.h"
 
@@ -15,6 +16,8 @@ struct Placed {
   Event event;
   std::optional<x86::Point> place;  // where in the user's code, for telling iterations apart
 };
+
+uint64_t hit_cost(const Dump& dump) { return dump.cost.hit_cost != 0 ? dump.cost.hit_cost : kUsualHitCost; }
 
 // Ids count the watches of each debug register in turn.
 bool is_from_start(const Dump& dump, const format::Watch& watch) {
@@ -74,7 +77,7 @@ Placed event_of(const Snapshot& snapshot, ObjectTable& objects, const Access& ac
 // one.
 void add_hits(Snapshot& snapshot, ObjectTable& objects, std::vector<Placed>& events) {
   const Dump& dump = snapshot.dump();
-  const uint64_t cost = dump.cost.hit_cost != 0 ? dump.cost.hit_cost : kUsualHitCost;
+  const uint64_t cost = hit_cost(dump);
   std::map<uint32_t, const format::Watch*> watches;
   for (const format::Watch& watch : dump.watches) watches[watch.id] = &watch;
   for (const Dump::Hit& hit : dump.hits) {
@@ -94,15 +97,33 @@ void add_hits(Snapshot& snapshot, ObjectTable& objects, std::vector<Placed>& eve
   }
 }
 
-// An access that both a probe and a watchpoint caught is one access.
-void drop_doubles(const Timeline& timeline, std::vector<Placed>& events) {
+// An instruction that faults, as a division by a variable does, raises no watchpoint.
+void add_fault(const Snapshot& snapshot, ObjectTable& objects, std::vector<Placed>& events) {
+  const format::Process& process = snapshot.dump().process;
+  if (process.cause != format::Cause::kSignal || process.signal_code <= 0) return;
+  std::vector<x86::Frame> frames = snapshot.stack_of(process.failing_thread);
+  // After a call through a bad pointer, the call is the instruction.
+  if (frames.size() > 1 && !snapshot.point_at(frames[0].site())) frames.erase(frames.begin());
+  const auto point = frames.empty() ? std::nullopt : snapshot.point_at(frames[0].site());
+  if (!point) return;
+  format::Registers registers = frames[0].registers;
+  registers.set(format::kRip, point->address());
+  auto access = explain_position(snapshot, registers);
+  if (!access || objects.memory_within(access->address, access->size).empty()) return;
+  access->frames = frames;
+  events.push_back(event_of(snapshot, objects, *access, process.failing_thread, process.signalled_at, Provenance::kFault));
+  events.back().event.time.begin -= hit_cost(snapshot.dump());
+}
+
+// A probe, a watchpoint and a fault can each report one access, in that order.
+void drop_doubles(std::vector<Placed>& events) {
+  std::map<std::pair<ThreadId, ObjectId>, Event> latest;
   std::erase_if(events, [&](const Placed& placed) {
     const Event& event = placed.event;
-    return event.provenance == Provenance::kProbe &&
-           std::any_of(timeline.watches.begin(), timeline.watches.end(), [&](const Watch& watch) {
-             return watch.object == event.object && watch.sees_all_threads &&
-                    (watch.sees_reads || event.op == Op::kWrite) && watch.time.contains(event.time.begin);
-           });
+    const auto [entry, fresh] = latest.try_emplace({event.thread, event.object}, event);
+    const Event before = std::exchange(entry->second, event);
+    const auto turn = [](Provenance source) { return source == Provenance::kProbe ? -1 : static_cast<int>(source); };
+    return !fresh && before.instruction == event.instruction && turn(before.provenance) < turn(event.provenance);
   });
 }
 
@@ -134,10 +155,12 @@ void add_access_events(Snapshot& snapshot, ObjectTable& objects, Timeline& timel
   add_watches(snapshot, objects, timeline);
   std::vector<Placed> events;
   add_hits(snapshot, objects, events);
-  drop_doubles(timeline, events);
-  std::stable_sort(events.begin(), events.end(), [](const Placed& a, const Placed& b) {
-    return a.event.time.end < b.event.time.end;
-  });
+  snapshot.set_time(format::kForever);
+  add_fault(snapshot, objects, events);
+  const auto stamp = [](const Event& event) { return event.provenance == Provenance::kProbe ? event.time.begin : event.time.end; };
+  std::stable_sort(events.begin(), events.end(),
+                   [&](const Placed& a, const Placed& b) { return stamp(a.event) < stamp(b.event); });
+  drop_doubles(events);
   number_iterations(events);
   for (const Placed& placed : events) timeline.events.push_back(placed.event);
 

@@ -12,7 +12,7 @@ std::string_view name_of(Op op) {
 }
 
 std::string_view name_of(Provenance provenance) {
-  constexpr std::array<std::string_view, 4> kNames{"watchpoint", "probe", "call", "sample"};
+  constexpr std::array<std::string_view, 5> kNames{"watchpoint", "probe", "fault", "call", "sample"};
   return kNames[static_cast<size_t>(provenance)];
 }
 

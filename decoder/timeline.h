@@ -49,7 +49,7 @@ enum class Op : uint8_t {
 };
 std::string_view name_of(Op op);
 
-enum class Provenance : uint8_t { kWatchpoint, kProbe, kCall, kSample };
+enum class Provenance : uint8_t { kWatchpoint, kProbe, kFault, kCall, kSample };
 std::string_view name_of(Provenance provenance);
 
 struct Event {

@@ -124,7 +124,11 @@ void choose(std::vector<Lead> leads, ProgramPlan& plan) {
       return std::any_of(plan.targets.begin(), plan.targets.end(),
                          [&](const PlannedTarget& known) { return is_same_place(known.target, planned.target); });
     });
-    const size_t room = format::kWatchSlots - plan.targets.size();
+    // A third writer is worth less than another variable that is nearly as close.
+    const bool has_rival = std::any_of(&lead + 1, leads.data() + leads.size(), [&](const Lead& other) {
+      return other.targets.size() == 1 && other.location != lead.location && other.score <= lead.score + kSecondChoice;
+    });
+    const size_t room = format::kWatchSlots - plan.targets.size() - (plan.targets.empty() && has_rival ? 1 : 0);
     if (wanted - lead.targets.size() + room < std::min<size_t>(wanted, 2)) {
       left_out.insert(lead.location);
       continue;

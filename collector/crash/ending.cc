@@ -61,6 +61,7 @@ uint32_t own_number() { return current_thread != nullptr ? current_thread->numbe
 }  // namespace
 
 void dump_for_signal(const siginfo_t& info, const ucontext_t& context) {
+  const uint64_t time = os::now();
   if (!process.leaves_dumps()) return;
   const MaskScope quiet(kAllButStopSignal);
   if (!claim_ending()) return;
@@ -70,7 +71,8 @@ void dump_for_signal(const siginfo_t& info, const ucontext_t& context) {
                     .signal = info.si_signo,
                     .signal_code = info.si_code,
                     .verdict = format::Verdict::kFailed,
-                    .cause = format::Cause::kSignal};
+                    .cause = format::Cause::kSignal,
+.signalled_at = time};
   request.own_position = registers_of(context);
   request.stop = Stop::kEveryThread;
   write_request_on_dump_stack();

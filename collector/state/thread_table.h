@@ -78,6 +78,7 @@ class ThreadTable {
   // The newest thread with this pthread_t, or 0.
   [[nodiscard]] uint32_t number_of(uintptr_t handle) const;
 
+  [[nodiscard]] uint32_t created() const { return last_number_; }
   [[nodiscard]] uint32_t live() const { return live_; }
   [[nodiscard]] uint32_t untracked() const { return untracked_; }
   [[nodiscard]] uint64_t sync_events() const;

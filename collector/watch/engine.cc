@@ -147,7 +147,7 @@ Load Engine::load() {
   return load;
 }
 
-void Engine::step(bool rotate) {
+void Engine::step(bool is_tick) {
   const bool needed = plan.is_active() || Rotation::can_afford_a_spell(governor_);
   if ((needed || (parts_ && parts_->rotation.is_running())) && open_sources()) {
     const ShortLock::Guard guard(watch_lock, kLockLimit);
@@ -156,10 +156,10 @@ void Engine::step(bool rotate) {
     const bool may_watch = (process.active_sources & format::kWatch) != 0;
     const bool has_plan = plan.is_active() && may_watch;
     if (has_plan) {
-      parts_->plan.step();
+      parts_->plan.step(is_tick);
       charge_own_time(governor_.plan_upkeep());
     }
-    if (rotate) parts_->rotation.step(may_watch, (process.active_sources & format::kTimer) != 0);
+    if (is_tick) parts_->rotation.step(may_watch, (process.active_sources & format::kTimer) != 0);
     if (!keeps_plan_armed() && !parts_->rotation.is_running()) parts_->watcher.detach_all();
     charge_own_time(governor_.rotation());
   }

@@ -46,7 +46,7 @@ class Engine {
 
   bool may_open_events();
   void close_sources();
-  void step(bool rotate);
+  void step(bool is_tick);
   void charge_own_time(Account& account);
   [[nodiscard]] Load load();
 

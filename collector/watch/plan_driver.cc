@@ -21,18 +21,23 @@ uint8_t aligned_length(uintptr_t address, uint8_t length) {
 
 }  // namespace
 
-std::optional<WatchMode> PlanDriver::affordable_mode(size_t slot) {
-  SlotLog& log = watcher_.log().slots[slot];
+PlanDriver::Level PlanDriver::choose_level(size_t slot) {
+  Location& location = locations_[slot];
   const int64_t balance = governor_.location(slot).balance();
   const int64_t advance = governor_.location_advance();
-  const bool refilled = balance >= advance * 2 / 3;
-  if (plan.target(slot).kind == format::TargetKind::kOperand) {
-    return refilled || (log.armed && balance > 0) ? std::optional(WatchMode::kExecute) : std::nullopt;
+  const bool is_probe = plan.target(slot).kind == format::TargetKind::kOperand;
+  if (balance >= advance * 2 / 3) location.by_budget = Level::kEverything;
+  if (balance <= advance / 6 && !is_probe) location.by_budget = std::max(location.by_budget, Level::kWrites);
+  if (balance <= 0) location.by_budget = Level::kNothing;
+
+  // A probe's burst is usually a scan over many objects, of which any may be the one.
+  SlotLog& log = watcher_.log().slots[slot];
+  const bool sees_reads = location.by_burst == Level::kEverything;
+  if (!is_probe && int64_t{log.streak} * governor_.hit_cost() > advance / (sees_reads ? 3 : 12)) {
+    location.by_burst = sees_reads ? Level::kWrites : Level::kNothing;
+    log.streak = 0;
   }
-  if (refilled) return WatchMode::kReadWrite;
-  if (!log.armed || balance <= 0) return std::nullopt;
-  const bool sees_reads = log.watches.newest().mode == WatchMode::kReadWrite;
-  return sees_reads && balance > advance / 3 ? WatchMode::kReadWrite : WatchMode::kWriteOnly;
+  return std::max(location.by_budget, location.by_burst);
 }
 
 void PlanDriver::step_location(size_t slot) {
@@ -41,27 +46,33 @@ void PlanDriver::step_location(size_t slot) {
   account.pay(std::exchange(log.unpaid_hits, 0) * governor_.hit_cost());
 
   const uintptr_t address = plan.address(slot);
-  const std::optional<WatchMode> mode = affordable_mode(slot);
-  if (!running_ || address == 0 || !mode) return watcher_.disarm(slot, address != 0);
+  const Level level = choose_level(slot);
+  if (!running_ || address == 0 || level == Level::kNothing) return watcher_.disarm(slot, address != 0);
+  WatchMode mode = level == Level::kWrites ? WatchMode::kWriteOnly : WatchMode::kReadWrite;
+  if (plan.target(slot).kind == format::TargetKind::kOperand) mode = WatchMode::kExecute;
 
   if (log.armed) {
     const format::Watch& current = log.watches.newest();
-    if (current.address == address && current.mode == *mode && !log.overrun) {
+    if (current.address == address && current.mode == mode && !log.overrun) {
       return watcher_.top_up(slot);
     }
-    watcher_.disarm(slot, current.address == address && *mode == WatchMode::kWriteOnly);
+    watcher_.disarm(slot, current.address == address && mode == WatchMode::kWriteOnly);
   }
   // Two thirds of the threads may be idle, but all of them together must not run up a large debt.
   const int64_t hits_each = 3 * account.balance() / governor_.hit_cost() / std::max(threads.live(), 1U);
   watcher_.arm(slot,
                {.target = plan.target(slot),
                 .address = address,
-                .mode = *mode,
+                .mode = mode,
                 .length = aligned_length(address, std::max<uint8_t>(plan.target(slot).length, 1))},
                static_cast<uint32_t>(std::clamp(hits_each, kLeastHitsEach, kMostHitsEach)));
 }
 
-void PlanDriver::step() {
+void PlanDriver::step(bool is_tick) {
+  const uint32_t created = threads.created();
+  if (std::exchange(threads_seen_, created) != created || is_tick) {
+    for (Location& location : locations_) location.by_burst = Level::kEverything;
+  }
   // Resume only with enough to arm every thread, and then to watch for a while.
   const int64_t cost_of_arming = int64_t{threads.live()} * 20 * governor_.hit_cost();
   const int64_t resume_at = governor_.location_advance() + cost_of_arming;

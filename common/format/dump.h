@@ -35,8 +35,9 @@ struct Process {
   Verdict verdict = Verdict::kLive;
   Cause cause = Cause::kRequest;
   uint16_t unused = 0;
+  uint64_t signalled_at = 0;
 };
-static_assert(sizeof(Process) == 64);
+static_assert(sizeof(Process) == 72);
 
 enum Source : uint32_t { kSync = 1, kTimer = 2, kWatch = 4, kPmu = 8, kPt = 16 };
 

@@ -97,7 +97,7 @@ std::optional<Order> reverse(const FailedRun& failed, EventIndex tail, const Mis
   const Event& event = failed.event(tail);
   if (after != kNever) {
     const Event& later = failed.event(after);
-    const bool is_clear = later.thread != event.thread && event.time.precedes(later.time) &&
+    const bool is_clear = later.thread != event.thread && event.time.precedes(later.time) && failed.coverage().saw_all_between(event, later) &&
                           failed.could_be_reversed({tail, after, true});
     return is_clear ? std::optional(Order{tail, after}) : std::nullopt;
   }

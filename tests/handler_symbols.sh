@@ -1,0 +1,24 @@
+#!/usr/bin/env bash
+# Fails if code that may run in a signal handler needs anything beyond the list below.
+# usage: handler_symbols.sh ARCHIVE...
+set -euo pipefail
+
+allowed=(
+  # Async-signal-safe by POSIX.
+  clock_gettime memchr memcmp memcpy memmove memset strlen
+  # A lookup in a constant table.
+  strerrordesc_np
+  # Data, and what the compiler adds.
+  _r_debug _GLOBAL_OFFSET_TABLE_ __stack_chk_fail
+)
+
+symbols() { nm --format=just-symbols "$@" | sort -u; }
+
+needed=$(symbols --undefined-only "$@")
+grep -qx clock_gettime <<<"$needed" || { echo "These are not the handler's archives: $*"; exit 1; }
+forbidden=$(comm -23 - <({ symbols --defined-only "$@"; printf '%s\n' "${allowed[@]}"; } | sort -u) <<<"$needed")
+if [[ -n $forbidden ]]; then
+  echo "Not known to be safe in a signal handler:"
+  c++filt <<<"$forbidden"
+  exit 1
+fi

@@ -1,0 +1,38 @@
+# Programs that the system tests run under the monitor.
+set(CMAKE_RUNTIME_OUTPUT_DIRECTORY ${CMAKE_CURRENT_BINARY_DIR})
+set(CMAKE_LIBRARY_OUTPUT_DIRECTORY ${CMAKE_CURRENT_BINARY_DIR})
+add_compile_definitions($<$<COMPILE_LANGUAGE:C>:_GNU_SOURCE>)
+add_custom_target(subjects)
+
+add_library(schedule STATIC schedule.c)
+target_link_libraries(schedule PUBLIC Threads::Threads)
+
+function(add_subject name source)
+  add_executable(${name} ${source})
+  target_link_libraries(${name} PRIVATE schedule)
+  target_compile_options(${name} PRIVATE -g -O2 ${ARGN})
+  add_dependencies(subjects ${name})
+endfunction()
+
+# Each bug both optimized, and unoptimized at a fixed address.
+foreach(source
+    cleared_field.c copied_value.c double_free.c early_delete.cc late_config.c lost_update.c
+    plain_crash.c stack_option.c stuck_flag.c three_locks.cc thrown_state.cc torn_pair.c)
+  get_filename_component(name ${source} NAME_WE)
+  add_subject(${name}.O2 ${source})
+  add_subject(${name}.O0 ${source} -O0 -fno-pie)
+  target_link_options(${name}.O0 PRIVATE -no-pie)
+  set_target_properties(${name}.O0 PROPERTIES POSITION_INDEPENDENT_CODE OFF EXPORT_COMPILE_COMMANDS OFF)
+endforeach()
+
+add_subject(late_config.no_build_id late_config.c)
+target_link_options(late_config.no_build_id PRIVATE LINKER:--build-id=none)
+set_target_properties(late_config.no_build_id PROPERTIES EXPORT_COMPILE_COMMANDS OFF)
+
+foreach(name confine endings habits hot_counter)
+  add_subject(${name} ${name}.c)
+endforeach()
+
+add_library(plug_in MODULE plug_in.cc)
+target_link_options(plug_in PRIVATE LINKER:-Bsymbolic-functions)
+add_dependencies(subjects plug_in)

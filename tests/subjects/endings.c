@@ -1,0 +1,80 @@
+// Ways for a threaded process to end. Each must end the same way under the monitor.
+#undef NDEBUG
+#include <assert.h>
+#include <fcntl.h>
+#include <signal.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <sys/resource.h>
+#include <unistd.h>
+
+#include "tests/subjects/by_name.h"
+
+static int* volatile nowhere;
+
+static void fault(void) { *nowhere = 1; }
+static void illegal_instruction(void) { __builtin_trap(); }
+static void assertion(void) { assert(nowhere != NULL); }
+static void exit_status(void) { exit(3); }
+static void immediate_exit(void) { _exit(4); }
+static void sent_signal(void) { kill(getpid(), SIGBUS), pause(); }
+
+static void say_handled(int signal) { write(STDOUT_FILENO, "handled\n", 8), (void)signal; }
+
+static void abort_with_handler(void) {
+  signal(SIGABRT, say_handled);
+  abort();
+}
+
+static void one_shot_handler(void) {
+  sigaction(SIGSEGV, &(struct sigaction){.sa_handler = say_handled, .sa_flags = (int)SA_RESETHAND}, NULL);
+  fault();
+}
+
+static void report_and_exit(int signal) { _exit(signal); }
+
+static void crash_reporter_on_small_stack(void) {
+  static char stack[12000];
+  sigaltstack(&(stack_t){stack, 0, sizeof stack}, NULL);
+  sigaction(SIGSEGV, &(struct sigaction){.sa_handler = report_and_exit, .sa_flags = SA_ONSTACK}, NULL);
+  fault();
+}
+
+static void* fault_in_thread(void* unused) { return fault(), unused; }
+
+static void fault_with_signals_blocked(void) {
+  sigset_t all;
+  sigfillset(&all);
+  pthread_sigmask(SIG_BLOCK, &all, NULL);
+  pthread_join(spawn(fault_in_thread, NULL), NULL);
+}
+
+static void many_threads_fault(void) {
+  for (int i = 0; i < 8; ++i) spawn(fault_in_thread, NULL);
+  pause();
+}
+
+static void* descend(void* depth) {
+  volatile char frame[512];
+  frame[0] = 1;
+  return nowhere != NULL ? depth : (char*)descend((char*)depth + frame[0]) + frame[0];
+}
+
+static void stack_overflow(void) { pthread_join(spawn(descend, NULL), NULL); }
+
+static void fault_without_descriptors(void) {
+  setrlimit(RLIMIT_NOFILE, &(struct rlimit){32, 32});
+  while (open("/dev/null", O_RDONLY) >= 0) {
+  }
+  fault();
+}
+
+int main(int count, char** arguments) {
+  const struct named_case cases[] = {
+      CASE(fault), CASE(illegal_instruction), CASE(assertion), CASE(exit_status), CASE(immediate_exit),
+      CASE(sent_signal), CASE(abort_with_handler), CASE(one_shot_handler), CASE(crash_reporter_on_small_stack),
+      CASE(fault_with_signals_blocked), CASE(many_threads_fault), CASE(stack_overflow),
+      CASE(fault_without_descriptors), {NULL, NULL}};
+  become_threaded();
+  return run_named_case(cases, count, arguments);
+}

@@ -1,0 +1,110 @@
+#include "tests/support/system_test.h"
+
+#include <algorithm>
+#include <nlohmann/json.hpp>
+
+#include "common/os/source_check.h"
+
+namespace ptmon::testing {
+namespace {
+
+using nlohmann::json;
+
+template <typename T>
+T or_empty(const json& value) {
+  return value.is_null() ? T{} : value.get<T>();
+}
+
+}  // namespace
+
+std::string why_no_watchpoints() {
+  const os::SourceCheck check = os::check_watchpoints();
+  return check.works() ? "" : os::describe_failure(check);
+}
+
+SystemTest::SystemTest() {
+  std::string pattern = fs::temp_directory_path() / "ptmon-test-XXXXXX";
+  if (mkdtemp(pattern.data()) == nullptr) throw std::runtime_error("cannot make " + pattern);
+  scratch_ = pattern;
+}
+
+SystemTest::~SystemTest() {
+  std::error_code ignored;
+  fs::remove_all(scratch_, ignored);
+}
+
+std::string SystemTest::subject(const std::string& name) { return PTMON_BUILD "/tests/subjects/" + name; }
+
+Command SystemTest::ptmon(Command arguments) {
+  arguments.insert(arguments.begin(), PTMON_BUILD "/bin/ptmon");
+  return arguments;
+}
+
+Command SystemTest::pt_localize(Command arguments) {
+  arguments.insert(arguments.begin(), PTMON_BUILD "/bin/pt-localize");
+  return arguments;
+}
+
+Environment SystemTest::monitored(Environment more) const {
+  more.insert({{"LD_PRELOAD", PTMON_BUILD "/lib/libptmon.so"}, {"PTMON_DIR", folder()}});
+  return more;
+}
+
+std::vector<fs::path> SystemTest::dumps(const std::string& verdict) const {
+  std::vector<fs::path> found;
+  std::error_code ignored;
+  for (const fs::directory_entry& entry : fs::directory_iterator(folder(), ignored)) {
+    if (entry.path().string().ends_with(verdict + ".ptdump")) found.push_back(entry.path());
+  }
+  std::sort(found.begin(), found.end());
+  return found;
+}
+
+fs::path SystemTest::dump_live(const Child& child, bool failed) {
+  Command command = ptmon({"dump", std::to_string(child.pid())});
+  if (failed) command.emplace_back("--failed");
+  Outcome outcome;
+  EXPECT_TRUE(eventually([&] { return (outcome = run(command)).status == 0; })) << outcome.errors;
+  return outcome.output.substr(0, outcome.output.find('\n'));
+}
+
+Report SystemTest::report(const Command& more) const {
+  Command command = pt_localize({folder(), "--format", "json"});
+  command.insert(command.end(), more.begin(), more.end());
+  const Outcome outcome = run(command);
+  if (outcome.status != 0) throw std::runtime_error(outcome.errors);
+  const json all = json::parse(outcome.output);
+  EXPECT_EQ(all.at("schema"), 1);
+  Report report{all.at("runs").at("failed"), all.at("runs").at("passed"), {}, {}, outcome.errors};
+  for (const json& failure : all.at("failures")) report.symptoms.push_back(failure.at("symptom"));
+  for (const json& finding : all.at("findings")) {
+    report.findings.push_back({finding.at("kind"), finding.at("evidence"), finding.at("variables"), {}});
+    EXPECT_EQ(finding.at("rank"), report.findings.size());
+    for (const json& access : finding.at("accesses")) {
+      report.findings.back().accesses.push_back({access.at("op"), or_empty<std::string>(access.at("file")),
+                                                 or_empty<int>(access.at("line")), or_empty<std::string>(access.at("module")),
+                                                 or_empty<std::string>(access.at("offset"))});
+    }
+  }
+  return report;
+}
+
+TimelineSummary SystemTest::timeline(const fs::path& dump) {
+  const Outcome outcome = run(pt_localize({"timeline", dump, "--format", "json"}));
+  if (outcome.status != 0) throw std::runtime_error(outcome.errors);
+  const json all = json::parse(outcome.output);
+  TimelineSummary summary{all.at("verdict"), {}, {}, all.at("pairs").size()};
+  for (const json& event : all.at("events")) summary.ops.insert(event.at("op").get<std::string>());
+  for (const json& thread : all.at("threads")) {
+    auto& functions = summary.functions_by_thread.emplace_back();
+    for (const json& frame : thread.at("stack")) functions.insert(or_empty<std::string>(frame.at("function")));
+  }
+  for (const json& watch : all.at("watches")) {
+    summary.planned_watches += watch.at("planned") ? 1 : 0;
+    summary.watches_cut_short += watch.at("cut_short") ? 1 : 0;
+    summary.hits += watch.at("hits").get<size_t>();
+  }
+  return summary;
+}
+
+}  // namespace ptmon::testing

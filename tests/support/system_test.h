@@ -1,0 +1,78 @@
+// A fixture that uses the built product as an operator would.
+#pragma once
+
+#include <gmock/gmock.h>
+
+#include <filesystem>
+#include <set>
+#include <string>
+#include <vector>
+
+#include "tests/support/child.h"
+
+// Some hypervisors accept a watchpoint and never raise it. `scripts/emulate` runs these tests there.
+#define SKIP_WITHOUT_WATCHPOINTS()                                              \
+  if (const std::string why = ptmon::testing::why_no_watchpoints(); !why.empty()) \
+  GTEST_SKIP() << "no watchpoints: " << why
+
+namespace ptmon::testing {
+
+namespace fs = std::filesystem;
+
+std::string why_no_watchpoints();
+
+// The parts of the JSON that tests look at.
+struct ReportedAccess {
+  std::string op;
+  std::string file;
+  int line = 0;  // 0 for null
+  std::string module;
+  std::string offset;
+};
+struct ReportedFinding {
+  std::string kind;
+  std::string evidence;
+  std::vector<std::string> variables;
+  std::vector<ReportedAccess> accesses;
+};
+struct Report {
+  int failed = 0;
+  int passed = 0;
+  std::vector<std::string> symptoms;
+  std::vector<ReportedFinding> findings;
+  std::string errors;
+};
+struct TimelineSummary {
+  std::string verdict;
+  std::set<std::string> ops;
+  std::vector<std::set<std::string>> functions_by_thread;
+  size_t pairs = 0;
+  size_t planned_watches = 0;
+  size_t watches_cut_short = 0;
+  size_t hits = 0;
+};
+
+class SystemTest : public ::testing::Test {
+ protected:
+  SystemTest();
+  ~SystemTest() override;
+
+  static std::string subject(const std::string& name);
+  static Command ptmon(Command arguments);
+  static Command pt_localize(Command arguments);
+  static TimelineSummary timeline(const fs::path& dump);
+
+  [[nodiscard]] const fs::path& scratch() const { return scratch_; }
+  [[nodiscard]] std::string folder() const { return scratch_ / "dump folder"; }
+  [[nodiscard]] Environment monitored(Environment more = {}) const;
+  [[nodiscard]] std::vector<fs::path> dumps(const std::string& verdict = "") const;
+  [[nodiscard]] Report report(const Command& more = {}) const;
+
+  // Retries until the control socket is up, and returns the path.
+  static fs::path dump_live(const Child& child, bool failed = false);
+
+ private:
+  fs::path scratch_;
+};
+
+}  // namespace ptmon::testing

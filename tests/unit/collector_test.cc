@@ -1,0 +1,176 @@
+// The library's decisions on plain data, without a host.
+
+#include <gmock/gmock.h>
+
+#include "collector/state/options.h"
+#include "collector/state/sync_ring.h"
+#include "collector/watch/candidates.h"
+#include "collector/watch/governor.h"
+#include "common/os/syscall.h"
+#include "tests/support/property.h"
+
+namespace ptmon::collector {
+namespace {
+
+using ::testing::HasSubstr;
+
+Options options_from(const std::string& entry) {
+  const std::array<const char*, 3> environment{"HOME=/root", entry.c_str(), nullptr};
+  Options options;
+  parse_options(environment.data(), options);
+  return options;
+}
+
+TEST(Options, BudgetsAreReadAsPeopleTypeThem) {
+  for (const auto& [text, ppm] : std::map<std::string, uint32_t>{
+           {"2", 20'000}, {"0.5", 5'000}, {".25", 2'500}, {" 3% ", 30'000}, {"1\r", 10'000}, {"0", 0}, {"100", 1'000'000}}) {
+    const Options options = options_from("PTMON_BUDGET=" + text);
+    EXPECT_EQ(options.budget_ppm, ppm) << text;
+    EXPECT_EQ(options.complaints.view(), "");
+  }
+}
+
+TEST(Options, ABadValueKeepsTheDefaultAndIsNamed) {
+  for (const std::string entry : {"PTMON_BUDGET=-1", "PTMON_BUDGET=0,5", "PTMON_BUDGET=101", "PTMON_BUDGET=.", "PTMON_SOURCES=sink"}) {
+    const Options options = options_from(entry);
+    EXPECT_EQ(options.budget_ppm, 10'000U);
+    EXPECT_EQ(options.sources, Options::kAllSources);
+    EXPECT_THAT(std::string(options.complaints.view()), HasSubstr(entry));
+  }
+}
+
+TEST(Options, SourcesAreAList) {
+  EXPECT_EQ(options_from("PTMON_SOURCES=Sync, watch").sources, format::kSync | format::kWatch);
+  EXPECT_EQ(options_from("PTMON_SOURCES=auto").sources, Options::kAllSources);
+}
+
+TEST(Options, AnyBudgetIsInRangeOrIsRefused) {
+  testing::expect_property([] {
+    const auto text = *rc::gen::container<std::string>(rc::gen::element('0', '1', '9', '.', '%', ' ', 'e'));
+    RC_ASSERT(options_from("PTMON_BUDGET=" + text).budget_ppm <= 1'000'000U);
+  });
+}
+
+class Ring : public ::testing::Test {
+ protected:
+  static constexpr size_t kFirst = 8;
+
+  // Returns how many got a stamp.
+  size_t append(uint64_t count, uint64_t interval) {
+    size_t stamped = 0;
+    for (; count > 0; --count) {
+      time_ += interval;
+      if (ring_.try_append(ring_.count(), 0, 0)) continue;
+      ring_.append_stamped({ring_.count(), 0, 0, time_});
+      ++stamped;
+    }
+    return stamped;
+  }
+
+  void SetUp() override { ring_.reset(storage_); }
+
+  std::vector<format::SyncEvent> storage_{SyncRing::kCapacity + kFirst};
+  SyncRing ring_;
+  uint64_t time_ = os::kSecond;
+};
+
+TEST_F(Ring, KeepsTheFirstAndTheLatestAndCountsTheRest) {
+  testing::expect_property([&] {
+    ring_.reset(storage_);
+    const auto count = *rc::gen::inRange<uint64_t>(0, 4 * SyncRing::kCapacity);
+    append(count, *rc::gen::element<uint64_t>(10, os::kMillisecond));
+    const auto first = ring_.first_events();
+    std::vector<format::SyncEvent> buffer(SyncRing::kCapacity);
+    const SyncRing::Copy latest = ring_.copy_latest(buffer, first.size());
+    RC_ASSERT(first.size() == std::min(count, kFirst));
+    RC_ASSERT(latest.first_sequence + latest.events.size() == count);
+    // The oldest one is left out as well, since the thread may be writing over it.
+    RC_ASSERT(first.size() + latest.events.size() + ring_.overwritten() + 1 >= count);
+    for (size_t i = 0; i < first.size(); ++i) RC_ASSERT(first[i].object == i);
+    for (size_t i = 0; i < latest.events.size(); ++i) RC_ASSERT(latest.events[i].object == latest.first_sequence + i);
+  });
+}
+
+TEST_F(Ring, StampsEveryCallOfACalmThreadAndFewInAStorm) {
+  EXPECT_EQ(append(2000, os::kMillisecond), 2000U);
+  EXPECT_LT(append(1'000'000, 10), 3000U);
+  ring_.stamp_next();
+  EXPECT_EQ(append(100, 100 * os::kMillisecond), 100U);
+}
+
+// Spends all that it can, as a hot location would, for ten seconds of a busy host.
+uint64_t cost_of_greedy_use(uint32_t budget_ppm, size_t locations, uint64_t calls_per_tick = 0) {
+  Governor governor(budget_ppm, locations, {});
+  governor.start(10'000);
+  Usage usage;
+  for (int tick = 0; tick < 200; ++tick) {
+    usage.host_cpu = usage.wall_time += 50 * os::kMillisecond;
+    usage.sync_events += calls_per_tick;
+    governor.settle(usage, {});
+    std::vector<Account*> accounts{&governor.rotation(), &governor.plan_upkeep()};
+    for (size_t i = 0; i < locations; ++i) accounts.push_back(&governor.location(i));
+    for (Account* account : accounts) {
+      while (account->balance() > 0) account->pay(40UL * governor.hit_cost());
+    }
+  }
+  return governor.total_cost();
+}
+
+TEST(Governor, HotLocationsStayWithinTheBudget) {
+  testing::expect_property([] {
+    const auto ppm = *rc::gen::inRange<uint32_t>(5'000, 100'000);
+    const uint64_t cost = cost_of_greedy_use(ppm, *rc::gen::inRange<size_t>(0, 5));
+    RC_ASSERT(cost <= 10 * os::kSecond / 1'000'000 * ppm);
+    RC_ASSERT(cost >= 10 * os::kSecond / 1'000'000 * ppm / 4);
+  });
+}
+
+TEST(Governor, TheRingsArePaidForFirst) {
+  EXPECT_LE(cost_of_greedy_use(10'000, 0, 200'000), 100 * os::kMillisecond);
+}
+
+TEST(Governor, AHotLocationDoesNotStarveAQuietOne) {
+  Governor governor(10'000, 2, {});
+  governor.start(10'000);
+  governor.location(0).pay(os::kSecond);
+  EXPECT_EQ(governor.location(1).balance(), governor.location_advance());
+}
+
+TEST(Governor, OnlySwitchesSinceItsStartAreCharged) {
+  Governor governor(10'000, 1, {.context_switches = 1'000'000});
+  governor.start(8'000);
+  governor.settle({.wall_time = os::kMillisecond, .context_switches = 1'000'100}, {.planned_watchpoints = 1});
+  EXPECT_EQ(governor.plan_upkeep().spent(), 100 * 1000U);
+}
+
+TEST(Governor, AnIdleHourDoesNotPayForABurst) {
+  Governor governor(10'000, 0, {});
+  governor.settle({.wall_time = 3600 * os::kSecond}, {});
+  EXPECT_LE(governor.rotation().balance(), static_cast<int64_t>(10 * os::kMillisecond));
+}
+
+TEST(Candidates, ALineSampledInTwoThreadsIsTriedFirst) {
+  Candidates candidates;
+  candidates.offer_sample(0x1000, 8, 1, false);
+  candidates.offer_sample(0x2000, 8, 1, false);
+  candidates.offer_sample(0x2006, 4, 2, false);
+  const auto best = candidates.pick({});
+  ASSERT_TRUE(best);
+  EXPECT_EQ(best->address, 0x2004U);
+  EXPECT_EQ(best->length, 4);
+}
+
+TEST(Candidates, EvenASharedAddressMakesRoomForOthers) {
+  Candidates candidates;
+  candidates.offer(0x1000, 8, Candidates::kProvedShared);
+  candidates.offer(0x2000, 8, Candidates::kNearSharedLock);
+  std::map<uintptr_t, int> picks;
+  for (int i = 0; i < 20; ++i) ++picks[candidates.pick({}).value_or(Candidates::Location{}).address];
+  EXPECT_GT(picks[0x1000], picks[0x2000]);
+  EXPECT_GT(picks[0x2000], 0);
+  const std::array<uintptr_t, 2> busy{0x1000, 0x2000};
+  EXPECT_FALSE(candidates.pick(busy));
+}
+
+}  // namespace
+}  // namespace ptmon::collector
