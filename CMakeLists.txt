@@ -34,6 +34,7 @@ add_subdirectory(collector)
 add_subdirectory(decoder)
 add_subdirectory(localizer)
 add_subdirectory(cli)
+add_subdirectory(demo)
 add_custom_target(product DEPENDS ptmon ptmon_cli pt-localize)
 
 include(CTest)

@@ -24,7 +24,8 @@ std::vector<std::string> socket_names() {
   std::ifstream table("/proc/net/unix");
   const std::string marker = fmt::format(" @{}", format::kSocketPrefix);
   for (std::string line; std::getline(table, line);) {
-    if (const size_t start = line.find(marker); start != std::string::npos) names.push_back(line.substr(start + 2));
+    if (const size_t start = line.find(marker); start != std::string::npos)
+      names.push_back(line.substr(start + 2));
   }
   std::sort(names.begin(), names.end());
   names.erase(std::unique(names.begin(), names.end()), names.end());
@@ -56,16 +57,21 @@ Connection connect_to(const std::string& name) {
 
 [[noreturn]] void explain_absence(int pid) {
   if (kill(pid, 0) != 0 && errno == ESRCH) {
-    throw Error(fmt::format("there is no process {}. `ptmon status` lists the monitored ones", pid));
+    throw Error(
+        fmt::format("there is no process {}. `ptmon status` lists the monitored ones", pid));
   }
   std::ifstream maps(fmt::format("/proc/{}/maps", pid));
   for (std::string line; std::getline(maps, line);) {
     if (line.find("/libptmon.so") == std::string::npos) continue;
-    throw Error(fmt::format("process {} has libptmon.so but no control socket here. The monitor starts with a "
-                            "program's first thread. For a container, run ptmon inside it", pid));
+    throw Error(fmt::format(
+        "process {} has libptmon.so but no control socket here. The monitor starts with a "
+        "program's first thread. For a container, run ptmon inside it",
+        pid));
   }
-  throw Error(fmt::format("process {} does not run under the monitor. Start it with `ptmon run`, or with "
-                          "LD_PRELOAD=libptmon.so", pid));
+  throw Error(
+      fmt::format("process {} does not run under the monitor. Start it with `ptmon run`, or with "
+                  "LD_PRELOAD=libptmon.so",
+                  pid));
 }
 
 std::string exchange(const Connection& connection, format::Command command) {
@@ -75,14 +81,18 @@ std::string exchange(const Connection& connection, format::Command command) {
   std::string reply;
   std::array<char, 4096> buffer{};
   ssize_t size = 0;
-  while (reply.size() < kLongestReply && (size = read(connection.socket.get(), buffer.data(), buffer.size())) > 0) {
+  while (reply.size() < kLongestReply &&
+         (size = read(connection.socket.get(), buffer.data(), buffer.size())) > 0) {
     reply.append(buffer.data(), static_cast<size_t>(size));
   }
   if (size < 0 && errno == EAGAIN) {
-    throw Error(fmt::format("process {0} did not answer within {1} s. If it is stopped, `kill -CONT {0}` resumes it",
-                            connection.peer, kPatience.tv_sec));
+    throw Error(fmt::format(
+        "process {0} did not answer within {1} s. If it is stopped, `kill -CONT {0}` resumes it",
+        connection.peer, kPatience.tv_sec));
   }
-  if (reply.empty()) throw Error(fmt::format("process {} ended before it answered. See its dump folder", connection.peer));
+  if (reply.empty())
+    throw Error(
+        fmt::format("process {} ended before it answered. See its dump folder", connection.peer));
   return reply;
 }
 
@@ -91,7 +101,8 @@ std::string exchange(const Connection& connection, format::Command command) {
 std::vector<int> monitored_processes() {
   std::vector<int> pids;
   for (const std::string& name : socket_names()) {
-    if (const int pid = std::atoi(name.c_str() + format::kSocketPrefix.size()); pid > 0) pids.push_back(pid);
+    if (const int pid = std::atoi(name.c_str() + format::kSocketPrefix.size()); pid > 0)
+      pids.push_back(pid);
   }
   std::sort(pids.begin(), pids.end());
   pids.erase(std::unique(pids.begin(), pids.end()), pids.end());
@@ -104,8 +115,8 @@ decoder::Dump ask(int pid, format::Command command) {
     const Connection connection = connect_to(name);
     if (connection.peer != pid) continue;
     const std::string contents = exchange(connection, command);
-    decoder::Dump reply = decoder::parse_dump(fmt::format("the reply of process {}", pid), format::bytes_of(contents),
-                                              format::kReplyMagic);
+    decoder::Dump reply = decoder::parse_dump(fmt::format("the reply of process {}", pid),
+                                              format::bytes_of(contents), format::kReplyMagic);
     if (const std::string refusal = reply.note(format::NoteKind::kError); !refusal.empty()) {
       throw Error(fmt::format("process {}: {}", pid, refusal));
     }

@@ -30,7 +30,8 @@ std::string how_to_enable(const os::SourceCheck& check) {
   std::ifstream("/proc/sys/kernel/perf_event_paranoid") >> paranoia;
   const bool is_denied = check.error == EACCES || check.error == EPERM;
   if (is_denied && paranoia > 2) {
-    return fmt::format("kernel.perf_event_paranoid is {}. Run `sysctl kernel.perf_event_paranoid=2`.", paranoia);
+    return fmt::format(
+        "kernel.perf_event_paranoid is {}. Run `sysctl kernel.perf_event_paranoid=2`.", paranoia);
   }
   if (os::is_filtered() && check.error != os::SourceCheck::kSilent) {
     return "Allow perf_event_open in the seccomp profile (Docker: --cap-add PERFMON; systemd: "
@@ -38,25 +39,31 @@ std::string how_to_enable(const os::SourceCheck& check) {
   }
   if (is_denied) return "Raise `ulimit -l`, or ask whether a security module denies it.";
   if (check.error == ENOSPC) return "Detach the debugger or profiler that uses them.";
-  if (check.error == os::SourceCheck::kSilent) return "This hypervisor or sandbox has no debug registers: run on bare metal, or under plain KVM.";
+  if (check.error == os::SourceCheck::kSilent)
+    return "This hypervisor or sandbox has no debug registers: run on bare metal, or under plain "
+           "KVM.";
   return "Use a kernel with CONFIG_PERF_EVENTS and CONFIG_HAVE_HW_BREAKPOINT.";
 }
 
 void report(std::string_view source, const os::SourceCheck& check, const std::string& proof) {
   if (check.works()) return print_row(source, "ok", proof);
-  print_row(source, "missing", fmt::format("{}. {}", os::describe_failure(check), how_to_enable(check)));
+  print_row(source, "missing",
+            fmt::format("{}. {}", os::describe_failure(check), how_to_enable(check)));
 }
 
 void report_unused(std::string_view source, std::string_view feature, const char* device) {
   const bool exists = fs::exists(fs::path("/sys/bus/event_source/devices") / device);
-  print_row(source, "unused", fmt::format("this version does not use {}, which the machine {}", feature, exists ? "has" : "lacks"));
+  print_row(source, "unused",
+            fmt::format("this version does not use {}, which the machine {}", feature,
+                        exists ? "has" : "lacks"));
 }
 
 class TemporaryFolder {
  public:
   explicit TemporaryFolder(const fs::path& parent) : path_(parent / ".doctor-XXXXXX") {
     if (mkdtemp(path_.data()) == nullptr) {
-      throw Error(fmt::format("cannot write in {}. Name another folder in PTMON_DIR", parent.string()));
+      throw Error(
+          fmt::format("cannot write in {}. Name another folder in PTMON_DIR", parent.string()));
     }
   }
   TemporaryFolder(const TemporaryFolder&) = delete;
@@ -74,7 +81,8 @@ class TemporaryFolder {
 size_t count_calls_recorded_in_trial(const fs::path& folder) {
   const TemporaryFolder trial(folder);
   setenv("PTMON_SOURCES", "sync", 1);
-  run_under_monitor({fs::read_symlink("/proc/self/exe"), "doctor", std::string(kDoctorSubjectFlag)}, trial.path());
+  run_under_monitor({fs::read_symlink("/proc/self/exe"), "doctor", std::string(kDoctorSubjectFlag)},
+                    trial.path());
   size_t calls = 0;
   for (const fs::directory_entry& entry : fs::directory_iterator(trial.path())) {
     for (const auto& [number, thread] : decoder::read_dump(entry.path()).threads) {
@@ -97,8 +105,10 @@ int run_doctor() {
   print(fmt::format("Library: {}\nDumps:   {}\n\n", find_library().string(), folder.string()));
   const size_t calls = count_calls_recorded_in_trial(folder);
   if (calls == 0) {
-    throw Error("a trial program under the library left no dump. Check for messages from the loader above, and "
-                "for free space");
+    throw Error(
+        "a trial program under the library left no dump. Check for messages from the loader above, "
+        "and "
+        "for free space");
   }
   print_row("sync", "ok", fmt::format("a trial program left a dump with {} calls", calls));
 
@@ -106,10 +116,12 @@ int run_doctor() {
   const os::SourceCheck forbidden{.error = os::SourceCheck::kKilledByFilter};
   report("timer", may_try ? os::check_timer() : forbidden, "a sample arrived");
   const os::SourceCheck watch = may_try ? os::check_watchpoints() : forbidden;
-  report("watch", watch, fmt::format("every test store was caught, at {:.1f} us each", watch.cost / 1e3));
+  report("watch", watch,
+         fmt::format("every test store was caught, at {:.1f} us each", watch.cost / 1e3));
   report_unused("pmu", "a PMU", "cpu");
   report_unused("pt", "Intel PT", "intel_pt");
-  if (!watch.works()) print("\nWithout watchpoints, ptmon still finds deadlocks, use after free and double free.\n");
+  if (!watch.works())
+    print("\nWithout watchpoints, ptmon still finds deadlocks, use after free and double free.\n");
   return 0;
 }
 

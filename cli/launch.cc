@@ -34,22 +34,27 @@ void set_up_environment(const fs::path& folder) {
 }  // namespace
 
 fs::path find_library() {
-  fs::path library = fs::read_symlink("/proc/self/exe").parent_path().parent_path() / "lib/libptmon.so";
-  if (!fs::exists(library)) throw Error(fmt::format("{} is missing. Run scripts/build", library.string()));
+  fs::path library =
+      fs::read_symlink("/proc/self/exe").parent_path().parent_path() / "lib/libptmon.so";
+  if (!fs::exists(library))
+    throw Error(fmt::format("{} is missing. Run scripts/build", library.string()));
   return library;
 }
 
 fs::path prepare_folder(std::string folder) {
-  if (const char* named = std::getenv("PTMON_DIR"); folder.empty() && named != nullptr) folder = named;
+  if (const char* named = std::getenv("PTMON_DIR"); folder.empty() && named != nullptr)
+    folder = named;
   os::Path path;
   if (folder.empty()) os::append_default_folder(path);
   path << folder;
-  const os::Descriptor opened = folder.empty() ? os::open_default_folder(true) : os::open_folder(path, true);
+  const os::Descriptor opened =
+      folder.empty() ? os::open_default_folder(true) : os::open_folder(path, true);
   int error = path.overflowed() ? ENAMETOOLONG : opened.error();
   if (error == 0 && faccessat(opened.get(), ".", W_OK, AT_EACCESS) != 0) error = errno;
   if (error != 0) {
-    throw Error(fmt::format("cannot write dumps to {}: {}. Name another folder in PTMON_DIR or with --dir",
-                            path.view(), os::error_text(error)));
+    throw Error(
+        fmt::format("cannot write dumps to {}: {}. Name another folder in PTMON_DIR or with --dir",
+                    path.view(), os::error_text(error)));
   }
   return path.view();
 }
@@ -63,7 +68,8 @@ int run_under_monitor(const std::vector<std::string>& command, const fs::path& f
   sigset_t awaited;
   sigset_t original;
   sigemptyset(&awaited);
-  for (const int number : {SIGCHLD, SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2}) sigaddset(&awaited, number);
+  for (const int number : {SIGCHLD, SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2})
+    sigaddset(&awaited, number);
   std::signal(SIGCHLD, SIG_DFL);
   sigprocmask(SIG_BLOCK, &awaited, &original);
   posix_spawnattr_t attributes;
@@ -71,7 +77,8 @@ int run_under_monitor(const std::vector<std::string>& command, const fs::path& f
   posix_spawnattr_setsigmask(&attributes, &original);
   posix_spawnattr_setflags(&attributes, POSIX_SPAWN_SETSIGMASK);
   pid_t child = 0;
-  const int error = posix_spawnp(&child, arguments[0], nullptr, &attributes, arguments.data(), environ);
+  const int error =
+      posix_spawnp(&child, arguments[0], nullptr, &attributes, arguments.data(), environ);
   posix_spawnattr_destroy(&attributes);
 
   int status = 0;
@@ -84,7 +91,8 @@ int run_under_monitor(const std::vector<std::string>& command, const fs::path& f
   }
   sigprocmask(SIG_SETMASK, &original, nullptr);
   if (error != 0) {
-    throw Error(fmt::format("cannot run {}: {}. Check its path and its permissions", command[0], os::error_text(error)));
+    throw Error(fmt::format("cannot run {}: {}. Check its path and its permissions", command[0],
+                            os::error_text(error)));
   }
   return status;
 }

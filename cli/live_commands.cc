@@ -22,27 +22,35 @@ std::string sources_in_words(uint32_t sources) {
 
 std::string status_in_words(const decoder::Dump& status) {
   const format::Cost& cost = status.cost;
-  std::string text = localizer::printable(fmt::format("Process {}: {}", status.process.pid, status.program)) + "\n";
+  std::string text =
+      localizer::printable(fmt::format("Process {}: {}", status.process.pid, status.program)) +
+      "\n";
   const auto row = [&](std::string_view label, const std::string& value) {
     if (!value.empty()) text += fmt::format("  {:<11}{}\n", label, localizer::printable(value));
   };
   size_t planned = 0;
   size_t rotating = 0;
   for (const format::Watch& watch : status.watches) {
-    if (watch.end == format::kForever) ++(watch.target.kind != format::TargetKind::kNone ? planned : rotating);
+    if (watch.end == format::kForever)
+      ++(watch.target.kind != format::TargetKind::kNone ? planned : rotating);
   }
   const auto seconds = [](uint64_t nanoseconds) { return static_cast<double>(nanoseconds) / 1e9; };
 
   row("sources", sources_in_words(cost.sources));
   row("", status.note(format::NoteKind::kSource));
-  row("cost", fmt::format("about {:.1f} ms of {:.2f} s of CPU time ({:.2f}%; the budget is {:g}%)",
-                          seconds(cost.monitor_cpu) * 1000, seconds(cost.host_cpu),
-                          100 * seconds(cost.monitor_cpu) / seconds(std::max<uint64_t>(cost.host_cpu, 1)),
-                          cost.budget_ppm / 1e4));
-  row("recorded", fmt::format("{}, {}, {}, on {}", counted(cost.sync_events, "call"), counted(cost.hits, "watchpoint hit"),
-                              counted(cost.samples, "timer sample"), counted(cost.threads, "thread")));
-  row("drops", fmt::format("{} and {} overwritten, {} cut short, {}", counted(cost.sync_events_overwritten, "call"),
-                           counted(cost.hits_overwritten, "hit"), counted(cost.watches_cut_short, "watchpoint"),
+  row("cost",
+      fmt::format("about {:.1f} ms of {:.2f} s of CPU time ({:.2f}%; the budget is {:g}%)",
+                  seconds(cost.monitor_cpu) * 1000, seconds(cost.host_cpu),
+                  100 * seconds(cost.monitor_cpu) / seconds(std::max<uint64_t>(cost.host_cpu, 1)),
+                  cost.budget_ppm / 1e4));
+  row("recorded",
+      fmt::format("{}, {}, {}, on {}", counted(cost.sync_events, "call"),
+                  counted(cost.hits, "watchpoint hit"), counted(cost.samples, "timer sample"),
+                  counted(cost.threads, "thread")));
+  row("drops", fmt::format("{} and {} overwritten, {} cut short, {}",
+                           counted(cost.sync_events_overwritten, "call"),
+                           counted(cost.hits_overwritten, "hit"),
+                           counted(cost.watches_cut_short, "watchpoint"),
                            counted(cost.untracked_threads, "untracked thread")));
   row("watching", fmt::format("{} by plan, {} by rotation", planned, rotating));
   row("", status.note(format::NoteKind::kPlan));
@@ -53,14 +61,16 @@ std::string status_in_words(const decoder::Dump& status) {
 }  // namespace
 
 void print_dump_path(int pid, bool failed) {
-  const decoder::Dump reply = ask(pid, failed ? format::Command::kDumpFailed : format::Command::kDump);
+  const decoder::Dump reply =
+      ask(pid, failed ? format::Command::kDumpFailed : format::Command::kDump);
   print(reply.note(format::NoteKind::kDumpPath) + "\n");
 }
 
 void print_status(int pid) {
   if (pid != 0) return print(status_in_words(ask(pid, format::Command::kStatus)));
   const std::vector<int> pids = monitored_processes();
-  if (pids.empty()) print("No process runs under the monitor. Start one with `ptmon run -- PROGRAM`.\n");
+  if (pids.empty())
+    print("No process runs under the monitor. Start one with `ptmon run -- PROGRAM`.\n");
   for (const int each : pids) {
     try {
       print(status_in_words(ask(each, format::Command::kStatus)));

@@ -25,8 +25,9 @@ struct Session {
   explicit Session(const LocalizeOptions& options)
       : decoder(options.debug_folders),
         runs(localizer::load_runs(options.paths, decoder)),
-        analysis(localizer::localize(decoder.catalog(), runs,
-                                     options.method.empty() ? Methods::kAll : Methods::kAccessPairs)),
+        analysis(
+            localizer::localize(decoder.catalog(), runs,
+                                options.method.empty() ? Methods::kAll : Methods::kAccessPairs)),
         report{decoder.catalog(), runs, analysis, folder_of(options.paths.at(0))} {
     print_warnings(runs.warnings);
   }
@@ -63,11 +64,14 @@ std::string plan_folder(const LocalizeOptions& options, bool with_findings) {
   }
   const Session session(options);
   if (session.runs.failed.empty()) {
-    throw Error(fmt::format("no run in {} has failed, and a plan starts from a failure. "
-                            "For a hang or a wrong result, run `ptmon dump --failed PID`", folder.string()));
+    throw Error(
+        fmt::format("no run in {} has failed, and a plan starts from a failure. "
+                    "For a hang or a wrong result, run `ptmon dump --failed PID`",
+                    folder.string()));
   }
   const auto plan = make_plan(session.decoder.catalog(), session.runs, session.analysis);
-  const bool is_empty = std::all_of(plan.begin(), plan.end(), [](const auto& program) { return program.targets.empty(); });
+  const bool is_empty = std::all_of(plan.begin(), plan.end(),
+                                    [](const auto& program) { return program.targets.empty(); });
   // Without the binary nothing can be sliced, and an empty plan would replace a good one.
   if (is_empty && session.decoder.lacks_binaries()) {
     throw Error("cannot plan without the build that failed. Give its folder with --debug-dir");

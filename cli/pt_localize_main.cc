@@ -11,8 +11,10 @@ int run(int count, char** arguments) {
   app.add_option("--format", options.format, "The form of the output")
       ->check(CLI::IsMember({"text", "json"}))
       ->capture_default_str();
-  app.add_option("--method", options.method, "Use only this method")->check(CLI::IsMember({"access-pairs"}));
-  app.add_option("--debug-dir", options.debug_folders, "A folder with binaries or debug files; may be repeated")
+  app.add_option("--method", options.method, "Use only this method")
+      ->check(CLI::IsMember({"access-pairs"}));
+  app.add_option("--debug-dir", options.debug_folders,
+                 "A folder with binaries or debug files; may be repeated")
       ->check(CLI::ExistingDirectory)
       ->allow_extra_args(false);
   app.require_subcommand(0, 1);

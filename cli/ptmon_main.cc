@@ -12,8 +12,10 @@ int run(int count, char** arguments) {
 
   std::string folder;
   std::vector<std::string> command;
-  CLI::App* run = app.add_subcommand("run", "Run a program under the monitor; after a failure, write the watch plan");
-  run->add_option("--dir", folder, "The folder for dumps and the plan (default: PTMON_DIR, or a private one)");
+  CLI::App* run = app.add_subcommand(
+      "run", "Run a program under the monitor; after a failure, write the watch plan");
+  run->add_option("--dir", folder,
+                  "The folder for dumps and the plan (default: PTMON_DIR, or a private one)");
   run->add_option("program", command, "The program and its arguments, after --")->required();
   run->positionals_at_end();
 
@@ -27,7 +29,8 @@ int run(int count, char** arguments) {
   CLI::App* status = app.add_subcommand("status", "Show active sources, cost and drops");
   status->add_option("pid", pid, "The process (default: every monitored one)")->check(is_pid);
 
-  CLI::App* doctor = app.add_subcommand("doctor", "Try every source, and say how to enable those that are missing");
+  CLI::App* doctor = app.add_subcommand(
+      "doctor", "Try every source, and say how to enable those that are missing");
   bool as_subject = false;
   doctor->add_flag(std::string(kDoctorSubjectFlag), as_subject)->group("");
 

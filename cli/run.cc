@@ -21,7 +21,8 @@ std::set<fs::path> failed_dumps(const fs::path& folder) {
   std::set<fs::path> dumps;
   std::error_code ignored;
   for (const fs::directory_entry& entry : fs::directory_iterator(folder, ignored)) {
-    if (entry.path().string().ends_with(std::string(".failed").append(format::kDumpSuffix))) dumps.insert(entry.path());
+    if (entry.path().string().ends_with(std::string(".failed").append(format::kDumpSuffix)))
+      dumps.insert(entry.path());
   }
   return dumps;
 }
@@ -30,12 +31,15 @@ std::set<fs::path> failed_dumps(const fs::path& folder) {
 void advise(const fs::path& folder, bool has_new_failure, int status) {
   try {
     if (has_new_failure) {
-      const std::string advice = plan_folder({.paths = {folder}, .debug_folders = {}, .method = ""}, true);
+      const std::string advice =
+          plan_folder({.paths = {folder}, .debug_folders = {}, .method = ""}, true);
       complain("the program failed.");
       std::fputs(advice.c_str(), stderr);
     } else if (status != 0) {
-      complain("the program failed and left no dump. One is left by a dynamically linked program that has started "
-               "a thread, unless it is killed. For a hang, run `ptmon dump --failed PID` first.");
+      complain(
+          "the program failed and left no dump. One is left by a dynamically linked program that "
+          "has started "
+          "a thread, unless it is killed. For a hang, run `ptmon dump --failed PID` first.");
     }
   } catch (const std::exception& error) {
     complain(error.what());

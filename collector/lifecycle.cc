@@ -43,7 +43,7 @@ class ErrnoScope {
 void begin_run() {
   process.pid = os::process_id();
   process.started_at = os::now();
-  process.run_id = process.started_at ^ uint64_t{process.pid} << 40;
+  process.run_id = process.started_at ^ uint64_t { process.pid } << 40;
   os::sys(SYS_getrandom, &process.run_id, sizeof process.run_id, GRND_NONBLOCK);
 }
 
@@ -59,7 +59,8 @@ void resolve_paths() {
     path.clear() << process.first_working_directory.view() << "/"
                  << std::string_view(buffer.data(), size);
   };
-  const long size = os::sys(SYS_readlinkat, AT_FDCWD, "/proc/self/exe", buffer.data(), buffer.size());
+  const long size =
+      os::sys(SYS_readlinkat, AT_FDCWD, "/proc/self/exe", buffer.data(), buffer.size());
   if (size > 0) {
     process.executable << std::string_view(buffer.data(), static_cast<size_t>(size));
   } else if (const auto* name = reinterpret_cast<const char*>(getauxval(AT_EXECFN))) {
@@ -159,7 +160,8 @@ size_t stack_size_of(const pthread_attr_t* attributes) {
 
 }  // namespace
 
-ThreadSlot* prepare_thread(uintptr_t routine, uintptr_t argument, const pthread_attr_t* attributes) {
+ThreadSlot* prepare_thread(uintptr_t routine, uintptr_t argument,
+                           const pthread_attr_t* attributes) {
   initialize();
   if (!enabled) return nullptr;
   const ErrnoScope keep_errno;

@@ -17,12 +17,15 @@ struct Placed {
   std::optional<x86::Point> place;  // where in the user's code, for telling iterations apart
 };
 
-uint64_t hit_cost(const Dump& dump) { return dump.cost.hit_cost != 0 ? dump.cost.hit_cost : kUsualHitCost; }
+uint64_t hit_cost(const Dump& dump) {
+  return dump.cost.hit_cost != 0 ? dump.cost.hit_cost : kUsualHitCost;
+}
 
 // Ids count the watches of each debug register in turn.
 bool is_from_start(const Dump& dump, const format::Watch& watch) {
   uint64_t hits_kept = 0;
-  for (const Dump::Hit& hit : dump.hits) hits_kept += hit.head.watch == watch.id ? hit.head.count : 0;
+  for (const Dump::Hit& hit : dump.hits)
+    hits_kept += hit.head.watch == watch.id ? hit.head.count : 0;
   bool has_first_watch = false;
   for (const format::Watch& other : dump.watches) {
     if (other.target != watch.target) continue;
@@ -46,26 +49,28 @@ void add_watches(const Snapshot& snapshot, ObjectTable& objects, Timeline& timel
     if (record.mode == WatchMode::kExecute) {
       watch.instruction = snapshot.site_at(record.address);
     } else {
-      watch.object = objects.named(ObjectKind::kMemory, {.address = record.address,
-                                                         .size = record.length,
-                                                         .time = record.begin,
-                                                         .user = std::nullopt,
-                                                         .planned_as = planned ? &record.target : nullptr});
+      watch.object =
+          objects.named(ObjectKind::kMemory, {.address = record.address,
+                                              .size = record.length,
+                                              .time = record.begin,
+                                              .user = std::nullopt,
+                                              .planned_as = planned ? &record.target : nullptr});
     }
     timeline.watches.push_back(watch);
   }
 }
 
-Placed event_of(const Snapshot& snapshot, ObjectTable& objects, const Access& access, ThreadId thread,
-                 uint64_t time, Provenance provenance) {
+Placed event_of(const Snapshot& snapshot, ObjectTable& objects, const Access& access,
+                ThreadId thread, uint64_t time, Provenance provenance) {
   Placed placed{{.time = {time, time},
-                   .object = objects.named(ObjectKind::kMemory, {access.address, access.size, time, access.point}),
-                   .site = snapshot.user_site(access.frames),
-                   .instruction = snapshot.site_at(access.point->address()),
-                   .thread = thread,
-                   .op = access.writes ? Op::kWrite : Op::kRead,
-                   .provenance = provenance},
-                  std::nullopt};
+                 .object = objects.named(ObjectKind::kMemory,
+                                         {access.address, access.size, time, access.point}),
+                 .site = snapshot.user_site(access.frames),
+                 .instruction = snapshot.site_at(access.point->address()),
+                 .thread = thread,
+                 .op = access.writes ? Op::kWrite : Op::kRead,
+                 .provenance = provenance},
+                std::nullopt};
   const Site& site = snapshot.catalog().site(placed.event.site);
   if (const Dump::Module* module = snapshot.record_of(site.build_id)) {
     placed.place = snapshot.point_at(module->head.bias + site.offset);
@@ -88,7 +93,7 @@ void add_hits(Snapshot& snapshot, ObjectTable& objects, std::vector<Placed>& eve
     if (!access) continue;
     const bool is_probe = watch->second->mode == WatchMode::kExecute;
     Placed placed = event_of(snapshot, objects, *access, hit.head.thread, hit.head.first_time,
-                               is_probe ? Provenance::kProbe : Provenance::kWatchpoint);
+                             is_probe ? Provenance::kProbe : Provenance::kWatchpoint);
     for (const uint64_t time : {hit.head.first_time, hit.head.last_time}) {
       placed.event.time = is_probe ? Interval{time, time + cost} : Interval{time - cost / 2, time};
       events.push_back(placed);
@@ -111,7 +116,8 @@ void add_fault(const Snapshot& snapshot, ObjectTable& objects, std::vector<Place
   auto access = explain_position(snapshot, registers);
   if (!access || objects.memory_within(access->address, access->size).empty()) return;
   access->frames = frames;
-  events.push_back(event_of(snapshot, objects, *access, process.failing_thread, process.signalled_at, Provenance::kFault));
+  events.push_back(event_of(snapshot, objects, *access, process.failing_thread,
+                            process.signalled_at, Provenance::kFault));
   events.back().event.time.begin -= hit_cost(snapshot.dump());
 }
 
@@ -122,8 +128,11 @@ void drop_doubles(std::vector<Placed>& events) {
     const Event& event = placed.event;
     const auto [entry, fresh] = latest.try_emplace({event.thread, event.object}, event);
     const Event before = std::exchange(entry->second, event);
-    const auto turn = [](Provenance source) { return source == Provenance::kProbe ? -1 : static_cast<int>(source); };
-    return !fresh && before.instruction == event.instruction && turn(before.provenance) < turn(event.provenance);
+    const auto turn = [](Provenance source) {
+      return source == Provenance::kProbe ? -1 : static_cast<int>(source);
+    };
+    return !fresh && before.instruction == event.instruction &&
+           turn(before.provenance) < turn(event.provenance);
   });
 }
 
@@ -157,9 +166,12 @@ void add_access_events(Snapshot& snapshot, ObjectTable& objects, Timeline& timel
   add_hits(snapshot, objects, events);
   snapshot.set_time(format::kForever);
   add_fault(snapshot, objects, events);
-  const auto stamp = [](const Event& event) { return event.provenance == Provenance::kProbe ? event.time.begin : event.time.end; };
-  std::stable_sort(events.begin(), events.end(),
-                   [&](const Placed& a, const Placed& b) { return stamp(a.event) < stamp(b.event); });
+  const auto stamp = [](const Event& event) {
+    return event.provenance == Provenance::kProbe ? event.time.begin : event.time.end;
+  };
+  std::stable_sort(events.begin(), events.end(), [&](const Placed& a, const Placed& b) {
+    return stamp(a.event) < stamp(b.event);
+  });
   drop_doubles(events);
   number_iterations(events);
   for (const Placed& placed : events) timeline.events.push_back(placed.event);
@@ -169,7 +181,8 @@ void add_access_events(Snapshot& snapshot, ObjectTable& objects, Timeline& timel
     const auto access = explain_position(snapshot, sample.registers);
     if (!access || access->point->instruction().access()->base == format::kRsp) continue;
     timeline.events.push_back(
-        event_of(snapshot, objects, *access, sample.thread, sample.time, Provenance::kSample).event);
+        event_of(snapshot, objects, *access, sample.thread, sample.time, Provenance::kSample)
+            .event);
   }
   snapshot.set_time(format::kForever);
 }

@@ -60,11 +60,13 @@ struct CallSite {
   std::optional<x86::Point> point;
 };
 
-CallSite resolve_site(const Snapshot& snapshot, const std::vector<uint64_t>& return_addresses, Op op) {
+CallSite resolve_site(const Snapshot& snapshot, const std::vector<uint64_t>& return_addresses,
+                      Op op) {
   std::vector<uint64_t> chain;
   if (const auto call = snapshot.point_at(return_addresses[0] - 1)) {
     const auto is_wanted = [&](const x86::Point& jump) { return could_record(jump.import(), op); };
-    for (const x86::Point& jump : x86::tail_calls_from(snapshot, snapshot.callee_of(*call), is_wanted)) {
+    for (const x86::Point& jump :
+         x86::tail_calls_from(snapshot, snapshot.callee_of(*call), is_wanted)) {
       chain.push_back(jump.address());
     }
   }
@@ -72,18 +74,21 @@ CallSite resolve_site(const Snapshot& snapshot, const std::vector<uint64_t>& ret
     chain.push_back(address - 1);
     // The next link came from the frame pointer, so it is real only if this function keeps one.
     const auto module = snapshot.module_at(address - 1);
-    const auto base = module ? module->image->unwind_table().frame_base(address - 1 - module->bias) : std::nullopt;
+    const auto base = module ? module->image->unwind_table().frame_base(address - 1 - module->bias)
+                             : std::nullopt;
     if (!base || base->reg != format::kRbp || base->offset != 16) break;
   }
   return {snapshot.user_site(chain), snapshot.site_at(chain[0]), snapshot.point_at(chain[0])};
 }
 
-ObjectId object_of(const Snapshot& snapshot, ObjectTable& objects, ObjectKind kind, uint64_t address,
-                   uint64_t time, const std::optional<x86::Point>& user) {
+ObjectId object_of(const Snapshot& snapshot, ObjectTable& objects, ObjectKind kind,
+                   uint64_t address, uint64_t time, const std::optional<x86::Point>& user) {
   if (kind == ObjectKind::kThread) return objects.plain(kind, address, 0);
-  if (kind != ObjectKind::kBlock) return objects.named(kind, {address, sizeof(pthread_spinlock_t), time, user});
+  if (kind != ObjectKind::kBlock)
+    return objects.named(kind, {address, sizeof(pthread_spinlock_t), time, user});
   const Block* block = snapshot.calls().block_at(address, time);
-  return objects.plain(kind, address, block != nullptr && block->address == address ? block->size : 0);
+  return objects.plain(kind, address,
+                       block != nullptr && block->address == address ? block->size : 0);
 }
 
 // A block whose allocation the rings have lost is still known if the plan caught it.
@@ -106,15 +111,16 @@ void add_call_events(Snapshot& snapshot, ObjectTable& objects, Timeline& timelin
     const auto meaning = meaning_of(call.op);
     if (!meaning) continue;
     snapshot.set_time(call.time.begin);
-    const auto [entry, fresh] =
-        sites.try_emplace({snapshot.record_at(call.return_addresses[0]), meaning->op, call.return_addresses});
+    const auto [entry, fresh] = sites.try_emplace(
+        {snapshot.record_at(call.return_addresses[0]), meaning->op, call.return_addresses});
     if (fresh) entry->second = resolve_site(snapshot, call.return_addresses, meaning->op);
     const CallSite& site = entry->second;
 
     Event event{.time = call.time,
                 .object = meaning->op == Op::kAllocate
                               ? objects.plain(ObjectKind::kBlock, call.object, call.detail)
-                              : object_of(snapshot, objects, meaning->kind, call.object, call.time.end, site.point),
+                              : object_of(snapshot, objects, meaning->kind, call.object,
+                                          call.time.end, site.point),
                 .site = site.site,
                 .instruction = site.instruction,
                 .thread = call.thread,
@@ -122,7 +128,8 @@ void add_call_events(Snapshot& snapshot, ObjectTable& objects, Timeline& timelin
                 .provenance = Provenance::kCall};
     timeline.events.push_back(event);
     if (event.op != Op::kFree) continue;
-    const uint64_t size = std::max(timeline.objects[event.object].size, extent_by_plan(snapshot.dump(), call.object));
+    const uint64_t size =
+        std::max(timeline.objects[event.object].size, extent_by_plan(snapshot.dump(), call.object));
     for (const ObjectId inside : objects.memory_within(call.object, size)) {
       event.object = inside;
       timeline.events.push_back(event);
@@ -139,11 +146,12 @@ std::optional<Wait> wait_of(const Snapshot& snapshot, ObjectTable& objects, Thre
   if (!meaning) return std::nullopt;
   const CallSite call = resolve_site(snapshot, {head.waiting_site}, meaning->op);
   const SiteId on_stack = snapshot.user_site(snapshot.stack_of(thread));
-  const bool stack_is_better =
-      !snapshot.catalog().site(call.site).is_user_code && snapshot.catalog().site(on_stack).is_user_code;
-  return Wait{thread, meaning->op,
-              object_of(snapshot, objects, meaning->kind, head.waiting_for, format::kForever, call.point),
-              stack_is_better ? on_stack : call.site};
+  const bool stack_is_better = !snapshot.catalog().site(call.site).is_user_code &&
+                               snapshot.catalog().site(on_stack).is_user_code;
+  return Wait{
+      thread, meaning->op,
+      object_of(snapshot, objects, meaning->kind, head.waiting_for, format::kForever, call.point),
+      stack_is_better ? on_stack : call.site};
 }
 
 }  // namespace ptmon::decoder

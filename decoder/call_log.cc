@@ -12,7 +12,8 @@ constexpr uint64_t kLargeBlock = 4096;
 
 // Where the host replaces the allocator, an operator and the malloc inside it are both recorded.
 bool repeats_inner_allocation(const Call& previous, const format::SyncEvent& event) {
-  return event.op() == SyncOp::kAlloc && previous.op == SyncOp::kAlloc && previous.object == event.object;
+  return event.op() == SyncOp::kAlloc && previous.op == SyncOp::kAlloc &&
+         previous.object == event.object;
 }
 
 }  // namespace
@@ -53,7 +54,8 @@ void CallLog::add_run(const Dump& dump, const Dump::Thread& thread, const Dump::
   size_t first_unstamped = first;
   uint64_t last_stamp = thread.head.started_at;
   const auto close_intervals = [&](uint64_t time) {
-    for (; first_unstamped < calls_.size(); ++first_unstamped) calls_[first_unstamped].time.end = time;
+    for (; first_unstamped < calls_.size(); ++first_unstamped)
+      calls_[first_unstamped].time.end = time;
   };
   for (const format::SyncEvent& event : run.events) {
     if (event.op() == SyncOp::kCallers) {
@@ -68,12 +70,18 @@ void CallLog::add_run(const Dump& dump, const Dump::Thread& thread, const Dump::
       first_unstamped = std::min(first_unstamped, calls_.size());
     }
     if (event.time != 0) last_stamp = event.time;
-    calls_.push_back({{last_stamp, 0}, thread.head.number, event.op(), event.object, event.detail(), {event.site}});
+    calls_.push_back({{last_stamp, 0},
+                      thread.head.number,
+                      event.op(),
+                      event.object,
+                      event.detail(),
+                      {event.site}});
     if (event.time != 0) close_intervals(event.time);
   }
   const bool is_last_run = &run == &thread.runs.back();
-  close_intervals(is_last_run && thread.head.ended_at != 0 ? thread.head.ended_at
-                                                           : std::max(dump.process.dumped_at, last_stamp));
+  close_intervals(is_last_run && thread.head.ended_at != 0
+                      ? thread.head.ended_at
+                      : std::max(dump.process.dumped_at, last_stamp));
 }
 
 void CallLog::replay_heap() {

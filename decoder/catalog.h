@@ -32,7 +32,8 @@ class Catalog {
  public:
   Catalog() : sites_(1), location_names_(1) {}
 
-  [[nodiscard]] std::optional<SiteId> find_site(const format::BuildId& module, uint64_t offset) const;
+  [[nodiscard]] std::optional<SiteId> find_site(const format::BuildId& module,
+                                                uint64_t offset) const;
   SiteId add_site(Site site);
   [[nodiscard]] const Site& site(SiteId id) const { return sites_[id]; }
 
@@ -40,8 +41,12 @@ class Catalog {
   // objects without a target that have the same `field`.
   LocationId location(format::Target target, const std::string& field = "");
   // A name that is not from debug information can be replaced by a later one.
-  void name_location(LocationId id, std::string name, bool is_final = true) { location_names_[id] = {std::move(name), is_final}; }
-  [[nodiscard]] const std::string& location_name(LocationId id) const { return location_names_[id].text; }
+  void name_location(LocationId id, std::string name, bool is_final = true) {
+    location_names_[id] = {std::move(name), is_final};
+  }
+  [[nodiscard]] const std::string& location_name(LocationId id) const {
+    return location_names_[id].text;
+  }
   [[nodiscard]] bool has_final_name(LocationId id) const { return location_names_[id].is_final; }
 
   // "file:line", or "module+0xoffset".

@@ -13,10 +13,15 @@ namespace {
 
 void add_threads(const Snapshot& snapshot, Timeline& timeline) {
   for (const auto& [number, record] : snapshot.dump().threads) {
-    Thread thread{number, record.head.tid, record.name, record.head.ended_at != 0,
-                  snapshot.calls().lost(number), {}};
+    Thread thread{number,
+                  record.head.tid,
+                  record.name,
+                  record.head.ended_at != 0,
+                  snapshot.calls().lost(number),
+                  {}};
     for (const x86::Frame& frame : snapshot.stack_of(number)) {
-      if (!snapshot.is_in_monitor(frame.site())) thread.stack.push_back(snapshot.site_at(frame.site()));
+      if (!snapshot.is_in_monitor(frame.site()))
+        thread.stack.push_back(snapshot.site_at(frame.site()));
     }
     timeline.threads.push_back(std::move(thread));
   }
@@ -39,14 +44,16 @@ Failure describe_failure(const Snapshot& snapshot, ObjectTable& objects) {
                   .detail = symptom.detail,
                   .thread = symptom.thread,
                   .site = snapshot.user_site(symptom.frames),
-.is_inside_free = last_call(snapshot, symptom.frames) == x86::CallEffect::kFrees,
-.reads = slice_failure(snapshot, symptom),
+                  .is_inside_free = last_call(snapshot, symptom.frames) == x86::CallEffect::kFrees,
+                  .reads = slice_failure(snapshot, symptom),
                   .waits = {},
                   .cycle = {}};
   const auto is_start = [&](SiteId site) {
     const auto* module = snapshot.record_of(snapshot.catalog().site(site).build_id);
-    const auto point = module != nullptr ? snapshot.point_at(module->head.bias + snapshot.catalog().site(site).offset)
-                                         : std::nullopt;
+    const auto point =
+        module != nullptr
+            ? snapshot.point_at(module->head.bias + snapshot.catalog().site(site).offset)
+            : std::nullopt;
     return point && point->import() == "__libc_start_main";
   };
   // When main has returned there is no place to point at.
@@ -80,7 +87,8 @@ Timeline Decoder::decode(const Dump& dump) {
   timeline.cost = dump.cost;
   timeline.calls_whole_since = snapshot.calls().whole_since();
   for (const format::NoteKind kind : {format::NoteKind::kSource, format::NoteKind::kPlan}) {
-    if (std::string note = dump.note(kind); !note.empty()) timeline.notes.push_back(std::move(note));
+    if (std::string note = dump.note(kind); !note.empty())
+      timeline.notes.push_back(std::move(note));
   }
 
   ObjectTable objects(snapshot, timeline.objects);

@@ -19,7 +19,8 @@ constexpr uintmax_t kLargestDump = uintmax_t{1} << 30;
 void add_events(Dump& dump, const format::Record& record) {
   const auto head = record.head<format::SyncEvents>();
   std::vector<Dump::EventRun>& runs = dump.threads[head.thread].runs;
-  if (runs.empty() || runs.back().first_sequence + runs.back().events.size() != head.first_sequence) {
+  if (runs.empty() ||
+      runs.back().first_sequence + runs.back().events.size() != head.first_sequence) {
     runs.push_back({head.first_sequence, {}});
   }
   std::vector<format::SyncEvent>& events = runs.back().events;
@@ -54,7 +55,9 @@ void add_record(Dump& dump, const format::Record& record) {
     case RecordType::kMemory:
       dump.memory.push_back({record.head<format::Memory>().address, body()});
       break;
-    case RecordType::kCycleMember: dump.cycle.push_back(record.head<format::CycleMember>().thread); break;
+    case RecordType::kCycleMember:
+      dump.cycle.push_back(record.head<format::CycleMember>().thread);
+      break;
     default: break;
   }
 }
@@ -65,10 +68,12 @@ std::string describe_damage(const format::RecordReader& reader, size_t size) {
       return fmt::format("not a ptmon dump. Give a {} file, or the folder that PTMON_DIR named",
                          format::kDumpSuffix);
     case format::Damage::kNewerFormat:
-      return fmt::format("written in format {}, but this ptmon reads up to format {}. Upgrade ptmon",
-                         reader.version(), format::kVersion);
+      return fmt::format(
+          "written in format {}, but this ptmon reads up to format {}. Upgrade ptmon",
+          reader.version(), format::kVersion);
     case format::Damage::kTruncated:
-      return fmt::format("truncated: it ends after {} bytes, before its last record. Copy it again", size);
+      return fmt::format("truncated: it ends after {} bytes, before its last record. Copy it again",
+                         size);
     default:
       return fmt::format("corrupt: the record at byte {} fails its checksum. Copy it again",
                          reader.position());
@@ -125,15 +130,18 @@ Dump read_dump(const std::filesystem::path& path) {
   if (error) throw Error(fmt::format("{}: cannot read it: {}", path.string(), error.message()));
   std::ifstream file(path, std::ios::binary);
   if (!file) {
-    throw Error(fmt::format("{}: cannot read it: {}. Dumps are private to the user who ran the program",
-                            path.string(), os::error_text(errno)));
+    throw Error(
+        fmt::format("{}: cannot read it: {}. Dumps are private to the user who ran the program",
+                    path.string(), os::error_text(errno)));
   }
   // The start is enough to refuse a file that is far too large to be a dump.
   std::string contents(size > kLargestDump ? sizeof(format::FileHeader) : size, '\0');
   file.read(contents.data(), static_cast<std::streamsize>(contents.size()));
   contents.resize(static_cast<size_t>(file.gcount()));
-  if (size > kLargestDump && contents.starts_with({format::kDumpMagic.data(), format::kDumpMagic.size()})) {
-    throw Error(fmt::format("{}: larger than 1 GiB, which no dump is. Copy it again", path.string()));
+  if (size > kLargestDump &&
+      contents.starts_with({format::kDumpMagic.data(), format::kDumpMagic.size()})) {
+    throw Error(
+        fmt::format("{}: larger than 1 GiB, which no dump is. Copy it again", path.string()));
   }
   return parse_dump(path.string(), format::bytes_of(contents));
 }

@@ -37,21 +37,25 @@ constexpr size_t kMostWritersFollowed = 6;
 void add_reasons(Slicer& slicer, std::span<Activation* const> stack, unsigned distance) {
   for (Activation* activation : stack) {
     if (activation == nullptr) continue;
-    if (slicer.add_deciding_branches(*activation, activation->point.index, distance)) distance += kToCaller;
+    if (slicer.add_deciding_branches(*activation, activation->point.index, distance))
+      distance += kToCaller;
   }
 }
 
 // _start passes it to libc, so no symbol is needed.
 std::optional<Point> find_main(const Snapshot& snapshot) {
   const Dump::Module* executable = snapshot.record_of(snapshot.dump().executable_id());
-  const auto module = executable != nullptr ? snapshot.module_at(executable->head.begin) : std::nullopt;
-  const auto start = module ? snapshot.point_at(module->bias + module->image->entry_point()) : std::nullopt;
+  const auto module =
+      executable != nullptr ? snapshot.module_at(executable->head.begin) : std::nullopt;
+  const auto start =
+      module ? snapshot.point_at(module->bias + module->image->entry_point()) : std::nullopt;
   if (!start) return std::nullopt;
   for (x86::Function::Index index = 0; index < start->function->size(); ++index) {
     if (start->at(index).import() != "__libc_start_main") continue;
     Activations activations(snapshot);
     Activation& activation = activations.add(*start);
-    const auto main = activations.number({&activation, activation.values().before(index, format::kRdi)});
+    const auto main =
+        activations.number({&activation, activation.values().before(index, format::kRdi)});
     return main ? snapshot.point_at(*main) : std::nullopt;
   }
   return std::nullopt;
@@ -59,7 +63,8 @@ std::optional<Point> find_main(const Snapshot& snapshot) {
 
 class FailureSlice {
  public:
-  FailureSlice(const Snapshot& snapshot, const Symptom& symptom) : snapshot_(snapshot), symptom_(symptom) {}
+  FailureSlice(const Snapshot& snapshot, const Symptom& symptom)
+      : snapshot_(snapshot), symptom_(symptom) {}
 
   std::vector<FailureRead> run() {
     const format::Cause cause = snapshot_.dump().process.cause;
@@ -70,7 +75,8 @@ class FailureSlice {
     }
     for (size_t followed = 0; followed < kMostReadsFollowed; ++followed) {
       sort_reads();
-      const auto next = std::find_if(found_.begin(), found_.end(), [](const Found& found) { return !found.followed; });
+      const auto next = std::find_if(found_.begin(), found_.end(),
+                                     [](const Found& found) { return !found.followed; });
       if (next == found_.end()) break;
       follow_writers(static_cast<size_t>(next - found_.begin()));
     }
@@ -88,8 +94,9 @@ class FailureSlice {
   };
 
   void sort_reads() {
-    std::stable_sort(found_.begin(), found_.end(),
-                     [](const Found& a, const Found& b) { return a.read.distance < b.read.distance; });
+    std::stable_sort(found_.begin(), found_.end(), [](const Found& a, const Found& b) {
+      return a.read.distance < b.read.distance;
+    });
     if (found_.size() > kMostReads) found_.erase(found_.begin() + kMostReads, found_.end());
   }
 
@@ -97,7 +104,8 @@ class FailureSlice {
     Activations activations(snapshot_);
     Slicer slicer(activations);
     const std::vector<Activation*> stack = activations.add_stack(symptom_.frames);
-    const auto innermost = std::find_if(stack.begin(), stack.end(), [](const Activation* found) { return found != nullptr; });
+    const auto innermost = std::find_if(stack.begin(), stack.end(),
+                                        [](const Activation* found) { return found != nullptr; });
     if (innermost == stack.end()) return;
     Activation& activation = **innermost;
     const Point& point = activation.point;
@@ -123,7 +131,8 @@ class FailureSlice {
     if (!main) return;
     std::optional<uint64_t> entry_stack;
     for (size_t i = 0; i + 1 < symptom_.frames.size(); ++i) {
-      if (snapshot_.catalog().site(snapshot_.site_at(symptom_.frames[i].site())).function == "exit") {
+      if (snapshot_.catalog().site(snapshot_.site_at(symptom_.frames[i].site())).function ==
+          "exit") {
         entry_stack = symptom_.frames[i + 1].registers.sp() - 8;
       }
     }
@@ -133,7 +142,9 @@ class FailureSlice {
   // A block that was freed and unmapped faults at once, and then no watchpoint sees the access.
   void add_faulting_access() {
     const format::Process& process = snapshot_.dump().process;
-    if (!symptom_.is_fault || snapshot_.calls().block_at(process.fault_address, format::kForever) == nullptr) return;
+    if (!symptom_.is_fault ||
+        snapshot_.calls().block_at(process.fault_address, format::kForever) == nullptr)
+      return;
     const auto point = snapshot_.point_at(symptom_.frames[0].site());
     if (!point) return;
     SlicedRead read{*point, {}, process.fault_address, 1, 0, std::nullopt};
@@ -144,8 +155,9 @@ class FailureSlice {
 
   void slice_hang() {
     const Dump& dump = snapshot_.dump();
-    const uint64_t recently = dump.process.dumped_at - std::min<uint64_t>(
-        (dump.process.dumped_at - dump.process.started_at) / 2, 1'000'000'000);
+    const uint64_t recently =
+        dump.process.dumped_at -
+        std::min<uint64_t>((dump.process.dumped_at - dump.process.started_at) / 2, 1'000'000'000);
     std::set<ThreadId> busy;
     for (const Call& call : snapshot_.calls().calls()) {
       if (call.time.begin > recently) busy.insert(call.thread);
@@ -153,7 +165,8 @@ class FailureSlice {
     slice_waiting_thread(symptom_.thread, 0);
     size_t sliced = 0;
     for (const auto& [number, thread] : dump.threads) {
-      if (number == symptom_.thread || thread.head.ended_at != 0 || ++sliced > kMostThreadsSliced) continue;
+      if (number == symptom_.thread || thread.head.ended_at != 0 || ++sliced > kMostThreadsSliced)
+        continue;
       slice_waiting_thread(number, busy.contains(number) ? kBusyThread : kSilentThread);
     }
   }
@@ -165,7 +178,8 @@ class FailureSlice {
     // The loop may be a caller's, or there may be none: a wait that was entered by mistake.
     add_reasons(slicer, stack, distance + Slicer::kThroughBranch);
     for (Activation* activation : stack) {
-      if (activation != nullptr && slicer.add_loop_exits(*activation, activation->point.index, distance)) {
+      if (activation != nullptr &&
+          slicer.add_loop_exits(*activation, activation->point.index, distance)) {
         distance += Slicer::kThroughBranch;
       }
     }
@@ -201,14 +215,19 @@ class FailureSlice {
     const Dump& dump = snapshot_.dump();
     std::vector<Point> writers;
     for (auto hit = dump.hits.rbegin(); read.address && hit != dump.hits.rend(); ++hit) {
-      const auto watch = std::find_if(dump.watches.begin(), dump.watches.end(),
-                                      [&](const format::Watch& known) { return known.id == hit->head.watch; });
-      const auto access = watch != dump.watches.end() ? explain_hit(snapshot_, *hit, *watch) : std::nullopt;
+      const auto watch =
+          std::find_if(dump.watches.begin(), dump.watches.end(),
+                       [&](const format::Watch& known) { return known.id == hit->head.watch; });
+      const auto access =
+          watch != dump.watches.end() ? explain_hit(snapshot_, *hit, *watch) : std::nullopt;
       if (!access || !access->writes ||
-          !x86::Range{access->address, access->address + access->size}.overlaps({*read.address, *read.address + read.size})) {
+          !x86::Range{access->address, access->address + access->size}.overlaps(
+              {*read.address, *read.address + read.size})) {
         continue;
       }
-      const auto is_same = [&](const Point& known) { return known.address() == access->point->address(); };
+      const auto is_same = [&](const Point& known) {
+        return known.address() == access->point->address();
+      };
       if (std::any_of(writers.begin(), writers.end(), is_same)) continue;
       if (!access->point->module.is_runtime) writers.push_back(*access->point);
       Activations activations(snapshot_);
@@ -242,20 +261,26 @@ class FailureSlice {
     if (operand == nullptr || operand->is_absolute()) return false;
     if (operand->index != x86::kNoReg || (variable && variable->in_array)) return true;
     if (snapshot_.catalog().location_name(located.id).find('[') != std::string::npos) return true;
-    const Block* block = read.address ? snapshot_.calls().block_at(*read.address, format::kForever) : nullptr;
-    return block != nullptr && variable && !variable->is_library_type && block->size >= 2 * variable->owner_size;
+    const Block* block =
+        read.address ? snapshot_.calls().block_at(*read.address, format::kForever) : nullptr;
+    return block != nullptr && variable && !variable->is_library_type &&
+           block->size >= 2 * variable->owner_size;
   }
 
   void add_reads(const std::vector<SlicedRead>& reads, ThreadId thread) {
     for (const SlicedRead& sliced : reads) {
       constexpr uint64_t kLowestAddress = 0x10000;
-      const bool is_wild = sliced.address && (*sliced.address < kLowestAddress || *sliced.address >> 47 != 0);
+      const bool is_wild =
+          sliced.address && (*sliced.address < kLowestAddress || *sliced.address >> 47 != 0);
       const auto home = sliced.address ? snapshot_.module_at(*sliced.address) : std::nullopt;
       const bool is_known = std::any_of(found_.begin(), found_.end(), [&](const Found& found) {
-        return found.point.address() == sliced.point.address() && found.read.address == sliced.address;
+        return found.point.address() == sliced.point.address() &&
+               found.read.address == sliced.address;
       });
       if (is_wild || (home && home->is_runtime) || is_known) continue;
-      const Exposure exposure = sliced.stack_owner ? exposure_of(snapshot_, *sliced.stack_owner, sliced.stack_offset) : Exposure::kHandedOut;
+      const Exposure exposure =
+          sliced.stack_owner ? exposure_of(snapshot_, *sliced.stack_owner, sliced.stack_offset)
+                             : Exposure::kHandedOut;
       if (exposure == Exposure::kPrivate) continue;
 
       std::vector<uint64_t> sites{sliced.point.address()};
@@ -269,7 +294,8 @@ class FailureSlice {
                          .thread = thread,
                          .address = sliced.address,
                          .size = sliced.size,
-                         .distance = sliced.distance + (exposure == Exposure::kLentToLibrary ? kUnlikelyShared : 0),
+                         .distance = sliced.distance +
+                                     (exposure == Exposure::kLentToLibrary ? kUnlikelyShared : 0),
                          .is_load = is_load,
                          .location = located.id,
                          .target = located.target,

@@ -55,7 +55,8 @@ bool rewind(const Snapshot& snapshot, const format::Watch& watch, Access& access
     return true;
   }
   // A call through a watched pointer traps at the callee's first instruction.
-  if (access.frames.size() < 2 || (next && next->instruction().address != next->function->entry())) {
+  if (access.frames.size() < 2 ||
+      (next && next->instruction().address != next->function->entry())) {
     return false;
   }
   access.frames.erase(access.frames.begin());
@@ -65,7 +66,8 @@ bool rewind(const Snapshot& snapshot, const format::Watch& watch, Access& access
 
 bool is_service(std::string_view routine) {
   const CallEffect effect = x86::effect_of(routine);
-  return effect == CallEffect::kAllocates || effect == CallEffect::kFrees || effect == CallEffect::kSynchronizes;
+  return effect == CallEffect::kAllocates || effect == CallEffect::kFrees ||
+         effect == CallEffect::kSynchronizes;
 }
 
 bool is_inside_runtime_service(const Snapshot& snapshot, const Access& access) {
@@ -84,13 +86,17 @@ bool is_inside_runtime_service(const Snapshot& snapshot, const Access& access) {
 
 }  // namespace
 
-std::optional<Access> explain_position(const Snapshot& snapshot, const format::Registers& registers) {
+std::optional<Access> explain_position(const Snapshot& snapshot,
+                                       const format::Registers& registers) {
   const auto point = snapshot.point_at(registers.pc());
   const MemoryOperand* operand = point ? point->instruction().access() : nullptr;
   const auto address = operand != nullptr ? operand->address(registers) : std::nullopt;
   if (!address) return std::nullopt;
-  return Access{point, {{registers, true}}, *address + (operand->is_absolute() ? point->module.bias : 0),
-                operand->size, operand->writes};
+  return Access{point,
+                {{registers, true}},
+                *address + (operand->is_absolute() ? point->module.bias : 0),
+                operand->size,
+                operand->writes};
 }
 
 std::optional<Access> explain_hit(const Snapshot& snapshot, const Dump::Hit& hit,

@@ -10,7 +10,7 @@ namespace ptmon::decoder {
 
 struct Access {
   std::optional<x86::Point> point;
-  std::vector<x86::Frame> frames;   // the first stands at the instruction
+  std::vector<x86::Frame> frames;  // the first stands at the instruction
   uint64_t address = 0;
   uint64_t size = 0;
   bool writes = false;
@@ -22,6 +22,7 @@ std::optional<Access> explain_hit(const Snapshot& snapshot, const Dump::Hit& hit
                                   const format::Watch& watch);
 
 // The access that a thread with these registers was about to make.
-std::optional<Access> explain_position(const Snapshot& snapshot, const format::Registers& registers);
+std::optional<Access> explain_position(const Snapshot& snapshot,
+                                       const format::Registers& registers);
 
 }  // namespace ptmon::decoder

@@ -35,9 +35,11 @@ class Locator {
       : snapshot_(snapshot), sighting_(sighting), address_(sighting.address.value_or(0)) {}
 
   Located run() {
-    located_.target.length = static_cast<uint8_t>(std::bit_floor(std::clamp<uint64_t>(sighting_.size, 1, 8)));
+    located_.target.length =
+        static_cast<uint8_t>(std::bit_floor(std::clamp<uint64_t>(sighting_.size, 1, 8)));
     if (sighting_.address) find_target();
-    const format::Target& name = sighting_.planned_as != nullptr ? *sighting_.planned_as : located_.target;
+    const format::Target& name =
+        sighting_.planned_as != nullptr ? *sighting_.planned_as : located_.target;
     std::string field;
     if (name.kind == TargetKind::kNone) {
       const auto variable = by_user();
@@ -79,14 +81,15 @@ class Locator {
     std::vector<const Block*> siblings = snapshot_.calls().blocks_from(block_->site);
     // A site with many sizes is a wrapper, and the size tells its callers apart. Otherwise the size
     // is left open, since it may depend on the input.
-    if (std::erase_if(siblings, [&](const Block* other) { return other->size != block_->size; }) > 0) {
+    if (std::erase_if(siblings, [&](const Block* other) { return other->size != block_->size; }) >
+        0) {
       target.block_size = block_->size;
     }
     target.kind = TargetKind::kHeap;
     set_anchor(target, *module, block_->site);
     target.displacement = static_cast<int64_t>(address_ - block_->address);
-    target.ordinal =
-        static_cast<uint32_t>(std::find(siblings.begin(), siblings.end(), block_) - siblings.begin());
+    target.ordinal = static_cast<uint32_t>(std::find(siblings.begin(), siblings.end(), block_) -
+                                           siblings.begin());
     target.outlives_free = block_->freed_at < sighting_.time ? 1 : 0;
     located_.one_of_many = siblings.size() > 1;
   }
@@ -95,11 +98,12 @@ class Locator {
     const auto& user = sighting_.user;
     Binary* binary = user ? snapshot_.binary_at(user->address()) : nullptr;
     if (binary == nullptr || user->module.is_runtime) return std::nullopt;
-    if (!user->function->calls(user->index) || (user->import().empty() && user->instruction().target == 0)) {
+    if (!user->function->calls(user->index) ||
+        (user->import().empty() && user->instruction().target == 0)) {
       return describe_operand(*binary, *user);
     }
-    return describe_pointee(*binary, *user, user->function->values().before(user->index, format::kRdi),
-                            sighting_.size);
+    return describe_pointee(
+        *binary, *user, user->function->values().before(user->index, format::kRdi), sighting_.size);
   }
 
   [[nodiscard]] std::optional<Variable> as_global() const {
@@ -114,11 +118,12 @@ class Locator {
     const std::vector<x86::Frame>& frames = snapshot_.stack_of(owner_->number);
     for (size_t i = 0; i + 1 < frames.size(); ++i) {
       const uint64_t entry_stack = frames[i + 1].registers.sp() - 8;
-      const auto point = address_ < entry_stack ? snapshot_.point_at(frames[i].site()) : std::nullopt;
+      const auto point =
+          address_ < entry_stack ? snapshot_.point_at(frames[i].site()) : std::nullopt;
       if (!point) continue;
-      return describe_pointee(*snapshot_.binary_at(point->address()), *point,
-                              {x86::ValueGraph::kStack, static_cast<int64_t>(address_ - entry_stack)},
-                              sighting_.size);
+      return describe_pointee(
+          *snapshot_.binary_at(point->address()), *point,
+          {x86::ValueGraph::kStack, static_cast<int64_t>(address_ - entry_stack)}, sighting_.size);
     }
     return std::nullopt;
   }
@@ -126,11 +131,13 @@ class Locator {
   // By the type of the variable that the allocation's result went to.
   [[nodiscard]] std::optional<Variable> as_allocated() const {
     const auto call = snapshot_.point_at(block_->site - 1);
-    if (!call || call->module.is_runtime || call->index + 1 == call->function->size()) return std::nullopt;
+    if (!call || call->module.is_runtime || call->index + 1 == call->function->size())
+      return std::nullopt;
     const x86::Point next = call->at(call->index + 1);
     const x86::Value block = next.function->values().before(next.index, format::kRax);
     return describe_pointee(*snapshot_.binary_at(next.address()), next,
-                            block.plus(static_cast<int64_t>(address_ - block_->address)), sighting_.size);
+                            block.plus(static_cast<int64_t>(address_ - block_->address)),
+                            sighting_.size);
   }
 
   [[nodiscard]] std::optional<Variable> describe() const {
@@ -150,15 +157,18 @@ class Locator {
     Catalog& catalog = snapshot_.catalog();
     switch (target.kind) {
       case TargetKind::kGlobal:
-        return fmt::format("<{}+{:#x}>", os::file_name(snapshot_.record_at(address_)->path), target.offset);
+        return fmt::format("<{}+{:#x}>", os::file_name(snapshot_.record_at(address_)->path),
+                           target.offset);
       case TargetKind::kStack:
-        return fmt::format("<stack of thread {}, {} bytes down>", owner_->number, -target.displacement);
+        return fmt::format("<stack of thread {}, {} bytes down>", owner_->number,
+                           -target.displacement);
       case TargetKind::kHeap:
         return fmt::format("<byte {} of a block from {}>", target.displacement,
                            catalog.position(snapshot_.site_at(block_->site - 1)));
       default:
         if (!sighting_.user) return "<unnamed memory>";
-        return fmt::format("<memory used at {}>", catalog.position(snapshot_.site_at(sighting_.user->address())));
+        return fmt::format("<memory used at {}>",
+                           catalog.position(snapshot_.site_at(sighting_.user->address())));
     }
   }
 

@@ -3,7 +3,8 @@
 namespace ptmon::decoder {
 
 ObjectId ObjectTable::plain(ObjectKind kind, uint64_t address, uint64_t size) {
-  const auto [entry, fresh] = ids_.try_emplace({kind, address, size}, static_cast<ObjectId>(objects_.size()));
+  const auto [entry, fresh] =
+      ids_.try_emplace({kind, address, size}, static_cast<ObjectId>(objects_.size()));
   if (fresh) objects_.push_back({kind, kNoLocation, address, size});
   return entry->second;
 }
@@ -12,7 +13,8 @@ std::vector<ObjectId> ObjectTable::memory_within(uint64_t address, uint64_t size
   constexpr uint64_t kWidestAccess = 64;
   std::vector<ObjectId> found;
   const auto end = ids_.lower_bound({ObjectKind::kMemory, address + size, 0});
-  for (auto entry = ids_.lower_bound({ObjectKind::kMemory, address - std::min(address, kWidestAccess), 0});
+  for (auto entry =
+           ids_.lower_bound({ObjectKind::kMemory, address - std::min(address, kWidestAccess), 0});
        entry != end && address + size > address; ++entry) {
     if (objects_[entry->second].overlaps(address, size)) found.push_back(entry->second);
   }

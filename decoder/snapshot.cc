@@ -13,8 +13,8 @@ constexpr int kLongestCallerSearch = 5;
 
 bool is_runtime(const Dump::Module& module) {
   constexpr std::array<std::string_view, 13> kPrefixes{
-      "libc.so",   "libc-",      "libm.so",   "libpthread", "ld-linux",    "ld-2.",      "libstdc++",
-      "libc++",    "libgcc_s",   "libatomic", "libunwind",  "libjemalloc", "libtcmalloc"};
+      "libc.so", "libc-",    "libm.so",   "libpthread", "ld-linux",    "ld-2.",      "libstdc++",
+      "libc++",  "libgcc_s", "libatomic", "libunwind",  "libjemalloc", "libtcmalloc"};
   if (module.head.role != format::ModuleRole::kLibrary) {
     return module.head.role != format::ModuleRole::kExecutable;
   }
@@ -50,8 +50,9 @@ const Dump::Module* Snapshot::record_at(uint64_t address) const {
 }
 
 const Dump::Module* Snapshot::record_of(const format::BuildId& id) const {
-  const auto found = std::find_if(dump_.modules.begin(), dump_.modules.end(),
-                                  [&](const Dump::Module& module) { return module.head.build_id == id; });
+  const auto found =
+      std::find_if(dump_.modules.begin(), dump_.modules.end(),
+                   [&](const Dump::Module& module) { return module.head.build_id == id; });
   return found != dump_.modules.end() ? &*found : nullptr;
 }
 
@@ -78,7 +79,8 @@ std::optional<uint64_t> Snapshot::read(uint64_t address, size_t size) const {
   if (dump_.read_memory(address, wanted) == wanted.size()) return word_in(bytes, 0, wanted.size());
   // Constants are in the file, but pointers there are not relocated.
   const auto module = module_at(address);
-  if (!module || module->image->is_variable(address - module->bias) || (size == 8 && module->bias != 0) ||
+  if (!module || module->image->is_variable(address - module->bias) ||
+      (size == 8 && module->bias != 0) ||
       !module->image->import_in_slot(address - module->bias).empty()) {
     return std::nullopt;
   }
@@ -136,10 +138,12 @@ Site Snapshot::describe(const Dump::Module& module, uint64_t offset) const {
   if (binary == nullptr) return site;
   // The runtime's debug files are large, and its lines are never the answer.
   DebugInfo* info = site.is_user_code ? binary->debug_info() : nullptr;
-  const std::vector<SourceFrame> frames = info != nullptr ? info->frames_at(offset) : std::vector<SourceFrame>{};
+  const std::vector<SourceFrame> frames =
+      info != nullptr ? info->frames_at(offset) : std::vector<SourceFrame>{};
   if (!frames.empty()) {
-    const auto user = std::find_if(frames.begin(), frames.end(),
-                                   [](const SourceFrame& frame) { return is_user_file(frame.file); });
+    const auto user = std::find_if(frames.begin(), frames.end(), [](const SourceFrame& frame) {
+      return is_user_file(frame.file);
+    });
     site.is_user_code = user != frames.end();
     const SourceFrame& frame = site.is_user_code ? *user : frames.front();
     site.function = frame.function;
@@ -167,9 +171,12 @@ SiteId Snapshot::user_site(std::span<const uint64_t> addresses) const {
     if (is_in_monitor(address)) continue;
     const SiteId id = site_at(address);
     if (catalog_.site(id).is_user_code) return id;
-    if (best == kNoSite || (catalog_.site(best).file.empty() && !catalog_.site(id).file.empty())) best = id;
+    if (best == kNoSite || (catalog_.site(best).file.empty() && !catalog_.site(id).file.empty()))
+      best = id;
   }
-  return addresses.empty() ? best : sole_user_caller(addresses.back(), kLongestCallerSearch).value_or(best);
+  return addresses.empty()
+             ? best
+             : sole_user_caller(addresses.back(), kLongestCallerSearch).value_or(best);
 }
 
 // A template of the standard library that was not inlined often has a single caller.
@@ -180,8 +187,10 @@ std::optional<SiteId> Snapshot::sole_user_caller(uint64_t address, int depth) co
   std::optional<SiteId> sole;
   for (const x86::Instruction& call : point->function->callers()) {
     std::optional<SiteId> site = site_at(module->bias + call.address);
-    if (!catalog_.site(*site).is_user_code) site = sole_user_caller(module->bias + call.address, depth - 1);
-    if (!site || (sole && catalog_.position(*sole) != catalog_.position(*site))) return std::nullopt;
+    if (!catalog_.site(*site).is_user_code)
+      site = sole_user_caller(module->bias + call.address, depth - 1);
+    if (!site || (sole && catalog_.position(*sole) != catalog_.position(*site)))
+      return std::nullopt;
     sole = site;
   }
   return sole;

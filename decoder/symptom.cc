@@ -17,7 +17,8 @@ std::string signal_name(int signal) {
 bool is_terminating(const Snapshot& snapshot, const std::vector<x86::Frame>& frames) {
   return std::any_of(frames.begin(), frames.end(), [&](const x86::Frame& frame) {
     const std::string& function = snapshot.catalog().site(snapshot.site_at(frame.site())).function;
-    return function == "__cxa_throw" || function == "__cxa_rethrow" || function == "__gxx_personality_v0";
+    return function == "__cxa_throw" || function == "__cxa_rethrow" ||
+           function == "__gxx_personality_v0";
   });
 }
 
@@ -68,7 +69,8 @@ Symptom find_symptom(const Snapshot& snapshot) {
   const Dump& dump = snapshot.dump();
   Symptom symptom;
   symptom.thread = dump.process.failing_thread;
-  if (!dump.cycle.empty() && dump.process.cause == format::Cause::kRequest) symptom.thread = dump.cycle[0];
+  if (!dump.cycle.empty() && dump.process.cause == format::Cause::kRequest)
+    symptom.thread = dump.cycle[0];
   if (symptom.thread == 0 && dump.process.cause == format::Cause::kRequest) {
     symptom.thread = thread_to_blame_for_hang(dump);
   }
@@ -76,8 +78,12 @@ Symptom find_symptom(const Snapshot& snapshot) {
 
   switch (dump.process.cause) {
     case format::Cause::kSignal: describe_signal(snapshot, symptom); break;
-    case format::Cause::kExit: symptom.name = fmt::format("exit status {}", dump.process.exit_status); break;
-    default: symptom.name = dump.cycle.empty() ? "hang or wrong result" : "deadlock"; return symptom;
+    case format::Cause::kExit:
+      symptom.name = fmt::format("exit status {}", dump.process.exit_status);
+      break;
+    default:
+      symptom.name = dump.cycle.empty() ? "hang or wrong result" : "deadlock";
+      return symptom;
   }
   if (symptom.is_fault || symptom.frames.empty()) return symptom;
   const auto interrupted = std::find_if(symptom.frames.begin() + 1, symptom.frames.end(),

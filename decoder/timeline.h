@@ -108,13 +108,13 @@ struct FailureRead {
   uint16_t size = 0;
   unsigned distance = 0;  // see x86::Slicer
   bool faulted = false;
-  bool is_load = true;    // and not a library call
+  bool is_load = true;  // and not a library call
 
   LocationId location = kNoLocation;
-  format::Target target;       // kind kNone if the address has no name
-  bool one_of_many = false;    // the target may name a sibling in the next run
+  format::Target target;        // kind kNone if the address has no name
+  bool one_of_many = false;     // the target may name a sibling in the next run
   std::vector<SiteId> writers;  // instructions that may store to it while the reader runs
-  bool only_set_up = false;  // every store that was found is part of setting up
+  bool only_set_up = false;     // every store that was found is part of setting up
 };
 
 // A thread that is blocked at the dump.

@@ -46,7 +46,8 @@ std::vector<Point> absolute_writers(const Snapshot& snapshot, const x86::Placeme
 }
 
 // The stores through pointers, those most like the read first.
-std::vector<Instruction> likely_stores(const x86::Image& image, const MemoryOperand& read, uint64_t near) {
+std::vector<Instruction> likely_stores(const x86::Image& image, const MemoryOperand& read,
+                                       uint64_t near) {
   std::vector<Instruction> stores;
   for (const x86::Range& range : image.code_ranges()) {
     for (auto next = image.instruction_at(range.begin); next && next->address < range.end;
@@ -63,10 +64,11 @@ std::vector<Instruction> likely_stores(const x86::Image& image, const MemoryOper
     return std::tuple(instruction.store()->displacement != read.displacement,
                       instruction.store()->size != read.size, gap);
   };
-  const auto kept = stores.begin() + static_cast<ptrdiff_t>(std::min(stores.size(), kMostStoresNamed));
-  std::partial_sort(stores.begin(), kept, stores.end(), [&](const Instruction& a, const Instruction& b) {
-    return unlikeness(a) < unlikeness(b);
-  });
+  const auto kept =
+      stores.begin() + static_cast<ptrdiff_t>(std::min(stores.size(), kMostStoresNamed));
+  std::partial_sort(
+      stores.begin(), kept, stores.end(),
+      [&](const Instruction& a, const Instruction& b) { return unlikeness(a) < unlikeness(b); });
   stores.erase(kept, stores.end());
   return stores;
 }
@@ -80,12 +82,14 @@ bool fills_fresh_block(const Point& point) {
   if (base.kind != x86::Node::Kind::kResult || base.instruction > point.index) return false;
   size_t stores = 0;
   x86::Function::Index index = base.instruction + 1;
-  for (; index < point.function->size() && point.at(index).instruction().flow == x86::Flow::kNext; ++index) {
+  for (; index < point.function->size() && point.at(index).instruction().flow == x86::Flow::kNext;
+       ++index) {
     if (values.store(index) && values.store(index)->address.node == store->address.node) ++stores;
   }
   // After a further call the block may be another thread's too.
   return index > point.index &&
-         (stores > 1 || x86::effect_of(point.at(base.instruction).import()) == x86::CallEffect::kAllocates);
+         (stores > 1 ||
+          x86::effect_of(point.at(base.instruction).import()) == x86::CallEffect::kAllocates);
 }
 
 std::vector<Point> pointer_writers(const Snapshot& snapshot, const Point& reader) {
@@ -95,13 +99,15 @@ std::vector<Point> pointer_writers(const Snapshot& snapshot, const Point& reader
   const auto variable = describe_operand(*binary, reader);
   std::vector<Point> typed;
   std::vector<Point> untyped;
-  for (const Instruction& instruction : likely_stores(*reader.module.image, *read, reader.instruction().address)) {
+  for (const Instruction& instruction :
+       likely_stores(*reader.module.image, *read, reader.instruction().address)) {
     const auto point = snapshot.point_at(reader.module.bias + instruction.address);
     if (!point) continue;
     const MemoryOperand& store = *instruction.store();
     bool is_known = false;
     bool matches = false;
-    for (int64_t skip = 0; variable && skip < std::min<int64_t>(store.size, 32); skip += read->size) {
+    for (int64_t skip = 0; variable && skip < std::min<int64_t>(store.size, 32);
+         skip += read->size) {
       const auto stored = describe_operand(*binary, *point, skip);
       is_known |= stored.has_value();
       matches |= stored && stored->field == variable->field;
@@ -114,7 +120,8 @@ std::vector<Point> pointer_writers(const Snapshot& snapshot, const Point& reader
     }
   }
   std::erase_if(untyped, fills_fresh_block);
-  if (untyped.size() <= kMostUntypedMatches) typed.insert(typed.end(), untyped.begin(), untyped.end());
+  if (untyped.size() <= kMostUntypedMatches)
+    typed.insert(typed.end(), untyped.begin(), untyped.end());
   return typed;
 }
 
@@ -125,7 +132,8 @@ std::vector<Point> find_writers(const Snapshot& snapshot, const Point& reader,
   std::vector<Point> writers;
   const auto home = address ? snapshot.module_at(*address) : std::nullopt;
   if (home && !home->is_runtime) {
-    writers = absolute_writers(snapshot, *home, {*address - home->bias, *address - home->bias + size});
+    writers =
+        absolute_writers(snapshot, *home, {*address - home->bias, *address - home->bias + size});
   }
   const MemoryOperand* read = reader.instruction().load();
   if (read == nullptr || (read->is_absolute() && !writers.empty())) return writers;
@@ -145,7 +153,9 @@ bool is_set_up(const Snapshot& snapshot, const Point& writer, ThreadId reader) {
   for (const Call& call : snapshot.calls().calls()) {
     const auto module = snapshot.module_at(call.return_addresses[0]);
     if (module && !module->is_runtime) last_in_program[call.thread] = &call;
-    if (call.op != format::SyncOp::kCreate || call.object != reader || !last_in_program.contains(call.thread)) continue;
+    if (call.op != format::SyncOp::kCreate || call.object != reader ||
+        !last_in_program.contains(call.thread))
+      continue;
     for (const uint64_t address : last_in_program[call.thread]->return_addresses) {
       const auto creation = snapshot.point_at(address - 1);
       if (creation && creation->function == writer.function) {

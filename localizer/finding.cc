@@ -59,8 +59,8 @@ Access access_of(const Timeline& run, const Event& event) {
 std::string describe(const Catalog& catalog, const Access& access, bool pronoun) {
   const std::string& name = catalog.location_name(access.location);
   const std::string_view fallback = name.empty() ? "a block" : std::string_view(name);
-  return fmt::format("thread {} {} {} at {}", access.thread, verb(access), pronoun ? "it" : fallback,
-                     catalog.position(access.site));
+  return fmt::format("thread {} {} {} at {}", access.thread, verb(access),
+                     pronoun ? "it" : fallback, catalog.position(access.site));
 }
 
 std::string mention(const Catalog& catalog, Op op, SiteId site) {
@@ -80,7 +80,8 @@ std::vector<std::string> variables_of(const Catalog& catalog, const Finding& fin
   std::vector<std::string> names;
   for (const Access& access : finding.accesses) {
     const std::string& name = catalog.location_name(access.location);
-    if (!name.empty() && std::find(names.begin(), names.end(), name) == names.end()) names.push_back(name);
+    if (!name.empty() && std::find(names.begin(), names.end(), name) == names.end())
+      names.push_back(name);
   }
   return names;
 }

@@ -18,10 +18,12 @@ Analysis localize(const Catalog& catalog, const Runs& runs, Methods methods) {
     } else {
       auto peers = runs.passing;
       std::erase_if(peers, [&](const auto& run) { return run->build_id != failed.build_id; });
-      findings = find_by_access_pairs(catalog, failed, {peers.size(), [&](size_t run) { return peers[run]; }});
+      findings = find_by_access_pairs(catalog, failed,
+                                      {peers.size(), [&](size_t run) { return peers[run]; }});
     }
     if (methods == Methods::kAll) {
-      for (Finding& finding : find_lifetime_errors(catalog, failed)) findings.push_back(std::move(finding));
+      for (Finding& finding : find_lifetime_errors(catalog, failed))
+        findings.push_back(std::move(finding));
     }
     analysis.by_failure.push_back(merge_within_failure(std::move(findings)));
   }
@@ -30,13 +32,14 @@ Analysis localize(const Catalog& catalog, const Runs& runs, Methods methods) {
 }
 
 bool ran_under_plan(const Timeline& run) {
-  return std::any_of(run.watches.begin(), run.watches.end(), [](const decoder::Watch& watch) { return watch.planned; });
+  return std::any_of(run.watches.begin(), run.watches.end(),
+                     [](const decoder::Watch& watch) { return watch.planned; });
 }
 
 size_t count_passing_under_plan(const Runs& runs, const format::BuildId& build) {
-  return static_cast<size_t>(std::count_if(runs.passing.begin(), runs.passing.end(), [&](const auto& run) {
-    return run->build_id == build && ran_under_plan(*run);
-  }));
+  return static_cast<size_t>(std::count_if(
+      runs.passing.begin(), runs.passing.end(),
+      [&](const auto& run) { return run->build_id == build && ran_under_plan(*run); }));
 }
 
 }  // namespace ptmon::localizer

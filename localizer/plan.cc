@@ -43,7 +43,8 @@ struct Experience {
   }
 };
 
-void learn(const Timeline& failed, const std::vector<Finding>& findings, bool has_witnesses, Experience& experience) {
+void learn(const Timeline& failed, const std::vector<Finding>& findings, bool has_witnesses,
+           Experience& experience) {
   for (const Finding& finding : findings) {
     if (finding.relevance > Relevance::kFeeds) continue;
     for (const Access& access : finding.accesses) experience.guilty.insert(access.location);
@@ -60,7 +61,8 @@ void learn(const Timeline& failed, const std::vector<Finding>& findings, bool ha
       object_watched |= read.address && object.overlaps(*read.address, read.size);
     }
     if (location_watched && !object_watched) experience.named_another_object.insert(read.location);
-    if (object_watched && has_witnesses && std::binary_search(whole.begin(), whole.end(), read.location)) {
+    if (object_watched && has_witnesses &&
+        std::binary_search(whole.begin(), whole.end(), read.location)) {
       experience.cleared.insert(read.location);
     }
   }
@@ -68,7 +70,8 @@ void learn(const Timeline& failed, const std::vector<Finding>& findings, bool ha
 
 PlannedTarget probe(const Catalog& catalog, SiteId instruction, std::string description) {
   const decoder::Site& site = catalog.site(instruction);
-  return {{.module = site.build_id, .offset = site.offset, .kind = TargetKind::kOperand}, std::move(description)};
+  return {{.module = site.build_id, .offset = site.offset, .kind = TargetKind::kOperand},
+          std::move(description)};
 }
 
 std::string describe_target(const Catalog& catalog, const FailureRead& read) {
@@ -77,13 +80,16 @@ std::string describe_target(const Catalog& catalog, const FailureRead& read) {
   if (read.target.kind == TargetKind::kHeap) {
     where = fmt::format(", in block {} from its allocation site", read.target.ordinal + 1);
   }
-  return fmt::format("{}{}, read at {}", catalog.location_name(read.location), where, catalog.position(read.site));
+  return fmt::format("{}{}, read at {}", catalog.location_name(read.location), where,
+                     catalog.position(read.site));
 }
 
-void add_leads(const Catalog& catalog, const FailureRead& read, const Experience& experience, std::vector<Lead>& leads) {
+void add_leads(const Catalog& catalog, const FailureRead& read, const Experience& experience,
+               std::vector<Lead>& leads) {
   // The rings already show a block that was freed and unmapped.
   if (read.faulted) return;
-  const int score = 2 * static_cast<int>(read.distance) + experience.adjustment(read.location) + (read.only_set_up ? kOnlySetUp : 0);
+  const int score = 2 * static_cast<int>(read.distance) + experience.adjustment(read.location) +
+                    (read.only_set_up ? kOnlySetUp : 0);
   const bool is_named = read.target.kind != TargetKind::kNone;
   const bool was_missed = experience.named_another_object.contains(read.location);
   if (is_named) {
@@ -100,10 +106,13 @@ void add_leads(const Catalog& catalog, const FailureRead& read, const Experience
   if (!read.is_load || (is_named && !read.one_of_many && !was_missed)) return;
 
   const std::string& name = catalog.location_name(read.location);
-  Lead lead{score + (is_named ? kSecondChoice : 0) + (read.writers.empty() ? kWithoutWriters : 0), read.location,
-            {probe(catalog, read.instruction, fmt::format("each read of {} at {}", name, catalog.position(read.site)))}};
+  Lead lead{score + (is_named ? kSecondChoice : 0) + (read.writers.empty() ? kWithoutWriters : 0),
+            read.location,
+            {probe(catalog, read.instruction,
+                   fmt::format("each read of {} at {}", name, catalog.position(read.site)))}};
   for (const SiteId writer : read.writers) {
-    lead.targets.push_back(probe(catalog, writer, fmt::format("each write to {} at {}", name, catalog.position(writer))));
+    lead.targets.push_back(probe(
+        catalog, writer, fmt::format("each write to {} at {}", name, catalog.position(writer))));
   }
   leads.push_back(std::move(lead));
 }
@@ -115,20 +124,25 @@ bool is_same_place(Target a, const Target& b) {
 }
 
 void choose(std::vector<Lead> leads, ProgramPlan& plan) {
-  std::stable_sort(leads.begin(), leads.end(), [](const Lead& a, const Lead& b) { return a.score < b.score; });
+  std::stable_sort(leads.begin(), leads.end(),
+                   [](const Lead& a, const Lead& b) { return a.score < b.score; });
   std::set<LocationId> taken;
   std::set<LocationId> left_out;
   for (Lead& lead : leads) {
     const size_t wanted = lead.targets.size();
     std::erase_if(lead.targets, [&](const PlannedTarget& planned) {
-      return std::any_of(plan.targets.begin(), plan.targets.end(),
-                         [&](const PlannedTarget& known) { return is_same_place(known.target, planned.target); });
+      return std::any_of(plan.targets.begin(), plan.targets.end(), [&](const PlannedTarget& known) {
+        return is_same_place(known.target, planned.target);
+      });
     });
     // A third writer is worth less than another variable that is nearly as close.
-    const bool has_rival = std::any_of(&lead + 1, leads.data() + leads.size(), [&](const Lead& other) {
-      return other.targets.size() == 1 && other.location != lead.location && other.score <= lead.score + kSecondChoice;
-    });
-    const size_t room = format::kWatchSlots - plan.targets.size() - (plan.targets.empty() && has_rival ? 1 : 0);
+    const bool has_rival =
+        std::any_of(&lead + 1, leads.data() + leads.size(), [&](const Lead& other) {
+          return other.targets.size() == 1 && other.location != lead.location &&
+                 other.score <= lead.score + kSecondChoice;
+        });
+    const size_t room =
+        format::kWatchSlots - plan.targets.size() - (plan.targets.empty() && has_rival ? 1 : 0);
     if (wanted - lead.targets.size() + room < std::min<size_t>(wanted, 2)) {
       left_out.insert(lead.location);
       continue;
@@ -137,13 +151,14 @@ void choose(std::vector<Lead> leads, ProgramPlan& plan) {
     lead.targets.resize(std::min(lead.targets.size(), room));
     plan.targets.insert(plan.targets.end(), lead.targets.begin(), lead.targets.end());
   }
-  plan.waiting = static_cast<size_t>(
-      std::count_if(left_out.begin(), left_out.end(), [&](LocationId id) { return !taken.contains(id); }));
+  plan.waiting = static_cast<size_t>(std::count_if(
+      left_out.begin(), left_out.end(), [&](LocationId id) { return !taken.contains(id); }));
 }
 
 }  // namespace
 
-std::vector<ProgramPlan> make_plan(const Catalog& catalog, const Runs& runs, const Analysis& analysis) {
+std::vector<ProgramPlan> make_plan(const Catalog& catalog, const Runs& runs,
+                                   const Analysis& analysis) {
   std::map<format::BuildId, std::vector<size_t>> failures_by_build;
   for (size_t index = runs.failed.size(); index-- > 0;) {
     if (runs.failed[index].failure) failures_by_build[runs.failed[index].build_id].push_back(index);
@@ -152,13 +167,16 @@ std::vector<ProgramPlan> make_plan(const Catalog& catalog, const Runs& runs, con
   for (const auto& [build, newest_first] : failures_by_build) {
     Experience experience;
     for (const size_t index : newest_first) {
-      learn(runs.failed[index], analysis.by_failure[index], count_passing_under_plan(runs, build) > 0, experience);
+      learn(runs.failed[index], analysis.by_failure[index],
+            count_passing_under_plan(runs, build) > 0, experience);
     }
     std::vector<Lead> leads;
     for (const size_t index : newest_first) {
-      for (const FailureRead& read : runs.failed[index].failure->reads) add_leads(catalog, read, experience, leads);
+      for (const FailureRead& read : runs.failed[index].failure->reads)
+        add_leads(catalog, read, experience, leads);
     }
-    choose(std::move(leads), plans.emplace_back(ProgramPlan{build, runs.failed[newest_first[0]].program, {}}));
+    choose(std::move(leads),
+           plans.emplace_back(ProgramPlan{build, runs.failed[newest_first[0]].program, {}}));
   }
   return plans;
 }

@@ -21,6 +21,7 @@ struct ProgramPlan {
 };
 
 // Draws on every failure so far. A location that a failure has cleared makes room for the next.
-std::vector<ProgramPlan> make_plan(const Catalog& catalog, const Runs& runs, const Analysis& analysis);
+std::vector<ProgramPlan> make_plan(const Catalog& catalog, const Runs& runs,
+                                   const Analysis& analysis);
 
 }  // namespace ptmon::localizer

@@ -13,30 +13,36 @@
 
 namespace ptmon::localizer {
 
-std::filesystem::path write_plan(const std::filesystem::path& folder, const std::vector<ProgramPlan>& plan) {
+std::filesystem::path write_plan(const std::filesystem::path& folder,
+                                 const std::vector<ProgramPlan>& plan) {
   std::string contents;
   format::RecordWriter writer(format::kPlanMagic, contents);
   for (const ProgramPlan& program : plan) {
-    writer.write(format::PlanProgram{program.build_id}, format::bytes_of(os::file_name(program.program)));
+    writer.write(format::PlanProgram{program.build_id},
+                 format::bytes_of(os::file_name(program.program)));
     for (const PlannedTarget& planned : program.targets) writer.write(planned.target);
   }
   writer.finish();
 
   std::filesystem::path path = folder / format::kPlanFileName;
   if (contents.size() > format::kMaxPlanBytes) {
-    throw Error(fmt::format("{}: {} builds have failed there, which is too many for one plan. "
-                            "Move the dumps of old builds away", folder.string(), plan.size()));
+    throw Error(
+        fmt::format("{}: {} builds have failed there, which is too many for one plan. "
+                    "Move the dumps of old builds away",
+                    folder.string(), plan.size()));
   }
   std::string temporary = folder / ".plan-XXXXXX";
   const os::Descriptor file(mkstemp(temporary.data()));
   // A plan holds no data of the host's, and root may write it for a service's own user to read.
-  const bool written = file.valid() && fchmod(file.get(), 0644) == 0 &&
-                       write(file.get(), contents.data(), contents.size()) == std::ssize(contents) &&
-                       rename(temporary.c_str(), path.c_str()) == 0;
+  const bool written =
+      file.valid() && fchmod(file.get(), 0644) == 0 &&
+      write(file.get(), contents.data(), contents.size()) == std::ssize(contents) &&
+      rename(temporary.c_str(), path.c_str()) == 0;
   if (!written) {
     const int error = errno;
     if (file.valid()) unlink(temporary.c_str());
-    throw Error(fmt::format("cannot write {}: {}. Run this as the folder's owner", path.string(), os::error_text(error)));
+    throw Error(fmt::format("cannot write {}: {}. Run this as the folder's owner", path.string(),
+                            os::error_text(error)));
   }
   return path;
 }

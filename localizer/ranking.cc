@@ -9,7 +9,8 @@ namespace {
 constexpr size_t kMostPerFailure = 5;
 
 bool is_same_access(const Access& a, const Access& b) {
-  return a.site == b.site && a.op == b.op && a.thread == b.thread && (a.time == b.time || !a.executed || !b.executed);
+  return a.site == b.site && a.op == b.op && a.thread == b.thread &&
+         (a.time == b.time || !a.executed || !b.executed);
 }
 
 std::vector<Access> accesses_missing_from(const Finding& kept, const Finding& other) {
@@ -41,14 +42,17 @@ bool absorb(Finding& kept, const Finding& other) {
   const auto thread = [](const Access& access) { return access.thread; };
   const std::vector<Access> more = accesses_missing_from(kept, other);
   const bool is_same_encounter = set_of(kept, thread) == set_of(other, thread) &&
-                                 other.relevance == Relevance::kFeedsClosely && kept.kind != Kind::kDeadlock;
+                                 other.relevance == Relevance::kFeedsClosely &&
+                                 kept.kind != Kind::kDeadlock;
   if (!more.empty() && !is_same_encounter) return false;
   if (other.evidence < kept.evidence) return true;
-  if (kept.accesses.size() + more.size() > Finding::kMostAccesses) return more.size() < other.accesses.size();
+  if (kept.accesses.size() + more.size() > Finding::kMostAccesses)
+    return more.size() < other.accesses.size();
 
   add_methods(kept, other);
   if (more.empty()) return true;
-  if (other.kind == Kind::kMultiVariable && kept.kind == Kind::kOrderViolation) kept.kind = other.kind;
+  if (other.kind == Kind::kMultiVariable && kept.kind == Kind::kOrderViolation)
+    kept.kind = other.kind;
   if (more.size() == other.accesses.size() || other.kind == Kind::kMultiVariable) {
     kept.what_went_wrong += " " + other.what_went_wrong;
   }
@@ -62,7 +66,8 @@ bool absorb(Finding& kept, const Finding& other) {
 bool is_same_bug(const Catalog& catalog, const Finding& a, const Finding& b) {
   const auto line = [&](const Access& access) {
     const decoder::Site& site = catalog.site(access.site);
-    return std::tuple(site.build_id, site.file, site.file.empty() ? site.offset : static_cast<uint64_t>(site.line));
+    return std::tuple(site.build_id, site.file,
+                      site.file.empty() ? site.offset : static_cast<uint64_t>(site.line));
   };
   const auto first = set_of(a, line);
   const auto second = set_of(b, line);
@@ -79,18 +84,23 @@ auto strength(const Finding& finding) {
 
 std::vector<Finding> merge_within_failure(std::vector<Finding> findings) {
   std::stable_sort(findings.begin(), findings.end(), [](const Finding& a, const Finding& b) {
-    return std::pair(a.relevance > Relevance::kFeeds, strength(a)) < std::pair(b.relevance > Relevance::kFeeds, strength(b));
+    return std::pair(a.relevance > Relevance::kFeeds, strength(a)) <
+           std::pair(b.relevance > Relevance::kFeeds, strength(b));
   });
   std::vector<Finding> merged;
   for (Finding& finding : findings) {
-    if (!merged.empty() && merged[0].relevance <= Relevance::kFeeds && finding.relevance > Relevance::kFeeds) break;
-    const bool absorbed = std::any_of(merged.begin(), merged.end(), [&](Finding& kept) { return absorb(kept, finding); });
+    if (!merged.empty() && merged[0].relevance <= Relevance::kFeeds &&
+        finding.relevance > Relevance::kFeeds)
+      break;
+    const bool absorbed = std::any_of(merged.begin(), merged.end(),
+                                      [&](Finding& kept) { return absorb(kept, finding); });
     if (!absorbed && merged.size() < kMostPerFailure) merged.push_back(std::move(finding));
   }
   return merged;
 }
 
-std::vector<Finding> rank_across_failures(const Catalog& catalog, std::vector<std::vector<Finding>> by_failure) {
+std::vector<Finding> rank_across_failures(const Catalog& catalog,
+                                          std::vector<std::vector<Finding>> by_failure) {
   struct Entry {
     Finding finding;
     size_t best_place;
@@ -119,7 +129,9 @@ std::vector<Finding> rank_across_failures(const Catalog& catalog, std::vector<st
     }
   }
   std::stable_sort(entries.begin(), entries.end(), [](const Entry& a, const Entry& b) {
-    const auto is_unlinked = [](const Entry& entry) { return entry.finding.relevance > Relevance::kFeeds; };
+    const auto is_unlinked = [](const Entry& entry) {
+      return entry.finding.relevance > Relevance::kFeeds;
+    };
     return std::tuple(is_unlinked(a), a.best_place, strength(a.finding), b.finding.failures) <
            std::tuple(is_unlinked(b), b.best_place, strength(b.finding), a.finding.failures);
   });

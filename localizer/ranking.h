@@ -12,6 +12,7 @@ namespace ptmon::localizer {
 std::vector<Finding> merge_within_failure(std::vector<Finding> findings);
 
 // Each inner list is one failure's, merged as above.
-std::vector<Finding> rank_across_failures(const Catalog& catalog, std::vector<std::vector<Finding>> by_failure);
+std::vector<Finding> rank_across_failures(const Catalog& catalog,
+                                          std::vector<std::vector<Finding>> by_failure);
 
 }  // namespace ptmon::localizer

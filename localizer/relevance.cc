@@ -20,14 +20,18 @@ std::vector<Relevance> relevance_of_objects(const Timeline& failed) {
   for (const decoder::Watch& watch : failed.watches) {
     if (!watch.planned) continue;
     if (watch.object != decoder::kNoObject) relevance[watch.object] = Relevance::kPlanned;
-    if (watch.instruction != decoder::kNoSite) by_instruction[watch.instruction] = Relevance::kPlanned;
+    if (watch.instruction != decoder::kNoSite)
+      by_instruction[watch.instruction] = Relevance::kPlanned;
   }
 
-  for (const decoder::FailureRead& read : failed.failure ? failed.failure->reads : std::vector<decoder::FailureRead>{}) {
-    const Relevance level = read.distance <= kCloseDistance ? Relevance::kFeedsClosely : Relevance::kFeeds;
+  for (const decoder::FailureRead& read :
+       failed.failure ? failed.failure->reads : std::vector<decoder::FailureRead>{}) {
+    const Relevance level =
+        read.distance <= kCloseDistance ? Relevance::kFeedsClosely : Relevance::kFeeds;
     for (ObjectId id = 0; read.address && id < failed.objects.size(); ++id) {
       const decoder::Object& object = failed.objects[id];
-      if (object.kind == decoder::ObjectKind::kMemory && object.overlaps(*read.address, read.size)) {
+      if (object.kind == decoder::ObjectKind::kMemory &&
+          object.overlaps(*read.address, read.size)) {
         raise(relevance[id], level);
       }
     }
@@ -42,7 +46,8 @@ std::vector<Relevance> relevance_of_objects(const Timeline& failed) {
     }
   }
   if (failed.failure) {
-    for (const decoder::Wait& wait : failed.failure->waits) relevance[wait.object] = Relevance::kFeedsClosely;
+    for (const decoder::Wait& wait : failed.failure->waits)
+      relevance[wait.object] = Relevance::kFeedsClosely;
   }
   return relevance;
 }

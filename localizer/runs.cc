@@ -19,9 +19,11 @@ struct Entry {
   format::Process process;
 };
 
-void list_folder(const fs::path& folder, std::vector<fs::path>& files, std::vector<std::string>& warnings) {
+void list_folder(const fs::path& folder, std::vector<fs::path>& files,
+                 std::vector<std::string>& warnings) {
   std::error_code error;
-  for (fs::directory_iterator next(folder, error); !error && next != fs::directory_iterator(); next.increment(error)) {
+  for (fs::directory_iterator next(folder, error); !error && next != fs::directory_iterator();
+       next.increment(error)) {
     const std::string name = next->path().filename();
     // Hidden files include dumps that are still being written.
     if (name.starts_with('.') || name == format::kPlanFileName) continue;
@@ -33,18 +35,21 @@ void list_folder(const fs::path& folder, std::vector<fs::path>& files, std::vect
     }
   }
   if (error) {
-    warnings.push_back(fmt::format("{}: cannot list it: {}. Dumps are private to the user who ran the program",
-                                   folder.string(), error.message()));
+    warnings.push_back(
+        fmt::format("{}: cannot list it: {}. Dumps are private to the user who ran the program",
+                    folder.string(), error.message()));
   }
 }
 
-std::vector<fs::path> list_files(const std::vector<fs::path>& paths, std::vector<std::string>& warnings) {
+std::vector<fs::path> list_files(const std::vector<fs::path>& paths,
+                                 std::vector<std::string>& warnings) {
   std::vector<fs::path> files;
   for (const fs::path& path : paths) {
     std::error_code error;
     const fs::file_status status = fs::status(path, error);
     if (error) {
-      throw Error(fmt::format("{}: {}. Give a dump, or the folder that PTMON_DIR named", path.string(), error.message()));
+      throw Error(fmt::format("{}: {}. Give a dump, or the folder that PTMON_DIR named",
+                              path.string(), error.message()));
     }
     if (fs::is_directory(status)) {
       list_folder(path, files, warnings);
@@ -71,10 +76,12 @@ bool has_writes_after(const Timeline& failed, uint64_t time) {
 }
 
 void add_process(std::vector<Entry> dumps, decoder::Decoder& decoder, Runs& runs) {
-  std::sort(dumps.begin(), dumps.end(),
-            [](const Entry& a, const Entry& b) { return a.process.dumped_at > b.process.dumped_at; });
-  const auto failure = std::find_if(dumps.begin(), dumps.end(),
-                                    [](const Entry& entry) { return entry.process.verdict == Verdict::kFailed; });
+  std::sort(dumps.begin(), dumps.end(), [](const Entry& a, const Entry& b) {
+    return a.process.dumped_at > b.process.dumped_at;
+  });
+  const auto failure = std::find_if(dumps.begin(), dumps.end(), [](const Entry& entry) {
+    return entry.process.verdict == Verdict::kFailed;
+  });
   const Timeline* failed = nullptr;
   if (failure == dumps.end()) {
     ++runs.passed;
@@ -82,11 +89,13 @@ void add_process(std::vector<Entry> dumps, decoder::Decoder& decoder, Runs& runs
     failed = &runs.failed.emplace_back(decoder.decode(decoder::read_dump(failure->path)));
   }
   // The latest dump that is healthy stands for the rest.
-  const auto healthy = std::find_if(failed != nullptr ? failure : dumps.begin(), dumps.end(), [&](const Entry& entry) {
-    return entry.process.verdict != Verdict::kFailed &&
-           (failed == nullptr || has_writes_after(*failed, entry.process.dumped_at));
-  });
-  if (healthy != dumps.end()) runs.passing.push_back(only_accesses(decoder.decode(decoder::read_dump(healthy->path))));
+  const auto healthy = std::find_if(
+      failed != nullptr ? failure : dumps.begin(), dumps.end(), [&](const Entry& entry) {
+        return entry.process.verdict != Verdict::kFailed &&
+               (failed == nullptr || has_writes_after(*failed, entry.process.dumped_at));
+      });
+  if (healthy != dumps.end())
+    runs.passing.push_back(only_accesses(decoder.decode(decoder::read_dump(healthy->path))));
 }
 
 }  // namespace
@@ -102,10 +111,13 @@ Runs load_runs(const std::vector<fs::path>& paths, decoder::Decoder& decoder) {
       runs.warnings.emplace_back(error.what());
     }
   }
-  if (processes.empty() && !runs.warnings.empty()) throw Error(fmt::format("{}", fmt::join(runs.warnings, "\n")));
+  if (processes.empty() && !runs.warnings.empty())
+    throw Error(fmt::format("{}", fmt::join(runs.warnings, "\n")));
   if (processes.empty()) {
-    throw Error(fmt::format("no dumps in {0}. A program leaves one when it ends, if it has started a thread. "
-                            "Try `ptmon run --dir {0} -- PROGRAM`", paths.at(0).string()));
+    throw Error(fmt::format(
+        "no dumps in {0}. A program leaves one when it ends, if it has started a thread. "
+        "Try `ptmon run --dir {0} -- PROGRAM`",
+        paths.at(0).string()));
   }
 
   for (auto& [id, dumps] : processes) {
@@ -115,8 +127,9 @@ Runs load_runs(const std::vector<fs::path>& paths, decoder::Decoder& decoder) {
       runs.warnings.emplace_back(error.what());
     }
   }
-  std::sort(runs.failed.begin(), runs.failed.end(),
-            [](const Timeline& a, const Timeline& b) { return a.process.wall_clock < b.process.wall_clock; });
+  std::sort(runs.failed.begin(), runs.failed.end(), [](const Timeline& a, const Timeline& b) {
+    return a.process.wall_clock < b.process.wall_clock;
+  });
   for (std::string& warning : decoder.take_warnings()) runs.warnings.push_back(std::move(warning));
   return runs;
 }

@@ -22,7 +22,8 @@ bool claim_ending() {
   const uint32_t self = os::thread_id();
   uint32_t first = 0;
   while (!ending_thread.compare_exchange_strong(first, self) && first != self) {
-    if (!os::wait_until(ending_thread, kLongestWait, [](uint32_t owner) { return owner == 0; })) return false;
+    if (!os::wait_until(ending_thread, kLongestWait, [](uint32_t owner) { return owner == 0; }))
+      return false;
     os::sleep_for(kHeadStart);
     first = 0;
   }
@@ -31,7 +32,9 @@ bool claim_ending() {
 
 class MaskScope {
  public:
-  explicit MaskScope(uint64_t mask) { os::sys(SYS_rt_sigprocmask, SIG_SETMASK, &mask, &saved_, sizeof mask); }
+  explicit MaskScope(uint64_t mask) {
+    os::sys(SYS_rt_sigprocmask, SIG_SETMASK, &mask, &saved_, sizeof mask);
+  }
   MaskScope(const MaskScope&) = delete;
   MaskScope& operator=(const MaskScope&) = delete;
   ~MaskScope() { os::sys(SYS_rt_sigprocmask, SIG_SETMASK, &saved_, nullptr, sizeof saved_); }
@@ -52,8 +55,9 @@ void write_request_on_dump_stack() {
   asm volatile("xchg %%rsp, %%rbx; call *%%rax; mov %%rbx, %%rsp"
                : "+a"(write), "+b"(top)
                :
-               : "rcx", "rdx", "rsi", "rdi", "r8", "r9", "r10", "r11", "xmm0", "xmm1", "xmm2", "xmm3", "xmm4", "xmm5",
-                 "xmm6", "xmm7", "xmm8", "xmm9", "xmm10", "xmm11", "xmm12", "xmm13", "xmm14", "xmm15", "cc", "memory");
+               : "rcx", "rdx", "rsi", "rdi", "r8", "r9", "r10", "r11", "xmm0", "xmm1", "xmm2",
+                 "xmm3", "xmm4", "xmm5", "xmm6", "xmm7", "xmm8", "xmm9", "xmm10", "xmm11", "xmm12",
+                 "xmm13", "xmm14", "xmm15", "cc", "memory");
 }
 
 uint32_t own_number() { return current_thread != nullptr ? current_thread->number.load() : 0; }
@@ -72,7 +76,7 @@ void dump_for_signal(const siginfo_t& info, const ucontext_t& context) {
                     .signal_code = info.si_code,
                     .verdict = format::Verdict::kFailed,
                     .cause = format::Cause::kSignal,
-.signalled_at = time};
+                    .signalled_at = time};
   request.own_position = registers_of(context);
   request.stop = Stop::kEveryThread;
   write_request_on_dump_stack();

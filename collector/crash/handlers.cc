@@ -18,7 +18,8 @@ constinit std::array<struct sigaction, SIGSYS + 1> host_actions{};
 constinit std::atomic<bool> installed = false;
 
 void queue_to_self(siginfo_t& info) {
-  if (os::sys(SYS_rt_tgsigqueueinfo, os::process_id(), os::thread_id(), info.si_signo, &info) != 0) {
+  if (os::sys(SYS_rt_tgsigqueueinfo, os::process_id(), os::thread_id(), info.si_signo, &info) !=
+      0) {
     os::sys(SYS_tgkill, os::process_id(), os::thread_id(), info.si_signo);
   }
 }
@@ -44,7 +45,8 @@ bool take_abort_in_progress() {
   static constinit std::atomic<const AbortMessage*> last_message = nullptr;
   const AbortMessage* message = process.abort_message != nullptr ? *process.abort_message : nullptr;
   const bool has_new_message = last_message.exchange(message) != message;
-  return (current_thread != nullptr && std::exchange(current_thread->aborting, false)) || has_new_message;
+  return (current_thread != nullptr && std::exchange(current_thread->aborting, false)) ||
+         has_new_message;
 }
 
 // A container's first process ignores a signal that it sends itself. A fault comes again by

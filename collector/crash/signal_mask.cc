@@ -28,7 +28,8 @@ void hide_blocked_faults() {
 
 void block_hidden_faults() {
   if (current_thread == nullptr) return;
-  const uint64_t hidden = std::exchange(current_thread->hidden_blocked_signals, 0) & hideable_signals();
+  const uint64_t hidden =
+      std::exchange(current_thread->hidden_blocked_signals, 0) & hideable_signals();
   if (hidden != 0) os::sys(SYS_rt_sigprocmask, SIG_BLOCK, &hidden, nullptr, sizeof hidden);
 }
 

@@ -67,20 +67,21 @@ void write_thread(RecordWriter& writer, const ThreadSlot& thread, const DumpRequ
   const format::SyncEvent waiting{0, 0, thread.waiting, 0};
   const uint32_t number = thread.number;
   const bool joins = waiting.op() == format::SyncOp::kJoin;
-  writer.write(format::Thread{.registers = position_in_dump(thread, request),
-                              .start_routine = thread.start_routine,
-                              .start_argument = thread.start_argument,
-                              .stack_begin = thread.stack_begin,
-                              .stack_anchor = thread.stack_anchor,
-                              .started_at = thread.started_at,
-                              .ended_at = thread.ended_at,
-                              .waiting_for = joins ? threads.number_of(waiting.detail()) : waiting.detail(),
-                              .waiting_site = thread.waiting_site,
-                              .number = number,
-                              .tid = thread.tid,
-                              .routine_ordinal = thread.routine_ordinal,
-                              .waiting_in = waiting.op()},
-               format::bytes_of(thread_name(thread, workspace.text)));
+  writer.write(
+      format::Thread{.registers = position_in_dump(thread, request),
+                     .start_routine = thread.start_routine,
+                     .start_argument = thread.start_argument,
+                     .stack_begin = thread.stack_begin,
+                     .stack_anchor = thread.stack_anchor,
+                     .started_at = thread.started_at,
+                     .ended_at = thread.ended_at,
+                     .waiting_for = joins ? threads.number_of(waiting.detail()) : waiting.detail(),
+                     .waiting_site = thread.waiting_site,
+                     .number = number,
+                     .tid = thread.tid,
+                     .routine_ordinal = thread.routine_ordinal,
+                     .waiting_in = waiting.op()},
+      format::bytes_of(thread_name(thread, workspace.text)));
 
   const auto write_events = [&](uint64_t first, std::span<const format::SyncEvent> events) {
     // The slot of an ended thread may have been reused while it was copied.
@@ -118,9 +119,9 @@ void capture_stacks(const DumpRequest& request) {
   const bool failed = request.ending.verdict == Verdict::kFailed;
   capture_stack(current_thread, request.own_position,
                 failed ? kFailingStackBytes : kShortStackBytes, failed);
-  const size_t limit = std::clamp(kAllStacksBytes / std::max(threads.live(), 1U), kShortStackBytes,
-                                  request.ending.verdict == Verdict::kPassed ? kShortStackBytes
-                                                                             : kOtherStackBytes);
+  const size_t limit =
+      std::clamp(kAllStacksBytes / std::max(threads.live(), 1U), kShortStackBytes,
+                 request.ending.verdict == Verdict::kPassed ? kShortStackBytes : kOtherStackBytes);
   threads.for_each([&](const ThreadSlot& thread) {
     if (failed) workspace.memory.add_pointer(thread.start_argument);
     if (&thread != current_thread) capture_stack(&thread, position_of(thread), limit, failed);
@@ -149,12 +150,13 @@ void write_modules(RecordWriter& writer, Verdict verdict) {
       if (segment.p_type != PT_LOAD || (segment.p_flags & PF_W) == 0) continue;
       const uintptr_t begin = module.bias + segment.p_vaddr;
       constant_end = std::min(constant_end, begin);
-      const size_t size = wants_data ? std::min({segment.p_memsz, kDataSegmentBytes, data_left}) : 0;
+      const size_t size =
+          wants_data ? std::min({segment.p_memsz, kDataSegmentBytes, data_left}) : 0;
       if (size > 0) workspace.memory.add_range(begin, size, true);
       data_left -= size;
     }
-    workspace.memory.exclude(module.begin,
-                             module.role == format::ModuleRole::kMonitor ? module.end : constant_end);
+    workspace.memory.exclude(
+        module.begin, module.role == format::ModuleRole::kMonitor ? module.end : constant_end);
   }
   for (const FormerModule& shared : former_modules()) {
     const FormerModule former = shared;  // NOLINT(performance-unnecessary-copy-initialization)

@@ -7,9 +7,9 @@
 namespace ptmon::collector {
 
 struct DumpRequest {
-  format::Process ending;         // the verdict and the cause; the writer adds the rest
+  format::Process ending;          // the verdict and the cause; the writer adds the rest
   format::Registers own_position;  // of the calling thread, if it is the host's
-  Stop stop = Stop::kNobody;      // with kEveryThread they stay stopped, for the core file
+  Stop stop = Stop::kNobody;       // with kEveryThread they stay stopped, for the core file
   SamplePosition sample = nullptr;
 };
 

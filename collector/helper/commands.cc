@@ -85,8 +85,9 @@ std::string Commands::dump(format::Verdict verdict) {
                                 .sample = Engine::sample_position},
                                &path);
   if (error == 0) return reply_with_note(format::NoteKind::kDumpPath, path.view());
-  return refuse(write_failure(path, error).append(
-      ". Free some space there, or restart the process with a PTMON_DIR that it can write"));
+  return refuse(write_failure(path, error)
+                    .append(". Free some space there, or restart the process with a PTMON_DIR that "
+                            "it can write"));
 }
 
 std::string Commands::status() {
@@ -109,7 +110,8 @@ std::string Commands::answer(const format::Request& request) {
     case format::Command::kStatus: reply = status(); break;
     case format::Command::kDump: reply = dump(format::Verdict::kLive); break;
     case format::Command::kDumpFailed: reply = dump(format::Verdict::kFailed); break;
-    default: reply = refuse("its libptmon.so is too old for this command. Restart it with a newer one");
+    default:
+      reply = refuse("its libptmon.so is too old for this command. Restart it with a newer one");
   }
   engine_.excuse_time();
   return reply;

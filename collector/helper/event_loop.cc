@@ -61,7 +61,8 @@ class Client : public std::enable_shared_from_this<Client> {
   void reply() {
     reply_ = commands_.answer(request_);
     restart_deadline();
-    asio::async_write(socket_, asio::buffer(reply_), [self = shared_from_this()](ErrorCode, size_t) {});
+    asio::async_write(socket_, asio::buffer(reply_),
+                      [self = shared_from_this()](ErrorCode, size_t) {});
   }
 
   Local::socket socket_;
@@ -93,7 +94,8 @@ class EventLoop {
  private:
   static int open_doorbell() {
     const uint64_t mask = signal_bit(HelperLink::kDoorbell);
-    return static_cast<int>(os::sys(SYS_signalfd4, -1, &mask, sizeof mask, SFD_NONBLOCK | SFD_CLOEXEC));
+    return static_cast<int>(
+        os::sys(SYS_signalfd4, -1, &mask, sizeof mask, SFD_NONBLOCK | SFD_CLOEXEC));
   }
 
   void serve_threads() {

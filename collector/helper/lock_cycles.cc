@@ -48,7 +48,8 @@ void LockCycles::update_waiters() {
     if (!thread.is_running() || !can_deadlock(unpack(waiting).op())) return;
     Waiter waiter{&thread, thread.number, waiting, thread.ring.count(), time, false, false, {}};
     const auto before = std::find_if(waiters_.begin(), waiters_.end(), [&](const Waiter& old) {
-      return old.number == waiter.number && old.waiting == waiting && old.progress == waiter.progress;
+      return old.number == waiter.number && old.waiting == waiting &&
+             old.progress == waiter.progress;
     });
     if (before != waiters_.end()) waiter = *before;
     waiter.stuck = time >= waiter.since + kLeastWait;

@@ -34,27 +34,32 @@ bool is_early(const void* block) {
 
 PTMON_HOOK(void*, malloc, (size_t size)) {
   const auto call = next().malloc;
-  if (call == nullptr) [[unlikely]] return allocate_early(size);
+  if (call == nullptr) [[unlikely]]
+    return allocate_early(size);
   return allocated(call(size), size, PTMON_CALLER);
 }
 
 PTMON_HOOK(void*, calloc, (size_t count, size_t size)) {
   const auto call = next().calloc;
-  if (call == nullptr) [[unlikely]] return allocate_early(count * size);
+  if (call == nullptr) [[unlikely]]
+    return allocate_early(count * size);
   return allocated(call(count, size), count * size, PTMON_CALLER);
 }
 
 PTMON_HOOK(void, free, (void* block)) {
-  if (is_early(block)) [[unlikely]] return;
+  if (is_early(block)) [[unlikely]]
+    return;
   const auto call = next().free;
-  if (call == nullptr) [[unlikely]] return;
+  if (call == nullptr) [[unlikely]]
+    return;
   freeing(block, PTMON_CALLER);
   call(block);
 }
 
 PTMON_HOOK(void*, realloc, (void* block, size_t size)) {
   const auto call = next().realloc;
-  if (call == nullptr || is_early(block)) [[unlikely]] return reallocate_early(block, size);
+  if (call == nullptr || is_early(block)) [[unlikely]]
+    return reallocate_early(block, size);
   const Caller caller = PTMON_CALLER;
   freeing(block, caller);
   void* moved = call(block, size);

@@ -8,7 +8,7 @@
 #include "collector/state/thread_table.h"
 
 // Exports `symbol` under a C++ name of its own, so that it need not repeat libc's declaration.
-#define PTMON_HOOK_AS(symbol, result, name, parameters)                   \
+#define PTMON_HOOK_AS(symbol, result, name, parameters)                         \
   [[gnu::visibility("default")]] result hook_##name parameters __asm__(symbol); \
   result hook_##name parameters
 #define PTMON_HOOK(result, name, parameters) PTMON_HOOK_AS(#name, result, name, parameters)

@@ -15,13 +15,15 @@ namespace {
 }
 
 template <typename Lock>
-[[gnu::always_inline]] inline int acquire(SyncOp op, int (*call)(Lock*), Lock* lock, Caller caller) {
+[[gnu::always_inline]] inline int acquire(SyncOp op, int (*call)(Lock*), Lock* lock,
+                                          Caller caller) {
   return acquired(op, lock, caller,
                   wait_in(op, address_of(lock), caller, [&] { return call(lock); }));
 }
 
 template <typename Lock>
-[[gnu::always_inline]] inline int release(SyncOp op, int (*call)(Lock*), Lock* lock, Caller caller) {
+[[gnu::always_inline]] inline int release(SyncOp op, int (*call)(Lock*), Lock* lock,
+                                          Caller caller) {
   record(op, address_of(lock), 0, caller);
   return call(lock);
 }
@@ -29,20 +31,24 @@ template <typename Lock>
 }  // namespace
 
 // NOLINTBEGIN(bugprone-macro-parentheses): the arguments are types and names
-#define PTMON_BLOCKING(name, Lock, op) \
-  PTMON_HOOK(int, name, (Lock * lock)) { return acquire(SyncOp::op, next().name, lock, PTMON_CALLER); }
-#define PTMON_RELEASING(name, Lock, op) \
-  PTMON_HOOK(int, name, (Lock * lock)) { return release(SyncOp::op, next().name, lock, PTMON_CALLER); }
-#define PTMON_TRYING(name, Lock, op)                                  \
-  PTMON_HOOK(int, name, (Lock * lock)) {                              \
+#define PTMON_BLOCKING(name, Lock, op)                           \
+  PTMON_HOOK(int, name, (Lock * lock)) {                         \
+    return acquire(SyncOp::op, next().name, lock, PTMON_CALLER); \
+  }
+#define PTMON_RELEASING(name, Lock, op)                          \
+  PTMON_HOOK(int, name, (Lock * lock)) {                         \
+    return release(SyncOp::op, next().name, lock, PTMON_CALLER); \
+  }
+#define PTMON_TRYING(name, Lock, op)                                    \
+  PTMON_HOOK(int, name, (Lock * lock)) {                                \
     return acquired(SyncOp::op, lock, PTMON_CALLER, next().name(lock)); \
   }
-#define PTMON_TIMED(name, Lock, op)                                             \
-  PTMON_HOOK(int, name, (Lock * lock, const timespec* deadline)) {              \
+#define PTMON_TIMED(name, Lock, op)                                               \
+  PTMON_HOOK(int, name, (Lock * lock, const timespec* deadline)) {                \
     return acquired(SyncOp::op, lock, PTMON_CALLER, next().name(lock, deadline)); \
   }
-#define PTMON_CLOCKED(name, Lock, op)                                                  \
-  PTMON_HOOK(int, name, (Lock * lock, clockid_t clock, const timespec* deadline)) {    \
+#define PTMON_CLOCKED(name, Lock, op)                                                    \
+  PTMON_HOOK(int, name, (Lock * lock, clockid_t clock, const timespec* deadline)) {      \
     return acquired(SyncOp::op, lock, PTMON_CALLER, next().name(lock, clock, deadline)); \
   }
 // NOLINTEND(bugprone-macro-parentheses)

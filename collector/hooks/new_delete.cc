@@ -63,14 +63,16 @@ bool is_standard_library(const void* address) {
 
 // Our code lies between the start of the library and its variables.
 bool is_ours(const void* address) {
-  return address_of(address) >= address_of(&library_start) && address_of(address) < address_of(&mode);
+  return address_of(address) >= address_of(&library_start) &&
+         address_of(address) < address_of(&mode);
 }
 
 // Whether `scope` has the operators.
 bool adopt_operators(void* scope) {
   const void* plain_new = dlsym(scope, kSymbols[0]);
   if (plain_new == nullptr || is_ours(plain_new)) return false;
-  bool standard = is_ours(reinterpret_cast<void*>(first_malloc)) && is_ours(reinterpret_cast<void*>(first_free));
+  bool standard = is_ours(reinterpret_cast<void*>(first_malloc)) &&
+                  is_ours(reinterpret_cast<void*>(first_free));
   for (size_t i = 0; i < kSymbols.size(); ++i) {
     void* symbol = dlsym(scope, kSymbols[i]);
     next_operators[i] = reinterpret_cast<Operator>(symbol);
@@ -112,7 +114,8 @@ void resolve_at_first_use() {
   if (mode == Mode::kUnresolved) resolve_at_first_use();
   if (next_operators[index] != nullptr) return next_operators[index](size, second, third);
   const size_t wanted = size == 0 ? 1 : size;
-  void* block = (traits & kAligned) != 0 ? first_aligned_alloc(second, wanted) : first_malloc(wanted);
+  void* block =
+      (traits & kAligned) != 0 ? first_aligned_alloc(second, wanted) : first_malloc(wanted);
   if (block == nullptr && (traits & kNoThrow) == 0) next().abort();
   return block;
 }
@@ -154,9 +157,9 @@ void resolve_new_and_delete() {
   dlerror();
 }
 
-#define PTMON_NEW_HOOK(symbol, traits)                                                      \
-  PTMON_HOOK(void*, symbol, (size_t size, uintptr_t second, uintptr_t third)) {             \
-    return allocate(k##symbol, traits, size, second, third, PTMON_CALLER);                  \
+#define PTMON_NEW_HOOK(symbol, traits)                                          \
+  PTMON_HOOK(void*, symbol, (size_t size, uintptr_t second, uintptr_t third)) { \
+    return allocate(k##symbol, traits, size, second, third, PTMON_CALLER);      \
   }
 #define PTMON_DELETE_HOOK(symbol, traits)                                      \
   PTMON_HOOK(void, symbol, (void* block, uintptr_t second, uintptr_t third)) { \

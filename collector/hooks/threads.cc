@@ -15,8 +15,8 @@ Result run_thread(void* slot) {
 }
 
 template <typename Result, typename Create>
-int create_thread(const pthread_attr_t* attributes, Result (*routine)(void*),
-                  void* argument, Caller caller, Create create) {
+int create_thread(const pthread_attr_t* attributes, Result (*routine)(void*), void* argument,
+                  Caller caller, Create create) {
   ThreadSlot* child =
       prepare_thread(reinterpret_cast<uintptr_t>(routine), address_of(argument), attributes);
   if (child == nullptr) return create(routine, argument);

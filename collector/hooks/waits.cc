@@ -33,8 +33,9 @@ PTMON_HOOK(int, pthread_cond_wait, (pthread_cond_t * condition, pthread_mutex_t*
 
 PTMON_HOOK(int, pthread_cond_timedwait,
            (pthread_cond_t * condition, pthread_mutex_t* mutex, const timespec* deadline)) {
-  return wait_for_condition(condition, mutex, PTMON_CALLER,
-                            [&] { return next().pthread_cond_timedwait(condition, mutex, deadline); });
+  return wait_for_condition(condition, mutex, PTMON_CALLER, [&] {
+    return next().pthread_cond_timedwait(condition, mutex, deadline);
+  });
 }
 
 PTMON_HOOK(int, pthread_cond_clockwait,

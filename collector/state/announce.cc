@@ -21,7 +21,8 @@ void write_if_ready(int descriptor, std::string_view text) {
 void announce(std::string_view text) { write_if_ready(STDERR_FILENO, text); }
 
 void announce_from_helper(std::string_view text) {
-  if (!os::survives_system_call(SYS_pidfd_open) || !os::survives_system_call(SYS_pidfd_getfd)) return;
+  if (!os::survives_system_call(SYS_pidfd_open) || !os::survives_system_call(SYS_pidfd_getfd))
+    return;
   const os::Descriptor self(os::sys(SYS_pidfd_open, os::process_id(), 0));
   const os::Descriptor output(os::sys(SYS_pidfd_getfd, self.get(), STDERR_FILENO, 0));
   if (output.valid()) write_if_ready(output.get(), text);

@@ -59,7 +59,8 @@ inline constinit std::atomic<bool> next_symbols_ready = false;
 void resolve_next_symbols();
 
 inline const NextSymbols& next() {
-  if (!next_symbols_ready.load(std::memory_order_acquire)) [[unlikely]] resolve_next_symbols();
+  if (!next_symbols_ready.load(std::memory_order_acquire)) [[unlikely]]
+    resolve_next_symbols();
   return next_symbols;
 }
 

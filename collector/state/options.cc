@@ -56,8 +56,9 @@ bool parse_sources(std::string_view text, Options& options) {
     const size_t length = std::min(text.find(','), text.size());
     const std::string_view word = trim({text.data(), length});
     text.remove_prefix(std::min(length + 1, text.size()));
-    const auto* known = std::find_if(format::kSourceNames.begin(), format::kSourceNames.end(),
-                                     [&](const auto& entry) { return same_word(word, entry.name); });
+    const auto* known =
+        std::find_if(format::kSourceNames.begin(), format::kSourceNames.end(),
+                     [&](const auto& entry) { return same_word(word, entry.name); });
     if (known == format::kSourceNames.end()) return false;
     sources |= known->source;
   }
@@ -74,7 +75,8 @@ struct Option {
 constexpr std::array<Option, 3> kOptions{{
     {"PTMON_DIR=", parse_folder, "give a shorter path. Using the default folder"},
     {"PTMON_BUDGET=", parse_budget, "give a percentage from 0 to 100, such as 0.5. Using 1"},
-    {"PTMON_SOURCES=", parse_sources, "give auto, or a list from pt,pmu,watch,timer,sync. Using auto"},
+    {"PTMON_SOURCES=", parse_sources,
+     "give auto, or a list from pt,pmu,watch,timer,sync. Using auto"},
 }};
 
 }  // namespace

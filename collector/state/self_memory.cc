@@ -21,7 +21,8 @@ size_t read_through_pipe(uintptr_t address, std::span<std::byte> into) {
   const os::Descriptor in(ends[1]);
   size_t done = 0;
   while (done < into.size()) {
-    const size_t size = std::min(into.size() - done, os::kPageSize - (address + done) % os::kPageSize);
+    const size_t size =
+        std::min(into.size() - done, os::kPageSize - (address + done) % os::kPageSize);
     if (os::sys(SYS_write, in.get(), address + done, size) != static_cast<long>(size)) break;
     os::sys(SYS_read, out.get(), &into[done], size);
     done += size;

@@ -51,7 +51,8 @@ struct ThreadSlot {
 
 // Null in the helper thread, and in threads that the table has no room for. The initial-exec model
 // keeps __tls_get_addr, which allocates, out of hooks and handlers.
-[[gnu::tls_model("initial-exec")]] inline constinit thread_local ThreadSlot* current_thread = nullptr;
+[[gnu::tls_model("initial-exec")]] inline constinit thread_local ThreadSlot* current_thread =
+    nullptr;
 
 class ThreadTable {
  public:

@@ -59,7 +59,7 @@ struct SlotLog {
   uint32_t unwatched_starts_at_begin;
   uint32_t last_thread;
   uint32_t streak_thread;
-  uint32_t streak;  // hits in a row by one thread
+  uint32_t streak;     // hits in a row by one thread
   uint32_t handovers;  // how often the current watch passed from thread to thread, outside libc
   bool armed;
   bool overrun;  // hits went unrecorded, which has ended the current watch

@@ -88,7 +88,8 @@ Engine::Parts::Parts(WatchLog& log, int wakeups, Governor& governor)
       plan(watcher, governor),
       rotation(watcher, governor, collector::plan.size()) {}
 
-Engine::Engine(int wakeups) : wakeups_(wakeups), governor_(process.options.budget_ppm, plan.size(), measure_usage()) {}
+Engine::Engine(int wakeups)
+    : wakeups_(wakeups), governor_(process.options.budget_ppm, plan.size(), measure_usage()) {}
 
 Engine::~Engine() { close_sources(); }
 
@@ -99,7 +100,9 @@ bool Engine::keeps_plan_armed() const {
 // A host may install a filter at any time, on all of its threads and so on ours.
 bool Engine::may_open_events() {
   const unsigned filters = os::count_filters();
-  if (std::exchange(filters_seen_, filters) == filters || os::survives_system_call(SYS_perf_event_open)) return true;
+  if (std::exchange(filters_seen_, filters) == filters ||
+      os::survives_system_call(SYS_perf_event_open))
+    return true;
   note_missing("watch and timer are", {.error = os::SourceCheck::kKilledByFilter});
   tried_sources_ = true;
   close_sources();
@@ -114,7 +117,9 @@ void Engine::close_sources() {
 
 bool Engine::open_sources() {
   const uint32_t wanted = process.options.sources & (format::kWatch | format::kTimer);
-  if (wanted == 0 || process.options.budget_ppm == 0 || (tried_sources_ && !parts_) || !may_open_events()) return false;
+  if (wanted == 0 || process.options.budget_ppm == 0 || (tried_sources_ && !parts_) ||
+      !may_open_events())
+    return false;
   if (std::exchange(tried_sources_, true)) return true;
   const uint32_t working = working_sources(wanted, governor_);
   WatchLog* log = working != 0 ? create_log() : nullptr;
@@ -174,7 +179,8 @@ uint64_t Engine::tick() {
   step(true);
   const Load now = load();
   uint64_t interval = governor_.host_is_idle() ? kIdleTick : kBusyTick;
-  if (!governor_.host_is_idle() && (now.timers || now.planned_watchpoints + now.rotating_watchpoints > 0)) {
+  if (!governor_.host_is_idle() &&
+      (now.timers || now.planned_watchpoints + now.rotating_watchpoints > 0)) {
     interval = kWatchingTick;
   }
   return std::clamp(governor_.affordable_time(now), kShortestTick, interval);

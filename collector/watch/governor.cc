@@ -48,14 +48,17 @@ void Account::raise_ceiling(int64_t ceiling) { ceiling_ = std::max(ceiling_, cei
 Governor::Governor(uint32_t budget_ppm, size_t planned_locations, const Usage& start)
     : budget_ppm_(budget_ppm),
       planned_locations_(planned_locations),
-      rotation_(0, kRotationCeiling * budget_ppm / kDefaultBudgetPpm), last_(start) {}
+      rotation_(0, kRotationCeiling * budget_ppm / kDefaultBudgetPpm),
+      last_(start) {}
 
 void Governor::start(uint32_t hit_cost) {
   hit_cost_ = hit_cost;
   if (planned_locations_ == 0) return;
-  const int64_t per_hit = int64_t{std::max(hit_cost, kLeastHitCostForAdvances)} * budget_ppm_ / kDefaultBudgetPpm;
+  const int64_t per_hit =
+      int64_t{std::max(hit_cost, kLeastHitCostForAdvances)} * budget_ppm_ / kDefaultBudgetPpm;
   location_advance_ = kLocationAdvanceHits * per_hit;
-  std::fill_n(locations_.begin(), planned_locations_, Account(location_advance_, location_advance_));
+  std::fill_n(locations_.begin(), planned_locations_,
+              Account(location_advance_, location_advance_));
   plan_upkeep_ = Account(kUpkeepAdvanceHits * per_hit, kUpkeepAdvanceHits * per_hit);
 }
 
@@ -83,7 +86,8 @@ void Governor::settle(const Usage& usage, const Load& load) {
   plan_upkeep_.pay(switches * plan_cost_per_switch(load));
   rotation_.pay(switches * rotation_cost_per_switch(load));
 
-  const uint64_t least_cpu = wall_time / 100 * (has_plan ? kLeastLoadWithPlan : kLeastLoadWithoutPlan);
+  const uint64_t least_cpu =
+      wall_time / 100 * (has_plan ? kLeastLoadWithPlan : kLeastLoadWithoutPlan);
   const auto budget = static_cast<int64_t>(std::max(cpu, least_cpu) / 1000 * budget_ppm_ / 1000);
   // The rings and the ticks cannot be thinned out, so they come first.
   const uint64_t fixed_cost = sync_cost + (ticks_.spent() - ticks_settled_);

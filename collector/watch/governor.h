@@ -19,7 +19,8 @@ class Account {
   Account() = default;
 
   // The advance can be spent at once. Half of all income goes to repay it.
-  Account(int64_t advance, int64_t ceiling) : balance_(advance), owed_(advance), ceiling_(ceiling) {}
+  Account(int64_t advance, int64_t ceiling)
+      : balance_(advance), owed_(advance), ceiling_(ceiling) {}
 
   void earn(int64_t amount);
   void pay(uint64_t amount);

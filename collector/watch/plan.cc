@@ -19,7 +19,8 @@ namespace {
 using format::TargetKind;
 
 constexpr uint64_t kStayAfterFree = 250 * os::kMillisecond;
-constexpr std::string_view kAdvice = " Run `pt-localize plan` on that folder after the next failure.";
+constexpr std::string_view kAdvice =
+    " Run `pt-localize plan` on that folder after the next failure.";
 
 constinit ModuleWalker walker;
 
@@ -152,7 +153,8 @@ void Plan::refresh() {
 
 bool Plan::may_move_on(const Entry& entry) {
   const uint64_t freed_at = entry.freed_at;
-  return freed_at != 0 && (entry.target.outlives_free == 0 || os::now() > freed_at + kStayAfterFree);
+  return freed_at != 0 &&
+         (entry.target.outlives_free == 0 || os::now() > freed_at + kStayAfterFree);
 }
 
 void Plan::on_allocation(uintptr_t site, size_t size, uintptr_t block) {

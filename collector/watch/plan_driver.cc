@@ -27,7 +27,8 @@ PlanDriver::Level PlanDriver::choose_level(size_t slot) {
   const int64_t advance = governor_.location_advance();
   const bool is_probe = plan.target(slot).kind == format::TargetKind::kOperand;
   if (balance >= advance * 2 / 3) location.by_budget = Level::kEverything;
-  if (balance <= advance / 6 && !is_probe) location.by_budget = std::max(location.by_budget, Level::kWrites);
+  if (balance <= advance / 6 && !is_probe)
+    location.by_budget = std::max(location.by_budget, Level::kWrites);
   if (balance <= 0) location.by_budget = Level::kNothing;
 
   // A probe's burst is usually a scan over many objects, of which any may be the one.
@@ -47,7 +48,8 @@ void PlanDriver::step_location(size_t slot) {
 
   const uintptr_t address = plan.address(slot);
   const Level level = choose_level(slot);
-  if (!running_ || address == 0 || level == Level::kNothing) return watcher_.disarm(slot, address != 0);
+  if (!running_ || address == 0 || level == Level::kNothing)
+    return watcher_.disarm(slot, address != 0);
   WatchMode mode = level == Level::kWrites ? WatchMode::kWriteOnly : WatchMode::kReadWrite;
   if (plan.target(slot).kind == format::TargetKind::kOperand) mode = WatchMode::kExecute;
 
@@ -59,7 +61,8 @@ void PlanDriver::step_location(size_t slot) {
     watcher_.disarm(slot, current.address == address && mode == WatchMode::kWriteOnly);
   }
   // Two thirds of the threads may be idle, but all of them together must not run up a large debt.
-  const int64_t hits_each = 3 * account.balance() / governor_.hit_cost() / std::max(threads.live(), 1U);
+  const int64_t hits_each =
+      3 * account.balance() / governor_.hit_cost() / std::max(threads.live(), 1U);
   watcher_.arm(slot,
                {.target = plan.target(slot),
                 .address = address,

@@ -13,7 +13,10 @@ namespace ptmon::collector {
 class Rotation {
  public:
   Rotation(Watcher& watcher, Governor& governor, size_t first_slot)
-      : watcher_(watcher), governor_(governor), first_slot_(first_slot), samples_read_(watcher.log().samples.count) {}
+      : watcher_(watcher),
+        governor_(governor),
+        first_slot_(first_slot),
+        samples_read_(watcher.log().samples.count) {}
 
   static bool can_afford_a_spell(Governor& governor);
   void step(bool may_watch, bool may_sample);

@@ -91,8 +91,10 @@ void Watcher::detach_all() {
 
 bool Watcher::arm_thread(Tap& tap, size_t slot, const format::Watch& watch) {
   // A planned location is topped up before it runs out. Rotation waits for the next tick.
-  const uint32_t wake_after = watch.target.kind != format::TargetKind::kNone ? hits_each_[slot] / 3 : 0;
-  os::Descriptor event = os::open_breakpoint(tap.tid, watch.address, watch.length, watch.mode, wake_after);
+  const uint32_t wake_after =
+      watch.target.kind != format::TargetKind::kNone ? hits_each_[slot] / 3 : 0;
+  os::Descriptor event =
+      os::open_breakpoint(tap.tid, watch.address, watch.length, watch.mode, wake_after);
   if (!event.valid()) return event.error() == ESRCH;
   if (!os::redirect(event.get(), tap.timer) || !os::allow_samples(event.get(), hits_each_[slot])) {
     return false;

@@ -18,7 +18,8 @@ bool is_filtered() { return sys(SYS_prctl, PR_GET_SECCOMP) != SECCOMP_MODE_DISAB
 
 unsigned count_filters() {
   if (!is_filtered()) return 0;
-  const Descriptor file(sys(SYS_openat, AT_FDCWD, "/proc/thread-self/status", O_RDONLY | O_CLOEXEC));
+  const Descriptor file(
+      sys(SYS_openat, AT_FDCWD, "/proc/thread-self/status", O_RDONLY | O_CLOEXEC));
   std::array<char, kPageSize> buffer{};
   const long size = sys(SYS_read, file.get(), buffer.data(), buffer.size());
   const std::string_view status(buffer.data(), size < 0 ? 0 : static_cast<size_t>(size));

@@ -1,4 +1,5 @@
-// Some seccomp filters kill the caller of a system call that they do not list. Nothing here allocates.
+// Some seccomp filters kill the caller of a system call that they do not list. Nothing here
+// allocates.
 #pragma once
 
 namespace ptmon::os {

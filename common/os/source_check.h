@@ -7,7 +7,7 @@
 namespace ptmon::os {
 
 struct SourceCheck {
-  static constexpr int kSilent = -1;         // the event opened, but delivered nothing
+  static constexpr int kSilent = -1;          // the event opened, but delivered nothing
   static constexpr int kKilledByFilter = -2;  // a seccomp filter punishes the call
 
   int error = 0;      // 0, an error number, or one of the above

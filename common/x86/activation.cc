@@ -41,7 +41,8 @@ std::optional<uint64_t> apply(const Node& node, uint64_t left, uint64_t right) {
 void bind(Activation& activation, Value value, uint64_t number) {
   number -= static_cast<uint64_t>(value.offset);
   const Node& node = activation.values().node(value.node);
-  if (node.kind == Kind::kZero || node.kind == Kind::kImageBase || node.kind == Kind::kUnknown) return;
+  if (node.kind == Kind::kZero || node.kind == Kind::kImageBase || node.kind == Kind::kUnknown)
+    return;
   if (!activation.numbers.try_emplace(value.node, number).second) return;
   // What a callee received is what its caller passed, though the caller's register is long gone.
   if (node.kind == Kind::kEntry && node.reg != format::kRsp && activation.callers.size() == 1) {
@@ -100,16 +101,19 @@ std::optional<Point> Activations::target_of(Activation& caller, Function::Index 
   if (!site.function->calls(call)) return std::nullopt;
   if (site.instruction().target != 0 || !site.import().empty()) return space_.callee_of(site);
   const Reg reg = site.instruction().destination.reg;
-  const auto pointer = reg != kNoReg ? caller.values().before(call, reg) : caller.values().loaded(call);
+  const auto pointer =
+      reg != kNoReg ? caller.values().before(call, reg) : caller.values().loaded(call);
   const auto target = pointer ? number({&caller, *pointer}) : std::nullopt;
   const auto module = target ? space_.module_at(*target) : std::nullopt;
   const auto entry = module && !module->is_runtime ? space_.point_at(*target) : std::nullopt;
-  return entry && entry->address() == module->bias + entry->function->entry() ? entry : std::nullopt;
+  return entry && entry->address() == module->bias + entry->function->entry() ? entry
+                                                                              : std::nullopt;
 }
 
 std::optional<Point> Activations::target_of(const Frame& frame) {
   const auto call = frame.interrupted ? std::nullopt : space_.point_at(frame.site());
-  if (!call || call->instruction().target != 0) return call ? space_.callee_of(*call) : std::nullopt;
+  if (!call || call->instruction().target != 0)
+    return call ? space_.callee_of(*call) : std::nullopt;
   Activation& caller = add(*call);
   caller.is_on_stack = caller.knows_callers = true;
   bind_registers(caller, frame);

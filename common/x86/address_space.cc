@@ -8,7 +8,8 @@ std::optional<Point> AddressSpace::point_at(uint64_t address) const {
   const auto module = module_at(address);
   if (!module) return std::nullopt;
   const Function* function = module->image->function_containing(address - module->bias);
-  const auto index = function != nullptr ? function->index_at(address - module->bias) : std::nullopt;
+  const auto index =
+      function != nullptr ? function->index_at(address - module->bias) : std::nullopt;
   if (!index) return std::nullopt;
   return Point{*module, function, *index};
 }

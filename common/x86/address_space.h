@@ -39,7 +39,8 @@ class AddressSpace {
   [[nodiscard]] virtual std::optional<uint64_t> find_export(std::string_view name) const = 0;
 
   // Values that no register holds any more.
-  [[nodiscard]] virtual std::optional<uint64_t> block_allocated_by(uint64_t return_address) const = 0;
+  [[nodiscard]] virtual std::optional<uint64_t> block_allocated_by(
+      uint64_t return_address) const = 0;
   [[nodiscard]] virtual std::optional<uint64_t> thread_argument_of(uint64_t routine) const = 0;
 
   // The instruction that contains an address.

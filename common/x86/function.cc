@@ -111,10 +111,12 @@ void Function::split_blocks() {
     if (ends) starts[index + 1] = true;
     // Padding after a jump is a block of its own, so that the code behind it can be told apart.
     if (starts[index] && index > 0 && instruction.operation == Operation::kNop &&
-        instructions_[index - 1].flow != Flow::kNext && instructions_[index - 1].flow != Flow::kBranch) {
+        instructions_[index - 1].flow != Flow::kNext &&
+        instructions_[index - 1].flow != Flow::kBranch) {
       starts[index + 1] = true;
     }
-    const auto target = instruction.flow != Flow::kCall ? index_at(instruction.target) : std::nullopt;
+    const auto target =
+        instruction.flow != Flow::kCall ? index_at(instruction.target) : std::nullopt;
     if (target) starts[*target] = true;
   }
   for (Index index = 0; index < size(); ++index) {
@@ -140,7 +142,9 @@ void Function::link_blocks() {
   }
 
   // Jump tables are not read. Any code that nothing else leads to may be a case of any switch.
-  const auto is_entry = [&](const Block& block) { return instructions_[block.first].address == entry_; };
+  const auto is_entry = [&](const Block& block) {
+    return instructions_[block.first].address == entry_;
+  };
   for (BlockId id = 0; id < blocks_.size(); ++id) {
     Block& block = blocks_[id];
     if (!block.predecessors.empty() || is_entry(block)) continue;
@@ -223,7 +227,8 @@ std::vector<Function::Index> Function::deciding_branches(BlockId block) const {
   std::vector<BlockId> escapes;
   for (BlockId id = 0; id < blocks_.size(); ++id) {
     const Block& other = blocks_[id];
-    if (other.successors.empty() || !leads_here[id] || is_tail_call(other.last)) escapes.push_back(id);
+    if (other.successors.empty() || !leads_here[id] || is_tail_call(other.last))
+      escapes.push_back(id);
     for (const BlockId next : other.successors) {
       if (other.rank > blocks_[block].rank && blocks_[next].rank <= blocks_[block].rank) {
         escapes.push_back(id);
@@ -231,8 +236,8 @@ std::vector<Function::Index> Function::deciding_branches(BlockId block) const {
     }
   }
   std::vector<bool> avoids = reaching(escapes, block);
-  const bool is_only_way_out = std::none_of(
-      blocks_.begin(), blocks_.end(), [&](const Block& other) {
+  const bool is_only_way_out =
+      std::none_of(blocks_.begin(), blocks_.end(), [&](const Block& other) {
         const auto id = static_cast<BlockId>(&other - blocks_.data());
         return avoids[id] && leads_here[id];
       });

@@ -37,7 +37,8 @@ Image::Image(const std::string& path) {
   const os::Descriptor file(os::sys(SYS_openat, AT_FDCWD, path.c_str(), O_RDONLY | O_NONBLOCK));
   if (!file.valid()) throw Error(std::string(os::error_text(file.error())));
   struct stat status {};
-  if (fstat(file.get(), &status) != 0 || !S_ISREG(status.st_mode)) throw Error("not a regular file");
+  if (fstat(file.get(), &status) != 0 || !S_ISREG(status.st_mode))
+    throw Error("not a regular file");
   elf_.reset(elf_begin(file.get(), ELF_C_READ_MMAP_PRIVATE, nullptr));
   if (elf_) elf_cntl(elf_.get(), ELF_C_FDREAD);
   load();
@@ -70,7 +71,8 @@ void Image::load() {
     if (segment.p_type == PT_LOAD) segments_.push_back({range, bytes, segment.p_flags});
     if (segment.p_type == PT_GNU_RELRO) read_only_after_start_ = range;
     if (segment.p_type == PT_GNU_EH_FRAME) unwind_header = segment.p_vaddr;
-    if (segment.p_type == PT_NOTE && build_id_.empty()) build_id_ = format::build_id_in_notes(bytes);
+    if (segment.p_type == PT_NOTE && build_id_.empty())
+      build_id_ = format::build_id_in_notes(bytes);
   }
   for (const Segment& loaded : segments_) {
     if ((loaded.flags & PF_X) == 0 || !build_id_.empty()) continue;
@@ -96,7 +98,8 @@ void Image::load_code_ranges(uint64_t header) {
     const auto field = [&](size_t offset) {
       return header + static_cast<uint64_t>(read_at<int32_t>(bytes, kTableOffset + 8 * i + offset));
     };
-    code_ranges_.push_back({field(0), field(0) + read_at<uint32_t>(bytes_at(field(4)), kLengthInEntry)});
+    code_ranges_.push_back(
+        {field(0), field(0) + read_at<uint32_t>(bytes_at(field(4)), kLengthInEntry)});
   }
 }
 
@@ -121,7 +124,8 @@ void Image::load_dynamic_symbols() {
       for (int i = 0; gelf_getrela(relocations, i, &relocation) != nullptr; ++i) {
         const auto type = GELF_R_TYPE(relocation.r_info);
         if ((type == R_X86_64_JUMP_SLOT || type == R_X86_64_GLOB_DAT) &&
-            gelf_getsym(symbols, static_cast<int>(GELF_R_SYM(relocation.r_info)), &symbol) != nullptr) {
+            gelf_getsym(symbols, static_cast<int>(GELF_R_SYM(relocation.r_info)), &symbol) !=
+                nullptr) {
           imports_.emplace(relocation.r_offset, symbol_name(elf(), table_header, symbol));
         }
       }
@@ -175,7 +179,10 @@ std::optional<Range> Image::code_range_at(uint64_t address) const {
 bool Image::starts_function(uint64_t address) const {
   const auto range = code_range_at(address);
   if (!range || range->begin != address) return false;
-  const auto base = unwind_table_->frame_base(address);
+  // GCC pads a cold part that opens with a landing pad, and describes the frame only after that.
+  const auto code = bytes_at(address);
+  const bool is_padded = !code.empty() && code[0] == std::byte{0x90};
+  const auto base = unwind_table_->frame_base(address + (is_padded ? 1 : 0));
   return base && base->reg == format::kRsp && base->offset == 8;
 }
 
@@ -231,7 +238,8 @@ std::vector<Instruction> Image::transfers_into(Range range) const {
     if ((segment.flags & PF_X) == 0) continue;
     for (size_t i = 1; i + 4 <= segment.bytes.size(); ++i) {
       const auto opcode = static_cast<uint8_t>(segment.bytes[i - 1]);
-      const bool is_branch = (opcode & 0xf0) == 0x80 && i > 1 && segment.bytes[i - 2] == std::byte{0x0f};
+      const bool is_branch =
+          (opcode & 0xf0) == 0x80 && i > 1 && segment.bytes[i - 2] == std::byte{0x0f};
       if (opcode != 0xe8 && opcode != 0xe9 && !is_branch) continue;
       const uint64_t end = segment.range.begin + i + 4;
       if (range.contains(end - 1) ||
@@ -240,7 +248,8 @@ std::vector<Instruction> Image::transfers_into(Range range) const {
       }
       const auto source = code_range_at(end - 1);
       auto instruction = source ? instruction_at(source->begin) : std::nullopt;
-      while (instruction && instruction->end() < end) instruction = instruction_at(instruction->end());
+      while (instruction && instruction->end() < end)
+        instruction = instruction_at(instruction->end());
       if (instruction && instruction->end() == end && range.contains(instruction->target)) {
         transfers.push_back(*instruction);
       }

@@ -173,8 +173,9 @@ std::optional<Instruction> decode(std::span<const std::byte> code, uint64_t addr
 
   const std::array<Operand*, 3> roles{&instruction.destination, &instruction.source,
                                       &instruction.second_source};
-  const size_t role_count =
-      decoded.mnemonic == ZYDIS_MNEMONIC_CDQE ? 2 : std::min<size_t>(decoded.operand_count_visible, 3);
+  const size_t role_count = decoded.mnemonic == ZYDIS_MNEMONIC_CDQE
+                                ? 2
+                                : std::min<size_t>(decoded.operand_count_visible, 3);
   size_t memory_count = 0;
   for (size_t i = 0; i < decoded.operand_count; ++i) {
     const ZydisDecodedOperand& operand = operands[i];

@@ -98,7 +98,9 @@ struct Instruction {
   [[nodiscard]] const MemoryOperand* load() const;
   [[nodiscard]] const MemoryOperand* store() const;
   // The store if there is one, else the load.
-  [[nodiscard]] const MemoryOperand* access() const { return store() != nullptr ? store() : load(); }
+  [[nodiscard]] const MemoryOperand* access() const {
+    return store() != nullptr ? store() : load();
+  }
 };
 
 std::optional<Instruction> decode(std::span<const std::byte> code, uint64_t address);

@@ -15,7 +15,8 @@ CallEffect effect_of(std::string_view symbol) {
     return std::find(names.begin(), names.end(), symbol) != names.end();
   };
   // _FORTIFY_SOURCE turns memcpy into __memcpy_chk.
-  if (symbol.starts_with("__") && symbol.ends_with("_chk")) symbol = symbol.substr(2, symbol.size() - 6);
+  if (symbol.starts_with("__") && symbol.ends_with("_chk"))
+    symbol = symbol.substr(2, symbol.size() - 6);
 
   if (is({"malloc", "calloc", "realloc", "reallocarray", "memalign", "aligned_alloc", "valloc",
           "posix_memalign", "strdup", "strndup"}) ||
@@ -23,13 +24,15 @@ CallEffect effect_of(std::string_view symbol) {
     return CallEffect::kAllocates;
   }
   if (is({"free"}) || begins({"_ZdlPv", "_ZdaPv"})) return CallEffect::kFrees;
-  if (is({"strlen", "strnlen", "strchr", "strrchr", "memchr", "atoi", "atol", "strtol", "strtoul"})) {
+  if (is({"strlen", "strnlen", "strchr", "strrchr", "memchr", "atoi", "atol", "strtol",
+          "strtoul"})) {
     return CallEffect::kReadsFirst;
   }
   if (is({"strcmp", "strncmp", "strcasecmp", "strncasecmp", "strstr", "memcmp", "bcmp"})) {
     return CallEffect::kReadsBoth;
   }
-  if (is({"memcpy", "memmove", "mempcpy", "strcpy", "strncpy", "stpcpy"})) return CallEffect::kCopies;
+  if (is({"memcpy", "memmove", "mempcpy", "strcpy", "strncpy", "stpcpy"}))
+    return CallEffect::kCopies;
   if (is({"memset", "bzero", "explicit_bzero"})) return CallEffect::kFills;
   if (is({"__assert_fail", "__assert_perror_fail", "__assert"}) ||
       begins({"_ZSt21__glibcxx_assert_fail"})) {
@@ -40,8 +43,8 @@ CallEffect effect_of(std::string_view symbol) {
       (begins({"_ZSt"}) && symbol.find("__throw_") != symbol.npos)) {
     return CallEffect::kThrows;
   }
-  if (is({"abort", "exit", "_exit", "_Exit", "quick_exit", "pthread_exit", "thrd_exit", "err", "errx",
-          "longjmp", "siglongjmp", "_longjmp", "__stack_chk_fail", "_Unwind_Resume",
+  if (is({"abort", "exit", "_exit", "_Exit", "quick_exit", "pthread_exit", "thrd_exit", "err",
+          "errx", "longjmp", "siglongjmp", "_longjmp", "__stack_chk_fail", "_Unwind_Resume",
           "_ZSt9terminatev", "__libc_start_main"})) {
     return CallEffect::kEnds;
   }

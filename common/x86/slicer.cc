@@ -76,9 +76,11 @@ void Slicer::add_arguments(Activation& activation, Function::Index call, unsigne
 
 void Slicer::add_copy_source(Activation& activation, Function::Index call, uint64_t address,
                              unsigned distance) {
-  const auto destination = activations_.number({&activation, activation.values().before(call, format::kRdi)});
+  const auto destination =
+      activations_.number({&activation, activation.values().before(call, format::kRdi)});
   const auto inside = static_cast<int64_t>(address - destination.value_or(address));
-  read_through(activation, call, activation.values().before(call, format::kRsi).plus(inside), 8, distance);
+  read_through(activation, call, activation.values().before(call, format::kRsi).plus(inside), 8,
+               distance);
 }
 
 void Slicer::add_result(Activation& callee, Reg reg, unsigned distance) {
@@ -136,11 +138,12 @@ void Slicer::follow_merge(Activation& activation, const Node& node, unsigned dis
   const Function& function = activation.function();
   for (const Value& input : node.inputs) add_value({&activation, input}, distance);
   // Between constants, the choice is the whole value.
-  const bool has_constant = std::any_of(node.inputs.begin(), node.inputs.end(), [](const Value& input) {
-    return input.node == ValueGraph::kZero;
-  });
+  const bool has_constant =
+      std::any_of(node.inputs.begin(), node.inputs.end(),
+                  [](const Value& input) { return input.node == ValueGraph::kZero; });
   if (!has_constant) distance += kThroughBranch;
-  for (const Function::BlockId id : function.blocks()[function.block_of(node.instruction)].predecessors) {
+  for (const Function::BlockId id :
+       function.blocks()[function.block_of(node.instruction)].predecessors) {
     const Function::Block& source = function.blocks()[id];
     if (source.successors.size() > 1) {
       add_branch(activation, source.last, distance);
@@ -158,7 +161,8 @@ void Slicer::follow_result(Activation& activation, const Node& node, unsigned di
   }
 }
 
-void Slicer::follow_library_result(Activation& activation, Function::Index call, unsigned distance) {
+void Slicer::follow_library_result(Activation& activation, Function::Index call,
+                                   unsigned distance) {
   const CallEffect effect = effect_of(activation.point.at(call).import());
   if (effect == CallEffect::kAllocates || effect == CallEffect::kSynchronizes) return;
   const bool reads = effect == CallEffect::kReadsFirst || effect == CallEffect::kReadsBoth;
@@ -224,7 +228,8 @@ void Slicer::read_through(Activation& activation, Function::Index index, Value p
     if (origin.value.offset >= 8) {
       for (const auto& [caller, call] : activations_.callers(owner)) {
         const Value top = caller->values().before(call, format::kRsp);
-        const auto argument = caller->values().slot_before(call, top.offset + origin.value.offset - 8);
+        const auto argument =
+            caller->values().slot_before(call, top.offset + origin.value.offset - 8);
         if (argument) add_value({caller, *argument}, distance);
       }
       return;
@@ -248,7 +253,8 @@ void Slicer::read_through(Activation& activation, Function::Index index, Value p
 
 void Slicer::follow_load(Activation& activation, const Node& node, unsigned distance) {
   read_through(activation, node.instruction, node.inputs[0], node.size, distance);
-  for (size_t i = 1; i < node.inputs.size(); ++i) add_value({&activation, node.inputs[i]}, distance);
+  for (size_t i = 1; i < node.inputs.size(); ++i)
+    add_value({&activation, node.inputs[i]}, distance);
   if (node.inputs[0].node == ValueGraph::kStack) return;
   // The function may have put the value there itself.
   for (Function::Index index = 0; index < activation.function().size(); ++index) {
@@ -280,7 +286,8 @@ void Slicer::follow(const Term& term, unsigned distance) {
 }
 
 std::vector<SlicedRead> Slicer::run() {
-  for (size_t steps = 0; !queue_.empty() && steps < kMostSteps && reads_.size() < kMostReads; ++steps) {
+  for (size_t steps = 0; !queue_.empty() && steps < kMostSteps && reads_.size() < kMostReads;
+       ++steps) {
     const Item item = queue_.top();
     queue_.pop();
     const uint32_t key = item.branch ? *item.branch : item.term.value.node;

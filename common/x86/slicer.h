@@ -12,8 +12,8 @@
 namespace ptmon::x86 {
 
 struct SlicedRead {
-  Point point;                     // a load, or a call that reads through an argument
-  std::vector<uint64_t> callers;   // addresses inside the calls that led there, innermost first
+  Point point;                    // a load, or a call that reads through an argument
+  std::vector<uint64_t> callers;  // addresses inside the calls that led there, innermost first
   std::optional<uint64_t> address;
   uint16_t size = 0;
   unsigned distance = 0;  // 0 for a value that the failure used as it was read
@@ -37,7 +37,8 @@ class Slicer {
   void add_operands(Activation& activation, Function::Index index, unsigned distance);
   void add_arguments(Activation& activation, Function::Index call, unsigned distance);
   // What a memcpy read in order to write to `address`.
-  void add_copy_source(Activation& activation, Function::Index call, uint64_t address, unsigned distance);
+  void add_copy_source(Activation& activation, Function::Index call, uint64_t address,
+                       unsigned distance);
   void add_result(Activation& callee, Reg reg, unsigned distance);
 
   // Both return whether there was any branch to follow.
@@ -66,7 +67,8 @@ class Slicer {
   void follow_result(Activation& activation, const Node& node, unsigned distance);
   void follow_library_result(Activation& activation, Function::Index call, unsigned distance);
   void follow_load(Activation& activation, const Node& node, unsigned distance);
-  void follow_stores_into(Activation& writer, const Term& variable, uint16_t size, unsigned distance);
+  void follow_stores_into(Activation& writer, const Term& variable, uint16_t size,
+                          unsigned distance);
   void read_through(Activation& activation, Function::Index index, Value pointer, uint16_t size,
                     unsigned distance);
 

@@ -58,7 +58,8 @@ std::optional<Frame> caller_of(const AddressSpace& space, Frame& frame, const Re
   return caller;
 }
 
-std::vector<Point> elided_between(const AddressSpace& space, const Frame& inner, const Frame& outer) {
+std::vector<Point> elided_between(const AddressSpace& space, const Frame& inner,
+                                  const Frame& outer) {
   const auto callee = Activations(space).target_of(outer);
   if (!callee) return {};
   const auto module = space.module_at(inner.site());
@@ -77,7 +78,8 @@ std::vector<Point> elided_between(const AddressSpace& space, const Frame& inner,
   }
   const auto range = module->image->code_range_at(inner.site() - module->bias);
   auto chain = tail_calls_from(space, callee, [&](const Point& jump) {
-    return range && !jump.import().empty() && module->image->find_export(jump.import()) == range->begin;
+    return range && !jump.import().empty() &&
+           module->image->find_export(jump.import()) == range->begin;
   });
   if (!chain.empty()) return chain;
   // The routine may have gone on by a jump of its own, or have been chosen at load time.

@@ -72,7 +72,8 @@ class Evaluator {
     const uint8_t atom = operation.atom;
     if (atom >= DW_OP_lit0 && atom <= DW_OP_lit31) return atom - DW_OP_lit0;
     if (atom >= DW_OP_const1u && atom <= DW_OP_consts) return operation.number;
-    if (atom >= DW_OP_breg0 && atom <= DW_OP_breg31) return relative(atom - DW_OP_breg0, operation.number);
+    if (atom >= DW_OP_breg0 && atom <= DW_OP_breg31)
+      return relative(atom - DW_OP_breg0, operation.number);
     if (atom == DW_OP_bregx) return relative(operation.number, operation.number2);
     if (atom == DW_OP_regx) return relative(operation.number, 0);
     if (atom == DW_OP_call_frame_cfa) return frame_address;

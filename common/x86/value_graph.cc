@@ -105,7 +105,8 @@ class ValueGraphBuilder {
     State state;
     index_ = function_.blocks()[block].first;
     const uint64_t address = function_.instruction(index_).address;
-    const bool is_entry = address == function_.entry() && function_.image().starts_function(address);
+    const bool is_entry =
+        address == function_.entry() && function_.image().starts_function(address);
     const Value unknown = define({true, block, INT64_MAX}, {});
     for (Reg reg = 0; reg < kRegCount; ++reg) {
       state.registers[reg] = is_entry ? Value{ValueGraph::entry_node(reg), 0} : unknown;
@@ -145,7 +146,8 @@ class ValueGraphBuilder {
           merge(id, reg, collect(forward, pick), collect(backward, pick), pick(previous));
     }
     for (const auto* sources : {&forward, &backward}) {
-      for (const State* source : *sources) state.slots.insert(source->slots.begin(), source->slots.end());
+      for (const State* source : *sources)
+        state.slots.insert(source->slots.begin(), source->slots.end());
     }
     for (auto& [offset, slot] : state.slots) {
       const auto pick = [wanted = offset](const State& source) {
@@ -164,9 +166,10 @@ class ValueGraphBuilder {
     is_reachable_.assign(function_.blocks().size(), false);
     for (const Function::BlockId id : function_.blocks_by_rank()) {
       const Function::Block& block = function_.blocks()[id];
-      is_reachable_[id] = block.rank == 0 ||
-                          std::any_of(block.predecessors.begin(), block.predecessors.end(),
-                                      [&](Function::BlockId source) { return is_reachable_[source]; });
+      is_reachable_[id] =
+          block.rank == 0 ||
+          std::any_of(block.predecessors.begin(), block.predecessors.end(),
+                      [&](Function::BlockId source) { return is_reachable_[source]; });
     }
     for (const Function::BlockId id : function_.blocks_by_rank()) {
       state_ = graph_.block_entries_[id] = entry_state(id);
@@ -238,7 +241,8 @@ class ValueGraphBuilder {
     switch (operand.kind) {
       case Operand::Kind::kImmediate: return {ValueGraph::kZero, operand.immediate};
       case Operand::Kind::kRegister:
-        return operand.reg != kNoReg ? state_.registers[operand.reg] : define(kNarrowed, Kind::kUnknown, {});
+        return operand.reg != kNoReg ? state_.registers[operand.reg]
+                                     : define(kNarrowed, Kind::kUnknown, {});
       default: return effect().loaded.value_or(Value{});
     }
   }
@@ -300,7 +304,8 @@ class ValueGraphBuilder {
     for (Reg reg = 0; reg <= kXmm0; ++reg) {
       if ((kCalleeSaved & bit(reg)) != 0) continue;
       const bool is_result = reg == format::kRax || reg == format::kRdx || reg == kXmm0;
-      write(reg, define(reg, is_result ? Kind::kResult : Kind::kAfterCall, {state_.registers[reg]}));
+      write(reg,
+            define(reg, is_result ? Kind::kResult : Kind::kAfterCall, {state_.registers[reg]}));
     }
   }
 

@@ -21,7 +21,8 @@ struct Value {
   int64_t offset = 0;
 
   [[nodiscard]] Value plus(int64_t more) const {
-    return {node, static_cast<int64_t>(static_cast<uint64_t>(offset) + static_cast<uint64_t>(more))};
+    return {node,
+            static_cast<int64_t>(static_cast<uint64_t>(offset) + static_cast<uint64_t>(more))};
   }
   auto operator<=>(const Value&) const = default;
 };
@@ -42,7 +43,7 @@ struct Node {
   Kind kind = Kind::kUnknown;
   Operation operation = Operation::kOther;
   Reg reg = kNoReg;
-  uint16_t size = 8;  // of a load or an operand; for an address, the scale of its index
+  uint16_t size = 8;            // of a load or an operand; for an address, the scale of its index
   bool stored_exactly = false;  // a load gives its second input, unless someone else wrote there
   Function::Index instruction = 0;
   std::vector<Value> inputs;

@@ -20,10 +20,12 @@ std::vector<fs::path> debug_file_candidates(const x86::Image& image, const fs::p
   const char* link = dwelf_elf_gnu_debuglink(image.elf(), &checksum);
   const std::string name = link != nullptr ? link : binary.filename().string() + ".debug";
   const std::string id = to_hex(image.build_id());
-  std::vector<fs::path> candidates{binary.parent_path() / name, binary.parent_path() / ".debug" / name};
+  std::vector<fs::path> candidates{binary.parent_path() / name,
+                                   binary.parent_path() / ".debug" / name};
   folders.emplace_back(kSystemDebugFolder);
   for (const fs::path& folder : folders) {
-    if (id.size() > 2) candidates.push_back(folder / ".build-id" / id.substr(0, 2) / (id.substr(2) + ".debug"));
+    if (id.size() > 2)
+      candidates.push_back(folder / ".build-id" / id.substr(0, 2) / (id.substr(2) + ".debug"));
     candidates.push_back(folder / name);
     candidates.push_back(folder / binary.filename());
     candidates.push_back(folder / binary.parent_path().relative_path() / name);
@@ -104,15 +106,17 @@ std::unique_ptr<Binary> Binaries::open(const Dump& dump, const Dump::Module& mod
     }
   }
   lacks_any_ = true;
-  warnings_.push_back(fmt::format(
-      "{}: {}. Its code is shown as offsets. Put the build that ran in a folder, and give --debug-dir",
-      dump.path, cause));
+  warnings_.push_back(
+      fmt::format("{}: {}. Its code is shown as offsets. Put the build that ran in a folder, and "
+                  "give --debug-dir",
+                  dump.path, cause));
   return nullptr;
 }
 
 Binary* Binaries::find(const Dump& dump, const Dump::Module& module) {
   std::unique_ptr<Binary>& binary = opened_[module.head.build_id];
-  if (!binary && tried_.emplace(module.head.build_id, module.path).second) binary = open(dump, module);
+  if (!binary && tried_.emplace(module.head.build_id, module.path).second)
+    binary = open(dump, module);
   return binary.get();
 }
 

@@ -44,7 +44,8 @@ class Binary {
 class Binaries {
  public:
   // `folders` are searched for binaries by name, and for debug files by name and by build id.
-  explicit Binaries(std::vector<std::filesystem::path> folders = {}) : folders_(std::move(folders)) {}
+  explicit Binaries(std::vector<std::filesystem::path> folders = {})
+      : folders_(std::move(folders)) {}
 
   // Null if there is no such file, which leaves a warning.
   Binary* find(const Dump& dump, const Dump::Module& module);

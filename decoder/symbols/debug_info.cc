@@ -39,7 +39,8 @@ std::optional<uint64_t> static_address(Dwarf_Die& variable) {
   if (operations[0].atom == DW_OP_addr) return operations[0].number;
   Dwarf_Attribute indirect;
   Dwarf_Addr address = 0;
-  if (operations[0].atom == DW_OP_addrx && dwarf_getlocation_attr(&attribute, operations, &indirect) == 0 &&
+  if (operations[0].atom == DW_OP_addrx &&
+      dwarf_getlocation_attr(&attribute, operations, &indirect) == 0 &&
       dwarf_formaddr(&indirect, &address) == 0) {
     return address;
   }
@@ -124,7 +125,8 @@ void DebugInfo::index_children(Unit& unit, Dwarf_Die parent, const std::string* 
     }
     if (tag == DW_TAG_subprogram) add_spans(unit.functions, die, die);
     if (tag == DW_TAG_variable) {
-      if (const auto address = static_address(die)) unit.variables_by_address.emplace(*address, die);
+      if (const auto address = static_address(die))
+        unit.variables_by_address.emplace(*address, die);
       const char* symbol = string_attribute(die, DW_AT_linkage_name);
       if (symbol == nullptr) symbol = dwarf_diename(&die);
       if (symbol != nullptr && dwarf_hasattr(&die, DW_AT_external) != 0) {
@@ -134,7 +136,8 @@ void DebugInfo::index_children(Unit& unit, Dwarf_Die parent, const std::string* 
     if (depth == kDeepestNesting || dwarf_haschildren(&die) <= 0) continue;
     const char* name = names_scope ? dwarf_diename(&die) : nullptr;
     if (name != nullptr) {
-      scope_names_.push_back(std::make_unique<std::string>((scope != nullptr ? *scope : "") + name + "::"));
+      scope_names_.push_back(
+          std::make_unique<std::string>((scope != nullptr ? *scope : "") + name + "::"));
       index_children(unit, die, scope_names_.back().get(), depth + 1);
     } else if (names_scope || tag == DW_TAG_subprogram || tag == DW_TAG_lexical_block) {
       index_children(unit, die, scope, depth + 1);
@@ -162,7 +165,8 @@ std::string DebugInfo::qualified_name(Dwarf_Die die) {
 std::vector<Dwarf_Die> DebugInfo::scopes_at(uint64_t address) {
   const auto unit_die = find(unit_spans_, address);
   std::vector<Dwarf_Die> scopes;
-  std::optional<Dwarf_Die> scope = unit_die ? find(index(*unit_die).functions, address) : std::nullopt;
+  std::optional<Dwarf_Die> scope =
+      unit_die ? find(index(*unit_die).functions, address) : std::nullopt;
   while (scope && scopes.size() < kDeepestNesting) {
     scopes.push_back(*scope);
     scope.reset();
@@ -211,7 +215,8 @@ std::optional<Dwarf_Die> DebugInfo::find_variable(uint64_t address, std::string_
     const auto defined = unit.variables_by_address.find(address);
     if (defined != unit.variables_by_address.end()) return defined->second;
     const auto declared = unit.variables_by_symbol.find(symbol);
-    return declared != unit.variables_by_symbol.end() ? std::optional(declared->second) : std::nullopt;
+    return declared != unit.variables_by_symbol.end() ? std::optional(declared->second)
+                                                      : std::nullopt;
   };
   if (const auto unit_die = find(unit_spans_, user)) {
     if (const auto variable = find_in(index(*unit_die))) return variable;

@@ -31,9 +31,9 @@ void SymbolTable::add(Elf* elf) {
 }
 
 const SymbolTable::Symbol* SymbolTable::containing(uint64_t address) const {
-  const auto after =
-      std::upper_bound(symbols_.begin(), symbols_.end(), address,
-                       [](uint64_t wanted, const Symbol& symbol) { return wanted < symbol.address; });
+  const auto after = std::upper_bound(
+      symbols_.begin(), symbols_.end(), address,
+      [](uint64_t wanted, const Symbol& symbol) { return wanted < symbol.address; });
   if (after == symbols_.begin()) return nullptr;
   const Symbol& symbol = *std::prev(after);
   return address - symbol.address < symbol.size ? &symbol : nullptr;

@@ -34,7 +34,9 @@ uint64_t member_offset(Dwarf_Die& member) {
 bool has_data(Dwarf_Die type) {
   for (Dwarf_Die& child : children_of(peeled(type))) {
     const int tag = dwarf_tag(&child);
-    if ((tag != DW_TAG_member && tag != DW_TAG_inheritance) || dwarf_hasattr(&child, DW_AT_declaration) != 0) continue;
+    if ((tag != DW_TAG_member && tag != DW_TAG_inheritance) ||
+        dwarf_hasattr(&child, DW_AT_declaration) != 0)
+      continue;
     const auto part = referenced(child, DW_AT_type);
     if (part && (!is_record(*part) || has_data(*part))) return true;
   }
@@ -70,7 +72,8 @@ std::optional<Step> step_into(Dwarf_Die type, uint64_t offset) {
 // An anonymous struct goes by its typedef.
 std::string type_name(DebugInfo& info, Dwarf_Die type) {
   std::string name = info.qualified_name(peeled(type));
-  for (std::optional<Dwarf_Die> link = type; name.empty() && link; link = referenced(*link, DW_AT_type)) {
+  for (std::optional<Dwarf_Die> link = type; name.empty() && link;
+       link = referenced(*link, DW_AT_type)) {
     name = info.qualified_name(*link);
   }
   return name;
@@ -130,7 +133,8 @@ Variable name_place(DebugInfo& info, const TypedPlace& place, uint64_t size) {
     }
     const auto next = step_into(at.type, at.offset);
     if (!next || (!variable.name.empty() && size_of(next->type) < size && size > 8)) break;
-    if (const std::string name = is_record(at.type) ? type_name(info, at.type) : ""; !name.empty()) {
+    if (const std::string name = is_record(at.type) ? type_name(info, at.type) : "";
+        !name.empty()) {
       record = name;
     }
     if (next->element) {
@@ -140,7 +144,8 @@ Variable name_place(DebugInfo& info, const TypedPlace& place, uint64_t size) {
       const std::string_view member =
           std::string_view(next->member).starts_with("_vptr") ? "(vtable pointer)" : next->member;
       variable.field = fmt::format("{}::{}", record, member);
-      variable.name = variable.name.empty() ? variable.field : fmt::format("{}.{}", variable.name, member);
+      variable.name =
+          variable.name.empty() ? variable.field : fmt::format("{}.{}", variable.name, member);
     }
     at = *next;
   }

@@ -23,7 +23,8 @@ std::optional<TypedPlace> global_place(Binary& binary, uint64_t address, uint64_
   const auto variable = info->find_variable(symbol->address, symbol->name, user);
   const auto type = variable ? referenced(*variable, DW_AT_type) : std::nullopt;
   if (!type) return std::nullopt;
-  return TypedPlace{*type, static_cast<int64_t>(address - symbol->address), info->qualified_name(*variable)};
+  return TypedPlace{*type, static_cast<int64_t>(address - symbol->address),
+                    info->qualified_name(*variable)};
 }
 
 // Works out what a pointer points to. Either a source variable holds the same value, or the pointer
@@ -36,7 +37,8 @@ class TypeFinder {
   std::optional<TypedPlace> place_of(Value pointer, Function::Index at, int depth = 0) {
     if (depth >= kLongestDerivation) return std::nullopt;
     if (pointer.node == ValueGraph::kImageBase || pointer.node == ValueGraph::kZero) {
-      return global_place(binary_, static_cast<uint64_t>(pointer.offset), function_.instruction(at).address);
+      return global_place(binary_, static_cast<uint64_t>(pointer.offset),
+                          function_.instruction(at).address);
     }
     if (pointer.node == ValueGraph::kStack) return local_place(pointer.offset, at);
 
@@ -45,7 +47,8 @@ class TypeFinder {
       if (place && (!best || quality(*place) > quality(*best))) best = std::move(place);
       return best && quality(*best) == kUsersRecord;
     };
-    if (consider(held_by_variable(pointer, at)) || consider(derived(pointer, at, depth))) return best;
+    if (consider(held_by_variable(pointer, at)) || consider(derived(pointer, at, depth)))
+      return best;
     // A variable's location is often given only for a few instructions after it is set.
     const Node& node = values_.node(pointer.node);
     const Function::Index born = node.kind == Node::Kind::kEntry
@@ -78,7 +81,8 @@ class TypeFinder {
     Dwarf_Op* operations = nullptr;
     size_t count = 0;
     if (dwarf_attr(&die, attribute_name, &attribute) == nullptr ||
-        dwarf_getlocation_addr(&attribute, function_.instruction(at).address, &operations, &count, 1) != 1 ||
+        dwarf_getlocation_addr(&attribute, function_.instruction(at).address, &operations, &count,
+                               1) != 1 ||
         count == 0) {
       return std::nullopt;
     }
@@ -157,7 +161,8 @@ class TypeFinder {
     const Node& node = values_.node(pointer.node);
     if (node.kind == Node::Kind::kLoad) {
       const auto source = place_of(node.inputs[0], node.instruction, depth + 1);
-      if (auto place = through_pointer(source ? scalar_at(*source) : std::nullopt, pointer.offset)) {
+      if (auto place =
+              through_pointer(source ? scalar_at(*source) : std::nullopt, pointer.offset)) {
         return place;
       }
       if (!node.stored_exactly) return std::nullopt;
@@ -168,7 +173,8 @@ class TypeFinder {
       if (callee.empty() || node.reg != format::kRax) return std::nullopt;
       return through_pointer(referenced(callee[0], DW_AT_type), pointer.offset);
     }
-    const bool adds = node.operation == x86::Operation::kLoadAddress || node.operation == x86::Operation::kAdd;
+    const bool adds =
+        node.operation == x86::Operation::kLoadAddress || node.operation == x86::Operation::kAdd;
     if (node.kind == Node::Kind::kCompute && !adds) return std::nullopt;
     for (const Value& input : node.inputs) {
       if (auto place = place_of(input.plus(pointer.offset), at, depth + 2)) {
@@ -187,7 +193,8 @@ class TypeFinder {
 
 }  // namespace
 
-std::optional<Variable> describe_global(Binary& binary, uint64_t address, uint64_t size, uint64_t user) {
+std::optional<Variable> describe_global(Binary& binary, uint64_t address, uint64_t size,
+                                        uint64_t user) {
   if (const auto place = global_place(binary, address, user)) {
     return name_place(*binary.debug_info(), *place, size);
   }
@@ -199,7 +206,7 @@ std::optional<Variable> describe_global(Binary& binary, uint64_t address, uint64
                   .field = name,
                   .offset = static_cast<int64_t>(address - symbol->address),
                   .owner_size = symbol->size,
-.is_typed = false};
+                  .is_typed = false};
 }
 
 std::optional<Variable> describe_pointee(Binary& binary, const x86::Point& point, Value pointer,
@@ -214,8 +221,9 @@ std::optional<Variable> describe_operand(Binary& binary, const x86::Point& point
   if (point.module.is_runtime || point.instruction().access() == nullptr) return std::nullopt;
   const ValueGraph& values = point.function->values();
   const auto& store = values.store(point.index);
-  const auto address = point.instruction().store() != nullptr && store ? store->address
-                                                                       : values.load_address(point.index);
+  const auto address = point.instruction().store() != nullptr && store
+                           ? store->address
+                           : values.load_address(point.index);
   return address ? describe_pointee(binary, point, address->plus(skip), 1) : std::nullopt;
 }
 

@@ -11,21 +11,22 @@
 namespace ptmon::decoder {
 
 struct Variable {
-  std::string name;        // "request::stage", "journal.state" or "slots[3].owner"
-  std::string field;       // the innermost "type::member", the same by whatever path it is reached
-  int64_t offset = 0;      // from the start of the outermost object
+  std::string name;         // "request::stage", "journal.state" or "slots[3].owner"
+  std::string field;        // the innermost "type::member", the same by whatever path it is reached
+  int64_t offset = 0;       // from the start of the outermost object
   uint64_t owner_size = 0;  // of that object
   bool in_array = false;
-  bool is_typed = true;  // and not merely a symbol plus an offset
+  bool is_typed = true;          // and not merely a symbol plus an offset
   bool is_library_type = false;  // only the standard library's view of it is known
 };
 
 // `address` and `user`, an instruction that accesses it, are addresses in the file.
-std::optional<Variable> describe_global(Binary& binary, uint64_t address, uint64_t size, uint64_t user);
+std::optional<Variable> describe_global(Binary& binary, uint64_t address, uint64_t size,
+                                        uint64_t user);
 
 // What a pointer in the function of `point` points to.
-std::optional<Variable> describe_pointee(Binary& binary, const x86::Point& point, x86::Value pointer,
-                                         uint64_t size);
+std::optional<Variable> describe_pointee(Binary& binary, const x86::Point& point,
+                                         x86::Value pointer, uint64_t size);
 
 // What the instruction stores to, or else loads from, `skip` bytes into the operand.
 std::optional<Variable> describe_operand(Binary& binary, const x86::Point& point, int64_t skip = 0);

@@ -49,7 +49,8 @@ class Accumulator {
     scratch.missing.clear();
     for (const AccessPair& pair : scratch.pairs) {
       const Event& tail = run.events[pair.tail];
-      const FailedRun::PairId id = scratch.ids.emplace_back(failed_.find(head_key(run, pair), key_of(tail)));
+      const FailedRun::PairId id =
+          scratch.ids.emplace_back(failed_.find(head_key(run, pair), key_of(tail)));
       if (id != FailedRun::kAbsent || pair.head == AccessPair::kInitialValue ||
           failed_.instance_of(key_of(tail)) == FailedRun::kNever) {
         continue;
@@ -95,8 +96,9 @@ class Accumulator {
     for (const LocationId id : coverage.whole_locations()) result_.location_whole_in.add(id, run);
     for (const SiteId id : coverage.whole_instructions()) result_.instruction_whole_in.add(id, run);
     for (const MissingPair& pair : scratch.missing) {
-      const auto [entry, fresh] = missing_rows_.try_emplace(uint64_t{pair.tail_key} << 32 | pair.head_key,
-                                                            static_cast<uint32_t>(result_.missing.size()));
+      const auto [entry, fresh] =
+          missing_rows_.try_emplace(uint64_t{pair.tail_key} << 32 | pair.head_key,
+                                    static_cast<uint32_t>(result_.missing.size()));
       if (fresh) result_.missing.emplace_back(pair).row = entry->second;
       // Whichever core gets there first, the result is the same.
       ThreadId& thread = result_.missing[entry->second].head_thread;
@@ -109,7 +111,9 @@ class Accumulator {
       result_.couples[index].best_match = std::max(result_.couples[index].best_match, match);
     }
     std::vector<uint32_t> open = *open_couples_;
-    std::erase_if(open, [&](uint32_t index) { return result_.couples[index].best_match == Match::kIterations; });
+    std::erase_if(open, [&](uint32_t index) {
+      return result_.couples[index].best_match == Match::kIterations;
+    });
     open_couples_ = std::make_shared<const std::vector<uint32_t>>(std::move(open));
   }
 
@@ -139,13 +143,16 @@ Comparison::Comparison(const FailedRun& failed, const PassingRuns& passing)
   // Each thread holds a whole run in memory.
   constexpr size_t kMostThreads = 6;
   std::vector<std::future<void>> others;
-  for (size_t i = 1; i < std::min<size_t>({std::thread::hardware_concurrency(), passing.count, kMostThreads}); ++i) {
+  for (size_t i = 1;
+       i < std::min<size_t>({std::thread::hardware_concurrency(), passing.count, kMostThreads});
+       ++i) {
     others.push_back(std::async(std::launch::async, work));
   }
   work();
   for (std::future<void>& other : others) other.get();
 
-  std::erase_if(couples, [](const Couple& couple) { return couple.best_match == Match::kIterations; });
+  std::erase_if(couples,
+                [](const Couple& couple) { return couple.best_match == Match::kIterations; });
   std::sort(missing.begin(), missing.end(), [](const MissingPair& a, const MissingPair& b) {
     return std::tie(a.tail_key, a.head_key) < std::tie(b.tail_key, b.head_key);
   });
@@ -155,23 +162,27 @@ uint64_t Comparison::could_see(const PairShape& pair, size_t word) const {
   const uint64_t tail_probed = instruction_whole_in.word(pair.tail.instruction, word);
   const bool needs_head = pair.head_instruction != decoder::kNoSite;
   return location_whole_in.word(pair.location, word) |
-         (needs_head ? tail_probed & instruction_whole_in.word(pair.head_instruction, word) : tail_probed);
+         (needs_head ? tail_probed & instruction_whole_in.word(pair.head_instruction, word)
+                     : tail_probed);
 }
 
 Witnesses Comparison::witnesses(const PairShape& pair) const {
   const auto head_ran = [&](size_t word) { return ran_in.word(pair.head_key, word); };
   const auto tail_ran = [&](size_t word) { return ran_in.word(key_of(pair.tail), word); };
-  return {ran_in.count_where([&](size_t word) { return could_see(pair, word) & (head_ran(word) | tail_ran(word)); }),
+  return {ran_in.count_where([&](size_t word) {
+            return could_see(pair, word) & (head_ran(word) | tail_ran(word));
+          }),
           ran_in.count_where([&](size_t word) {
             return pair.head_key == 0 ? tail_ran(word) : head_ran(word) & tail_ran(word);
           })};
 }
 
 std::span<const MissingPair> Comparison::missing_with_tail(AccessKey tail) const {
-  const auto begin = std::partition_point(missing.begin(), missing.end(),
-                                          [&](const MissingPair& pair) { return pair.tail_key < tail; });
-  const auto end = std::partition_point(begin, missing.end(),
-                                        [&](const MissingPair& pair) { return pair.tail_key == tail; });
+  const auto begin =
+      std::partition_point(missing.begin(), missing.end(),
+                           [&](const MissingPair& pair) { return pair.tail_key < tail; });
+  const auto end = std::partition_point(
+      begin, missing.end(), [&](const MissingPair& pair) { return pair.tail_key == tail; });
   return {begin, end};
 }
 

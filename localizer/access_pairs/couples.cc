@@ -15,7 +15,8 @@ constexpr size_t kWindow = 4;
 using Place = std::array<uint32_t, 4>;
 
 Place place_of(const Event& one, const Event& other, bool with_first, bool with_second) {
-  return {one.thread, other.thread, with_first ? one.iteration : 0, with_second ? other.iteration : 0};
+  return {one.thread, other.thread, with_first ? one.iteration : 0,
+          with_second ? other.iteration : 0};
 }
 
 // For each of the two threads, whether both of its accesses were in one iteration.
@@ -39,7 +40,8 @@ void drop_repeats(const FailedRun& failed, std::vector<Couple>& couples) {
     const FailedRun::PairId second = failed.id_of(couple.second);
     return (occurrences[first] > 1 || occurrences[second] > 1) &&
            !seen.emplace(first, second, shared_iterations(failed, couple),
-                         failed.relevance(failed.pairs()[couple.second].tail)).second;
+                         failed.relevance(failed.pairs()[couple.second].tail))
+                .second;
   });
 }
 
@@ -50,7 +52,8 @@ std::vector<Couple> find_couples(const FailedRun& failed) {
   std::map<std::pair<ThreadId, ThreadId>, std::vector<uint32_t>> recent;
   for (uint32_t index = 0; index < failed.pairs().size(); ++index) {
     const AccessPair& pair = failed.pairs()[index];
-    if (!pair.exact || failed.relevance(pair.tail) == Relevance::kUnrelated || !failed.could_be_reversed(pair)) {
+    if (!pair.exact || failed.relevance(pair.tail) == Relevance::kUnrelated ||
+        !failed.could_be_reversed(pair)) {
       continue;
     }
     const Event& tail = failed.event(pair.tail);
@@ -70,9 +73,12 @@ std::vector<Couple> find_couples(const FailedRun& failed) {
 }
 
 PairInstances::PairInstances(const Timeline& run, std::span<const AccessPair> pairs,
-                             std::span<const FailedRun::PairId> ids, const std::vector<bool>& wanted)
+                             std::span<const FailedRun::PairId> ids,
+                             const std::vector<bool>& wanted)
     : run_(run), ends_(wanted.size() + 1) {
-  const auto is_wanted = [&](FailedRun::PairId id) { return id != FailedRun::kAbsent && wanted[id]; };
+  const auto is_wanted = [&](FailedRun::PairId id) {
+    return id != FailedRun::kAbsent && wanted[id];
+  };
   for (const FailedRun::PairId id : ids) {
     if (is_wanted(id)) ++ends_[id + 1];
   }
@@ -103,7 +109,8 @@ Match PairInstances::match(const FailedRun& failed, const Couple& couple) const 
       std::sort(places.begin(), places.end());
     }
     return std::any_of(seconds.begin(), seconds.end(), [&](const AccessPair& pair) {
-      const Place place = place_of(run_.events[pair.tail], run_.events[pair.head], by_first, by_second);
+      const Place place =
+          place_of(run_.events[pair.tail], run_.events[pair.head], by_first, by_second);
       return places.empty() ? place == first_place(firsts[0])
                             : std::binary_search(places.begin(), places.end(), place);
     });

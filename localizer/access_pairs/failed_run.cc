@@ -38,7 +38,8 @@ void FailedRun::number_pairs() {
   std::partial_sum(starts.begin(), starts.end(), starts.begin());
   std::vector<AccessKey> heads(pairs_.size());
   std::vector<PairId> ends = starts;
-  for (const AccessPair& pair : pairs_) heads[ends[key_of(event(pair.tail))]++] = head_key(run_, pair);
+  for (const AccessPair& pair : pairs_)
+    heads[ends[key_of(event(pair.tail))]++] = head_key(run_, pair);
 
   for (size_t tail = 0; tail < key_limit(); ++tail) {
     const auto begin = heads.begin() + starts[tail];
@@ -48,7 +49,8 @@ void FailedRun::number_pairs() {
     heads_.insert(heads_.end(), begin, std::unique(begin, end));
   }
   first_with_tail_.push_back(static_cast<PairId>(heads_.size()));
-  for (const AccessPair& pair : pairs_) ids_.push_back(find(head_key(run_, pair), key_of(event(pair.tail))));
+  for (const AccessPair& pair : pairs_)
+    ids_.push_back(find(head_key(run_, pair), key_of(event(pair.tail))));
 }
 
 std::pair<FailedRun::PairId, FailedRun::PairId> FailedRun::pairs_with_tail(AccessKey tail) const {
@@ -64,7 +66,8 @@ FailedRun::PairId FailedRun::find(AccessKey head, AccessKey tail) const {
 }
 
 bool FailedRun::could_be_reversed(const AccessPair& pair) const {
-  return pair.head != AccessPair::kInitialValue && !thread_order_.forces(event(pair.head), event(pair.tail));
+  return pair.head != AccessPair::kInitialValue &&
+         !thread_order_.forces(event(pair.head), event(pair.tail));
 }
 
 std::pair<EventIndex, EventIndex> FailedRun::around(EventIndex index, AccessKey key) const {

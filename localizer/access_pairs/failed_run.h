@@ -21,8 +21,12 @@ class FailedRun {
   [[nodiscard]] const Timeline& timeline() const { return run_; }
   [[nodiscard]] const Event& event(EventIndex index) const { return run_.events[index]; }
   [[nodiscard]] const Coverage& coverage() const { return coverage_; }
-  [[nodiscard]] Relevance relevance(EventIndex index) const { return relevance_[event(index).object]; }
-  [[nodiscard]] LocationId location(EventIndex index) const { return run_.objects[event(index).object].location; }
+  [[nodiscard]] Relevance relevance(EventIndex index) const {
+    return relevance_[event(index).object];
+  }
+  [[nodiscard]] LocationId location(EventIndex index) const {
+    return run_.objects[event(index).object].location;
+  }
 
   // Whether another schedule could have had the two the other way round.
   [[nodiscard]] bool could_be_reversed(const AccessPair& pair) const;
@@ -44,7 +48,9 @@ class FailedRun {
   // The nearest instances of `key` before and after an event, on the same object.
   [[nodiscard]] std::pair<EventIndex, EventIndex> around(EventIndex index, AccessKey key) const;
 
-  [[nodiscard]] std::span<const EventIndex> accesses_to(ObjectId object) const { return by_object_[object]; }
+  [[nodiscard]] std::span<const EventIndex> accesses_to(ObjectId object) const {
+    return by_object_[object];
+  }
 
  private:
   void index_accesses();

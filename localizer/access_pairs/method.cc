@@ -24,12 +24,14 @@ class Explainer {
     finding.dump = failed_.timeline().dump;
     finding.relevance = suspect.relevance;
     finding.witnesses_were_sampled = suspect.witnesses.whole == 0;
-    finding.witnesses = finding.witnesses_were_sampled ? suspect.witnesses.sampled : suspect.witnesses.whole;
+    finding.witnesses =
+        finding.witnesses_were_sampled ? suspect.witnesses.sampled : suspect.witnesses.whole;
 
     std::vector<Order> orders = suspect.orders;
     if (orders.size() == 2) {
       finding.kind = Kind::kMultiVariable;
-      finding.what_went_wrong = as_sentence(fmt::format("{}, but {}", in_words(orders[0]), in_words(orders[1])));
+      finding.what_went_wrong =
+          as_sentence(fmt::format("{}, but {}", in_words(orders[0]), in_words(orders[1])));
     } else if (complete_interruption(orders)) {
       finding.kind = Kind::kAtomicityViolation;
       finding.what_went_wrong = as_sentence(interruption_in_words(orders[0], orders[1]));
@@ -49,18 +51,24 @@ class Explainer {
   }
 
  private:
-  [[nodiscard]] Access access(EventIndex index) const { return access_of(failed_.timeline(), failed_.event(index)); }
-  [[nodiscard]] Access second_of(const Order& order) const { return order.unrun ? *order.unrun : access(order.second); }
+  [[nodiscard]] Access access(EventIndex index) const {
+    return access_of(failed_.timeline(), failed_.event(index));
+  }
+  [[nodiscard]] Access second_of(const Order& order) const {
+    return order.unrun ? *order.unrun : access(order.second);
+  }
 
   [[nodiscard]] std::string in_words(const Order& order) const {
-    return fmt::format("{} before {}", describe(catalog_, access(order.first)), describe(catalog_, second_of(order), true));
+    return fmt::format("{} before {}", describe(catalog_, access(order.first)),
+                       describe(catalog_, second_of(order), true));
   }
 
   [[nodiscard]] std::string interruption_in_words(const Order& into, const Order& back) const {
     const Access first = access(into.first);
     const Access last = second_of(back);
-    return fmt::format("{}, between thread {}'s {} at {} and its {} at {}", describe(catalog_, access(back.first)),
-                       first.thread, name_of(first.original_op), catalog_.position(first.site),
+    return fmt::format("{}, between thread {}'s {} at {} and its {} at {}",
+                       describe(catalog_, access(back.first)), first.thread,
+                       name_of(first.original_op), catalog_.position(first.site),
                        name_of(last.original_op), catalog_.position(last.site));
   }
 
@@ -68,7 +76,8 @@ class Explainer {
   [[nodiscard]] EventIndex own_neighbour(EventIndex index, ptrdiff_t direction) const {
     const auto all = failed_.accesses_to(failed_.event(index).object);
     ptrdiff_t position = std::lower_bound(all.begin(), all.end(), index) - all.begin();
-    for (position += direction; position >= 0 && position < std::ssize(all); position += direction) {
+    for (position += direction; position >= 0 && position < std::ssize(all);
+         position += direction) {
       const EventIndex other = all[static_cast<size_t>(position)];
       if (failed_.event(other).thread == failed_.event(index).thread) return other;
     }
@@ -76,13 +85,15 @@ class Explainer {
   }
 
   // A pair that only the failed run has, between two given threads and with a given end.
-  [[nodiscard]] std::optional<Order> novel_pair(EventIndex head, EventIndex from, EventIndex to, ThreadId head_thread,
-                                                ThreadId tail_thread) const {
+  [[nodiscard]] std::optional<Order> novel_pair(EventIndex head, EventIndex from, EventIndex to,
+                                                ThreadId head_thread, ThreadId tail_thread) const {
     const auto pairs = failed_.pairs();
-    auto pair = std::partition_point(pairs.begin(), pairs.end(), [&](const AccessPair& known) { return known.tail < from; });
+    auto pair = std::partition_point(pairs.begin(), pairs.end(),
+                                     [&](const AccessPair& known) { return known.tail < from; });
     for (; pair != pairs.end() && pair->tail <= to; ++pair) {
       if ((head == kNever || pair->head == head) && failed_.could_be_reversed(*pair) &&
-          failed_.event(pair->head).thread == head_thread && failed_.event(pair->tail).thread == tail_thread &&
+          failed_.event(pair->head).thread == head_thread &&
+          failed_.event(pair->tail).thread == tail_thread &&
           witnesses_of_absence(failed_, comparison_, static_cast<size_t>(pair - pairs.begin()))) {
         return Order{pair->head, pair->tail};
       }
@@ -98,7 +109,8 @@ class Explainer {
     const Event& tail = failed_.event(order.second);
     if (const EventIndex next = own_neighbour(order.first, 1); next != kNever) {
       const auto back = novel_pair(kNever, next, next, tail.thread, head.thread);
-      if (back && (back->first >= order.second) && (writes(tail.op) || writes(failed_.event(next).op))) {
+      if (back && (back->first >= order.second) &&
+          (writes(tail.op) || writes(failed_.event(next).op))) {
         orders.push_back(*back);
         return true;
       }
@@ -117,9 +129,11 @@ class Explainer {
     return true;
   }
 
-  [[nodiscard]] std::string passing_runs_in_words(const Finding& finding, const std::set<EventIndex>& events) const {
+  [[nodiscard]] std::string passing_runs_in_words(const Finding& finding,
+                                                  const std::set<EventIndex>& events) const {
     std::set<AccessKey> keys;
-    for (const Access& access : finding.accesses) keys.insert(access.site * 2 + (writes(access.original_op) ? 1 : 0));
+    for (const Access& access : finding.accesses)
+      keys.insert(access.site * 2 + (writes(access.original_op) ? 1 : 0));
     std::vector<std::pair<size_t, std::string>> orders;
     std::set<AccessKey> tails;
     for (const EventIndex index : events) {
@@ -128,13 +142,17 @@ class Explainer {
       for (const MissingPair& pair : comparison_.missing_with_tail(key_of(tail))) {
         if (!keys.contains(pair.head_key)) continue;
         const size_t runs = comparison_.missing_in.count(pair.row);
-        orders.emplace_back(runs, fmt::format("{} came before {} in {}", mention(catalog_, pair.head_op, pair.head_key / 2),
-                                              mention(catalog_, tail.op, tail.site), counted(runs, "run")));
+        orders.emplace_back(
+            runs, fmt::format("{} came before {} in {}",
+                              mention(catalog_, pair.head_op, pair.head_key / 2),
+                              mention(catalog_, tail.op, tail.site), counted(runs, "run")));
       }
     }
-    std::stable_sort(orders.begin(), orders.end(), [](const auto& a, const auto& b) { return a.first > b.first; });
-    std::string text = fmt::format("This order is in none of the {} that {}.", counted(finding.witnesses, "passing run"),
-                                   finding.witnesses_were_sampled ? "sampled these accesses" : "watched for it");
+    std::stable_sort(orders.begin(), orders.end(),
+                     [](const auto& a, const auto& b) { return a.first > b.first; });
+    std::string text = fmt::format(
+        "This order is in none of the {} that {}.", counted(finding.witnesses, "passing run"),
+        finding.witnesses_were_sampled ? "sampled these accesses" : "watched for it");
     if (!orders.empty()) text += " Instead, " + orders[0].second;
     if (orders.size() > 1) text += ", and " + orders[1].second;
     return orders.empty() ? text : text + ".";
@@ -147,7 +165,8 @@ class Explainer {
 
 }  // namespace
 
-std::vector<Finding> find_by_access_pairs(const Catalog& catalog, const Timeline& failed, const PassingRuns& passing) {
+std::vector<Finding> find_by_access_pairs(const Catalog& catalog, const Timeline& failed,
+                                          const PassingRuns& passing) {
   const FailedRun run(failed);
   if (run.pairs().empty() || passing.count == 0) return {};
   const Comparison comparison(run, passing);

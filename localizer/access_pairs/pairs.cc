@@ -51,7 +51,8 @@ Coverage::Coverage(const Timeline& run) : run_(run), by_object_(run.objects.size
 
 bool Coverage::probe_covers(SiteId instruction, uint64_t begin, uint64_t end) const {
   return std::any_of(probes_.begin(), probes_.end(), [&](const Watch* watch) {
-    return watch->instruction == instruction && watch->time.contains(begin) && watch->time.contains(end);
+    return watch->instruction == instruction && watch->time.contains(begin) &&
+           watch->time.contains(end);
   });
 }
 
@@ -62,7 +63,8 @@ bool Coverage::saw_all_between(const Event& first, const Event& second) const {
   // Probes see only their own instructions, but they see the same ones in every run. The rings see
   // every free.
   const auto is_seen = [&](const Event& event) {
-    return event.op == Op::kFree || probe_covers(event.instruction, first.time.end, second.time.begin);
+    return event.op == Op::kFree ||
+           probe_covers(event.instruction, first.time.end, second.time.begin);
   };
   return !probes_.empty() && is_seen(first) && is_seen(second);
 }
@@ -76,7 +78,8 @@ bool Coverage::saw_all_until(const Event& event) const {
 
 std::vector<LocationId> Coverage::whole_locations() const {
   return wholly_watched(run_, [&](const Watch& watch) {
-    return watch.object != decoder::kNoObject ? run_.objects[watch.object].location : decoder::kNoLocation;
+    return watch.object != decoder::kNoObject ? run_.objects[watch.object].location
+                                              : decoder::kNoLocation;
   });
 }
 
@@ -104,9 +107,12 @@ void extract_pairs(const Timeline& run, const Coverage& coverage, std::vector<Ac
     History& history = histories[event.object];
     const auto add = [&](EventIndex head) {
       const Event& earlier = run.events[head];
-      pairs.push_back({head, index, earlier.time.precedes(event.time) && coverage.saw_all_between(earlier, event)});
+      pairs.push_back(
+          {head, index,
+           earlier.time.precedes(event.time) && coverage.saw_all_between(earlier, event)});
     };
-    const bool follows_remote_write = history.write != AccessPair::kInitialValue && history.writer != event.thread;
+    const bool follows_remote_write =
+        history.write != AccessPair::kInitialValue && history.writer != event.thread;
 
     if (writes(event.op)) {
       for (const Reader& reader : history.readers) {
@@ -119,8 +125,9 @@ void extract_pairs(const Timeline& run, const Coverage& coverage, std::vector<Ac
       history.readers.clear();
       continue;
     }
-    const auto own = std::find_if(history.readers.begin(), history.readers.end(),
-                                  [&](const Reader& reader) { return reader.thread == event.thread; });
+    const auto own =
+        std::find_if(history.readers.begin(), history.readers.end(),
+                     [&](const Reader& reader) { return reader.thread == event.thread; });
     if (own != history.readers.end()) {
       own->last_read = index;
       continue;
@@ -128,7 +135,8 @@ void extract_pairs(const Timeline& run, const Coverage& coverage, std::vector<Ac
     history.readers.push_back({event.thread, index});
     if (follows_remote_write) {
       add(history.write);
-    } else if (!history.has_changed_hands && event.op == Op::kRead && coverage.saw_all_until(event)) {
+    } else if (!history.has_changed_hands && event.op == Op::kRead &&
+               coverage.saw_all_until(event)) {
       pairs.push_back({AccessPair::kInitialValue, index, true});
     }
   }

@@ -33,7 +33,8 @@ inline AccessKey head_key(const Timeline& run, const AccessPair& pair) {
 // A signal before its wait is lost just as a write can be, so conditions count as variables.
 inline bool is_access(const Timeline& run, const Event& event) {
   if (event.op == Op::kFree) return run.objects[event.object].kind == decoder::ObjectKind::kMemory;
-  return event.op == Op::kRead || event.op == Op::kWrite || event.op == Op::kWait || event.op == Op::kSignal;
+  return event.op == Op::kRead || event.op == Op::kWrite || event.op == Op::kWait ||
+         event.op == Op::kSignal;
 }
 
 // Which accesses a run could see.

@@ -11,10 +11,11 @@ constexpr size_t kMostSuspects = 64;
 
 PairShape shape_of(const FailedRun& failed, const AccessPair& pair) {
   // The rings see a free, so it needs no probe.
-  const bool needs_probe = pair.head != AccessPair::kInitialValue && failed.event(pair.head).op != Op::kFree;
+  const bool needs_probe =
+      pair.head != AccessPair::kInitialValue && failed.event(pair.head).op != Op::kFree;
   return {head_key(failed.timeline(), pair),
-          needs_probe ? failed.event(pair.head).instruction : decoder::kNoSite, failed.event(pair.tail),
-          failed.location(pair.tail)};
+          needs_probe ? failed.event(pair.head).instruction : decoder::kNoSite,
+          failed.event(pair.tail), failed.location(pair.tail)};
 }
 
 bool are_enough(const Witnesses& witnesses, Relevance relevance) {
@@ -24,19 +25,23 @@ bool are_enough(const Witnesses& witnesses, Relevance relevance) {
 
 EventIndex occurrence(const Suspect& suspect) {
   EventIndex last = 0;
-  for (const Order& order : suspect.orders) last = std::max(last, order.second != kNever ? order.second : order.first);
+  for (const Order& order : suspect.orders)
+    last = std::max(last, order.second != kNever ? order.second : order.first);
   return last;
 }
 
 void sort_and_trim(std::vector<Suspect>& suspects) {
   std::stable_sort(suspects.begin(), suspects.end(), [](const Suspect& a, const Suspect& b) {
-    return std::tuple(a.relevance, a.level, occurrence(a)) < std::tuple(b.relevance, b.level, occurrence(b));
+    return std::tuple(a.relevance, a.level, occurrence(a)) <
+           std::tuple(b.relevance, b.level, occurrence(b));
   });
-  if (suspects.size() > kMostSuspects) suspects.erase(suspects.begin() + kMostSuspects, suspects.end());
+  if (suspects.size() > kMostSuspects)
+    suspects.erase(suspects.begin() + kMostSuspects, suspects.end());
 }
 
 // For each pair that only the failed run has, its most relevant instance and then its first.
-std::vector<uint32_t> novel_pairs(const FailedRun& failed, const Comparison& comparison, bool reversible) {
+std::vector<uint32_t> novel_pairs(const FailedRun& failed, const Comparison& comparison,
+                                  bool reversible) {
   std::vector<uint32_t> novel;
   for (uint32_t index = 0; index < failed.pairs().size(); ++index) {
     if (witnesses_of_absence(failed, comparison, index) &&
@@ -61,7 +66,8 @@ std::vector<uint32_t> novel_pairs(const FailedRun& failed, const Comparison& com
 void drop_predictors(const FailedRun& failed, std::vector<uint32_t>& novel) {
   const auto group = [&](uint32_t index) {
     const AccessPair& pair = failed.pairs()[index];
-    return std::tuple(failed.relevance(pair.tail), failed.event(pair.head).thread, failed.event(pair.tail).thread);
+    return std::tuple(failed.relevance(pair.tail), failed.event(pair.head).thread,
+                      failed.event(pair.tail).thread);
   };
   std::sort(novel.begin(), novel.end(), [&](uint32_t a, uint32_t b) {
     return std::tuple(group(a), failed.pairs()[a].head, failed.pairs()[b].tail) <
@@ -69,7 +75,8 @@ void drop_predictors(const FailedRun& failed, std::vector<uint32_t>& novel) {
   });
   std::optional<uint32_t> outer;
   std::erase_if(novel, [&](uint32_t index) {
-    if (outer && group(*outer) == group(index) && failed.pairs()[index].tail <= failed.pairs()[*outer].tail) {
+    if (outer && group(*outer) == group(index) &&
+        failed.pairs()[index].tail <= failed.pairs()[*outer].tail) {
       return true;
     }
     outer = index;
@@ -86,8 +93,9 @@ bool lies_inside(const FailedRun& failed, const Order& inner, const Order& outer
 bool predicts(const FailedRun& failed, const Suspect& inner, const Suspect& outer) {
   return &inner != &outer && inner.relevance == outer.relevance && inner.level == outer.level &&
          std::all_of(inner.orders.begin(), inner.orders.end(), [&](const Order& order) {
-           return std::any_of(outer.orders.begin(), outer.orders.end(),
-                              [&](const Order& other) { return lies_inside(failed, order, other); });
+           return std::any_of(outer.orders.begin(), outer.orders.end(), [&](const Order& other) {
+             return lies_inside(failed, order, other);
+           });
          });
 }
 
@@ -97,7 +105,8 @@ std::optional<Order> reverse(const FailedRun& failed, EventIndex tail, const Mis
   const Event& event = failed.event(tail);
   if (after != kNever) {
     const Event& later = failed.event(after);
-    const bool is_clear = later.thread != event.thread && event.time.precedes(later.time) && failed.coverage().saw_all_between(event, later) &&
+    const bool is_clear = later.thread != event.thread && event.time.precedes(later.time) &&
+                          failed.coverage().saw_all_between(event, later) &&
                           failed.could_be_reversed({tail, after, true});
     return is_clear ? std::optional(Order{tail, after}) : std::nullopt;
   }
@@ -130,17 +139,19 @@ class Companions {
   [[nodiscard]] std::optional<Order> find(uint64_t signature, EventIndex near) const {
     constexpr ptrdiff_t kReach = 8;
     const auto middle = std::partition_point(pairs_.begin(), pairs_.end(), [&](const auto& entry) {
-      return std::pair(entry.first, failed_.pairs()[entry.second].tail) < std::pair(signature, near);
+      return std::pair(entry.first, failed_.pairs()[entry.second].tail) <
+             std::pair(signature, near);
     });
     const Event& event = failed_.event(near);
     for (ptrdiff_t step = 1; step <= 2 * kReach; ++step) {
-      const ptrdiff_t position = middle - pairs_.begin() + (step % 2 == 1 ? -(step + 1) / 2 : step / 2 - 1);
+      const ptrdiff_t position =
+          middle - pairs_.begin() + (step % 2 == 1 ? -(step + 1) / 2 : step / 2 - 1);
       if (position < 0 || position >= std::ssize(pairs_)) continue;
       const auto [other_signature, index] = pairs_[static_cast<size_t>(position)];
       const AccessPair& pair = failed_.pairs()[index];
       const Event& tail = failed_.event(pair.tail);
-      if (other_signature == signature && tail.object != event.object && tail.thread == event.thread &&
-          failed_.could_be_reversed(pair)) {
+      if (other_signature == signature && tail.object != event.object &&
+          tail.thread == event.thread && failed_.could_be_reversed(pair)) {
         return Order{pair.head, pair.tail};
       }
     }
@@ -153,21 +164,27 @@ class Companions {
 };
 
 // With gaps in every run, "always" means whenever the tail was seen.
-bool is_always_present(const Comparison& comparison, const MissingPair& pair, const PairShape& shape,
-                       const Witnesses& witnesses) {
+bool is_always_present(const Comparison& comparison, const MissingPair& pair,
+                       const PairShape& shape, const Witnesses& witnesses) {
   return comparison.missing_in.count_where([&](size_t word) {
     const uint64_t chances = witnesses.whole > 0 ? comparison.could_see(shape, word) : ~uint64_t{0};
-    return chances & comparison.ran_in.word(pair.tail_key, word) & ~comparison.missing_in.word(pair.row, word);
+    return chances & comparison.ran_in.word(pair.tail_key, word) &
+           ~comparison.missing_in.word(pair.row, word);
   }) == 0;
 }
 
 // The failing instance of a read can lack its write while other instances have theirs.
-void add_unfed_reads(const FailedRun& failed, const Comparison& comparison, std::vector<Suspect>& suspects) {
+void add_unfed_reads(const FailedRun& failed, const Comparison& comparison,
+                     std::vector<Suspect>& suspects) {
   for (const uint32_t index : novel_pairs(failed, comparison, false)) {
     const EventIndex read = failed.pairs()[index].tail;
     if (suspects.size() == kMostSuspects) return;
-    if (const auto order = failed.event(read).op == Op::kRead ? find_late_write(failed, comparison, read) : std::nullopt) {
-      suspects.push_back({{*order}, failed.relevance(read), comparison.witnesses(shape_of(failed, failed.pairs()[index]))});
+    if (const auto order = failed.event(read).op == Op::kRead
+                               ? find_late_write(failed, comparison, read)
+                               : std::nullopt) {
+      suspects.push_back({{*order},
+                          failed.relevance(read),
+                          comparison.witnesses(shape_of(failed, failed.pairs()[index]))});
     }
   }
 }
@@ -179,7 +196,8 @@ std::optional<Witnesses> witnesses_of_absence(const FailedRun& failed, const Com
   const AccessPair& pair = failed.pairs()[pair_index];
   if (!pair.exact || comparison.present_in.count(failed.id_of(pair_index)) > 0) return std::nullopt;
   const Witnesses witnesses = comparison.witnesses(shape_of(failed, pair));
-  return are_enough(witnesses, failed.relevance(pair.tail)) ? std::optional(witnesses) : std::nullopt;
+  return are_enough(witnesses, failed.relevance(pair.tail)) ? std::optional(witnesses)
+                                                            : std::nullopt;
 }
 
 std::optional<Order> find_late_write(const FailedRun& failed, const Comparison& comparison,
@@ -188,22 +206,27 @@ std::optional<Order> find_late_write(const FailedRun& failed, const Comparison& 
   size_t best_runs = 0;
   const auto consider = [&](const MissingPair& pair, const RunSets& sets) {
     const size_t runs = sets.count_where([&](size_t word) {
-      return sets.word(pair.row, word) & (alongside ? comparison.ran_in.word(*alongside, word) : ~uint64_t{0});
+      return sets.word(pair.row, word) &
+             (alongside ? comparison.ran_in.word(*alongside, word) : ~uint64_t{0});
     });
-    if (runs <= best_runs || pair.head_op != Op::kWrite || failed.around(read, pair.head_key).first != kNever) return;
+    if (runs <= best_runs || pair.head_op != Op::kWrite ||
+        failed.around(read, pair.head_key).first != kNever)
+      return;
     if (const auto order = reverse(failed, read, pair)) {
       best = order;
       best_runs = runs;
     }
   };
   const AccessKey tail = key_of(failed.event(read));
-  for (const MissingPair& pair : comparison.missing_with_tail(tail)) consider(pair, comparison.missing_in);
+  for (const MissingPair& pair : comparison.missing_with_tail(tail))
+    consider(pair, comparison.missing_in);
   for (auto [id, end] = failed.pairs_with_tail(tail); id < end; ++id) {
     const EventIndex instance = failed.instance_of(failed.head_of(id));
     if (failed.head_of(id) == 0 || instance == kNever) continue;
     const Event& head = failed.event(instance);
-    consider({key_of(head), tail, head.instruction, head.thread, failed.location(instance), head.op, id},
-             comparison.present_in);
+    consider(
+        {key_of(head), tail, head.instruction, head.thread, failed.location(instance), head.op, id},
+        comparison.present_in);
   }
   return best;
 }
@@ -212,13 +235,16 @@ std::vector<Suspect> procedure_one(const FailedRun& failed, const Comparison& co
   std::vector<uint32_t> novel = novel_pairs(failed, comparison, true);
   drop_predictors(failed, novel);
   std::sort(novel.begin(), novel.end(), [&](uint32_t a, uint32_t b) {
-    return std::pair(failed.relevance(failed.pairs()[a].tail), a) < std::pair(failed.relevance(failed.pairs()[b].tail), b);
+    return std::pair(failed.relevance(failed.pairs()[a].tail), a) <
+           std::pair(failed.relevance(failed.pairs()[b].tail), b);
   });
   novel.resize(std::min(novel.size(), kMostSuspects));
   std::vector<Suspect> suspects;
   for (const uint32_t index : novel) {
     const AccessPair& pair = failed.pairs()[index];
-    suspects.push_back({{{pair.head, pair.tail}}, failed.relevance(pair.tail), comparison.witnesses(shape_of(failed, pair))});
+    suspects.push_back({{{pair.head, pair.tail}},
+                        failed.relevance(pair.tail),
+                        comparison.witnesses(shape_of(failed, pair))});
   }
   return suspects;
 }
@@ -226,18 +252,21 @@ std::vector<Suspect> procedure_one(const FailedRun& failed, const Comparison& co
 std::vector<Suspect> procedure_two(const FailedRun& failed, const Comparison& comparison) {
   std::vector<const MissingPair*> candidates;
   for (const MissingPair& pair : comparison.missing) candidates.push_back(&pair);
-  std::stable_sort(candidates.begin(), candidates.end(), [&](const MissingPair* a, const MissingPair* b) {
-    const EventIndex first = failed.instance_of(a->tail_key);
-    const EventIndex second = failed.instance_of(b->tail_key);
-    return std::pair(failed.relevance(first), first) < std::pair(failed.relevance(second), second);
-  });
+  std::stable_sort(candidates.begin(), candidates.end(),
+                   [&](const MissingPair* a, const MissingPair* b) {
+                     const EventIndex first = failed.instance_of(a->tail_key);
+                     const EventIndex second = failed.instance_of(b->tail_key);
+                     return std::pair(failed.relevance(first), first) <
+                            std::pair(failed.relevance(second), second);
+                   });
 
   std::vector<Suspect> suspects;
   std::optional<Companions> companions;
   for (const MissingPair* pair : candidates) {
     if (suspects.size() == kMostSuspects / 2) break;
     const EventIndex tail = failed.instance_of(pair->tail_key);
-    const PairShape shape{pair->head_key, pair->head_instruction, failed.event(tail), pair->location};
+    const PairShape shape{pair->head_key, pair->head_instruction, failed.event(tail),
+                          pair->location};
     const Witnesses witnesses = comparison.witnesses(shape);
     const bool is_same_variable = pair->location == failed.location(tail) ||
                                   failed.event(tail).provenance == decoder::Provenance::kProbe;
@@ -276,9 +305,13 @@ std::vector<Suspect> procedure_three(const FailedRun& failed, const Comparison& 
                                   comparison.could_see(shape_of(failed, second), word);
                          }),
                          std::min(of_first.sampled, of_second.sampled)};
-    const Relevance relevance = std::max(failed.relevance(first.tail), failed.relevance(second.tail));
+    const Relevance relevance =
+        std::max(failed.relevance(first.tail), failed.relevance(second.tail));
     if (!are_enough(both, relevance)) continue;
-    suspects.push_back({{{first.head, first.tail}, {second.head, second.tail}}, relevance, both, couple.best_match});
+    suspects.push_back({{{first.head, first.tail}, {second.head, second.tail}},
+                        relevance,
+                        both,
+                        couple.best_match});
   }
   sort_and_trim(suspects);
   std::vector<Suspect> kept;

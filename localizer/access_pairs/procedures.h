@@ -41,7 +41,8 @@ std::vector<Suspect> procedure_three(const FailedRun& failed, const Comparison& 
 // The write that passing runs most often made before this read, and that the failed run had not
 // made by then. With `alongside`, only runs that also ran that access count.
 std::optional<Order> find_late_write(const FailedRun& failed, const Comparison& comparison,
-                                     EventIndex read, std::optional<AccessKey> alongside = std::nullopt);
+                                     EventIndex read,
+                                     std::optional<AccessKey> alongside = std::nullopt);
 
 // Whether the pair was exact, no passing run had it, and enough of them could have.
 std::optional<Witnesses> witnesses_of_absence(const FailedRun& failed, const Comparison& comparison,

@@ -27,7 +27,8 @@ class RunSets {
   template <typename WordAt>
   [[nodiscard]] size_t count_where(WordAt word_at) const {
     size_t total = 0;
-    for (size_t index = 0; index < words(); ++index) total += static_cast<size_t>(std::popcount(word_at(index)));
+    for (size_t index = 0; index < words(); ++index)
+      total += static_cast<size_t>(std::popcount(word_at(index)));
     return total;
   }
   [[nodiscard]] size_t count(size_t thing) const {

@@ -16,7 +16,9 @@ std::string hex(uint64_t value) { return fmt::format("{:#x}", value); }
 Json text_or_null(const std::string& text) { return text.empty() ? Json() : Json(text); }
 
 // Paths need not be UTF-8.
-std::string serialized(const Json& json) { return json.dump(2, ' ', false, Json::error_handler_t::replace) + "\n"; }
+std::string serialized(const Json& json) {
+  return json.dump(2, ' ', false, Json::error_handler_t::replace) + "\n";
+}
 
 Json with_site(Json json, const Catalog& catalog, SiteId id) {
   const decoder::Site& site = catalog.site(id);
@@ -53,12 +55,15 @@ Json finding_json(const Catalog& catalog, const Finding& finding, size_t rank) {
           {"evidence", name_of(finding.evidence)},
           {"methods", finding.methods},
           {"variables", variables_of(catalog, finding)},
-          {"accesses", array_of(finding.accesses, [&](const Access& access) {
-             Json json = with_site({{"op", name_of(access.op)}, {"thread", access.thread}}, catalog, access.site);
-             json["variable"] = text_or_null(catalog.location_name(access.location));
-             json["executed"] = access.executed;
-             return json;
-           })},
+          {"accesses",
+           array_of(finding.accesses,
+                    [&](const Access& access) {
+                      Json json = with_site({{"op", name_of(access.op)}, {"thread", access.thread}},
+                                            catalog, access.site);
+                      json["variable"] = text_or_null(catalog.location_name(access.location));
+                      json["executed"] = access.executed;
+                      return json;
+                    })},
           {"summary", finding.what_went_wrong},
           {"passing_runs", text_or_null(finding.in_passing_runs)},
           {"feeds_failure", finding.relevance <= Relevance::kFeeds},
@@ -70,14 +75,16 @@ Json finding_json(const Catalog& catalog, const Finding& finding, size_t rank) {
 
 Json event_json(const Catalog& catalog, const Timeline& run, const Event& event) {
   const decoder::Object& object = run.objects[event.object];
-  return with_site({{"begin_ns", since_start(run, event.time.begin)},
-                    {"end_ns", since_start(run, event.time.end)},
-                    {"thread", event.thread},
-                    {"op", name_of(event.op)},
-                    {"object", name_of(catalog, object)},
-                    {"address", object.kind == decoder::ObjectKind::kThread ? Json() : Json(hex(object.address))},
-                    {"source", name_of(event.provenance)}},
-                   catalog, event.site);
+  return with_site(
+      {{"begin_ns", since_start(run, event.time.begin)},
+       {"end_ns", since_start(run, event.time.end)},
+       {"thread", event.thread},
+       {"op", name_of(event.op)},
+       {"object", name_of(catalog, object)},
+       {"address",
+        object.kind == decoder::ObjectKind::kThread ? Json() : Json(hex(object.address))},
+       {"source", name_of(event.provenance)}},
+      catalog, event.site);
 }
 
 Json watch_json(const Catalog& catalog, const Timeline& run, const decoder::Watch& watch) {
@@ -98,15 +105,20 @@ std::string report_as_json(const Report& report) {
   return serialized(
       {{"schema", kSchema},
        {"runs", {{"failed", report.runs.failed.size()}, {"passed", report.runs.passed}}},
-       {"failures", array_of(report.runs.failed, [&](const Timeline& run) { return failure_json(report.catalog, run); })},
+       {"failures",
+        array_of(report.runs.failed,
+                 [&](const Timeline& run) { return failure_json(report.catalog, run); })},
        {"findings", array_of(report.analysis.findings,
-                             [&](const Finding& finding) { return finding_json(report.catalog, finding, ++rank); })},
+                             [&](const Finding& finding) {
+                               return finding_json(report.catalog, finding, ++rank);
+                             })},
        {"warnings", report.runs.warnings}});
 }
 
 std::string timeline_as_json(const Catalog& catalog, const Timeline& run) {
   std::vector<decoder::Watch> watches = run.watches;
-  std::erase_if(watches, [&](const decoder::Watch& watch) { return !is_hardware_watch(run, watch); });
+  std::erase_if(watches,
+                [&](const decoder::Watch& watch) { return !is_hardware_watch(run, watch); });
   const auto event = [&](const Event& item) { return event_json(catalog, run, item); };
   const auto thread = [&](const decoder::Thread& item) {
     return Json{{"thread", item.number},
@@ -114,22 +126,27 @@ std::string timeline_as_json(const Catalog& catalog, const Timeline& run) {
                 {"name", text_or_null(item.name)},
                 {"ended", item.ended},
                 {"calls_overwritten", item.events_lost},
-                {"stack", array_of(item.stack, [&](SiteId site) { return with_site(Json::object(), catalog, site); })}};
+                {"stack", array_of(item.stack, [&](SiteId site) {
+                   return with_site(Json::object(), catalog, site);
+                 })}};
   };
   const auto pair = [&](const CountedPair& item) {
     return Json{{"count", item.count}, {"head", event(*item.head)}, {"tail", event(*item.tail)}};
   };
-  return serialized({{"schema", kSchema},
-                     {"program", run.program},
-                     {"pid", run.process.pid},
-                     {"verdict", verdict_of(run)},
-                     {"failure", run.failure ? failure_json(catalog, run) : Json()},
-                     {"notes", run.notes},
-                     {"cost", {{"host_cpu_ns", run.cost.host_cpu}, {"monitor_cpu_ns", run.cost.monitor_cpu}}},
-                     {"threads", array_of(run.threads, thread)},
-                     {"watches", array_of(watches, [&](const decoder::Watch& item) { return watch_json(catalog, run, item); })},
-                     {"pairs", array_of(count_watched_pairs(run), pair)},
-                     {"events", array_of(run.events, event)}});
+  return serialized(
+      {{"schema", kSchema},
+       {"program", run.program},
+       {"pid", run.process.pid},
+       {"verdict", verdict_of(run)},
+       {"failure", run.failure ? failure_json(catalog, run) : Json()},
+       {"notes", run.notes},
+       {"cost", {{"host_cpu_ns", run.cost.host_cpu}, {"monitor_cpu_ns", run.cost.monitor_cpu}}},
+       {"threads", array_of(run.threads, thread)},
+       {"watches",
+        array_of(watches,
+                 [&](const decoder::Watch& item) { return watch_json(catalog, run, item); })},
+       {"pairs", array_of(count_watched_pairs(run), pair)},
+       {"events", array_of(run.events, event)}});
 }
 
 }  // namespace ptmon::localizer

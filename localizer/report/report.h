@@ -21,7 +21,8 @@ std::string report_as_json(const Report& report);
 // What the operator should do now, with the command.
 std::string next_step(const Report& report);
 
-std::string plan_as_text(const Report& report, const std::vector<ProgramPlan>& plan, const std::string& path);
+std::string plan_as_text(const Report& report, const std::vector<ProgramPlan>& plan,
+                         const std::string& path);
 
 std::string timeline_as_text(const Catalog& catalog, const Timeline& run);
 std::string timeline_as_json(const Catalog& catalog, const Timeline& run);

@@ -15,8 +15,9 @@ bool starts_character(char byte) { return (static_cast<unsigned char>(byte) & 0x
 
 std::string printable(std::string_view text) {
   std::string clean(text);
-  std::replace_if(clean.begin(), clean.end(),
-                  [](char byte) { return static_cast<unsigned char>(byte) < 0x20 || byte == 0x7f; }, ' ');
+  std::replace_if(
+      clean.begin(), clean.end(),
+      [](char byte) { return static_cast<unsigned char>(byte) < 0x20 || byte == 0x7f; }, ' ');
   return clean;
 }
 
@@ -45,11 +46,13 @@ std::string wrapped(std::string_view text, size_t indent) {
 
 std::string shell_quoted(std::string_view word) {
   const bool is_plain = !word.empty() && std::all_of(word.begin(), word.end(), [](char byte) {
-    return std::isalnum(static_cast<unsigned char>(byte)) != 0 || std::string_view("/._-+:=,@").find(byte) != std::string_view::npos;
+    return std::isalnum(static_cast<unsigned char>(byte)) != 0 ||
+           std::string_view("/._-+:=,@").find(byte) != std::string_view::npos;
   });
   if (is_plain) return std::string(word);
   std::string quoted = "'";
-  for (const char byte : printable(word)) quoted += byte == '\'' ? std::string("'\\''") : std::string(1, byte);
+  for (const char byte : printable(word))
+    quoted += byte == '\'' ? std::string("'\\''") : std::string(1, byte);
   return quoted + "'";
 }
 
@@ -60,7 +63,8 @@ std::string place_of(const Catalog& catalog, SiteId site) {
 
 std::string failure_in_words(const Catalog& catalog, const decoder::Failure& failure) {
   std::string text = failure.symptom;
-  if (failure.site != decoder::kNoSite) text += fmt::format(" in thread {} at {}", failure.thread, place_of(catalog, failure.site));
+  if (failure.site != decoder::kNoSite)
+    text += fmt::format(" in thread {} at {}", failure.thread, place_of(catalog, failure.site));
   return text;
 }
 

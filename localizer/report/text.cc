@@ -38,10 +38,12 @@ bool source_is_newer(const decoder::Site& site) {
 
 std::vector<std::string> cell_of(const Catalog& catalog, const Access& access) {
   const std::string_view unrun = access.op == Op::kLock ? " (blocked)" : " (never ran)";
-  std::vector<std::string> lines{fmt::format("{} {}{}", name_of(access.original_op),
-                                             catalog.location_name(access.location), access.executed ? "" : unrun),
-                                 "  " + place_of(catalog, access.site)};
-  if (const std::string source = source_line(catalog.site(access.site)); !source.empty()) lines.push_back("  > " + source);
+  std::vector<std::string> lines{
+      fmt::format("{} {}{}", name_of(access.original_op), catalog.location_name(access.location),
+                  access.executed ? "" : unrun),
+      "  " + place_of(catalog, access.site)};
+  if (const std::string source = source_line(catalog.site(access.site)); !source.empty())
+    lines.push_back("  > " + source);
   return lines;
 }
 
@@ -49,13 +51,16 @@ std::vector<std::string> cell_of(const Catalog& catalog, const Access& access) {
 std::string side_by_side(const Catalog& catalog, const Finding& finding) {
   std::vector<ThreadId> threads;
   for (const Access& access : finding.accesses) {
-    if (std::find(threads.begin(), threads.end(), access.thread) == threads.end()) threads.push_back(access.thread);
+    if (std::find(threads.begin(), threads.end(), access.thread) == threads.end())
+      threads.push_back(access.thread);
   }
-  const size_t width = std::max(kTableWidth / std::max<size_t>(threads.size(), 1) - 3, kNarrowestColumn);
+  const size_t width =
+      std::max(kTableWidth / std::max<size_t>(threads.size(), 1) - 3, kNarrowestColumn);
   std::string table;
   const auto add_row = [&](const auto& text_in, std::string_view divider = " | ") {
     std::string row(kIndent, ' ');
-    for (const ThreadId thread : threads) row += fitted(text_in(thread), width).append(thread != threads.back() ? divider : "");
+    for (const ThreadId thread : threads)
+      row += fitted(text_in(thread), width).append(thread != threads.back() ? divider : "");
     table += row.erase(row.find_last_not_of(' ') + 1) + "\n";
   };
   add_row([](ThreadId thread) { return fmt::format("Thread {}", thread); });
@@ -72,20 +77,26 @@ std::string finding_as_text(const Catalog& catalog, const Finding& finding, size
   std::string kind(name_of(finding.kind));
   std::replace(kind.begin() + (finding.kind == Kind::kMultiVariable ? 6 : 0), kind.end(), '-', ' ');
   const std::vector<std::string> variables = variables_of(catalog, finding);
-  std::string text = printable(fmt::format("#{} {}{}{} ({}, in {})", rank, kind, variables.empty() ? "" : " on ",
-                                           fmt::join(variables, ", "), name_of(finding.evidence),
-                                           counted(finding.failures, "failed run")));
-  text += "\n\n" + side_by_side(catalog, finding) + "\n" + wrapped(finding.what_went_wrong, kIndent) +
-          wrapped(finding.in_passing_runs, kIndent);
+  std::string text =
+      printable(fmt::format("#{} {}{}{} ({}, in {})", rank, kind, variables.empty() ? "" : " on ",
+                            fmt::join(variables, ", "), name_of(finding.evidence),
+                            counted(finding.failures, "failed run")));
+  text += "\n\n" + side_by_side(catalog, finding) + "\n" +
+          wrapped(finding.what_went_wrong, kIndent) + wrapped(finding.in_passing_runs, kIndent);
   if (finding.evidence == Evidence::kInferred) {
-    text += wrapped("The use was not recorded. It is reconstructed from the code and the dump.", kIndent);
+    text += wrapped("The use was not recorded. It is reconstructed from the code and the dump.",
+                    kIndent);
   }
   if (finding.relevance > Relevance::kFeeds) {
-    text += wrapped("No path was found from this variable to the failure, so the order may be harmless.", kIndent);
+    text += wrapped(
+        "No path was found from this variable to the failure, so the order may be harmless.",
+        kIndent);
   }
-  if (std::any_of(finding.accesses.begin(), finding.accesses.end(),
-                  [&](const Access& access) { return source_is_newer(catalog.site(access.site)); })) {
-    text += wrapped("The source is newer than the binary, so the quoted lines may have moved.", kIndent);
+  if (std::any_of(finding.accesses.begin(), finding.accesses.end(), [&](const Access& access) {
+        return source_is_newer(catalog.site(access.site));
+      })) {
+    text += wrapped("The source is newer than the binary, so the quoted lines may have moved.",
+                    kIndent);
   }
   return text + "\n";
 }
@@ -110,7 +121,8 @@ std::string failures_as_text(const Report& report) {
 std::string why_unwatched(const Timeline& run) {
   const bool has_watchpoints = (run.cost.sources & format::kWatch) != 0;
   for (const std::string& note : run.notes) {
-    if (!has_watchpoints && note.find(" off: ") != std::string::npos) return " In the last failed run, " + note;
+    if (!has_watchpoints && note.find(" off: ") != std::string::npos)
+      return " In the last failed run, " + note;
   }
   return "";
 }
@@ -125,26 +137,33 @@ std::string next_step(const Report& report) {
   const auto step = [](const std::string& reason, const std::string& command) {
     return wrapped(reason, 0) + "Next: " + command + "\n";
   };
-  if (!findings.empty() && findings[0].evidence == Evidence::kObserved && findings[0].relevance <= Relevance::kFeeds) {
+  if (!findings.empty() && findings[0].evidence == Evidence::kObserved &&
+      findings[0].relevance <= Relevance::kFeeds) {
     return step("The timeline of the failed run shows everything around these accesses.",
                 "pt-localize timeline " + shell_quoted(findings[0].dump));
   }
   if (latest.failure && latest.failure->reads.empty()) {
-    return step("No read of shared memory was found to feed the last failure, so it may not be a race.",
-                "pt-localize timeline " + shell_quoted(latest.dump));
+    return step(
+        "No read of shared memory was found to feed the last failure, so it may not be a race.",
+        "pt-localize timeline " + shell_quoted(latest.dump));
   }
   if (!ran_under_plan(latest)) {
-    return step("The last failure ran without a watch plan. A plan makes later runs record the variables that fed it." +
-                    why_unwatched(latest),
-                "pt-localize plan " + folder);
+    return step(
+        "The last failure ran without a watch plan. A plan makes later runs record the variables "
+        "that fed it." +
+            why_unwatched(latest),
+        "pt-localize plan " + folder);
   }
   if (count_passing_under_plan(report.runs, latest.build_id) == 0) {
-    return step("A failure was recorded under the plan, but no passing run to compare it with. For a service that "
-                "does not exit, `ptmon dump PID` records one.",
-                fmt::format("ptmon run --dir {} -- {}", folder, shell_quoted(latest.program)));
+    return step(
+        "A failure was recorded under the plan, but no passing run to compare it with. For a "
+        "service that "
+        "does not exit, `ptmon dump PID` records one.",
+        fmt::format("ptmon run --dir {} -- {}", folder, shell_quoted(latest.program)));
   }
-  return step("What was watched does not explain the failure. Planning again moves on to other variables.",
-              "pt-localize plan " + folder);
+  return step(
+      "What was watched does not explain the failure. Planning again moves on to other variables.",
+      "pt-localize plan " + folder);
 }
 
 std::string report_as_text(const Report& report) {
@@ -152,25 +171,32 @@ std::string report_as_text(const Report& report) {
                                  counted(report.runs.passed, "passing run"));
   text += failures_as_text(report) + "\n";
   const std::vector<Finding>& findings = report.analysis.findings;
-  for (size_t index = 0; index < findings.size(); ++index) text += finding_as_text(report.catalog, findings[index], index + 1);
+  for (size_t index = 0; index < findings.size(); ++index)
+    text += finding_as_text(report.catalog, findings[index], index + 1);
   if (findings.empty() && !report.runs.failed.empty()) text += "No finding yet.\n";
   return text + next_step(report);
 }
 
-std::string plan_as_text(const Report& report, const std::vector<ProgramPlan>& plan, const std::string& path) {
+std::string plan_as_text(const Report& report, const std::vector<ProgramPlan>& plan,
+                         const std::string& path) {
   std::string text = fmt::format("Wrote {}\n", printable(path));
   bool watches_anything = false;
   for (const ProgramPlan& program : plan) {
     text += fmt::format("{} (build {}) will watch{}\n", printable(os::file_name(program.program)),
-                        decoder::to_hex(program.build_id).substr(0, 12), program.targets.empty() ? " nothing." : ":");
-    for (const PlannedTarget& planned : program.targets) text += "  " + printable(planned.description) + "\n";
-    if (program.waiting > 0) text += fmt::format("  ({} for a later plan)\n", counted(program.waiting, "more location"));
+                        decoder::to_hex(program.build_id).substr(0, 12),
+                        program.targets.empty() ? " nothing." : ":");
+    for (const PlannedTarget& planned : program.targets)
+      text += "  " + printable(planned.description) + "\n";
+    if (program.waiting > 0)
+      text += fmt::format("  ({} for a later plan)\n", counted(program.waiting, "more location"));
     watches_anything |= !program.targets.empty();
   }
   if (!watches_anything) return text + next_step(report);
   const std::string folder = shell_quoted(report.folder);
-  return text + fmt::format("Restart the program with PTMON_DIR={0}, and let it both pass and fail again.\n"
-                            "Next: pt-localize {0}\n", folder);
+  return text + fmt::format(
+                    "Restart the program with PTMON_DIR={0}, and let it both pass and fail again.\n"
+                    "Next: pt-localize {0}\n",
+                    folder);
 }
 
 }  // namespace ptmon::localizer

@@ -13,8 +13,11 @@ std::string milliseconds(const Timeline& run, uint64_t time) {
 }
 
 std::string heading(const Catalog& catalog, const Timeline& run) {
-  std::string text = printable(fmt::format("{}, process {}: {}", run.program, run.process.pid, verdict_of(run))) + "\n";
-  if (run.failure) text += "  " + failure_in_words(catalog, *run.failure) + "\n" + wrapped(run.failure->detail, 2);
+  std::string text =
+      printable(fmt::format("{}, process {}: {}", run.program, run.process.pid, verdict_of(run))) +
+      "\n";
+  if (run.failure)
+    text += "  " + failure_in_words(catalog, *run.failure) + "\n" + wrapped(run.failure->detail, 2);
   for (const std::string& note : run.notes) text += "  " + printable(note) + "\n";
   return text + "Times are milliseconds since the process started.\n";
 }
@@ -22,8 +25,10 @@ std::string heading(const Catalog& catalog, const Timeline& run) {
 std::string threads(const Catalog& catalog, const Timeline& run) {
   std::string text = "\nThreads\n";
   for (const decoder::Thread& thread : run.threads) {
-    text += fmt::format("  T{} (tid {}) {}{}", thread.number, thread.tid, printable(thread.name), thread.ended ? "ended" : "");
-    if (thread.events_lost > 0) text += fmt::format(", {} overwritten", counted(thread.events_lost, "call"));
+    text += fmt::format("  T{} (tid {}) {}{}", thread.number, thread.tid, printable(thread.name),
+                        thread.ended ? "ended" : "");
+    if (thread.events_lost > 0)
+      text += fmt::format(", {} overwritten", counted(thread.events_lost, "call"));
     text += "\n";
     for (const SiteId site : thread.stack) text += "      " + place_of(catalog, site) + "\n";
   }
@@ -34,11 +39,13 @@ std::string watches(const Catalog& catalog, const Timeline& run) {
   std::string text;
   for (const decoder::Watch& watch : run.watches) {
     if (!is_hardware_watch(run, watch)) continue;
-    text += fmt::format("  {} from {} to {}: {}, {}{}{}{}\n", printable(subject_of(catalog, run, watch)),
-                        milliseconds(run, watch.time.begin), milliseconds(run, watch.time.end),
-                        watch.planned ? "planned" : "by rotation", counted(watch.hits, "hit"),
-                        watch.sees_reads ? "" : ", writes only", watch.sees_all_threads ? "" : ", not on every thread",
-                        watch.cut_short ? ", cut short: too hot for the budget" : "");
+    text +=
+        fmt::format("  {} from {} to {}: {}, {}{}{}{}\n",
+                    printable(subject_of(catalog, run, watch)), milliseconds(run, watch.time.begin),
+                    milliseconds(run, watch.time.end), watch.planned ? "planned" : "by rotation",
+                    counted(watch.hits, "hit"), watch.sees_reads ? "" : ", writes only",
+                    watch.sees_all_threads ? "" : ", not on every thread",
+                    watch.cut_short ? ", cut short: too hot for the budget" : "");
   }
   return "\nWatched\n" + (text.empty() ? "  nothing\n" : text);
 }
@@ -48,8 +55,8 @@ std::string events(const Catalog& catalog, const Timeline& run) {
   for (const Event& event : run.events) {
     constexpr uint64_t kExactEnough = 50'000;
     text += fmt::format("{:>12}{} T{:<3} {:<9} {:<32} {}{}\n", milliseconds(run, event.time.end),
-                        event.time.end - event.time.begin > kExactEnough ? "~" : " ", event.thread, name_of(event.op),
-                        printable(name_of(catalog, run.objects[event.object])),
+                        event.time.end - event.time.begin > kExactEnough ? "~" : " ", event.thread,
+                        name_of(event.op), printable(name_of(catalog, run.objects[event.object])),
                         event.site != decoder::kNoSite ? place_of(catalog, event.site) : "",
                         event.provenance == decoder::Provenance::kSample ? " (timer sample)" : "");
   }
@@ -60,8 +67,9 @@ std::string pairs(const Catalog& catalog, const Timeline& run) {
   std::string text;
   for (const CountedPair& pair : count_watched_pairs(run)) {
     text += fmt::format("  {:>4} x {}: T{} {} at {} -> T{} {} at {}\n", pair.count,
-                        printable(name_of(catalog, run.objects[pair.tail->object])), pair.head->thread,
-                        name_of(pair.head->op), printable(catalog.position(pair.head->site)), pair.tail->thread,
+                        printable(name_of(catalog, run.objects[pair.tail->object])),
+                        pair.head->thread, name_of(pair.head->op),
+                        printable(catalog.position(pair.head->site)), pair.tail->thread,
                         name_of(pair.tail->op), printable(catalog.position(pair.tail->site)));
   }
   return "\nCross-thread access pairs\n" + (text.empty() ? "  none\n" : text);
@@ -71,8 +79,10 @@ std::string failure_reads(const Catalog& catalog, const Timeline& run) {
   if (!run.failure || run.failure->reads.empty()) return "";
   std::string text = "\nReads that fed the failure, with their distance from it\n";
   for (const decoder::FailureRead& read : run.failure->reads) {
-    text += fmt::format("  {:>2} {} at {}{}\n", read.distance, printable(catalog.location_name(read.location)),
-                        place_of(catalog, read.site), read.address ? fmt::format(", address {:#x}", *read.address) : "");
+    text +=
+        fmt::format("  {:>2} {} at {}{}\n", read.distance,
+                    printable(catalog.location_name(read.location)), place_of(catalog, read.site),
+                    read.address ? fmt::format(", address {:#x}", *read.address) : "");
   }
   return text;
 }
@@ -80,8 +90,8 @@ std::string failure_reads(const Catalog& catalog, const Timeline& run) {
 }  // namespace
 
 std::string timeline_as_text(const Catalog& catalog, const Timeline& run) {
-  return heading(catalog, run) + events(catalog, run) + threads(catalog, run) + watches(catalog, run) +
-         pairs(catalog, run) + failure_reads(catalog, run);
+  return heading(catalog, run) + events(catalog, run) + threads(catalog, run) +
+         watches(catalog, run) + pairs(catalog, run) + failure_reads(catalog, run);
 }
 
 }  // namespace ptmon::localizer

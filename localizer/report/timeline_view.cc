@@ -17,9 +17,11 @@ std::vector<CountedPair> count_watched_pairs(const Timeline& run) {
     if (pair.head == AccessPair::kInitialValue) continue;
     const Event& head = run.events[pair.head];
     const Event& tail = run.events[pair.tail];
-    if (head.provenance > decoder::Provenance::kProbe || tail.provenance > decoder::Provenance::kProbe) continue;
-    const auto [entry, fresh] =
-        positions.try_emplace({run.objects[tail.object].location, key_of(head), key_of(tail)}, counted.size());
+    if (head.provenance > decoder::Provenance::kProbe ||
+        tail.provenance > decoder::Provenance::kProbe)
+      continue;
+    const auto [entry, fresh] = positions.try_emplace(
+        {run.objects[tail.object].location, key_of(head), key_of(tail)}, counted.size());
     if (fresh) counted.push_back({&head, &tail, 0});
     ++counted[entry->second].count;
   }
@@ -44,7 +46,8 @@ std::string name_of(const Catalog& catalog, const decoder::Object& object) {
 }
 
 bool is_hardware_watch(const Timeline& run, const decoder::Watch& watch) {
-  return watch.object == decoder::kNoObject || run.objects[watch.object].kind == decoder::ObjectKind::kMemory;
+  return watch.object == decoder::kNoObject ||
+         run.objects[watch.object].kind == decoder::ObjectKind::kMemory;
 }
 
 std::string subject_of(const Catalog& catalog, const Timeline& run, const decoder::Watch& watch) {

@@ -9,7 +9,8 @@ namespace {
 
 const Event* last_acquisition(const Timeline& run, ThreadId thread, ObjectId lock) {
   const auto found = std::find_if(run.events.rbegin(), run.events.rend(), [&](const Event& event) {
-    return event.thread == thread && event.object == lock && (event.op == Op::kLock || event.op == Op::kReadLock);
+    return event.thread == thread && event.object == lock &&
+           (event.op == Op::kLock || event.op == Op::kReadLock);
   });
   return found != run.events.rend() ? &*found : nullptr;
 }
@@ -36,10 +37,12 @@ std::optional<Finding> find_deadlock(const Catalog& catalog, const Timeline& fai
 
     std::string awaited = fmt::format("thread {} to end", holder);
     if (wait.op != Op::kJoin) {
-      awaited = fmt::format("{}, which thread {} {}", catalog.location_name(lock), holder,
-                            taken != nullptr ? "took at " + catalog.position(taken->site) : "holds");
+      awaited =
+          fmt::format("{}, which thread {} {}", catalog.location_name(lock), holder,
+                      taken != nullptr ? "took at " + catalog.position(taken->site) : "holds");
     }
-    clauses.push_back(fmt::format("thread {} waits at {} for {}", wait.thread, catalog.position(wait.site), awaited));
+    clauses.push_back(fmt::format("thread {} waits at {} for {}", wait.thread,
+                                  catalog.position(wait.site), awaited));
   }
   finding.what_went_wrong = as_sentence(fmt::format("{}", fmt::join(clauses, "; ")));
 

@@ -33,7 +33,8 @@ class LifetimeSearch {
 
  private:
   // Another thread's free of the block around `address`, if the block stayed free until `use`.
-  [[nodiscard]] const Event* free_before(uint64_t address, Interval use, const Event* except = nullptr) const {
+  [[nodiscard]] const Event* free_before(uint64_t address, Interval use,
+                                         const Event* except = nullptr) const {
     const Event* last_free = nullptr;
     uint64_t last_allocation = 0;
     for (const Event& event : run_.events) {
@@ -52,9 +53,9 @@ class LifetimeSearch {
 
   template <typename Predicate>
   [[nodiscard]] const Event* last_of_failing_thread(Predicate wanted) const {
-    const auto found = std::find_if(run_.events.rbegin(), run_.events.rend(), [&](const Event& event) {
-      return event.thread == failure_.thread && wanted(event);
-    });
+    const auto found = std::find_if(
+        run_.events.rbegin(), run_.events.rend(),
+        [&](const Event& event) { return event.thread == failure_.thread && wanted(event); });
     return found != run_.events.rend() ? &*found : nullptr;
   }
 
@@ -67,15 +68,14 @@ class LifetimeSearch {
     finding.methods = {"lifetime"};
     finding.dump = run_.dump;
     finding.accesses = {freeing, use};
-    finding.what_went_wrong = as_sentence(fmt::format(
-        "{}, after thread {} had freed {} at {}", describe(catalog_, use), free.thread,
-        use.op == Op::kFree ? "it" : "its block", catalog_.position(free.site)));
+    finding.what_went_wrong = as_sentence(
+        fmt::format("{}, after thread {} had freed {} at {}", describe(catalog_, use), free.thread,
+                    use.op == Op::kFree ? "it" : "its block", catalog_.position(free.site)));
   }
 
   void find_double_free() {
-    const Event* last = last_of_failing_thread([&](const Event& event) {
-      return run_.objects[event.object].kind != ObjectKind::kMemory;
-    });
+    const Event* last = last_of_failing_thread(
+        [&](const Event& event) { return run_.objects[event.object].kind != ObjectKind::kMemory; });
     if (last == nullptr || last->op != Op::kFree) return;
     const Event* first = free_before(run_.objects[last->object].address, last->time, last);
     if (first == nullptr) return;
@@ -88,7 +88,8 @@ class LifetimeSearch {
   void find_stale_read(const FailureRead& read) {
     if (!read.address || read.thread != failure_.thread) return;
     const Event* recorded = last_of_failing_thread([&](const Event& event) {
-      return (event.op == Op::kRead || event.op == Op::kWrite) && event.instruction == read.instruction &&
+      return (event.op == Op::kRead || event.op == Op::kWrite) &&
+             event.instruction == read.instruction &&
              run_.objects[event.object].overlaps(*read.address, read.size);
     });
     if (recorded != nullptr && !read.faulted) {
@@ -99,7 +100,8 @@ class LifetimeSearch {
       return;
     }
     const uint64_t now = run_.process.dumped_at;
-    const Event* free = read.distance <= kFarthestUnrecordedRead ? free_before(*read.address, {now, now}) : nullptr;
+    const Event* free =
+        read.distance <= kFarthestUnrecordedRead ? free_before(*read.address, {now, now}) : nullptr;
     if (free == nullptr || run_.process.cause != format::Cause::kSignal) return;
     report(*free, {Op::kRead, read.thread, read.site, read.location, now}, Kind::kOrderViolation,
            read.faulted ? Evidence::kObserved : Evidence::kInferred);
@@ -110,7 +112,11 @@ class LifetimeSearch {
     std::optional<Event> use;
     for (const decoder::Wait& wait : failure_.waits) {
       const uint64_t now = run_.process.dumped_at;
-      use = Event{.time = {now, now}, .object = wait.object, .site = wait.site, .thread = wait.thread, .op = wait.op};
+      use = Event{.time = {now, now},
+                  .object = wait.object,
+                  .site = wait.site,
+                  .thread = wait.thread,
+                  .op = wait.op};
     }
     const Event* last = last_of_failing_thread([&](const Event& event) {
       const ObjectKind kind = run_.objects[event.object].kind;
@@ -133,7 +139,8 @@ class LifetimeSearch {
 }  // namespace
 
 std::vector<Finding> find_lifetime_errors(const Catalog& catalog, const Timeline& failed) {
-  return failed.failure ? LifetimeSearch(catalog, failed, *failed.failure).run() : std::vector<Finding>{};
+  return failed.failure ? LifetimeSearch(catalog, failed, *failed.failure).run()
+                        : std::vector<Finding>{};
 }
 
 }  // namespace ptmon::localizer

@@ -20,7 +20,8 @@ static int install_filter(unsigned action) {
       BPF_STMT(BPF_RET | BPF_K, action),
   };
   const struct sock_fprog program = {sizeof steps / sizeof *steps, steps};
-  return prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0) || prctl(PR_SET_SECCOMP, SECCOMP_MODE_FILTER, &program);
+  return prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0) ||
+         prctl(PR_SET_SECCOMP, SECCOMP_MODE_FILTER, &program);
 }
 
 int main(int count, char** arguments) {
@@ -28,8 +29,10 @@ int main(int count, char** arguments) {
   if (count < 3) return kFailure;
   // Opened first, since an ordinary user may not be able to reach the build.
   const int program = open(arguments[2], O_RDONLY | O_CLOEXEC);
-  const unsigned action = strcmp(arguments[1], "kill") == 0 ? SECCOMP_RET_KILL_PROCESS : SECCOMP_RET_ERRNO | EPERM;
-  const int failed = strcmp(arguments[1], "nobody") == 0 ? setgid(kNobody) || setuid(kNobody) : install_filter(action);
+  const unsigned action =
+      strcmp(arguments[1], "kill") == 0 ? SECCOMP_RET_KILL_PROCESS : SECCOMP_RET_ERRNO | EPERM;
+  const int failed = strcmp(arguments[1], "nobody") == 0 ? setgid(kNobody) || setuid(kNobody)
+                                                         : install_filter(action);
   if (!failed) fexecve(program, &arguments[2], environ);
   return kFailure;
 }

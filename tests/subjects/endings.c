@@ -27,7 +27,8 @@ static void abort_with_handler(void) {
 }
 
 static void one_shot_handler(void) {
-  sigaction(SIGSEGV, &(struct sigaction){.sa_handler = say_handled, .sa_flags = (int)SA_RESETHAND}, NULL);
+  sigaction(SIGSEGV, &(struct sigaction){.sa_handler = say_handled, .sa_flags = (int)SA_RESETHAND},
+            NULL);
   fault();
 }
 
@@ -36,7 +37,8 @@ static void report_and_exit(int signal) { _exit(signal); }
 static void crash_reporter_on_small_stack(void) {
   static char stack[12000];
   sigaltstack(&(stack_t){stack, 0, sizeof stack}, NULL);
-  sigaction(SIGSEGV, &(struct sigaction){.sa_handler = report_and_exit, .sa_flags = SA_ONSTACK}, NULL);
+  sigaction(SIGSEGV, &(struct sigaction){.sa_handler = report_and_exit, .sa_flags = SA_ONSTACK},
+            NULL);
   fault();
 }
 
@@ -70,11 +72,20 @@ static void fault_without_descriptors(void) {
 }
 
 int main(int count, char** arguments) {
-  const struct named_case cases[] = {
-      CASE(fault), CASE(illegal_instruction), CASE(assertion), CASE(exit_status), CASE(immediate_exit),
-      CASE(sent_signal), CASE(abort_with_handler), CASE(one_shot_handler), CASE(crash_reporter_on_small_stack),
-      CASE(fault_with_signals_blocked), CASE(many_threads_fault), CASE(stack_overflow),
-      CASE(fault_without_descriptors), {NULL, NULL}};
+  const struct named_case cases[] = {CASE(fault),
+                                     CASE(illegal_instruction),
+                                     CASE(assertion),
+                                     CASE(exit_status),
+                                     CASE(immediate_exit),
+                                     CASE(sent_signal),
+                                     CASE(abort_with_handler),
+                                     CASE(one_shot_handler),
+                                     CASE(crash_reporter_on_small_stack),
+                                     CASE(fault_with_signals_blocked),
+                                     CASE(many_threads_fault),
+                                     CASE(stack_overflow),
+                                     CASE(fault_without_descriptors),
+                                     {NULL, NULL}};
   become_threaded();
   return run_named_case(cases, count, arguments);
 }

@@ -77,7 +77,9 @@ static void* fork_and_wait(void* unused) {
 
 static void forks_from_a_thread(void) { pthread_join(spawn(fork_and_wait, NULL), NULL); }
 
-static void* outlive_main(void* main_thread) { return pthread_join((pthread_t)main_thread, NULL), NULL; }
+static void* outlive_main(void* main_thread) {
+  return pthread_join((pthread_t)main_thread, NULL), NULL;
+}
 
 static void lets_main_exit_first(void) {
   spawn(outlive_main, (void*)pthread_self());
@@ -170,7 +172,9 @@ static void* poll_input(void* unused) {
   return unused;
 }
 
-static void* wait_for_lock(void* unused) { return pthread_mutex_lock(&mutex), pthread_mutex_unlock(&mutex), unused; }
+static void* wait_for_lock(void* unused) {
+  return pthread_mutex_lock(&mutex), pthread_mutex_unlock(&mutex), unused;
+}
 
 // Until its input ends. One thread waits for a lock all that time, which is no deadlock.
 static void serves(void) {
@@ -184,11 +188,21 @@ static void serves(void) {
 }
 
 int main(int count, char** arguments) {
-  const struct named_case cases[] = {
-      CASE(stays_single_threaded), CASE(keeps_its_descriptors), CASE(sees_default_dispositions),
-      CASE(waits_for_a_blocked_fault_signal), CASE(survives_its_own_faults_and_aborts), CASE(forks_from_a_thread),
-      CASE(lets_main_exit_first), CASE(unshares_after_its_threads_end), CASE(cancels_a_waiter), CASE(uses_c11_threads),
-      CASE(keeps_errno), CASE(limits_its_file_sizes), CASE(loads_a_plug_in_with_its_own_new), CASE(makes_every_call),
-      CASE(serves), {NULL, NULL}};
+  const struct named_case cases[] = {CASE(stays_single_threaded),
+                                     CASE(keeps_its_descriptors),
+                                     CASE(sees_default_dispositions),
+                                     CASE(waits_for_a_blocked_fault_signal),
+                                     CASE(survives_its_own_faults_and_aborts),
+                                     CASE(forks_from_a_thread),
+                                     CASE(lets_main_exit_first),
+                                     CASE(unshares_after_its_threads_end),
+                                     CASE(cancels_a_waiter),
+                                     CASE(uses_c11_threads),
+                                     CASE(keeps_errno),
+                                     CASE(limits_its_file_sizes),
+                                     CASE(loads_a_plug_in_with_its_own_new),
+                                     CASE(makes_every_call),
+                                     CASE(serves),
+                                     {NULL, NULL}};
   return run_named_case(cases, count, arguments);
 }

@@ -12,7 +12,9 @@ constexpr size_t kHeader = 32;
 [[gnu::visibility("default"), gnu::noinline]] void operator delete(void* block) noexcept {
   if (block != nullptr) std::free(static_cast<char*>(block) - kHeader);
 }
-[[gnu::visibility("default")]] void operator delete(void* block, size_t) noexcept { operator delete(block); }
+[[gnu::visibility("default")]] void operator delete(void* block, size_t) noexcept {
+  operator delete(block);
+}
 
 // The string grows inside libstdc++, and is destroyed here.
 extern "C" [[gnu::visibility("default")]] int run_plug_in() {

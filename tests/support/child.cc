@@ -39,16 +39,19 @@ int open_capture() {
 
 }  // namespace
 
-Child::Child(const Command& command, const Environment& environment) : output_(open_capture()), errors_(open_capture()) {
+Child::Child(const Command& command, const Environment& environment)
+    : output_(open_capture()), errors_(open_capture()) {
   Command words = command;
   std::vector<std::string> variables;
-  for (const auto& [name, value] : environment) variables.push_back(std::string(name).append("=").append(value));
+  for (const auto& [name, value] : environment)
+    variables.push_back(std::string(name).append("=").append(value));
   if (const char* path = std::getenv("PATH")) variables.push_back(std::string("PATH=") + path);
   const std::vector<char*> arguments = pointers_to(words);
   const std::vector<char*> entries = pointers_to(variables);
 
   std::array<int, 2> pipe_ends{};
-  if (pipe2(pipe_ends.data(), O_CLOEXEC) != 0 || (pid_ = fork()) < 0) throw std::runtime_error("cannot start " + command[0]);
+  if (pipe2(pipe_ends.data(), O_CLOEXEC) != 0 || (pid_ = fork()) < 0)
+    throw std::runtime_error("cannot start " + command[0]);
   if (pid_ == 0) {
     prctl(PR_SET_PDEATHSIG, SIGKILL);
     rlimit cores{};
@@ -80,9 +83,11 @@ Outcome Child::wait() {
   int status = 0;
   rusage usage{};
   wait4(std::exchange(pid_, 0), &status, 0, &usage);
-  const auto seconds = [](const timeval& time) { return static_cast<double>(time.tv_sec) + static_cast<double>(time.tv_usec) / 1e6; };
-  return {WIFEXITED(status) ? WEXITSTATUS(status) : -WTERMSIG(status), WCOREDUMP(status) != 0, output(),
-          contents_of(errors_), seconds(usage.ru_utime) + seconds(usage.ru_stime), usage.ru_maxrss};
+  const auto seconds = [](const timeval& time) {
+    return static_cast<double>(time.tv_sec) + static_cast<double>(time.tv_usec) / 1e6;
+  };
+  return {WIFEXITED(status) ? WEXITSTATUS(status) : -WTERMSIG(status), WCOREDUMP(status) != 0,
+          output(), contents_of(errors_), seconds(usage.ru_utime) + seconds(usage.ru_stime)};
 }
 
 bool eventually(const std::function<bool()>& condition) {

@@ -18,7 +18,6 @@ struct Outcome {
   std::string output;
   std::string errors;
   double cpu_seconds = 0;
-  long peak_kilobytes = 0;
 };
 
 // A process that is killed, by its id, if it outlives this object. It inherits no variable of the

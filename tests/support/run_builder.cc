@@ -14,14 +14,16 @@ constexpr uint64_t kStep = 1000;
 uint64_t address_of(char variable) { return uint64_t{0x1000} * static_cast<uint64_t>(variable); }
 
 decoder::ObjectId object_for(decoder::Timeline& run, const decoder::Object& wanted) {
-  const auto found = std::find_if(run.objects.begin(), run.objects.end(), [&](const decoder::Object& object) {
-    return object.kind == wanted.kind && object.address == wanted.address;
-  });
+  const auto found =
+      std::find_if(run.objects.begin(), run.objects.end(), [&](const decoder::Object& object) {
+        return object.kind == wanted.kind && object.address == wanted.address;
+      });
   const auto id = static_cast<decoder::ObjectId>(found - run.objects.begin());
   if (found != run.objects.end()) return id;
   run.objects.push_back(wanted);
   if (wanted.kind == ObjectKind::kMemory) {
-    run.watches.push_back({.object = id, .time = {0, format::kForever}, .planned = true, .from_start = true});
+    run.watches.push_back(
+        {.object = id, .time = {0, format::kForever}, .planned = true, .from_start = true});
   }
   return id;
 }
@@ -39,18 +41,18 @@ decoder::SiteId RunBuilder::site(char name) {
 }
 
 decoder::LocationId RunBuilder::location(char name) {
-  const decoder::LocationId id =
-      catalog_.location({.module = {}, .offset = address_of(name), .kind = format::TargetKind::kGlobal});
+  const decoder::LocationId id = catalog_.location(
+      {.module = {}, .offset = address_of(name), .kind = format::TargetKind::kGlobal});
   catalog_.name_location(id, std::string(1, name));
   return id;
 }
 
 decoder::Timeline RunBuilder::run(const std::string& words) {
   const std::map<char, std::pair<Op, ObjectKind>> meanings{
-      {'R', {Op::kRead, ObjectKind::kMemory}},   {'W', {Op::kWrite, ObjectKind::kMemory}},
+      {'R', {Op::kRead, ObjectKind::kMemory}},    {'W', {Op::kWrite, ObjectKind::kMemory}},
       {'A', {Op::kAllocate, ObjectKind::kBlock}}, {'F', {Op::kFree, ObjectKind::kBlock}},
-      {'L', {Op::kLock, ObjectKind::kLock}},     {'U', {Op::kUnlock, ObjectKind::kLock}},
-      {'>', {Op::kCreate, ObjectKind::kThread}}, {'<', {Op::kJoin, ObjectKind::kThread}}};
+      {'L', {Op::kLock, ObjectKind::kLock}},      {'U', {Op::kUnlock, ObjectKind::kLock}},
+      {'>', {Op::kCreate, ObjectKind::kThread}},  {'<', {Op::kJoin, ObjectKind::kThread}}};
   decoder::Timeline run;
   std::map<decoder::ThreadId, uint32_t> iterations;
   std::istringstream stream(words);
@@ -62,11 +64,13 @@ decoder::Timeline RunBuilder::run(const std::string& words) {
     }
     const auto [op, kind] = meanings.at(word[1]);
     const bool is_thread = kind == ObjectKind::kThread;
-    const decoder::Object object{kind, is_thread ? decoder::kNoLocation : location(word[2]),
-                                 is_thread ? static_cast<uint64_t>(word[2] - '0') : address_of(word[2]), 8};
+    const decoder::Object object{
+        kind, is_thread ? decoder::kNoLocation : location(word[2]),
+        is_thread ? static_cast<uint64_t>(word[2] - '0') : address_of(word[2]), 8};
     const uint64_t time = (run.events.size() + 1) * kStep;
     const decoder::SiteId where = is_thread ? decoder::kNoSite : site(word[3]);
-    run.events.push_back({{time - 10, time}, object_for(run, object), where, where, thread, iterations[thread], op});
+    run.events.push_back(
+        {{time - 10, time}, object_for(run, object), where, where, thread, iterations[thread], op});
   }
   run.process.dumped_at = (run.events.size() + 1) * kStep;
   return run;
@@ -74,7 +78,9 @@ decoder::Timeline RunBuilder::run(const std::string& words) {
 
 localizer::PassingRuns RunBuilder::passing(std::vector<decoder::Timeline> runs) {
   const size_t count = runs.size();
-  return {count, [all = std::move(runs)](size_t index) { return std::make_shared<const decoder::Timeline>(all[index]); }};
+  return {count, [all = std::move(runs)](size_t index) {
+            return std::make_shared<const decoder::Timeline>(all[index]);
+          }};
 }
 
 localizer::PassingRuns RunBuilder::passing(const std::vector<std::string>& runs) {
@@ -94,17 +100,22 @@ void RunBuilder::feed_failure(decoder::Timeline& run, char variable, unsigned di
   read.size = 8;
   read.distance = distance;
   read.location = location(variable);
-  read.target = {.module = {}, .offset = address_of(variable), .kind = format::TargetKind::kGlobal, .length = 8};
+  read.target = {.module = {},
+                 .offset = address_of(variable),
+                 .kind = format::TargetKind::kGlobal,
+                 .length = 8};
 }
 
 std::string RunBuilder::text_of(const localizer::Access& access) const {
-  const std::string text = static_cast<char>(std::toupper(name_of(access.op)[0])) + catalog_.site(access.site).function;
+  const std::string text =
+      static_cast<char>(std::toupper(name_of(access.op)[0])) + catalog_.site(access.site).function;
   return access.executed ? text : "(" + text + ")";
 }
 
 std::string RunBuilder::text_of(const localizer::Finding& finding) const {
   std::string text;
-  for (const localizer::Access& access : finding.accesses) text += (text.empty() ? "" : " ") + text_of(access);
+  for (const localizer::Access& access : finding.accesses)
+    text += (text.empty() ? "" : " ") + text_of(access);
   return text;
 }
 

@@ -33,7 +33,9 @@ SystemTest::~SystemTest() {
   fs::remove_all(scratch_, ignored);
 }
 
-std::string SystemTest::subject(const std::string& name) { return PTMON_BUILD "/tests/subjects/" + name; }
+std::string SystemTest::subject(const std::string& name) {
+  return PTMON_BUILD "/tests/subjects/" + name;
+}
 
 Command SystemTest::ptmon(Command arguments) {
   arguments.insert(arguments.begin(), PTMON_BUILD "/bin/ptmon");
@@ -78,12 +80,14 @@ Report SystemTest::report(const Command& more) const {
   Report report{all.at("runs").at("failed"), all.at("runs").at("passed"), {}, {}, outcome.errors};
   for (const json& failure : all.at("failures")) report.symptoms.push_back(failure.at("symptom"));
   for (const json& finding : all.at("findings")) {
-    report.findings.push_back({finding.at("kind"), finding.at("evidence"), finding.at("variables"), {}});
+    report.findings.push_back(
+        {finding.at("kind"), finding.at("evidence"), finding.at("variables"), {}});
     EXPECT_EQ(finding.at("rank"), report.findings.size());
     for (const json& access : finding.at("accesses")) {
-      report.findings.back().accesses.push_back({access.at("op"), or_empty<std::string>(access.at("file")),
-                                                 or_empty<int>(access.at("line")), or_empty<std::string>(access.at("module")),
-                                                 or_empty<std::string>(access.at("offset"))});
+      report.findings.back().accesses.push_back(
+          {access.at("op"), or_empty<std::string>(access.at("file")),
+           or_empty<int>(access.at("line")), or_empty<std::string>(access.at("module")),
+           or_empty<std::string>(access.at("offset"))});
     }
   }
   return report;
@@ -97,7 +101,8 @@ TimelineSummary SystemTest::timeline(const fs::path& dump) {
   for (const json& event : all.at("events")) summary.ops.insert(event.at("op").get<std::string>());
   for (const json& thread : all.at("threads")) {
     auto& functions = summary.functions_by_thread.emplace_back();
-    for (const json& frame : thread.at("stack")) functions.insert(or_empty<std::string>(frame.at("function")));
+    for (const json& frame : thread.at("stack"))
+      functions.insert(or_empty<std::string>(frame.at("function")));
   }
   for (const json& watch : all.at("watches")) {
     summary.planned_watches += watch.at("planned") ? 1 : 0;

@@ -10,8 +10,9 @@
 
 #include "tests/support/child.h"
 
-// Some hypervisors accept a watchpoint and never raise it. `scripts/emulate` runs these tests there.
-#define SKIP_WITHOUT_WATCHPOINTS()                                              \
+// Some hypervisors accept a watchpoint and never raise it. `scripts/emulate` runs these tests
+// there.
+#define SKIP_WITHOUT_WATCHPOINTS()                                                \
   if (const std::string why = ptmon::testing::why_no_watchpoints(); !why.empty()) \
   GTEST_SKIP() << "no watchpoints: " << why
 

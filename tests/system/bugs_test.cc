@@ -24,18 +24,35 @@ struct Bug {
 
 using Build = std::tuple<Bug, std::string>;
 
-void PrintTo(const Bug& bug, std::ostream* out) { *out << bug.source; }  // NOLINT: GoogleTest's name
+void PrintTo(const Bug& bug, std::ostream* out) {
+  *out << bug.source;
+}  // NOLINT: GoogleTest's name
 
 std::vector<Bug> races() {
   return {
       {"late_config.c", "rw", {"wr"}, "SIGSEGV", "order-violation", "current_config"},
       {"cleared_field.c", "cwu", {"cuw", "wc"}, "SIGSEGV", "", "job::label"},
       {"stack_option.c", "rw", {"wr"}, "SIGFPE", "order-violation", "shards"},
-      {"lost_update.c", "rdw", {"rwd", "drw"}, "exit status 1", "atomicity-violation", "account::cents"},
+      {"lost_update.c",
+       "rdw",
+       {"rwd", "drw"},
+       "exit status 1",
+       "atomicity-violation",
+       "account::cents"},
       {"copied_value.c", "rw", {"wr"}, "assertion", "order-violation", "server_id"},
-      {"torn_pair.c", "arb", {"rab", "abr"}, "assertion", "multi-variable-atomicity-violation", "spare"},
+      {"torn_pair.c",
+       "arb",
+       {"rab", "abr"},
+       "assertion",
+       "multi-variable-atomicity-violation",
+       "spare"},
       {"stuck_flag.c", "cs", {"sc"}, "hang or wrong result", "order-violation", "flushing"},
-      {"thrown_state.cc", "arb", {"rab", "abr"}, "uncaught exception", "atomicity-violation", "store::Volume::mounts"},
+      {"thrown_state.cc",
+       "arb",
+       {"rab", "abr"},
+       "uncaught exception",
+       "atomicity-violation",
+       "store::Volume::mounts"},
       {"early_delete.cc", "du", {"ud"}, "SIGSEGV", "order-violation", "Listener::(vtable pointer)"},
   };
 }
@@ -51,7 +68,9 @@ std::vector<Bug> bugs_that_the_rings_show() {
 class BugTest : public SystemTest, public ::testing::WithParamInterface<Build> {
  protected:
   static const Bug& bug() { return std::get<0>(GetParam()); }
-  static std::string program() { return subject(fs::path(bug().source).replace_extension(std::get<1>(GetParam()))); }
+  static std::string program() {
+    return subject(fs::path(bug().source).replace_extension(std::get<1>(GetParam())));
+  }
 
   void fail(const Environment& more = {}) {
     const size_t before = dumps("failed").size();
@@ -114,7 +133,8 @@ TEST_P(WatchedFailure, NamesTheRacingLines) {
   SKIP_WITHOUT_WATCHPOINTS();
   fail();
   plan();
-  for (const std::string& order : bug().passing_orders) ASSERT_EQ(run({program(), order}, monitored()).status, 0);
+  for (const std::string& order : bug().passing_orders)
+    ASSERT_EQ(run({program(), order}, monitored()).status, 0);
   fail();
   const Report found = report();
   EXPECT_EQ(found.failed, 2);

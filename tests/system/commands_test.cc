@@ -28,7 +28,9 @@ class Commands : public SystemTest {
     return copy;
   }
 
-  ReportedAccess first_access(const Command& more = {}) { return report(more).findings.at(0).accesses.at(0); }
+  ReportedAccess first_access(const Command& more = {}) {
+    return report(more).findings.at(0).accesses.at(0);
+  }
 };
 
 TEST_F(Commands, MistakesAreNamed) {
@@ -41,7 +43,8 @@ TEST_F(Commands, MistakesAreNamed) {
   expect_error(ptmon({"dump", "seven"}), "seven");
   expect_error(ptmon({"dump", "2147483647"}), "no process");
   expect_error(ptmon({"status", std::to_string(getpid())}), "does not run under the monitor");
-  expect_error(ptmon({"run", "--dir", folder(), "--", "/no/such/program"}), "cannot run /no/such/program");
+  expect_error(ptmon({"run", "--dir", folder(), "--", "/no/such/program"}),
+               "cannot run /no/such/program");
   expect_error(ptmon({"run", "--dir", "/dev/null/dumps", "--", "true"}), "cannot write dumps");
 }
 
@@ -66,8 +69,10 @@ TEST_F(Commands, DamagedDumpsAreNamedAndTheRestAreUsed) {
   fs::resize_file(damaged("cut.ptdump", 5000), 1000);
   const Report found = report();
   EXPECT_EQ(found.findings.size(), 1U);
-  EXPECT_THAT(found.errors, AllOf(HasSubstr("foreign.ptdump: not a ptmon dump"), HasSubstr("newer.ptdump: written in format"),
-                                  HasSubstr("corrupt.ptdump: corrupt"), HasSubstr("cut.ptdump: truncated")));
+  EXPECT_THAT(found.errors,
+              AllOf(HasSubstr("foreign.ptdump: not a ptmon dump"),
+                    HasSubstr("newer.ptdump: written in format"),
+                    HasSubstr("corrupt.ptdump: corrupt"), HasSubstr("cut.ptdump: truncated")));
 }
 
 TEST_F(Commands, ARebuiltBinaryGivesOffsetsAndNeverItsLines) {
@@ -86,8 +91,10 @@ TEST_F(Commands, AStrippedBinaryGivesOffsetsUntilItsDebugFileIsFound) {
   const std::string copy = failed_copy();
   const ReportedAccess whole = first_access();
   fs::create_directory(scratch() / "debug");
-  ASSERT_EQ(run({"objcopy", "--only-keep-debug", copy, scratch() / "debug/service.debug"}).status, 0);
-  ASSERT_EQ(run({"objcopy", "--only-keep-debug", subject("double_free.O0"), copy + ".debug"}).status, 0);
+  ASSERT_EQ(run({"objcopy", "--only-keep-debug", copy, scratch() / "debug/service.debug"}).status,
+            0);
+  ASSERT_EQ(
+      run({"objcopy", "--only-keep-debug", subject("double_free.O0"), copy + ".debug"}).status, 0);
   ASSERT_EQ(run({"strip", copy}).status, 0);
   EXPECT_EQ(first_access().file, "");
   EXPECT_EQ(first_access().offset, whole.offset);
@@ -131,10 +138,13 @@ TEST_F(Commands, DoctorSaysWhatWorksAndHowToEnableTheRest) {
   const Environment in_scratch{{"PTMON_DIR", folder()}};
   const Outcome here = run(ptmon({"doctor"}), in_scratch);
   EXPECT_EQ(here.status, 0);
-  EXPECT_THAT(here.output, AllOf(HasSubstr("sync   ok"), HasSubstr(why_no_watchpoints().empty() ? "watch  ok" : "watch  missing")));
+  EXPECT_THAT(here.output,
+              AllOf(HasSubstr("sync   ok"),
+                    HasSubstr(why_no_watchpoints().empty() ? "watch  ok" : "watch  missing")));
   const Outcome confined = run({subject("confine"), "kill", ptmon({})[0], "doctor"}, in_scratch);
   EXPECT_EQ(confined.status, 0);
-  EXPECT_THAT(confined.output, AllOf(HasSubstr("sync   ok"), HasSubstr("watch  missing"), HasSubstr("Allow perf_event_open")));
+  EXPECT_THAT(confined.output, AllOf(HasSubstr("sync   ok"), HasSubstr("watch  missing"),
+                                     HasSubstr("Allow perf_event_open")));
 }
 
 }  // namespace

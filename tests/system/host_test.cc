@@ -28,13 +28,14 @@ TEST_P(Habit, IsUnchanged) {
   EXPECT_THAT(dumps("failed"), IsEmpty());
 }
 
-INSTANTIATE_TEST_SUITE_P(Hosts, Habit,
-                         ::testing::Values("stays_single_threaded", "keeps_its_descriptors", "sees_default_dispositions",
-                                           "waits_for_a_blocked_fault_signal", "survives_its_own_faults_and_aborts",
-                                           "forks_from_a_thread", "lets_main_exit_first", "unshares_after_its_threads_end",
-                                           "cancels_a_waiter", "uses_c11_threads", "keeps_errno", "limits_its_file_sizes",
-                                           "loads_a_plug_in_with_its_own_new"),
-                         name_of);
+INSTANTIATE_TEST_SUITE_P(
+    Hosts, Habit,
+    ::testing::Values("stays_single_threaded", "keeps_its_descriptors", "sees_default_dispositions",
+                      "waits_for_a_blocked_fault_signal", "survives_its_own_faults_and_aborts",
+                      "forks_from_a_thread", "lets_main_exit_first",
+                      "unshares_after_its_threads_end", "cancels_a_waiter", "uses_c11_threads",
+                      "keeps_errno", "limits_its_file_sizes", "loads_a_plug_in_with_its_own_new"),
+    name_of);
 
 TEST_P(Ending, IsUnchangedAndLeavesOneDump) {
   const Outcome native = run({subject("endings"), GetParam()});
@@ -50,34 +51,45 @@ TEST_P(Ending, IsUnchangedAndLeavesOneDump) {
 }
 
 INSTANTIATE_TEST_SUITE_P(Hosts, Ending,
-                         ::testing::Values("fault", "illegal_instruction", "assertion", "exit_status", "immediate_exit",
-                                           "sent_signal", "abort_with_handler", "one_shot_handler",
-                                           "crash_reporter_on_small_stack", "fault_with_signals_blocked",
-                                           "many_threads_fault", "stack_overflow", "fault_without_descriptors"),
+                         ::testing::Values("fault", "illegal_instruction", "assertion",
+                                           "exit_status", "immediate_exit", "sent_signal",
+                                           "abort_with_handler", "one_shot_handler",
+                                           "crash_reporter_on_small_stack",
+                                           "fault_with_signals_blocked", "many_threads_fault",
+                                           "stack_overflow", "fault_without_descriptors"),
                          name_of);
 
 TEST_F(Host, ItsCoreFileShowsTheFaultAndNotTheMonitor) {
   std::string pattern;
   std::ifstream("/proc/sys/kernel/core_pattern") >> pattern;
   if (pattern != "core") GTEST_SKIP() << "core files go to " << pattern;
-  const Outcome outcome = run({"sh", "-c", R"(cd "$0" && ulimit -c unlimited && exec "$1" fault)", scratch(), subject("endings")}, monitored());
+  const Outcome outcome = run({"sh", "-c", R"(cd "$0" && ulimit -c unlimited && exec "$1" fault)",
+                               scratch(), subject("endings")},
+                              monitored());
   if (outcome.status > 0) GTEST_SKIP() << "core files are forbidden: " << outcome.errors;
   ASSERT_TRUE(outcome.dumped_core);
-  const Outcome debugger = run({"sh", "-c", R"(gdb -q -batch -ex 'print $_siginfo.si_code' "$1" "$0"/core*)", scratch(), subject("endings")});
-  EXPECT_THAT(debugger.output, ::testing::ContainsRegex("#0 [^\n]*fault \\(\\) at [^\n]*endings.c"));
+  const Outcome debugger =
+      run({"sh", "-c", R"(gdb -q -batch -ex 'print $_siginfo.si_code' "$1" "$0"/core*)", scratch(),
+           subject("endings")});
+  EXPECT_THAT(debugger.output,
+              ::testing::ContainsRegex("#0 [^\n]*fault \\(\\) at [^\n]*endings.c"));
   EXPECT_THAT(debugger.output, HasSubstr("$1 = " + std::to_string(SEGV_MAPERR)));
 }
 
 TEST_F(Host, WithoutAThreadItLeavesNothing) {
-  ASSERT_EQ(run({subject("habits"), "stays_single_threaded"}, monitored({{"PTMON_BUDGET", "lots"}})).errors, "");
+  ASSERT_EQ(run({subject("habits"), "stays_single_threaded"}, monitored({{"PTMON_BUDGET", "lots"}}))
+                .errors,
+            "");
   EXPECT_FALSE(fs::exists(folder()));
 }
 
 TEST_F(Host, EveryKindOfCallIsRecorded) {
   ASSERT_EQ(run({subject("habits"), "makes_every_call"}, monitored()).status, 0);
   const fs::path dump = dumps("passed").at(0);
-  EXPECT_THAT(timeline(dump).ops, IsSupersetOf({"create", "start", "end", "join", "arrive", "leave", "lock", "read-lock", "unlock",
-                                                "signal", "wait", "wake", "post", "take", "once", "allocate", "free"}));
+  EXPECT_THAT(timeline(dump).ops,
+              IsSupersetOf({"create", "start", "end", "join", "arrive", "leave", "lock",
+                            "read-lock", "unlock", "signal", "wait", "wake", "post", "take", "once",
+                            "allocate", "free"}));
   EXPECT_EQ(fs::status(dump).permissions(), fs::perms::owner_read | fs::perms::owner_write);
 }
 
@@ -85,8 +97,10 @@ TEST_F(Host, ALockedDownContainerStillGetsItsFinding) {
   ASSERT_EQ(run({subject("late_config.O2"), "rw"}, monitored()).status, -SIGSEGV);
   ASSERT_EQ(run(pt_localize({"plan", folder()})).status, 0);
   for (const std::string mode : {"deny", "kill"}) {
-    EXPECT_EQ(run({subject("confine"), mode, subject("late_config.O2"), "wr"}, monitored()).status, 0);
-    EXPECT_EQ(run({subject("confine"), mode, subject("double_free.O2"), "ab"}, monitored()).status, -SIGABRT);
+    EXPECT_EQ(run({subject("confine"), mode, subject("late_config.O2"), "wr"}, monitored()).status,
+              0);
+    EXPECT_EQ(run({subject("confine"), mode, subject("double_free.O2"), "ab"}, monitored()).status,
+              -SIGABRT);
   }
   const Report found = report();
   EXPECT_EQ(found.passed, 2);
@@ -96,7 +110,8 @@ TEST_F(Host, ALockedDownContainerStillGetsItsFinding) {
 }
 
 TEST_F(Host, ABadSettingIsNamedAndTheProgramGoesOn) {
-  const Outcome outcome = run({subject("habits"), "keeps_errno"}, monitored({{"PTMON_BUDGET", "lots"}}));
+  const Outcome outcome =
+      run({subject("habits"), "keeps_errno"}, monitored({{"PTMON_BUDGET", "lots"}}));
   EXPECT_EQ(outcome.status, 0);
   EXPECT_THAT(outcome.errors, HasSubstr("PTMON_BUDGET=lots"));
   EXPECT_EQ(dumps("passed").size(), 1U);
@@ -136,7 +151,9 @@ TEST_F(Live, StatusShowsSourcesCostAndDrops) {
   for (const Command& command : {ptmon({"status", pid()}), ptmon({"status"})}) {
     const Outcome outcome = run(command);
     EXPECT_EQ(outcome.status, 0);
-    EXPECT_THAT(outcome.output, ::testing::ContainsRegex("Process " + pid() + ".*sync.*budget is 1%.*drops.*dumps +1 in"));
+    EXPECT_THAT(
+        outcome.output,
+        ::testing::ContainsRegex("Process " + pid() + ".*sync.*budget is 1%.*drops.*dumps +1 in"));
   }
 }
 

@@ -55,14 +55,16 @@ class Memcached : public RealPrograms {
     return correct;
   }
 
-  Child server_{{"memcached", "-l", "127.0.0.1", "-p", "-1", "-U", "0", "-t", "4", "-u", getpwuid(geteuid())->pw_name},
+  Child server_{{"memcached", "-l", "127.0.0.1", "-p", "-1", "-U", "0", "-t", "4", "-u",
+                 getpwuid(geteuid())->pw_name},
                 monitored({{"MEMCACHED_PORT_FILENAME", scratch() / "port"}})};
 
  private:
   [[nodiscard]] bool talk(int client, int rounds) const {
     const os::Descriptor connection(socket(AF_INET, SOCK_STREAM | SOCK_CLOEXEC, 0));
     const sockaddr_in address{AF_INET, htons(port_), {htonl(INADDR_LOOPBACK)}, {}};
-    if (connect(connection.get(), reinterpret_cast<const sockaddr*>(&address), sizeof address) != 0) return false;
+    if (connect(connection.get(), reinterpret_cast<const sockaddr*>(&address), sizeof address) != 0)
+      return false;
     for (int round = 0; round < rounds; ++round) {
       const std::string key = std::to_string(client * 1000 + round % 1000);
       const std::string value = std::to_string(1'000'000 + round);
@@ -71,7 +73,8 @@ class Memcached : public RealPrograms {
         for (const std::string_view part : parts) text += part;
         return text;
       };
-      const std::string request = join({"set ", key, " 0 0 7 noreply\r\n", value, "\r\nget ", key, "\r\n"});
+      const std::string request =
+          join({"set ", key, " 0 0 7 noreply\r\n", value, "\r\nget ", key, "\r\n"});
       const std::string expected = join({"VALUE ", key, " 0 7\r\n", value, "\r\nEND\r\n"});
       std::string reply(expected.size(), '\0');
       send(connection.get(), request.data(), request.size(), MSG_NOSIGNAL);

@@ -24,7 +24,8 @@ class AccessPairs : public ::testing::Test {
     return texts;
   }
 
-  std::vector<std::string> by_procedure_one(const std::string& words, const std::vector<std::string>& passing) {
+  std::vector<std::string> by_procedure_one(const std::string& words,
+                                            const std::vector<std::string>& passing) {
     const Timeline failed = runs_.run(words);
     const FailedRun run(failed);
     std::vector<std::string> texts;
@@ -39,7 +40,8 @@ class AccessPairs : public ::testing::Test {
     const Timeline failed = runs_.run(words);
     const FailedRun run(failed);
     std::vector<Match> found;
-    for (const Suspect& suspect : procedure_three(run, Comparison(run, runs_.passing(passing)))) found.push_back(suspect.level);
+    for (const Suspect& suspect : procedure_three(run, Comparison(run, runs_.passing(passing))))
+      found.push_back(suspect.level);
     return found;
   }
 
@@ -47,19 +49,23 @@ class AccessPairs : public ::testing::Test {
 };
 
 TEST_F(AccessPairs, APairThatPredictsAnotherIsDropped) {
-  EXPECT_THAT(by_procedure_one("2Wyc 2Rxd 1Wxa 1Ryb", {"1Wxa 1Ryb 2Wyc 2Rxd"}), ElementsAre("Wc Rb"));
+  EXPECT_THAT(by_procedure_one("2Wyc 2Rxd 1Wxa 1Ryb", {"1Wxa 1Ryb 2Wyc 2Rxd"}),
+              ElementsAre("Wc Rb"));
 }
 
 TEST_F(AccessPairs, PairsThatMerelyOverlapAreKeptInOrderOfOccurrence) {
-  EXPECT_THAT(by_procedure_one("2Wyc 2Wxd 1Ryb 1Rxa", {"1Ryb 1Rxa 2Wyc 2Wxd"}), ElementsAre("Wc Rb", "Wd Ra"));
+  EXPECT_THAT(by_procedure_one("2Wyc 2Wxd 1Ryb 1Rxa", {"1Ryb 1Rxa 2Wyc 2Wxd"}),
+              ElementsAre("Wc Rb", "Wd Ra"));
 }
 
 TEST_F(AccessPairs, ACoupleIsFoundAtInstructionLevel) {
-  EXPECT_THAT(levels("2Rxc 1Wxa 1Wyb 2Ryd", {"2Rxc 2Ryd 1Wxa 1Wyb", "1Wxa 1Wyb 2Rxc 2Ryd"}), ElementsAre(Match::kNone));
+  EXPECT_THAT(levels("2Rxc 1Wxa 1Wyb 2Ryd", {"2Rxc 2Ryd 1Wxa 1Wyb", "1Wxa 1Wyb 2Rxc 2Ryd"}),
+              ElementsAre(Match::kNone));
 }
 
 TEST_F(AccessPairs, ACoupleIsFoundAtThreadLevelWhenOtherThreadsHadBothPairs) {
-  EXPECT_THAT(levels("2Rxc 1Wxa 1Wyb 2Ryd", {"2Rxc 2Ryd 1Wxa 1Wyb 3Rxc 3Ryd"}), ElementsAre(Match::kInstructions));
+  EXPECT_THAT(levels("2Rxc 1Wxa 1Wyb 2Ryd", {"2Rxc 2Ryd 1Wxa 1Wyb 3Rxc 3Ryd"}),
+              ElementsAre(Match::kInstructions));
 }
 
 TEST_F(AccessPairs, ACoupleIsFoundAtLoopLevelWhenOtherIterationsHadBothPairs) {
@@ -82,7 +88,8 @@ TEST_F(AccessPairs, ARunWithGapsIsAWitnessOnlyForWhatFedTheFailure) {
   EXPECT_THAT(findings(failed, testing::RunBuilder::passing({sampled})), IsEmpty());
 
   runs_.feed_failure(failed, 'x');
-  const auto found = find_by_access_pairs(runs_.catalog(), failed, testing::RunBuilder::passing({sampled}));
+  const auto found =
+      find_by_access_pairs(runs_.catalog(), failed, testing::RunBuilder::passing({sampled}));
   ASSERT_FALSE(found.empty());
   EXPECT_TRUE(found[0].witnesses_were_sampled);
   EXPECT_THAT(found[0].in_passing_runs, HasSubstr("sampled"));
@@ -130,8 +137,8 @@ TEST_F(AccessPairs, WhatFedTheFailureComesBeforeEarlierNoise) {
 std::string random_run() {
   std::string words;
   for (int count = *rc::gen::inRange(0, 40); count > 0; --count) {
-    words += {*rc::gen::element('1', '2', '3'), *rc::gen::element('R', 'W'), *rc::gen::element('x', 'y'),
-              *rc::gen::inRange('a', 'g'), ' '};
+    words += {*rc::gen::element('1', '2', '3'), *rc::gen::element('R', 'W'),
+              *rc::gen::element('x', 'y'), *rc::gen::inRange('a', 'g'), ' '};
   }
   return words;
 }
@@ -140,12 +147,15 @@ std::string random_run() {
 bool is_pair(const std::vector<Event>& events, size_t head, size_t tail) {
   const Event& first = events[head];
   const Event& second = events[tail];
-  if (first.object != second.object || first.thread == second.thread || !(writes(first.op) || writes(second.op))) return false;
+  if (first.object != second.object || first.thread == second.thread ||
+      !(writes(first.op) || writes(second.op)))
+    return false;
   for (size_t i = head + 1; i < tail; ++i) {
     const Event& between = events[i];
     if (between.object != first.object) continue;
     const ThreadId reader = writes(first.op) ? second.thread : first.thread;
-    if (writes(between.op) || (writes(first.op) && writes(second.op)) || between.thread == reader) return false;
+    if (writes(between.op) || (writes(first.op) && writes(second.op)) || between.thread == reader)
+      return false;
   }
   return true;
 }
@@ -172,14 +182,16 @@ TEST_F(AccessPairs, ExtractionAgreesWithTheDefinition) {
 TEST_F(AccessPairs, ARunThatAlsoPassedHasNoFinding) {
   testing::expect_property([&] {
     const std::string words = random_run();
-    RC_ASSERT(findings(runs_.run(words), runs_.passing({random_run(), words, random_run()})).empty());
+    RC_ASSERT(
+        findings(runs_.run(words), runs_.passing({random_run(), words, random_run()})).empty());
   });
 }
 
 TEST_F(AccessPairs, FindingsAreShortAndInOrder) {
   testing::expect_property([&] {
     const Timeline failed = runs_.run(random_run());
-    for (const Finding& finding : find_by_access_pairs(runs_.catalog(), failed, runs_.passing({random_run(), random_run()}))) {
+    for (const Finding& finding : find_by_access_pairs(
+             runs_.catalog(), failed, runs_.passing({random_run(), random_run()}))) {
       RC_ASSERT(finding.accesses.size() >= 2U && finding.accesses.size() <= Finding::kMostAccesses);
       RC_ASSERT(std::is_sorted(finding.accesses.begin(), finding.accesses.end(),
                                [](const Access& a, const Access& b) { return a.time < b.time; }));

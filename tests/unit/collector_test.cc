@@ -22,8 +22,13 @@ Options options_from(const std::string& entry) {
 }
 
 TEST(Options, BudgetsAreReadAsPeopleTypeThem) {
-  for (const auto& [text, ppm] : std::map<std::string, uint32_t>{
-           {"2", 20'000}, {"0.5", 5'000}, {".25", 2'500}, {" 3% ", 30'000}, {"1\r", 10'000}, {"0", 0}, {"100", 1'000'000}}) {
+  for (const auto& [text, ppm] : std::map<std::string, uint32_t>{{"2", 20'000},
+                                                                 {"0.5", 5'000},
+                                                                 {".25", 2'500},
+                                                                 {" 3% ", 30'000},
+                                                                 {"1\r", 10'000},
+                                                                 {"0", 0},
+                                                                 {"100", 1'000'000}}) {
     const Options options = options_from("PTMON_BUDGET=" + text);
     EXPECT_EQ(options.budget_ppm, ppm) << text;
     EXPECT_EQ(options.complaints.view(), "");
@@ -31,7 +36,8 @@ TEST(Options, BudgetsAreReadAsPeopleTypeThem) {
 }
 
 TEST(Options, ABadValueKeepsTheDefaultAndIsNamed) {
-  for (const std::string entry : {"PTMON_BUDGET=-1", "PTMON_BUDGET=0,5", "PTMON_BUDGET=101", "PTMON_BUDGET=.", "PTMON_SOURCES=sink"}) {
+  for (const std::string entry : {"PTMON_BUDGET=-1", "PTMON_BUDGET=0,5", "PTMON_BUDGET=101",
+                                  "PTMON_BUDGET=.", "PTMON_SOURCES=sink"}) {
     const Options options = options_from(entry);
     EXPECT_EQ(options.budget_ppm, 10'000U);
     EXPECT_EQ(options.sources, Options::kAllSources);
@@ -46,7 +52,8 @@ TEST(Options, SourcesAreAList) {
 
 TEST(Options, AnyBudgetIsInRangeOrIsRefused) {
   testing::expect_property([] {
-    const auto text = *rc::gen::container<std::string>(rc::gen::element('0', '1', '9', '.', '%', ' ', 'e'));
+    const auto text =
+        *rc::gen::container<std::string>(rc::gen::element('0', '1', '9', '.', '%', ' ', 'e'));
     RC_ASSERT(options_from("PTMON_BUDGET=" + text).budget_ppm <= 1'000'000U);
   });
 }
@@ -87,7 +94,8 @@ TEST_F(Ring, KeepsTheFirstAndTheLatestAndCountsTheRest) {
     // The oldest one is left out as well, since the thread may be writing over it.
     RC_ASSERT(first.size() + latest.events.size() + ring_.overwritten() + 1 >= count);
     for (size_t i = 0; i < first.size(); ++i) RC_ASSERT(first[i].object == i);
-    for (size_t i = 0; i < latest.events.size(); ++i) RC_ASSERT(latest.events[i].object == latest.first_sequence + i);
+    for (size_t i = 0; i < latest.events.size(); ++i)
+      RC_ASSERT(latest.events[i].object == latest.first_sequence + i);
   });
 }
 
@@ -139,7 +147,8 @@ TEST(Governor, AHotLocationDoesNotStarveAQuietOne) {
 TEST(Governor, OnlySwitchesSinceItsStartAreCharged) {
   Governor governor(10'000, 1, {.context_switches = 1'000'000});
   governor.start(8'000);
-  governor.settle({.wall_time = os::kMillisecond, .context_switches = 1'000'100}, {.planned_watchpoints = 1});
+  governor.settle({.wall_time = os::kMillisecond, .context_switches = 1'000'100},
+                  {.planned_watchpoints = 1});
   EXPECT_EQ(governor.plan_upkeep().spent(), 100 * 1000U);
 }
 
@@ -165,7 +174,8 @@ TEST(Candidates, EvenASharedAddressMakesRoomForOthers) {
   candidates.offer(0x1000, 8, Candidates::kProvedShared);
   candidates.offer(0x2000, 8, Candidates::kNearSharedLock);
   std::map<uintptr_t, int> picks;
-  for (int i = 0; i < 20; ++i) ++picks[candidates.pick({}).value_or(Candidates::Location{}).address];
+  for (int i = 0; i < 20; ++i)
+    ++picks[candidates.pick({}).value_or(Candidates::Location{}).address];
   EXPECT_GT(picks[0x1000], picks[0x2000]);
   EXPECT_GT(picks[0x2000], 0);
   const std::array<uintptr_t, 2> busy{0x1000, 0x2000};

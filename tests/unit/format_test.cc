@@ -24,7 +24,8 @@ std::string dump_with(Add add) {
 }
 
 std::string small_dump() {
-  return dump_with([](RecordWriter& writer) { writer.write(Memory{0x1000}, bytes_of("abcdefgh")); });
+  return dump_with(
+      [](RecordWriter& writer) { writer.write(Memory{0x1000}, bytes_of("abcdefgh")); });
 }
 
 std::string complaint_about(const std::string& file) {
@@ -44,7 +45,8 @@ TEST(Format, RecordsComeBackAsWritten) {
     writer.finish();
     RecordReader reader(kDumpMagic, bytes_of(file));
     std::vector<std::pair<uint64_t, std::string>> read;
-    while (const auto record = reader.next()) read.emplace_back(record->head<Memory>().address, record->text());
+    while (const auto record = reader.next())
+      read.emplace_back(record->head<Memory>().address, record->text());
     RC_ASSERT(reader.damage() == Damage::kNone);
     RC_ASSERT(read == records);
   });
@@ -53,7 +55,8 @@ TEST(Format, RecordsComeBackAsWritten) {
 TEST(Format, EveryTruncationIsNamed) {
   const std::string file = small_dump();
   for (size_t size = 0; size < file.size(); ++size) {
-    EXPECT_THAT(complaint_about(file.substr(0, size)), AllOf(HasSubstr("the.ptdump"), HasSubstr("truncated")));
+    EXPECT_THAT(complaint_about(file.substr(0, size)),
+                AllOf(HasSubstr("the.ptdump"), HasSubstr("truncated")));
   }
 }
 
@@ -75,12 +78,13 @@ TEST(Format, AForeignOrNewerFileIsNamed) {
 }
 
 TEST(Format, UnknownRecordsAndFieldsAreSkippedAndMissingFieldsAreZero) {
-  const decoder::Dump dump = decoder::parse_dump("", bytes_of(dump_with([](RecordWriter& writer) {
-    writer.write_raw(static_cast<RecordType>(999), bytes_of("head"), bytes_of("body"));
-    const std::array<uint64_t, 2> longer{0x2000, 5};
-    writer.write_raw(RecordType::kMemory, std::as_bytes(std::span(longer)), bytes_of("x"));
-    writer.write_raw(RecordType::kCost, std::as_bytes(std::span(longer)), {});
-  })));
+  const decoder::Dump dump = decoder::parse_dump(
+      "", bytes_of(dump_with([](RecordWriter& writer) {
+        writer.write_raw(static_cast<RecordType>(999), bytes_of("head"), bytes_of("body"));
+        const std::array<uint64_t, 2> longer{0x2000, 5};
+        writer.write_raw(RecordType::kMemory, std::as_bytes(std::span(longer)), bytes_of("x"));
+        writer.write_raw(RecordType::kCost, std::as_bytes(std::span(longer)), {});
+      })));
   ASSERT_EQ(dump.memory.size(), 1U);
   EXPECT_EQ(dump.memory[0].address, 0x2000U);
   EXPECT_EQ(dump.memory[0].bytes.size(), 1U);
@@ -91,14 +95,15 @@ TEST(Format, UnknownRecordsAndFieldsAreSkippedAndMissingFieldsAreZero) {
 // The checksums hold, so this reaches everything behind them.
 TEST(Format, RecordsOfAnyContentDecodeOrAreRefused) {
   testing::expect_property([] {
-    const auto word = rc::gen::oneOf(rc::gen::inRange<uint64_t>(0, 6), rc::gen::arbitrary<uint64_t>(),
-                                     rc::gen::map(rc::gen::inRange<uint64_t>(0, 25), [](uint64_t op) { return op << 56 | 8; }));
+    const auto word = rc::gen::oneOf(
+        rc::gen::inRange<uint64_t>(0, 6), rc::gen::arbitrary<uint64_t>(),
+        rc::gen::map(rc::gen::inRange<uint64_t>(0, 25), [](uint64_t op) { return op << 56 | 8; }));
     const std::string file = dump_with([&](RecordWriter& writer) {
       for (int count = *rc::gen::inRange(0, 30); count > 0; --count) {
         const auto head = *rc::gen::container<std::vector<uint64_t>>(28, word);
         const auto body = *rc::gen::container<std::vector<uint64_t>>(word);
-        writer.write_raw(static_cast<RecordType>(*rc::gen::inRange(3, 13)), std::as_bytes(std::span(head)),
-                         std::as_bytes(std::span(body)));
+        writer.write_raw(static_cast<RecordType>(*rc::gen::inRange(3, 13)),
+                         std::as_bytes(std::span(head)), std::as_bytes(std::span(body)));
       }
     });
     decoder::Decoder decoder;
@@ -106,7 +111,8 @@ TEST(Format, RecordsOfAnyContentDecodeOrAreRefused) {
     runs.failed.push_back(decoder.decode(decoder::parse_dump("", bytes_of(file))));
     const localizer::Analysis analysis = localize(decoder.catalog(), runs);
     RC_ASSERT(localizer::report_as_json({decoder.catalog(), runs, analysis, "."}).starts_with("{"));
-    RC_ASSERT(localizer::timeline_as_text(decoder.catalog(), runs.failed[0]).starts_with("/bin/service"));
+    RC_ASSERT(
+        localizer::timeline_as_text(decoder.catalog(), runs.failed[0]).starts_with("/bin/service"));
   });
 }
 

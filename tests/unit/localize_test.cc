@@ -34,8 +34,12 @@ class Localize : public ::testing::Test {
     return all;
   }
 
-  std::vector<std::string> lifetime(const Timeline& run) { return texts(find_lifetime_errors(builder_.catalog(), run)); }
-  void add_passing(const std::string& words) { runs_.passing.push_back(std::make_shared<const Timeline>(builder_.run(words))); }
+  std::vector<std::string> lifetime(const Timeline& run) {
+    return texts(find_lifetime_errors(builder_.catalog(), run));
+  }
+  void add_passing(const std::string& words) {
+    runs_.passing.push_back(std::make_shared<const Timeline>(builder_.run(words)));
+  }
 
   std::string planned() {
     std::string names;
@@ -50,13 +54,17 @@ class Localize : public ::testing::Test {
   Runs runs_;
 };
 
-TEST_F(Localize, ADoubleFreeAcrossThreadsIsFound) { EXPECT_THAT(lifetime(crash("1Axa 1Fxb 2Fxc")), ElementsAre("Fb Fc")); }
+TEST_F(Localize, ADoubleFreeAcrossThreadsIsFound) {
+  EXPECT_THAT(lifetime(crash("1Axa 1Fxb 2Fxc")), ElementsAre("Fb Fc"));
+}
 
 TEST_F(Localize, ABlockThatWasAllocatedAgainIsNotFreedTwice) {
   EXPECT_THAT(lifetime(crash("1Axa 1Fxb 2Axa 2Fxc")), IsEmpty());
 }
 
-TEST_F(Localize, ADoubleFreeInOneThreadIsNoRace) { EXPECT_THAT(lifetime(crash("1Axa 1Fxb 1Fxc")), IsEmpty()); }
+TEST_F(Localize, ADoubleFreeInOneThreadIsNoRace) {
+  EXPECT_THAT(lifetime(crash("1Axa 1Fxb 1Fxc")), IsEmpty());
+}
 
 TEST_F(Localize, NothingIsClaimedAcrossLostCalls) {
   Timeline run = crash("1Axa 1Fxb 2Fxc");
@@ -70,7 +78,9 @@ TEST_F(Localize, AnUnrecordedUseAfterFreeIsOnlyInferred) {
   EXPECT_EQ(findings[0].evidence, Evidence::kInferred);
 }
 
-TEST_F(Localize, ALockInAFreedBlockIsFound) { EXPECT_THAT(lifetime(crash("1Axa 1Fxb 2Lxc")), ElementsAre("Fb Lc")); }
+TEST_F(Localize, ALockInAFreedBlockIsFound) {
+  EXPECT_THAT(lifetime(crash("1Axa 1Fxb 2Lxc")), ElementsAre("Fb Lc"));
+}
 
 TEST_F(Localize, ADeadlockShowsWhereEachLockWasTaken) {
   Timeline run = crash("1Lme 1Ume 1Lma 2Lnb");

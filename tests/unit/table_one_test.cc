@@ -93,7 +93,8 @@ TEST_P(TableOne, APassingOrderIsNoFinding) {
   EXPECT_TRUE(find_by_access_pairs(builder_.catalog(), failed, passing()).empty());
 }
 
-INSTANTIATE_TEST_SUITE_P(Paper, TableOne, ::testing::ValuesIn(table()), [](const auto& row) { return row.param.name; });
+INSTANTIATE_TEST_SUITE_P(Paper, TableOne, ::testing::ValuesIn(table()),
+                         [](const auto& row) { return row.param.name; });
 
 }  // namespace
 }  // namespace ptmon::localizer

@@ -6,8 +6,8 @@
 
 extern "C" {
 extern const char program_start __asm__("__ehdr_start");
-extern const char sample_flag, sample_pointer, sample_getter, sample_guarded_use, sample_loop_body, sample_loop_end,
-    sample_tail_caller, sample_outer_return;
+extern const char sample_flag, sample_pointer, sample_getter, sample_guarded_use, sample_loop_body,
+    sample_loop_end, sample_tail_caller, sample_outer_return;
 }
 
 namespace ptmon::x86 {
@@ -26,10 +26,18 @@ class OwnCode : public AddressSpace {
     if (image_.bytes_at(offset).empty()) return std::nullopt;
     return Placement{&image_, at(program_start), false};
   }
-  [[nodiscard]] std::optional<uint64_t> read(uint64_t, size_t) const override { return std::nullopt; }
-  [[nodiscard]] std::optional<uint64_t> find_export(std::string_view) const override { return std::nullopt; }
-  [[nodiscard]] std::optional<uint64_t> block_allocated_by(uint64_t) const override { return std::nullopt; }
-  [[nodiscard]] std::optional<uint64_t> thread_argument_of(uint64_t) const override { return std::nullopt; }
+  [[nodiscard]] std::optional<uint64_t> read(uint64_t, size_t) const override {
+    return std::nullopt;
+  }
+  [[nodiscard]] std::optional<uint64_t> find_export(std::string_view) const override {
+    return std::nullopt;
+  }
+  [[nodiscard]] std::optional<uint64_t> block_allocated_by(uint64_t) const override {
+    return std::nullopt;
+  }
+  [[nodiscard]] std::optional<uint64_t> thread_argument_of(uint64_t) const override {
+    return std::nullopt;
+  }
 
  private:
   Image image_{"/proc/self/exe"};
@@ -37,7 +45,9 @@ class OwnCode : public AddressSpace {
 
 class X86 : public ::testing::Test {
  protected:
-  Activation& activation_at(const char& label) { return activations_.add(code_.point_at(at(label)).value()); }
+  Activation& activation_at(const char& label) {
+    return activations_.add(code_.point_at(at(label)).value());
+  }
 
   std::vector<std::pair<uint64_t, unsigned>> sliced() {
     std::vector<std::pair<uint64_t, unsigned>> reads;
@@ -57,7 +67,8 @@ std::optional<Instruction> decode_bytes(const std::vector<uint8_t>& bytes) {
 }
 
 TEST_F(X86, OperandsAreDecodedToAddresses) {
-  const Instruction indexed = decode_bytes({0x89, 0x44, 0x8b, 0x10}).value();  // mov %eax, 16(%rbx,%rcx,4)
+  const Instruction indexed =
+      decode_bytes({0x89, 0x44, 0x8b, 0x10}).value();  // mov %eax, 16(%rbx,%rcx,4)
   format::Registers registers;
   registers.set(format::kRbx, 0x5000);
   ASSERT_NE(indexed.store(), nullptr);
@@ -66,7 +77,8 @@ TEST_F(X86, OperandsAreDecodedToAddresses) {
   EXPECT_EQ(indexed.store()->address(registers), 0x5018U);
   EXPECT_EQ(indexed.store()->size, 4);
 
-  const Instruction relative = decode_bytes({0x48, 0x8b, 0x05, 0x10, 0, 0, 0}).value();  // mov 16(%rip), %rax
+  const Instruction relative =
+      decode_bytes({0x48, 0x8b, 0x05, 0x10, 0, 0, 0}).value();  // mov 16(%rip), %rax
   ASSERT_NE(relative.load(), nullptr);
   EXPECT_EQ(relative.load()->address({}), 0x1017U);
 }
@@ -79,11 +91,14 @@ TEST_F(X86, AddressArithmeticAndPaddingAccessNothing) {
 TEST_F(X86, AnyBytesDecodeWithinThemselvesOrNotAtAll) {
   testing::expect_property([](const std::vector<uint8_t>& bytes) {
     const auto instruction = decode_bytes(bytes);
-    RC_ASSERT(!instruction || (instruction->length <= bytes.size() && instruction->outputs >> kRegCount == 0));
+    RC_ASSERT(!instruction ||
+              (instruction->length <= bytes.size() && instruction->outputs >> kRegCount == 0));
   });
 }
 
-TEST_F(X86, AFileThatIsNoProgramIsRefused) { EXPECT_THROW(Image(std::vector<std::byte>(100)), Error); }
+TEST_F(X86, AFileThatIsNoProgramIsRefused) {
+  EXPECT_THROW(Image(std::vector<std::byte>(100)), Error);
+}
 
 TEST_F(X86, ASliceCrossesSpillsAndCalleesAndLeavesOutWhatIsUnrelated) {
   Activation& activation = activation_at(sample_guarded_use);
@@ -100,8 +115,10 @@ TEST_F(X86, AHungLoopIsSlicedFromItsExit) {
 
 TEST_F(X86, AValueKeepsItsIdentityThroughALoop) {
   const Point end = code_.point_at(at(sample_loop_end)).value();
-  EXPECT_EQ(end.function->values().before(end.index, format::kRbx), (Value{ValueGraph::entry_node(format::kRdi), 16}));
-  EXPECT_EQ(end.function->values().before(end.index, format::kRsp), (Value{ValueGraph::kStack, -8}));
+  EXPECT_EQ(end.function->values().before(end.index, format::kRbx),
+            (Value{ValueGraph::entry_node(format::kRdi), 16}));
+  EXPECT_EQ(end.function->values().before(end.index, format::kRsp),
+            (Value{ValueGraph::kStack, -8}));
 }
 
 TEST_F(X86, AFrameThatATailCallRemovedIsPutBack) {
@@ -123,7 +140,8 @@ TEST_F(X86, StackHeightsAgreeWithTheUnwindTables) {
   size_t agreed = 0;
   for (size_t i = 0; i < image.code_ranges().size(); i += 7) {
     const Function& function = *image.function_containing(image.code_ranges()[i].begin);
-    for (Function::Index index = 0; index < function.size() && function.entry() != image.entry_point(); ++index) {
+    for (Function::Index index = 0;
+         index < function.size() && function.entry() != image.entry_point(); ++index) {
       const auto base = image.unwind_table().frame_base(function.instruction(index).address);
       const Value value = base ? function.values().before(index, base->reg) : Value{};
       if (value.node != ValueGraph::kStack || !function.calls(index)) continue;

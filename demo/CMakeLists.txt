@@ -1,0 +1,3 @@
+add_executable(session_service session_service.c)
+target_link_libraries(session_service PRIVATE Threads::Threads)
+set_target_properties(session_service PROPERTIES RUNTIME_OUTPUT_DIRECTORY ${CMAKE_CURRENT_BINARY_DIR})
