@@ -113,19 +113,25 @@ std::optional<uint64_t> Snapshot::thread_argument_of(uint64_t routine) const {
   return argument;
 }
 
+x86::ReadWord Snapshot::words_at_dump() const {
+  return [this](uint64_t address) { return read(address, 8); };
+}
+
+x86::ReadWord Snapshot::words_at(const Dump::Hit& hit) {
+  return [&hit](uint64_t address) { return word_in(hit.stack, address - hit.head.registers.sp(), 8); };
+}
+
 const std::vector<x86::Frame>& Snapshot::stack_of(ThreadId thread) const {
   const auto [entry, fresh] = stacks_.try_emplace(thread);
   if (const auto record = dump_.threads.find(thread); fresh && record != dump_.threads.end()) {
     entry->second = x86::unwind(*this, {record->second.head.registers, true},
-                                [this](uint64_t address) { return read(address, 8); });
+                                words_at_dump());
   }
   return entry->second;
 }
 
 std::vector<x86::Frame> Snapshot::stack_of(const Dump::Hit& hit) const {
-  const uint64_t top = hit.head.registers.sp();
-  return x86::unwind(*this, {hit.head.registers, true},
-                     [&](uint64_t address) { return word_in(hit.stack, address - top, 8); });
+  return x86::unwind(*this, {hit.head.registers, true}, words_at(hit));
 }
 
 Site Snapshot::describe(const Dump::Module& module, uint64_t offset) const {

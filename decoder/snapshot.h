@@ -35,6 +35,9 @@ class Snapshot : public x86::AddressSpace {
   [[nodiscard]] Binary* binary_at(uint64_t address) const;
   [[nodiscard]] bool is_in_monitor(uint64_t address) const;
 
+  [[nodiscard]] x86::ReadWord words_at_dump() const;
+  [[nodiscard]] static x86::ReadWord words_at(const Dump::Hit& hit);
+
   [[nodiscard]] const std::vector<x86::Frame>& stack_of(ThreadId thread) const;
   [[nodiscard]] std::vector<x86::Frame> stack_of(const Dump::Hit& hit) const;
 

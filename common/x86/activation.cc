@@ -11,7 +11,7 @@ namespace {
 using Kind = Node::Kind;
 
 // Unoptimized C++ needs this many calls to reach the pointer inside a smart pointer.
-constexpr unsigned kDeepest = 10;
+constexpr unsigned kDeepest = 14;
 constexpr size_t kMostActivations = 4000;
 constexpr size_t kMostImaginedCallers = 4;
 constexpr unsigned kDeepestRecursion = 400;
@@ -51,16 +51,7 @@ void bind(Activation& activation, Value value, uint64_t number) {
   }
 }
 
-}  // namespace
-
-Activation& Activations::add(const Point& point, std::optional<uint64_t> entry_stack) {
-  Activation& activation = all_.emplace_back();
-  activation.point = point;
-  if (entry_stack) activation.numbers[ValueGraph::kStack] = entry_stack;
-  return activation;
-}
-
-void Activations::bind_registers(Activation& activation, const Frame& frame) {
+void bind_registers(Activation& activation, const Frame& frame) {
   const Point& point = activation.point;
   const Instruction& instruction = point.instruction();
   // A data hit stops after its instruction, whose outputs no longer show its inputs.
@@ -73,7 +64,27 @@ void Activations::bind_registers(Activation& activation, const Frame& frame) {
   }
 }
 
-std::vector<Activation*> Activations::add_stack(std::span<const Frame> frames) {
+void bind_stack_words(Activation& activation, const Frame& frame, const ReadWord& read) {
+  const Point& point = activation.point;
+  const Value top = activation.values().before(point.index, format::kRsp);
+  // The frame of a function that left by a tail call is gone.
+  if (top.node != ValueGraph::kStack || !frame.registers.has(format::kRsp) || point.function->is_tail_call(point.index)) return;
+  for (const auto& [offset, value] : activation.values().private_words_before(point.index)) {
+    const auto word = offset >= top.offset ? read(frame.registers.sp() + static_cast<uint64_t>(offset - top.offset)) : std::nullopt;
+    if (word) bind(activation, value, *word);
+  }
+}
+
+}  // namespace
+
+Activation& Activations::add(const Point& point, std::optional<uint64_t> entry_stack) {
+  Activation& activation = all_.emplace_back();
+  activation.point = point;
+  if (entry_stack) activation.numbers[ValueGraph::kStack] = entry_stack;
+  return activation;
+}
+
+std::vector<Activation*> Activations::add_stack(std::span<const Frame> frames, const ReadWord& read) {
   std::vector<Activation*> stack;
   for (const Frame& frame : frames) {
     const auto module = space_.module_at(frame.site());
@@ -91,7 +102,9 @@ std::vector<Activation*> Activations::add_stack(std::span<const Frame> frames) {
     activation->callees[point->index] = inner;
   }
   for (size_t i = 0; i < frames.size(); ++i) {
-    if (stack[i] != nullptr) bind_registers(*stack[i], frames[i]);
+    if (stack[i] == nullptr) continue;
+    bind_registers(*stack[i], frames[i]);
+    bind_stack_words(*stack[i], frames[i], read);
   }
   return stack;
 }

@@ -43,8 +43,9 @@ class Activations {
  public:
   explicit Activations(const AddressSpace& space) : space_(space) {}
 
-  // One for each frame; null for those in the runtime or in unknown code.
-  std::vector<Activation*> add_stack(std::span<const Frame> frames);
+  // One for each frame; null for those in the runtime or in unknown code. `read` gives the stack as
+  // it was at that moment.
+  std::vector<Activation*> add_stack(std::span<const Frame> frames, const ReadWord& read);
 
   // A call of which nothing is known, except perhaps its stack pointer on entry.
   Activation& add(const Point& point, std::optional<uint64_t> entry_stack = std::nullopt);
@@ -71,7 +72,6 @@ class Activations {
 
  private:
   std::optional<Point> target_of(Activation& caller, Function::Index call);
-  void bind_registers(Activation& activation, const Frame& frame);
   std::optional<uint64_t> compute(Activation& activation, const Node& node);
   std::optional<uint64_t> load(Activation& activation, const Node& node);
   std::optional<uint64_t> result(Activation& activation, const Node& node);

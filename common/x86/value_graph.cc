@@ -46,7 +46,7 @@ class ValueGraphBuilder {
       const auto& store = graph_.store(index);
       if (store && store->address.node == ValueGraph::kStack &&
           graph_.node(store->value.node).kind == Kind::kEntry && store->value.offset == 0) {
-        spills_.insert(store->address.offset);
+        graph_.spills_.insert(store->address.offset);
       }
       if (store && function_.instruction(index).operation != Operation::kPush) {
         for (const Value& part : graph_.parts_of(*store)) {
@@ -199,15 +199,6 @@ class ValueGraphBuilder {
         .plus(operand.displacement);
   }
 
-  // Machine code does not give an object's size. It is taken to reach from an escaped address up
-  // to a saved register or argument, but at least 64 bytes: a field may hold an argument too.
-  [[nodiscard]] bool may_be_shared(int64_t offset) const {
-    const auto above = graph_.escaped_.upper_bound(offset);
-    if (above == graph_.escaped_.begin()) return false;
-    const auto barrier = spills_.upper_bound(*std::prev(above) + 63);
-    return barrier == spills_.end() || offset < *barrier;
-  }
-
   Value load(Value address, uint16_t size, bool is_private = false) {
     effect().load_address = address;
     std::vector<Value> inputs{address};
@@ -221,7 +212,7 @@ class ValueGraphBuilder {
       }
     }
     Value value = exact ? inputs.back() : Value{};
-    if (!exact || (!is_private && may_be_shared(address.offset))) {
+    if (!exact || (!is_private && graph_.may_be_shared(address.offset))) {
       value = define(kLoaded, Kind::kLoad, std::move(inputs), size);
       graph_.nodes_[value.node].stored_exactly = exact;
     }
@@ -345,7 +336,6 @@ class ValueGraphBuilder {
   std::map<Key, NodeId> ids_;
   std::vector<std::optional<State>> exits_;
   std::vector<bool> is_reachable_;
-  std::set<int64_t> spills_;
   State state_;
   Function::Index index_ = 0;
 };
@@ -354,6 +344,29 @@ ValueGraph::ValueGraph(const Function& function) : function_(function) {
   ValueGraphBuilder builder(*this);
   builder.build();
   if (builder.find_escapes()) builder.build();
+}
+
+// Machine code does not give an object's size. It is taken to reach from an escaped address up
+// to a saved register or argument, but at least 64 bytes: a field may hold an argument too.
+bool ValueGraph::may_be_shared(int64_t offset) const {
+  const auto above = escaped_.upper_bound(offset);
+  if (above == escaped_.begin()) return false;
+  const auto barrier = spills_.upper_bound(*std::prev(above) + 63);
+  return barrier == spills_.end() || offset < *barrier;
+}
+
+std::map<int64_t, Value> ValueGraph::private_words_before(Function::Index index) const {
+  const Function::BlockId block = function_.block_of(index);
+  std::map<int64_t, Slot> slots = block_entries_[block].slots;
+  for (Function::Index earlier = function_.blocks()[block].first; earlier < index; ++earlier) {
+    const auto& store = effects_[earlier].store;
+    if (store && store->address.node == kStack) slots[store->address.offset] = {store->value, store->size};
+  }
+  std::map<int64_t, Value> words;
+  for (const auto& [offset, slot] : slots) {
+    if (slot.size == 8 && !may_be_shared(offset)) words[offset] = slot.value;
+  }
+  return words;
 }
 
 std::vector<Value> ValueGraph::parts_of(const Store& store) const {

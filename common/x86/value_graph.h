@@ -68,6 +68,9 @@ class ValueGraph {
   [[nodiscard]] Value before(Function::Index index, Reg reg) const;
   [[nodiscard]] std::optional<Value> slot_before(Function::Index index, int64_t offset) const;
 
+  // The words on the stack, by offset, that only the function itself can have changed.
+  [[nodiscard]] std::map<int64_t, Value> private_words_before(Function::Index index) const;
+
   [[nodiscard]] std::optional<Value> load_address(Function::Index index) const {
     return effects_[index].load_address;
   }
@@ -104,11 +107,14 @@ class ValueGraph {
     std::optional<Store> store;
   };
 
+  [[nodiscard]] bool may_be_shared(int64_t offset) const;
+
   const Function& function_;
   std::vector<Node> nodes_;
   std::vector<State> block_entries_;
   std::vector<Effect> effects_;
   std::set<int64_t> escaped_;
+  std::set<int64_t> spills_;
 };
 
 }  // namespace ptmon::x86

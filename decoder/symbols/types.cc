@@ -143,7 +143,7 @@ Variable name_place(DebugInfo& info, const TypedPlace& place, uint64_t size) {
     } else if (next->member != nullptr) {
       const std::string_view member =
           std::string_view(next->member).starts_with("_vptr") ? "(vtable pointer)" : next->member;
-      variable.field = fmt::format("{}::{}", record, member);
+      variable.field = fmt::format("{}::{}", record.empty() ? "(unnamed type)" : record, member);
       variable.name =
           variable.name.empty() ? variable.field : fmt::format("{}.{}", variable.name, member);
     }
