@@ -16,7 +16,8 @@ add_library(collector_hooks OBJECT
   hooks/credentials.cc hooks/heap.cc hooks/hook.cc hooks/locks.cc hooks/new_delete.cc
   hooks/process.cc hooks/signals.cc hooks/threads.cc hooks/waits.cc
   helper/helper_thread.cc lifecycle.cc state/next_symbols.cc watch/plan.cc)
-target_compile_options(collector_hooks PRIVATE -fno-exceptions -fno-plt -fno-tree-vectorize)
+target_compile_options(collector_hooks PRIVATE 
+  -fno-exceptions -fno-plt -fno-tree-vectorize -fomit-frame-pointer)
 
 add_library(ptmon SHARED
   $<TARGET_OBJECTS:collector_hooks>

@@ -137,9 +137,11 @@ void leave_thread(void* slot) {
   enabled = pthread_key_create(&thread_key, leave_thread) == 0;
   plan.load();
   adopt_main_thread();
+  shortcuts.open(direct_free());
 }
 
 void become_threaded() {
+  shortcuts.close();
   install_crash_handlers();
   attach_signal_stack();
   hide_blocked_faults();

@@ -103,7 +103,8 @@ class FailureSlice {
   void slice_ending() {
     Activations activations(snapshot_);
     Slicer slicer(activations);
-    const std::vector<Activation*> stack = activations.add_stack(symptom_.frames, snapshot_.words_at_dump());
+    const std::vector<Activation*> stack =
+        activations.add_stack(symptom_.frames, snapshot_.words_at_dump());
     const auto innermost = std::find_if(stack.begin(), stack.end(),
                                         [](const Activation* found) { return found != nullptr; });
     if (innermost == stack.end()) return;
@@ -174,7 +175,8 @@ class FailureSlice {
   void slice_waiting_thread(ThreadId thread, unsigned distance) {
     Activations activations(snapshot_);
     Slicer slicer(activations);
-    const std::vector<Activation*> stack = activations.add_stack(snapshot_.stack_of(thread), snapshot_.words_at_dump());
+    const std::vector<Activation*> stack =
+        activations.add_stack(snapshot_.stack_of(thread), snapshot_.words_at_dump());
     // The loop may be a caller's, or there may be none: a wait that was entered by mistake.
     add_reasons(slicer, stack, distance + Slicer::kThroughBranch);
     for (Activation* activation : stack) {
@@ -231,7 +233,8 @@ class FailureSlice {
       if (std::any_of(writers.begin(), writers.end(), is_same)) continue;
       if (!access->point->module.is_runtime) writers.push_back(*access->point);
       Activations activations(snapshot_);
-      for (Activation* activation : activations.add_stack(access->frames, Snapshot::words_at(*hit))) {
+      for (Activation* activation :
+           activations.add_stack(access->frames, Snapshot::words_at(*hit))) {
         if (activation == nullptr) continue;
         slice_store(activations, *activation, distance, read.address);
         break;

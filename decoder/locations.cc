@@ -91,7 +91,9 @@ class Locator {
     target.ordinal = static_cast<uint32_t>(std::find(siblings.begin(), siblings.end(), block_) -
                                            siblings.begin());
     target.outlives_free = block_->freed_at < sighting_.time ? 1 : 0;
-    located_.one_of_many = siblings.size() > 1;
+    // Calls that were lost may have made siblings, or have given this memory to another block.
+    located_.one_of_many =
+        siblings.size() > 1 || block_->allocated_at < snapshot_.calls().whole_since();
   }
 
   [[nodiscard]] std::optional<Variable> by_user() const {

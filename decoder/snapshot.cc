@@ -118,14 +118,14 @@ x86::ReadWord Snapshot::words_at_dump() const {
 }
 
 x86::ReadWord Snapshot::words_at(const Dump::Hit& hit) {
-  return [&hit](uint64_t address) { return word_in(hit.stack, address - hit.head.registers.sp(), 8); };
+  return
+      [&hit](uint64_t address) { return word_in(hit.stack, address - hit.head.registers.sp(), 8); };
 }
 
 const std::vector<x86::Frame>& Snapshot::stack_of(ThreadId thread) const {
   const auto [entry, fresh] = stacks_.try_emplace(thread);
   if (const auto record = dump_.threads.find(thread); fresh && record != dump_.threads.end()) {
-    entry->second = x86::unwind(*this, {record->second.head.registers, true},
-                                words_at_dump());
+    entry->second = x86::unwind(*this, {record->second.head.registers, true}, words_at_dump());
   }
   return entry->second;
 }

@@ -30,14 +30,58 @@ bool is_early(const void* block) {
   return std::memmove(moved, block, std::min(size, available));
 }
 
+void* malloc_after_lookup(size_t size) {
+  if (next().malloc == nullptr) return allocate_early(size);
+  next_malloc = next().malloc;
+  return next().malloc(size);
+}
+
+// It stays in place if there is an early block to look out for.
+void free_after_lookup(void* block) {
+  if (is_early(block) || next().free == nullptr) return;
+  if (next_symbols_ready && early_heap_used == 0) next_free = next().free;
+  next().free(block);
+}
+
 }  // namespace
 
-PTMON_HOOK(void*, malloc, (size_t size)) {
-  const auto call = next().malloc;
-  if (call == nullptr) [[unlikely]]
-    return allocate_early(size);
-  return allocated(call(size), size, PTMON_CALLER);
+constinit std::atomic<Allocate> next_malloc = malloc_after_lookup;
+constinit std::atomic<Free> next_free = free_after_lookup;
+
+Free direct_free() { return early_heap_used == 0 && !plan.watches_heap() ? next().free : nullptr; }
+
+[[gnu::noinline]] void* note_allocation(void* block, size_t size, Caller caller) {
+  if (block == nullptr) return nullptr;
+  record(SyncOp::kAlloc, address_of(block), size, caller);
+  // In a storm only one call in hundreds comes this way, so its site is a hot one.
+  if (shortcuts.free != nullptr && current_thread != nullptr &&
+      current_thread->ring.is_in_long_storm()) {
+    shortcuts.place_of(caller.site) = caller.site;
+  }
+  if (plan.watches_heap()) plan.on_allocation(caller.site, size, address_of(block));
+  return block;
 }
+
+void note_free(void* block, Caller caller) {
+  if (block == nullptr) return;
+  record(SyncOp::kFree, address_of(block), 0, caller);
+  if (plan.watches_heap()) plan.on_free(address_of(block));
+}
+
+[[gnu::noinline]] void note_and_free(void* block, Caller caller) {
+  note_free(block, caller);
+  next_free.load(std::memory_order_relaxed)(block);
+}
+
+PTMON_HOOK(void*, malloc, (size_t size)) {
+  const Allocate call = next_malloc.load(std::memory_order_relaxed);
+  const uintptr_t site = PTMON_CALLER.site;
+  if (shortcuts.place_of(site).load(std::memory_order_relaxed) == site) return call(size);
+  void* block = call(size);
+  return allocated(block, size, PTMON_CALLER);
+}
+
+PTMON_HOOK(void, free, (void* block)) { free_block(block, PTMON_CALLER); }
 
 PTMON_HOOK(void*, calloc, (size_t count, size_t size)) {
   const auto call = next().calloc;
@@ -46,22 +90,12 @@ PTMON_HOOK(void*, calloc, (size_t count, size_t size)) {
   return allocated(call(count, size), count * size, PTMON_CALLER);
 }
 
-PTMON_HOOK(void, free, (void* block)) {
-  if (is_early(block)) [[unlikely]]
-    return;
-  const auto call = next().free;
-  if (call == nullptr) [[unlikely]]
-    return;
-  freeing(block, PTMON_CALLER);
-  call(block);
-}
-
 PTMON_HOOK(void*, realloc, (void* block, size_t size)) {
   const auto call = next().realloc;
   if (call == nullptr || is_early(block)) [[unlikely]]
     return reallocate_early(block, size);
   const Caller caller = PTMON_CALLER;
-  freeing(block, caller);
+  note_free(block, caller);
   void* moved = call(block, size);
   // A failure leaves the old block in place.
   if (moved == nullptr && size != 0) allocated(block, 0, caller);

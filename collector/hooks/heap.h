@@ -1,23 +1,42 @@
+// malloc and free take about 2 ns each, so these paths are shaped to need no saved registers:
+// anything unusual leaves by a tail call.
 #pragma once
 
 #include "collector/hooks/hook.h"
+#include "collector/hooks/shortcuts.h"
 #include "collector/watch/plan.h"
 
 namespace ptmon::collector {
 
+using Allocate = void* (*)(size_t size);
+using Free = void (*)(void* block);
+
+// The next malloc and free. They start as stand-ins that look those up, so callers check nothing.
+extern constinit std::atomic<Allocate> next_malloc;
+extern constinit std::atomic<Free> next_free;
+
+// What can stand in for the free hook, or null.
+Free direct_free();
+
+void* note_allocation(void* block, size_t size, Caller caller);
+void note_free(void* block, Caller caller);
+void note_and_free(void* block, Caller caller);
+
 [[gnu::always_inline]] inline void* allocated(void* block, size_t size, Caller caller) {
-  if (block == nullptr) return nullptr;
-  record(SyncOp::kAlloc, address_of(block), size, caller);
-  if (plan.watches_heap()) [[unlikely]]
-    plan.on_allocation(caller.site(), size, address_of(block));
+  if (block == nullptr || plan.watches_heap() ||
+      !try_record(SyncOp::kAlloc, address_of(block), size, caller)) [[unlikely]] {
+    return note_allocation(block, size, caller);
+  }
   return block;
 }
 
-[[gnu::always_inline]] inline void freeing(void* block, Caller caller) {
-  if (block == nullptr) return;
-  record(SyncOp::kFree, address_of(block), 0, caller);
-  if (plan.watches_heap()) [[unlikely]]
-    plan.on_free(address_of(block));
+[[gnu::always_inline]] inline void free_block(void* block, Caller caller) {
+  if (const Free direct = shortcuts.free.load(std::memory_order_relaxed)) return direct(block);
+  if (block == nullptr || plan.watches_heap() ||
+      !try_record(SyncOp::kFree, address_of(block), 0, caller)) [[unlikely]] {
+    return note_and_free(block, caller);
+  }
+  next_free.load(std::memory_order_relaxed)(block);
 }
 
 // Looks at which operator new the host would use without us. It needs the loader's lock, so it is

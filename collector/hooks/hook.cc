@@ -11,17 +11,17 @@ namespace {
 // keeps frame pointers. Elsewhere the register holds anything, so the decoder checks each link
 // against the unwind tables.
 void record_callers(ThreadSlot& self, uintptr_t frame, uint64_t time) {
-  auto lowest = reinterpret_cast<uintptr_t>(__builtin_frame_address(0));
+  uintptr_t lowest = stack_pointer();
   if (!self.is_on_stack(lowest)) return;
   constexpr size_t kPerEvent = 3;
   std::array<uintptr_t, 3 * kPerEvent> sites{};
   size_t count = 0;
   while (count < sites.size() && frame > lowest && frame % 16 == 0 && self.is_on_stack(frame) &&
          self.is_on_stack(frame + sizeof frame)) {
-    const Caller link{reinterpret_cast<const uintptr_t*>(frame)};
-    sites[count++] = link.site();
+    const auto* link = reinterpret_cast<const uintptr_t*>(frame);
+    sites[count++] = link[1];
     lowest = frame;
-    frame = link.frame_pointer();
+    frame = link[0];
   }
   for (size_t i = 0; i < count; i += kPerEvent) {
     self.ring.append(

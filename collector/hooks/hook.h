@@ -14,19 +14,28 @@
 #define PTMON_HOOK(result, name, parameters) PTMON_HOOK_AS(#name, result, name, parameters)
 
 // Only for the body of a hook.
-#define PTMON_CALLER \
-  ptmon::collector::Caller { static_cast<const uintptr_t*>(__builtin_frame_address(0)) }
+#define PTMON_CALLER                                                                \
+  ptmon::collector::Caller {                                                        \
+    reinterpret_cast<uintptr_t>(__builtin_return_address(0)), callers_frame_pointer \
+  }
+
+// Reserved in every file of hooks, so that it still has the value that the host left in it.
+register uintptr_t callers_frame_pointer asm("rbp");
 
 namespace ptmon::collector {
 
 using format::SyncOp;
 
 struct Caller {
-  const uintptr_t* frame;  // the hook's own
-
-  [[nodiscard]] uintptr_t site() const { return frame[1]; }
-  [[nodiscard]] uintptr_t frame_pointer() const { return frame[0]; }
+  uintptr_t site;
+  uintptr_t frame_pointer;
 };
+
+inline uintptr_t stack_pointer() {
+  uintptr_t value = 0;
+  asm("mov %%rsp, %0" : "=r"(value));
+  return value;
+}
 
 // Spinlocks are volatile.
 inline uintptr_t address_of(const volatile void* object) {
@@ -36,22 +45,26 @@ inline uintptr_t address_of(const volatile void* object) {
 [[gnu::cold]] void record_stamped(ThreadSlot& self, uintptr_t object, uint64_t op_and_detail,
                                   uintptr_t site, uintptr_t frame_pointer);
 
-[[gnu::always_inline]] inline void record(SyncOp op, uintptr_t object, uint64_t detail,
-                                          Caller caller) {
+// False if that takes `record`.
+[[gnu::always_inline]] inline bool try_record(SyncOp op, uintptr_t object, uint64_t detail,
+                                              Caller caller) {
   ThreadSlot* self = current_thread;
-  if (self == nullptr) return;
-  const uint64_t packed = format::SyncEvent::pack(op, detail);
-  if (!self->ring.try_append(object, caller.site(), packed)) [[unlikely]] {
-    record_stamped(*self, object, packed, caller.site(), caller.frame_pointer());
-  }
+  return self != nullptr &&
+         self->ring.try_append(object, caller.site, format::SyncEvent::pack(op, detail));
 }
 
 // For calls that cost far more than a stamp does.
 inline void record_slow_call(SyncOp op, uintptr_t object, uint64_t detail, Caller caller) {
   if (ThreadSlot* self = current_thread) {
-    record_stamped(*self, object, format::SyncEvent::pack(op, detail), caller.site(),
-                   caller.frame_pointer());
+    record_stamped(*self, object, format::SyncEvent::pack(op, detail), caller.site,
+                   caller.frame_pointer);
   }
+}
+
+[[gnu::always_inline]] inline void record(SyncOp op, uintptr_t object, uint64_t detail,
+                                          Caller caller) {
+  if (!try_record(op, object, detail, caller)) [[unlikely]]
+    record_slow_call(op, object, detail, caller);
 }
 
 // Makes a call that may block for ever, and shows the helper what it waits for.
@@ -59,7 +72,7 @@ template <typename Call>
 [[gnu::always_inline]] inline int wait_in(SyncOp op, uintptr_t object, Caller caller, Call call) {
   ThreadSlot* self = current_thread;
   if (self == nullptr) return call();
-  self->waiting_site.store(caller.site(), std::memory_order_relaxed);
+  self->waiting_site.store(caller.site, std::memory_order_relaxed);
   self->waiting.store(format::SyncEvent::pack(op, object), std::memory_order_relaxed);
   const int result = call();
   self->waiting.store(0, std::memory_order_relaxed);

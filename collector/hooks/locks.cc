@@ -4,6 +4,7 @@
 #include <cerrno>
 
 #include "collector/hooks/hook.h"
+#include "collector/hooks/shortcuts.h"
 
 namespace ptmon::collector {
 namespace {
@@ -26,6 +27,15 @@ template <typename Lock>
                                           Caller caller) {
   record(op, address_of(lock), 0, caller);
   return call(lock);
+}
+
+// Apart from their hooks, so that the shortcuts save no registers.
+[[gnu::noinline]] int lock_mutex(pthread_mutex_t* mutex, Caller caller) {
+  return acquire(SyncOp::kMutexLock, next().pthread_mutex_lock, mutex, caller);
+}
+
+[[gnu::noinline]] int unlock_mutex(pthread_mutex_t* mutex, Caller caller) {
+  return release(SyncOp::kMutexUnlock, next().pthread_mutex_unlock, mutex, caller);
 }
 
 }  // namespace
@@ -53,11 +63,19 @@ template <typename Lock>
   }
 // NOLINTEND(bugprone-macro-parentheses)
 
-PTMON_BLOCKING(pthread_mutex_lock, pthread_mutex_t, kMutexLock)
+PTMON_HOOK(int, pthread_mutex_lock, (pthread_mutex_t * mutex)) {
+  if (const auto direct = shortcuts.lock.load(std::memory_order_relaxed)) return direct(mutex);
+  return lock_mutex(mutex, PTMON_CALLER);
+}
+
+PTMON_HOOK(int, pthread_mutex_unlock, (pthread_mutex_t * mutex)) {
+  if (const auto direct = shortcuts.unlock.load(std::memory_order_relaxed)) return direct(mutex);
+  return unlock_mutex(mutex, PTMON_CALLER);
+}
+
 PTMON_TRYING(pthread_mutex_trylock, pthread_mutex_t, kMutexLock)
 PTMON_TIMED(pthread_mutex_timedlock, pthread_mutex_t, kMutexLock)
 PTMON_CLOCKED(pthread_mutex_clocklock, pthread_mutex_t, kMutexLock)
-PTMON_RELEASING(pthread_mutex_unlock, pthread_mutex_t, kMutexUnlock)
 PTMON_RELEASING(pthread_mutex_destroy, pthread_mutex_t, kMutexDestroy)
 
 PTMON_BLOCKING(mtx_lock, mtx_t, kMutexLock)

@@ -120,7 +120,9 @@ void resolve_at_first_use() {
   return block;
 }
 
-[[gnu::noinline]] void forward_delete(Index index, void* block, uintptr_t second, uintptr_t third) {
+[[gnu::noinline]] void forward_delete(Index index, void* block, uintptr_t second, uintptr_t third,
+                                      Caller caller) {
+  note_free(block, caller);
   if (mode == Mode::kUnresolved) resolve_at_first_use();
   if (next_operators[index] == nullptr) return first_free(block);
   next_operators[index](address_of(block), second, third);
@@ -130,7 +132,7 @@ void resolve_at_first_use() {
                                              uintptr_t second, uintptr_t third, Caller caller) {
   void* block = nullptr;
   if ((traits & kAligned) == 0 && mode.load(std::memory_order_acquire) == Mode::kDirect) {
-    block = next_symbols.malloc(size == 0 ? 1 : size);
+    block = next_malloc.load(std::memory_order_relaxed)(size == 0 ? 1 : size);
   }
   if (block == nullptr) block = forward_new(index, traits, size, second, third);
   return allocated(block, size, caller);
@@ -138,9 +140,8 @@ void resolve_at_first_use() {
 
 [[gnu::always_inline]] inline void release(Index index, void* block, uintptr_t second,
                                            uintptr_t third, Caller caller) {
-  freeing(block, caller);
-  if (mode.load(std::memory_order_acquire) == Mode::kDirect) return next_symbols.free(block);
-  forward_delete(index, block, second, third);
+  if (mode.load(std::memory_order_acquire) == Mode::kDirect) return free_block(block, caller);
+  forward_delete(index, block, second, third, caller);
 }
 
 }  // namespace

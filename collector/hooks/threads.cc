@@ -9,7 +9,7 @@ namespace {
 template <typename Result>
 Result run_thread(void* slot) {
   ThreadSlot& self = *static_cast<ThreadSlot*>(slot);
-  enter_thread(self, address_of(__builtin_frame_address(0)));
+  enter_thread(self, address_of(__builtin_dwarf_cfa()));
   return reinterpret_cast<Result (*)(void*)>(self.start_routine)(
       reinterpret_cast<void*>(self.start_argument));
 }

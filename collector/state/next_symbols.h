@@ -56,7 +56,7 @@ inline constinit std::atomic<bool> next_symbols_ready = false;
 
 // Hooks can run before our constructor. If dlsym itself allocates, the allocator's entries are
 // still null in that inner call.
-void resolve_next_symbols();
+[[gnu::cold]] void resolve_next_symbols();
 
 inline const NextSymbols& next() {
   if (!next_symbols_ready.load(std::memory_order_acquire)) [[unlikely]]

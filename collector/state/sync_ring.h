@@ -45,6 +45,7 @@ class SyncRing {
   void stamp_next() { next_stamp_.store(0, std::memory_order_relaxed); }
 
   [[nodiscard]] bool is_calm() const { return stride_ == 1; }
+  [[nodiscard]] bool is_in_long_storm() const { return stride_ >= 64 && count() > 64 * kCapacity; }
   [[nodiscard]] uint64_t count() const { return count_.load(std::memory_order_acquire); }
   [[nodiscard]] uint64_t overwritten() const;
 

@@ -49,7 +49,8 @@ Governor::Governor(uint32_t budget_ppm, size_t planned_locations, const Usage& s
     : budget_ppm_(budget_ppm),
       planned_locations_(planned_locations),
       rotation_(0, kRotationCeiling * budget_ppm / kDefaultBudgetPpm),
-      last_(start) {}
+      last_(start),
+      sync_cost_(start.sync_events * kSyncEventCost) {}
 
 void Governor::start(uint32_t hit_cost) {
   hit_cost_ = hit_cost;

@@ -127,19 +127,16 @@ enum class SyncOp : uint8_t {
 };
 
 struct SyncEvent {
-  static constexpr unsigned kOpShift = 56;
-  static constexpr uint64_t kDetailMask = (uint64_t{1} << kOpShift) - 1;
-
   uint64_t object;
   uint64_t site;  // the call's return address
   uint64_t op_and_detail;
   uint64_t time;  // 0 where the event went without a stamp; its neighbours bound it
 
   static constexpr uint64_t pack(SyncOp op, uint64_t detail) {
-    return uint64_t{static_cast<uint8_t>(op)} << kOpShift | (detail & kDetailMask);
+    return detail << 8 | static_cast<uint8_t>(op);
   }
-  [[nodiscard]] SyncOp op() const { return static_cast<SyncOp>(op_and_detail >> kOpShift); }
-  [[nodiscard]] uint64_t detail() const { return op_and_detail & kDetailMask; }
+  [[nodiscard]] SyncOp op() const { return static_cast<SyncOp>(op_and_detail & 0xff); }
+  [[nodiscard]] uint64_t detail() const { return op_and_detail >> 8; }
 };
 static_assert(sizeof(SyncEvent) == 32);
 

@@ -68,9 +68,13 @@ void bind_stack_words(Activation& activation, const Frame& frame, const ReadWord
   const Point& point = activation.point;
   const Value top = activation.values().before(point.index, format::kRsp);
   // The frame of a function that left by a tail call is gone.
-  if (top.node != ValueGraph::kStack || !frame.registers.has(format::kRsp) || point.function->is_tail_call(point.index)) return;
+  if (top.node != ValueGraph::kStack || !frame.registers.has(format::kRsp) ||
+      point.function->is_tail_call(point.index))
+    return;
   for (const auto& [offset, value] : activation.values().private_words_before(point.index)) {
-    const auto word = offset >= top.offset ? read(frame.registers.sp() + static_cast<uint64_t>(offset - top.offset)) : std::nullopt;
+    const auto word = offset >= top.offset
+                          ? read(frame.registers.sp() + static_cast<uint64_t>(offset - top.offset))
+                          : std::nullopt;
     if (word) bind(activation, value, *word);
   }
 }
@@ -84,7 +88,8 @@ Activation& Activations::add(const Point& point, std::optional<uint64_t> entry_s
   return activation;
 }
 
-std::vector<Activation*> Activations::add_stack(std::span<const Frame> frames, const ReadWord& read) {
+std::vector<Activation*> Activations::add_stack(std::span<const Frame> frames,
+                                                const ReadWord& read) {
   std::vector<Activation*> stack;
   for (const Frame& frame : frames) {
     const auto module = space_.module_at(frame.site());

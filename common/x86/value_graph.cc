@@ -360,7 +360,8 @@ std::map<int64_t, Value> ValueGraph::private_words_before(Function::Index index)
   std::map<int64_t, Slot> slots = block_entries_[block].slots;
   for (Function::Index earlier = function_.blocks()[block].first; earlier < index; ++earlier) {
     const auto& store = effects_[earlier].store;
-    if (store && store->address.node == kStack) slots[store->address.offset] = {store->value, store->size};
+    if (store && store->address.node == kStack)
+      slots[store->address.offset] = {store->value, store->size};
   }
   std::map<int64_t, Value> words;
   for (const auto& [offset, slot] : slots) {

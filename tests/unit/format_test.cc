@@ -97,7 +97,7 @@ TEST(Format, RecordsOfAnyContentDecodeOrAreRefused) {
   testing::expect_property([] {
     const auto word = rc::gen::oneOf(
         rc::gen::inRange<uint64_t>(0, 6), rc::gen::arbitrary<uint64_t>(),
-        rc::gen::map(rc::gen::inRange<uint64_t>(0, 25), [](uint64_t op) { return op << 56 | 8; }));
+        rc::gen::map(rc::gen::inRange<uint64_t>(0, 25), [](uint64_t op) { return 8 << 8 | op; }));
     const std::string file = dump_with([&](RecordWriter& writer) {
       for (int count = *rc::gen::inRange(0, 30); count > 0; --count) {
         const auto head = *rc::gen::container<std::vector<uint64_t>>(28, word);
