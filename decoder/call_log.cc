@@ -26,7 +26,8 @@ CallLog::CallLog(const Dump& dump) {
       const size_t first_call = calls_.size();
       add_run(dump, thread, run);
       if (run.first_sequence > next_sequence && first_call < calls_.size()) {
-        lost_[number] += run.first_sequence - next_sequence;
+        losses_[number].calls += run.first_sequence - next_sequence;
+        losses_[number].until = calls_[first_call].time.end;
         whole_since_ = std::max(whole_since_, calls_[first_call].time.end);
       }
       next_sequence = run.first_sequence + run.events.size();
@@ -89,7 +90,8 @@ void CallLog::replay_heap() {
     if (call.op == SyncOp::kAlloc) {
       if (call.detail > kLargeBlock) large_blocks_.push_back(blocks_.size());
       blocks_by_address_.emplace(call.object, blocks_.size());
-      blocks_.push_back({call.object, call.detail, call.return_addresses[0], call.time.begin});
+      blocks_.push_back({call.object, call.detail, call.return_addresses[0], call.time.begin,
+                         format::kForever, call.thread});
     } else if (call.op == SyncOp::kFree) {
       const auto [begin, end] = blocks_by_address_.equal_range(call.object);
       if (begin == end) continue;
@@ -99,9 +101,9 @@ void CallLog::replay_heap() {
   }
 }
 
-uint64_t CallLog::lost(ThreadId thread) const {
-  const auto found = lost_.find(thread);
-  return found != lost_.end() ? found->second : 0;
+CallLog::Loss CallLog::loss_of(ThreadId thread) const {
+  const auto found = losses_.find(thread);
+  return found != losses_.end() ? found->second : Loss{};
 }
 
 const Block* CallLog::block_at(uint64_t address, uint64_t time) const {

@@ -24,16 +24,22 @@ struct Block {
   uint64_t site = 0;  // the return address of the allocating call
   uint64_t allocated_at = 0;
   uint64_t freed_at = format::kForever;
+  ThreadId thread = 0;
 };
 
 class CallLog {
  public:
+  struct Loss {
+    uint64_t calls = 0;
+    uint64_t until = 0;
+  };
+
   explicit CallLog(const Dump& dump);
 
   // By the ends of their intervals.
   [[nodiscard]] const std::vector<Call>& calls() const { return calls_; }
   [[nodiscard]] uint64_t whole_since() const { return whole_since_; }
-  [[nodiscard]] uint64_t lost(ThreadId thread) const;
+  [[nodiscard]] Loss loss_of(ThreadId thread) const;
 
   // The last block to cover the address by then, freed or not.
   [[nodiscard]] const Block* block_at(uint64_t address, uint64_t time) const;
@@ -49,7 +55,7 @@ class CallLog {
   std::vector<Block> blocks_;
   std::multimap<uint64_t, size_t> blocks_by_address_;
   std::vector<size_t> large_blocks_;
-  std::map<ThreadId, uint64_t> lost_;
+  std::map<ThreadId, Loss> losses_;
   uint64_t whole_since_ = 0;
 };
 

@@ -17,7 +17,7 @@ void add_threads(const Snapshot& snapshot, Timeline& timeline) {
                   record.head.tid,
                   record.name,
                   record.head.ended_at != 0,
-                  snapshot.calls().lost(number),
+                  snapshot.calls().loss_of(number).calls,
                   {}};
     for (const x86::Frame& frame : snapshot.stack_of(number)) {
       if (!snapshot.is_in_monitor(frame.site()))
@@ -27,14 +27,17 @@ void add_threads(const Snapshot& snapshot, Timeline& timeline) {
   }
 }
 
-// The rings are a watch on every condition.
-void add_condition_watches(Timeline& timeline) {
-  if (timeline.calls_whole_since == format::kForever) return;
-  for (ObjectId id = 0; id < timeline.objects.size(); ++id) {
-    if (timeline.objects[id].kind != ObjectKind::kCondition) continue;
-    timeline.watches.push_back({.object = id,
-                                .time = {timeline.calls_whole_since, format::kForever},
-                                .from_start = timeline.calls_whole_since == 0});
+// The rings of the threads that use a condition are a watch on it.
+void add_condition_watches(const CallLog& calls, Timeline& timeline) {
+  std::map<ObjectId, uint64_t> whole_since;
+  for (const Event& event : timeline.events) {
+    if (timeline.objects[event.object].kind != ObjectKind::kCondition) continue;
+    whole_since[event.object] =
+        std::max(whole_since[event.object], calls.loss_of(event.thread).until);
+  }
+  for (const auto& [id, since] : whole_since) {
+    timeline.watches.push_back(
+        {.object = id, .time = {since, format::kForever}, .from_start = since == 0});
   }
 }
 
@@ -100,7 +103,7 @@ Timeline Decoder::decode(const Dump& dump) {
   if (dump.process.verdict == format::Verdict::kFailed) {
     timeline.failure = describe_failure(snapshot, objects);
   }
-  add_condition_watches(timeline);
+  add_condition_watches(snapshot.calls(), timeline);
   return timeline;
 }
 

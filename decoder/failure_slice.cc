@@ -254,7 +254,16 @@ class FailureSlice {
       slicer.add_copy_source(activation, index, *address, distance);
     }
     slicer.add_deciding_branches(activation, index, distance + Slicer::kThroughBranch);
-    add_reads(slicer.run(), 0);
+    std::vector<SlicedRead> reads = slicer.run();
+    // The read of `x += 1` leaves little room for a race, and its store is probed anyway.
+    const Catalog& catalog = snapshot_.catalog();
+    const std::string line = catalog.position(snapshot_.site_at(activation.point.address()));
+    for (SlicedRead& read : reads) {
+      const bool is_update = read.point.function == activation.point.function &&
+                             catalog.position(snapshot_.site_at(read.point.address())) == line;
+      if (is_update && !read.address) ++read.distance;
+    }
+    add_reads(reads, 0);
   }
 
   [[nodiscard]] bool is_one_of_many(const SlicedRead& read, const Located& located) const {

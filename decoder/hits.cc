@@ -43,15 +43,15 @@ bool rewind(const Snapshot& snapshot, const format::Watch& watch, Access& access
   Frame& frame = access.frames.front();
   const auto next = snapshot.point_at(frame.registers.pc());
   const auto previous = snapshot.point_at(frame.registers.pc() - 1);
-  if (next && next->instruction().repeats && frame.registers.values[format::kRcx] != 0 &&
-      (!previous || previous->instruction().access() == nullptr)) {
-    access.point = next;
-    return true;
-  }
   if (previous && previous->instruction().flow == x86::Flow::kNext &&
       may_have_touched(*previous, frame.registers, watch)) {
     access.point = previous;
     frame.interrupted = false;
+    return true;
+  }
+  // A string instruction traps between its rounds, before it is done.
+  if (next && next->instruction().repeats) {
+    access.point = next;
     return true;
   }
   // A call through a watched pointer traps at the callee's first instruction.

@@ -92,8 +92,8 @@ class Locator {
                                            siblings.begin());
     target.outlives_free = block_->freed_at < sighting_.time ? 1 : 0;
     // Calls that were lost may have made siblings, or have given this memory to another block.
-    located_.one_of_many =
-        siblings.size() > 1 || block_->allocated_at < snapshot_.calls().whole_since();
+    located_.one_of_many = siblings.size() > 1 ||
+                           block_->allocated_at < snapshot_.calls().loss_of(block_->thread).until;
   }
 
   [[nodiscard]] std::optional<Variable> by_user() const {

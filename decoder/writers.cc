@@ -92,6 +92,30 @@ bool fills_fresh_block(const Point& point) {
           x86::effect_of(point.at(base.instruction).import()) == x86::CallEffect::kAllocates);
 }
 
+// An accessor such as std::atomic's store knows only its own type. Its callers know the field.
+bool is_given_field(const Snapshot& snapshot, const Point& point, x86::Value pointer,
+                    const std::string& field, int depth) {
+  constexpr size_t kMostCallers = 64;
+  const x86::ValueGraph& values = point.function->values();
+  while (values.node(pointer.node).stored_exactly)
+    pointer = values.node(pointer.node).inputs.back().plus(pointer.offset);
+  const x86::Node& node = values.node(pointer.node);
+  if (node.kind != x86::Node::Kind::kEntry || depth == 0 ||
+      point.function->callers().size() > kMostCallers)
+    return false;
+  const auto callers = point.function->callers();
+  return std::any_of(callers.begin(), callers.end(), [&](const Instruction& instruction) {
+    const auto call = snapshot.point_at(point.module.bias + instruction.address);
+    if (!call) return false;
+    const x86::Value argument =
+        call->function->values().before(call->index, node.reg).plus(pointer.offset);
+    const auto variable =
+        describe_pointee(*snapshot.binary_at(call->address()), *call, argument, 1);
+    return (variable && variable->field == field) ||
+           is_given_field(snapshot, *call, argument, field, depth - 1);
+  });
+}
+
 std::vector<Point> pointer_writers(const Snapshot& snapshot, const Point& reader) {
   const MemoryOperand* read = reader.instruction().load();
   Binary* binary = snapshot.binary_at(reader.address());
@@ -111,6 +135,10 @@ std::vector<Point> pointer_writers(const Snapshot& snapshot, const Point& reader
       const auto stored = describe_operand(*binary, *point, skip);
       is_known |= stored.has_value();
       matches |= stored && stored->field == variable->field;
+      const auto& effect = point->function->values().store(point->index);
+      if (!matches && skip == 0 && effect && stored && stored->is_library_type) {
+        matches = is_given_field(snapshot, *point, effect->address, variable->field, 3);
+      }
     }
     if (matches) {
       typed.push_back(*point);

@@ -70,6 +70,17 @@ bool FailedRun::could_be_reversed(const AccessPair& pair) const {
          !thread_order_.forces(event(pair.head), event(pair.tail));
 }
 
+EventIndex FailedRun::instance_on(AccessKey key, LocationId wanted) const {
+  constexpr EventIndex kReach = 64;
+  const EventIndex best = instance_of(key);
+  for (EventIndex back = 0; best != kNever && back <= std::min(best, kReach); ++back) {
+    const Event& other = event(best - back);
+    if (is_access(run_, other) && key_of(other) == key && location(best - back) == wanted)
+      return best - back;
+  }
+  return best;
+}
+
 std::pair<EventIndex, EventIndex> FailedRun::around(EventIndex index, AccessKey key) const {
   std::pair<EventIndex, EventIndex> nearest{kNever, kNever};
   if (instance_of(key) == kNever) return nearest;

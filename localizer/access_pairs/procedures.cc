@@ -264,7 +264,7 @@ std::vector<Suspect> procedure_two(const FailedRun& failed, const Comparison& co
   std::optional<Companions> companions;
   for (const MissingPair* pair : candidates) {
     if (suspects.size() == kMostSuspects / 2) break;
-    const EventIndex tail = failed.instance_of(pair->tail_key);
+    const EventIndex tail = failed.instance_on(pair->tail_key, pair->location);
     const PairShape shape{pair->head_key, pair->head_instruction, failed.event(tail),
                           pair->location};
     const Witnesses witnesses = comparison.witnesses(shape);

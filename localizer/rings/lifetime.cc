@@ -46,8 +46,10 @@ class LifetimeSearch {
       if (event.op == Op::kAllocate) last_allocation = event.time.end;
       if (event.op == Op::kFree && event.thread != failure_.thread) last_free = &event;
     }
+    // Where free itself has refused the block, no lost call can have made it valid.
+    const bool is_known_invalid = except != nullptr && failure_.is_inside_free;
     const bool is_certain = last_free != nullptr && last_allocation <= last_free->time.begin &&
-                            last_free->time.begin >= run_.calls_whole_since;
+                            (is_known_invalid || last_free->time.begin >= run_.calls_whole_since);
     return is_certain ? last_free : nullptr;
   }
 
