@@ -4,7 +4,7 @@
 #include <cstring>
 
 #include "common/os/text.h"
-#include "decoder/symbols/debug_info.h"
+#include "decoder/symbols/source_position.h"
 
 namespace ptmon::decoder {
 namespace {
@@ -144,17 +144,12 @@ Site Snapshot::describe(const Dump::Module& module, uint64_t offset) const {
   if (binary == nullptr) return site;
   // The runtime's debug files are large, and its lines are never the answer.
   DebugInfo* info = site.is_user_code ? binary->debug_info() : nullptr;
-  const std::vector<SourceFrame> frames =
-      info != nullptr ? info->frames_at(offset) : std::vector<SourceFrame>{};
-  if (!frames.empty()) {
-    const auto user = std::find_if(frames.begin(), frames.end(), [](const SourceFrame& frame) {
-      return is_user_file(frame.file);
-    });
-    site.is_user_code = user != frames.end();
-    const SourceFrame& frame = site.is_user_code ? *user : frames.front();
-    site.function = frame.function;
-    if (frame.line > 0) site.file = frame.file;
-    site.line = frame.line;
+  if (const auto frame =
+          info != nullptr ? source_position(*info, binary->image(), offset) : std::nullopt) {
+    site.is_user_code = is_user_file(frame->file);
+    site.function = frame->function;
+    if (frame->line > 0) site.file = frame->file;
+    site.line = frame->line;
   }
   if (const auto* symbol = site.function.empty() ? binary->symbols().containing(offset) : nullptr) {
     site.function = readable_name(symbol->name);

@@ -88,8 +88,10 @@ void add_leads(const Catalog& catalog, const FailureRead& read, const Experience
                std::vector<Lead>& leads) {
   // The rings already show a block that was freed and unmapped.
   if (read.faulted) return;
+  // The rings have the free, so for a stale read the free is writer enough.
+  const bool is_stale = read.target.outlives_free != 0;
   const int score = 2 * static_cast<int>(read.distance) + experience.adjustment(read.location) +
-                    (read.only_set_up ? kOnlySetUp : 0);
+                    (read.only_set_up && !is_stale ? kOnlySetUp : 0);
   const bool is_named = read.target.kind != TargetKind::kNone;
   const bool was_missed = experience.named_another_object.contains(read.location);
   if (is_named) {
@@ -106,7 +108,9 @@ void add_leads(const Catalog& catalog, const FailureRead& read, const Experience
   if (!read.is_load || (is_named && !read.one_of_many && !was_missed)) return;
 
   const std::string& name = catalog.location_name(read.location);
-  Lead lead{score + (is_named ? kSecondChoice : 0) + (read.writers.empty() ? kWithoutWriters : 0),
+  Lead lead{score + (is_stale ? 0
+                              : (is_named ? kSecondChoice : 0) +
+                                    (read.writers.empty() ? kWithoutWriters : 0)),
             read.location,
             {probe(catalog, read.instruction,
                    fmt::format("each read of {} at {}", name, catalog.position(read.site)))}};

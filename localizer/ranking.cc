@@ -96,6 +96,13 @@ std::vector<Finding> merge_within_failure(std::vector<Finding> findings) {
                                       [&](Finding& kept) { return absorb(kept, finding); });
     if (!absorbed && merged.size() < kMostPerFailure) merged.push_back(std::move(finding));
   }
+  // A lost wake-up involves a flag and its condition, but they are one piece of state.
+  for (Finding& finding : merged) {
+    const bool has_wait =
+        std::any_of(finding.accesses.begin(), finding.accesses.end(),
+                    [](const Access& access) { return access.original_op == Op::kWait; });
+    if (has_wait && finding.kind == Kind::kMultiVariable) finding.kind = Kind::kAtomicityViolation;
+  }
   return merged;
 }
 

@@ -45,8 +45,9 @@ void free_after_lookup(void* block) {
 
 }  // namespace
 
-constinit std::atomic<Allocate> next_malloc = malloc_after_lookup;
-constinit std::atomic<Free> next_free = free_after_lookup;
+[[gnu::section(".data.hooks")]] constinit Shortcuts shortcuts;
+[[gnu::section(".data.hooks")]] constinit std::atomic<Allocate> next_malloc = malloc_after_lookup;
+[[gnu::section(".data.hooks")]] constinit std::atomic<Free> next_free = free_after_lookup;
 
 Free direct_free() { return early_heap_used == 0 && !plan.watches_heap() ? next().free : nullptr; }
 
@@ -73,7 +74,7 @@ void note_free(void* block, Caller caller) {
   next_free.load(std::memory_order_relaxed)(block);
 }
 
-PTMON_HOOK(void*, malloc, (size_t size)) {
+PTMON_HOT_HOOK(void*, malloc, (size_t size)) {
   const Allocate call = next_malloc.load(std::memory_order_relaxed);
   const uintptr_t site = PTMON_CALLER.site;
   if (shortcuts.place_of(site).load(std::memory_order_relaxed) == site) return call(size);
@@ -81,7 +82,7 @@ PTMON_HOOK(void*, malloc, (size_t size)) {
   return allocated(block, size, PTMON_CALLER);
 }
 
-PTMON_HOOK(void, free, (void* block)) { free_block(block, PTMON_CALLER); }
+PTMON_HOT_HOOK(void, free, (void* block)) { free_block(block, PTMON_CALLER); }
 
 PTMON_HOOK(void*, calloc, (size_t count, size_t size)) {
   const auto call = next().calloc;

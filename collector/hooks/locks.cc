@@ -30,11 +30,11 @@ template <typename Lock>
 }
 
 // Apart from their hooks, so that the shortcuts save no registers.
-[[gnu::noinline]] int lock_mutex(pthread_mutex_t* mutex, Caller caller) {
+[[gnu::noinline, gnu::hot]] int lock_mutex(pthread_mutex_t* mutex, Caller caller) {
   return acquire(SyncOp::kMutexLock, next().pthread_mutex_lock, mutex, caller);
 }
 
-[[gnu::noinline]] int unlock_mutex(pthread_mutex_t* mutex, Caller caller) {
+[[gnu::noinline, gnu::hot]] int unlock_mutex(pthread_mutex_t* mutex, Caller caller) {
   return release(SyncOp::kMutexUnlock, next().pthread_mutex_unlock, mutex, caller);
 }
 
@@ -63,12 +63,12 @@ template <typename Lock>
   }
 // NOLINTEND(bugprone-macro-parentheses)
 
-PTMON_HOOK(int, pthread_mutex_lock, (pthread_mutex_t * mutex)) {
+PTMON_HOT_HOOK(int, pthread_mutex_lock, (pthread_mutex_t * mutex)) {
   if (const auto direct = shortcuts.lock.load(std::memory_order_relaxed)) return direct(mutex);
   return lock_mutex(mutex, PTMON_CALLER);
 }
 
-PTMON_HOOK(int, pthread_mutex_unlock, (pthread_mutex_t * mutex)) {
+PTMON_HOT_HOOK(int, pthread_mutex_unlock, (pthread_mutex_t * mutex)) {
   if (const auto direct = shortcuts.unlock.load(std::memory_order_relaxed)) return direct(mutex);
   return unlock_mutex(mutex, PTMON_CALLER);
 }

@@ -35,6 +35,7 @@ struct Shortcuts {
   }
 };
 
-inline constinit Shortcuts shortcuts;
+// Defined beside next_malloc, which the same calls read.
+extern constinit Shortcuts shortcuts;
 
 }  // namespace ptmon::collector

@@ -185,7 +185,7 @@ std::vector<SourceFrame> DebugInfo::frames_at(uint64_t address) {
   auto unit_die = find(unit_spans_, address);
   if (!unit_die) return {};
   SourceFrame position;
-  // Line 0 marks code that the compiler merged from several lines. It gets no line here either.
+  // Line 0 marks code that the compiler merged from several lines.
   if (Dwarf_Line* row = dwarf_getsrc_die(&*unit_die, address)) {
     dwarf_lineno(row, &position.line);
     position.file = full_path(*unit_die, dwarf_linesrc(row, nullptr, nullptr));
