@@ -64,7 +64,8 @@ void run_all(const fs::path& scratch) {
   if (!watchpoints.works()) return fmt::print("{:<24}skipped\n", "plan on a hot variable");
 
   const std::string counter = PTMON_BUILD "/tests/subjects/hot_counter";
-  testing::run({PTMON_BUILD "/bin/ptmon", "run", "--dir", scratch / "dumps", "--", counter});
+  const std::string ptmon = PTMON_BUILD "/bin/ptmon";
+  testing::run({ptmon, "run", "--dir", scratch / "dumps", "--", counter});
   print_ratio("plan on a hot variable", {counter, "2000000000"}, monitored);
 }
 

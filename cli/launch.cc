@@ -62,6 +62,7 @@ fs::path prepare_folder(std::string folder) {
 int run_under_monitor(const std::vector<std::string>& command, const fs::path& folder) {
   set_up_environment(folder);
   std::vector<char*> arguments;
+  arguments.reserve(command.size() + 1);
   for (const std::string& word : command) arguments.push_back(const_cast<char*>(word.c_str()));
   arguments.push_back(nullptr);
 

@@ -143,6 +143,7 @@ std::vector<Finding> rank_across_failures(const Catalog& catalog,
            std::tuple(is_unlinked(b), b.best_place, strength(b.finding), a.finding.failures);
   });
   std::vector<Finding> ranked;
+  ranked.reserve(entries.size());
   for (Entry& entry : entries) ranked.push_back(std::move(entry.finding));
   return ranked;
 }

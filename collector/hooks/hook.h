@@ -23,6 +23,7 @@
   }
 
 // Reserved in every file of hooks, so that it still has the value that the host left in it.
+// NOLINTNEXTLINE(misc-definitions-in-headers): it names a register, and defines nothing
 register uintptr_t callers_frame_pointer asm("rbp");
 
 namespace ptmon::collector {

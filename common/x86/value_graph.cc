@@ -111,7 +111,10 @@ class ValueGraphBuilder {
     for (Reg reg = 0; reg < kRegCount; ++reg) {
       state.registers[reg] = is_entry ? Value{ValueGraph::entry_node(reg), 0} : unknown;
     }
-    if (const auto base = function_.image().unwind_table().frame_base(address)) {
+    // The padding at the start of a cold part is not described yet.
+    const Instruction& first = function_.instruction(index_);
+    const uint64_t described = first.operation == Operation::kNop ? first.end() : address;
+    if (const auto base = function_.image().unwind_table().frame_base(described)) {
       state.registers[base->reg] = {ValueGraph::kStack, 8 - base->offset};
     }
     return state;

@@ -45,8 +45,8 @@ class FailedRun {
     return key < instances_.size() ? instances_[key] : kNever;
   }
 
-  // The same, preferring one on `location`: one call to a library may read several variables.
-  [[nodiscard]] EventIndex instance_on(AccessKey key, LocationId location) const;
+  // The same, preferring one on a location: one call to a library may read several variables.
+  [[nodiscard]] EventIndex instance_on(AccessKey key, LocationId wanted) const;
 
   // The nearest instances of `key` before and after an event, on the same object.
   [[nodiscard]] std::pair<EventIndex, EventIndex> around(EventIndex index, AccessKey key) const;

@@ -184,6 +184,7 @@ std::vector<Finding> find_by_access_pairs(const Catalog& catalog, const Timeline
 
   Explainer explainer(catalog, run, comparison);
   std::vector<Finding> findings;
+  findings.reserve(suspects.size());
   for (const Suspect& suspect : suspects) findings.push_back(explainer.explain(suspect));
   return findings;
 }

@@ -7,7 +7,8 @@ constexpr size_t kHeader = 32;
 }
 
 [[gnu::visibility("default"), gnu::noinline]] void* operator new(size_t size) {
-  return static_cast<char*>(std::malloc(size + kHeader)) + kHeader;
+  auto* whole = static_cast<char*>(std::malloc(size + kHeader));
+  return whole + kHeader;
 }
 [[gnu::visibility("default"), gnu::noinline]] void operator delete(void* block) noexcept {
   if (block != nullptr) std::free(static_cast<char*>(block) - kHeader);

@@ -32,7 +32,7 @@ decoder::ObjectId object_for(decoder::Timeline& run, const decoder::Object& want
 
 decoder::SiteId RunBuilder::site(char name) {
   decoder::Site site;
-  site.offset = static_cast<uint64_t>(name);
+  site.offset = static_cast<unsigned char>(name);
   site.function = std::string(1, name);
   site.module = "program";
   site.file = "program.c";

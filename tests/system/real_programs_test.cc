@@ -45,9 +45,9 @@ class Memcached : public RealPrograms {
   // Whether every value came back as it was stored.
   bool load(int rounds) const {
     std::atomic<bool> correct = true;
-    std::vector<std::jthread> clients;
-    for (int client = 0; client < 4; ++client) {
-      clients.emplace_back([&, client] {
+    std::vector<std::jthread> clients(4);
+    for (int client = 0; client < std::ssize(clients); ++client) {
+      clients[client] = std::jthread([&, client] {
         if (!talk(client, rounds)) correct = false;
       });
     }
