@@ -1,8 +1,8 @@
 #include "decoder/writers.h"
 
 #include <algorithm>
-#include <cstring>
 
+#include "common/x86/code_index.h"
 #include "common/x86/library_calls.h"
 #include "decoder/symbols/variables.h"
 
@@ -12,64 +12,40 @@ namespace {
 using x86::Instruction;
 using x86::MemoryOperand;
 using x86::Point;
+using Store = x86::CodeIndex::Store;
 
 // Naming an operand analyses its whole function, so in a large program only likely stores get that.
-constexpr size_t kMostStoresNamed = 1500;
+constexpr size_t kMostStoresNamed = 600;
 constexpr size_t kMostUntypedMatches = 3;
 
-// Scans bytes for a displacement that leads to the variable, and decodes only there.
 std::vector<Point> absolute_writers(const Snapshot& snapshot, const x86::Placement& module,
                                     x86::Range variable) {
-  constexpr uint64_t kSlack = 32;  // the widest store, or an immediate after the displacement
-  const x86::Range near{variable.begin - kSlack, variable.end};
   std::vector<Point> writers;
-  for (const x86::Range& range : module.image->code_ranges()) {
-    auto code = module.image->bytes_at(range.begin);
-    code = code.first(std::min<size_t>(code.size(), range.end - range.begin));
-    for (size_t i = 0; i + 4 <= code.size(); ++i) {
-      int32_t word = 0;
-      std::memcpy(&word, &code[i], sizeof word);
-      const auto displacement = static_cast<uint64_t>(word);
-      if (!near.contains(range.begin + i + 4 + displacement) &&
-          !(module.bias == 0 && near.contains(displacement))) {
-        continue;
-      }
-      const auto point = snapshot.point_at(module.bias + range.begin + i);
-      const MemoryOperand* store = point ? point->instruction().store() : nullptr;
-      if (store == nullptr || !store->is_absolute()) continue;
-      const auto target = static_cast<uint64_t>(store->displacement);
-      const bool is_new = writers.empty() || writers.back().address() != point->address();
-      if (is_new && variable.overlaps({target, target + store->size})) writers.push_back(*point);
-    }
+  for (const Store& store : module.image->index().stores()) {
+    const auto target = static_cast<uint64_t>(store.operand.displacement);
+    if (!store.operand.is_absolute() || !variable.overlaps({target, target + store.operand.size}))
+      continue;
+    if (const auto point = snapshot.point_at(module.bias + store.instruction))
+      writers.push_back(*point);
   }
   return writers;
 }
 
-// The stores through pointers, those most like the read first.
-std::vector<Instruction> likely_stores(const x86::Image& image, const MemoryOperand& read,
-                                       uint64_t near) {
-  std::vector<Instruction> stores;
-  for (const x86::Range& range : image.code_ranges()) {
-    for (auto next = image.instruction_at(range.begin); next && next->address < range.end;
-         next = image.instruction_at(next->end())) {
-      const MemoryOperand* store = next->store();
-      if (store != nullptr && store->base != format::kRsp && !store->thread_local_storage &&
-          store->size >= read.size && !(store->base == format::kRbp && store->displacement < 0)) {
-        stores.push_back(*next);
-      }
-    }
-  }
-  const auto unlikeness = [&](const Instruction& instruction) {
-    const uint64_t gap = std::max(instruction.address, near) - std::min(instruction.address, near);
-    return std::tuple(instruction.store()->displacement != read.displacement,
-                      instruction.store()->size != read.size, gap);
+// Those most like the read first.
+std::vector<Store> likely_stores(const x86::Image& image, const MemoryOperand& read,
+                                 uint64_t near) {
+  const auto unlikeness = [&](const Store& store) {
+    const uint64_t gap = std::max(store.instruction, near) - std::min(store.instruction, near);
+    return std::tuple(store.operand.size < read.size,
+                      store.operand.displacement != read.displacement,
+                      store.operand.size != read.size, gap);
   };
-  const auto kept =
-      stores.begin() + static_cast<ptrdiff_t>(std::min(stores.size(), kMostStoresNamed));
-  std::partial_sort(
-      stores.begin(), kept, stores.end(),
-      [&](const Instruction& a, const Instruction& b) { return unlikeness(a) < unlikeness(b); });
-  stores.erase(kept, stores.end());
+  const std::span<const Store> all = image.index().stores();
+  std::vector<Store> stores(std::min(all.size(), kMostStoresNamed));
+  std::partial_sort_copy(
+      all.begin(), all.end(), stores.begin(), stores.end(),
+      [&](const Store& a, const Store& b) { return unlikeness(a) < unlikeness(b); });
+  std::erase_if(stores, [&](const Store& store) { return store.operand.size < read.size; });
   return stores;
 }
 
@@ -123,11 +99,13 @@ std::vector<Point> pointer_writers(const Snapshot& snapshot, const Point& reader
   const auto variable = describe_operand(*binary, reader);
   std::vector<Point> typed;
   std::vector<Point> untyped;
-  for (const Instruction& instruction :
+  for (const auto& [instruction, store] :
        likely_stores(*reader.module.image, *read, reader.instruction().address)) {
-    const auto point = snapshot.point_at(reader.module.bias + instruction.address);
+    // Without types, many matches are as good as none.
+    if (!variable && untyped.size() > 4 * kMostUntypedMatches) return {};
+    if (!variable && store.displacement != read->displacement) break;
+    const auto point = snapshot.point_at(reader.module.bias + instruction);
     if (!point) continue;
-    const MemoryOperand& store = *instruction.store();
     bool is_known = false;
     bool matches = false;
     for (int64_t skip = 0; variable && skip < std::min<int64_t>(store.size, 32);

@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <set>
 
+#include "common/x86/code_index.h"
 #include "common/x86/library_calls.h"
 #include "common/x86/unwind_table.h"
 #include "common/x86/value_graph.h"
@@ -285,7 +286,7 @@ std::vector<std::vector<Function::Index>> Function::loop_exits(BlockId block) co
 }
 
 std::span<const Instruction> Function::callers() const {
-  if (!callers_) callers_ = image_.transfers_into({entry_, entry_ + 1});
+  if (!callers_) callers_ = image_.index().transfers_into({entry_, entry_ + 1});
   return *callers_;
 }
 

@@ -10,6 +10,7 @@
 #include "common/error.h"
 #include "common/os/syscall.h"
 #include "common/os/text.h"
+#include "common/x86/code_index.h"
 #include "common/x86/function.h"
 #include "common/x86/unwind_table.h"
 
@@ -82,6 +83,7 @@ void Image::load() {
   }
   if (unwind_header != 0) load_code_ranges(unwind_header);
   load_dynamic_symbols();
+  index_ = std::make_unique<CodeIndex>(*this);
   unwind_table_ = std::make_unique<UnwindTable>(elf());
 }
 
@@ -199,7 +201,7 @@ const Function* Image::function_containing(uint64_t address) const {
   // Entered first, since the search below asks about other code, which may lead back here.
   const Function*& owner = owners_[range->begin] = function_at(range->begin);
   if (starts_function(range->begin)) return owner;
-  for (const Instruction& jump : transfers_into(*range)) {
+  for (const Instruction& jump : index_->transfers_into(*range)) {
     const auto source = code_range_at(jump.address);
     if (jump.flow == Flow::kCall || !source || !starts_function(source->begin)) continue;
     if (const Function* parent = function_at(source->begin); parent->index_at(jump.target)) {
@@ -229,33 +231,6 @@ std::string_view Image::import_reached_by(const Instruction& instruction) const 
 std::optional<uint64_t> Image::find_export(std::string_view name) const {
   const auto found = exports_.find(name);
   return found != exports_.end() ? std::optional(found->second) : std::nullopt;
-}
-
-// Looks at bytes first, since decoding all of a large binary takes seconds.
-std::vector<Instruction> Image::transfers_into(Range range) const {
-  std::vector<Instruction> transfers;
-  for (const Segment& segment : segments_) {
-    if ((segment.flags & PF_X) == 0) continue;
-    for (size_t i = 1; i + 4 <= segment.bytes.size(); ++i) {
-      const auto opcode = static_cast<uint8_t>(segment.bytes[i - 1]);
-      const bool is_branch =
-          (opcode & 0xf0) == 0x80 && i > 1 && segment.bytes[i - 2] == std::byte{0x0f};
-      if (opcode != 0xe8 && opcode != 0xe9 && !is_branch) continue;
-      const uint64_t end = segment.range.begin + i + 4;
-      if (range.contains(end - 1) ||
-          !range.contains(end + static_cast<uint64_t>(read_at<int32_t>(segment.bytes, i)))) {
-        continue;
-      }
-      const auto source = code_range_at(end - 1);
-      auto instruction = source ? instruction_at(source->begin) : std::nullopt;
-      while (instruction && instruction->end() < end)
-        instruction = instruction_at(instruction->end());
-      if (instruction && instruction->end() == end && range.contains(instruction->target)) {
-        transfers.push_back(*instruction);
-      }
-    }
-  }
-  return transfers;
 }
 
 }  // namespace ptmon::x86

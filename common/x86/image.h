@@ -18,6 +18,7 @@ struct Elf;
 
 namespace ptmon::x86 {
 
+class CodeIndex;
 class Function;
 class UnwindTable;
 
@@ -68,8 +69,7 @@ class Image {
   [[nodiscard]] std::string_view import_in_slot(uint64_t address) const;
   [[nodiscard]] std::optional<uint64_t> find_export(std::string_view name) const;
 
-  // The direct calls and jumps to anywhere in `range`, from outside it.
-  [[nodiscard]] std::vector<Instruction> transfers_into(Range range) const;
+  [[nodiscard]] CodeIndex& index() const { return *index_; }
 
  private:
   struct Segment {
@@ -97,6 +97,7 @@ class Image {
   std::map<uint64_t, std::string_view> imports_;
   std::map<std::string_view, uint64_t> exports_;
   std::unique_ptr<UnwindTable> unwind_table_;
+  std::unique_ptr<CodeIndex> index_;
   mutable std::map<uint64_t, std::unique_ptr<Function>> functions_;
   mutable std::map<uint64_t, const Function*> owners_;
 };

@@ -218,7 +218,9 @@ std::optional<Variable> describe_pointee(Binary& binary, const x86::Point& point
 }
 
 std::optional<Variable> describe_operand(Binary& binary, const x86::Point& point, int64_t skip) {
-  if (point.module.is_runtime || point.instruction().access() == nullptr) return std::nullopt;
+  if (point.module.is_runtime || binary.debug_info() == nullptr ||
+      point.instruction().access() == nullptr)
+    return std::nullopt;
   const ValueGraph& values = point.function->values();
   const auto& store = values.store(point.index);
   const auto address = point.instruction().store() != nullptr && store
