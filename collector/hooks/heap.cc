@@ -77,7 +77,7 @@ void note_free(void* block, Caller caller) {
 PTMON_HOT_HOOK(void*, malloc, (size_t size)) {
   const Allocate call = next_malloc.load(std::memory_order_relaxed);
   const uintptr_t site = PTMON_CALLER.site;
-  if (shortcuts.place_of(site).load(std::memory_order_relaxed) == site) return call(size);
+  if (shortcuts.is_hot(site)) return call(size);
   void* block = call(size);
   return allocated(block, size, PTMON_CALLER);
 }

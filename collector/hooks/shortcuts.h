@@ -22,6 +22,11 @@ struct Shortcuts {
   std::array<std::atomic<uintptr_t>, 8> hot_sites{};
   std::atomic<uintptr_t>& place_of(uintptr_t site) { return hot_sites[site % hot_sites.size()]; }
 
+  [[gnu::always_inline]] bool is_hot(uintptr_t site) {
+    return free.load(std::memory_order_relaxed) != nullptr &&
+           place_of(site).load(std::memory_order_relaxed) == site;
+  }
+
   void open(void (*direct_free)(void*)) {
     lock = next().pthread_mutex_lock;
     unlock = next().pthread_mutex_unlock;

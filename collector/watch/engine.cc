@@ -74,7 +74,8 @@ uint32_t working_sources(uint32_t wanted, Governor& governor) {
   const os::SourceCheck check = os::check_watchpoints();
   if (!check.works()) {
     note_missing("watch is", check);
-    return wanted & ~format::kWatch;
+    // Samples serve to steer watchpoints. Without those they are taken only if asked for by name.
+    return process.options.sources == Options::kAllSources ? 0 : wanted & ~format::kWatch;
   }
   governor.start(std::max(check.cost, 1000U));
   process.hit_cost = check.cost;

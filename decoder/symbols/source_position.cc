@@ -4,6 +4,8 @@
 
 #include <algorithm>
 
+#include "decoder/symbols/types.h"
+
 namespace ptmon::decoder {
 namespace {
 
@@ -34,13 +36,18 @@ std::optional<SourceFrame> of_first_use(DebugInfo& info, const x86::Image& image
   return std::nullopt;
 }
 
-bool is_in_register(Dwarf_Die& variable, uint64_t address, x86::Reg reg) {
+// When Clang folds a load into its user, it may also drop the location of the variable in between.
+bool could_hold(Dwarf_Die& variable, const Instruction& load) {
   Dwarf_Attribute attribute;
+  if (dwarf_attr(&variable, DW_AT_location, &attribute) == nullptr) {
+    const auto type = referenced(variable, DW_AT_type);
+    return dwarf_hasattr(&variable, DW_AT_const_value) == 0 && type &&
+           size_of(*type) == load.load()->size;
+  }
   Dwarf_Op* operations = nullptr;
   size_t count = 0;
-  return dwarf_attr(&variable, DW_AT_location, &attribute) != nullptr &&
-         dwarf_getlocation_addr(&attribute, address, &operations, &count, 1) == 1 && count == 1 &&
-         operations[0].atom == DW_OP_reg0 + reg;
+  return dwarf_getlocation_addr(&attribute, load.end(), &operations, &count, 1) == 1 &&
+         count == 1 && operations[0].atom == DW_OP_reg0 + load.destination.reg;
 }
 
 // The load is out of order, and it sets a variable whose line would fit exactly where it stands.
@@ -57,7 +64,7 @@ std::optional<int> of_declaration(DebugInfo& info, const Instruction& load,
       int line = 0;
       if (dwarf_tag(&variable) == DW_TAG_variable && dwarf_decl_line(&variable, &line) == 0 &&
           before->line > 0 && before->line < line && line < after->line &&
-          is_in_register(variable, load.end(), load.destination.reg)) {
+          could_hold(variable, load)) {
         return line;
       }
     }
