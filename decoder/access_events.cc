@@ -71,10 +71,7 @@ Placed event_of(const Snapshot& snapshot, ObjectTable& objects, const Access& ac
                  .op = access.writes ? Op::kWrite : Op::kRead,
                  .provenance = provenance},
                 std::nullopt};
-  const Site& site = snapshot.catalog().site(placed.event.site);
-  if (const Dump::Module* module = snapshot.record_of(site.build_id)) {
-    placed.place = snapshot.point_at(module->head.bias + site.offset);
-  }
+  placed.place = snapshot.point_of(placed.event.site);
   return placed;
 }
 

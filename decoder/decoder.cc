@@ -51,16 +51,9 @@ Failure describe_failure(const Snapshot& snapshot, ObjectTable& objects) {
                   .reads = slice_failure(snapshot, symptom),
                   .waits = {},
                   .cycle = {}};
-  const auto is_start = [&](SiteId site) {
-    const auto* module = snapshot.record_of(snapshot.catalog().site(site).build_id);
-    const auto point =
-        module != nullptr
-            ? snapshot.point_at(module->head.bias + snapshot.catalog().site(site).offset)
-            : std::nullopt;
-    return point && point->import() == "__libc_start_main";
-  };
   // When main has returned there is no place to point at.
-  if (is_start(failure.site)) failure.site = kNoSite;
+  const auto place = snapshot.point_of(failure.site);
+  if (place && place->import() == "__libc_start_main") failure.site = kNoSite;
   for (const ThreadId member : snapshot.dump().cycle) {
     if (const auto wait = wait_of(snapshot, objects, member)) failure.cycle.push_back(*wait);
   }

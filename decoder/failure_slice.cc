@@ -118,8 +118,11 @@ class FailureSlice {
       slicer.add_arguments(activation, point.index, 0);
       add_reasons(slicer, {innermost, stack.end()}, 0);
     } else {
-      if (point.import().empty()) slicer.add_operands(activation, point.index, 0);
-      if (!point.import().empty()) slicer.add_arguments(activation, point.index, 0);
+      if (point.import().empty()) {
+        slicer.add_operands(activation, point.index, 0);
+      } else {
+        slicer.add_arguments(activation, point.index, 0);
+      }
       add_reasons(slicer, {innermost, stack.end()}, Slicer::kThroughBranch);
     }
     add_faulting_access();
@@ -198,8 +201,8 @@ class FailureSlice {
     std::vector<Point> writers = follow_recorded_writes(read, distance);
     const size_t recorded = writers.size();
     for (const Point& writer : find_writers(snapshot_, found.point, read.address, read.size)) {
-      const auto is_same = [&](const Point& known) { return known.address() == writer.address(); };
-      if (std::none_of(writers.begin(), writers.end(), is_same)) writers.push_back(writer);
+      if (std::find(writers.begin(), writers.end(), writer) == writers.end())
+        writers.push_back(writer);
     }
     for (size_t i = 0; i < writers.size(); ++i) {
       if (!is_set_up(snapshot_, writers[i], symptom_.thread)) {
@@ -227,10 +230,7 @@ class FailureSlice {
               {*read.address, *read.address + read.size})) {
         continue;
       }
-      const auto is_same = [&](const Point& known) {
-        return known.address() == access->point->address();
-      };
-      if (std::any_of(writers.begin(), writers.end(), is_same)) continue;
+      if (std::find(writers.begin(), writers.end(), *access->point) != writers.end()) continue;
       if (!access->point->module.is_runtime) writers.push_back(*access->point);
       Activations activations(snapshot_);
       for (Activation* activation :
@@ -286,8 +286,7 @@ class FailureSlice {
           sliced.address && (*sliced.address < kLowestAddress || *sliced.address >> 47 != 0);
       const auto home = sliced.address ? snapshot_.module_at(*sliced.address) : std::nullopt;
       const bool is_known = std::any_of(found_.begin(), found_.end(), [&](const Found& found) {
-        return found.point.address() == sliced.point.address() &&
-               found.read.address == sliced.address;
+        return found.point == sliced.point && found.read.address == sliced.address;
       });
       if (is_wild || (home && home->is_runtime) || is_known) continue;
       const Exposure exposure =

@@ -10,6 +10,13 @@ using x86::Frame;
 using x86::Instruction;
 using x86::MemoryOperand;
 
+std::optional<uint64_t> address_at_run_time(const x86::Point& point, const MemoryOperand& operand,
+                                            const format::Registers& registers) {
+  auto address = operand.address(registers);
+  if (address && operand.is_absolute()) *address += point.module.bias;
+  return address;
+}
+
 // Some emulators raise a watchpoint for accesses that only come near it.
 bool may_have_touched(const x86::Point& point, format::Registers registers,
                       const format::Watch& watch) {
@@ -17,8 +24,7 @@ bool may_have_touched(const x86::Point& point, format::Registers registers,
   registers.known &= ~instruction.outputs;
   for (const MemoryOperand& operand : instruction.memory) {
     if (!operand.accesses()) continue;
-    auto address = operand.address(registers);
-    if (address && operand.is_absolute()) *address += point.module.bias;
+    const auto address = address_at_run_time(point, operand, registers);
     if (!address || x86::Range{*address, *address + operand.size}.overlaps(
                         {watch.address, watch.address + watch.length})) {
       return true;
@@ -90,13 +96,10 @@ std::optional<Access> explain_position(const Snapshot& snapshot,
                                        const format::Registers& registers) {
   const auto point = snapshot.point_at(registers.pc());
   const MemoryOperand* operand = point ? point->instruction().access() : nullptr;
-  const auto address = operand != nullptr ? operand->address(registers) : std::nullopt;
+  const auto address =
+      operand != nullptr ? address_at_run_time(*point, *operand, registers) : std::nullopt;
   if (!address) return std::nullopt;
-  return Access{point,
-                {{registers, true}},
-                *address + (operand->is_absolute() ? point->module.bias : 0),
-                operand->size,
-                operand->writes};
+  return Access{point, {{registers, true}}, *address, operand->size, operand->writes};
 }
 
 std::optional<Access> explain_hit(const Snapshot& snapshot, const Dump::Hit& hit,

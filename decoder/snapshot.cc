@@ -157,6 +157,12 @@ Site Snapshot::describe(const Dump::Module& module, uint64_t offset) const {
   return site;
 }
 
+std::optional<x86::Point> Snapshot::point_of(SiteId id) const {
+  const Site& site = catalog_.site(id);
+  const Dump::Module* module = record_of(site.build_id);
+  return module != nullptr ? point_at(module->head.bias + site.offset) : std::nullopt;
+}
+
 SiteId Snapshot::site_at(uint64_t address) const {
   const Dump::Module* module = record_at(address);
   if (module == nullptr) return kNoSite;

@@ -43,6 +43,7 @@ class Snapshot : public x86::AddressSpace {
 
   // Of the instruction that contains the address.
   [[nodiscard]] SiteId site_at(uint64_t address) const;
+  [[nodiscard]] std::optional<x86::Point> point_of(SiteId id) const;
 
   // The innermost of the addresses that is in the user's code, or else the best there is.
   [[nodiscard]] SiteId user_site(std::span<const uint64_t> addresses) const;

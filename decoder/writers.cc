@@ -144,8 +144,7 @@ std::vector<Point> find_writers(const Snapshot& snapshot, const Point& reader,
   const MemoryOperand* read = reader.instruction().load();
   if (read == nullptr || (read->is_absolute() && !writers.empty())) return writers;
   for (const Point& writer : pointer_writers(snapshot, reader)) {
-    if (std::none_of(writers.begin(), writers.end(),
-                     [&](const Point& known) { return known.address() == writer.address(); })) {
+    if (std::find(writers.begin(), writers.end(), writer) == writers.end()) {
       writers.push_back(writer);
     }
   }

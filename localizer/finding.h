@@ -55,7 +55,7 @@ struct Finding {
 
 Access access_of(const Timeline& run, const Event& event);
 
-// "thread 2 read request::stage at list.c:11". With `pronoun`, "it" stands for the variable.
+// "thread 2 read session::user at login.c:25". With `pronoun`, "it" stands for the variable.
 std::string describe(const Catalog& catalog, const Access& access, bool pronoun = false);
 
 // "the read at list.c:11"

@@ -26,6 +26,7 @@ struct Point {
   [[nodiscard]] std::string_view import() const {
     return function->calls(index) ? module.image->import_reached_by(instruction()) : "";
   }
+  bool operator==(const Point& other) const { return address() == other.address(); }
   [[nodiscard]] Point at(Function::Index other) const { return {module, function, other}; }
 };
 

@@ -28,8 +28,6 @@ inline constexpr RegSet kCalleeSaved = bit(format::kRbx) | bit(format::kRbp) | b
                                        bit(format::kR12) | bit(format::kR13) | bit(format::kR14) |
                                        bit(format::kR15);
 
-inline constexpr size_t kMaxInstructionLength = 15;
-
 // base + index * scale + displacement. A rip-relative operand is resolved into the displacement.
 struct MemoryOperand {
   int64_t displacement = 0;

@@ -11,7 +11,7 @@
 namespace ptmon::decoder {
 
 struct Variable {
-  std::string name;         // "request::stage", "journal.state" or "slots[3].owner"
+  std::string name;         // "session::user", "settings.port" or "slots[3].owner"
   std::string field;        // the innermost "type::member", the same by whatever path it is reached
   int64_t offset = 0;       // from the start of the outermost object
   uint64_t owner_size = 0;  // of that object

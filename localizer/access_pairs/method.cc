@@ -133,7 +133,7 @@ class Explainer {
                                                   const std::set<EventIndex>& events) const {
     std::set<AccessKey> keys;
     for (const Access& access : finding.accesses)
-      keys.insert(access.site * 2 + (writes(access.original_op) ? 1 : 0));
+      keys.insert(key_of(access.site, access.original_op));
     std::vector<std::pair<size_t, std::string>> orders;
     std::set<AccessKey> tails;
     for (const EventIndex index : events) {
@@ -144,7 +144,7 @@ class Explainer {
         const size_t runs = comparison_.missing_in.count(pair.row);
         orders.emplace_back(
             runs, fmt::format("{} came before {} in {}",
-                              mention(catalog_, pair.head_op, pair.head_key / 2),
+                              mention(catalog_, pair.head_op, site_of(pair.head_key)),
                               mention(catalog_, tail.op, tail.site), counted(runs, "run")));
       }
     }

@@ -112,7 +112,7 @@ std::optional<Order> reverse(const FailedRun& failed, EventIndex tail, const Mis
   }
   if (before != kNever || !failed.coverage().saw_all_until(event)) return std::nullopt;
   Event unrun = event;
-  unrun.site = pair.head_key / 2;
+  unrun.site = site_of(pair.head_key);
   unrun.thread = pair.head_thread;
   unrun.op = pair.head_op;
   unrun.time.end = format::kForever;

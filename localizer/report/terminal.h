@@ -18,10 +18,10 @@ std::string wrapped(std::string_view text, size_t indent);
 
 std::string shell_quoted(std::string_view word);
 
-// "list.c:11 in stage_initial"
+// "login.c:25 in handle_request"
 std::string place_of(const Catalog& catalog, SiteId site);
 
-// "SIGSEGV in thread 2 at list.c:13 in stage_initial"
+// "SIGSEGV in thread 2 at login.c:27 in handle_request"
 std::string failure_in_words(const Catalog& catalog, const decoder::Failure& failure);
 
 }  // namespace ptmon::localizer
