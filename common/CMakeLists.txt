@@ -1,7 +1,7 @@
 # These three are linked into the library as well, and neither allocate nor throw.
 add_library(ptmon_format STATIC format/build_id.cc format/record_reader.cc format/record_writer.cc)
 add_library(ptmon_os STATIC os/dump_folder.cc os/perf_event.cc os/seccomp.cc os/source_check.cc)
-add_library(ptmon_instruction STATIC x86/instruction.cc)
+add_library(ptmon_instruction STATIC x86/effects.cc x86/instruction.cc x86/library_calls.cc)
 target_link_libraries(ptmon_instruction PUBLIC ${ZYDIS})
 foreach(target ptmon_format ptmon_os ptmon_instruction)
   target_compile_options(${target} PRIVATE -fno-exceptions)
@@ -9,5 +9,5 @@ endforeach()
 
 add_library(ptmon_x86 STATIC
   x86/activation.cc x86/address_space.cc x86/code_index.cc x86/function.cc x86/image.cc
-  x86/library_calls.cc x86/slicer.cc x86/stack.cc x86/unwind_table.cc x86/value_graph.cc)
+  x86/slicer.cc x86/stack.cc x86/unwind_table.cc x86/value_graph.cc)
 target_link_libraries(ptmon_x86 PUBLIC ptmon_instruction ptmon_format PkgConfig::elfutils)

@@ -1,27 +1,13 @@
 #include "common/x86/instruction.h"
 
-#include <Zydis/Zydis.h>
-
 #include <algorithm>
+
+#include "common/x86/zydis.h"
 
 namespace ptmon::x86 {
 namespace {
 
 using namespace format;  // NOLINT(google-build-using-namespace): the register names
-
-Reg to_reg(ZydisRegister reg) {
-  constexpr std::array<Reg, kGeneralCount> kByEncoding{
-      kRax, kRcx, kRdx, kRbx, kRsp, kRbp, kRsi, kRdi, kR8, kR9, kR10, kR11, kR12, kR13, kR14, kR15};
-  if (ZydisRegisterGetClass(reg) == ZYDIS_REGCLASS_FLAGS) return kFlags;
-  const ZydisRegister whole = ZydisRegisterGetLargestEnclosing(ZYDIS_MACHINE_MODE_LONG_64, reg);
-  if (whole >= ZYDIS_REGISTER_RAX && whole <= ZYDIS_REGISTER_R15) {
-    return kByEncoding[whole - ZYDIS_REGISTER_RAX];
-  }
-  if (whole >= ZYDIS_REGISTER_ZMM0 && whole <= ZYDIS_REGISTER_ZMM15) {
-    return static_cast<Reg>(kXmm0 + (whole - ZYDIS_REGISTER_ZMM0));
-  }
-  return kNoReg;
-}
 
 Flow flow_of(const ZydisDecodedInstruction& decoded) {
   switch (decoded.mnemonic) {
@@ -127,6 +113,20 @@ void simplify_zeroing(Instruction& instruction, ZydisMnemonic mnemonic) {
 
 }  // namespace
 
+Reg to_reg(ZydisRegister reg) {
+  constexpr std::array<Reg, kGeneralCount> kByEncoding{
+      kRax, kRcx, kRdx, kRbx, kRsp, kRbp, kRsi, kRdi, kR8, kR9, kR10, kR11, kR12, kR13, kR14, kR15};
+  if (ZydisRegisterGetClass(reg) == ZYDIS_REGCLASS_FLAGS) return kFlags;
+  const ZydisRegister whole = ZydisRegisterGetLargestEnclosing(ZYDIS_MACHINE_MODE_LONG_64, reg);
+  if (whole >= ZYDIS_REGISTER_RAX && whole <= ZYDIS_REGISTER_R15) {
+    return kByEncoding[whole - ZYDIS_REGISTER_RAX];
+  }
+  if (whole >= ZYDIS_REGISTER_ZMM0 && whole <= ZYDIS_REGISTER_ZMM15) {
+    return static_cast<Reg>(kXmm0 + (whole - ZYDIS_REGISTER_ZMM0));
+  }
+  return kNoReg;
+}
+
 std::optional<uint64_t> MemoryOperand::address(const Registers& registers) const {
   const auto value = [&](Reg reg) -> std::optional<uint64_t> {
     if (reg == kNoReg) return 0;
@@ -153,15 +153,12 @@ const MemoryOperand* Instruction::store() const {
 }
 
 std::optional<Instruction> decode(std::span<const std::byte> code, uint64_t address) {
-  ZydisDecoder decoder;
-  ZydisDecoderInit(&decoder, ZYDIS_MACHINE_MODE_LONG_64, ZYDIS_STACK_WIDTH_64);
-  ZydisDecodedInstruction decoded;
-  std::array<ZydisDecodedOperand, ZYDIS_MAX_OPERAND_COUNT> operands;
-  if (!ZYAN_SUCCESS(
-          ZydisDecoderDecodeFull(&decoder, code.data(), code.size(), &decoded, operands.data()))) {
-    return std::nullopt;
-  }
+  Decoded decoded;
+  return decoded.read(code) ? std::optional(to_instruction(decoded, address)) : std::nullopt;
+}
 
+Instruction to_instruction(const Decoded& source, uint64_t address) {
+  const ZydisDecodedInstruction& decoded = source.instruction;
   Instruction instruction;
   instruction.address = address;
   instruction.length = decoded.length;
@@ -178,7 +175,7 @@ std::optional<Instruction> decode(std::span<const std::byte> code, uint64_t addr
                                 : std::min<size_t>(decoded.operand_count_visible, 3);
   size_t memory_count = 0;
   for (size_t i = 0; i < decoded.operand_count; ++i) {
-    const ZydisDecodedOperand& operand = operands[i];
+    const ZydisDecodedOperand& operand = source.storage[i];
     if (i < role_count) *roles[i] = operand_of(operand);
     if (operand.type == ZYDIS_OPERAND_TYPE_REGISTER) {
       add_register_effect(instruction, operand);

@@ -1,5 +1,5 @@
-// One decoded instruction and its effects. This is the only place that knows Zydis. Decoding
-// allocates nothing, so the library uses it inside the host.
+// One decoded instruction and its effects. Only this folder knows Zydis. Decoding allocates
+// nothing, so the library uses it inside the host.
 #pragma once
 
 #include <array>

@@ -15,8 +15,8 @@ CallEffect effect_of(std::string_view symbol) {
     return std::find(names.begin(), names.end(), symbol) != names.end();
   };
   // _FORTIFY_SOURCE turns memcpy into __memcpy_chk.
-  if (symbol.starts_with("__") && symbol.ends_with("_chk"))
-    symbol = symbol.substr(2, symbol.size() - 6);
+  if (symbol.size() > 6 && symbol.starts_with("__") && symbol.ends_with("_chk"))
+    symbol = {symbol.data() + 2, symbol.size() - 6};
 
   if (is({"malloc", "calloc", "realloc", "reallocarray", "memalign", "aligned_alloc", "valloc",
           "posix_memalign", "strdup", "strndup"}) ||

@@ -1,0 +1,34 @@
+// What an instruction does to each part of each register. Where the manuals leave doubt, `reads`
+// and `may_write` err on the large side and `must_write` on the small. Allocates nothing.
+#pragma once
+
+#include <optional>
+#include <span>
+
+#include "common/x86/instruction.h"
+#include "common/x86/lanes.h"
+
+namespace ptmon::x86 {
+
+// The uses of the zero flag that constant folding follows.
+enum class ZeroFlag : uint8_t { kOther, kSetByTest, kSetByCompare, kIfSet, kIfClear };
+
+struct Effects {
+  Lanes reads;  // with the registers that form an address
+  Lanes may_write;
+  Lanes must_write;
+  ZeroFlag zero_flag = ZeroFlag::kOther;
+
+  // It touches nothing but these lanes, its stack word, and exactly its memory operand.
+  bool is_plain = false;
+  bool uses_high_byte = false;
+  bool is_breakpoint = false;
+};
+
+struct ExactInstruction : Instruction {
+  Effects effects;
+};
+
+std::optional<ExactInstruction> decode_exactly(std::span<const std::byte> code, uint64_t address);
+
+}  // namespace ptmon::x86
