@@ -1,5 +1,5 @@
 cmake_minimum_required(VERSION 3.21)
-project(ptmon VERSION 0.1.0 LANGUAGES C CXX)
+project(ptmon VERSION 0.1.0 LANGUAGES ASM C CXX)
 
 set(CMAKE_CXX_STANDARD 20)
 set(CMAKE_CXX_STANDARD_REQUIRED ON)
@@ -30,6 +30,7 @@ add_compile_options(-Wall -Wextra -Wconversion -Wshadow -Werror -ffunction-secti
 include_directories(${PROJECT_SOURCE_DIR})
 
 add_subdirectory(common)
+add_subdirectory(recovery)
 add_subdirectory(collector)
 add_subdirectory(decoder)
 add_subdirectory(localizer)

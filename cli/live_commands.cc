@@ -2,6 +2,8 @@
 
 #include <fmt/format.h>
 
+#include <sstream>
+
 #include "cli/control_client.h"
 #include "cli/output.h"
 #include "common/error.h"
@@ -54,6 +56,13 @@ std::string status_in_words(const decoder::Dump& status) {
                            counted(cost.untracked_threads, "untracked thread")));
   row("watching", fmt::format("{} by plan, {} by rotation", planned, rotating));
   row("", status.note(format::NoteKind::kPlan));
+  row("recovery", fmt::format("{}: {} recovered, {} retrying, {} not recovered",
+                              cost.recovery_limit_ms != 0
+                                  ? fmt::format("on, for up to {} ms", cost.recovery_limit_ms)
+                                  : "off",
+                              cost.recovered, cost.recovering, cost.unrecovered));
+  std::istringstream problems(status.note(format::NoteKind::kRecoverySetting));
+  for (std::string line; std::getline(problems, line);) row("", line.substr(line.find(' ') + 1));
   row("dumps", fmt::format("{} in {}", cost.dumps, status.note(format::NoteKind::kFolder)));
   return text;
 }

@@ -17,23 +17,23 @@ namespace {
 
 namespace fs = std::filesystem;
 
-std::set<fs::path> failed_dumps(const fs::path& folder) {
+std::set<fs::path> dumps_in(const fs::path& folder, const std::string& verdict) {
   std::set<fs::path> dumps;
   std::error_code ignored;
   for (const fs::directory_entry& entry : fs::directory_iterator(folder, ignored)) {
-    if (entry.path().string().ends_with(std::string(".failed").append(format::kDumpSuffix)))
+    if (entry.path().string().ends_with(("." + verdict).append(format::kDumpSuffix)))
       dumps.insert(entry.path());
   }
   return dumps;
 }
 
 // The program's status must come through, whatever becomes of this.
-void advise(const fs::path& folder, bool has_new_failure, int status) {
+void advise(const fs::path& folder, bool has_new_failure, bool has_new_recovery, int status) {
   try {
-    if (has_new_failure) {
+    if (has_new_failure || has_new_recovery) {
       const std::string advice =
           plan_folder({.paths = {folder}, .debug_folders = {}, .method = ""}, true);
-      complain("the program failed.");
+      complain(has_new_failure ? "the program failed." : "the program failed, and recovered.");
       std::fputs(advice.c_str(), stderr);
     } else if (status != 0) {
       complain(
@@ -50,10 +50,14 @@ void advise(const fs::path& folder, bool has_new_failure, int status) {
 
 int run_monitored(const std::string& folder, const std::vector<std::string>& command) {
   const fs::path dumps = prepare_folder(folder);
-  const std::set<fs::path> before = failed_dumps(dumps);
+  const std::set<fs::path> failed = dumps_in(dumps, "failed");
+  const std::set<fs::path> recovered = dumps_in(dumps, "recovered");
   const int status = run_under_monitor(command, dumps);
-  const std::set<fs::path> after = failed_dumps(dumps);
-  advise(dumps, !std::includes(before.begin(), before.end(), after.begin(), after.end()), status);
+  const auto has_grown = [&](const std::set<fs::path>& before, const std::string& verdict) {
+    const std::set<fs::path> after = dumps_in(dumps, verdict);
+    return !std::includes(before.begin(), before.end(), after.begin(), after.end());
+  };
+  advise(dumps, has_grown(failed, "failed"), has_grown(recovered, "recovered"), status);
   if (WIFEXITED(status)) return WEXITSTATUS(status);
 
   // Our own core file would replace the program's.

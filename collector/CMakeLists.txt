@@ -3,26 +3,31 @@ add_library(collector_handler STATIC
   crash/ending.cc crash/handlers.cc crash/signal_mask.cc
   dump/dump_file.cc dump/dump_writer.cc dump/memory_capture.cc dump/positions.cc
   dump/status_records.cc
+  recover/back_out.cc recover/freed_memory.cc recover/incident.cc recover/patience.cc
+  recover/recover.cc recover/reports.cc recover/workspace.cc
   state/announce.cc state/modules.cc state/options.cc state/self_memory.cc state/sync_ring.cc
   state/thread_table.cc state/watch_log.cc)
-target_link_libraries(collector_handler PUBLIC ptmon_format ptmon_os)
-target_compile_options(collector_handler PRIVATE -fno-exceptions -Wframe-larger-than=2048)
+target_link_libraries(collector_handler PUBLIC ptmon_format ptmon_os ptmon_recovery)
+target_compile_options(collector_handler PRIVATE -fno-exceptions -fno-rtti -Wframe-larger-than=2048)
 
 # Decisions on plain data, which the unit tests link without the hooks.
 add_library(collector_policy STATIC watch/candidates.cc watch/governor.cc)
 
 # Runs on the host's threads. Without the PLT, a hook's call to libc is one jump.
 add_library(collector_hooks OBJECT
-  hooks/credentials.cc hooks/heap.cc hooks/hook.cc hooks/locks.cc hooks/new_delete.cc
-  hooks/process.cc hooks/signals.cc hooks/threads.cc hooks/waits.cc
-  helper/helper_thread.cc lifecycle.cc state/next_symbols.cc watch/plan.cc)
-target_compile_options(collector_hooks PRIVATE 
-  -fno-exceptions -fno-plt -fno-tree-vectorize -fomit-frame-pointer)
+  hooks/credentials.cc hooks/give_back.cc hooks/heap.cc hooks/hook.cc hooks/locks.cc
+  hooks/new_delete.cc hooks/process.cc hooks/signals.cc hooks/threads.cc hooks/trap.cc
+  hooks/trap_entry.S hooks/waits.cc
+  helper/helper_thread.cc lifecycle.cc state/next_symbols.cc watch/plan.cc
+  recover/detour.cc recover/named_sites.cc recover/symbol_file.cc)
+target_compile_options(collector_hooks PRIVATE
+  -fno-exceptions -fno-rtti -fno-plt -fno-tree-vectorize -fomit-frame-pointer)
 
 add_library(ptmon SHARED
   $<TARGET_OBJECTS:collector_hooks>
-  helper/commands.cc helper/event_loop.cc helper/lock_cycles.cc helper/private_heap.cc
-  watch/engine.cc watch/plan_driver.cc watch/rotation.cc watch/scout.cc watch/watcher.cc)
+  helper/commands.cc helper/deadlocks.cc helper/event_loop.cc helper/lock_cycles.cc
+  helper/private_heap.cc watch/checkpoint_driver.cc watch/engine.cc watch/late_watch.cc
+  watch/plan_driver.cc watch/rotation.cc watch/scout.cc watch/watcher.cc)
 target_link_libraries(ptmon PRIVATE collector_handler collector_policy ptmon_instruction Boost::boost)
 target_compile_definitions(ptmon PRIVATE
   BOOST_ASIO_DISABLE_CO_AWAIT BOOST_ASIO_NO_IOSTREAM

@@ -1,6 +1,8 @@
 #include "collector/lifecycle.h"
 
 #include <fcntl.h>
+#include <gnu/libc-version.h>
+#include <link.h>
 #include <sys/auxv.h>
 #include <sys/random.h>
 #include <sys/resource.h>
@@ -14,6 +16,12 @@
 #include "collector/dump/dump_writer.h"
 #include "collector/helper/helper_thread.h"
 #include "collector/hooks/heap.h"
+#include "collector/hooks/trap.h"
+#include "collector/recover/back_out.h"
+#include "collector/recover/checkpoints.h"
+#include "collector/recover/named_sites.h"
+#include "collector/recover/reports.h"
+#include "collector/recover/workspace.h"
 #include "collector/state/announce.h"
 #include "collector/state/modules.h"
 #include "collector/state/process.h"
@@ -83,6 +91,17 @@ void adopt_main_thread() {
   current_thread = self;
 }
 
+void reset_recovery_after_fork() {
+  process.recovered = process.recovering = process.unrecovered = 0;
+  search_workspace.reset_after_fork();
+  reset_reports_after_fork();
+  reset_call_out_after_fork();
+  reset_named_sites_after_fork();
+  if (current_thread == nullptr) return;
+  current_thread->incident = nullptr;
+  for (auto& checkpoint : current_thread->checkpoints) checkpoint = nullptr;
+}
+
 // The child is a new run, which leaves dumps once it starts a thread of its own.
 void restart_in_child() {
   begin_run();
@@ -98,6 +117,7 @@ void restart_in_child() {
   reset_dump_writer_after_fork();
   reset_ending_after_fork();
   reset_helper_after_fork();
+  reset_recovery_after_fork();
 }
 
 void leave_thread(void* slot) {
@@ -129,6 +149,8 @@ void leave_thread(void* slot) {
   process.program_headers = getauxval(AT_PHDR);
   process.program_header_count = getauxval(AT_PHNUM);
   process.vdso = getauxval(AT_SYSINFO_EHDR);
+  process.loader = _r_debug.r_brk;
+  process.c_library = reinterpret_cast<uintptr_t>(gnu_get_libc_version());
   process.abort_message = static_cast<AbortMessage**>(dlsym(RTLD_DEFAULT, "__abort_msg"));
   count_permanent_modules();
   pthread_atfork(nullptr, nullptr, restart_in_child);
@@ -140,11 +162,29 @@ void leave_thread(void* slot) {
   shortcuts.open(direct_free());
 }
 
+void start_recovery() {
+  if (!can_roll_back()) {
+    process.options.recover = false;
+    process.recovery_note << "ptmon: recovery is off, since this process has a shadow stack.\n";
+    return;
+  }
+  enable_traps();
+  // Another preloaded library that stands in for the plain calls must go on seeing them.
+  recovery::LoadedCode code = loaded_code();
+  const auto is_libcs = [&](auto function) {
+    return code.is_runtime(reinterpret_cast<uintptr_t>(function));
+  };
+  process.breaks_deadlocks = process.options.recovers() && is_libcs(next().pthread_mutex_lock) &&
+                             is_libcs(next().pthread_mutex_trylock) &&
+                             is_libcs(next().pthread_rwlock_wrlock);
+}
+
 void become_threaded() {
   shortcuts.close();
   install_crash_handlers();
   attach_signal_stack();
   hide_blocked_faults();
+  start_recovery();
   pthread_setspecific(thread_key, current_thread);
   process.active_sources = process.options.sources & format::kSync;
   // Only now, so that the shells and scripts around a service stay silent.
@@ -169,6 +209,7 @@ ThreadSlot* prepare_thread(uintptr_t routine, uintptr_t argument,
   const ErrnoScope keep_errno;
   if (!process.is_own_process()) restart_in_child();
   if (!process.threaded.exchange(true)) become_threaded();
+  find_named_sites(announce);
 
   ThreadSlot* child = threads.claim(routine);
   if (child == nullptr) {
@@ -180,7 +221,7 @@ ThreadSlot* prepare_thread(uintptr_t routine, uintptr_t argument,
   if (current_thread != nullptr) {
     child->hidden_blocked_signals = current_thread->hidden_blocked_signals;
   }
-  if (start_helper() && plan.is_active()) wait_until_armed();
+  if (start_helper() && (plan.is_active() || checkpoint_count() > 0)) wait_until_armed();
   return child;
 }
 
@@ -202,7 +243,8 @@ void enter_thread(ThreadSlot& self, uintptr_t stack_anchor) {
   pthread_setspecific(thread_key, &self);
   attach_signal_stack();
   hide_blocked_faults();
-  if (!plan.is_active() || !wait_until_armed()) ++unwatched_starts;
+  const bool is_armed = (plan.is_active() || checkpoint_count() > 0) && wait_until_armed();
+  if (!plan.is_active() || !is_armed) ++unwatched_starts;
 }
 
 }  // namespace ptmon::collector

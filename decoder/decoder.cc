@@ -5,6 +5,7 @@
 #include "decoder/access_events.h"
 #include "decoder/call_events.h"
 #include "decoder/failure_slice.h"
+#include "decoder/recovery_record.h"
 #include "decoder/snapshot.h"
 #include "decoder/symptom.h"
 
@@ -59,6 +60,7 @@ Failure describe_failure(const Snapshot& snapshot, ObjectTable& objects) {
   }
   if (failure.cycle.size() != snapshot.dump().cycle.size()) failure.cycle.clear();
   if (const auto wait = wait_of(snapshot, objects, symptom.thread)) failure.waits.push_back(*wait);
+  failure.recovery = describe_recovery(snapshot, failure);
   return failure;
 }
 

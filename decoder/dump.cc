@@ -8,6 +8,7 @@
 #include "common/error.h"
 #include "common/format/record_reader.h"
 #include "common/os/text.h"
+#include "decoder/rewind.h"
 
 namespace ptmon::decoder {
 namespace {
@@ -57,6 +58,13 @@ void add_record(Dump& dump, const format::Record& record) {
       break;
     case RecordType::kCycleMember:
       dump.cycle.push_back(record.head<format::CycleMember>().thread);
+      break;
+    case RecordType::kRecovery:
+      dump.recovery = record.head<format::Recovery>();
+      dump.recovery_reason = record.text();
+      break;
+    case RecordType::kAwaitedRead:
+      dump.awaited_reads.push_back(record.head<format::AwaitedRead>());
       break;
     default: break;
   }
@@ -121,6 +129,7 @@ Dump parse_dump(const std::string& name, format::Bytes contents, const format::M
     throw Error(fmt::format("{}: corrupt: it describes no process. Copy it again", name));
   }
   for (auto& [number, thread] : dump.threads) thread.head.number = number;
+  rewind_to_failure(dump);
   return dump;
 }
 

@@ -30,6 +30,10 @@ struct Dump {
     format::Hit head;
     std::vector<std::byte> stack;
   };
+  struct LateHit {
+    Hit hit;
+    format::Watch watch;
+  };
   struct Memory {
     uint64_t address = 0;
     std::vector<std::byte> bytes;
@@ -47,6 +51,11 @@ struct Dump {
   std::vector<format::Sample> samples;
   std::vector<Memory> memory;
   std::vector<uint32_t> cycle;
+
+  std::optional<format::Recovery> recovery;
+  std::string recovery_reason;
+  std::vector<format::AwaitedRead> awaited_reads;
+  std::vector<LateHit> late_hits;  // see rewind.h
 
   [[nodiscard]] std::string note(format::NoteKind kind) const;
   [[nodiscard]] format::BuildId executable_id() const;

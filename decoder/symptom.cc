@@ -78,6 +78,13 @@ Symptom find_symptom(const Snapshot& snapshot) {
 
   switch (dump.process.cause) {
     case format::Cause::kSignal: describe_signal(snapshot, symptom); break;
+    case format::Cause::kAssertion:
+    case format::Cause::kCheck:
+      symptom.name = dump.process.cause == format::Cause::kCheck ? "failed check" : "assertion";
+      symptom.detail = dump.note(format::NoteKind::kAbortMessage);
+      // The function that was entered has not run, and may be the program's own.
+      if (symptom.frames.size() > 1) symptom.frames.erase(symptom.frames.begin());
+      return symptom;
     case format::Cause::kExit:
       symptom.name = fmt::format("exit status {}", dump.process.exit_status);
       break;

@@ -125,15 +125,33 @@ struct Wait {
   SiteId site = kNoSite;
 };
 
+// A write to a location that fed the failure, made while the rolled-back thread waited.
+struct LateWrite {
+  SiteId read = kNoSite;
+  SiteId write = kNoSite;
+  LocationId location = kNoLocation;
+  ThreadId thread = 0;
+  uint64_t time = 0;
+};
+
+struct Recovery {
+  format::Recovery record;
+  std::string reason;  // why it refused or gave up
+  SiteId point = kNoSite;
+  SiteId culprit = kNoSite;
+  std::vector<LateWrite> late_writes;
+};
+
 struct Failure {
   std::string symptom;
   std::string detail;
   ThreadId thread = 0;
   SiteId site = kNoSite;
   bool is_inside_free = false;
-  std::vector<FailureRead> reads;  // nearest first
-  std::vector<Wait> waits;         // of the threads to blame
-  std::vector<Wait> cycle;         // each waits for the next
+  std::vector<FailureRead> reads;         // nearest first
+  std::vector<Wait> waits;                // of the threads to blame
+  std::vector<Wait> cycle;                // each waits for the next
+  std::optional<Recovery> recovery = {};  // if it was considered
 };
 
 struct Timeline {
@@ -153,6 +171,11 @@ struct Timeline {
   uint64_t calls_whole_since = 0;
 
   std::optional<Failure> failure;
+
+  [[nodiscard]] bool was_recovered() const {
+    return failure && failure->recovery &&
+           failure->recovery->record.outcome == format::Outcome::kRecovered;
+  }
 };
 
 }  // namespace ptmon::decoder

@@ -2,7 +2,7 @@ add_library(ptmon_localizer STATIC
   finding.cc localize.cc plan.cc plan_file.cc ranking.cc relevance.cc runs.cc thread_order.cc
   access_pairs/comparison.cc access_pairs/couples.cc access_pairs/failed_run.cc
   access_pairs/method.cc access_pairs/pairs.cc access_pairs/procedures.cc
-  rings/deadlock.cc rings/lifetime.cc
+  recovery/late_write.cc rings/deadlock.cc rings/lifetime.cc
   report/json.cc report/terminal.cc report/text.cc report/timeline_text.cc report/timeline_view.cc)
 target_link_libraries(ptmon_localizer
   PUBLIC ptmon_decoder

@@ -46,6 +46,15 @@ std::string_view name_of(Evidence evidence) {
   return evidence == Evidence::kObserved ? "observed" : "inferred";
 }
 
+std::string_view name_of(format::Outcome outcome) {
+  switch (outcome) {
+    case format::Outcome::kRecovered: return "recovered";
+    case format::Outcome::kGaveUp: return "gave-up";
+    case format::Outcome::kUnfinished: return "unfinished";
+    default: return "refused";
+  }
+}
+
 Access access_of(const Timeline& run, const Event& event) {
   return {.op = reported_op(event.op),
           .thread = event.thread,

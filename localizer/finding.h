@@ -25,6 +25,7 @@ enum class Relevance : uint8_t { kFeedsClosely, kFeeds, kPlanned, kUnrelated };
 
 std::string_view name_of(Kind kind);
 std::string_view name_of(Evidence evidence);
+std::string_view name_of(format::Outcome outcome);
 
 struct Access {
   Op op = Op::kRead;  // read, write, free or lock

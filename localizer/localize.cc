@@ -4,6 +4,7 @@
 
 #include "localizer/access_pairs/method.h"
 #include "localizer/ranking.h"
+#include "localizer/recovery/late_write.h"
 #include "localizer/rings/deadlock.h"
 #include "localizer/rings/lifetime.h"
 
@@ -24,6 +25,7 @@ Analysis localize(const Catalog& catalog, const Runs& runs, Methods methods) {
     if (methods == Methods::kAll) {
       for (Finding& finding : find_lifetime_errors(catalog, failed))
         findings.push_back(std::move(finding));
+      if (auto late = find_late_write(catalog, failed)) findings.push_back(std::move(*late));
     }
     analysis.by_failure.push_back(merge_within_failure(std::move(findings)));
   }

@@ -4,6 +4,7 @@
 
 #include <algorithm>
 #include <map>
+#include <utility>
 
 #include "common/error.h"
 #include "localizer/access_pairs/pairs.h"
@@ -17,6 +18,7 @@ using format::Verdict;
 struct Entry {
   fs::path path;
   format::Process process;
+  bool was_outlived;  // the process went on from this failure
 };
 
 void list_folder(const fs::path& folder, std::vector<fs::path>& files,
@@ -79,15 +81,19 @@ void add_process(std::vector<Entry> dumps, decoder::Decoder& decoder, Runs& runs
   std::sort(dumps.begin(), dumps.end(), [](const Entry& a, const Entry& b) {
     return a.process.dumped_at > b.process.dumped_at;
   });
-  const auto failure = std::find_if(dumps.begin(), dumps.end(), [](const Entry& entry) {
-    return entry.process.verdict == Verdict::kFailed;
-  });
+  // Each failure that the process outlived counts. Of the others, later dumps repeat earlier ones.
   const Timeline* failed = nullptr;
-  if (failure == dumps.end()) {
-    ++runs.passed;
-  } else {
-    failed = &runs.failed.emplace_back(decoder.decode(decoder::read_dump(failure->path)));
+  auto failure = dumps.end();
+  bool has_lasting_failure = false;
+  for (auto entry = dumps.begin(); entry != dumps.end(); ++entry) {
+    if (entry->process.verdict != Verdict::kFailed ||
+        (!entry->was_outlived && std::exchange(has_lasting_failure, true))) {
+      continue;
+    }
+    failure = entry;
+    failed = &runs.failed.emplace_back(decoder.decode(decoder::read_dump(entry->path)));
   }
+  if (failed == nullptr) ++runs.passed;
   // The latest dump that is healthy stands for the rest.
   const auto healthy = std::find_if(
       failed != nullptr ? failure : dumps.begin(), dumps.end(), [&](const Entry& entry) {
@@ -105,8 +111,11 @@ Runs load_runs(const std::vector<fs::path>& paths, decoder::Decoder& decoder) {
   std::map<uint64_t, std::vector<Entry>> processes;
   for (const fs::path& file : list_files(paths, runs.warnings)) {
     try {
-      const format::Process process = decoder::read_dump(file).process;
-      processes[process.run_id].push_back({file, process});
+      const decoder::Dump dump = decoder::read_dump(file);
+      const bool was_outlived =
+          dump.recovery && (dump.recovery->is_dumped_later != 0 ||
+                            dump.recovery->outcome == format::Outcome::kRecovered);
+      processes[dump.process.run_id].push_back({file, dump.process, was_outlived});
     } catch (const Error& error) {
       runs.warnings.emplace_back(error.what());
     }

@@ -1,4 +1,3 @@
-enable_language(ASM)
 find_package(GTest REQUIRED)
 find_package(rapidcheck REQUIRED)
 include(GoogleTest)

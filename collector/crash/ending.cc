@@ -1,7 +1,10 @@
 #include "collector/crash/ending.h"
 
 #include "collector/dump/dump_writer.h"
+#include "collector/recover/recover.h"
+#include "collector/recover/reports.h"
 #include "collector/state/process.h"
+#include "collector/state/signal_scope.h"
 
 namespace ptmon::collector {
 namespace {
@@ -30,48 +33,27 @@ bool claim_ending() {
   return true;
 }
 
-class MaskScope {
- public:
-  explicit MaskScope(uint64_t mask) {
-    os::sys(SYS_rt_sigprocmask, SIG_SETMASK, &mask, &saved_, sizeof mask);
-  }
-  MaskScope(const MaskScope&) = delete;
-  MaskScope& operator=(const MaskScope&) = delete;
-  ~MaskScope() { os::sys(SYS_rt_sigprocmask, SIG_SETMASK, &saved_, nullptr, sizeof saved_); }
-
- private:
-  uint64_t saved_ = 0;
-};
-
-// No handler of the host's may run inside a dump. While a thread waits for its turn, signal 33
-// stays open, for set*id and for the other thread's dump.
-constexpr uint64_t kAllSignals = ~uint64_t{0};
-constexpr uint64_t kAllButStopSignal = ~(uint64_t{1} << 32);
-
 void write_request_on_dump_stack() {
-  const MaskScope quiet(kAllSignals);
-  void (*write)() = [] { write_dump(request); };
-  std::byte* top = dump_stack.data() + dump_stack.size();
-  asm volatile("xchg %%rsp, %%rbx; call *%%rax; mov %%rbx, %%rsp"
-               : "+a"(write), "+b"(top)
-               :
-               : "rcx", "rdx", "rsi", "rdi", "r8", "r9", "r10", "r11", "xmm0", "xmm1", "xmm2",
-                 "xmm3", "xmm4", "xmm5", "xmm6", "xmm7", "xmm8", "xmm9", "xmm10", "xmm11", "xmm12",
-                 "xmm13", "xmm14", "xmm15", "cc", "memory");
+  run_on_stack(dump_stack.data() + dump_stack.size(), [] {
+    write_reports_at_end();
+    const auto last =
+        request.ending.verdict == format::Verdict::kFailed ? take_last_recovery() : std::nullopt;
+    request.recovery = last ? &last->record : nullptr;
+    request.recovery_reason = last ? last->reason : "";
+    write_dump(request);
+  });
 }
-
-uint32_t own_number() { return current_thread != nullptr ? current_thread->number.load() : 0; }
 
 }  // namespace
 
 void dump_for_signal(const siginfo_t& info, const ucontext_t& context) {
   const uint64_t time = os::now();
   if (!process.leaves_dumps()) return;
-  const MaskScope quiet(kAllButStopSignal);
+  const SignalScope quiet(SignalScope::kAllButStop);
   if (!claim_ending()) return;
   const bool is_fault = info.si_code > 0;
   request.ending = {.fault_address = is_fault ? reinterpret_cast<uint64_t>(info.si_addr) : 0,
-                    .failing_thread = own_number(),
+                    .failing_thread = own_thread_number(),
                     .signal = info.si_signo,
                     .signal_code = info.si_code,
                     .verdict = format::Verdict::kFailed,
@@ -84,10 +66,10 @@ void dump_for_signal(const siginfo_t& info, const ucontext_t& context) {
 
 void dump_for_exit(int status) {
   if (!process.leaves_dumps() || ending_thread == os::thread_id()) return;
-  const MaskScope quiet(kAllButStopSignal);
+  const SignalScope quiet(SignalScope::kAllButStop);
   if (!claim_ending()) return;
   status &= 0xff;
-  request.ending = {.failing_thread = status == 0 ? 0 : own_number(),
+  request.ending = {.failing_thread = status == 0 ? 0 : own_thread_number(),
                     .exit_status = status,
                     .verdict = status == 0 ? format::Verdict::kPassed : format::Verdict::kFailed,
                     .cause = format::Cause::kExit};

@@ -5,6 +5,7 @@
 
 #include "collector/crash/ending.h"
 #include "collector/crash/signal_mask.h"
+#include "collector/recover/recover.h"
 #include "collector/state/next_symbols.h"
 #include "collector/state/process.h"
 #include "collector/state/thread_table.h"
@@ -60,12 +61,13 @@ void repeat_trap(const siginfo_t& info, ucontext_t& context) {
   }
 }
 
-void on_fatal_signal(int signal, siginfo_t* info, void* raw_context) {
-  auto& context = *static_cast<ucontext_t*>(raw_context);
-  if (was_sent_while_blocked(*info)) return leave_pending(*info, context);
-  // The kernel drops a sent signal that would kill a container's first process.
-  if (info->si_code <= 0 && os::process_id() == 1 && !take_abort_in_progress()) return;
+uint64_t place_of(const ucontext_t& context) {
+  const greg_t* registers = context.uc_mcontext.gregs;
+  return static_cast<uint64_t>(registers[REG_RIP]) ^ static_cast<uint64_t>(registers[REG_RSP])
+                                                         << 16;
+}
 
+void end_by_signal(int signal, siginfo_t* info, ucontext_t& context) {
   dump_for_signal(*info, context);
 
   // The signal arrives again as this handler returns, with its own details and the registers of
@@ -77,10 +79,28 @@ void on_fatal_signal(int signal, siginfo_t* info, void* raw_context) {
   queue_to_self(*info);
 }
 
+void on_fatal_signal(int signal, siginfo_t* info, void* raw_context) {
+  auto& context = *static_cast<ucontext_t*>(raw_context);
+  if (was_sent_while_blocked(*info)) return leave_pending(*info, context);
+  // The kernel drops a sent signal that would kill a container's first process.
+  if (info->si_code <= 0 && os::process_id() == 1 && !take_abort_in_progress()) return;
+
+  // A handler that has seen this fault and passed it on has had effects, such as a crash report.
+  const bool was_handled = current_thread != nullptr &&
+                           std::exchange(current_thread->handled_fault, 0) == place_of(context);
+  if (!was_handled && recover_from_signal(*info, context) == Fate::kResumes) return;
+  end_by_signal(signal, info, context);
+}
+
 void on_handled_signal(int signal, siginfo_t* info, void* context) {
   const struct sigaction action = host_actions[signal];
   if (action.sa_handler == SIG_IGN) return;
   if (action.sa_handler == SIG_DFL) return on_fatal_signal(signal, info, context);
+  auto& interrupted = *static_cast<ucontext_t*>(context);
+  const Fate fate =
+      process.options.recover_first ? recover_from_signal(*info, interrupted) : Fate::kFails;
+  if (fate == Fate::kResumes) return;
+  if (current_thread != nullptr) current_thread->handled_fault = place_of(interrupted);
   if ((action.sa_flags & SA_RESETHAND) != 0) {
     struct sigaction reset = action;
     reset.sa_handler = SIG_DFL;
@@ -90,7 +110,8 @@ void on_handled_signal(int signal, siginfo_t* info, void* context) {
   // The kernel too passes all three arguments to either kind of handler.
   action.sa_sigaction(signal, info, context);
   // abort goes on to kill the process by calls that no hook sees.
-  if (is_abort) dump_for_signal(*info, *static_cast<ucontext_t*>(context));
+  if (is_abort) dump_for_signal(*info, interrupted);
+  if (fate == Fate::kMustEnd) end_by_signal(signal, info, interrupted);
 }
 
 struct sigaction stand_in_for(const struct sigaction& host) {

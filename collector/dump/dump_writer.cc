@@ -39,7 +39,11 @@ struct Workspace {
 };
 constinit Workspace workspace;
 
-std::string_view verdict_name(Verdict verdict) {
+std::string_view verdict_name(const DumpRequest& request) {
+  if (request.recovery != nullptr && request.recovery->outcome == format::Outcome::kRecovered) {
+    return "recovered";
+  }
+  const Verdict verdict = request.ending.verdict;
   if (verdict == Verdict::kLive) return "live";
   return verdict == Verdict::kPassed ? "passed" : "failed";
 }
@@ -51,7 +55,7 @@ int open_file(const DumpRequest& request) {
   // Containers repeat pids, and may share a folder, hence the run id.
   name << program << "-" << os::read_clock(CLOCK_REALTIME) / os::kSecond << "-" << process.pid
        << "-" << process.run_id % 100'000 << "-" << process.dumps + 1 << "."
-       << verdict_name(request.ending.verdict) << format::kDumpSuffix;
+       << verdict_name(request) << format::kDumpSuffix;
   const int error = workspace.file.open(name.view());
   if (error != EMFILE || request.stop != Stop::kEveryThread) return error;
   // The process is dying, and this closes descriptors only in this thread's own copy of the table.
@@ -60,6 +64,9 @@ int open_file(const DumpRequest& request) {
 }
 
 format::Registers position_in_dump(const ThreadSlot& thread, const DumpRequest& request) {
+  if (request.past != nullptr) {
+    return thread.number == request.past->thread ? request.past->position : format::Registers();
+  }
   return &thread == current_thread ? request.own_position : position_of(thread);
 }
 
@@ -116,6 +123,13 @@ void capture_stack(const ThreadSlot* thread, const format::Registers& position, 
 }
 
 void capture_stacks(const DumpRequest& request) {
+  if (const PastFailure* past = request.past) {
+    for (unsigned number = 0; number < format::kRip; ++number) {
+      workspace.memory.add_pointer(past->position.values[number]);
+    }
+    for (const format::AwaitedRead& read : past->reads) workspace.memory.add_pointer(read.address);
+    return workspace.memory.add_copy(past->stack_address, past->stack);
+  }
   const bool failed = request.ending.verdict == Verdict::kFailed;
   capture_stack(current_thread, request.own_position,
                 failed ? kFailingStackBytes : kShortStackBytes, failed);
@@ -170,6 +184,14 @@ void write_failure_details(RecordWriter& writer, const DumpRequest& request) {
     const auto text = reinterpret_cast<uintptr_t>(&(*process.abort_message)->first_character);
     write_note(writer, format::NoteKind::kAbortMessage, read_string(text, workspace.text));
   }
+  if (request.recovery != nullptr) {
+    writer.write(*request.recovery, format::bytes_of(request.recovery_reason));
+  }
+  if (request.past != nullptr) {
+    write_note(writer, format::NoteKind::kAbortMessage, request.past->message);
+    for (const format::AwaitedRead& read : request.past->reads) writer.write(read);
+    return;
+  }
   for (uint32_t i = 0, length = process.cycle_length; i < length; ++i) {
     writer.write(format::CycleMember{process.cycle[i]});
   }
@@ -181,7 +203,7 @@ int write_dump(const DumpRequest& request, os::Path* path) {
   const ShortLock::Guard guard(workspace.lock, 2 * os::kSecond);
   if (!guard) return EBUSY;
   // First of all, so that the other threads change as little as possible after a failure.
-  locate_threads(request.stop, request.sample);
+  if (request.past == nullptr) locate_threads(request.stop, request.sample);
 
   int error = open_file(request);
   if (error == 0) {

@@ -6,11 +6,24 @@
 
 namespace ptmon::collector {
 
+// What a thread's failure looked like, for a dump that is written after the thread has gone on.
+struct PastFailure {
+  uint32_t thread = 0;
+  format::Registers position;
+  uint64_t stack_address = 0;
+  std::span<const std::byte> stack;
+  std::span<const format::AwaitedRead> reads;
+  std::string_view message;
+};
+
 struct DumpRequest {
   format::Process ending;          // the verdict and the cause; the writer adds the rest
   format::Registers own_position;  // of the calling thread, if it is the host's
   Stop stop = Stop::kNobody;       // with kEveryThread they stay stopped, for the core file
   SamplePosition sample = nullptr;
+  const format::Recovery* recovery = nullptr;
+  std::string_view recovery_reason = {};
+  const PastFailure* past = nullptr;
 };
 
 // Writes a dump, and returns 0 or an error number. `path` gets the file, or on failure the folder.

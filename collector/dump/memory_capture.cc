@@ -1,6 +1,7 @@
 #include "collector/dump/memory_capture.h"
 
 #include <algorithm>
+#include <cstring>
 
 #include "collector/state/self_memory.h"
 #include "common/format/dump.h"
@@ -59,6 +60,16 @@ void MemoryCapture::add_range(uintptr_t begin, size_t size, bool follow_pointers
     const size_t readable = write(address, wanted, follow_pointers);
     // A range may start in a guard page, as the stack of an overflow does.
     address = readable > 0 ? address + readable : (address / os::kPageSize + 1) * os::kPageSize;
+  }
+}
+
+void MemoryCapture::add_copy(uintptr_t address, std::span<const std::byte> bytes) {
+  writer_->write(format::Memory{address}, bytes);
+  for (size_t offset = -address % sizeof address; offset + sizeof address <= bytes.size();
+       offset += sizeof address) {
+    uintptr_t word = 0;
+    std::memcpy(&word, &bytes[offset], sizeof word);
+    add_pointer(word);
   }
 }
 

@@ -16,6 +16,10 @@ constexpr int kStopSignal = 33;
 constexpr uint64_t kAnswerLimit = 200 * os::kMillisecond;
 constexpr uint64_t kLongestStop = 10 * os::kSecond;
 
+constexpr std::array<int, format::kRegisterCount> kIndexes{
+    REG_RAX, REG_RDX, REG_RCX, REG_RBX, REG_RSI, REG_RDI, REG_RBP, REG_RSP, REG_R8,
+    REG_R9,  REG_R10, REG_R11, REG_R12, REG_R13, REG_R14, REG_R15, REG_RIP};
+
 struct KernelAction {
   void (*handler)(int, siginfo_t*, void*);
   uint64_t flags;
@@ -144,14 +148,20 @@ std::string_view thread_name(const ThreadSlot& thread, std::span<char> buffer) {
 }
 
 format::Registers registers_of(const ucontext_t& context) {
-  constexpr std::array<int, format::kRegisterCount> kIndexes{
-      REG_RAX, REG_RDX, REG_RCX, REG_RBX, REG_RSI, REG_RDI, REG_RBP, REG_RSP, REG_R8,
-      REG_R9,  REG_R10, REG_R11, REG_R12, REG_R13, REG_R14, REG_R15, REG_RIP};
   format::Registers registers;
   for (unsigned number = 0; number < kIndexes.size(); ++number) {
     registers.set(number, static_cast<uint64_t>(context.uc_mcontext.gregs[kIndexes[number]]));
   }
   return registers;
+}
+
+void set_registers(ucontext_t& context, const format::Registers& registers) {
+  for (unsigned number = 0; number < kIndexes.size(); ++number) {
+    context.uc_mcontext.gregs[kIndexes[number]] = static_cast<greg_t>(registers.values[number]);
+  }
+  // After a fault this flag is set, and would hide a breakpoint at the new pc.
+  constexpr greg_t kResumeFlag = 1 << 16;
+  context.uc_mcontext.gregs[REG_EFL] &= ~kResumeFlag;
 }
 
 }  // namespace ptmon::collector

@@ -26,6 +26,7 @@ format::Registers position_of(const ThreadSlot& thread);
 std::string_view thread_name(const ThreadSlot& thread, std::span<char> buffer);
 
 format::Registers registers_of(const ucontext_t& context);
+void set_registers(ucontext_t& context, const format::Registers& registers);
 
 // The registers that an unwinder needs, as they are in the function that calls this.
 [[gnu::always_inline]] inline format::Registers registers_here() {

@@ -10,15 +10,20 @@ namespace {
 constexpr uint64_t kHelperWaitLimit = 300 * os::kMillisecond;
 
 format::Cost current_cost() {
-  format::Cost cost{.host_cpu = os::read_clock(CLOCK_PROCESS_CPUTIME_ID),
-                    .monitor_cpu = process.monitor_cpu,
-                    .sync_events = threads.sync_events(),
-                    .budget_ppm = process.options.budget_ppm,
-                    .sources = process.active_sources,
-                    .hit_cost = process.hit_cost,
-                    .threads = threads.live(),
-                    .untracked_threads = threads.untracked(),
-                    .dumps = process.dumps};
+  format::Cost cost{
+      .host_cpu = os::read_clock(CLOCK_PROCESS_CPUTIME_ID),
+      .monitor_cpu = process.monitor_cpu,
+      .sync_events = threads.sync_events(),
+      .budget_ppm = process.options.budget_ppm,
+      .sources = process.active_sources,
+      .hit_cost = process.hit_cost,
+      .threads = threads.live(),
+      .untracked_threads = threads.untracked(),
+      .dumps = process.dumps,
+      .recovered = process.recovered,
+      .recovering = process.recovering,
+      .unrecovered = process.unrecovered,
+      .recovery_limit_ms = process.options.recovers() ? process.options.recover_ms : 0};
   threads.for_each(
       [&](const ThreadSlot& thread) { cost.sync_events_overwritten += thread.ring.overwritten(); });
   if (const WatchLog* log = watch_log) {
@@ -49,6 +54,8 @@ void write_process_records(format::RecordWriter& writer, format::Process ending)
   write_note(writer, format::NoteKind::kSource, note.view());
   note = process.plan_note;
   write_note(writer, format::NoteKind::kPlan, note.view());
+  note = process.recovery_note;
+  write_note(writer, format::NoteKind::kRecoverySetting, note.view());
 }
 
 void write_watch_records(format::RecordWriter& writer, bool with_hits) {

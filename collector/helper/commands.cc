@@ -4,6 +4,9 @@
 
 #include "collector/dump/dump_writer.h"
 #include "collector/dump/status_records.h"
+#include "collector/recover/named_sites.h"
+#include "collector/recover/reports.h"
+#include "collector/recover/workspace.h"
 #include "collector/state/announce.h"
 #include "collector/state/process.h"
 #include "common/os/dump_folder.h"
@@ -19,51 +22,21 @@ std::string reply_with_note(format::NoteKind kind, std::string_view text) {
   return reply;
 }
 
-std::string write_failure(const os::Path& path, int error) {
-  return std::string("cannot write a dump to ")
-      .append(path.view())
-      .append(": ")
-      .append(os::error_text(error));
-}
-
-void report_cycle() {
-  os::Path path;
-  const int error = write_dump({.ending = {.failing_thread = process.cycle[0],
-                                           .verdict = format::Verdict::kFailed,
-                                           .cause = format::Cause::kLockCycle},
-                                .own_position = {},
-                                .stop = Stop::kRunningThreads},
-                               &path);
-  os::Message line;
-  line << "ptmon: deadlock in process " << process.pid << "; ";
-  if (error == 0) {
-    line << "see `pt-localize " << path.view() << "`\n";
-  } else {
-    line << write_failure(path, error) << "\n";
-  }
-  announce_from_helper(line.view());
-}
-
 }  // namespace
-
-bool Commands::note_new_cycle() {
-  const std::vector<uint32_t> cycle = cycles_.poll();
-  if (cycle.empty()) return false;
-  process.cycle_length = 0;
-  std::copy(cycle.begin(), cycle.end(), process.cycle.begin());
-  process.cycle_length = static_cast<uint32_t>(cycle.size());
-  return true;
-}
 
 uint64_t Commands::tick() {
   threads.for_each([](ThreadSlot& thread) {
     if (!thread.ring.is_calm()) thread.ring.stamp_next();
   });
-  const uint64_t interval = engine_.tick();
-  if (note_new_cycle()) {
-    report_cycle();
-    engine_.excuse_time();
-  }
+  find_named_sites(announce_from_helper);
+  uint64_t interval = engine_.tick();
+  const bool found_deadlock = deadlocks_.tick();
+  const bool has_reports = write_due_reports();
+  search_workspace.shrink();
+  // A failure is no cost of monitoring.
+  if (found_deadlock || std::exchange(had_reports_, has_reports)) engine_.excuse_time();
+  if (has_reports || deadlocks_.has_suspects())
+    interval = std::min(interval, LockCycles::kLeastWait);
   return interval;
 }
 
@@ -73,11 +46,8 @@ std::string Commands::refuse(std::string_view reason) {
 
 std::string Commands::dump(format::Verdict verdict) {
   const bool failed = verdict == format::Verdict::kFailed;
-  if (failed && !note_new_cycle() && cycles_.has_fresh_waiters()) {
-    // The hang may be a deadlock that no tick has confirmed yet.
-    os::sleep_for(LockCycles::kLeastWait);
-    note_new_cycle();
-  }
+  // The hang may be a deadlock that no tick has confirmed yet.
+  if (failed) deadlocks_.note_for_dump();
   os::Path path;
   const int error = write_dump({.ending = {.verdict = verdict, .cause = format::Cause::kRequest},
                                 .own_position = {},
@@ -85,7 +55,10 @@ std::string Commands::dump(format::Verdict verdict) {
                                 .sample = Engine::sample_position},
                                &path);
   if (error == 0) return reply_with_note(format::NoteKind::kDumpPath, path.view());
-  return refuse(write_failure(path, error)
+  return refuse(std::string("cannot write a dump to ")
+                    .append(path.view())
+                    .append(": ")
+                    .append(os::error_text(error))
                     .append(". Free some space there, or restart the process with a PTMON_DIR that "
                             "it can write"));
 }

@@ -2,7 +2,7 @@
 
 #include <string>
 
-#include "collector/helper/lock_cycles.h"
+#include "collector/helper/deadlocks.h"
 #include "collector/watch/engine.h"
 #include "common/format/control.h"
 
@@ -21,12 +21,12 @@ class Commands {
   static std::string refuse(std::string_view reason);
 
  private:
-  bool note_new_cycle();
   std::string dump(format::Verdict verdict);
   std::string status();
 
   Engine& engine_;
-  LockCycles cycles_;
+  Deadlocks deadlocks_;
+  bool had_reports_ = false;
 };
 
 }  // namespace ptmon::collector

@@ -15,8 +15,7 @@
 
 #include "collector/crash/signal_mask.h"
 #include "collector/helper/commands.h"
-#include "collector/state/process.h"
-#include "collector/watch/plan.h"
+#include "collector/state/doorbell.h"
 
 namespace ptmon::collector {
 namespace {
@@ -82,7 +81,7 @@ class EventLoop {
 
   void run() {
     // A request or a stop may have come before the doorbell could be rung.
-    if (plan.is_active()) serve_threads();
+    serve_threads();
     if (link_.stopping) return;
     listen();
     await_doorbell();
@@ -93,7 +92,7 @@ class EventLoop {
 
  private:
   static int open_doorbell() {
-    const uint64_t mask = signal_bit(HelperLink::kDoorbell);
+    const uint64_t mask = signal_bit(kDoorbell);
     return static_cast<int>(
         os::sys(SYS_signalfd4, -1, &mask, sizeof mask, SFD_NONBLOCK | SFD_CLOEXEC));
   }
@@ -101,7 +100,7 @@ class EventLoop {
   void serve_threads() {
     const uint32_t ticket = link_.requested;
     engine_.catch_up();
-    link_.arms_on_request = engine_.keeps_plan_armed();
+    link_.arms_on_request = engine_.arms_new_threads();
     if (link_.served.exchange(ticket) != ticket) os::wake_all(link_.served);
   }
 
@@ -128,7 +127,7 @@ class EventLoop {
     tick_.async_wait([this](ErrorCode) {
       if (link_.stopping) return io_.stop();
       const uint64_t next = commands_.tick();
-      link_.arms_on_request = engine_.keeps_plan_armed();
+      link_.arms_on_request = engine_.arms_new_threads();
       if (std::exchange(accept_failed_, false)) await_client();
       await_tick(next);
     });

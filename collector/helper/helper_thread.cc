@@ -9,6 +9,7 @@
 
 #include "collector/crash/signal_mask.h"
 #include "collector/helper/event_loop.h"
+#include "collector/state/doorbell.h"
 #include "collector/state/next_symbols.h"
 #include "collector/state/process.h"
 #include "collector/state/thread_table.h"
@@ -42,13 +43,13 @@ bool take_private_descriptor_table() {
 void* run_helper(void*) {
   os::sys(SYS_rt_sigprocmask, SIG_SETMASK, &kHelperMask, nullptr, sizeof kHelperMask);
   os::sys(SYS_prctl, PR_SET_NAME, "ptmon");
-  link.tid = last_tid = os::thread_id();
+  helper_tid = last_tid = os::thread_id();
   if (take_private_descriptor_table()) {
     run_event_loop(link);
   } else {
     process.source_note.clear() << "the helper thread is off: close_range and unshare are denied.";
   }
-  link.tid = 0;
+  helper_tid = 0;
   link.arms_on_request = false;
   link.served = link.requested.load();
   os::wake_all(link.served);
@@ -67,10 +68,6 @@ bool create_helper() {
   if (error == EINVAL) error = next().pthread_create(&handle, nullptr, run_helper, nullptr);
   os::sys(SYS_rt_sigprocmask, SIG_SETMASK, &host_mask, nullptr, sizeof host_mask);
   return error == 0;
-}
-
-void ring_doorbell() {
-  if (const uint32_t tid = link.tid) os::sys(SYS_tgkill, process.pid, tid, HelperLink::kDoorbell);
 }
 
 }  // namespace
@@ -109,7 +106,7 @@ bool stop_helper() {
 
 void reset_helper_after_fork() {
   state = State::kStopped;
-  link.tid = 0;
+  helper_tid = 0;
   link.arms_on_request = false;
 }
 

@@ -15,17 +15,12 @@ bool stop_helper();
 
 void reset_helper_after_fork();
 
-// Has the helper arm the plan on every running thread, and waits for that, within a limit. False if
-// it did not, as when the plan is over its budget. Signal-safe.
+// Has the helper arm the plan and the checkpoints on every running thread, and waits for that,
+// within a limit. False if it did not, as when the plan is over its budget. Signal-safe.
 bool wait_until_armed();
 
 // The line between host threads and the helper's loop.
 struct HelperLink {
-  // glibc keeps this signal for cancellation, so no host code sends it or waits for it. A signal
-  // serves as the doorbell because the two sides share no descriptor.
-  static constexpr int kDoorbell = 32;
-
-  std::atomic<uint32_t> tid = 0;  // set once the doorbell is blocked, and safe to ring
   std::atomic<uint32_t> requested = 0;
   std::atomic<uint32_t> served = 0;
   std::atomic<bool> arms_on_request = false;

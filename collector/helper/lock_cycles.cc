@@ -43,10 +43,11 @@ bool ring_shows_held(const ThreadSlot& thread, uintptr_t lock, SyncOp acquire, S
 void LockCycles::update_waiters() {
   std::vector<Waiter> current;
   const uint64_t time = os::now();
-  threads.for_each([&](const ThreadSlot& thread) {
+  threads.for_each([&](ThreadSlot& thread) {
     const uint64_t waiting = thread.waiting;
     if (!thread.is_running() || !can_deadlock(unpack(waiting).op())) return;
-    Waiter waiter{&thread, thread.number, waiting, thread.ring.count(), time, false, false, {}};
+    Waiter waiter{&thread, thread.number, waiting, thread.ring.count(), time, false, false,
+                  0,       false};
     const auto before = std::find_if(waiters_.begin(), waiters_.end(), [&](const Waiter& old) {
       return old.number == waiter.number && old.waiting == waiting &&
              old.progress == waiter.progress;
@@ -58,7 +59,7 @@ void LockCycles::update_waiters() {
   waiters_ = std::move(current);
 
   for (Waiter& waiter : waiters_) {
-    if (!waiter.stuck) continue;
+    if (!waiter.stuck && waiters_.size() < 2) continue;
     const SyncEvent wait = unpack(waiter.waiting);
     if (wait.op() == SyncOp::kMutexLock) {
       const auto mutex = read_value<pthread_mutex_t>(wait.detail());
@@ -66,6 +67,8 @@ void LockCycles::update_waiters() {
     } else if (wait.op() == SyncOp::kReadLock || wait.op() == SyncOp::kWriteLock) {
       const auto lock = read_value<pthread_rwlock_t>(wait.detail());
       waiter.owner = lock ? static_cast<uint32_t>(lock->__data.__cur_writer) : 0;
+      waiter.prefers_writers =
+          lock && lock->__data.__flags == PTHREAD_RWLOCK_PREFER_WRITER_NONRECURSIVE_NP;
     }
   }
 }
@@ -76,6 +79,9 @@ bool LockCycles::holds(const Waiter& holder, const Waiter& waiter) {
   if (waiter.owner != 0) return waiter.owner == thread.tid;
   switch (wait.op()) {
     case SyncOp::kJoin: return thread.handle == wait.detail();
+    case SyncOp::kReadLock:
+      return waiter.prefers_writers &&
+             holder.waiting == SyncEvent::pack(SyncOp::kWriteLock, wait.detail());
     case SyncOp::kWriteLock:
       return ring_shows_held(thread, wait.detail(), SyncOp::kReadLock, SyncOp::kRwUnlock);
     case SyncOp::kSpinLock:
@@ -90,7 +96,7 @@ bool LockCycles::extend(std::vector<size_t>& path, std::vector<bool>& visited) c
   visited[path.back()] = true;
   for (size_t next = 0; next < waiters_.size(); ++next) {
     const Waiter& holder = waiters_[next];
-    if (!holder.stuck || holder.reported || !holds(holder, last)) continue;
+    if (holder.reported || !holds(holder, last)) continue;
     if (&holder == &last && os::now() < last.since + kSelfWaitLimit) continue;
     if (const auto start = std::find(path.begin(), path.end(), next); start != path.end()) {
       path.erase(path.begin(), start);
@@ -104,29 +110,31 @@ bool LockCycles::extend(std::vector<size_t>& path, std::vector<bool>& visited) c
   return false;
 }
 
-bool LockCycles::has_fresh_waiters() const {
-  return std::any_of(waiters_.begin(), waiters_.end(),
-                     [](const Waiter& waiter) { return !waiter.stuck; });
+void LockCycles::set_aside(const std::vector<ThreadSlot*>& cycle) {
+  for (Waiter& waiter : waiters_) {
+    waiter.reported |= std::find(cycle.begin(), cycle.end(), waiter.slot) != cycle.end();
+  }
 }
 
-std::vector<uint32_t> LockCycles::poll() {
+std::vector<ThreadSlot*> LockCycles::poll() {
   update_waiters();
+  has_suspects_ = false;
   std::vector<bool> visited(waiters_.size());
   for (size_t start = 0; start < waiters_.size(); ++start) {
-    if (visited[start] || !waiters_[start].stuck || waiters_[start].reported) continue;
+    if (visited[start] || waiters_[start].reported) continue;
     std::vector<size_t> path{start};
     if (!extend(path, visited)) continue;
+    has_suspects_ = true;
     // The owners were read after the waits, so check that nobody has moved in between.
     const bool still = std::all_of(path.begin(), path.end(), [&](size_t index) {
       const Waiter& member = waiters_[index];
-      return member.slot->waiting == member.waiting && member.slot->ring.count() == member.progress;
+      return member.stuck && member.slot->waiting == member.waiting &&
+             member.slot->ring.count() == member.progress;
     });
     if (!still) continue;
-    std::vector<uint32_t> cycle;
-    for (const size_t index : path) {
-      waiters_[index].reported = true;
-      cycle.push_back(waiters_[index].number);
-    }
+    std::vector<ThreadSlot*> cycle;
+    cycle.reserve(path.size());
+    for (const size_t index : path) cycle.push_back(waiters_[index].slot);
     return cycle;
   }
   return {};

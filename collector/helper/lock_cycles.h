@@ -13,16 +13,19 @@ class LockCycles {
  public:
   static constexpr uint64_t kLeastWait = 40'000'000;
 
-  // Returns the thread numbers of a cycle that it has not returned before, or nothing. Threads are
-  // read one by one, so a cycle counts only if none of its members has moved since the last call.
-  std::vector<uint32_t> poll();
+  // Returns a cycle in which each thread waits for the next, or nothing. Threads are read one by
+  // one, so a cycle counts only if none of its members has moved since an earlier call.
+  std::vector<ThreadSlot*> poll();
 
-  // Whether the last poll saw a thread that had waited too briefly to judge.
-  [[nodiscard]] bool has_fresh_waiters() const;
+  // Its members are not returned again until they move.
+  void set_aside(const std::vector<ThreadSlot*>& cycle);
+
+  // Whether the last poll saw a cycle that was too young to judge.
+  [[nodiscard]] bool has_suspects() const { return has_suspects_; }
 
  private:
   struct Waiter {
-    const ThreadSlot* slot;
+    ThreadSlot* slot;
     uint32_t number;
     uint64_t waiting;
     uint64_t progress;
@@ -30,6 +33,7 @@ class LockCycles {
     bool stuck;
     bool reported;
     uint32_t owner;  // the thread id in the lock, where it has one
+    bool prefers_writers;
   };
 
   void update_waiters();
@@ -37,6 +41,7 @@ class LockCycles {
   bool extend(std::vector<size_t>& path, std::vector<bool>& visited) const;
 
   std::vector<Waiter> waiters_;
+  bool has_suspects_ = false;
 };
 
 }  // namespace ptmon::collector

@@ -52,7 +52,7 @@ void free_after_lookup(void* block) {
 Free direct_free() { return early_heap_used == 0 && !plan.watches_heap() ? next().free : nullptr; }
 
 [[gnu::noinline]] void* note_allocation(void* block, size_t size, Caller caller) {
-  if (block == nullptr) return nullptr;
+  if (block == nullptr) return record(SyncOp::kFailed, 0, size, caller), nullptr;
   record(SyncOp::kAlloc, address_of(block), size, caller);
   // In a storm only one call in hundreds comes this way, so its site is a hot one.
   if (shortcuts.free != nullptr && current_thread != nullptr &&

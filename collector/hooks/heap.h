@@ -39,6 +39,9 @@ void note_and_free(void* block, Caller caller);
   next_free.load(std::memory_order_relaxed)(block);
 }
 
+// As operator delete or delete[] would.
+void delete_block(void* block, bool is_array, Caller caller);
+
 // Looks at which operator new the host would use without us. It needs the loader's lock, so it is
 // done at start-up.
 void resolve_new_and_delete();

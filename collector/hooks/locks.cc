@@ -3,8 +3,12 @@
 
 #include <cerrno>
 
+#include "collector/dump/positions.h"
 #include "collector/hooks/hook.h"
 #include "collector/hooks/shortcuts.h"
+#include "collector/hooks/trap.h"
+#include "collector/recover/back_out.h"
+#include "collector/state/process.h"
 
 namespace ptmon::collector {
 namespace {
@@ -15,11 +19,54 @@ namespace {
   return result;
 }
 
+// A rollback reads from the ring which locks it holds, so a call that fails must show there too.
+[[gnu::always_inline]] inline int answered(SyncOp op, const volatile void* lock, Caller caller,
+                                           int result) {
+  if (result != 0 && result != EOWNERDEAD) [[unlikely]]
+    record_slow_call(SyncOp::kFailed, address_of(lock), 0, caller);
+  return acquired(op, lock, caller, result);
+}
+
 template <typename Lock>
 [[gnu::always_inline]] inline int acquire(SyncOp op, int (*call)(Lock*), Lock* lock,
                                           Caller caller) {
-  return acquired(op, lock, caller,
+  return answered(op, lock, caller,
                   wait_in(op, address_of(lock), caller, [&] { return call(lock); }));
+}
+
+[[gnu::noinline, gnu::cold]] void back_out_if_asked() {
+  format::Registers registers = registers_here();
+  if (answer_call_out(registers)) continue_at(registers);
+}
+
+// Waits as the untimed call would, but so that the helper can call the thread out of a cycle.
+template <typename Lock>
+[[gnu::noinline]] int acquire_on_call(SyncOp op, int (*call)(Lock*, const timespec*), Lock* lock,
+                                      Caller caller) {
+  ThreadSlot& self = *current_thread;
+  return answered(op, lock, caller, wait_in(op, address_of(lock), caller, [&] {
+                    while (true) {
+                      self.lock_deadline = kFarFuture;
+                      const int result = call(lock, &self.lock_deadline);
+                      if (result != ETIMEDOUT) return result;
+                      back_out_if_asked();
+                    }
+                  }));
+}
+
+bool may_be_called_out() { return process.breaks_deadlocks && current_thread != nullptr; }
+
+// Robust and priority mutexes are left as they are.
+bool is_ordinary(const pthread_mutex_t& mutex) {
+  constexpr int kRobustOrPriority = 0x70;
+  return (mutex.__data.__kind & kRobustOrPriority) == 0;
+}
+
+int acquire_rwlock(SyncOp op, int (*call)(pthread_rwlock_t*),
+                   int (*timed)(pthread_rwlock_t*, const timespec*), pthread_rwlock_t* lock,
+                   Caller caller) {
+  return may_be_called_out() ? acquire_on_call(op, timed, lock, caller)
+                             : acquire(op, call, lock, caller);
 }
 
 template <typename Lock>
@@ -29,9 +76,19 @@ template <typename Lock>
   return call(lock);
 }
 
+[[gnu::noinline]] int lock_untimed(pthread_mutex_t* mutex, Caller caller) {
+  return acquire(SyncOp::kMutexLock, next().pthread_mutex_lock, mutex, caller);
+}
+
 // Apart from their hooks, so that the shortcuts save no registers.
 [[gnu::noinline, gnu::hot]] int lock_mutex(pthread_mutex_t* mutex, Caller caller) {
-  return acquire(SyncOp::kMutexLock, next().pthread_mutex_lock, mutex, caller);
+  if (!may_be_called_out() || !is_ordinary(*mutex)) [[unlikely]]
+    return lock_untimed(mutex, caller);
+  if (next_symbols.pthread_mutex_trylock(mutex) != 0) [[unlikely]] {
+    return acquire_on_call(SyncOp::kMutexLock, next_symbols.pthread_mutex_timedlock, mutex, caller);
+  }
+  record(SyncOp::kMutexLock, address_of(mutex), 0, caller);
+  return 0;
 }
 
 [[gnu::noinline, gnu::hot]] int unlock_mutex(pthread_mutex_t* mutex, Caller caller) {
@@ -41,10 +98,6 @@ template <typename Lock>
 }  // namespace
 
 // NOLINTBEGIN(bugprone-macro-parentheses): the arguments are types and names
-#define PTMON_BLOCKING(name, Lock, op)                           \
-  PTMON_HOOK(int, name, (Lock * lock)) {                         \
-    return acquire(SyncOp::op, next().name, lock, PTMON_CALLER); \
-  }
 #define PTMON_RELEASING(name, Lock, op)                          \
   PTMON_HOOK(int, name, (Lock * lock)) {                         \
     return release(SyncOp::op, next().name, lock, PTMON_CALLER); \
@@ -78,22 +131,36 @@ PTMON_TIMED(pthread_mutex_timedlock, pthread_mutex_t, kMutexLock)
 PTMON_CLOCKED(pthread_mutex_clocklock, pthread_mutex_t, kMutexLock)
 PTMON_RELEASING(pthread_mutex_destroy, pthread_mutex_t, kMutexDestroy)
 
-PTMON_BLOCKING(mtx_lock, mtx_t, kMutexLock)
+// glibc makes a mtx_t a pthread_mutex_t.
+PTMON_HOOK(int, mtx_lock, (mtx_t * mutex)) {
+  if (!may_be_called_out())
+    return acquire(SyncOp::kMutexLock, next().mtx_lock, mutex, PTMON_CALLER);
+  return lock_mutex(reinterpret_cast<pthread_mutex_t*>(mutex), PTMON_CALLER) == 0 ? thrd_success
+                                                                                  : thrd_error;
+}
 PTMON_TRYING(mtx_trylock, mtx_t, kMutexLock)
 PTMON_TIMED(mtx_timedlock, mtx_t, kMutexLock)
 PTMON_RELEASING(mtx_unlock, mtx_t, kMutexUnlock)
 
-PTMON_BLOCKING(pthread_rwlock_rdlock, pthread_rwlock_t, kReadLock)
+PTMON_HOOK(int, pthread_rwlock_rdlock, (pthread_rwlock_t * lock)) {
+  return acquire_rwlock(SyncOp::kReadLock, next().pthread_rwlock_rdlock,
+                        next().pthread_rwlock_timedrdlock, lock, PTMON_CALLER);
+}
+PTMON_HOOK(int, pthread_rwlock_wrlock, (pthread_rwlock_t * lock)) {
+  return acquire_rwlock(SyncOp::kWriteLock, next().pthread_rwlock_wrlock,
+                        next().pthread_rwlock_timedwrlock, lock, PTMON_CALLER);
+}
 PTMON_TRYING(pthread_rwlock_tryrdlock, pthread_rwlock_t, kReadLock)
 PTMON_TIMED(pthread_rwlock_timedrdlock, pthread_rwlock_t, kReadLock)
 PTMON_CLOCKED(pthread_rwlock_clockrdlock, pthread_rwlock_t, kReadLock)
-PTMON_BLOCKING(pthread_rwlock_wrlock, pthread_rwlock_t, kWriteLock)
 PTMON_TRYING(pthread_rwlock_trywrlock, pthread_rwlock_t, kWriteLock)
 PTMON_TIMED(pthread_rwlock_timedwrlock, pthread_rwlock_t, kWriteLock)
 PTMON_CLOCKED(pthread_rwlock_clockwrlock, pthread_rwlock_t, kWriteLock)
 PTMON_RELEASING(pthread_rwlock_unlock, pthread_rwlock_t, kRwUnlock)
 
-PTMON_BLOCKING(pthread_spin_lock, pthread_spinlock_t, kSpinLock)
+PTMON_HOOK(int, pthread_spin_lock, (pthread_spinlock_t * lock)) {
+  return acquire(SyncOp::kSpinLock, next().pthread_spin_lock, lock, PTMON_CALLER);
+}
 PTMON_TRYING(pthread_spin_trylock, pthread_spinlock_t, kSpinLock)
 PTMON_RELEASING(pthread_spin_unlock, pthread_spinlock_t, kSpinUnlock)
 

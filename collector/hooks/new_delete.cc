@@ -158,6 +158,10 @@ void resolve_new_and_delete() {
   dlerror();
 }
 
+void delete_block(void* block, bool is_array, Caller caller) {
+  release(is_array ? k_ZdaPv : k_ZdlPv, block, 0, 0, caller);
+}
+
 #define PTMON_NEW_HOOK(symbol, traits)                                          \
   PTMON_HOOK(void*, symbol, (size_t size, uintptr_t second, uintptr_t third)) { \
     return allocate(k##symbol, traits, size, second, third, PTMON_CALLER);      \

@@ -5,6 +5,7 @@
 #include "collector/crash/ending.h"
 #include "collector/helper/helper_thread.h"
 #include "collector/hooks/hook.h"
+#include "collector/recover/named_sites.h"
 #include "collector/state/modules.h"
 #include "collector/state/process.h"
 
@@ -55,6 +56,7 @@ PTMON_HOOK(int, setns, (int descriptor, int type)) {
 
 PTMON_HOOK(int, dlclose, (void* library)) {
   if (process.threaded) remember_unloadable_modules();
+  const UnloadingScope unloading;
   return next().dlclose(library);
 }
 

@@ -115,6 +115,8 @@ void count_permanent_modules() {
   }
 }
 
+size_t permanent_module_count() { return history.permanent; }
+
 void remember_unloadable_modules() {
   const ShortLock::Guard guard(history.lock, 0);
   if (!guard) return;

@@ -50,6 +50,7 @@ struct FormerModule {
 
 // Call once, before anything can be unloaded.
 void count_permanent_modules();
+size_t permanent_module_count();
 void remember_unloadable_modules();
 std::span<const FormerModule> former_modules();
 

@@ -14,6 +14,12 @@
 #include <csignal>
 #include <cstdlib>
 
+// <assert.h> hides these under NDEBUG.
+// NOLINTBEGIN(readability-redundant-declaration)
+extern "C" void __assert_fail(const char*, const char*, unsigned, const char*) noexcept;
+extern "C" void __assert_perror_fail(int, const char*, unsigned, const char*) noexcept;
+// NOLINTEND(readability-redundant-declaration)
+
 // clang-format off
 #define PTMON_NEXT_SYMBOLS(X)                                                                      \
   X(malloc) X(calloc) X(realloc) X(free) X(memalign) X(aligned_alloc) X(posix_memalign) X(valloc)  \
@@ -34,7 +40,8 @@
   X(sigaction) X(signal) X(sysv_signal) X(sigaltstack) X(pthread_sigmask) X(sigprocmask)           \
   X(setuid) X(setgid) X(seteuid) X(setegid) X(setreuid) X(setregid) X(setresuid) X(setresgid)      \
   X(setgroups) X(initgroups)                                                                       \
-  X(abort) X(_exit) X(quick_exit) X(unshare) X(setns) X(dlclose)
+  X(abort) X(_exit) X(quick_exit) X(unshare) X(setns) X(dlclose)                                   \
+  X(__assert_fail) X(__assert_perror_fail) X(pthread_setconcurrency)
 // clang-format on
 
 namespace ptmon::collector {

@@ -4,15 +4,12 @@
 #include <array>
 #include <string_view>
 
+#include "recovery/fix_site.h"
+
 namespace ptmon::collector {
 namespace {
 
-std::string_view trim(std::string_view text) {
-  constexpr std::string_view kBlanks = " \t\r\n";
-  while (!text.empty() && kBlanks.find(text.front()) != kBlanks.npos) text.remove_prefix(1);
-  while (!text.empty() && kBlanks.find(text.back()) != kBlanks.npos) text.remove_suffix(1);
-  return text;
-}
+using os::trim;
 
 bool same_word(std::string_view typed, std::string_view lower_case) {
   return std::equal(typed.begin(), typed.end(), lower_case.begin(), lower_case.end(),
@@ -53,9 +50,7 @@ bool parse_sources(std::string_view text, Options& options) {
   if (same_word(trim(text), "auto")) return true;
   uint32_t sources = 0;
   while (!text.empty()) {
-    const size_t length = std::min(text.find(','), text.size());
-    const std::string_view word = trim({text.data(), length});
-    text.remove_prefix(std::min(length + 1, text.size()));
+    const std::string_view word = os::take_item(text, ',');
     const auto* known =
         std::find_if(format::kSourceNames.begin(), format::kSourceNames.end(),
                      [&](const auto& entry) { return same_word(word, entry.name); });
@@ -66,17 +61,63 @@ bool parse_sources(std::string_view text, Options& options) {
   return true;
 }
 
+template <bool Options::*Field>
+bool parse_switch(std::string_view text, Options& options) {
+  const auto is_one_of = [&](std::initializer_list<std::string_view> words) {
+    return std::any_of(words.begin(), words.end(),
+                       [&](std::string_view word) { return same_word(trim(text), word); });
+  };
+  const bool is_on = is_one_of({"on", "1", "true", "yes"});
+  if (!is_on && !is_one_of({"off", "0", "false", "no"})) return false;
+  options.*Field = is_on;
+  return true;
+}
+
+template <uint32_t Options::*Field, uint32_t Largest>
+bool parse_count(std::string_view text, Options& options) {
+  const auto count = os::parse_number(trim(text), 10);
+  if (!count || *count > Largest) return false;
+  options.*Field = static_cast<uint32_t>(*count);
+  return true;
+}
+
+template <os::Message Options::*Field>
+bool parse_list(std::string_view text, Options& options) {
+  if (!((options.*Field).clear() << trim(text)).overflowed()) return true;
+  (options.*Field).clear();
+  return false;
+}
+
+bool parse_fix_sites(std::string_view text, Options& options) {
+  size_t count = 0;
+  for (std::string_view rest = text; !rest.empty(); ++count) {
+    if (!recovery::FixSite::parse(os::take_item(rest, ','))) return false;
+  }
+  return count <= recovery::FixSite::kMost && parse_list<&Options::fix_sites>(text, options);
+}
+
 struct Option {
   std::string_view prefix;
   bool (*parse)(std::string_view text, Options& options);
   std::string_view advice;
 };
 
-constexpr std::array<Option, 3> kOptions{{
+constexpr std::array<Option, 9> kOptions{{
     {"PTMON_DIR=", parse_folder, "give a shorter path. Using the default folder"},
     {"PTMON_BUDGET=", parse_budget, "give a percentage from 0 to 100, such as 0.5. Using 1"},
     {"PTMON_SOURCES=", parse_sources,
      "give auto, or a list from pt,pmu,watch,timer,sync. Using auto"},
+    {"PTMON_RECOVER=", parse_switch<&Options::recover>, "give on or off. Using on"},
+    {"PTMON_RECOVER_FIRST=", parse_switch<&Options::recover_first>, "give on or off. Using off"},
+    {"PTMON_RECOVER_MS=", parse_count<&Options::recover_ms, 3'600'000>,
+     "give whole milliseconds from 0 to 3600000, without a unit. Using 500"},
+    {"PTMON_RECOVER_DEPTH=", parse_count<&Options::recover_depth, 8>,
+     "give a number of callers from 0 to 8. Using 3"},
+    {"PTMON_ASSERT_FUNCTIONS=", parse_list<&Options::assert_functions>,
+     "give fewer names. Using none"},
+    {"PTMON_FIX=", parse_fix_sites,
+     "give one or two sites such as server+0x12a4. For a source line, `ptmon audit BINARY --site "
+     "FILE:LINE` prints that value. Fix mode is off"},
 }};
 
 }  // namespace

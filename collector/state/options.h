@@ -14,10 +14,18 @@ struct Options {
   uint32_t budget_ppm = 10'000;
   uint32_t sources = kAllSources;
 
+  bool recover = true;
+  bool recover_first = false;  // before a handler of the host's
+  uint32_t recover_ms = 500;
+  uint32_t recover_depth = 3;
+  os::Message assert_functions;  // both are lists, with commas
+  os::Message fix_sites;
+
   // One line for each variable that was not understood, and so kept its default.
   os::Message complaints;
 
   [[nodiscard]] bool wants(format::Source source) const { return (sources & source) != 0; }
+  [[nodiscard]] bool recovers() const { return recover && recover_ms > 0; }
 };
 
 // Reads the PTMON_ variables from a null-terminated array. Hosts replace getenv, so it is not used.

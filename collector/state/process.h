@@ -27,12 +27,15 @@ struct ProcessState {
   uintptr_t program_headers = 0;
   size_t program_header_count = 0;
   uintptr_t vdso = 0;
+  uintptr_t loader = 0;
+  uintptr_t c_library = 0;  // an address in it
   const AbortMessage* const* abort_message = nullptr;
 
   uint64_t run_id = 0;
   uint64_t started_at = 0;
   uint32_t pid = 0;
   std::atomic<bool> threaded = false;
+  bool breaks_deadlocks = false;
 
   // Written by the helper thread.
   std::atomic<uint32_t> active_sources = 0;
@@ -44,6 +47,12 @@ struct ProcessState {
   os::Message plan_note;
 
   std::atomic<uint32_t> dumps = 0;
+
+  // A failure counts as recovered from its thread's resumption, until it fails again.
+  std::atomic<uint32_t> recovered = 0;
+  std::atomic<uint32_t> recovering = 0;
+  std::atomic<uint32_t> unrecovered = 0;
+  os::Message recovery_note;
 
   // False in a child of vfork or of a raw clone, which shares or copies this state unannounced.
   [[nodiscard]] bool is_own_process() const { return os::process_id() == pid; }

@@ -54,6 +54,19 @@ class SyncRing {
   // Copies the latest events, from sequence number `from` on. Signal-safe.
   Copy copy_latest(std::span<format::SyncEvent> buffer, uint64_t from = 0) const;
 
+  // Visits the events where they lie, with their sequence numbers, until `visit` returns false. In
+  // another thread's ring, the oldest may be overwritten meanwhile.
+  template <typename Visit>
+  void visit_newest_first(Visit visit) const {
+    const uint64_t end = count();
+    for (uint64_t sequence = end; sequence-- > 0;) {
+      if (sequence >= first_.size() && end - sequence >= kCapacity) sequence = first_.size() - 1;
+      if (!visit(sequence < first_.size() ? first_[sequence] : latest_[sequence % kCapacity],
+                 sequence))
+        return;
+    }
+  }
+
  private:
   std::atomic<uint64_t> count_ = 0;
   std::atomic<uint64_t> next_stamp_ = 0;

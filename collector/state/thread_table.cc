@@ -90,6 +90,8 @@ ThreadSlot* ThreadTable::claim(uintptr_t start_routine) {
   slot->ended_at = 0;
   slot->hidden_blocked_signals = 0;
   slot->destructor_rounds = 0;
+  slot->handled_fault = 0;
+  for (auto& checkpoint : slot->checkpoints) checkpoint = nullptr;
   slot->aborting = false;
   slot->reading_clock = false;
   return slot;

@@ -5,6 +5,7 @@
 #include <array>
 #include <atomic>
 #include <cstdint>
+#include <ctime>
 #include <span>
 
 #include "collector/state/sync_ring.h"
@@ -13,6 +14,8 @@
 namespace ptmon::collector {
 
 enum class ThreadState : uint32_t { kFree, kStarting, kRunning, kEnded };
+
+struct Incident;
 
 struct ThreadSlot {
   SyncRing ring;
@@ -37,6 +40,12 @@ struct ThreadSlot {
   uint32_t destructor_rounds = 0;
   bool aborting = false;
 
+  // Of a wait for a lock. It lies in the far future, unless the helper calls the thread out.
+  timespec lock_deadline{};
+  Incident* incident = nullptr;  // mapped at the slot's first failure, and kept
+  std::array<std::atomic<std::byte*>, 2> checkpoints{};  // see recover/checkpoints.h
+  uint64_t handled_fault = 0;  // where a handler of the host's last saw a fault
+
   format::Registers position;  // valid when `position_round` is the dump's
   std::atomic<uint32_t> position_round = 0;
 
@@ -53,6 +62,10 @@ struct ThreadSlot {
 // keeps __tls_get_addr, which allocates, out of hooks and handlers.
 [[gnu::tls_model("initial-exec")]] inline constinit thread_local ThreadSlot* current_thread =
     nullptr;
+
+inline uint32_t own_thread_number() {
+  return current_thread != nullptr ? current_thread->number.load() : 0;
+}
 
 class ThreadTable {
  public:

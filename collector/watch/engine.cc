@@ -87,6 +87,7 @@ uint32_t working_sources(uint32_t wanted, Governor& governor) {
 Engine::Parts::Parts(WatchLog& log, int wakeups, Governor& governor)
     : watcher(log, wakeups),
       plan(watcher, governor),
+      late_watch(watcher, collector::plan.size()),
       rotation(watcher, governor, collector::plan.size()) {}
 
 Engine::Engine(int wakeups)
@@ -96,6 +97,24 @@ Engine::~Engine() { close_sources(); }
 
 bool Engine::keeps_plan_armed() const {
   return parts_ && (process.active_sources & format::kWatch) != 0 && parts_->plan.is_running();
+}
+
+bool Engine::arms_new_threads() const {
+  return keeps_plan_armed() ||
+         (checkpoint_count() > 0 && (process.active_sources & format::kWatch) != 0);
+}
+
+void Engine::keep_checkpoints_armed() {
+  if (checkpoint_count() == 0) return;
+  const bool may_watch = open_sources() && (process.active_sources & format::kWatch) != 0;
+  const int error = may_watch ? checkpoints_.step() : 0;
+  if ((may_watch && error == 0) || std::exchange(checkpoints_failed_, true)) return;
+  os::Message line;
+  line << "ptmon: PTMON_FIX: cannot set its breakpoint: "
+       << (may_watch ? os::error_text(error) : "the watch source is off")
+       << ". Run `ptmon doctor` there to see how to change that.\n";
+  process.recovery_note << line.view();
+  announce_from_helper(line.view());
 }
 
 // A host may install a filter at any time, on all of its threads and so on ours.
@@ -154,8 +173,11 @@ Load Engine::load() {
 }
 
 void Engine::step(bool is_tick) {
-  const bool needed = plan.is_active() || Rotation::can_afford_a_spell(governor_);
-  if ((needed || (parts_ && parts_->rotation.is_running())) && open_sources()) {
+  keep_checkpoints_armed();
+  const bool needed = plan.is_active() || LateWatch::is_wanted() ||
+                      (is_tick && Rotation::can_afford_a_spell(governor_));
+  if ((needed || (parts_ && (parts_->rotation.is_running() || parts_->late_watch.is_running()))) &&
+      open_sources()) {
     const ShortLock::Guard guard(watch_lock, kLockLimit);
     if (!guard) return;
     parts_->watcher.log().drain();
@@ -165,8 +187,14 @@ void Engine::step(bool is_tick) {
       parts_->plan.step(is_tick);
       charge_own_time(governor_.plan_upkeep());
     }
-    if (is_tick) parts_->rotation.step(may_watch, (process.active_sources & format::kTimer) != 0);
-    if (!keeps_plan_armed() && !parts_->rotation.is_running()) parts_->watcher.detach_all();
+    size_t end_slot = format::kWatchSlots - checkpoint_count();
+    if (may_watch) end_slot = parts_->late_watch.step(end_slot);
+    if (is_tick) {
+      parts_->rotation.step(may_watch, (process.active_sources & format::kTimer) != 0, end_slot);
+    }
+    if (!keeps_plan_armed() && !parts_->rotation.is_running() && !parts_->late_watch.is_running()) {
+      parts_->watcher.detach_all();
+    }
     charge_own_time(governor_.rotation());
   }
   process.monitor_cpu = governor_.total_cost() + own_cpu_excused_;

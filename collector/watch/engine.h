@@ -2,7 +2,9 @@
 
 #include <optional>
 
+#include "collector/watch/checkpoint_driver.h"
 #include "collector/watch/governor.h"
+#include "collector/watch/late_watch.h"
 #include "collector/watch/plan_driver.h"
 #include "collector/watch/rotation.h"
 #include "collector/watch/watcher.h"
@@ -31,7 +33,8 @@ class Engine {
   // Leaves the helper's time since the last step out of the accounts: an operator asked for it.
   void excuse_time();
 
-  [[nodiscard]] bool keeps_plan_armed() const;
+  // Whether a new thread should wait for its breakpoints.
+  [[nodiscard]] bool arms_new_threads() const;
 
   // Where a running thread is, without a signal.
   static bool sample_position(const ThreadSlot& thread, format::Registers& position);
@@ -41,9 +44,12 @@ class Engine {
     Parts(WatchLog& log, int wakeups, Governor& governor);
     Watcher watcher;
     PlanDriver plan;
+    LateWatch late_watch;
     Rotation rotation;
   };
 
+  [[nodiscard]] bool keeps_plan_armed() const;
+  void keep_checkpoints_armed();
   bool may_open_events();
   void close_sources();
   void step(bool is_tick);
@@ -53,6 +59,8 @@ class Engine {
   int wakeups_;
   Governor governor_;
   std::optional<Parts> parts_;
+  CheckpointDriver checkpoints_;
+  bool checkpoints_failed_ = false;
   unsigned filters_seen_ = 0;
   bool tried_sources_ = false;
   uint64_t own_cpu_charged_ = 0;

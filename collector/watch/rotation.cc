@@ -66,11 +66,11 @@ void Rotation::move_on(size_t slot) {
   }
 }
 
-void Rotation::step(bool may_watch, bool may_sample) {
+void Rotation::step(bool may_watch, bool may_sample, size_t end_slot) {
   pay_and_learn();
   running_ = running_ ? governor_.rotation().balance() > 0 : can_afford_a_spell(governor_);
   if (!running_) {
-    for (size_t slot = first_slot_; slot < format::kWatchSlots; ++slot) end_watch(slot);
+    for (size_t slot = first_slot_; slot < end_slot; ++slot) end_watch(slot);
     return watcher_.set_timer_period(0);
   }
 
@@ -83,7 +83,7 @@ void Rotation::step(bool may_watch, bool may_sample) {
     next_lock_scouting_ = time + kLockScoutingInterval;
   }
   follow_probes();
-  for (size_t slot = first_slot_; slot < format::kWatchSlots; ++slot) {
+  for (size_t slot = first_slot_; slot < end_slot; ++slot) {
     SlotLog& log = watcher_.log().slots[slot];
     if (!log.armed || log.overrun || time > log.watches.newest().begin + kDwell) move_on(slot);
   }

@@ -19,7 +19,8 @@ class Rotation {
         samples_read_(watcher.log().samples.count) {}
 
   static bool can_afford_a_spell(Governor& governor);
-  void step(bool may_watch, bool may_sample);
+  // It leaves the slots from `end_slot` on to others.
+  void step(bool may_watch, bool may_sample, size_t end_slot);
 
   [[nodiscard]] bool is_running() const { return running_; }
 

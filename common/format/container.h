@@ -40,6 +40,8 @@ enum class RecordType : uint16_t {
   kCycleMember = 12,
   kPlanProgram = 13,
   kPlanTarget = 14,
+  kRecovery = 15,
+  kAwaitedRead = 16,
 };
 
 struct RecordHeader {

@@ -17,7 +17,15 @@ inline constexpr std::string_view kDumpSuffix = ".ptdump";
 inline constexpr uint64_t kForever = UINT64_MAX;
 
 enum class Verdict : uint8_t { kPassed = 1, kFailed = 2, kLive = 3 };
-enum class Cause : uint8_t { kExit = 1, kSignal = 2, kLockCycle = 3, kRequest = 4 };
+enum class Cause : uint8_t {
+  kExit = 1,
+  kSignal = 2,
+  kLockCycle = 3,
+  kRequest = 4,
+  // For these two, the failing thread has just entered the function that reports the failure.
+  kAssertion = 5,
+  kCheck = 6,
+};
 
 // Body: the program's path.
 struct Process {
@@ -64,8 +72,12 @@ struct Cost {
   uint32_t threads = 0;
   uint32_t untracked_threads = 0;
   uint32_t dumps = 0;
+  uint32_t recovered = 0;
+  uint32_t recovering = 0;
+  uint32_t unrecovered = 0;        // failures that the process outlived all the same
+  uint32_t recovery_limit_ms = 0;  // 0 if recovery is off
 };
-static_assert(sizeof(Cost) == 88);
+static_assert(sizeof(Cost) == 104);
 
 enum class NoteKind : uint32_t {
   kAbortMessage = 1,
@@ -74,6 +86,7 @@ enum class NoteKind : uint32_t {
   kDumpPath = 4,
   kError = 5,
   kFolder = 6,
+  kRecoverySetting = 7,
 };
 
 // Body: text.
@@ -124,6 +137,7 @@ enum class SyncOp : uint8_t {
   kFree = 21,
   kCallers = 22,  // object, site, detail: return addresses above the preceding event's site
   kMutexDestroy = 23,
+  kFailed = 24,  // a lock call or an allocation that gave nothing
 };
 
 struct SyncEvent {
@@ -219,6 +233,39 @@ struct Memory {
 struct CycleMember {
   static constexpr RecordType kType = RecordType::kCycleMember;
   uint32_t thread = 0;
+};
+
+enum class Outcome : uint8_t {
+  kRecovered = 1,
+  kRefused = 2,
+  kGaveUp = 3,
+  kUnfinished = 4,  // the process ended while the thread waited
+};
+
+// What recovery made of the failure. Body: why it refused or gave up.
+struct Recovery {
+  static constexpr RecordType kType = RecordType::kRecovery;
+  uint64_t point = 0;    // where the thread resumed
+  uint64_t culprit = 0;  // the instruction behind a refusal
+  uint64_t waited = 0;
+  uint64_t first_search = 0;       // how long it took
+  uint64_t events_at_failure = 0;  // in the failing thread's ring, if `is_dumped_later`
+  uint32_t attempts = 0;
+  Outcome outcome{};
+  uint8_t locks_released = 0;
+  uint8_t blocks_freed = 0;
+  // The process had gone on. Only the failing thread's registers and stack are those of the
+  // failure.
+  uint8_t is_dumped_later = 0;
+};
+static_assert(sizeof(Recovery) == 48);
+
+// A read that fed the failure, and whose location the rolled-back thread waited on.
+struct AwaitedRead {
+  static constexpr RecordType kType = RecordType::kAwaitedRead;
+  uint64_t instruction = 0;
+  uint64_t address = 0;
+  uint64_t size = 0;
 };
 
 }  // namespace ptmon::format

@@ -19,6 +19,7 @@ constexpr std::array<Register, format::kRegisterCount> kRegisterOrder{
     format::kR11, format::kR12, format::kR13, format::kR14, format::kR15};
 
 constexpr size_t kMappedBytes = kPageSize + PerfRing::kDataBytes;
+constexpr size_t kCheckpointBytes = 2 * kPageSize;
 constexpr size_t kWord = sizeof(uint64_t);
 
 Descriptor open_event(perf_event_attr& attributes, uint32_t tid, uint32_t stack_bytes) {
@@ -43,6 +44,16 @@ uint32_t breakpoint_type(format::WatchMode mode) {
   }
 }
 
+perf_event_attr breakpoint_attributes(uint64_t address, uint8_t length, format::WatchMode mode) {
+  perf_event_attr attributes{};
+  attributes.type = PERF_TYPE_BREAKPOINT;
+  attributes.bp_type = breakpoint_type(mode);
+  attributes.bp_addr = address;
+  attributes.bp_len = mode == format::WatchMode::kExecute ? sizeof(long) : length;
+  attributes.sample_period = 1;
+  return attributes;
+}
+
 perf_event_mmap_page* control_page(std::byte* pages) {
   return reinterpret_cast<perf_event_mmap_page*>(pages);
 }
@@ -59,14 +70,42 @@ Descriptor open_timer(uint32_t tid, uint64_t period, uint32_t stack_bytes) {
 
 Descriptor open_breakpoint(uint32_t tid, uint64_t address, uint8_t length, format::WatchMode mode,
                            uint32_t wake_after) {
-  perf_event_attr attributes{};
-  attributes.type = PERF_TYPE_BREAKPOINT;
-  attributes.bp_type = breakpoint_type(mode);
-  attributes.bp_addr = address;
-  attributes.bp_len = mode == format::WatchMode::kExecute ? sizeof(long) : length;
-  attributes.sample_period = 1;
+  perf_event_attr attributes = breakpoint_attributes(address, length, mode);
   attributes.wakeup_events = wake_after;
   return open_event(attributes, tid, kHitStackBytes);
+}
+
+// Written backward into a read-only ring, the latest record is always the one at the head.
+int open_checkpoint(uint32_t tid, uint64_t address, std::byte*& pages) {
+  perf_event_attr attributes = breakpoint_attributes(address, 0, format::WatchMode::kExecute);
+  attributes.write_backward = 1;
+  const Descriptor event = open_event(attributes, tid, 0);
+  if (!event.valid()) return event.error();
+  const long mapped =
+      sys(SYS_mmap, nullptr, kCheckpointBytes, PROT_READ, MAP_SHARED, event.get(), 0);
+  if (mapped < 0) return static_cast<int>(-mapped);
+  pages = reinterpret_cast<std::byte*>(mapped);
+  enable(event.get());
+  return 0;
+}
+
+void close_checkpoint(std::byte* pages) { sys(SYS_munmap, pages, kCheckpointBytes); }
+
+format::Registers read_checkpoint(const std::byte* pages) {
+  uint64_t position = __atomic_load_n(
+      &reinterpret_cast<const perf_event_mmap_page*>(pages)->data_head, __ATOMIC_ACQUIRE);
+  const auto next_word = [&] {
+    uint64_t value = 0;
+    std::memcpy(&value, pages + kPageSize + std::exchange(position, position + kWord) % kPageSize,
+                kWord);
+    return value;
+  };
+  format::Registers registers;
+  if (static_cast<uint32_t>(next_word()) != PERF_RECORD_SAMPLE) return registers;
+  position += 2 * kWord;
+  if (next_word() == PERF_SAMPLE_REGS_ABI_NONE) return registers;
+  for (const Register number : kRegisterOrder) registers.set(number, next_word());
+  return registers;
 }
 
 bool allow_samples(int event, uint32_t count) {

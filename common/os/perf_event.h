@@ -20,6 +20,13 @@ Descriptor open_timer(uint32_t tid, uint64_t period, uint32_t stack_bytes = 0);
 Descriptor open_breakpoint(uint32_t tid, uint64_t address, uint8_t length, format::WatchMode mode,
                            uint32_t wake_after);
 
+// A breakpoint that keeps only the registers of its latest hit, so nobody has to drain it. The
+// mapping keeps the event alive. Returns an error number, or 0 and the pages.
+int open_checkpoint(uint32_t tid, uint64_t address, std::byte*& pages);
+void close_checkpoint(std::byte* pages);
+// No registers if there has been no hit. Only for the thread that it is on.
+format::Registers read_checkpoint(const std::byte* pages);
+
 // Enables an event for `count` more samples. The kernel enforces the limit, so a hot location
 // cannot outrun the governor. A breakpoint that has reached it stays stopped: open a new one.
 bool allow_samples(int event, uint32_t count);

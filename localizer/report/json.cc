@@ -37,16 +37,33 @@ Json array_of(const Items& items, Convert convert) {
   return array;
 }
 
+Json recovery_json(const Catalog& catalog, const decoder::Recovery& recovery) {
+  const auto place = [&](SiteId site) {
+    return site != decoder::kNoSite ? with_site(Json::object(), catalog, site) : Json();
+  };
+  return {{"outcome", name_of(recovery.record.outcome)},
+          {"reason", text_or_null(recovery.reason)},
+          {"culprit", place(recovery.culprit)},
+          {"resumed_at", place(recovery.point)},
+          {"attempts", recovery.record.attempts},
+          {"waited_ns", recovery.record.waited},
+          {"search_ns", recovery.record.first_search},
+          {"locks_released", recovery.record.locks_released},
+          {"blocks_freed", recovery.record.blocks_freed}};
+}
+
 Json failure_json(const Catalog& catalog, const Timeline& run) {
   const decoder::Failure failure = run.failure.value_or(decoder::Failure{});
-  return with_site({{"dump", run.dump},
-                    {"symptom", failure.symptom},
-                    {"recovered", false},
-                    {"detail", text_or_null(failure.detail)},
-                    {"program", run.program},
-                    {"build_id", decoder::to_hex(run.build_id)},
-                    {"thread", failure.thread}},
-                   catalog, failure.site);
+  return with_site(
+      {{"dump", run.dump},
+       {"symptom", failure.symptom},
+       {"recovered", run.was_recovered()},
+       {"recovery", failure.recovery ? recovery_json(catalog, *failure.recovery) : Json()},
+       {"detail", text_or_null(failure.detail)},
+       {"program", run.program},
+       {"build_id", decoder::to_hex(run.build_id)},
+       {"thread", failure.thread}},
+      catalog, failure.site);
 }
 
 Json finding_json(const Catalog& catalog, const Finding& finding, size_t rank) {

@@ -101,11 +101,31 @@ std::string finding_as_text(const Catalog& catalog, const Finding& finding, size
   return text + "\n";
 }
 
+std::string recovery_in_words(const Catalog& catalog, const decoder::Failure& failure) {
+  if (!failure.recovery) return "";
+  const decoder::Recovery& recovery = *failure.recovery;
+  const format::Recovery& record = recovery.record;
+  const std::string why =
+      recovery.reason + (recovery.culprit != decoder::kNoSite
+                             ? fmt::format(" ({})", catalog.position(recovery.culprit))
+                             : "");
+  if (record.outcome == format::Outcome::kRefused) return fmt::format("Not rolled back: {}.", why);
+  const std::string rollback =
+      fmt::format("to {}, {} in {:.1f} ms", catalog.position(recovery.point),
+                  counted(record.attempts, "time"), static_cast<double>(record.waited) / 1e6);
+  if (record.outcome == format::Outcome::kRecovered) {
+    return fmt::format("Recovered: thread {} was rolled back {}.", failure.thread, rollback);
+  }
+  return fmt::format("Rolled back {}, but {}.", rollback,
+                     record.outcome == format::Outcome::kGaveUp ? why : "the process ended first");
+}
+
 std::string failures_as_text(const Report& report) {
   std::map<std::string, std::vector<const Timeline*>> groups;
   for (const Timeline& run : report.runs.failed) {
     decoder::Failure failure = run.failure.value_or(decoder::Failure{});
-    groups[fmt::format("{}{}{}", run.program, failure.symptom, failure.site)].push_back(&run);
+    groups[fmt::format("{}{}{}{}", run.program, failure.symptom, failure.site, run.was_recovered())]
+        .push_back(&run);
   }
   std::string text;
   for (const auto& [key, group] : groups) {
@@ -113,7 +133,8 @@ std::string failures_as_text(const Report& report) {
     if (!latest.failure) continue;
     text += fmt::format("  {} x {}: {}\n", group.size(), printable(os::file_name(latest.program)),
                         failure_in_words(report.catalog, *latest.failure));
-    text += wrapped(latest.failure->detail, 6);
+    text += wrapped(latest.failure->detail, 6) +
+            wrapped(recovery_in_words(report.catalog, *latest.failure), 6);
   }
   return text;
 }

@@ -1,0 +1,105 @@
+#include "collector/helper/deadlocks.h"
+
+#include "collector/dump/dump_writer.h"
+#include "collector/recover/back_out.h"
+#include "collector/recover/reports.h"
+#include "collector/state/announce.h"
+#include "collector/state/process.h"
+
+namespace ptmon::collector {
+namespace {
+
+using format::SyncOp;
+using Cycle = std::vector<ThreadSlot*>;
+
+format::SyncEvent wait_of(const ThreadSlot& thread) { return {0, 0, thread.waiting, 0}; }
+
+void publish(const Cycle& cycle) {
+  process.cycle_length = 0;
+  for (size_t i = 0; i < cycle.size(); ++i) process.cycle[i] = cycle[i]->number;
+  process.cycle_length = static_cast<uint32_t>(cycle.size());
+}
+
+int dump_cycle(const ThreadSlot& blamed, const LastRecovery& answer, Stop stop, os::Path* path) {
+  return write_dump(
+      {.ending = {.failing_thread = blamed.number,
+                  .verdict = format::Verdict::kFailed,
+                  .cause = format::Cause::kLockCycle},
+       .own_position = {},
+       .stop = stop,
+       .recovery = answer.record.outcome != format::Outcome{} ? &answer.record : nullptr,
+       .recovery_reason = answer.reason},
+      path);
+}
+
+// Leaves the last refusal in `refusal`.
+bool break_cycle(const Cycle& cycle, LastRecovery& refusal) {
+  // From a different member each time, so that no thread always loses.
+  static size_t turn = 0;
+  ++turn;
+  for (size_t i = 0; i < cycle.size(); ++i) {
+    ThreadSlot& member = *cycle[(turn + i + 1) % cycle.size()];
+    const ThreadSlot& waiter = *cycle[(turn + i) % cycle.size()];
+    const SyncOp op = wait_of(member).op();
+    // A writer that only keeps readers out holds nothing that it could give back.
+    const bool only_queues = op == SyncOp::kWriteLock &&
+                             wait_of(waiter).op() == SyncOp::kReadLock &&
+                             wait_of(waiter).detail() == wait_of(member).detail();
+    if (&member == &waiter || op == SyncOp::kJoin || op == SyncOp::kSpinLock ||
+        wait_of(waiter).op() == SyncOp::kJoin || only_queues) {
+      continue;
+    }
+    const CallOut call(member, waiter);
+    if (!call.is_accepted()) {
+      if (!call.answer().reason.empty()) refusal = call.answer();
+      continue;
+    }
+    if (call.answer().record.attempts == 1 && dump_allowance.take(member.waiting_site, os::now())) {
+      publish(cycle);
+      dump_cycle(member, call.answer(), Stop::kNobody, nullptr);
+      process.cycle_length = 0;
+    }
+    return true;
+  }
+  return false;
+}
+
+void report(const Cycle& cycle, const LastRecovery& refusal) {
+  publish(cycle);
+  os::Path path;
+  const int error = dump_cycle(*cycle[0], refusal, Stop::kRunningThreads, &path);
+  os::Message line;
+  line << "ptmon: deadlock in process " << process.pid << "; ";
+  if (error == 0) {
+    line << "see `pt-localize " << path.view() << "`\n";
+  } else {
+    line << "cannot write a dump to " << path.view() << ": " << os::error_text(error) << "\n";
+  }
+  announce_from_helper(line.view());
+}
+
+}  // namespace
+
+bool Deadlocks::tick() {
+  const Cycle cycle = cycles_.poll();
+  if (cycle.empty()) return false;
+  LastRecovery refusal;
+  if (process.breaks_deadlocks && break_cycle(cycle, refusal)) return true;
+  cycles_.set_aside(cycle);
+  ++process.unrecovered;
+  report(cycle, refusal);
+  return true;
+}
+
+void Deadlocks::note_for_dump() {
+  Cycle cycle = cycles_.poll();
+  if (cycle.empty() && cycles_.has_suspects()) {
+    os::sleep_for(LockCycles::kLeastWait);
+    cycle = cycles_.poll();
+  }
+  if (cycle.empty()) return;
+  publish(cycle);
+  if (!process.breaks_deadlocks) cycles_.set_aside(cycle);
+}
+
+}  // namespace ptmon::collector

@@ -1,0 +1,23 @@
+#pragma once
+
+#include "collector/helper/lock_cycles.h"
+
+namespace ptmon::collector {
+
+// Breaks the lock cycles that a rollback can break, and dumps them and the others. For the helper.
+class Deadlocks {
+ public:
+  // Returns whether it found one.
+  bool tick();
+
+  // For a dump that an operator asks for: puts a cycle in `process`, and leaves it standing.
+  void note_for_dump();
+
+  // Whether threads seem to form a cycle, but have not yet been still for long enough.
+  [[nodiscard]] bool has_suspects() const { return cycles_.has_suspects(); }
+
+ private:
+  LockCycles cycles_;
+};
+
+}  // namespace ptmon::collector

@@ -1,0 +1,306 @@
+#include "collector/recover/incident.h"
+
+#include <sys/resource.h>
+
+#include "collector/recover/checkpoints.h"
+#include "collector/recover/workspace.h"
+#include "collector/state/process.h"
+#include "collector/state/self_memory.h"
+#include "recovery/frame_rule.h"
+
+namespace ptmon::collector {
+namespace {
+
+using format::SyncEvent;
+using format::SyncOp;
+using recovery::Refusal;
+using recovery::Role;
+using recovery::SiteKind;
+using recovery::Verdict;
+
+constexpr uint64_t kLowestAddress = 0x10000;
+constexpr int kDeepestLibraryFrames = 12;
+
+uint64_t mixed(uint64_t digest, uint64_t word) {
+  digest = (digest ^ word) * 0x9e3779b97f4a7c15;
+  return digest ^ digest >> 29;
+}
+
+bool plays(const SyncEvent& event, Role role) {
+  switch (event.op()) {
+    case SyncOp::kMutexLock:
+    case SyncOp::kReadLock:
+    case SyncOp::kWriteLock:
+    case SyncOp::kSpinLock: return role == Role::kLocks;
+    case SyncOp::kMutexUnlock:
+    case SyncOp::kRwUnlock:
+    case SyncOp::kSpinUnlock: return role == Role::kUnlocks;
+    case SyncOp::kAlloc: return role >= Role::kMallocs;
+    default: return false;
+  }
+}
+
+uint64_t voluntary_switches() {
+  rusage usage{};
+  os::sys(SYS_getrusage, RUSAGE_THREAD, &usage);
+  return static_cast<uint64_t>(usage.ru_nvcsw);
+}
+
+}  // namespace
+
+Incident* Incident::of(ThreadSlot& thread) {
+  void* memory = thread.incident != nullptr ? static_cast<void*>(thread.incident)
+                                            : os::map_pages(sizeof(Incident));
+  if (memory == nullptr) return nullptr;
+  if (thread.incident == nullptr || thread.incident->thread_number != thread.number) {
+    thread.incident = new (memory) Incident;
+    thread.incident->thread = &thread;
+    thread.incident->thread_number = thread.number;
+  }
+  return thread.incident;
+}
+
+std::optional<uint64_t> Incident::load(uint64_t address, unsigned size) {
+  uint64_t value = 0;
+  if (address >= stack_floor_ && address < thread->stack_anchor - size) {
+    std::memcpy(&value, reinterpret_cast<const void*>(address), size);
+    return value;
+  }
+  const auto bytes = std::as_writable_bytes(std::span(&value, 1)).first(size);
+  if (address < os::kPageSize || read_memory(address, bytes) != size) return std::nullopt;
+  return value;
+}
+
+bool Incident::is_constant(uint64_t address) { return loaded_code().is_constant(address); }
+
+// Leaves `registers` as Machine wants them.
+Verdict Incident::find_frames(const Failure& failure, recovery::LoadedCode& code,
+                              recovery::Site& found) {
+  registers = failure.registers;
+  const uint64_t pc = registers.pc();
+  found.kind = failure.kind;
+  if (found.kind == SiteKind::kFault && code.is_runtime(pc)) found.kind = SiteKind::kInsideCall;
+  if (found.kind == SiteKind::kAssertion || found.kind == SiteKind::kBadTarget) {
+    const auto return_address = load(registers.sp(), 8);
+    if (!return_address) return {Refusal::kUnknownFlow, pc};
+    registers.set(format::kRip, *return_address);
+    registers.set(format::kRsp, registers.sp() + 8);
+  } else if (found.kind != SiteKind::kFault) {
+    for (int count = 0; code.is_runtime(registers.pc()); ++count) {
+      if (count == kDeepestLibraryFrames ||
+          !unwind_one_frame(code, *this, registers.pc() - (count > 0 ? 1 : 0), registers)) {
+        return {Refusal::kInsideLibrary, pc};
+      }
+    }
+  }
+  format::Registers frame = registers;
+  registers.set(format::kRip, pc);
+  for (bool is_exact = found.kind == SiteKind::kFault; !found.frames.full(); is_exact = false) {
+    if ((found.last_frame_returns_to_runtime = code.is_runtime(frame.pc()))) break;
+    found.frames.add(frame.pc());
+    if (!unwind_one_frame(code, *this, frame.pc() - (is_exact ? 0 : 1), frame)) break;
+  }
+  found.callee_name = failure.callee_name;
+  found.callee_address = failure.callee_address;
+  found.is_null_argument =
+      failure.ending.signal_code == SEGV_MAPERR && failure.ending.fault_address < os::kPageSize;
+  found.depth = process.options.recover_depth;
+  return found.frames.empty() ? Verdict{Refusal::kInsideLibrary, pc} : Verdict();
+}
+
+Verdict Incident::search(const Failure& failure) {
+  Verdict result{Refusal::kTooLarge, 0};
+  search_workspace.use([&](recovery::Search& search, recovery::LoadedCode& code) {
+    recovery::Site found;
+    if (result = find_frames(failure, code, found); !result.accepts()) return;
+    if (has_region_ && is_open && region.is_reusable && found.kind == site.kind &&
+        found.is_null_argument == site.is_null_argument &&
+        std::equal(found.frames.begin(), found.frames.end(), site.frames.begin(),
+                   site.frames.end())) {
+      const uint64_t sp = registers.sp();
+      if (region.ends_in_tail_call) registers.set(format::kRsp, sp - 8);
+      if (result = judge(region); result.accepts()) return;
+      registers.set(format::kRsp, sp);
+    }
+    site = found;
+    result = search.find(site, this, region);
+    // In fix mode, a checkpoint may have what the failure has overwritten.
+    for (size_t index = 0; index < thread->checkpoints.size() && !result.accepts(); ++index) {
+      if (!(checkpoint = latest_checkpoint(*thread, index)).has(format::kRip)) continue;
+      find_frames(failure, code, found = {});
+      site.checkpoint = checkpoint.pc();
+      result = search.find(site, this, region);
+    }
+  });
+  return result;
+}
+
+Verdict Incident::examine(const Failure& failure) {
+  const uint64_t started_at = os::now();
+  const uint64_t sp = failure.registers.sp();
+  stack_floor_ =
+      thread->is_on_stack(sp) && thread->is_on_stack(sp - os::kPageSize) ? sp : UINT64_MAX;
+  needed_lock_ = failure.needed_lock;
+  if (is_open) {
+    cpu_at_failure_ = os::read_clock(CLOCK_THREAD_CPUTIME_ID);
+    switches_at_failure_ = voluntary_switches();
+  }
+  verdict = search(failure);
+  has_region_ = verdict.accepts();
+  if (has_region_) state_ = digest_state();
+  search_time = os::now() - started_at;
+  return verdict;
+}
+
+// The code says which calls the region made, and the ring must end with exactly those.
+bool Incident::find_holdings(const recovery::Region& candidate) {
+  recovery::Bounded<SyncEvent, recovery::CallSequence::kLongest> latest;
+  entered_region_after_ = thread->started_at;
+  thread->ring.visit_newest_first([&](const SyncEvent& event, uint64_t) {
+    if (event.op() == SyncOp::kCallers) return true;
+    if (latest.size() < candidate.calls.size()) return latest.add(event);
+    entered_region_after_ = std::max(entered_region_after_, event.time);
+    return event.time == 0;
+  });
+  holdings.clear();
+  if (latest.size() != candidate.calls.size()) return false;
+  for (size_t i = 0; i < candidate.calls.size(); ++i) {
+    const Holding call{latest.take_last(), candidate.calls[i]};
+    if (!plays(call.event, call.role) || !candidate.call_sites.contains(call.event.site))
+      return false;
+    if (call.role != Role::kUnlocks) {
+      holdings.add(call);
+      continue;
+    }
+    Holding* taken = std::find_if(holdings.begin(), holdings.end(), [&](const Holding& holding) {
+      return holding.role == Role::kLocks && holding.event.object == call.event.object;
+    });
+    if (taken == holdings.end()) return false;
+    std::copy(taken + 1, holdings.end(), taken);
+    holdings.take_last();
+  }
+  return true;
+}
+
+uint64_t Incident::known_since(uint64_t address, bool is_reached_anew) {
+  for (const FirstUse& use : first_uses_) {
+    if (use.address == address) return use.known_since;
+  }
+  first_uses_.add({address, is_reached_anew ? os::now() : entered_region_after_});
+  return is_reached_anew ? format::kForever : entered_region_after_;
+}
+
+Verdict Incident::check_freed(const recovery::Region& candidate) {
+  recovery::LoadedCode code = loaded_code();
+  std::array<uint64_t, kMostUsedAddresses> instructions{};
+  used_.clear();
+  const auto use = [&](uint64_t address, int32_t field, bool is_reached_anew,
+                       uint64_t instruction) {
+    const auto is_same = [&](const UsedAddress& known) { return known.address == address; };
+    const auto is_own = [&](const Holding& holding) {
+      return holding.role != Role::kLocks &&
+             address - holding.event.object < holding.event.detail();
+    };
+    if (address < kLowestAddress || thread->is_on_stack(address) || used_.full() ||
+        std::any_of(used_.begin(), used_.end(), is_same) ||
+        std::any_of(holdings.begin(), holdings.end(), is_own) || code.place_of(address)) {
+      return;
+    }
+    instructions[used_.size()] = instruction;
+    used_.add(
+        {address, address - static_cast<uint64_t>(field), known_since(address, is_reached_anew)});
+  };
+  for (const recovery::Read& read : candidate.reads) {
+    if (const auto address = evaluate(candidate, read.address)) {
+      use(*address, read.field, read.is_reached_anew, read.instruction);
+    }
+  }
+  for (const Holding& holding : holdings) use(holding.event.object, 0, true, holding.event.site);
+  // Where an address is not known, the pointer that it comes from is likely to be in a register.
+  for (x86::Reg reg = 0; candidate.has_unknown_reads && reg < x86::kGeneralCount; ++reg) {
+    use(registers.values[reg], 0, true, candidate.site);
+    use(rollback.registers.values[reg], 0, true, candidate.site);
+  }
+  const size_t freed = find_freed(threads, used_);
+  return freed < used_.size() ? Verdict{Refusal::kFreedMemory, instructions[freed]} : Verdict();
+}
+
+bool Incident::may_resume() {
+  verdict = {Refusal::kOutOfTime, 0};
+  search_workspace.run([&] { verdict = check_freed(region); });
+  return verdict.accepts();
+}
+
+Verdict Incident::judge(const recovery::Region& candidate) {
+  if (!find_holdings(candidate)) return {Refusal::kUncertainCalls, candidate.point};
+  const auto is_needed = [&](const Holding& holding) {
+    return holding.event.object == needed_lock_;
+  };
+  if (needed_lock_ != 0 && std::none_of(holdings.begin(), holdings.end(), is_needed)) {
+    return {Refusal::kNoOuterLock, 0};
+  }
+  if (!rollback.prepare(candidate, *this)) return {Refusal::kOverwrittenInput, candidate.site};
+  first_uses_.clear();
+  return check_freed(candidate);
+}
+
+uint64_t Incident::digest_inputs() {
+  uint64_t digest = 0;
+  for (const recovery::Read& read : region.reads) {
+    const auto address = read.feeds ? evaluate(region, read.address) : std::nullopt;
+    if (address) digest = mixed(mixed(digest, *address), load(*address, read.size).value_or(0));
+  }
+  return digest;
+}
+
+uint64_t Incident::digest_state() {
+  uint64_t digest = 0;
+  for (x86::Reg reg = 0; reg < x86::kGeneralCount; ++reg) {
+    if ((region.settled & x86::bit(reg)) != 0)
+      digest = mixed(digest, rollback.registers.values[reg]);
+  }
+  for (const recovery::StackRange& range : region.untouched) {
+    const auto address = evaluate(region, range.address);
+    for (uint64_t offset = 0; address && *address >= stack_floor_ && offset < range.size;
+         offset += 4) {
+      digest = mixed(digest, load(*address + offset, 4).value_or(0));
+    }
+  }
+  return digest;
+}
+
+// After a refusal there is no region, so it is the one that was resumed that counts.
+Interlude Incident::interlude(uint64_t time) {
+  const size_t own_calls = has_region_ ? region.calls.size() : resumption_.calls;
+  size_t calls = 0;
+  thread->ring.visit_newest_first([&](const SyncEvent& event, uint64_t sequence) {
+    if (sequence < resumption_.events) return false;
+    calls += event.op() != SyncOp::kCallers ? 1 : 0;
+    return calls <= own_calls;
+  });
+  return {
+      .wall_time = time - resumption_.time,
+      .cpu_time = cpu_at_failure_ - resumption_.cpu_time,
+      .has_other_state = has_region_ && region.point == resumption_.point &&
+                         region.site == resumption_.site && state_ != resumption_.state,
+      .made_other_calls = calls > own_calls,
+      .blocked = own_calls == 0 && needed_lock_ == 0 && switches_at_failure_ > resumption_.switches,
+      .region_has_loop = resumption_.has_loop};
+}
+
+void Incident::note_resumption() {
+  // Under strace each system call is a switch, and then switches show nothing.
+  const uint64_t before = voluntary_switches();
+  const uint64_t after = voluntary_switches();
+  resumption_ = {.time = os::now(),
+                 .cpu_time = os::read_clock(CLOCK_THREAD_CPUTIME_ID),
+                 .switches = after == before ? after : UINT64_MAX,
+                 .events = thread->ring.count(),
+                 .point = region.point,
+                 .site = region.site,
+                 .state = state_,
+                 .calls = region.calls.size(),
+                 .has_loop = region.has_loop};
+}
+
+}  // namespace ptmon::collector

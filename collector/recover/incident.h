@@ -1,0 +1,111 @@
+// One thread's latest failure, through all of its retries. It is the search's view of the live
+// thread, and has the last word on each region. Signal-safe, and for that thread only.
+#pragma once
+
+#include "collector/recover/failure.h"
+#include "collector/recover/freed_memory.h"
+#include "collector/recover/patience.h"
+#include "collector/state/thread_table.h"
+#include "recovery/loaded_code.h"
+#include "recovery/machine.h"
+
+namespace ptmon::collector {
+
+struct Report;
+
+// A lock or a block that the region took, and still has.
+struct Holding {
+  format::SyncEvent event;
+  recovery::Role role;
+};
+
+// Unlocks or frees, through the hooks. It is as safe as the call that it undoes, which this thread
+// has just made.
+void give_back(const Holding& holding);
+
+struct Incident final : recovery::Machine {
+  // Null if there is no memory.
+  static Incident* of(ThreadSlot& thread);
+
+  // Finds a region, and works out the rollback. It changes nothing of the host's.
+  recovery::Verdict examine(const Failure& failure);
+
+  // A digest of the locations that feed the failure and of what they hold now.
+  uint64_t digest_inputs();
+  [[nodiscard]] bool sees_inputs() const { return !region.has_unknown_feeds; }
+
+  // False, with a new verdict, if the retry would now use memory that has been freed.
+  bool may_resume();
+
+  [[nodiscard]] Interlude interlude(uint64_t time);
+  void note_resumption();
+
+  std::optional<uint64_t> load(uint64_t address, unsigned size) override;
+  bool is_constant(uint64_t address) override;
+  recovery::Verdict judge(const recovery::Region& candidate) override;
+
+  ThreadSlot* thread = nullptr;
+  uint32_t thread_number = 0;
+
+  // Of the latest examination.
+  recovery::Site site;
+  recovery::Region region;
+  recovery::Rollback rollback;
+  recovery::Bounded<Holding, recovery::CallSequence::kLongest> holdings;
+  recovery::Verdict verdict;
+  uint64_t search_time = 0;
+
+  // Whether the thread has been resumed, and may not have got past the failure yet.
+  bool is_open = false;
+  Patience patience;
+  Report* report = nullptr;
+  uint32_t report_serial = 0;
+  uint64_t inputs_at_resumption = 0;
+  uint64_t first_search_time = 0;
+  uint64_t longest_interlude = 0;
+
+  // Of the latest failure that took its course.
+  struct {
+    format::Recovery record;
+    std::string_view reason;
+    uint64_t time = 0;
+  } last;
+
+ private:
+  struct Resumption {
+    uint64_t time = 0;
+    uint64_t cpu_time = 0;
+    uint64_t switches = 0;
+    uint64_t events = 0;
+    uint64_t point = 0;
+    uint64_t site = 0;
+    uint64_t state = 0;
+    size_t calls = 0;
+    bool has_loop = false;
+  };
+  struct FirstUse {
+    uint64_t address;
+    uint64_t known_since;
+  };
+
+  recovery::Verdict find_frames(const Failure& failure, recovery::LoadedCode& code,
+                                recovery::Site& found);
+  recovery::Verdict search(const Failure& failure);
+  bool find_holdings(const recovery::Region& candidate);
+  uint64_t known_since(uint64_t address, bool is_reached_anew);
+  recovery::Verdict check_freed(const recovery::Region& candidate);
+  uint64_t digest_state();
+
+  bool has_region_ = false;
+  uint64_t needed_lock_ = 0;
+  uint64_t stack_floor_ = 0;  // from here up, the thread's own stack can be read directly
+  uint64_t entered_region_after_ = 0;
+  uint64_t state_ = 0;
+  uint64_t cpu_at_failure_ = 0;
+  uint64_t switches_at_failure_ = 0;
+  Resumption resumption_;
+  recovery::Bounded<UsedAddress, kMostUsedAddresses> used_;
+  recovery::Bounded<FirstUse, kMostUsedAddresses> first_uses_;
+};
+
+}  // namespace ptmon::collector

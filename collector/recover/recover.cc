@@ -1,0 +1,271 @@
+#include "collector/recover/recover.h"
+
+#include "collector/dump/positions.h"
+#include "collector/recover/reports.h"
+#include "collector/recover/workspace.h"
+#include "collector/state/announce.h"
+#include "collector/state/doorbell.h"
+#include "collector/state/process.h"
+
+namespace ptmon::collector {
+namespace {
+
+using format::Outcome;
+using recovery::Refusal;
+using recovery::SiteKind;
+
+// How often a waiting thread looks at the locations that fed its failure.
+constexpr uint64_t kLookInterval = 100 * os::kMicrosecond;
+
+// A thread that has not failed again for this long is taken to have recovered.
+constexpr uint64_t kQuietTime = 100 * os::kMillisecond;
+
+// A check that is simply false must not cost its whole time limit at each call.
+constexpr uint64_t kCheckRest = 10 * os::kSecond;
+struct RestingCheck {
+  std::atomic<uint64_t> site = 0;
+  std::atomic<uint64_t> until = 0;
+};
+constinit std::array<RestingCheck, 61> resting_checks{};
+
+uint64_t time_limit() { return process.options.recover_ms * os::kMillisecond; }
+
+void announce_failure(const Failure& failure, uint64_t site, std::string_view outcome,
+                      std::string_view detail = "") {
+  os::Text<600> line;
+  line << "ptmon: " << failure.name() << " in thread " << failure.ending.failing_thread
+       << " of process " << process.pid;
+  if (const auto place = loaded_code().place_of(site)) {
+    line << " at " << os::file_name(place->path.empty() ? process.executable.view() : place->path)
+         << "+" << os::Hex{place->offset};
+  }
+  announce((line << ": " << outcome << detail << ".\n").view());
+}
+
+format::Recovery record_of(const Incident& incident, Outcome outcome) {
+  format::Recovery record{.culprit = incident.verdict.culprit, .outcome = outcome};
+  if (outcome == Outcome::kRefused) return record;
+  record.point = incident.region.point;
+  record.waited = os::now() - incident.patience.started_at();
+  record.first_search = incident.first_search_time;
+  record.attempts = incident.patience.attempts();
+  for (const Holding& holding : incident.holdings) {
+    ++(holding.role == recovery::Role::kLocks ? record.locks_released : record.blocks_freed);
+  }
+  return record;
+}
+
+// Moves the incident's report on, unless it has been written meanwhile.
+void update_report(Incident& incident, Report::Stage to, Outcome outcome) {
+  Report* report = incident.report;
+  const auto take_from = [&](Report::Stage from) {
+    return report->advance(incident.report_serial, from, Report::kFilling);
+  };
+  if (report == nullptr || !(take_from(Report::kFilling) || take_from(Report::kWaiting) ||
+                             take_from(Report::kResumed))) {
+    return;
+  }
+  const uint64_t events = report->recovery.events_at_failure;
+  if (to != Report::kSettled || outcome != Outcome::kRecovered)
+    report->recovery = record_of(incident, outcome);
+  report->recovery.events_at_failure = events;
+  report->recovery.is_dumped_later = 1;
+  if (outcome != Outcome::kRecovered) report->refusal = incident.verdict.refusal;
+  // Each attempt takes as long as the region does.
+  report->quiet_at =
+      os::now() + kQuietTime + (incident.region.has_loop ? incident.longest_interlude : 0);
+  report->advance(incident.report_serial, Report::kFilling, to);
+}
+
+void start_report(Incident& incident, const Failure& failure, uint64_t site) {
+  Report* report = incident.report = open_report(failure, *incident.thread, site);
+  if (report == nullptr) return;
+  incident.report_serial = report->serial();
+  for (const recovery::Read& read : incident.region.reads) {
+    if (!incident.verdict.accepts() || !read.feeds || read.size == 0) continue;
+    const auto address = incident.evaluate(incident.region, read.address);
+    if (address && incident.load(*address, read.size) && !incident.is_constant(*address)) {
+      report->reads.add({read.instruction, *address, read.size});
+    }
+  }
+}
+
+void close_as_recovered(Incident& incident) {
+  if (std::exchange(incident.is_open, false)) {
+    update_report(incident, Report::kSettled, Outcome::kRecovered);
+  }
+  incident.report = nullptr;
+}
+
+// Returns false if the time has run out while the retry would use freed memory.
+bool wait_for_change(Incident& incident) {
+  const bool is_first = incident.patience.attempts() == 0;
+  const uint64_t pause = incident.patience.next_pause(incident.sees_inputs());
+  const uint64_t deadline = std::max(incident.patience.started_at() + time_limit(), os::now());
+  const uint64_t end = std::min(os::now() + pause, deadline);
+  uint64_t inputs = 0;
+  do {
+    os::sleep_for(std::min(pause, kLookInterval));
+    inputs = incident.digest_inputs();
+  } while (!is_first && inputs == incident.inputs_at_resumption && os::now() < end);
+  // A pointer may dangle only for a moment, between a free and the store of its successor.
+  while (!incident.may_resume()) {
+    if (os::now() >= deadline) return false;
+    os::sleep_for(4 * kLookInterval);
+  }
+  incident.inputs_at_resumption = inputs;
+  return true;
+}
+
+Fate give_up(Incident& incident, const Failure& failure, uint64_t site, Fate fate) {
+  const bool had_begun = std::exchange(incident.is_open, false);
+  const bool goes_on = failure.ending.cause == format::Cause::kCheck && fate == Fate::kFails;
+  const Outcome outcome = had_begun ? Outcome::kGaveUp : Outcome::kRefused;
+  if (incident.verdict.accepts()) incident.verdict.refusal = Refusal::kOutOfTime;
+  const std::string_view reason = text_of(incident.verdict.refusal).reason;
+  if (had_begun || goes_on) announce_failure(failure, site, "not recovered, since ", reason);
+  if (goes_on && !had_begun) start_report(incident, failure, site);
+  // Otherwise the dump that ends the process tells all.
+  update_report(incident, goes_on ? Report::kSettled : Report::kFree, outcome);
+  incident.report = nullptr;
+  incident.last = {record_of(incident, outcome), reason, goes_on ? 0 : os::now()};
+  ++process.unrecovered;
+  return fate;
+}
+
+}  // namespace
+
+std::string_view Failure::name() const {
+  if (ending.cause == format::Cause::kLockCycle) return "deadlock";
+  if (ending.cause == format::Cause::kCheck) return "failed PTMON_CHECK";
+  if (ending.cause == format::Cause::kAssertion) return "failed assertion";
+  return ending.signal == SIGFPE ? "SIGFPE" : ending.signal == SIGBUS ? "SIGBUS" : "SIGSEGV";
+}
+
+Incident* begin_attempt(const Failure& failure) {
+  Incident* incident = Incident::of(*current_thread);
+  if (incident == nullptr) return nullptr;
+  const uint64_t time = failure.ending.signalled_at;
+  const bool is_accepted = incident->examine(failure).accepts();
+  if (incident->is_open) {
+    const Interlude interlude = incident->interlude(time);
+    if (failure.kind == SiteKind::kLock) incident->patience.excuse(interlude.wall_time);
+    if (incident->patience.shows_progress(interlude, time)) close_as_recovered(*incident);
+    incident->longest_interlude = std::max(incident->longest_interlude, interlude.wall_time);
+  }
+  if (incident->is_open) {
+    --process.recovered;
+  } else if (is_accepted) {
+    incident->patience.start(time);
+    incident->first_search_time = incident->search_time;
+    incident->longest_interlude = 0;
+  }
+  return incident;
+}
+
+LastRecovery decide_on_deadlock(Incident& incident) {
+  if (incident.verdict.accepts() && incident.patience.has_run_out(os::now(), time_limit())) {
+    incident.verdict.refusal = Refusal::kOutOfTime;
+  }
+  if (!incident.verdict.accepts()) {
+    incident.is_open = false;
+    return {record_of(incident, Outcome::kRefused), text_of(incident.verdict.refusal).reason};
+  }
+  incident.patience.next_pause(false);
+  return {record_of(incident, Outcome::kRecovered), ""};
+}
+
+void give_back_holdings(Incident& incident) {
+  for (size_t i = incident.holdings.size(); i-- > 0;) give_back(incident.holdings[i]);
+}
+
+void resume(Incident& incident, Failure& failure) {
+  if (failure.kind == SiteKind::kLock && !std::exchange(incident.is_open, true)) {
+    announce_failure(failure, incident.region.site, "rolled back to release its locks");
+  }
+  for (const recovery::Rollback::Store& store : incident.rollback.stores) {
+    std::memcpy(reinterpret_cast<void*>(store.address), &store.value, store.size);
+  }
+  failure.registers = incident.rollback.registers;
+  // The failure may have been inside a lock's hook.
+  incident.thread->waiting = 0;
+  ++process.recovered;
+  update_report(incident, Report::kResumed, Outcome::kRecovered);
+  incident.note_resumption();
+}
+
+Fate recover(Failure& failure) {
+  const bool is_check = failure.ending.cause == format::Cause::kCheck;
+  if (current_thread == nullptr || !process.leaves_dumps() ||
+      !(process.options.recovers() || is_check)) {
+    return Fate::kFails;
+  }
+  const SignalScope quiet(SignalScope::kAllButStop);
+  const uint64_t time = failure.ending.signalled_at = os::now();
+  failure.ending.failing_thread = current_thread->number;
+  failure.ending.verdict = format::Verdict::kFailed;
+  const uint64_t caller = failure.kind == SiteKind::kAssertion
+                              ? *reinterpret_cast<const uint64_t*>(failure.registers.sp())
+                              : failure.registers.pc();
+  RestingCheck& rest = resting_checks[caller % resting_checks.size()];
+  if (is_check && rest.site == caller && time < rest.until)
+    return ++process.unrecovered, Fate::kFails;
+
+  Incident* incident = begin_attempt(failure);
+  if (incident == nullptr) return Fate::kFails;
+  if (!process.options.recovers()) incident->verdict = {Refusal::kSwitchedOff, 0};
+  const uint64_t site = incident->verdict.accepts() ? incident->region.site : caller;
+  if (!incident->verdict.accepts() || incident->patience.has_run_out(time, time_limit())) {
+    if (is_check) rest.site = caller, rest.until = time + kCheckRest;
+    return give_up(*incident, failure, site, Fate::kFails);
+  }
+
+  const bool is_new = !std::exchange(incident->is_open, true);
+  if (is_new) start_report(*incident, failure, site);
+  update_report(*incident, Report::kWaiting, Outcome::kRecovered);
+  give_back_holdings(*incident);
+  if (is_new) {
+    if (incident->report != nullptr) ring_doorbell();
+    announce_failure(failure, site, "rolled back to try again");
+  }
+  ++process.recovering;
+  const bool may_resume = wait_for_change(*incident);
+  --process.recovering;
+  if (!may_resume) {
+    return give_up(*incident, failure, site,
+                   incident->holdings.empty() ? Fate::kFails : Fate::kMustEnd);
+  }
+  resume(*incident, failure);
+  return Fate::kResumes;
+}
+
+Fate recover_from_signal(const siginfo_t& info, ucontext_t& context) {
+  const auto address = reinterpret_cast<uint64_t>(info.si_addr);
+  Failure failure{.registers = registers_of(context),
+                  .ending = {.fault_address = address,
+                             .signal = info.si_signo,
+                             .signal_code = info.si_code,
+                             .cause = format::Cause::kSignal}};
+  // A stack overflow is no race, and neither is a broken memory chip.
+  const bool is_on_the_stack = address - failure.registers.sp() + 0x10000 < 0x20000;
+  const bool is_fault =
+      (info.si_signo == SIGSEGV && info.si_code > 0 && !is_on_the_stack) ||
+      (info.si_signo == SIGBUS && (info.si_code == BUS_ADRERR || info.si_code == SI_KERNEL)) ||
+      (info.si_signo == SIGFPE && info.si_code == FPE_INTDIV);
+  if (!is_fault) return Fate::kFails;
+  if (info.si_signo == SIGSEGV && address == failure.registers.pc())
+    failure.kind = SiteKind::kBadTarget;
+  const Fate fate = recover(failure);
+  if (fate == Fate::kResumes) set_registers(context, failure.registers);
+  return fate;
+}
+
+std::optional<LastRecovery> take_last_recovery() {
+  Incident* incident = current_thread != nullptr ? current_thread->incident : nullptr;
+  if (incident == nullptr || incident->thread_number != current_thread->number) return std::nullopt;
+  // A handler of the host's may have let the thread live on.
+  if (std::exchange(incident->last.time, 0) + os::kSecond < os::now()) return std::nullopt;
+  return LastRecovery{incident->last.record, incident->last.reason};
+}
+
+}  // namespace ptmon::collector

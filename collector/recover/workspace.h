@@ -1,0 +1,60 @@
+// The memory and the stack that a search runs on. It is mapped at the first failure, so until then
+// recovery costs nothing. Signal-safe.
+#pragma once
+
+#include "collector/state/short_lock.h"
+#include "collector/state/signal_scope.h"
+#include "recovery/loaded_code.h"
+#include "recovery/search.h"
+
+namespace ptmon::collector {
+
+// Those of assertion functions. Only a user of the workspace adds to them.
+struct Patches {
+  std::array<recovery::LoadedCode::Patch, 32> items;
+  std::atomic<size_t> count = 0;
+};
+inline constinit Patches patches{};
+
+recovery::LoadedCode loaded_code();
+
+class SearchWorkspace {
+ public:
+  // Runs work() on the workspace's stack, one thread at a time, if it can.
+  template <typename Work>
+  void run(Work work) {
+    const ShortLock::Guard guard(lock_, 2 * os::kSecond);
+    if (!guard || !map()) return;
+    run_on_stack(memory_ + kStackBytes, work);
+    used_at_ = os::now();
+  }
+
+  // The same for work(search, code).
+  template <typename Work>
+  void use(Work work) {
+    run([&] {
+      recovery::LoadedCode code = loaded_code();
+      recovery::Search& search = *new (memory_ + kStackBytes) recovery::Search;
+      search.start(code);
+      work(search, code);
+    });
+  }
+
+  // Gives the pages back if no search has run for a while.
+  void shrink();
+  void reset_after_fork() { lock_.reset(); }
+
+ private:
+  static constexpr size_t kStackBytes = 512UL * 1024;
+  static constexpr size_t kBytes = kStackBytes + sizeof(recovery::Search);
+
+  bool map();
+
+  ShortLock lock_;
+  std::byte* memory_ = nullptr;
+  std::atomic<uint64_t> used_at_ = 0;
+};
+
+inline constinit SearchWorkspace search_workspace;
+
+}  // namespace ptmon::collector

@@ -1,0 +1,32 @@
+#include "localizer/recovery/late_write.h"
+
+#include <fmt/core.h>
+
+#include <algorithm>
+
+namespace ptmon::localizer {
+
+std::optional<Finding> find_late_write(const Catalog& catalog, const Timeline& failed) {
+  if (!failed.was_recovered() || !failed.failure || !failed.failure->recovery) return std::nullopt;
+  const auto& writes = failed.failure->recovery->late_writes;
+  if (writes.empty()) return std::nullopt;
+  const decoder::LateWrite& late = *std::max_element(
+      writes.begin(), writes.end(), [](const auto& a, const auto& b) { return a.time < b.time; });
+
+  const Access read{Op::kRead, failed.failure->thread, late.read, late.location,
+                    failed.process.signalled_at};
+  const Access write{Op::kWrite, late.thread, late.write, late.location,
+                     late.time,  true,        Op::kWrite};
+  Finding finding;
+  finding.methods = {"recovery"};
+  finding.dump = failed.dump;
+  finding.accesses = {read, write};
+  finding.what_went_wrong = as_sentence(fmt::format(
+      "{} and failed, {:.1f} ms before {}", describe(catalog, read),
+      static_cast<double>(write.time - read.time) / 1e6, describe(catalog, write, true)));
+  finding.in_passing_runs =
+      "When the thread was rolled back and read it after that write, it passed.";
+  return finding;
+}
+
+}  // namespace ptmon::localizer

@@ -1,0 +1,60 @@
+// The machine code that recovery analyses: a live process's, or a file's for `ptmon audit`.
+#pragma once
+
+#include <cstdint>
+#include <cstring>
+#include <optional>
+#include <span>
+#include <string_view>
+
+#include "common/x86/instruction.h"
+
+namespace ptmon::recovery {
+
+class Code {
+ public:
+  struct Import {
+    std::string_view name;
+    uint64_t target = 0;  // what the slot holds, or 0 if that is not known
+  };
+  struct FrameBase {
+    x86::Reg reg = x86::kNoReg;
+    int64_t offset = 0;
+    bool operator==(const FrameBase&) const = default;
+  };
+
+  // From `address` to the end of its module's segment. Empty outside every module.
+  virtual std::span<const std::byte> bytes_at(uint64_t address) = 0;
+  // Whether the running program cannot write there, and bytes_at shows what it would read.
+  virtual bool is_constant(uint64_t address) = 0;
+  // Whether it belongs to libc, the loader or the monitor. Nothing is rolled back inside those.
+  virtual bool is_runtime(uint64_t address) = 0;
+  // Where the .eh_frame_hdr of the module at `address` is, or 0.
+  virtual uint64_t unwind_index_of(uint64_t address) = 0;
+  // Where the canonical frame address is, if that is a register plus a constant.
+  virtual std::optional<FrameBase> frame_base(uint64_t address) = 0;
+  // The symbol whose address the loader puts in this GOT entry.
+  virtual std::optional<Import> import_in(uint64_t slot) = 0;
+
+  template <typename T>
+  std::optional<T> read(uint64_t address) {
+    const auto bytes = bytes_at(address);
+    if (bytes.size() < sizeof(T)) return std::nullopt;
+    T value;
+    std::memcpy(&value, bytes.data(), sizeof value);
+    return value;
+  }
+
+  // Empty unless it is constant and ends within its segment.
+  std::string_view constant_string(uint64_t address) {
+    const auto bytes = is_constant(address) ? bytes_at(address) : std::span<const std::byte>();
+    const auto* text = reinterpret_cast<const char*>(bytes.data());
+    const void* end = bytes.empty() ? nullptr : std::memchr(text, 0, bytes.size());
+    return end != nullptr ? std::string_view(text, static_cast<const char*>(end)) : "";
+  }
+
+ protected:
+  ~Code() = default;
+};
+
+}  // namespace ptmon::recovery

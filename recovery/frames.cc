@@ -1,0 +1,140 @@
+#include "recovery/frames.h"
+
+namespace ptmon::recovery {
+namespace {
+
+using x86::Flow;
+
+bool is_failing_call(const Site& site, const Step& step) {
+  const Callee& callee = step.callee;
+  const Role role = callee.routine != nullptr ? callee.routine->role : Role::kActs;
+  switch (site.kind) {
+    case SiteKind::kBadTarget: return callee.is_indirect();
+    case SiteKind::kLock: return role == Role::kLocks;
+    case SiteKind::kAssertion:
+      return (callee.is_import() && callee.name == site.callee_name) ||
+             (callee.address != 0 && callee.address == site.callee_address);
+    default:
+      return role == Role::kReads ||
+             (site.is_null_argument && (role == Role::kReadsThenActs || role == Role::kLocks));
+  }
+}
+
+class Linker {
+ public:
+  Linker(Code& code, Bodies& bodies, const Site& site)
+      : code_(code), bodies_(bodies), site_(site) {}
+
+  // The frame of frames[level]. Its caller's call tells where it was entered, if that is direct.
+  std::optional<Frame> frame_at(size_t level, const Frame* caller) {
+    const uint64_t target = caller != nullptr ? caller->step().callee.address : 0;
+    auto frame = target != 0 ? frame_in(target, level) : std::nullopt;
+    if (frame && !frame->body->has_unknown_tail_call) return frame;
+    if (frame && is_own_code(target, frame->step().address)) {
+      frame->doubt = Doubt::kReentry;
+      return frame;
+    }
+    frame = frame_by_unwind_entries(level);
+    if (frame) frame->doubt = Doubt::kTarget;
+    return frame;
+  }
+
+  // The one tail call by which a direct callee can have reached the failing one.
+  std::optional<Frame> tail_call_from(const Step& call) {
+    if (call.callee.address == 0 || code_.is_runtime(call.callee.address)) return std::nullopt;
+    const Body& body = bodies_.at(call.callee.address);
+    std::optional<Frame> found;
+    for (size_t i = 0; i < body.steps.size() && body.flaw == Refusal::kNone; ++i) {
+      const Step& step = *body.steps[i];
+      if (step.flow == Flow::kCall || (!step.leaves && step.callee.address == 0)) continue;
+      if (is_failing_call(site_, step)) {
+        if (found || step.flow != Flow::kJump) return std::nullopt;
+        found =
+            Frame{&body, i, site_.kind == SiteKind::kBadTarget ? Doubt::kReentry : Doubt::kNone};
+      } else if (step.leaves && step.callee.routine == nullptr) {
+        return std::nullopt;
+      }
+    }
+    return found;
+  }
+
+  [[nodiscard]] Refusal flaw() const { return flaw_; }
+
+ private:
+  [[nodiscard]] bool is_return_address(size_t level) const {
+    return level > 0 || site_.kind != SiteKind::kFault;
+  }
+
+  std::optional<Frame> frame_in(uint64_t entry, size_t level) {
+    const Body& body = bodies_.at(entry);
+    if (body.flaw != Refusal::kNone) flaw_ = body.flaw;
+    const uint64_t pc = site_.frames[level];
+    const auto position =
+        is_return_address(level) ? body.index_of_call_before(pc) : body.index_of(pc);
+    if (body.flaw != Refusal::kNone || !position) return std::nullopt;
+    return Frame{&body, *position};
+  }
+
+  bool is_own_code(uint64_t entry, uint64_t address) {
+    const CodeRange hot = range_at(code_, entry).value_or(CodeRange());
+    const CodeRange next = range_listed_after(code_, hot).value_or(CodeRange());
+    return hot.contains(address) || (next.contains(address) && !starts_frame(next));
+  }
+
+  bool starts_frame(const CodeRange& range) {
+    // GCC pads a cold part that opens with a landing pad, and describes the frame only after that.
+    const bool is_padded = code_.read<uint8_t>(range.begin) == 0x90;
+    return code_.frame_base(range.begin + (is_padded ? 1 : 0)) == Code::FrameBase{format::kRsp, 8};
+  }
+
+  std::optional<Frame> frame_by_unwind_entries(size_t level) {
+    const auto range = range_at(code_, site_.frames[level] - (is_return_address(level) ? 1 : 0));
+    if (!range) return std::nullopt;
+    const auto before = range_listed_before(code_, *range);
+    const bool is_apart = before && range->begin - before->end > 64;
+    const auto as_cold_part = is_apart ? frame_in(before->begin, level) : std::nullopt;
+    if (!starts_frame(*range)) return as_cold_part;
+    // The cold part of a function without a frame looks just like a function that it jumps to.
+    return as_cold_part ? std::nullopt : frame_in(range->begin, level);
+  }
+
+  Code& code_;
+  Bodies& bodies_;
+  const Site& site_;
+  Refusal flaw_ = Refusal::kUnknownFlow;
+};
+
+}  // namespace
+
+Verdict link_frames(Code& code, Bodies& bodies, const Site& site, Frames& frames) {
+  Linker linker(code, bodies, site);
+  auto& list = frames.list;
+  list.clear();
+  frames.last_returns_to_runtime = site.last_frame_returns_to_runtime;
+  for (size_t level = site.frames.size(); level-- > 0;) {
+    const auto frame = linker.frame_at(level, list.empty() ? nullptr : &list.back());
+    const bool is_cut_off = frame && frame->doubt == Doubt::kTarget && !list.empty() &&
+                            !list.back().step().callee.is_indirect();
+    if (!frame || is_cut_off) {
+      list.clear();
+      frames.last_returns_to_runtime = false;
+    }
+    if (frame) list.add(*frame);
+  }
+  if (list.empty()) return {linker.flaw(), site.frames.empty() ? 0 : site.frames[0]};
+
+  const Step& last = list.back().step();
+  frames.starts_with_tail_call = site.kind != SiteKind::kFault && !is_failing_call(site, last);
+  if (frames.starts_with_tail_call) {
+    const auto frame = linker.tail_call_from(last);
+    if (!frame) {
+      return {site.kind == SiteKind::kInsideCall ? Refusal::kInsideLibrary : Refusal::kUnknownFlow,
+              last.address};
+    }
+    list.add(*frame);
+  }
+  std::reverse(list.begin(), list.end());
+  return {};
+}
+
+}  // namespace ptmon::recovery

@@ -1,0 +1,41 @@
+// Turns a site's return addresses into bodies, and says how sure it is that each was entered by the
+// call in the next.
+#pragma once
+
+#include "recovery/bodies.h"
+#include "recovery/site.h"
+
+namespace ptmon::recovery {
+
+// What could have run between a caller's call and a frame, unseen.
+enum class Doubt : uint8_t {
+  kNone,
+  kTarget,   // the call is indirect, so another function may have run and jumped here
+  kReentry,  // the function has a tail call that may have led back to it
+};
+
+struct Frame {
+  const Body* body = nullptr;
+  size_t position = 0;  // the step that failed, or the call that is under way
+  Doubt doubt = Doubt::kNone;
+
+  [[nodiscard]] const Step& step() const { return *body->steps[position]; }
+};
+
+// Innermost first. A function that reached the failing callee by a tail call has no return address
+// on the stack, but has a frame here.
+struct Frames {
+  Bounded<Frame, 17> list;
+  bool starts_with_tail_call = false;
+  bool last_returns_to_runtime = false;
+
+  void keep(size_t count) {
+    last_returns_to_runtime &= count >= list.size();
+    list.truncate(count);
+  }
+};
+
+// Links as many frames as it can. It refuses only if that is none.
+Verdict link_frames(Code& code, Bodies& bodies, const Site& site, Frames& frames);
+
+}  // namespace ptmon::recovery

@@ -1,0 +1,130 @@
+#include "recovery/liveness.h"
+
+namespace ptmon::recovery {
+namespace {
+
+using x86::Lanes;
+
+constexpr int64_t kFar = INT32_MAX;
+
+StackBytes bytes_in_frames(const Values& values, const Words& words, FrameSet frames,
+                           ContextId context) {
+  StackBytes bytes;
+  for (size_t word = 0; frames != 0 && word < words.size(); ++word) {
+    if ((frames >> values.transfer().depth_of(words.offset_of(word), context) & 1) != 0) {
+      bytes.add(word, 0xff);
+    }
+  }
+  return bytes;
+}
+
+}  // namespace
+
+StackUse stack_use_of(const Graph& graph, const Values& values, const Zone& zone, NodeId id) {
+  const Node& node = graph[id];
+  const Facts& facts = values[id];
+  const Words& words = zone.words();
+  const auto bytes_of = [&](const Place& place) {
+    const bool is_exact = place.kind > Place::kSum && place.base.is_stack() && place.scale == 0;
+    return is_exact ? words.between(place.base.offset, place.base.offset + place.size)
+                    : StackBytes();
+  };
+  StackUse use{bytes_of(facts.load), bytes_of(facts.store), {}};
+  if (node.step->load() == nullptr || node.step->operation == x86::Operation::kPush) {
+    use.must_write = use.may_write;
+  }
+  use.reads |= bytes_in_frames(values, words, facts.reads_frames, node.context);
+  if (node.kind == NodeKind::kPlain) return use;
+
+  const int64_t sp = facts.sp.is_stack() ? facts.sp.offset : -kFar;
+  if (node.kind == NodeKind::kReturn) {
+    use.reads |= words.between(sp, facts.sp.is_stack() ? sp + 8 : kFar);
+  } else if (node.kind == NodeKind::kCall) {
+    // Its arguments, and the saved registers that an exception would restore.
+    const Routine* routine = node.step->callee.routine;
+    if (routine == nullptr || !routine->is_repeatable()) use.reads |= zone.possible_arguments();
+    use.reads -= words.between(-kFar, sp);
+  }
+  if (node.kind != NodeKind::kThrow) use.must_write |= words.between(-kFar, sp);
+  return use;
+}
+
+void Liveness::step_back_over_call(NodeId id, Live& live) const {
+  const Node& node = graph_[id];
+  const Convention& convention = values_[id].convention;
+  // If the caller itself reads a scratch register after the call, it knows better than we do.
+  const bool is_known = node.step->callee.routine != nullptr || node.kind == NodeKind::kThrow;
+  live.read.lanes -= is_known ? convention.spoils : convention.spoils & x86::kResultLanes;
+  live.passed = (live.passed - convention.spoils) | convention.reads;
+  if (node.kind == NodeKind::kThrow) return;
+  live.read.lanes |= node.step->effects.reads;
+  for (ContextId context = node.context; context != 0; context = graph_.context(context).parent) {
+    graph_.for_each_successor(graph_.context(context).call, [&](NodeId next) {
+      if (graph_[next].kind == NodeKind::kThrow) live.read.bytes |= live_[next].read.bytes;
+    });
+  }
+}
+
+void Liveness::step_back(NodeId id, Live& live) const {
+  const Node& node = graph_[id];
+  const Facts& facts = values_[id];
+  const x86::Effects& effects = node.step->effects;
+  const StackUse stack = stack_use_of(graph_, values_, zone_, id);
+  const bool result_is_read =
+      (live.read.lanes & effects.may_write) || (live.read.bytes & stack.may_write);
+  const bool result_is_passed = static_cast<bool>(live.passed & effects.may_write);
+  live.read.bytes -= stack.must_write;
+  live.read.bytes |= stack.reads;
+  live.read.lanes |= Lanes::general(format::kRsp);
+  if (node.kind == NodeKind::kCall || node.kind == NodeKind::kThrow) {
+    return step_back_over_call(id, live);
+  }
+  if (node.kind == NodeKind::kReturn) {
+    if (node.context == 0) live.read.lanes |= x86::kPreservedLanes;
+    if (node.context == 0) live.passed |= results_;
+    return;
+  }
+
+  live.read.lanes -= effects.must_write;
+  live.passed -= effects.must_write | facts.convention.spoils;
+  // An instruction that only computes needs its inputs only as much as its result is needed.
+  const bool only_computes = effects.is_plain && node.step->flow == x86::Flow::kNext &&
+                             node.step->operation != x86::Operation::kDivide &&
+                             facts.load.kind <= Place::kSum && facts.store.kind == Place::kNone;
+  if (facts.stores_padding) return;
+  if (!only_computes || result_is_read) {
+    live.read.lanes |= effects.reads;
+  } else if (result_is_passed) {
+    live.passed |= effects.reads;
+  }
+}
+
+void Liveness::solve(const Lanes& results) {
+  results_ = results;
+  live_.assign(graph_.size(), {});
+  is_stale_.assign(graph_.size(), true);
+  const auto order = graph_.order();
+  for (bool has_changed = true; std::exchange(has_changed, false);) {
+    for (auto id = order.rbegin(); id != order.rend(); ++id) {
+      // A call also depends on the landing pads around it.
+      if (!values_[*id].is_reached ||
+          (!std::exchange(is_stale_[*id], false) && graph_[*id].kind != NodeKind::kCall)) {
+        continue;
+      }
+      Live live;
+      graph_.for_each_successor(*id, [&](NodeId next) {
+        live.read |= live_[next].read;
+        live.passed |= live_[next].passed;
+      });
+      step_back(*id, live);
+      Live& known = live_[*id];
+      if (!(live.read - known.read) && !(live.passed - known.passed)) continue;
+      known.read |= live.read;
+      known.passed |= live.passed;
+      has_changed = true;
+      graph_.for_each_predecessor(*id, [&](NodeId from) { is_stale_[from] = true; });
+    }
+  }
+}
+
+}  // namespace ptmon::recovery

@@ -1,0 +1,70 @@
+// The code of this process, read where it is loaded. It takes no lock, so it is signal-safe.
+#pragma once
+
+#include <elf.h>
+
+#include "recovery/bounded.h"
+#include "recovery/code.h"
+
+namespace ptmon::recovery {
+
+class LoadedCode final : public Code {
+ public:
+  // Code that the monitor has overwritten with a jump, and what was there.
+  struct Patch {
+    uint64_t address = 0;
+    uint64_t patched_word = 0;
+    std::array<std::byte, 24> original{};
+  };
+
+  struct Landmarks {
+    // An address in each module of the runtime.
+    uint64_t c_library = 0;
+    uint64_t loader = 0;
+    uint64_t monitor = 0;
+    std::span<const Elf64_Phdr> executable_segments;
+    std::span<const Patch> patches;
+  };
+
+  // It remembers the modules that it has seen, so make a new one for each failure.
+  explicit LoadedCode(const Landmarks& landmarks) : landmarks_(landmarks) {}
+
+  std::span<const std::byte> bytes_at(uint64_t address) override;
+  bool is_constant(uint64_t address) override;
+  bool is_runtime(uint64_t address) override;
+  uint64_t unwind_index_of(uint64_t address) override;
+  std::optional<FrameBase> frame_base(uint64_t address) override;
+  std::optional<Import> import_in(uint64_t slot) override;
+
+  struct Place {
+    std::string_view path;  // empty for the executable
+    uint64_t offset = 0;
+  };
+  std::optional<Place> place_of(uint64_t address);
+
+ private:
+  struct Module {
+    uint64_t begin = 0;
+    uint64_t end = 0;
+    uint64_t bias = 0;
+    uint64_t unwind_index = 0;
+    const char* path = "";
+    const Elf64_Dyn* dynamic = nullptr;
+    std::span<const Elf64_Phdr> segments;
+
+    [[nodiscard]] bool contains(uint64_t address) const {
+      return address >= begin && address < end;
+    }
+    [[nodiscard]] const Elf64_Phdr* segment_at(uint64_t address, uint32_t type) const;
+    [[nodiscard]] uint64_t dynamic_value(int64_t tag) const;
+    [[nodiscard]] uint64_t dynamic_address(int64_t tag) const;
+  };
+
+  const Module* module_at(uint64_t address);
+  const Elf64_Rela* find_relocation(const Module& module, uint64_t slot);
+
+  Landmarks landmarks_;
+  Bounded<Module, 8> modules_;
+};
+
+}  // namespace ptmon::recovery

@@ -1,0 +1,164 @@
+#include "recovery/region_builder.h"
+
+namespace ptmon::recovery {
+namespace {
+
+using x86::Lanes;
+
+unsigned size_of_parts(unsigned parts) {
+  return parts >= 8 ? 8 : parts >= 4 ? 4 : parts >= 2 ? 2 : 1;
+}
+
+}  // namespace
+
+RegionBuilder::RegionBuilder(const Graph& graph, const Values& values, const Zone& zone,
+                             const Point& point, const State& state, const Survivors& survivors,
+                             Region& region)
+    : graph_(graph),
+      values_(values),
+      zone_(zone),
+      point_(point),
+      state_(state),
+      survivors_(survivors),
+      region_(*new (&region) Region),
+      terms_(graph, values, survivors, region),
+      floor_(std::max(point.floor, survivors.lowest_slot)) {
+  region.point = graph[point.node].step->address;
+  region.site = graph[graph.site()].step->address;
+  region.callers = graph[graph.site()].context - graph[point.node].context;
+  region.calls = point.calls;
+  region.has_loop = point.has_loop;
+}
+
+// Whether all of the stack that the point's function may use has been safe from other writers.
+bool RegionBuilder::keeps_stack(ContextId context) const {
+  const Value& sp = state_.sp();
+  if (!sp.is_stack()) return sp.equals(survivors_.at_site->sp());
+  if (floor_ <= sp.offset - kRedZone) return true;
+  const Context& frame = graph_.context(context);
+  for (NodeId id = frame.first_node; id < frame.first_node + frame.body->steps.size(); ++id) {
+    const Facts& facts = values_[id];
+    const bool uses_red_zone = facts.is_reached && facts.load.kind > Place::kSum &&
+                               facts.load.base.is_stack() && facts.sp.is_stack() &&
+                               facts.load.base.offset < std::min(facts.sp.offset, floor_) &&
+                               facts.load.base.offset >= facts.sp.offset - kRedZone;
+    if (uses_red_zone) return false;
+  }
+  return floor_ <= sp.offset;
+}
+
+Verdict RegionBuilder::overwritten(const Cells& cells) const {
+  for (const NodeId id : zone_.nodes().first(point_.region_size)) {
+    const Cells written{graph_[id].step->effects.may_write | values_[id].convention.spoils,
+                        stack_use_of(graph_, values_, zone_, id).may_write};
+    if (written & cells) return {Refusal::kOverwrittenInput, graph_[id].step->address};
+  }
+  return {Refusal::kOverwrittenInput, region_.site};
+}
+
+Verdict RegionBuilder::restore_registers(const Live& live) {
+  const ContextId context = graph_[point_.node].context;
+  Lanes wanted = live.read.lanes | (live.passed - state_.undefined);
+  // An exception may leave through any call, and the caller's registers with it.
+  for (x86::Reg reg = 0; reg < x86::kGeneralCount; ++reg) {
+    if (state_.registers[reg].equals(values_.transfer().at_entry(context, reg))) {
+      wanted |= Lanes::general(reg) & x86::kPreservedLanes;
+    }
+  }
+  const Lanes damage = point_.damage.lanes | survivors_.lost | Lanes::general(format::kRsp);
+  const Lanes needed = (wanted | Lanes::general(format::kRsp)) & damage;
+  if (const Lanes other = needed - Lanes::of(~x86::RegSet{0})) return overwritten({other, {}});
+  for (x86::Reg reg = 0; reg < x86::kGeneralCount; ++reg) {
+    if (damage.parts_of(reg) == 0) region_.settled |= x86::bit(reg);
+    if (needed.parts_of(reg) == 0) continue;
+    const unsigned size = size_of_parts(wanted.parts_of(reg) | needed.parts_of(reg));
+    const TermId value = terms_.held(state_.registers[reg], size);
+    if (value == kNoTerm) return overwritten({Lanes::general(reg), {}});
+    region_.restores.add({.value = value, .reg = reg});
+    if (size == 8) region_.settled |= x86::bit(reg);
+  }
+  return {};
+}
+
+Verdict RegionBuilder::restore_slots(const Live& live) {
+  StackBytes needed = live.read.bytes & point_.damage.bytes;
+  for (const Slot& slot : state_.slots) {
+    const StackBytes bytes = zone_.words().between(slot.offset, slot.offset + slot.size);
+    if (!(needed & bytes) || slot.offset < floor_) continue;
+    const Restore restore{terms_.held(slot.value, slot.size), terms_.stack_address(slot.offset),
+                          x86::kNoReg, slot.size};
+    if (restore.value != kNoTerm && restore.address != kNoTerm && region_.restores.add(restore)) {
+      needed -= bytes;
+    }
+  }
+  return needed ? overwritten({{}, needed}) : Verdict();
+}
+
+Verdict RegionBuilder::add_restores(const Live& live) {
+  if (!keeps_stack(graph_[point_.node].context)) return {Refusal::kOverwrittenInput, region_.site};
+  const Verdict verdict = restore_registers(live);
+  return verdict.accepts() ? restore_slots(live) : verdict;
+}
+
+void RegionBuilder::add_read(NodeId id, const Place& place, bool feeds) {
+  Read read{.instruction = graph_[id].step->address,
+            .field = place.base.is_constant() ? 0 : static_cast<int32_t>(place.base.offset),
+            .address = terms_.address_in_retry(place, zone_, point_),
+            .size = static_cast<uint8_t>(std::min<unsigned>(place.size, 8)),
+            .feeds = feeds,
+            .is_reached_anew = Terms::is_loaded_in(place.base, zone_, point_)};
+  if (read.address == kNoTerm && place.scale != 0) {
+    read.address = terms_.address_in_retry({.base = place.base, .index = {}}, zone_, point_);
+    read.size = 0;
+  }
+  const bool is_known = read.address != kNoTerm && region_.reads.add(read);
+  region_.has_unknown_reads |= !is_known || place.base.tag() >= Value::kMerged;
+  region_.has_unknown_feeds |= feeds && (!is_known || read.size != place.size || read.size == 0);
+}
+
+void RegionBuilder::add_untouched_stack() {
+  constexpr int64_t kLongest = 512;
+  if (!state_.sp().is_stack()) return;
+  const ContextId context = graph_[point_.node].context;
+  const int64_t end = std::min<int64_t>(0, state_.sp().offset + kLongest);
+  int64_t begin = state_.sp().offset;
+  for (int64_t offset = begin; offset <= end; offset += 4) {
+    const bool is_steady =
+        offset < end && !(zone_.words().between(offset, offset + 4) & point_.damage.bytes) &&
+        (state_.escaped >> values_.transfer().depth_of(offset, context) & 1) == 0;
+    if (is_steady) continue;
+    if (offset > begin) {
+      region_.untouched.add({terms_.stack_address(begin), static_cast<uint16_t>(offset - begin)});
+    }
+    begin = offset + 4;
+  }
+}
+
+bool RegionBuilder::add_uses(const Feeds& feeds, SiteKind kind) {
+  const auto add_uses_of = [&](NodeId id) {
+    const Facts& facts = values_[id];
+    const Routine* routine =
+        graph_[id].kind == NodeKind::kCall ? graph_[id].step->callee.routine : nullptr;
+    if (routine == nullptr) {
+      if (feeds.reads_shared(id)) add_read(id, facts.load, feeds.feeds(id));
+    } else if (routine->role >= Role::kReads && !routine->allocates()) {
+      add_read(id, {.base = facts.first_argument, .index = {}}, feeds.feeds(id));
+      if (routine->arguments > 1) add_read(id, {.base = facts.second_argument, .index = {}}, false);
+    }
+  };
+  for (const NodeId id : zone_.nodes().first(point_.region_size)) {
+    add_uses_of(id);
+    const Routine* routine = graph_[id].step->callee.routine;
+    if (graph_[id].kind == NodeKind::kCall && routine != nullptr && routine->is_recorded() &&
+        !region_.call_sites.add(graph_.return_address_of(id))) {
+      return false;
+    }
+  }
+  if (kind != SiteKind::kAssertion) add_uses_of(graph_.site());
+  const Place& store = values_[graph_.site()].store;
+  if (store.kind == Place::kShared) add_read(graph_.site(), store, false);
+  add_untouched_stack();
+  return true;
+}
+
+}  // namespace ptmon::recovery

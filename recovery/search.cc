@@ -1,0 +1,242 @@
+#include "recovery/search.h"
+
+#include "recovery/region_builder.h"
+
+namespace ptmon::recovery {
+namespace {
+
+using x86::Lanes;
+
+// Unoptimized code reaches a lock through this many frames of std::shared_lock and its like.
+constexpr unsigned kLockWrappers = 4;
+
+// Frames beyond the region's reach still show which registers mean nothing there.
+constexpr unsigned kFramesForContext = 1;
+
+unsigned reach_of(const Site& site) {
+  return site.depth + (site.kind == SiteKind::kLock ? kLockWrappers : 0);
+}
+
+}  // namespace
+
+void Search::start(Code& code) {
+  code_ = &code;
+  callees_.reset(code);
+  bodies_.reset(code, callees_);
+  graph_.clear();
+}
+
+bool Search::solve(const Frames& frames) {
+  if (!graph_.reuse_for(frames)) {
+    if (!graph_.build(*code_, frames)) return false;
+    if (!values_.solve()) return graph_.clear(), false;
+    zone_.find_dominators();
+  }
+  const Facts& site = values_[graph_.site()];
+  // A caller that moves its stack pointer by a variable would blind us to its callees' frames.
+  return site.is_reached && (site.sp.is_stack() || frames.list.size() == 1);
+}
+
+void Search::note_survivors() {
+  values_.replay(graph_.site(), [&](NodeId id, const State& state) {
+    if (id == graph_.site()) at_site_ = state;
+  });
+  survivors_ = {.at_site = &at_site_, .lost = {}, .lowest_slot = INT32_MIN};
+  if (site_->kind == SiteKind::kInsideCall || site_->kind == SiteKind::kLock) {
+    survivors_.lost = x86::kScratchLanes;
+  } else if (site_->kind == SiteKind::kAssertion) {
+    // By the loader's lazy binding.
+    survivors_.lost = Lanes::of(x86::bit(format::kR10) | x86::bit(format::kR11)) | Lanes::flags();
+  }
+  if (at_site_.sp().is_stack()) {
+    survivors_.lowest_slot =
+        at_site_.sp().offset - (site_->kind == SiteKind::kFault ? kRedZone : 0);
+  }
+}
+
+// The target of a call through a bad pointer is ambiguous: a good target may have had effects and
+// then jumped through a bad pointer itself. Loading the pointer again tells them apart.
+bool Search::confirms_bad_target(const Frames& frames) {
+  if (site_->kind != SiteKind::kBadTarget || machine_ == nullptr) return true;
+  rests_on_memory_ = true;
+  Terms terms(graph_, values_, survivors_, *new (region_) Region);
+  const unsigned depth = graph_.context(graph_[graph_.site()].context).depth;
+  const auto target = machine_->evaluate(
+      *region_,
+      terms.from_before_call(values_[graph_.site()].target,
+                             depth + (frames.starts_with_tail_call ? 0 : 1), Term::kLoad));
+  if (!target || *target == machine_->registers.pc()) return target.has_value();
+  if (!starts_range(*code_, *target)) return false;
+  // The pointer has been set since, to a function that cannot be to blame.
+  const Body& body = bodies_.at(*target);
+  return body.flaw == Refusal::kNone && !body.has_unknown_tail_call;
+}
+
+bool Search::confirms_link(const Frames& frames, size_t level) {
+  const Frame& frame = frames.list[level];
+  if (machine_ == nullptr) return frame.doubt != Doubt::kTarget;
+  const auto id = static_cast<ContextId>(frames.list.size() - 1 - level);
+  const Context& context = graph_.context(id);
+  Terms terms(graph_, values_, survivors_, *new (region_) Region);
+  const auto evaluate = [&](TermId term) { return machine_->evaluate(*region_, term); };
+
+  // The unwind data and our own count of the stack must agree.
+  const Value& sp = values_.transfer().at_entry(id, format::kRsp);
+  const Term return_address{
+      .first = terms.stack_address(sp.offset), .kind = Term::kLoad, .number = 8};
+  if (!sp.is_stack() || evaluate(terms.add(return_address)) != graph_[context.call].step->end()) {
+    return false;
+  }
+  if (frame.doubt == Doubt::kNone || (level == 0 && frames.starts_with_tail_call)) return true;
+  rests_on_memory_ = true;
+  if (frame.doubt == Doubt::kTarget) {
+    return evaluate(terms.from_before_call(values_[context.call].target, context.depth,
+                                           Term::kLoadConstant)) == frame.body->entry;
+  }
+  // If the caller's values lead to the same bad pointer, the first pass is the one that failed.
+  const Facts& site = values_[graph_.site()];
+  const Value& pointer = site.load.kind > Place::kSum ? site.load.base : site.store.base;
+  const auto from_caller = evaluate(terms.from_before_call(pointer, context.depth, Term::kLoad));
+  return site_->kind == SiteKind::kFault && from_caller && !pointer.is_constant() &&
+         from_caller == evaluate(terms.held(pointer));
+}
+
+size_t Search::confirmed_frames(const Frames& frames) {
+  size_t level = 0;
+  while (level + 1 < frames.list.size() && confirms_link(frames, level)) ++level;
+  return level + 1;
+}
+
+// Drops callers until the rest can be analysed, and is certainly what ran.
+Verdict Search::prepare(Frames& frames) {
+  while (true) {
+    const size_t count = frames.list.size();
+    if (!solve(frames)) {
+      if (count == 1) return {Refusal::kUnknownFlow, frames.list[0].step().address};
+      frames.keep(count - 1);
+      continue;
+    }
+    note_survivors();
+    frames.keep(confirmed_frames(frames));
+    if (frames.list.size() == count) break;
+  }
+  if (confirms_bad_target(frames)) return {};
+  return {Refusal::kUnknownFlow, frames.list[0].step().address};
+}
+
+void Search::note_states() {
+  at_points_.clear();
+  const auto points = zone_.points();
+  values_.replay(graph_.site(), [&](NodeId id, const State& state) {
+    if (at_points_.size() < points.size() &&
+        points[points.size() - 1 - at_points_.size()].node == id) {
+      at_points_.add(state);
+    }
+    if (zone_.dominates_site(id) && graph_[id].step->address == site_->checkpoint &&
+        graph_[id].context < graph_.frame_count() && id < graph_.first_added_node()) {
+      survivors_.at_checkpoint = &(at_checkpoint_ = state);
+    }
+  });
+  if (survivors_.at_checkpoint == nullptr || machine_ == nullptr) return;
+  // The saved registers may be those of a recursive call.
+  const State* saved = std::exchange(survivors_.at_checkpoint, nullptr);
+  Terms terms(graph_, values_, survivors_, *new (region_) Region);
+  const auto sp = machine_->evaluate(*region_, terms.held(saved->sp()));
+  if (sp && sp == machine_->checkpoint.get(format::kRsp)) survivors_.at_checkpoint = saved;
+}
+
+bool Search::is_worth_retrying(const Point& point) const {
+  if (site_->kind == SiteKind::kLock) {
+    int held = 0;
+    for (size_t i = 0; i < point.calls.size(); ++i) {
+      held += point.calls[i] == Role::kLocks ? 1 : point.calls[i] == Role::kUnlocks ? -1 : 0;
+    }
+    return held > 0;
+  }
+  const auto region = zone_.nodes().first(point.region_size);
+  return feeds_.feeds(graph_.site()) ||
+         std::any_of(region.begin(), region.end(), [&](NodeId id) { return feeds_.feeds(id); });
+}
+
+Verdict Search::try_point(size_t index) {
+  const Point& point = zone_.points()[index];
+  const State& state = at_points_[at_points_.size() - 1 - index];
+  const uint64_t address = graph_[point.node].step->address;
+  int held = 0;
+  for (size_t i = 0; i < point.calls.size(); ++i) {
+    held += point.calls[i] == Role::kLocks ? 1 : point.calls[i] == Role::kUnlocks ? -1 : 0;
+    if (held < 0) return {Refusal::kUncertainCalls, address};
+  }
+  if (!point.is_settled) return {Refusal::kSharedStore, address};
+
+  Survivors survivors = survivors_;
+  if (site_->checkpoint == Site::kAnywhere) survivors.at_checkpoint = &state;
+  Live live = liveness_.before(point.node);
+  if (distortion_ != nullptr) distortion_(live);
+  RegionBuilder builder(graph_, values_, zone_, point, state, survivors, *region_);
+  if (const Verdict verdict = builder.add_restores(live); !verdict.accepts()) return verdict;
+  if (!builder.add_uses(feeds_, site_->kind)) return {Refusal::kTooLarge, address};
+  region_->ends_in_tail_call = ends_in_tail_call_;
+  region_->is_reusable = !rests_on_memory_ && survivors.at_checkpoint == nullptr;
+  return machine_ != nullptr ? machine_->judge(*region_) : Verdict();
+}
+
+Verdict Search::find_with(Frames frames) {
+  if (const Verdict verdict = prepare(frames); !verdict.accepts()) return verdict;
+  const Step& step = *graph_[graph_.site()].step;
+  if (!step.effects.is_plain) return {Refusal::kUnknownInstruction, step.address};
+
+  const size_t innermost = frames.list.size() - 1;
+  zone_.grow(static_cast<ContextId>(innermost - std::min<size_t>(innermost, reach_of(*site_))));
+  feeds_.slice(site_->kind);
+  const auto points = zone_.points();
+  wants_caller_ = zone_.limit().refusal == Refusal::kBeyondCallers && innermost < reach_of(*site_);
+  const bool is_lock = site_->kind == SiteKind::kLock;
+  Verdict verdict = zone_.limit();
+  if (!is_lock && !feeds_.reaches_beyond()) verdict = {Refusal::kNoSharedRead, 0};
+  if (is_lock && verdict.refusal == Refusal::kBeyondCallers) verdict = {Refusal::kNoOuterLock, 0};
+
+  bool is_solved = false;
+  for (size_t index = points.size(); index-- > 0;) {
+    const bool is_real = points[index].node < graph_.first_added_node();
+    if (!is_real || !is_worth_retrying(points[index])) continue;
+    if (!std::exchange(is_solved, true)) {
+      liveness_.solve(frames.last_returns_to_runtime ? Lanes::general(format::kRax)
+                                                     : x86::kResultLanes);
+      note_states();
+    }
+    verdict = try_point(index);
+    if (verdict.accepts() || verdict.refusal == Refusal::kFreedMemory) break;
+  }
+  return verdict;
+}
+
+Verdict Search::find(const Site& site, Machine* machine, Region& region) {
+  site_ = &site;
+  machine_ = machine;
+  region_ = &region;
+  rests_on_memory_ = wants_caller_ = false;
+  Frames frames;
+  if (const Verdict verdict = link_frames(*code_, bodies_, site, frames); !verdict.accepts()) {
+    return verdict;
+  }
+  frames.keep(1 + reach_of(site) + kFramesForContext);
+  ends_in_tail_call_ = frames.starts_with_tail_call;
+  if (machine != nullptr && ends_in_tail_call_) {
+    machine->registers.set(format::kRsp, machine->registers.sp() - 8);
+  }
+
+  // A doubted link is only ever made likely, so it is a last resort.
+  const size_t first = frames.starts_with_tail_call ? 1 : 0;
+  for (size_t level = first; level + 1 < frames.list.size(); ++level) {
+    if (frames.list[level].doubt != Doubt::kReentry) continue;
+    Frames sure = frames;
+    sure.keep(level + 1);
+    const Verdict verdict = find_with(sure);
+    if (verdict.accepts() || verdict.refusal == Refusal::kFreedMemory) return verdict;
+    break;
+  }
+  return find_with(frames);
+}
+
+}  // namespace ptmon::recovery

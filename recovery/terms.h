@@ -1,0 +1,59 @@
+// Expresses values in terms of what survives at the failure.
+#pragma once
+
+#include "recovery/region.h"
+#include "recovery/site.h"
+
+namespace ptmon::recovery {
+
+// What still holds its value when the failure is noticed.
+struct Survivors {
+  const State* at_site = nullptr;
+  x86::Lanes lost;          // between the site and the failure
+  int64_t lowest_slot = 0;  // the stack below this is lost as well
+  const State* at_checkpoint = nullptr;
+};
+
+class Terms {
+ public:
+  Terms(const Graph& graph, const Values& values, const Survivors& survivors, Region& region)
+      : graph_(graph), values_(values), survivors_(survivors), region_(region) {}
+
+  // The low `size` bytes of the value, for certain. All return kNoTerm if they cannot.
+  TermId held(const Value& value, unsigned size = 8);
+
+  // An address as a retry would compute it now: the loads in the region run again.
+  TermId address_in_retry(const Place& place, const Zone& zone, const Point& point);
+  [[nodiscard]] static bool is_loaded_in(const Value& value, const Zone& zone, const Point& point);
+
+  // A value from before a doubted call, using nothing that a function which ran unseen in it could
+  // have changed. What is not held is loaded again. `depth` is that of the callee.
+  TermId from_before_call(const Value& value, unsigned depth, Term::Kind last_load);
+
+  TermId stack_address(int64_t offset);
+  TermId add(const Term& term);
+
+ private:
+  // How to get the values that an address is made of.
+  struct Route {
+    const Zone* zone = nullptr;
+    const Point* point = nullptr;
+    unsigned doubted_depth = 0;
+    unsigned steps_left = 8;
+  };
+
+  TermId in_register(const Value& value, unsigned size, const x86::Lanes& lost);
+  TermId in_slot(const Slot& slot, const Value& value);
+  TermId kept_by_callers(const Value& value, unsigned depth);
+  TermId adjusted(TermId holder, const Value& held, const Value& wanted);
+  TermId derived(const Value& value, Route route);
+  TermId address_of(const Place& place, const Route& route);
+  TermId recomputed(const Value& value, Route route, Term::Kind load = Term::kLoad);
+
+  const Graph& graph_;
+  const Values& values_;
+  const Survivors& survivors_;
+  Region& region_;
+};
+
+}  // namespace ptmon::recovery
