@@ -6,6 +6,7 @@ add_executable(pt-localize pt_localize_main.cc)
 target_link_libraries(pt-localize PRIVATE cli_common CLI11::CLI11)
 
 # The library's target has taken the name ptmon.
-add_executable(ptmon_cli control_client.cc doctor.cc launch.cc live_commands.cc ptmon_main.cc run.cc)
-target_link_libraries(ptmon_cli PRIVATE cli_common ptmon_os CLI11::CLI11 Threads::Threads)
+add_executable(ptmon_cli
+  audit_command.cc control_client.cc doctor.cc launch.cc live_commands.cc ptmon_main.cc run.cc)
+target_link_libraries(ptmon_cli PRIVATE cli_common ptmon_audit ptmon_os CLI11::CLI11 Threads::Threads)
 set_target_properties(ptmon_cli PROPERTIES OUTPUT_NAME ptmon)

@@ -1,10 +1,37 @@
 #include "cli/arguments.h"
+#include "cli/audit_command.h"
 #include "cli/doctor.h"
 #include "cli/live_commands.h"
 #include "cli/run.h"
 
 namespace ptmon::cli {
 namespace {
+
+CLI::App* add_audit(CLI::App& app, AuditArguments& arguments) {
+  CLI::App* audit = app.add_subcommand(
+      "audit",
+      "List a binary's failure sites, which can be rolled back, and why the others cannot");
+  audit->add_option("binary", arguments.binary, "A program or a shared library")->required();
+  audit->add_option("--site", arguments.site,
+                    "Only this one: FILE:LINE, or an offset such as 0x12a4");
+  audit->add_flag("--summary", arguments.only_summary, "Print only the counts");
+  audit->add_option("--format", arguments.format, "text or json")
+      ->check(CLI::IsMember({"text", "json"}));
+  audit
+      ->add_option("--depth", arguments.depth,
+                   "How many callers a rollback may reach into (default: 3)")
+      ->envname("PTMON_RECOVER_DEPTH")
+      ->check(CLI::Range(0, 8));
+  audit
+      ->add_option("--assert-functions", arguments.assert_functions,
+                   "The program's own, with commas")
+      ->envname("PTMON_ASSERT_FUNCTIONS")
+      ->delimiter(',')
+      ->allow_extra_args(false);
+  audit->add_option("--debug-dir", arguments.debug_folders, "Also look here for debug files")
+      ->allow_extra_args(false);
+  return audit;
+}
 
 int run(int count, char** arguments) {
   CLI::App app("Runs and inspects programs under the concurrency monitor libptmon.so.", "ptmon");
@@ -16,6 +43,9 @@ int run(int count, char** arguments) {
       "run", "Run a program under the monitor; after a failure, write the watch plan");
   run->add_option("--dir", folder,
                   "The folder for dumps and the plan (default: PTMON_DIR, or a private one)");
+  std::string fix_site;
+  run->add_option("--fix", fix_site,
+                  "Take a checkpoint for this failure site: FILE:LINE or MODULE+0xOFFSET");
   run->add_option("program", command, "The program and its arguments, after --")->required();
   run->positionals_at_end();
 
@@ -26,7 +56,8 @@ int run(int count, char** arguments) {
   dump->add_flag("--failed", failed, "Mark it as failed: it hangs, or gave a wrong result");
   dump->add_option("pid", pid, "The process")->required()->check(is_pid);
 
-  CLI::App* status = app.add_subcommand("status", "Show active sources, cost and drops");
+  CLI::App* status =
+      app.add_subcommand("status", "Show active sources, cost, drops and recoveries");
   status->add_option("pid", pid, "The process (default: every monitored one)")->check(is_pid);
 
   CLI::App* doctor = app.add_subcommand(
@@ -34,9 +65,14 @@ int run(int count, char** arguments) {
   bool as_subject = false;
   doctor->add_flag(std::string(kDoctorSubjectFlag), as_subject)->group("");
 
+  AuditArguments audit_arguments;
+  const CLI::App* audit = add_audit(app, audit_arguments);
+
   return run_program(app, count, arguments, [&] {
+    if (!fix_site.empty()) set_fix_site(command[0], fix_site);
     if (*run) return run_monitored(folder, command);
     if (*doctor) return as_subject ? act_as_doctors_subject() : run_doctor();
+    if (*audit) print_audit(audit_arguments);
     if (*dump) print_dump_path(pid, failed);
     if (*status) print_status(pid);
     return 0;

@@ -114,35 +114,60 @@ Refusal Bodies::explore(size_t first_step, size_t limit) {
   return Refusal::kNone;
 }
 
+void Bodies::note_ranges(size_t first_step) {
+  ranges_.clear();
+  for (const Step* step : std::span(members_).subspan(first_step)) {
+    if (is_in_ranges(step->address)) continue;
+    if (const auto range = range_at(*code_, step->address)) ranges_.add(*range);
+  }
+  // A cold part may be reached only through a table.
+  own_range_count_ = ranges_.size();
+  for (size_t i = 0; i < own_range_count_; ++i) {
+    if (const auto next = range_listed_after(*code_, ranges_[i])) ranges_.add(*next);
+  }
+}
+
+bool Bodies::is_in_ranges(uint64_t address) const {
+  return std::any_of(ranges_.begin(), ranges_.end(),
+                     [&](const CodeRange& range) { return range.contains(address); });
+}
+
+// An address in the middle of a function, which no table of functions can hold.
+bool Bodies::is_label(uint64_t address) const {
+  return std::any_of(ranges_.begin(), &ranges_[own_range_count_], [&](const CodeRange& range) {
+    return range.contains(address) && address != range.begin;
+  });
+}
+
 // Tries both forms of table: offsets from its own start, and addresses.
-bool Bodies::read_table(const Step& user, uint64_t next_constant, size_t first_case) {
+void Bodies::read_table(Step& user, uint64_t next_constant, size_t first_case) {
   const uint64_t table = constant_in(user);
-  const CodeRange range = range_at(*code_, user.address).value_or(CodeRange());
-  const CodeRange cold = range_listed_after(*code_, range).value_or(CodeRange());
-  bool found = false;
   const auto try_case = [&](uint64_t target) {
+    if (is_in_ranges(target) &&
+        std::find(&cases_[first_case], cases_.end(), target) == cases_.end()) {
+      cases_.add(target);
+    }
     // A case that cannot occur points just past the function.
-    if (!range.contains(target) && !cold.contains(target)) return target == range.end;
-    if (std::find(&cases_[first_case], cases_.end(), target) == cases_.end()) cases_.add(target);
-    return found = true;
+    return is_in_ranges(target) || is_in_ranges(target - 1);
   };
-  if (table != range.begin && table != cold.begin) try_case(table);
   for (uint64_t at = table; at < next_constant; at += sizeof(int32_t)) {
     const auto offset = code_->read<int32_t>(at);
     if (!offset || !try_case(table + static_cast<uint64_t>(*offset))) break;
   }
   // A table of labels may have holes, and an indexed operand may start before it.
-  const size_t longest_gap = user.memory[0].index != x86::kNoReg ? 256 : 8;
+  const bool is_indexed = user.memory[0].index != x86::kNoReg;
   size_t gap = 0;
-  for (uint64_t at = table; gap < longest_gap; at += sizeof(uint64_t)) {
+  for (uint64_t at = table; gap < (is_indexed ? 256 : 8); at += sizeof(uint64_t)) {
     gap = try_case(code_->read<uint64_t>(at).value_or(0)) ? 0 : gap + 1;
   }
-  return found;
+  user.is_switch |=
+      user.is_indirect_jump() && is_indexed && is_label(code_->read<uint64_t>(table).value_or(0));
 }
 
 // Compilers reach a table in many ways. So every address in the code is tried as one.
-void Bodies::find_cases(size_t first_step, size_t first_case) {
+Refusal Bodies::find_cases(size_t first_step, size_t first_case) {
   const auto members = std::span(members_).subspan(first_step);
+  note_ranges(first_step);
   constants_.clear();
   for (const Step* step : members) {
     if (step->operation == x86::Operation::kLoadAddress) constants_.add(constant_in(*step));
@@ -150,13 +175,37 @@ void Bodies::find_cases(size_t first_step, size_t first_case) {
   std::sort(constants_.begin(), constants_.end());
   for (Step* step : members) {
     const uint64_t table = constant_in(*step);
+    // Any offset may be added to a label.
+    if (is_label(table)) return Refusal::kUnknownFlow;
     if (table == 0 || code_->bytes_at(table).empty()) continue;
     const uint64_t* next = std::upper_bound(constants_.begin(), constants_.end(), table);
-    const bool found = read_table(*step, next != constants_.end() ? *next : UINT64_MAX, first_case);
-    if (found && step->is_indirect_jump() && step->memory[0].index != x86::kNoReg) {
-      step->is_switch = true;
-    }
+    read_table(*step, next != constants_.end() ? *next : UINT64_MAX, first_case);
   }
+  Refusal flaw = cases_.full() || ranges_.full() ? Refusal::kTooLarge : Refusal::kNone;
+  for (size_t i = first_case; i < cases_.size() && flaw == Refusal::kNone; ++i)
+    flaw = visit(cases_[i]);
+  return flaw;
+}
+
+// Code that nothing seems to lead to shows that a table has been missed.
+bool Bodies::has_unreached_code(const Body& body) {
+  const Step* previous = nullptr;
+  for (const Step* step : body.steps) {
+    const bool follows_gap = previous != nullptr && previous->end() < step->address &&
+                             previous->flow != Flow::kCall && is_label(previous->end());
+    for (uint64_t at = follows_gap ? previous->end() : UINT64_MAX;
+         at < step->address && is_label(at);) {
+      const auto skipped = x86::decode(code_->bytes_at(at), at);
+      // Unoptimized code leaves a jump after a return.
+      if (!skipped || (skipped->operation != x86::Operation::kNop && skipped->flow != Flow::kStop &&
+                       skipped->flow != Flow::kJump)) {
+        return true;
+      }
+      at = skipped->end();
+    }
+    previous = step;
+  }
+  return false;
 }
 
 void Bodies::finish(Body& body, size_t first_step, size_t first_case) {
@@ -178,6 +227,10 @@ void Bodies::finish(Body& body, size_t first_step, size_t first_case) {
       step.leaves = !step.is_switch;
     }
     body.has_unknown_tail_call |= step.leaves && step.callee.routine == nullptr;
+  }
+  const auto is_indirect = [](const Step* step) { return step->is_indirect_jump(); };
+  if (std::any_of(members.begin(), members.end(), is_indirect) && has_unreached_code(body)) {
+    body.flaw = Refusal::kUnknownFlow;
   }
 }
 
@@ -201,11 +254,7 @@ const Body& Bodies::at(uint64_t entry, size_t limit) {
                      [](Step* step) { return step->is_indirect_jump(); })) {
       break;
     }
-    find_cases(first_step, first_case);
-    if (cases_.full()) flaw = Refusal::kTooLarge;
-    for (size_t i = first_case; i < cases_.size() && flaw == Refusal::kNone; ++i) {
-      flaw = visit(cases_[i]);
-    }
+    flaw = find_cases(first_step, first_case);
   }
   *body = {.entry = entry, .flaw = flaw, .steps = {}, .cases = {}};
   if (flaw == Refusal::kNone) {

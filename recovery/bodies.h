@@ -53,8 +53,12 @@ class Bodies {
   void describe_jump(Step& step);
   Refusal visit(uint64_t address);
   Refusal explore(size_t first_step, size_t limit);
-  void find_cases(size_t first_step, size_t first_case);
-  bool read_table(const Step& user, uint64_t next_constant, size_t first_case);
+  void note_ranges(size_t first_step);
+  [[nodiscard]] bool is_in_ranges(uint64_t address) const;
+  [[nodiscard]] bool is_label(uint64_t address) const;
+  void read_table(Step& user, uint64_t next_constant, size_t first_case);
+  Refusal find_cases(size_t first_step, size_t first_case);
+  bool has_unreached_code(const Body& body);
   void finish(Body& body, size_t first_step, size_t first_case);
 
   Code* code_ = nullptr;
@@ -67,6 +71,8 @@ class Bodies {
   Bounded<Step*, 2 * kMostInstructions> members_;
   Bounded<uint64_t, 4096> cases_;
   Bounded<uint64_t, kMostInstructions> constants_;
+  Bounded<CodeRange, 128> ranges_;  // the body's own, then those listed after them
+  size_t own_range_count_ = 0;
 };
 
 }  // namespace ptmon::recovery

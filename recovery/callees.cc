@@ -85,7 +85,10 @@ Convention Callees::convention_at_depth(const Callee& callee, unsigned depth) {
       convention = *entry = scan(callee.address, depth);
     }
   }
-  if (callee.is_import() || callee.is_indirect()) convention.spoils = x86::kScratchLanes;
+  // Profiling hooks are called before the arguments have been used, and keep them.
+  const bool is_hook = callee.name == "mcount" || callee.name == "__fentry__";
+  if ((callee.is_import() && !is_hook) || callee.is_indirect())
+    convention.spoils = x86::kScratchLanes;
   if (callee.is_import()) {
     convention.reads -= Lanes::general(format::kR10);
     convention.returns = !x86::never_returns(x86::effect_of(callee.name));

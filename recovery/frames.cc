@@ -49,9 +49,9 @@ class Linker {
       if (step.flow == Flow::kCall || (!step.leaves && step.callee.address == 0)) continue;
       if (is_failing_call(site_, step)) {
         if (found || step.flow != Flow::kJump) return std::nullopt;
-        found =
-            Frame{&body, i, site_.kind == SiteKind::kBadTarget ? Doubt::kReentry : Doubt::kNone};
-      } else if (step.leaves && step.callee.routine == nullptr) {
+        found = Frame{&body, i};
+      } else if (step.leaves &&
+                 (step.callee.routine == nullptr || site_.kind == SiteKind::kInsideCall)) {
         return std::nullopt;
       }
     }
@@ -93,9 +93,24 @@ class Linker {
     const auto before = range_listed_before(code_, *range);
     const bool is_apart = before && range->begin - before->end > 64;
     const auto as_cold_part = is_apart ? frame_in(before->begin, level) : std::nullopt;
-    if (!starts_frame(*range)) return as_cold_part;
-    // The cold part of a function without a frame looks just like a function that it jumps to.
-    return as_cold_part ? std::nullopt : frame_in(range->begin, level);
+    // The cold part of a function without a frame looks just like a function that it jumps to. If
+    // it is entered only at its start, it may as well be taken for one.
+    if (!starts_frame(*range) || (as_cold_part && enters_midway(*as_cold_part->body, *range))) {
+      return as_cold_part;
+    }
+    return frame_in(range->begin, level);
+  }
+
+  static bool enters_midway(const Body& body, const CodeRange& range) {
+    const auto is_midway = [&](uint64_t address) {
+      return range.contains(address) && address != range.begin;
+    };
+    return std::any_of(body.steps.begin(), body.steps.end(), [&](const Step* step) {
+      return !range.contains(step->address) &&
+             (is_midway(step->jumps_to) || is_midway(step->landing_pad) ||
+              (step->is_indirect_jump() &&
+               std::any_of(body.cases.begin(), body.cases.end(), is_midway)));
+    });
   }
 
   Code& code_;
@@ -113,8 +128,9 @@ Verdict link_frames(Code& code, Bodies& bodies, const Site& site, Frames& frames
   frames.last_returns_to_runtime = site.last_frame_returns_to_runtime;
   for (size_t level = site.frames.size(); level-- > 0;) {
     const auto frame = linker.frame_at(level, list.empty() ? nullptr : &list.back());
-    const bool is_cut_off = frame && frame->doubt == Doubt::kTarget && !list.empty() &&
-                            !list.back().step().callee.is_indirect();
+    const bool is_cut_off =
+        frame && frame->doubt == Doubt::kTarget && !list.empty() &&
+        (!list.back().step().callee.is_indirect() || frame->body->has_unknown_tail_call);
     if (!frame || is_cut_off) {
       list.clear();
       frames.last_returns_to_runtime = false;

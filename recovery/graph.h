@@ -60,7 +60,8 @@ struct Edge {
   uint32_t next_out;
   uint32_t next_in;
   Kind kind;
-  bool is_feasible;  // constants may rule it out
+  bool is_feasible;           // constants may rule it out
+  bool retries_lock = false;  // it goes back round a lock call, and only if that has failed
 };
 
 class Graph {
@@ -105,10 +106,14 @@ class Graph {
     }
   }
   template <typename Visit>
-  void for_each_predecessor(NodeId id, Visit visit) const {
+  void for_each_edge_to(NodeId id, Visit visit) const {
     for (uint32_t i = nodes_[id].first_in; i != Node::kNoEdge; i = edges_[i].next_in) {
-      if (edges_[i].is_feasible) visit(edges_[i].from);
+      if (edges_[i].is_feasible) visit(edges_[i]);
     }
+  }
+  template <typename Visit>
+  void for_each_predecessor(NodeId id, Visit visit) const {
+    for_each_edge_to(id, [&](const Edge& edge) { visit(edge.from); });
   }
 
  private:

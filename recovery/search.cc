@@ -1,6 +1,7 @@
 #include "recovery/search.h"
 
 #include "recovery/region_builder.h"
+#include "recovery/witness.h"
 
 namespace ptmon::recovery {
 namespace {
@@ -37,10 +38,8 @@ bool Search::solve(const Frames& frames) {
   return site.is_reached && (site.sp.is_stack() || frames.list.size() == 1);
 }
 
-void Search::note_survivors() {
-  values_.replay(graph_.site(), [&](NodeId id, const State& state) {
-    if (id == graph_.site()) at_site_ = state;
-  });
+void Search::note_survivors(const State& at_site) {
+  at_site_ = at_site;
   survivors_ = {.at_site = &at_site_, .lost = {}, .lowest_slot = INT32_MIN};
   if (site_->kind == SiteKind::kInsideCall || site_->kind == SiteKind::kLock) {
     survivors_.lost = x86::kScratchLanes;
@@ -54,59 +53,6 @@ void Search::note_survivors() {
   }
 }
 
-// The target of a call through a bad pointer is ambiguous: a good target may have had effects and
-// then jumped through a bad pointer itself. Loading the pointer again tells them apart.
-bool Search::confirms_bad_target(const Frames& frames) {
-  if (site_->kind != SiteKind::kBadTarget || machine_ == nullptr) return true;
-  rests_on_memory_ = true;
-  Terms terms(graph_, values_, survivors_, *new (region_) Region);
-  const unsigned depth = graph_.context(graph_[graph_.site()].context).depth;
-  const auto target = machine_->evaluate(
-      *region_,
-      terms.from_before_call(values_[graph_.site()].target,
-                             depth + (frames.starts_with_tail_call ? 0 : 1), Term::kLoad));
-  if (!target || *target == machine_->registers.pc()) return target.has_value();
-  if (!starts_range(*code_, *target)) return false;
-  // The pointer has been set since, to a function that cannot be to blame.
-  const Body& body = bodies_.at(*target);
-  return body.flaw == Refusal::kNone && !body.has_unknown_tail_call;
-}
-
-bool Search::confirms_link(const Frames& frames, size_t level) {
-  const Frame& frame = frames.list[level];
-  if (machine_ == nullptr) return frame.doubt != Doubt::kTarget;
-  const auto id = static_cast<ContextId>(frames.list.size() - 1 - level);
-  const Context& context = graph_.context(id);
-  Terms terms(graph_, values_, survivors_, *new (region_) Region);
-  const auto evaluate = [&](TermId term) { return machine_->evaluate(*region_, term); };
-
-  // The unwind data and our own count of the stack must agree.
-  const Value& sp = values_.transfer().at_entry(id, format::kRsp);
-  const Term return_address{
-      .first = terms.stack_address(sp.offset), .kind = Term::kLoad, .number = 8};
-  if (!sp.is_stack() || evaluate(terms.add(return_address)) != graph_[context.call].step->end()) {
-    return false;
-  }
-  if (frame.doubt == Doubt::kNone || (level == 0 && frames.starts_with_tail_call)) return true;
-  rests_on_memory_ = true;
-  if (frame.doubt == Doubt::kTarget) {
-    return evaluate(terms.from_before_call(values_[context.call].target, context.depth,
-                                           Term::kLoadConstant)) == frame.body->entry;
-  }
-  // If the caller's values lead to the same bad pointer, the first pass is the one that failed.
-  const Facts& site = values_[graph_.site()];
-  const Value& pointer = site.load.kind > Place::kSum ? site.load.base : site.store.base;
-  const auto from_caller = evaluate(terms.from_before_call(pointer, context.depth, Term::kLoad));
-  return site_->kind == SiteKind::kFault && from_caller && !pointer.is_constant() &&
-         from_caller == evaluate(terms.held(pointer));
-}
-
-size_t Search::confirmed_frames(const Frames& frames) {
-  size_t level = 0;
-  while (level + 1 < frames.list.size() && confirms_link(frames, level)) ++level;
-  return level + 1;
-}
-
 // Drops callers until the rest can be analysed, and is certainly what ran.
 Verdict Search::prepare(Frames& frames) {
   while (true) {
@@ -116,30 +62,40 @@ Verdict Search::prepare(Frames& frames) {
       frames.keep(count - 1);
       continue;
     }
-    note_survivors();
-    frames.keep(confirmed_frames(frames));
-    if (frames.list.size() == count) break;
+    if (machine_ == nullptr) return {};
+    values_.replay(graph_.site(), [&](NodeId id, const State& state) {
+      if (id == graph_.site()) note_survivors(state);
+    });
+    Witness witness(graph_, values_, zone_, survivors_, *machine_, *region_);
+    frames.keep(witness.confirmed_frames(frames, site_->kind));
+    if (frames.list.size() < count) continue;
+    rests_on_memory_ |= site_->kind == SiteKind::kBadTarget ||
+                        std::any_of(frames.list.begin(), frames.list.end() - 1,
+                                    [](const Frame& frame) { return frame.doubt != Doubt::kNone; });
+    const bool is_confirmed =
+        witness.agrees_on_registers() &&
+        (site_->kind != SiteKind::kBadTarget || witness.confirms_bad_target(frames, bodies_));
+    return is_confirmed ? Verdict() : Verdict{Refusal::kUnknownFlow, frames.list[0].step().address};
   }
-  if (confirms_bad_target(frames)) return {};
-  return {Refusal::kUnknownFlow, frames.list[0].step().address};
 }
 
 void Search::note_states() {
   at_points_.clear();
   const auto points = zone_.points();
+  const State* saved = nullptr;
   values_.replay(graph_.site(), [&](NodeId id, const State& state) {
+    if (id == graph_.site()) note_survivors(state);
     if (at_points_.size() < points.size() &&
         points[points.size() - 1 - at_points_.size()].node == id) {
       at_points_.add(state);
     }
     if (zone_.dominates_site(id) && graph_[id].step->address == site_->checkpoint &&
         graph_[id].context < graph_.frame_count() && id < graph_.first_added_node()) {
-      survivors_.at_checkpoint = &(at_checkpoint_ = state);
+      saved = &(at_checkpoint_ = state);
     }
   });
-  if (survivors_.at_checkpoint == nullptr || machine_ == nullptr) return;
+  if (saved == nullptr || machine_ == nullptr) return;
   // The saved registers may be those of a recursive call.
-  const State* saved = std::exchange(survivors_.at_checkpoint, nullptr);
   Terms terms(graph_, values_, survivors_, *new (region_) Region);
   const auto sp = machine_->evaluate(*region_, terms.held(saved->sp()));
   if (sp && sp == machine_->checkpoint.get(format::kRsp)) survivors_.at_checkpoint = saved;
@@ -190,7 +146,9 @@ Verdict Search::find_with(Frames frames) {
   zone_.grow(static_cast<ContextId>(innermost - std::min<size_t>(innermost, reach_of(*site_))));
   feeds_.slice(site_->kind);
   const auto points = zone_.points();
-  wants_caller_ = zone_.limit().refusal == Refusal::kBeyondCallers && innermost < reach_of(*site_);
+  wants_caller_ = zone_.limit().refusal == Refusal::kBeyondCallers &&
+                  innermost < reach_of(*site_) && frames.list.size() >= site_->frames.size();
+  outermost_entry_ = frames.list.back().body->entry;
   const bool is_lock = site_->kind == SiteKind::kLock;
   Verdict verdict = zone_.limit();
   if (!is_lock && !feeds_.reaches_beyond()) verdict = {Refusal::kNoSharedRead, 0};
@@ -227,8 +185,7 @@ Verdict Search::find(const Site& site, Machine* machine, Region& region) {
   }
 
   // A doubted link is only ever made likely, so it is a last resort.
-  const size_t first = frames.starts_with_tail_call ? 1 : 0;
-  for (size_t level = first; level + 1 < frames.list.size(); ++level) {
+  for (size_t level = 0; level + 1 < frames.list.size(); ++level) {
     if (frames.list[level].doubt != Doubt::kReentry) continue;
     Frames sure = frames;
     sure.keep(level + 1);

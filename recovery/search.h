@@ -26,6 +26,8 @@ class Search {
   // Whether the latest search could have gone on into a caller that it was not given.
   [[nodiscard]] bool wants_caller() const { return wants_caller_; }
 
+  [[nodiscard]] uint64_t outermost_entry() const { return outermost_entry_; }
+
   [[nodiscard]] Callees& callees() { return callees_; }
   [[nodiscard]] Bodies& bodies() { return bodies_; }
 
@@ -36,10 +38,7 @@ class Search {
  private:
   Verdict prepare(Frames& frames);
   [[nodiscard]] bool solve(const Frames& frames);
-  void note_survivors();
-  size_t confirmed_frames(const Frames& frames);
-  bool confirms_link(const Frames& frames, size_t level);
-  bool confirms_bad_target(const Frames& frames);
+  void note_survivors(const State& at_site);
   void note_states();
   [[nodiscard]] bool is_worth_retrying(const Point& point) const;
   Verdict try_point(size_t index);
@@ -66,6 +65,7 @@ class Search {
   bool ends_in_tail_call_ = false;
   bool rests_on_memory_ = false;
   bool wants_caller_ = false;
+  uint64_t outermost_entry_ = 0;
 };
 
 }  // namespace ptmon::recovery

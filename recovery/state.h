@@ -15,6 +15,8 @@ using FrameSet = uint16_t;
 inline constexpr FrameSet kEveryFrame = 0xffff;
 static_assert(kDeepestContext < 16);
 
+inline FrameSet frame_bit(unsigned depth) { return static_cast<FrameSet>(1U << depth); }
+
 // The low `width` bytes of root + offset. Equal values hold equal bits. A root is zero, the stack
 // pointer at the outermost entry, or whatever one node made in its latest run.
 struct Value {
@@ -29,7 +31,9 @@ struct Value {
 
   int64_t offset = 0;
   uint32_t root = kZero;
-  FrameSet frames = 0;  // into which it may point, if it is not known to be a stack address
+  // The frames whose addresses it was made from. An offset alone does not tell: compilers fold the
+  // -1 of a[i - 1] into the array's address.
+  FrameSet frames = 0;
   uint8_t width = 8;
 
   static Value constant(uint64_t bits) { return {.offset = static_cast<int64_t>(bits)}; }
@@ -71,12 +75,21 @@ struct Slot {
 
 inline constexpr int64_t kRedZone = 128;
 
+struct ZeroFlag {
+  std::optional<bool> is_set;
+  NodeId if_granted = kNoNode;  // a lock call, if that is known only given its success
+
+  bool operator==(const ZeroFlag&) const = default;
+  void reset() { *this = {}; }
+  [[nodiscard]] bool is_certain() const { return is_set && if_granted == kNoNode; }
+};
+
 struct State {
   std::array<Value, x86::kGeneralCount> registers;
 
   // What a call has spoiled on every path, so that no correct program passes it on.
   x86::Lanes undefined;
-  std::optional<bool> zero_flag;
+  ZeroFlag zero_flag;
   bool has_entry_rax = true;  // which is no argument
 
   // Another thread may have an address in these frames. So their slots are shared memory.

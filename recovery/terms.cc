@@ -88,14 +88,14 @@ TermId Terms::address_of(const Place& place, const Route& route) {
   return add({.first = base, .second = index, .kind = Term::kSum, .number = place.scale});
 }
 
-TermId Terms::recomputed(const Value& value, Route route, Term::Kind load) {
+TermId Terms::recomputed(const Value& value, Route route) {
   if (!is_made(value) || route.steps_left-- == 0) return kNoTerm;
   const Place& place = values_[value.maker()].load;
   const Value whole{.root = value.root};
   if (value.tag() == Value::kLoaded && place.kind == Place::kShared && place.size <= 8) {
     const auto size = static_cast<uint8_t>(place.size);
-    return adjusted(add({.first = address_of(place, route), .kind = load, .number = size}), whole,
-                    value);
+    return adjusted(add({.first = address_of(place, route), .kind = route.load, .number = size}),
+                    whole, value);
   }
   if (place.kind == Place::kSum && value.tag() == graph_[value.maker()].step->destination.reg) {
     return adjusted(address_of(place, route), whole, value);
@@ -121,9 +121,9 @@ TermId Terms::address_in_retry(const Place& place, const Zone& zone, const Point
   return address_of(place, {.zone = &zone, .point = &point});
 }
 
-TermId Terms::from_before_call(const Value& value, unsigned depth, Term::Kind last_load) {
+TermId Terms::from_before_call(const Value& value, unsigned depth, Term::Kind load) {
   const TermId term = kept_by_callers(value, depth);
-  return term != kNoTerm ? term : recomputed(value, {.doubted_depth = depth}, last_load);
+  return term != kNoTerm ? term : recomputed(value, {.doubted_depth = depth, .load = load});
 }
 
 }  // namespace ptmon::recovery

@@ -28,7 +28,7 @@ class Terms {
 
   // A value from before a doubted call, using nothing that a function which ran unseen in it could
   // have changed. What is not held is loaded again. `depth` is that of the callee.
-  TermId from_before_call(const Value& value, unsigned depth, Term::Kind last_load);
+  TermId from_before_call(const Value& value, unsigned depth, Term::Kind load);
 
   TermId stack_address(int64_t offset);
   TermId add(const Term& term);
@@ -39,6 +39,7 @@ class Terms {
     const Zone* zone = nullptr;
     const Point* point = nullptr;
     unsigned doubted_depth = 0;
+    Term::Kind load = Term::kLoad;
     unsigned steps_left = 8;
   };
 
@@ -48,7 +49,7 @@ class Terms {
   TermId adjusted(TermId holder, const Value& held, const Value& wanted);
   TermId derived(const Value& value, Route route);
   TermId address_of(const Place& place, const Route& route);
-  TermId recomputed(const Value& value, Route route, Term::Kind load = Term::kLoad);
+  TermId recomputed(const Value& value, Route route);
 
   const Graph& graph_;
   const Values& values_;

@@ -18,8 +18,6 @@ bool is_general(const Operand& operand) {
                                                   : operand.kind != Operand::Kind::kNone;
 }
 
-FrameSet frame_bit(unsigned depth) { return static_cast<FrameSet>(1U << depth); }
-
 }  // namespace
 
 State Transfer::initial_state() {
@@ -27,7 +25,7 @@ State Transfer::initial_state() {
   for (x86::Reg reg = 0; reg < x86::kGeneralCount; ++reg) {
     state.registers[reg] = Value::made_by(graph_.order()[0], Value::kInitial + reg);
   }
-  state.registers[kRsp] = {.root = Value::kStack};
+  state.registers[kRsp] = {.root = Value::kStack, .frames = frame_bit(0)};
   if (entries_.size() < graph_.context_count()) entries_.assign(graph_.context_count(), {});
   entries_[0] = state.registers;
   return state;
@@ -41,7 +39,8 @@ unsigned Transfer::depth_of(int64_t offset, ContextId context) const {
 }
 
 FrameSet Transfer::frames_of(const Value& value, ContextId context) const {
-  return value.is_stack() ? frame_bit(depth_of(value.offset, context)) : value.frames;
+  return value.is_stack() ? value.frames | frame_bit(depth_of(value.offset, context))
+                          : value.frames;
 }
 
 FrameSet Transfer::frames_in(const Lanes& lanes) const {
@@ -91,6 +90,12 @@ Place Transfer::place_of(const x86::MemoryOperand& operand) const {
   return place;
 }
 
+const Routine* Transfer::routine_that_returned(const Value& value) const {
+  if (value.is_constant() || value.is_stack() || value.tag() != format::kRax) return nullptr;
+  const Node& maker = graph_[value.maker()];
+  return maker.kind == NodeKind::kCall ? maker.step->callee.routine : nullptr;
+}
+
 Place Transfer::classified(Place place, bool is_store) const {
   const Value& base = place.base;
   const bool is_exact = place.scale == 0;
@@ -107,11 +112,9 @@ Place Transfer::classified(Place place, bool is_store) const {
              graph_.code().is_constant(static_cast<uint64_t>(base.offset))) {
     place.kind = Place::kConstant;
   } else {
-    const bool is_made = !base.is_constant() && !base.is_stack() && base.tag() == format::kRax;
-    const Node* maker = is_made ? &graph_[base.maker()] : nullptr;
-    const bool is_fresh = maker != nullptr && maker->kind == NodeKind::kCall && is_exact &&
-                          base.offset >= 0 && maker->step->callee.routine != nullptr &&
-                          maker->step->callee.routine->allocates();
+    const Routine* routine = routine_that_returned(base);
+    const bool is_fresh =
+        routine != nullptr && routine->allocates() && is_exact && base.offset >= 0;
     place.kind = is_fresh ? Place::kFresh : Place::kShared;
   }
   return place;
@@ -258,8 +261,9 @@ bool Transfer::apply_exactly(const Step& step) {
   if (!is_general(step.destination)) return false;
   const bool sets_byte =
       step.flow == x86::Flow::kNext && step.effects.zero_flag >= x86::ZeroFlag::kIfSet;
-  if (sets_byte && state_->zero_flag) {
-    const bool holds = *state_->zero_flag == (step.effects.zero_flag == x86::ZeroFlag::kIfSet);
+  if (sets_byte && state_->zero_flag.is_certain()) {
+    const bool holds =
+        state_->zero_flag.is_set == (step.effects.zero_flag == x86::ZeroFlag::kIfSet);
     return write(step.destination, Value::constant(holds ? 1 : 0));
   }
   switch (step.operation) {
@@ -312,20 +316,30 @@ void Transfer::apply_roughly(const Step& step) {
   }
 }
 
-std::optional<bool> Transfer::zero_flag_after(const Step& step) {
+ZeroFlag Transfer::zero_flag_after(const Step& step) {
   constexpr unsigned kZeroFlag = 0x40;
   if ((step.effects.may_write.flag_bits() & kZeroFlag) == 0) return state_->zero_flag;
-  if (step.operation != Operation::kCompare || step.effects.uses_high_byte) return std::nullopt;
-  const Value left = read(step.destination, step.destination.size);
-  const Value right = read(step.source, step.destination.size);
-  if (!left.is_constant() || !right.is_constant()) return std::nullopt;
-  return step.effects.zero_flag == x86::ZeroFlag::kSetByTest ? (left.offset & right.offset) == 0
-                                                             : left.offset == right.offset;
+  if (step.operation != Operation::kCompare || step.effects.uses_high_byte) return {};
+  ZeroFlag flag;
+  std::array operands{read(step.destination, step.destination.size),
+                      read(step.source, step.destination.size)};
+  for (Value& operand : operands) {
+    const Routine* routine = operand.offset == 0 ? routine_that_returned(operand) : nullptr;
+    if (routine != nullptr && routine->role == Role::kLocks &&
+        (flag.if_granted == kNoNode || flag.if_granted == operand.maker())) {
+      flag.if_granted = std::exchange(operand, {}).maker();
+    }
+    if (!operand.is_constant()) return {};
+  }
+  flag.is_set = step.effects.zero_flag == x86::ZeroFlag::kSetByTest
+                    ? (operands[0].offset & operands[1].offset) == 0
+                    : operands[0].offset == operands[1].offset;
+  return flag;
 }
 
 void Transfer::apply_plain(const Step& step) {
   if (step.operation == Operation::kNop) return;
-  const std::optional<bool> zero_flag = zero_flag_after(step);
+  const ZeroFlag zero_flag = zero_flag_after(step);
   if (step.is_indirect_jump()) facts_->target = read(step.destination, 8);
   if (!apply_exactly(step)) apply_roughly(step);
   state_->has_entry_rax &= step.effects.may_write.parts_of(format::kRax) == 0;

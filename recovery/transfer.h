@@ -59,6 +59,7 @@ class Transfer {
   [[nodiscard]] FrameSet frames_in(const x86::Lanes& lanes) const;
   [[nodiscard]] Value narrowed(Value value, unsigned size) const;
   [[nodiscard]] Place place_of(const x86::MemoryOperand& operand) const;
+  [[nodiscard]] const Routine* routine_that_returned(const Value& value) const;
   [[nodiscard]] Place classified(Place place, bool is_store) const;
 
   Value load(const Place& place);
@@ -73,12 +74,13 @@ class Transfer {
   void apply_push(const Step& step);
   void apply_pop(x86::Reg reg);
   void apply_roughly(const Step& step);
-  std::optional<bool> zero_flag_after(const Step& step);
+  ZeroFlag zero_flag_after(const Step& step);
   void apply_plain(const Step& step);
   Convention convention_at(const Step& call);
   void lend(const Routine* routine, FrameSet lent);
   void note_call(const Node& node);
   void apply_call(const Node& node);
+  Value move_stack_pointer(int64_t amount, unsigned into_depth);
   void apply_enter(const Node& node);
   void apply_return();
   void apply_throw();

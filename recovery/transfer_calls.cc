@@ -104,6 +104,12 @@ void Transfer::note_call(const Node& node) {
   }
 }
 
+Value Transfer::move_stack_pointer(int64_t amount, unsigned into_depth) {
+  Value& sp = state_->registers[kRsp] = state_->sp().plus(amount);
+  if (sp.is_stack()) sp.frames = frame_bit(into_depth);
+  return sp;
+}
+
 void Transfer::apply_enter(const Node& node) {
   State& state = *state_;
   note_call(node);
@@ -113,11 +119,11 @@ void Transfer::apply_enter(const Node& node) {
     facts_->convention.spoils = kSpoiledByBinding;
     state.undefined |= kSpoiledByBinding;
   }
-  const Value sp = state.registers[kRsp] = state.sp().plus(-8);
+  const unsigned depth = graph_.context(node.callee).depth;
+  const Value sp = move_stack_pointer(-8, depth);
   facts_->store = {
       .base = sp, .index = {}, .size = 8, .kind = sp.is_stack() ? Place::kSlot : Place::kShared};
   entries_[node.callee] = state.registers;
-  const unsigned depth = graph_.context(node.callee).depth;
   state.escaped &= static_cast<FrameSet>((1U << depth) - 1);
   state.pointers_in[depth] = 0;
   state.zero_flag.reset();
@@ -129,14 +135,14 @@ void Transfer::apply_return() {
   for (x86::Reg reg = 0; reg < x86::kGeneralCount; ++reg) {
     if ((x86::kCalleeSaved & x86::bit(reg)) != 0) state.registers[reg] = at_entry(context_, reg);
   }
-  state.registers[kRsp] = state.sp().plus(8);
+  move_stack_pointer(8, graph_.context(graph_.context(context_).parent).depth);
   forget_slots_below(state, state.sp());
   state.has_entry_rax = false;
 }
 
 void Transfer::apply_throw() {
   State& state = *state_;
-  state.registers[kRsp] = state.sp().plus(8);
+  move_stack_pointer(8, graph_.context(context_).depth);
   state.escape(kEveryFrame);
   forget_slots_below(state, state.sp());
   spoil(x86::kScratchLanes, 0);

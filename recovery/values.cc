@@ -44,7 +44,7 @@ void Values::enter_loop(NodeId head, State& state) {
       value = Value::made_by(head, Value::kMerged + reg,
                              transfer_.frames_of(value, graph_[head].context));
     }
-    if (!value.is_stack()) value.frames |= loop.frames[reg];
+    value.frames |= loop.frames[reg];
   }
   for (size_t depth = 0; depth < state.pointers_in.size(); ++depth) {
     state.pointers_in[depth] |= loop.pointers_in[depth];
@@ -77,8 +77,8 @@ void Values::close_loop(NodeId head, const State& state) {
       has_changed_ = true;
     }
     const ContextId context = graph_[head].context;
-    widen(loop.frames[reg], transfer_.frames_of(before, context),
-          transfer_.frames_of(after, context));
+    widen(loop.frames[reg], before.frames,
+          before.equals(after) ? after.frames : transfer_.frames_of(after, context));
   }
   for (size_t depth = 0; depth < state.pointers_in.size(); ++depth) {
     widen(loop.pointers_in[depth], loop.head.pointers_in[depth], state.pointers_in[depth]);
@@ -110,14 +110,17 @@ void Values::deliver(NodeId to, const State& state) {
 bool Values::pass_on(NodeId id, const State& state) {
   const Node& node = graph_[id];
   std::optional<bool> jumps;
-  if (node.kind == NodeKind::kPlain && node.step->flow == x86::Flow::kBranch && state.zero_flag &&
-      node.step->effects.zero_flag != x86::ZeroFlag::kOther) {
-    jumps = *state.zero_flag == (node.step->effects.zero_flag == x86::ZeroFlag::kIfSet);
+  if (node.kind == NodeKind::kPlain && node.step->flow == x86::Flow::kBranch &&
+      state.zero_flag.is_set && node.step->effects.zero_flag != x86::ZeroFlag::kOther) {
+    jumps = *state.zero_flag.is_set == (node.step->effects.zero_flag == x86::ZeroFlag::kIfSet);
   }
   bool continues = false;
   graph_.for_each_edge_from(id, [&](Edge& edge) {
-    edge.is_feasible = !jumps || *jumps == (edge.kind == Edge::kJump);
+    const bool is_expected = !jumps || *jumps == (edge.kind == Edge::kJump);
     const uint32_t rank = graph_[edge.to].rank;
+    edge.is_feasible = is_expected || !state.zero_flag.is_certain();
+    edge.retries_lock =
+        !is_expected && edge.is_feasible && rank <= graph_[state.zero_flag.if_granted].rank;
     if (!edge.is_feasible) return;
     if (rank <= node.rank) {
       close_loop(edge.to, state);

@@ -28,6 +28,12 @@ void Zone::find_dominators() {
   }
 }
 
+bool Zone::dominates(NodeId dominator, NodeId id) const {
+  while (id != dominator && dominator_of_[id] != id && dominator_of_[id] != kNoNode)
+    id = dominator_of_[id];
+  return id == dominator;
+}
+
 Refusal Zone::obstacle_at(NodeId id) const {
   const Node& node = graph_[id];
   const Place& store = values_[id].store;
@@ -94,9 +100,11 @@ Verdict Zone::grow_to(NodeId dominator, Point& point) {
     const NodeId id = pending_.take_last();
     if (id == dominator) continue;
     const CallSequence later = marks_[id].calls;
-    graph_.for_each_predecessor(id, [&](NodeId from) {
-      if (verdict.accepts()) verdict = admit(from, later, point);
-      point.has_loop |= graph_[from].rank >= graph_[id].rank;
+    graph_.for_each_edge_to(id, [&](const Edge& edge) {
+      // Of a lock call and its repetition, only one takes the lock.
+      if (verdict.accepts())
+        verdict = admit(edge.from, edge.retries_lock ? later.without_first_lock() : later, point);
+      point.has_loop |= graph_[edge.from].rank >= graph_[id].rank && !edge.retries_lock;
     });
   }
   point.node = dominator;

@@ -22,6 +22,13 @@ class CallSequence {
     longer.size_ = static_cast<uint8_t>(size_ + 1);
     return size_ < kLongest ? std::optional(longer) : std::nullopt;
   }
+  [[nodiscard]] CallSequence without_first_lock() const {
+    CallSequence shorter = *this;
+    if (size_ == 0 || (*this)[0] != Role::kLocks) return shorter;
+    shorter.roles_ >>= 4;
+    --shorter.size_;
+    return shorter;
+  }
   bool operator==(const CallSequence&) const = default;
 
   static constexpr size_t kLongest = 16;
@@ -48,6 +55,8 @@ class Zone {
 
   // Once for each solved graph.
   void find_dominators();
+
+  [[nodiscard]] bool dominates(NodeId dominator, NodeId id) const;
 
   // Points lie in contexts from `outermost` to the site's.
   void grow(ContextId outermost);

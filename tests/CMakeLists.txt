@@ -17,6 +17,13 @@ target_link_libraries(unit_tests PRIVATE
 target_link_options(unit_tests PRIVATE -pie)
 gtest_discover_tests(unit_tests DISCOVERY_TIMEOUT 60 NO_PRETTY_VALUES)
 
+pkg_check_modules(unicorn REQUIRED IMPORTED_TARGET unicorn)
+add_executable(rollback_tests
+  rollback/effects_harness.S rollback/effects_test.cc rollback/emulator.cc rollback/generator.cc
+  rollback/program.cc rollback/rollback_test.cc rollback/statements.cc)
+target_link_libraries(rollback_tests PRIVATE ptmon_recovery PkgConfig::unicorn fmt::fmt GTest::gtest_main)
+gtest_discover_tests(rollback_tests DISCOVERY_TIMEOUT 60 NO_PRETTY_VALUES)
+
 add_library(child STATIC support/child.cc)
 
 add_executable(system_tests

@@ -63,11 +63,17 @@ int open_file(const DumpRequest& request) {
   return workspace.file.open(name.view());
 }
 
+bool is_positioned(const ThreadSlot& thread, const DumpRequest& request) {
+  return current_thread != nullptr
+             ? &thread == current_thread
+             : request.own_position.known != 0 && thread.number == request.ending.failing_thread;
+}
+
 format::Registers position_in_dump(const ThreadSlot& thread, const DumpRequest& request) {
   if (request.past != nullptr) {
     return thread.number == request.past->thread ? request.past->position : format::Registers();
   }
-  return &thread == current_thread ? request.own_position : position_of(thread);
+  return is_positioned(thread, request) ? request.own_position : position_of(thread);
 }
 
 void write_thread(RecordWriter& writer, const ThreadSlot& thread, const DumpRequest& request) {
@@ -131,14 +137,17 @@ void capture_stacks(const DumpRequest& request) {
     return workspace.memory.add_copy(past->stack_address, past->stack);
   }
   const bool failed = request.ending.verdict == Verdict::kFailed;
-  capture_stack(current_thread, request.own_position,
-                failed ? kFailingStackBytes : kShortStackBytes, failed);
+  if (request.ending.cause != format::Cause::kLockCycle) {
+    capture_stack(current_thread, request.own_position,
+                  failed ? kFailingStackBytes : kShortStackBytes, failed);
+  }
   const size_t limit =
       std::clamp(kAllStacksBytes / std::max(threads.live(), 1U), kShortStackBytes,
                  request.ending.verdict == Verdict::kPassed ? kShortStackBytes : kOtherStackBytes);
   threads.for_each([&](const ThreadSlot& thread) {
     if (failed) workspace.memory.add_pointer(thread.start_argument);
-    if (&thread != current_thread) capture_stack(&thread, position_of(thread), limit, failed);
+    if (&thread != current_thread)
+      capture_stack(&thread, position_in_dump(thread, request), limit, failed);
   });
 }
 

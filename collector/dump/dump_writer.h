@@ -17,9 +17,10 @@ struct PastFailure {
 };
 
 struct DumpRequest {
-  format::Process ending;          // the verdict and the cause; the writer adds the rest
-  format::Registers own_position;  // of the calling thread, if it is the host's
-  Stop stop = Stop::kNobody;       // with kEveryThread they stay stopped, for the core file
+  format::Process ending;  // the verdict and the cause; the writer adds the rest
+  format::Registers
+      own_position;           // of the calling thread if it is the host's, else of the failing one
+  Stop stop = Stop::kNobody;  // with kEveryThread they stay stopped, for the core file
   SamplePosition sample = nullptr;
   const format::Recovery* recovery = nullptr;
   std::string_view recovery_reason = {};

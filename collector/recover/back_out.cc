@@ -76,6 +76,7 @@ bool answer_call_out(format::Registers& registers) {
   Incident* incident = begin_attempt(failure);
   request.answer = incident != nullptr ? decide_on_deadlock(*incident) : LastRecovery{};
   const bool backs_out = request.answer.record.outcome == format::Outcome::kRecovered;
+  if (backs_out) request.answer.position = registers;
   advance(kSearching, kAnswered);
   if (!backs_out) return false;
 

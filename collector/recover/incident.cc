@@ -194,6 +194,7 @@ Verdict Incident::check_freed(const recovery::Region& candidate) {
   recovery::LoadedCode code = loaded_code();
   std::array<uint64_t, kMostUsedAddresses> instructions{};
   used_.clear();
+  bool is_whole = true;
   const auto use = [&](uint64_t address, int32_t field, bool is_reached_anew,
                        uint64_t instruction) {
     const auto is_same = [&](const UsedAddress& known) { return known.address == address; };
@@ -201,11 +202,13 @@ Verdict Incident::check_freed(const recovery::Region& candidate) {
       return holding.role != Role::kLocks &&
              address - holding.event.object < holding.event.detail();
     };
-    if (address < kLowestAddress || thread->is_on_stack(address) || used_.full() ||
+    if (address < kLowestAddress || thread->is_on_stack(address) ||
         std::any_of(used_.begin(), used_.end(), is_same) ||
         std::any_of(holdings.begin(), holdings.end(), is_own) || code.place_of(address)) {
       return;
     }
+    is_whole &= !used_.full();
+    if (!is_whole) return;
     instructions[used_.size()] = instruction;
     used_.add(
         {address, address - static_cast<uint64_t>(field), known_since(address, is_reached_anew)});
@@ -221,6 +224,7 @@ Verdict Incident::check_freed(const recovery::Region& candidate) {
     use(registers.values[reg], 0, true, candidate.site);
     use(rollback.registers.values[reg], 0, true, candidate.site);
   }
+  if (!is_whole) return {Refusal::kTooLarge, candidate.point};
   const size_t freed = find_freed(threads, used_);
   return freed < used_.size() ? Verdict{Refusal::kFreedMemory, instructions[freed]} : Verdict();
 }
@@ -285,7 +289,8 @@ Interlude Incident::interlude(uint64_t time) {
                          region.site == resumption_.site && state_ != resumption_.state,
       .made_other_calls = calls > own_calls,
       .blocked = own_calls == 0 && needed_lock_ == 0 && switches_at_failure_ > resumption_.switches,
-      .region_has_loop = resumption_.has_loop};
+      .region_has_loop = resumption_.has_loop,
+      .has_same_inputs = has_region_ && digest_inputs() == inputs_at_resumption};
 }
 
 void Incident::note_resumption() {

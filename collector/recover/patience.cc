@@ -18,7 +18,7 @@ constexpr uint64_t kLongestPause = 16 * kMillisecond;
 constexpr uint64_t kLongInterlude = 250 * kMicrosecond;
 
 // Over thousands of attempts, an interrupt is bound to look like progress. So once a failure has
-// lasted, only a much longer interlude counts.
+// lasted, or if nothing has changed that could end it, only a much longer interlude counts.
 constexpr uint64_t kLastingFailure = 25 * kMillisecond;
 constexpr uint64_t kVeryLongInterlude = 5 * kMillisecond;
 
@@ -26,7 +26,8 @@ constexpr uint64_t kVeryLongInterlude = 5 * kMillisecond;
 
 bool Patience::shows_progress(const Interlude& interlude, uint64_t time) const {
   if (interlude.has_other_state || interlude.made_other_calls) return true;
-  const bool has_lasted = time - interlude.wall_time > started_at_ + kLastingFailure;
+  const bool has_lasted =
+      interlude.has_same_inputs || time - interlude.wall_time > started_at_ + kLastingFailure;
   if (interlude.blocked && (!has_lasted || interlude.wall_time > kVeryLongInterlude)) return true;
   return !interlude.region_has_loop &&
          interlude.cpu_time > (has_lasted ? kVeryLongInterlude : kLongInterlude);

@@ -27,6 +27,7 @@ Fate recover_from_signal(const siginfo_t& info, ucontext_t& context);
 struct LastRecovery {
   format::Recovery record;
   std::string_view reason;
+  format::Registers position = {};  // of a thread that backs out of a cycle
 };
 
 // What became of the calling thread's failure, for the dump that ends the process.

@@ -166,12 +166,18 @@ void add_flags(const ZydisDecodedInstruction& decoded, Effects& effects) {
   }
 }
 
-// What Zydis does not list as operands.
+// What Zydis does not list.
 void add_special_effects(const ZydisDecodedInstruction& decoded, Effects& effects) {
   if (is_one_of(decoded.mnemonic, {M(VZEROUPPER), M(VZEROALL)})) {
     const Lanes cleared = Lanes::vectors(16, decoded.mnemonic == M(VZEROALL) ? Lanes::kWhole : 8);
     effects.may_write |= cleared;
     effects.must_write |= cleared;
+  } else if (is_one_of(decoded.mnemonic, {M(VPTEST), M(VTESTPS), M(VTESTPD)}) ||
+             decoded.meta.category == C(KMASK)) {
+    effects.may_write |= Lanes::flags();
+  } else if (is_one_of(decoded.mnemonic, {M(EXTRQ), M(INSERTQ)}) ||
+             (decoded.mnemonic == M(PAUSE) && decoded.raw.rex.B != 0)) {
+    effects.is_plain = false;
   } else if (decoded.mnemonic == M(SYSCALL)) {
     effects.reads |= integer_arguments(6) | Lanes::of(bit(format::kRax) | bit(format::kR10));
     effects.may_write |= Lanes::general(format::kRax);

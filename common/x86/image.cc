@@ -63,7 +63,6 @@ void Image::load() {
   const auto* start = reinterpret_cast<const std::byte*>(elf_rawfile(elf(), &size));
   const std::span file(start, size);
 
-  uint64_t unwind_header = 0;
   GElf_Phdr segment;
   for (int i = 0; gelf_getphdr(elf(), i, &segment) != nullptr; ++i) {
     const Range range{segment.p_vaddr, segment.p_vaddr + segment.p_memsz};
@@ -71,7 +70,7 @@ void Image::load() {
     bytes = bytes.first(std::min<size_t>(segment.p_filesz, bytes.size()));
     if (segment.p_type == PT_LOAD) segments_.push_back({range, bytes, segment.p_flags});
     if (segment.p_type == PT_GNU_RELRO) read_only_after_start_ = range;
-    if (segment.p_type == PT_GNU_EH_FRAME) unwind_header = segment.p_vaddr;
+    if (segment.p_type == PT_GNU_EH_FRAME) unwind_index_ = segment.p_vaddr;
     if (segment.p_type == PT_NOTE && build_id_.empty())
       build_id_ = format::build_id_in_notes(bytes);
   }
@@ -81,7 +80,7 @@ void Image::load() {
         loaded.bytes.first(std::min(loaded.bytes.size(), format::kFingerprintedBytes)),
         loaded.bytes.size());
   }
-  if (unwind_header != 0) load_code_ranges(unwind_header);
+  if (unwind_index_ != 0) load_code_ranges(unwind_index_);
   load_dynamic_symbols();
   index_ = std::make_unique<CodeIndex>(*this);
   unwind_table_ = std::make_unique<UnwindTable>(elf());
@@ -151,6 +150,11 @@ std::span<const std::byte> Image::bytes_at(uint64_t address) const {
 bool Image::is_code(uint64_t address) const {
   const Segment* segment = segment_at(address);
   return segment != nullptr && (segment->flags & PF_X) != 0;
+}
+
+bool Image::is_read_only(uint64_t address) const {
+  const Segment* segment = segment_at(address);
+  return segment != nullptr && (segment->flags & PF_W) == 0;
 }
 
 bool Image::is_variable(uint64_t address) const {

@@ -48,6 +48,7 @@ class Image {
   // The file's bytes from `address` to the end of their segment.
   [[nodiscard]] std::span<const std::byte> bytes_at(uint64_t address) const;
   [[nodiscard]] bool is_code(uint64_t address) const;
+  [[nodiscard]] bool is_read_only(uint64_t address) const;  // from the start, unlike RELRO
   // Whether the running program can write there.
   [[nodiscard]] bool is_variable(uint64_t address) const;
 
@@ -57,6 +58,7 @@ class Image {
   // The stretches of code that have an unwind entry each, in order. Most are whole functions.
   [[nodiscard]] std::span<const Range> code_ranges() const { return code_ranges_; }
   [[nodiscard]] std::optional<Range> code_range_at(uint64_t address) const;
+  [[nodiscard]] uint64_t unwind_index() const { return unwind_index_; }  // of .eh_frame_hdr
   [[nodiscard]] const UnwindTable& unwind_table() const { return *unwind_table_; }
 
   // False for a part that the compiler split off, such as a function's cold half.
@@ -91,6 +93,7 @@ class Image {
   std::unique_ptr<Elf, EndElf> elf_;
   format::BuildId build_id_;
   uint64_t entry_point_ = 0;
+  uint64_t unwind_index_ = 0;
   std::vector<Segment> segments_;
   Range read_only_after_start_;
   std::vector<Range> code_ranges_;

@@ -19,6 +19,7 @@ class SymbolTable {
   };
 
   void add(Elf* elf);
+  [[nodiscard]] const std::vector<Symbol>& all() const { return symbols_; }
   [[nodiscard]] const Symbol* containing(uint64_t address) const;
 
  private:

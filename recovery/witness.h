@@ -1,0 +1,40 @@
+// Holds what the graph assumes against the failed thread's real registers and memory.
+#pragma once
+
+#include "recovery/frames.h"
+#include "recovery/machine.h"
+#include "recovery/terms.h"
+
+namespace ptmon::recovery {
+
+class Witness {
+ public:
+  // `scratch` is overwritten.
+  Witness(const Graph& graph, const Values& values, const Zone& zone, const Survivors& survivors,
+          Machine& machine, Region& scratch);
+
+  // How many frames, from the innermost, were entered as the graph has it.
+  size_t confirmed_frames(const Frames& frames, SiteKind kind);
+
+  // Whether the constants and copies that the graph expects at the site are really there.
+  bool agrees_on_registers();
+
+  // A call through a bad pointer looks like a call to a good target that had effects and then
+  // jumped through a bad pointer itself. Loading the pointer again tells them apart.
+  bool confirms_bad_target(const Frames& frames, Bodies& bodies);
+
+ private:
+  std::optional<uint64_t> evaluate(TermId term) { return machine_.evaluate(scratch_, term); }
+  bool confirms_link(ContextId id, const Frame& frame, SiteKind kind);
+  bool failed_on_first_pass(ContextId id);
+
+  const Graph& graph_;
+  const Values& values_;
+  const Zone& zone_;
+  const Survivors& survivors_;
+  Machine& machine_;
+  Region& scratch_;
+  Terms terms_;
+};
+
+}  // namespace ptmon::recovery

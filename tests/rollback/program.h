@@ -1,0 +1,56 @@
+// A generated program, and its place in the emulator's memory.
+#pragma once
+
+#include <map>
+#include <string>
+#include <vector>
+
+#include "recovery/code.h"
+
+namespace ptmon::testing {
+
+inline constexpr uint64_t kCode = 0x400000;
+inline constexpr uint64_t kTables = 0x408000;
+inline constexpr uint64_t kUnwindIndex = 0x409000;
+inline constexpr uint64_t kImportSlots = 0x40a000;
+inline constexpr uint64_t kImageEnd = 0x40b000;
+
+// Imports are stubs that return at once. The emulator acts when one is entered.
+inline constexpr uint64_t kStubs = 0x500000;
+inline constexpr uint64_t kExit = kStubs + 0x100;
+enum Stub : unsigned { kSink0, kSink1, kSink2, kSink3, kSleep, kLength, kAssertFail, kStubCount };
+
+// Another thread changes all of these, and sets the two pointers, which are null at first.
+inline constexpr uint64_t kShared = 0x600000;
+inline constexpr unsigned kSharedWords = 8;
+inline constexpr uint64_t kLatePointer = kShared + 0x100;
+inline constexpr uint64_t kLateText = kShared + 0x108;
+inline constexpr uint64_t kOutput = kShared + 0x200;
+inline constexpr uint64_t kPublished = kShared + 0x300;  // holds the address of a stack slot
+
+class Program final : public recovery::Code {
+ public:
+  std::vector<std::byte> image = std::vector<std::byte>(kImageEnd - kCode);
+  std::map<uint64_t, FrameBase> frame_bases;  // by instruction
+  std::vector<std::pair<uint64_t, uint64_t>> functions;
+  uint64_t entry = 0;
+  x86::RegSet results = 0;  // the scratch registers that it leaves defined
+
+  void put(uint64_t address, uint64_t value, size_t size);
+  void write_unwind_index();
+  [[nodiscard]] std::string listing() const;
+
+  std::span<const std::byte> bytes_at(uint64_t address) override;
+  bool is_constant(uint64_t address) override { return !bytes_at(address).empty(); }
+  bool is_runtime(uint64_t address) override { return address >= kStubs; }
+  uint64_t unwind_index_of(uint64_t address) override {
+    return is_constant(address) ? kUnwindIndex : 0;
+  }
+  std::optional<FrameBase> frame_base(uint64_t address) override;
+  std::optional<Import> import_in(uint64_t slot) override;
+};
+
+// Functions that keep to the calling convention, with one failure somewhere in them.
+Program generate_program(uint32_t seed);
+
+}  // namespace ptmon::testing
