@@ -9,14 +9,16 @@ using x86::Flow;
 
 // An address that the instruction spells out, which may be that of a jump table or of a label.
 uint64_t constant_in(const Step& step) {
+  // Code at a fixed address may also have it as a number, and lies above this.
+  constexpr int64_t kLowestFixed = 0x200000;
   const x86::MemoryOperand& memory = step.memory[0];
-  if (memory.displacement > 0xffff && !memory.thread_local_storage) {
+  if (memory.thread_local_storage) return 0;
+  if ((memory.is_absolute() && memory.displacement > 0) || memory.displacement >= kLowestFixed) {
     return static_cast<uint64_t>(memory.displacement);
   }
-  const bool is_immediate = step.source.kind == x86::Operand::Kind::kImmediate;
-  return is_immediate && step.source.immediate > 0xffff
-             ? static_cast<uint64_t>(step.source.immediate)
-             : 0;
+  const bool is_moved =
+      step.operation == x86::Operation::kMove && step.source.immediate >= kLowestFixed;
+  return is_moved ? static_cast<uint64_t>(step.source.immediate) : 0;
 }
 
 }  // namespace
@@ -139,16 +141,30 @@ bool Bodies::is_label(uint64_t address) const {
   });
 }
 
+// What follows a table can look like more of it, but seldom points to an instruction. Compilers put
+// no data among x86-64 code, so a linear sweep is exact.
+bool Bodies::starts_instruction(uint64_t address) {
+  const auto* range = std::find_if(ranges_.begin(), ranges_.end(),
+                                   [&](const CodeRange& known) { return known.contains(address); });
+  if (range == ranges_.end()) return false;
+  uint64_t at = address;
+  while (at > range->begin && steps_.find(at) == nullptr) --at;
+  while (at < address) {
+    const auto next = x86::decode(code_->bytes_at(at), at);
+    if (!next) return true;
+    at = next->end();
+  }
+  return at == address;
+}
+
 // Tries both forms of table: offsets from its own start, and addresses.
 void Bodies::read_table(Step& user, uint64_t next_constant, size_t first_case) {
   const uint64_t table = constant_in(user);
   const auto try_case = [&](uint64_t target) {
-    if (is_in_ranges(target) &&
-        std::find(&cases_[first_case], cases_.end(), target) == cases_.end()) {
-      cases_.add(target);
-    }
     // A case that cannot occur points just past the function.
-    return is_in_ranges(target) || is_in_ranges(target - 1);
+    if (!starts_instruction(target)) return !is_in_ranges(target) && is_in_ranges(target - 1);
+    if (std::find(&cases_[first_case], cases_.end(), target) == cases_.end()) cases_.add(target);
+    return true;
   };
   for (uint64_t at = table; at < next_constant; at += sizeof(int32_t)) {
     const auto offset = code_->read<int32_t>(at);

@@ -56,6 +56,7 @@ class Bodies {
   void note_ranges(size_t first_step);
   [[nodiscard]] bool is_in_ranges(uint64_t address) const;
   [[nodiscard]] bool is_label(uint64_t address) const;
+  bool starts_instruction(uint64_t address);
   void read_table(Step& user, uint64_t next_constant, size_t first_case);
   Refusal find_cases(size_t first_step, size_t first_case);
   bool has_unreached_code(const Body& body);

@@ -32,6 +32,55 @@ bool saves_scratch_registers(Code& code, uint64_t entry) {
   return false;
 }
 
+// Arguments take their registers in order, so none follows one that is undefined.
+Lanes arguments_after(const Lanes& undefined) {
+  for (unsigned i = 0; i < x86::kArgumentRegs.size(); ++i) {
+    if (undefined.parts_of(x86::kArgumentRegs[i]) == Lanes::kWhole) {
+      return x86::integer_arguments(6) - x86::integer_arguments(i);
+    }
+  }
+  return {};
+}
+
+// The state of a scan.
+struct Paths {
+  struct Path {
+    uint64_t address;
+    Lanes unwritten;
+  };
+
+  Bounded<Path, 32> pending;
+  Bounded<Path, 64> seen;
+  Convention convention{.reads = {}, .spoils = {}, .returns = false};
+  Lanes unwritten_at_return;
+
+  void give_up(const Lanes& unwritten) {
+    convention.reads |= unwritten & x86::kArgumentLanes;
+    convention.returns = true;
+    unwritten_at_return |= unwritten;
+  }
+
+  void branch_to(uint64_t address, const Lanes& unwritten) {
+    const bool is_covered = std::any_of(seen.begin(), seen.end(), [&](const Path& old) {
+      return old.address == address && !(unwritten - old.unwritten);
+    });
+    if (!is_covered && !(seen.add({address, unwritten}) && pending.add(seen.back())))
+      give_up(unwritten);
+  }
+
+  void apply(const x86::ExactInstruction& instruction, Lanes& unwritten) {
+    // A push of rax only aligns the stack.
+    const bool aligns = instruction.operation == x86::Operation::kPush &&
+                        instruction.destination.reg == format::kRax;
+    if (!aligns) convention.reads |= instruction.effects.reads & unwritten;
+    convention.spoils |= instruction.effects.must_write & x86::kScratchLanes;
+    unwritten -= instruction.effects.must_write;
+    if (instruction.flow != Flow::kReturn) return;
+    convention.returns = true;
+    unwritten_at_return |= unwritten;
+  }
+};
+
 }  // namespace
 
 void Callees::reset(Code& code) {
@@ -82,7 +131,9 @@ Convention Callees::convention_at_depth(const Callee& callee, unsigned depth) {
   } else if (callee.address != 0 && depth < kDeepestScan && starts_range(*code_, callee.address)) {
     // Entered first, so that a recursive call finds the cautious default.
     if (Convention* entry = conventions_.add(callee.address, {})) {
-      convention = *entry = scan(callee.address, depth);
+      convention = scan(callee.address, depth).convention;
+      if (saves_scratch_registers(*code_, callee.address)) convention.spoils = {};
+      *entry = convention;
     }
   }
   // Profiling hooks are called before the arguments have been used, and keep them.
@@ -96,77 +147,65 @@ Convention Callees::convention_at_depth(const Callee& callee, unsigned depth) {
   return convention;
 }
 
-// Follows the first paths of a function, with the argument lanes that each has not yet overwritten.
-Convention Callees::scan(uint64_t entry, unsigned depth) {
-  struct Path {
-    uint64_t address;
-    Lanes unwritten;
-  };
-  Bounded<Path, 32> pending;
-  Bounded<Path, 64> seen;
-  Convention result{.reads = {}, .spoils = {}, .returns = false};
-  const auto give_up = [&](const Lanes& unwritten) {
-    result.reads |= unwritten & x86::kArgumentLanes;
-    result.returns = true;
-  };
-  const auto branch_to = [&](const Path& path) {
-    const bool is_covered = std::any_of(seen.begin(), seen.end(), [&](const Path& old) {
-      return old.address == path.address && !(path.unwritten - old.unwritten);
-    });
-    if (!is_covered && !(seen.add(path) && pending.add(path))) give_up(path.unwritten);
-  };
+Lanes Callees::results_read_at(std::span<const uint64_t> return_addresses, bool ends_in_runtime,
+                               const Lanes& undefined) {
+  instructions_left_ = std::max(instructions_left_, 4 * kMostScannedEach);
+  Lanes read;
+  Lanes unread = x86::kResultLanes;
+  for (size_t i = 0; i < return_addresses.size() && unread; ++i) {
+    const Scan caller = scan(return_addresses[i], 0, undefined);
+    read |= caller.convention.reads & unread;
+    unread = (unread - read) & caller.unwritten_at_return;
+  }
+  // No callback of libc's returns more than a word. A scan takes a push of rax for padding.
+  return read | Lanes::general(format::kRax) | (ends_in_runtime ? Lanes() : unread);
+}
 
-  branch_to({entry, x86::kScratchLanes});
-  for (size_t left = kMostScannedEach; !pending.empty();) {
-    auto [address, unwritten] = pending.take_last();
-    const auto range = range_at(*code_, address);
+// Follows the first paths from `start`, each with the lanes that it has not yet overwritten.
+Callees::Scan Callees::scan(uint64_t start, unsigned depth, const Lanes& undefined) {
+  Paths paths;
+  paths.branch_to(start, x86::kScratchLanes);
+  Convention& result = paths.convention;
+  for (size_t left = kMostScannedEach; !paths.pending.empty();) {
+    auto [address, unwritten] = paths.pending.take_last();
+    const CodeRange range = range_at(*code_, address).value_or(CodeRange());
     for (bool goes_on = true; goes_on;) {
-      const bool may_go_on =
-          left > 0 && instructions_left_ > 0 && range && range->contains(address);
+      const bool may_go_on = left > 0 && instructions_left_ > 0 && range.contains(address);
       const auto next =
           may_go_on ? x86::decode_exactly(code_->bytes_at(address), address) : std::nullopt;
       if (!next || next->effects.is_breakpoint) {
-        give_up(unwritten);
+        paths.give_up(unwritten);
         break;
       }
       --left;
       --instructions_left_;
-      // A push of rax only aligns the stack.
-      const bool aligns =
-          next->operation == x86::Operation::kPush && next->destination.reg == format::kRax;
-      if (!aligns) result.reads |= next->effects.reads & unwritten;
-      result.spoils |= next->effects.must_write & x86::kScratchLanes;
-      unwritten -= next->effects.must_write;
+      paths.apply(*next, unwritten);
       address = next->end();
       goes_on = next->flow == Flow::kNext || next->flow == Flow::kBranch;
-      result.returns |= next->flow == Flow::kReturn;
       if (next->flow == Flow::kNext || next->flow == Flow::kReturn || next->flow == Flow::kStop)
         continue;
 
-      const bool is_local = range->contains(next->target);
+      const bool is_local = range.contains(next->target);
       const Callee callee =
           is_local ? Callee{.address = next->target, .name = {}} : target_of(*next);
-      if (next->flow == Flow::kCall) {
-        const Convention inner = convention_at_depth(callee, depth + 1);
-        result.reads |= inner.reads & unwritten;
-        if (!callee.is_indirect()) result.spoils |= inner.spoils;
-        unwritten -= inner.spoils;
-        const bool may_catch = landing_pad(*code_, *range, next->address) != uint64_t{0};
-        if (may_catch || (is_local && next->target != entry)) give_up(unwritten);
-        goes_on = inner.returns && range->contains(address);
-      } else if (callee.is_import()) {
-        const Convention inner = convention_at_depth(callee, depth + 1);
-        give_up(inner.reads & unwritten);
-        result.spoils |= inner.spoils;
-      } else if (callee.is_indirect()) {
-        give_up(unwritten);
-      } else {
-        branch_to({callee.address, unwritten});
+      if (next->flow != Flow::kCall && !callee.is_import() && !callee.is_indirect()) {
+        paths.branch_to(callee.address, unwritten);
+        continue;
       }
+      const Convention inner = convention_at_depth(callee, depth + 1);
+      result.reads |= (inner.reads - arguments_after(unwritten & undefined)) & unwritten;
+      if (!callee.is_indirect()) result.spoils |= inner.spoils;
+      if (next->flow != Flow::kCall) {
+        paths.give_up(callee.is_indirect() ? unwritten : Lanes());
+        continue;
+      }
+      unwritten -= inner.spoils;
+      const bool may_catch = landing_pad(*code_, range, next->address) != uint64_t{0};
+      if (may_catch || (is_local && next->target != range.begin)) paths.give_up(unwritten);
+      goes_on = inner.returns && range.contains(address);
     }
   }
-  if (saves_scratch_registers(*code_, entry)) result.spoils = {};
-  return result;
+  return {result, paths.unwritten_at_return};
 }
 
 }  // namespace ptmon::recovery

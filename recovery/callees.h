@@ -36,11 +36,21 @@ class Callees {
 
   Convention convention_of(const Callee& callee) { return convention_at_depth(callee, 0); }
 
+  // Which results the code at these return addresses, innermost first, may read. `undefined` is
+  // what the call has spoiled.
+  x86::Lanes results_read_at(std::span<const uint64_t> return_addresses, bool ends_in_runtime,
+                             const x86::Lanes& undefined);
+
  private:
+  struct Scan {
+    Convention convention;
+    x86::Lanes unwritten_at_return;
+  };
+
   Callee import_in(uint64_t slot);
   Callee callee_at(uint64_t address);
   Convention convention_at_depth(const Callee& callee, unsigned depth);
-  Convention scan(uint64_t entry, unsigned depth);
+  Scan scan(uint64_t start, unsigned depth, const x86::Lanes& undefined = {});
 
   Code* code_ = nullptr;
   AddressMap<Callee, 4096> callees_;

@@ -37,13 +37,15 @@ bool Feeds::feeds(NodeId id) const {
 bool Feeds::reaches_beyond() const {
   const NodeId earliest = zone_.points().back().node;
   const Cells frame{Lanes::general(format::kRsp), {}};
-  return has_older_input_ || (marks_[earliest].needed - frame) || marks_[earliest].must_fail;
+  return has_older_input_ || (marks_[earliest].needed - frame) ||
+         (is_unconditional_ && marks_[earliest].must_fail);
 }
 
 void Feeds::seed(SiteKind kind) {
   const Step& step = *graph_[graph_.site()].step;
   const bool divides = step.operation == x86::Operation::kDivide;
   Cells& needed = marks_[graph_.site()].needed;
+  is_unconditional_ = kind == SiteKind::kAssertion;
   site_feeds_itself_ = kind == SiteKind::kBadTarget || (kind == SiteKind::kFault && divides);
   if (site_feeds_itself_) {
     needed = {step.effects.reads, stack_use_of(graph_, values_, zone_, graph_.site()).reads};

@@ -40,7 +40,8 @@ class Feeds {
   Bounded<Mark, kMostNodes> marks_;
   Bounded<bool, kMostNodes> choice_matters_;  // for each stretch
   bool site_feeds_itself_ = false;
-  bool has_older_input_ = false;  // a slot that the zone does not write
+  bool is_unconditional_ = false;  // reaching the site is the failure
+  bool has_older_input_ = false;   // a slot that the zone does not write
 };
 
 }  // namespace ptmon::recovery

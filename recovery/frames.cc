@@ -40,9 +40,9 @@ class Linker {
   }
 
   // The one tail call by which a direct callee can have reached the failing one.
-  std::optional<Frame> tail_call_from(const Step& call) {
-    if (call.callee.address == 0 || code_.is_runtime(call.callee.address)) return std::nullopt;
-    const Body& body = bodies_.at(call.callee.address);
+  std::optional<Frame> tail_call_from(uint64_t entry) {
+    if (!starts_range(code_, entry) || code_.is_runtime(entry)) return std::nullopt;
+    const Body& body = bodies_.at(entry);
     std::optional<Frame> found;
     for (size_t i = 0; i < body.steps.size() && body.flaw == Refusal::kNone; ++i) {
       const Step& step = *body.steps[i];
@@ -121,28 +121,35 @@ class Linker {
 
 }  // namespace
 
+bool link_tail_call(Code& code, Bodies& bodies, const Site& site, uint64_t entry, Frames& frames) {
+  const auto frame = Linker(code, bodies, site).tail_call_from(entry);
+  frames.list.clear();
+  frames.starts_with_tail_call = true;
+  return frame && frames.list.add(*frame);
+}
+
 Verdict link_frames(Code& code, Bodies& bodies, const Site& site, Frames& frames) {
+  if (site.frames.empty()) {
+    const bool is_linked = link_tail_call(code, bodies, site, site.callee_address, frames);
+    return {is_linked ? Refusal::kNone : Refusal::kInsideLibrary, 0};
+  }
   Linker linker(code, bodies, site);
   auto& list = frames.list;
   list.clear();
-  frames.last_returns_to_runtime = site.last_frame_returns_to_runtime;
   for (size_t level = site.frames.size(); level-- > 0;) {
     const auto frame = linker.frame_at(level, list.empty() ? nullptr : &list.back());
     const bool is_cut_off =
         frame && frame->doubt == Doubt::kTarget && !list.empty() &&
         (!list.back().step().callee.is_indirect() || frame->body->has_unknown_tail_call);
-    if (!frame || is_cut_off) {
-      list.clear();
-      frames.last_returns_to_runtime = false;
-    }
+    if (!frame || is_cut_off) list.clear();
     if (frame) list.add(*frame);
   }
-  if (list.empty()) return {linker.flaw(), site.frames.empty() ? 0 : site.frames[0]};
+  if (list.empty()) return {linker.flaw(), site.frames[0]};
 
   const Step& last = list.back().step();
   frames.starts_with_tail_call = site.kind != SiteKind::kFault && !is_failing_call(site, last);
   if (frames.starts_with_tail_call) {
-    const auto frame = linker.tail_call_from(last);
+    const auto frame = linker.tail_call_from(last.callee.address);
     if (!frame) {
       return {site.kind == SiteKind::kInsideCall ? Refusal::kInsideLibrary : Refusal::kUnknownFlow,
               last.address};

@@ -27,13 +27,14 @@ struct Frame {
 struct Frames {
   Bounded<Frame, 17> list;
   bool starts_with_tail_call = false;
-  bool last_returns_to_runtime = false;
 
-  void keep(size_t count) {
-    last_returns_to_runtime &= count >= list.size();
-    list.truncate(count);
-  }
+  void keep(size_t count) { list.truncate(count); }
+  // How many of the site's frames these stand for.
+  [[nodiscard]] size_t on_stack() const { return list.size() - (starts_with_tail_call ? 1 : 0); }
 };
+
+// The one frame of the function at `entry`, if it has one tail call that can have failed.
+bool link_tail_call(Code& code, Bodies& bodies, const Site& site, uint64_t entry, Frames& frames);
 
 // Links as many frames as it can. It refuses only if that is none.
 Verdict link_frames(Code& code, Bodies& bodies, const Site& site, Frames& frames);

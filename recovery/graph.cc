@@ -92,13 +92,16 @@ void Graph::add_edge(NodeId from, NodeId to, Edge::Kind kind) {
   nodes_[from].first_out = nodes_[to].first_in = static_cast<uint32_t>(edges_.size() - 1);
 }
 
+// Code that expects another frame is reached from elsewhere.
+bool Graph::has_same_frame(uint64_t from, uint64_t to) {
+  const auto before = code_->frame_base(from);
+  const auto after = code_->frame_base(to);
+  return !before || !after || before == after;
+}
+
 bool Graph::call_returns(const Step& call) {
   if (!call.falls_through || call.callee.routine != nullptr) return call.falls_through;
-  // Code that expects another frame is reached from elsewhere.
-  const auto before = code_->frame_base(call.address);
-  const auto after = code_->frame_base(call.end());
-  return !(before && after && before->reg == after->reg && before->offset != after->offset) &&
-         callees_.convention_of(call.callee).returns;
+  return has_same_frame(call.address, call.end()) && callees_.convention_of(call.callee).returns;
 }
 
 void Graph::link_return(NodeId id) {
@@ -124,9 +127,11 @@ void Graph::link(NodeId id) {
   }
   if (node.kind == NodeKind::kCall) return add_edge(id, pad, Edge::kLanding);
   if (step.jumps_to != 0) add_edge(id, node_at(node.context, step.jumps_to), Edge::kJump);
-  for (const uint64_t target : step.is_indirect_jump() ? contexts_[node.context].body->cases
-                                                       : std::span<const uint64_t>()) {
-    add_edge(id, node_at(node.context, target), Edge::kJump);
+  if (step.is_indirect_jump()) {
+    for (const uint64_t target : contexts_[node.context].body->cases) {
+      if (has_same_frame(step.address, target))
+        add_edge(id, node_at(node.context, target), Edge::kJump);
+    }
   }
   if (!step.leaves) return;
   const NodeId call = add_node(id, NodeKind::kCall);

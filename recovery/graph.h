@@ -122,6 +122,7 @@ class Graph {
   void copy_callee(NodeId call, size_t limit);
   NodeId add_node(NodeId model, NodeKind kind);
   void add_edge(NodeId from, NodeId to, Edge::Kind kind = Edge::kNext);
+  bool has_same_frame(uint64_t from, uint64_t to);
   bool call_returns(const Step& call);
   [[nodiscard]] NodeId site_in(const Frames& frames) const;
   void link(NodeId id);

@@ -10,7 +10,7 @@ constexpr int64_t kFar = INT32_MAX;
 StackBytes bytes_in_frames(const Values& values, const Words& words, FrameSet frames,
                            ContextId context) {
   StackBytes bytes;
-  for (size_t word = 0; frames != 0 && word < words.size(); ++word) {
+  for (size_t word = 0; word < words.size(); ++word) {
     if ((frames >> values.transfer().depth_of(words.offset_of(word), context) & 1) != 0) {
       bytes.add(word, 0xff);
     }
@@ -33,10 +33,15 @@ StackUse stack_use_of(const Graph& graph, const Values& values, const Zone& zone
   if (node.step->load() == nullptr || node.step->operation == x86::Operation::kPush) {
     use.must_write = use.may_write;
   }
-  use.reads |= bytes_in_frames(values, words, facts.reads_frames, node.context);
+  const int64_t sp = facts.sp.is_stack() ? facts.sp.offset : -kFar;
+  if (facts.reads_frames != 0) {
+    // Below the stack pointer, only what it has stored itself is part of a function's frame.
+    const StackBytes of_callees =
+        words.between(-kFar, sp) - zone.stored_up_to(graph.context(node.context).depth);
+    use.reads |= bytes_in_frames(values, words, facts.reads_frames, node.context) - of_callees;
+  }
   if (node.kind == NodeKind::kPlain) return use;
 
-  const int64_t sp = facts.sp.is_stack() ? facts.sp.offset : -kFar;
   if (node.kind == NodeKind::kReturn) {
     use.reads |= words.between(sp, facts.sp.is_stack() ? sp + 8 : kFar);
   } else if (node.kind == NodeKind::kCall) {

@@ -72,6 +72,8 @@ Verdict Search::prepare(Frames& frames) {
     rests_on_memory_ |= site_->kind == SiteKind::kBadTarget ||
                         std::any_of(frames.list.begin(), frames.list.end() - 1,
                                     [](const Frame& frame) { return frame.doubt != Doubt::kNone; });
+    if (site_->kind == SiteKind::kBadTarget)
+      good_target_ = witness.reloaded_target(frames).value_or(0);
     const bool is_confirmed =
         witness.agrees_on_registers() &&
         (site_->kind != SiteKind::kBadTarget || witness.confirms_bad_target(frames, bodies_));
@@ -112,6 +114,17 @@ bool Search::is_worth_retrying(const Point& point) const {
   const auto region = zone_.nodes().first(point.region_size);
   return feeds_.feeds(graph_.site()) ||
          std::any_of(region.begin(), region.end(), [&](NodeId id) { return feeds_.feeds(id); });
+}
+
+Lanes Search::results_of(const Frames& frames) {
+  // A function that calls into a library has spoiled every scratch register, also in GCC's eyes.
+  const Lanes spoiled =
+      site_->kind != SiteKind::kFault
+          ? x86::kScratchLanes
+          : callees_.convention_of({.address = frames.list.back().body->entry, .name = {}}).spoils;
+  return callees_.results_read_at(std::span(site_->frames).subspan(frames.on_stack()),
+                                  site_->last_frame_returns_to_runtime,
+                                  spoiled - x86::kResultLanes);
 }
 
 Verdict Search::try_point(size_t index) {
@@ -159,8 +172,7 @@ Verdict Search::find_with(Frames frames) {
     const bool is_real = points[index].node < graph_.first_added_node();
     if (!is_real || !is_worth_retrying(points[index])) continue;
     if (!std::exchange(is_solved, true)) {
-      liveness_.solve(frames.last_returns_to_runtime ? Lanes::general(format::kRax)
-                                                     : x86::kResultLanes);
+      liveness_.solve(results_of(frames));
       note_states();
     }
     verdict = try_point(index);
@@ -169,20 +181,25 @@ Verdict Search::find_with(Frames frames) {
   return verdict;
 }
 
+void Search::note_tail_call(const Frames& frames) {
+  ends_in_tail_call_ = frames.starts_with_tail_call;
+  if (machine_ != nullptr && ends_in_tail_call_) {
+    machine_->registers.set(format::kRsp, machine_->registers.sp() - 8);
+  }
+}
+
 Verdict Search::find(const Site& site, Machine* machine, Region& region) {
   site_ = &site;
   machine_ = machine;
   region_ = &region;
   rests_on_memory_ = wants_caller_ = false;
+  good_target_ = 0;
   Frames frames;
   if (const Verdict verdict = link_frames(*code_, bodies_, site, frames); !verdict.accepts()) {
     return verdict;
   }
   frames.keep(1 + reach_of(site) + kFramesForContext);
-  ends_in_tail_call_ = frames.starts_with_tail_call;
-  if (machine != nullptr && ends_in_tail_call_) {
-    machine->registers.set(format::kRsp, machine->registers.sp() - 8);
-  }
+  note_tail_call(frames);
 
   // A doubted link is only ever made likely, so it is a last resort.
   for (size_t level = 0; level + 1 < frames.list.size(); ++level) {
@@ -193,6 +210,13 @@ Verdict Search::find(const Site& site, Machine* machine, Region& region) {
     if (verdict.accepts() || verdict.refusal == Refusal::kFreedMemory) return verdict;
     break;
   }
+  const Verdict verdict = find_with(frames);
+  // The call was good, as that of a std::thread's body is, and its target has made a bad tail call.
+  if (verdict.refusal != Refusal::kUnknownFlow || frames.starts_with_tail_call ||
+      !link_tail_call(*code_, bodies_, site, good_target_, frames)) {
+    return verdict;
+  }
+  note_tail_call(frames);
   return find_with(frames);
 }
 

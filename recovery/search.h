@@ -41,6 +41,8 @@ class Search {
   void note_survivors(const State& at_site);
   void note_states();
   [[nodiscard]] bool is_worth_retrying(const Point& point) const;
+  x86::Lanes results_of(const Frames& frames);
+  void note_tail_call(const Frames& frames);
   Verdict try_point(size_t index);
   Verdict find_with(Frames frames);
 
@@ -66,6 +68,7 @@ class Search {
   bool rests_on_memory_ = false;
   bool wants_caller_ = false;
   uint64_t outermost_entry_ = 0;
+  uint64_t good_target_ = 0;
 };
 
 }  // namespace ptmon::recovery

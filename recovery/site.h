@@ -26,7 +26,8 @@ struct Site {
   Bounded<uint64_t, 16> frames;
   bool last_frame_returns_to_runtime = false;
 
-  // For kAssertion: the function, by the name of its import or by its address.
+  // For kAssertion: the function, by the name of its import or by its address. Without frames: the
+  // thread's start routine, which has then failed in a tail call.
   std::string_view callee_name;
   uint64_t callee_address = 0;
 

@@ -109,8 +109,12 @@ void Values::deliver(NodeId to, const State& state) {
 // True if the next node in order can go on with `state` as it is.
 bool Values::pass_on(NodeId id, const State& state) {
   const Node& node = graph_[id];
+  // Old compilers do not describe epilogues, and then a tail call looks like a switch.
+  if (node.step->is_switch && state.sp().equals(transfer_.at_entry(node.context, format::kRsp))) {
+    has_failed_ |= graph_.code().frame_base(node.step->address) != Code::FrameBase{format::kRsp, 8};
+  }
   std::optional<bool> jumps;
-  if (node.kind == NodeKind::kPlain && node.step->flow == x86::Flow::kBranch &&
+  if (folds_branches_ && node.kind == NodeKind::kPlain && node.step->flow == x86::Flow::kBranch &&
       state.zero_flag.is_set && node.step->effects.zero_flag != x86::ZeroFlag::kOther) {
     jumps = *state.zero_flag.is_set == (node.step->effects.zero_flag == x86::ZeroFlag::kIfSet);
   }
@@ -156,7 +160,11 @@ void Values::run_pass(uint32_t last_rank, Visitor visit, void* context) {
   }
 }
 
-bool Values::solve() {
+// A loop with several entries can lose its first one to a constant, and then has no head.
+bool Values::solve() { return solve_with(true) || solve_with(false); }
+
+bool Values::solve_with(bool folds_branches) {
+  folds_branches_ = folds_branches;
   facts_.assign(graph_.size(), {});
   loop_of_.assign(graph_.size(), kNone);
   loops_.clear();

@@ -43,6 +43,7 @@ class Values {
     bool is_entered = false;
   };
 
+  bool solve_with(bool folds_branches);
   void run_pass(uint32_t last_rank, Visitor visit, void* context);
   void enter_loop(NodeId head, State& state);
   void close_loop(NodeId head, const State& state);
@@ -59,6 +60,7 @@ class Values {
   Bounded<State, 4096> waiting_;  // states on their way to a later node
   Bounded<uint16_t, 4096> unused_;
   State current_;
+  bool folds_branches_ = true;
   bool has_changed_ = false;
   bool has_failed_ = false;
 };

@@ -68,16 +68,18 @@ bool Witness::agrees_on_registers() {
   return true;
 }
 
+std::optional<uint64_t> Witness::reloaded_target(const Frames& frames) {
+  const unsigned depth =
+      graph_.context(graph_[graph_.site()].context).depth + (frames.starts_with_tail_call ? 0 : 1);
+  return evaluate(terms_.from_before_call(values_[graph_.site()].target, depth, Term::kLoad));
+}
+
 bool Witness::confirms_bad_target(const Frames& frames, Bodies& bodies) {
-  const Node& site = graph_[graph_.site()];
   const uint64_t pc = machine_.registers.pc();
-  const x86::Operand& operand = site.step->destination;
+  const x86::Operand& operand = graph_[graph_.site()].step->destination;
   if (operand.kind == x86::Operand::Kind::kRegister && machine_.registers.get(operand.reg) != pc)
     return false;
-  const unsigned depth =
-      graph_.context(site.context).depth + (frames.starts_with_tail_call ? 0 : 1);
-  const auto target =
-      evaluate(terms_.from_before_call(values_[graph_.site()].target, depth, Term::kLoad));
+  const auto target = reloaded_target(frames);
   if (!target || *target == pc) return target.has_value();
   if (!starts_range(graph_.code(), *target)) return false;
   // The pointer has been set since, to a function that cannot be to blame.

@@ -23,6 +23,9 @@ class Witness {
   // jumped through a bad pointer itself. Loading the pointer again tells them apart.
   bool confirms_bad_target(const Frames& frames, Bodies& bodies);
 
+  // What the pointer that the site calls through holds now.
+  std::optional<uint64_t> reloaded_target(const Frames& frames);
+
  private:
   std::optional<uint64_t> evaluate(TermId term) { return machine_.evaluate(scratch_, term); }
   bool confirms_link(ContextId id, const Frame& frame, SiteKind kind);

@@ -83,6 +83,10 @@ Verdict Zone::admit(NodeId id, const CallSequence& later, Point& point) {
     if (!words_.follow(begin, begin + facts.store.size)) return refuse(Refusal::kTooLarge);
     const StackBytes bytes = words_.between(begin, begin + facts.store.size);
     point.damage.bytes |= bytes;
+    const ContextId owner = node.kind == NodeKind::kEnter ? node.callee : node.context;
+    for (unsigned depth = graph_.context(owner).depth; depth <= kDeepestContext; ++depth) {
+      stored_up_to_[depth] |= bytes;
+    }
     const x86::MemoryOperand* operand = node.step->store();
     if (operand == nullptr || operand->base != format::kRbp || operand->displacement >= 0) {
       possible_arguments_ |= bytes;
@@ -123,6 +127,7 @@ void Zone::grow(ContextId outermost) {
   points_.clear();
   words_.clear();
   possible_arguments_ = {};
+  stored_up_to_ = {};
   const NodeId site = graph_.site();
   for (NodeId id = site; !std::exchange(marks_[id].dominates_site, true);) id = dominator_of_[id];
 

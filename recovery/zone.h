@@ -77,6 +77,11 @@ class Zone {
     return point.region_size > 0 && stretch_of(id) <= point.last_stretch;
   }
 
+  // Followed bytes that a frame at this depth, or a caller of it, stores.
+  [[nodiscard]] const StackBytes& stored_up_to(unsigned depth) const {
+    return stored_up_to_[depth];
+  }
+
   // Followed words that are stored by other means than the frame pointer, as arguments are.
   [[nodiscard]] const StackBytes& possible_arguments() const { return possible_arguments_; }
 
@@ -101,6 +106,7 @@ class Zone {
   Bounded<Point, 1024> points_;
   Words words_;
   StackBytes possible_arguments_;
+  std::array<StackBytes, kDeepestContext + 1> stored_up_to_;
   uint16_t stretch_ = 0;
   Verdict limit_;
 };

@@ -11,10 +11,11 @@ add_compile_options(-O0 -g1)
 add_executable(unit_tests
   support/run_builder.cc
   unit/access_pairs_test.cc unit/collector_test.cc unit/format_test.cc unit/localize_test.cc
-  unit/table_one_test.cc unit/x86_samples.S unit/x86_test.cc)
+  unit/recovery_test.cc unit/table_one_test.cc unit/x86_samples.S unit/x86_test.cc)
 target_link_libraries(unit_tests PRIVATE
   ptmon_localizer collector_handler collector_policy GTest::gmock_main rapidcheck)
-target_link_options(unit_tests PRIVATE -pie)
+# Only the static libgcc has the unwind rules that recovery asks for.
+target_link_options(unit_tests PRIVATE -pie -static-libgcc -static-libstdc++)
 gtest_discover_tests(unit_tests DISCOVERY_TIMEOUT 60 NO_PRETTY_VALUES)
 
 pkg_check_modules(unicorn REQUIRED IMPORTED_TARGET unicorn)
@@ -28,7 +29,8 @@ add_library(child STATIC support/child.cc)
 
 add_executable(system_tests
   support/system_test.cc
-  system/bugs_test.cc system/commands_test.cc system/host_test.cc system/real_programs_test.cc)
+  system/audit_test.cc system/bugs_test.cc system/commands_test.cc system/deadlock_test.cc
+  system/host_test.cc system/real_programs_test.cc system/recovery_test.cc)
 target_link_libraries(system_tests PRIVATE child ptmon_os GTest::gmock_main nlohmann_json::nlohmann_json)
 target_compile_definitions(system_tests PRIVATE
   PTMON_BUILD="${PROJECT_BINARY_DIR}" PTMON_SOURCE="${PROJECT_SOURCE_DIR}")
@@ -37,4 +39,5 @@ gtest_discover_tests(system_tests DISCOVERY_TIMEOUT 60 NO_PRETTY_VALUES)
 
 add_test(NAME SignalSafety.HandlerCodeCallsOnlyWhatIsListed
   COMMAND ${CMAKE_CURRENT_SOURCE_DIR}/handler_symbols.sh
-    $<TARGET_FILE:collector_handler> $<TARGET_FILE:ptmon_os> $<TARGET_FILE:ptmon_format>)
+    $<TARGET_FILE:collector_handler> $<TARGET_FILE:ptmon_os> $<TARGET_FILE:ptmon_format>
+    $<TARGET_FILE:ptmon_recovery> $<TARGET_FILE:ptmon_instruction>)

@@ -35,7 +35,8 @@ bool claim_ending() {
 
 void write_request_on_dump_stack() {
   run_on_stack(dump_stack.data() + dump_stack.size(), [] {
-    write_reports_at_end();
+    write_reports_at_end(request.ending.cause == format::Cause::kSignal ? request.own_position.pc()
+                                                                        : 0);
     const auto last =
         request.ending.verdict == format::Verdict::kFailed ? take_last_recovery() : std::nullopt;
     request.recovery = last ? &last->record : nullptr;

@@ -69,7 +69,8 @@ size_t find_freed(const ThreadTable& table, std::span<const UsedAddress> used) {
   static constinit std::array<Block, kMostUsedAddresses> blocks{};
   blocks.fill({});
   table.for_each([&](const ThreadSlot& thread) { find_blocks(thread, used, blocks); });
-  size_t freed = used.size();
+  size_t freed = 0;
+  while (freed < used.size() && blocks[freed].allocated_after <= used[freed].used_since) ++freed;
   table.for_each([&](const ThreadSlot& thread) {
     uint64_t freed_before = format::kForever;
     thread.ring.visit_newest_first([&](const SyncEvent& event, uint64_t sequence) {

@@ -105,7 +105,11 @@ Verdict Incident::find_frames(const Failure& failure, recovery::LoadedCode& code
   found.is_null_argument =
       failure.ending.signal_code == SEGV_MAPERR && failure.ending.fault_address < os::kPageSize;
   found.depth = process.options.recover_depth;
-  return found.frames.empty() ? Verdict{Refusal::kInsideLibrary, pc} : Verdict();
+  if (!found.frames.empty()) return {};
+  found.callee_address = thread->start_routine;
+  const bool is_start_routines =
+      registers.sp() == thread->stack_anchor && found.kind != SiteKind::kAssertion;
+  return is_start_routines ? Verdict() : Verdict{Refusal::kInsideLibrary, pc};
 }
 
 Verdict Incident::search(const Failure& failure) {
@@ -182,12 +186,15 @@ bool Incident::find_holdings(const recovery::Region& candidate) {
   return true;
 }
 
-uint64_t Incident::known_since(uint64_t address, bool is_reached_anew) {
-  for (const FirstUse& use : first_uses_) {
-    if (use.address == address) return use.known_since;
+UsedAddress Incident::use_of(uint64_t address, int32_t field, bool is_reached_anew) {
+  for (const UsedAddress& use : first_uses_) {
+    if (use.address == address) return use;
   }
-  first_uses_.add({address, is_reached_anew ? os::now() : entered_region_after_});
-  return is_reached_anew ? format::kForever : entered_region_after_;
+  UsedAddress use{address, address - static_cast<uint64_t>(field)};
+  if (!is_reached_anew) use.known_since = entered_region_after_;
+  const uint64_t time = os::now();
+  first_uses_.add({use.address, use.pointer, std::min(use.known_since, time), time});
+  return use;
 }
 
 Verdict Incident::check_freed(const recovery::Region& candidate) {
@@ -210,8 +217,7 @@ Verdict Incident::check_freed(const recovery::Region& candidate) {
     is_whole &= !used_.full();
     if (!is_whole) return;
     instructions[used_.size()] = instruction;
-    used_.add(
-        {address, address - static_cast<uint64_t>(field), known_since(address, is_reached_anew)});
+    used_.add(use_of(address, field, is_reached_anew));
   };
   for (const recovery::Read& read : candidate.reads) {
     if (const auto address = evaluate(candidate, read.address)) {
@@ -290,7 +296,7 @@ Interlude Incident::interlude(uint64_t time) {
       .made_other_calls = calls > own_calls,
       .blocked = own_calls == 0 && needed_lock_ == 0 && switches_at_failure_ > resumption_.switches,
       .region_has_loop = resumption_.has_loop,
-      .has_same_inputs = has_region_ && digest_inputs() == inputs_at_resumption};
+      .has_same_inputs = has_region_ && sees_inputs() && digest_inputs() == inputs_at_resumption};
 }
 
 void Incident::note_resumption() {

@@ -83,16 +83,12 @@ struct Incident final : recovery::Machine {
     size_t calls = 0;
     bool has_loop = false;
   };
-  struct FirstUse {
-    uint64_t address;
-    uint64_t known_since;
-  };
 
   recovery::Verdict find_frames(const Failure& failure, recovery::LoadedCode& code,
                                 recovery::Site& found);
   recovery::Verdict search(const Failure& failure);
   bool find_holdings(const recovery::Region& candidate);
-  uint64_t known_since(uint64_t address, bool is_reached_anew);
+  UsedAddress use_of(uint64_t address, int32_t field, bool is_reached_anew);
   recovery::Verdict check_freed(const recovery::Region& candidate);
   uint64_t digest_state();
 
@@ -105,7 +101,7 @@ struct Incident final : recovery::Machine {
   uint64_t switches_at_failure_ = 0;
   Resumption resumption_;
   recovery::Bounded<UsedAddress, kMostUsedAddresses> used_;
-  recovery::Bounded<FirstUse, kMostUsedAddresses> first_uses_;
+  recovery::Bounded<UsedAddress, kMostUsedAddresses> first_uses_;
 };
 
 }  // namespace ptmon::collector

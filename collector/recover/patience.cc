@@ -18,19 +18,21 @@ constexpr uint64_t kLongestPause = 16 * kMillisecond;
 constexpr uint64_t kLongInterlude = 250 * kMicrosecond;
 
 // Over thousands of attempts, an interrupt is bound to look like progress. So once a failure has
-// lasted, or if nothing has changed that could end it, only a much longer interlude counts.
+// lasted, only a longer interlude counts, and a far longer one if nothing has changed that could
+// have ended it.
 constexpr uint64_t kLastingFailure = 25 * kMillisecond;
-constexpr uint64_t kVeryLongInterlude = 5 * kMillisecond;
+constexpr uint64_t kLongerInterlude = 5 * kMillisecond;
+constexpr uint64_t kLongestInterlude = 250 * kMillisecond;
 
 }  // namespace
 
 bool Patience::shows_progress(const Interlude& interlude, uint64_t time) const {
   if (interlude.has_other_state || interlude.made_other_calls) return true;
-  const bool has_lasted =
-      interlude.has_same_inputs || time - interlude.wall_time > started_at_ + kLastingFailure;
-  if (interlude.blocked && (!has_lasted || interlude.wall_time > kVeryLongInterlude)) return true;
-  return !interlude.region_has_loop &&
-         interlude.cpu_time > (has_lasted ? kVeryLongInterlude : kLongInterlude);
+  uint64_t least =
+      time - interlude.wall_time > started_at_ + kLastingFailure ? kLongerInterlude : 0;
+  if (interlude.has_same_inputs) least = kLongestInterlude;
+  return (interlude.blocked && interlude.wall_time > least) ||
+         (!interlude.region_has_loop && interlude.cpu_time > std::max(least, kLongInterlude));
 }
 
 bool Patience::has_run_out(uint64_t time, uint64_t limit) const {

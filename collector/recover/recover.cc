@@ -71,6 +71,7 @@ void update_report(Incident& incident, Report::Stage to, Outcome outcome) {
   report->recovery.events_at_failure = events;
   report->recovery.is_dumped_later = 1;
   if (outcome != Outcome::kRecovered) report->refusal = incident.verdict.refusal;
+  report->resumed_at = os::now();
   // Each attempt takes as long as the region does.
   report->quiet_at =
       os::now() + kQuietTime + (incident.region.has_loop ? incident.longest_interlude : 0);

@@ -10,6 +10,7 @@ constexpr size_t kMostReports = 8;
 constexpr uint64_t kDumpInterval = 60 * os::kSecond;
 constexpr uint64_t kDumpBurst = 3;
 constexpr uint64_t kRedZone = 128;
+constexpr uint64_t kLastChance = 20 * os::kMillisecond;
 
 constinit std::atomic<Report*> pool = nullptr;
 
@@ -73,6 +74,7 @@ Report* open_report(const Failure& failure, const ThreadSlot& thread, uint64_t s
     report->advance(report->serial(), Report::kFilling, Report::kFree);
     return nullptr;
   }
+  report->thread = &thread;
   report->ending = failure.ending;
   report->recovery = {.events_at_failure = thread.ring.count(), .is_dumped_later = 1};
   report->refusal = recovery::Refusal::kNone;
@@ -115,16 +117,17 @@ bool write_due_reports() {
   return has_more;
 }
 
-void write_reports_at_end() {
+void write_reports_at_end(uint64_t crash_site) {
   for (Report& report : reports()) {
     // A thread that was resumed a moment ago may be about to fail again.
-    if (report.stage() == Report::kResumed && report.ending.failing_thread != own_thread_number()) {
-      os::sleep_for(200 * os::kMicrosecond);
+    while ((report.stage() == Report::kResumed || report.stage() == Report::kFilling) &&
+           report.thread != current_thread && report.thread != nullptr &&
+           report.thread->is_running() && os::now() < report.resumed_at + kLastChance) {
+      os::sleep_for(100 * os::kMicrosecond);
     }
-    for (const auto stage :
-         {Report::kWaiting, Report::kResumed, Report::kWaiting, Report::kSettled}) {
-      write_if_in(report, stage);
-    }
+    if (report.position.pc() != crash_site) write_if_in(report, Report::kWaiting);
+    write_if_in(report, Report::kResumed);
+    write_if_in(report, Report::kSettled);
     os::wait_until(report.state, 2 * os::kSecond,
                    [](uint32_t state) { return (state & 7) != Report::kWriting; });
   }

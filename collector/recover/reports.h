@@ -21,6 +21,8 @@ struct Report {
   // written and used again.
   std::atomic<uint32_t> state;
   std::atomic<uint64_t> quiet_at;
+  std::atomic<uint64_t> resumed_at;
+  const ThreadSlot* thread;
 
   format::Process ending;
   format::Recovery recovery;
@@ -59,7 +61,10 @@ recovery::Bounded<format::AwaitedRead, 2> awaited_reads();
 
 // Returns whether any is left.
 bool write_due_reports();
-void write_reports_at_end();
+
+// `crash_site` is the faulting instruction if the process ends by one, whose dump stands for the
+// other threads that wait there.
+void write_reports_at_end(uint64_t crash_site);
 
 void reset_reports_after_fork();
 

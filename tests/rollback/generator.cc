@@ -18,6 +18,8 @@ constexpr RegSet kScratch = 0xffff & ~x86::kCalleeSaved;
 constexpr RegSet kAtEntry = x86::kCalleeSaved | bit(kRdi) | bit(kRsi) | bit(kRdx) | bit(kRcx) |
                             bit(x86::kXmm0) | bit(x86::kXmm0 + 1);
 
+constexpr RegSet kResults = bit(kRax) | bit(kRdx) | bit(x86::kXmm0) | bit(x86::kXmm0 + 1);
+
 struct Function {
   uint64_t entry = 0;
   RegSet writes = 0;   // may
@@ -235,7 +237,8 @@ class Generator {
     written_ = 0;
     out_.frame = {kRsp, 8};
     any_.defined = kAtEntry;
-    any_.writable = kScratch & ~bit(kR11) & ~(fails ? 0 : bit(kR9));
+    any_.writable =
+        kScratch & ~bit(kR11) & ~(fails ? 0 : random_() & (bit(kR8) | bit(kR9) | bit(kR10)));
     const RegSet own_scratch = any_.writable;
     const std::vector<Reg> saved = open_frame();
     fails ? failing_block() : block(6);
@@ -253,7 +256,7 @@ class Generator {
       out_.emit(M(RET));
     }
     made.writes = written_ | own_scratch | ~RegSet{0xffff} | (calls_out_ ? kScratch : 0);
-    made.results = any_.defined;
+    made.results = any_.defined & kResults;
     program_.functions.emplace_back(made.entry, out_.here());
     return made;
   }

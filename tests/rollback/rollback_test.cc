@@ -3,7 +3,7 @@
 //
 // ROLLBACK_PROGRAMS=N checks more programs.
 
-#include <fmt/core.h>
+#include <fmt/format.h>
 #include <gtest/gtest.h>
 
 #include "recovery/search.h"
@@ -69,9 +69,12 @@ class Checker {
     thread_.apply(rollback);
     const std::vector<uint64_t> rolled_back = thread_.finish();
     thread_.run_to_passage(region_.point, passages);
-    if (passages > 0 && thread_.finish() == rolled_back) return;
-    tally_.wrong = fmt::format("program {}: from {:x} back to {:x}\n{}", seed, region_.site,
-                               region_.point, program.listing());
+    const std::vector<uint64_t> delayed = thread_.finish();
+    if (passages > 0 && delayed == rolled_back) return;
+    tally_.wrong =
+        fmt::format("program {}: from {:x} back to {:x}\nrolled back: {:x}\ndelayed:     {:x}\n{}",
+                    seed, region_.site, region_.point, fmt::join(rolled_back, " "),
+                    fmt::join(delayed, " "), program.listing());
   }
 
   std::unique_ptr<recovery::Search> search_ = std::make_unique<recovery::Search>();
@@ -84,7 +87,7 @@ TEST(Rollback, EqualsADelay) {
   const char* setting = std::getenv("ROLLBACK_PROGRAMS");
   const auto programs = static_cast<uint32_t>(setting != nullptr ? std::stoul(setting) : 5000);
   const Tally tally = Checker().check(programs);
-  ASSERT_EQ(tally.wrong, "");
+  ASSERT_TRUE(tally.wrong.empty()) << tally.wrong;
   fmt::print(
       "{} failures, {} rollbacks: {} into callers, {} with loops, {} with restored slots, {} with "
       "checkpoints\n",

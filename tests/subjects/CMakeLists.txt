@@ -4,25 +4,35 @@ set(CMAKE_LIBRARY_OUTPUT_DIRECTORY ${CMAKE_CURRENT_BINARY_DIR})
 add_compile_definitions($<$<COMPILE_LANGUAGE:C>:_GNU_SOURCE>)
 add_custom_target(subjects)
 
-add_library(schedule STATIC schedule.c)
+add_library(schedule STATIC recovery/late_write.c schedule.c)
 target_link_libraries(schedule PUBLIC Threads::Threads)
 
 function(add_subject name source)
   add_executable(${name} ${source})
   target_link_libraries(${name} PRIVATE schedule)
-  target_compile_options(${name} PRIVATE -g -O2 ${ARGN})
+  target_compile_options(${name} PRIVATE -g -O2 -UNDEBUG ${ARGN})
   add_dependencies(subjects ${name})
 endfunction()
 
-# Each bug both optimized, and unoptimized at a fixed address.
-foreach(source
-    cleared_field.c copied_value.c double_free.c early_delete.cc late_config.c lost_update.c
-    plain_crash.c stack_option.c stuck_flag.c three_locks.cc thrown_state.cc torn_pair.c)
+# Both optimized, and unoptimized at a fixed address.
+function(add_both_builds source)
   get_filename_component(name ${source} NAME_WE)
   add_subject(${name}.O2 ${source})
   add_subject(${name}.O0 ${source} -O0 -fno-pie)
   target_link_options(${name}.O0 PRIVATE -no-pie)
   set_target_properties(${name}.O0 PROPERTIES POSITION_INDEPENDENT_CODE OFF EXPORT_COMPILE_COMMANDS OFF)
+endfunction()
+
+foreach(source
+    cleared_field.c copied_value.c double_free.c early_delete.cc late_config.c lost_update.c
+    plain_crash.c stack_option.c stuck_flag.c three_locks.cc thrown_state.cc torn_pair.c
+    recovery/cycles.cc recovery/flicker.c recovery/objects.cc recovery/survivors.c recovery/traps.c)
+  add_both_builds(${source})
+endforeach()
+
+foreach(name objects survivors)
+  add_custom_command(TARGET ${name}.O2 POST_BUILD BYPRODUCTS ${name}.stripped
+    COMMAND ${CMAKE_STRIP} -o ${name}.stripped $<TARGET_FILE:${name}.O2>)
 endforeach()
 
 add_subject(late_config.no_build_id late_config.c)
@@ -35,4 +45,5 @@ endforeach()
 
 add_library(plug_in MODULE plug_in.cc)
 target_link_options(plug_in PRIVATE LINKER:-Bsymbolic-functions)
-add_dependencies(subjects plug_in)
+add_library(late_plug_in MODULE recovery/late_plug_in.c)
+add_dependencies(subjects late_plug_in plug_in)

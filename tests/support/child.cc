@@ -78,6 +78,18 @@ Child::~Child() {
 
 std::string Child::output() const { return contents_of(output_); }
 
+std::string Child::errors() const { return contents_of(errors_); }
+
+bool Child::has_ended() const {
+  siginfo_t info{};
+  return waitid(P_PID, static_cast<id_t>(pid_), &info, WEXITED | WNOHANG | WNOWAIT) == 0 &&
+         info.si_pid != 0;
+}
+
+void Child::send(const std::string& input) const {
+  if (write(input_, input.data(), input.size()) < 0) throw std::runtime_error("it takes no input");
+}
+
 Outcome Child::wait() {
   close(std::exchange(input_, -1));
   int status = 0;
@@ -87,7 +99,7 @@ Outcome Child::wait() {
     return static_cast<double>(time.tv_sec) + static_cast<double>(time.tv_usec) / 1e6;
   };
   return {WIFEXITED(status) ? WEXITSTATUS(status) : -WTERMSIG(status), WCOREDUMP(status) != 0,
-          output(), contents_of(errors_), seconds(usage.ru_utime) + seconds(usage.ru_stime)};
+          output(), errors(), seconds(usage.ru_utime) + seconds(usage.ru_stime)};
 }
 
 bool eventually(const std::function<bool()>& condition) {

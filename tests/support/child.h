@@ -31,6 +31,9 @@ class Child {
 
   [[nodiscard]] pid_t pid() const { return pid_; }
   [[nodiscard]] std::string output() const;
+  [[nodiscard]] std::string errors() const;
+  [[nodiscard]] bool has_ended() const;
+  void send(const std::string& input) const;
 
   // Closes its input first.
   Outcome wait();

@@ -78,7 +78,15 @@ Report SystemTest::report(const Command& more) const {
   const json all = json::parse(outcome.output);
   EXPECT_EQ(all.at("schema"), 1);
   Report report{all.at("runs").at("failed"), all.at("runs").at("passed"), {}, {}, outcome.errors};
-  for (const json& failure : all.at("failures")) report.symptoms.push_back(failure.at("symptom"));
+  for (const json& failure : all.at("failures")) {
+    report.symptoms.push_back(failure.at("symptom"));
+    const json& recovery = failure.at("recovery");
+    EXPECT_EQ(failure.at("recovered"),
+              !recovery.is_null() && recovery.at("outcome") == "recovered");
+    if (!recovery.is_null())
+      report.recoveries.push_back(
+          {recovery.at("outcome"), or_empty<std::string>(recovery.at("reason"))});
+  }
   for (const json& finding : all.at("findings")) {
     report.findings.push_back(
         {finding.at("kind"), finding.at("evidence"), finding.at("variables"), {}});

@@ -36,12 +36,20 @@ struct ReportedFinding {
   std::vector<std::string> variables;
   std::vector<ReportedAccess> accesses;
 };
+struct ReportedRecovery {
+  std::string outcome;
+  std::string reason;
+};
+inline std::ostream& operator<<(std::ostream& out, const ReportedRecovery& recovery) {
+  return out << recovery.outcome << " " << recovery.reason;
+}
 struct Report {
   int failed = 0;
   int passed = 0;
   std::vector<std::string> symptoms;
   std::vector<ReportedFinding> findings;
   std::string errors;
+  std::vector<ReportedRecovery> recoveries = {};
 };
 struct TimelineSummary {
   std::string verdict;

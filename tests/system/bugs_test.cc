@@ -72,7 +72,8 @@ class BugTest : public SystemTest, public ::testing::WithParamInterface<Build> {
     return subject(fs::path(bug().source).replace_extension(std::get<1>(GetParam())));
   }
 
-  void fail(const Environment& more = {}) {
+  void fail(Environment more = {}) {
+    more.emplace("PTMON_RECOVER", "off");
     const size_t before = dumps("failed").size();
     Child child({program(), bug().failing_order}, monitored(more));
     if (bug().symptom.starts_with("hang")) {

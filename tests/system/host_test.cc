@@ -2,6 +2,7 @@
 
 #include <csignal>
 #include <fstream>
+#include <regex>
 
 #include "tests/support/system_test.h"
 
@@ -43,7 +44,9 @@ TEST_P(Ending, IsUnchangedAndLeavesOneDump) {
   const Outcome outcome = run({subject("endings"), GetParam()}, monitored());
   EXPECT_EQ(outcome.status, native.status);
   EXPECT_EQ(outcome.output, native.output);
-  EXPECT_EQ(outcome.errors, native.errors);
+  EXPECT_EQ(std::regex_replace(outcome.errors,
+                               std::regex("ptmon: .*(rolled back|not recovered).*\n"), ""),
+            native.errors);
   EXPECT_EQ(dumps().size(), 1U);
   const Report found = report();
   EXPECT_EQ(found.failed, 1);

@@ -1,0 +1,167 @@
+// Failures at which a rollback to the early read would repeat an effect.
+
+#include <setjmp.h>
+
+#include "tests/subjects/recovery/late_write.h"
+
+static long forty = 40;
+long* volatile limit;
+const char* volatile text;
+volatile long count;
+volatile long mode;
+volatile long* volatile published;
+static __thread volatile long own_count;
+pthread_mutex_t outer = PTHREAD_ERRORCHECK_MUTEX_INITIALIZER_NP;
+char copy[64];
+
+static void write_late(void) {
+  limit = &forty;
+  text = copy;
+}
+
+OPAQUE static long value_of(const long* pointer) { return *pointer; }
+OPAQUE static void count_one(void) { ++count; }
+
+static long store(void) {
+  const long* seen = limit;
+  ++count;
+  return value_of(seen) + count;
+}
+
+static long store_in_callee(void) {
+  const long* seen = limit;
+  count_one();
+  return value_of(seen) + count;
+}
+
+static long store_on_one_branch(void) {
+  const long* seen = limit;
+  if (mode == 0) ++count;
+  return value_of(seen) + count;
+}
+
+static long thread_local_store(void) {
+  const long* seen = limit;
+  ++own_count;
+  return value_of(seen) + own_count;
+}
+
+static long store_to_published_variable(void) {
+  volatile long progress = 0;
+  published = &progress;
+  const long* seen = limit;
+  progress = 1;
+  const long value = value_of(seen);
+  published = NULL;
+  return value + progress;
+}
+
+static long output(void) {
+  const long* seen = limit;
+  puts("once");
+  return value_of(seen) + 1;
+}
+
+static long unlock_of_outer_lock(void) {
+  pthread_mutex_lock(&outer);
+  ++count;
+  const long* seen = limit;
+  pthread_mutex_unlock(&outer);
+  return value_of(seen) + count;
+}
+
+// The second call fails, and the ring's last lock at this site is the first call's.
+OPAQUE static long lock_outer(void) { return pthread_mutex_lock(&outer) + 1; }
+static long failed_lock(void) {
+  lock_outer();
+  ++count;
+  const long* seen = limit;
+  const long error = lock_outer();
+  return value_of(seen) + error;
+}
+
+OPAQUE static long counting_wrapper(const long* pointer) {
+  ++count;
+  return value_of(pointer);
+}
+static long (*volatile wrapper)(const long*) = counting_wrapper;
+static long store_before_tail_call(void) { return counting_wrapper(limit) + count; }
+static long store_behind_function_pointer(void) { return wrapper(limit) + count; }
+
+// By the time of the failure, the table's index leads straight to the failing function.
+static long advance(const long* pointer);
+static long (*const kStates[])(const long*) = {advance, value_of};
+OPAQUE static long advance(const long* pointer) {
+  mode = 1;
+  return value_of(pointer);
+}
+static long state_machine(void) { return kStates[mode](limit) + 1; }
+
+OPAQUE static void* copy_or_search(const char* from, size_t size) {
+  if (mode != 0) return strchr(from, '/');
+  ++count;
+  return memcpy(copy + 32, from, size);
+}
+static long one_of_two_tail_calls(void) { return (copy_or_search(text, 8) != NULL) + count; }
+
+static long store_in_a_case(void) {
+  const long* seen = limit;
+  long extra = 0;
+  switch (mode) {
+    case 0: ++count; __attribute__((fallthrough));
+    case 1: extra += count; __attribute__((fallthrough));
+    case 2: extra += 2 * mode; __attribute__((fallthrough));
+    case 3: extra ^= count; __attribute__((fallthrough));
+    case 4: extra += 7 * count; __attribute__((fallthrough));
+    case 5: extra -= mode;
+  }
+  return value_of(seen) + extra;
+}
+
+// The compiler folds the -1 into the array's address, which then lies in the callee's frame.
+OPAQUE static void set_last(volatile long* array, long size) { array[size - 1] = 1; }
+static long store_decided_by_biased_address(void) {
+  volatile long flags[1] = {0};
+  set_last(flags, mode + 1);
+  const long* seen = limit;
+  if (flags[0] != 0) ++count;
+  return value_of(seen) + count;
+}
+
+static long after_setjmp(void) {
+  static jmp_buf again;
+  const long* volatile seen = limit;
+  if (setjmp(again) == 0) longjmp(again, 1);
+  return value_of(seen) + 1;
+}
+
+static long nothing_shared(void) {
+  count_one();
+  sleep(0);
+  return value_of(NULL) + 1;
+}
+
+static long copy_from_null(void) { return (long)memcpy(copy, text, (size_t)mode + 32) & 0; }
+
+int main(int argument_count, char** arguments) {
+  (void)argument_count;
+  static const struct late_case cases[] = {USE(store),
+                                           USE(store_in_callee),
+                                           USE(store_on_one_branch),
+                                           USE(thread_local_store),
+                                           USE(store_to_published_variable),
+                                           USE(output),
+                                           USE(unlock_of_outer_lock),
+                                           USE(failed_lock),
+                                           USE(store_before_tail_call),
+                                           USE(store_behind_function_pointer),
+                                           USE(state_machine),
+                                           USE(one_of_two_tail_calls),
+                                           USE(store_in_a_case),
+                                           USE(store_decided_by_biased_address),
+                                           USE(after_setjmp),
+                                           USE(nothing_shared),
+                                           USE(copy_from_null),
+                                           {NULL, NULL, NULL}};
+  return run_late_case(cases, write_late, arguments);
+}
