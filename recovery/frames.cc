@@ -128,7 +128,7 @@ bool link_tail_call(Code& code, Bodies& bodies, const Site& site, uint64_t entry
   return frame && frames.list.add(*frame);
 }
 
-Verdict link_frames(Code& code, Bodies& bodies, const Site& site, Frames& frames) {
+Verdict link_frames(Code& code, Bodies& bodies, const Site& site, size_t count, Frames& frames) {
   if (site.frames.empty()) {
     const bool is_linked = link_tail_call(code, bodies, site, site.callee_address, frames);
     return {is_linked ? Refusal::kNone : Refusal::kInsideLibrary, 0};
@@ -136,7 +136,7 @@ Verdict link_frames(Code& code, Bodies& bodies, const Site& site, Frames& frames
   Linker linker(code, bodies, site);
   auto& list = frames.list;
   list.clear();
-  for (size_t level = site.frames.size(); level-- > 0;) {
+  for (size_t level = count; level-- > 0;) {
     const auto frame = linker.frame_at(level, list.empty() ? nullptr : &list.back());
     const bool is_cut_off =
         frame && frame->doubt == Doubt::kTarget && !list.empty() &&

@@ -14,6 +14,8 @@ constexpr unsigned kLockWrappers = 4;
 // Frames beyond the region's reach still show which registers mean nothing there.
 constexpr unsigned kFramesForContext = 1;
 
+constexpr uint64_t kLargeCallers = 4096;
+
 unsigned reach_of(const Site& site) {
   return site.depth + (site.kind == SiteKind::kLock ? kLockWrappers : 0);
 }
@@ -167,6 +169,7 @@ Verdict Search::find_with(Frames frames) {
   if (!is_lock && !feeds_.reaches_beyond()) verdict = {Refusal::kNoSharedRead, 0};
   if (is_lock && verdict.refusal == Refusal::kBeyondCallers) verdict = {Refusal::kNoOuterLock, 0};
 
+  is_conclusive_ = zone_.limit().refusal != Refusal::kBeyondCallers;
   bool is_solved = false;
   for (size_t index = points.size(); index-- > 0;) {
     const bool is_real = points[index].node < graph_.first_added_node();
@@ -188,14 +191,32 @@ void Search::note_tail_call(const Frames& frames) {
   }
 }
 
+// Most regions lie within one function. So large callers are analysed only if they could matter.
 Verdict Search::find(const Site& site, Machine* machine, Region& region) {
   site_ = &site;
   machine_ = machine;
   region_ = &region;
-  rests_on_memory_ = wants_caller_ = false;
+  const size_t all = std::min<size_t>(site.frames.size(), 2 + reach_of(site) + kFramesForContext);
+  const format::Registers registers = machine != nullptr ? machine->registers : format::Registers();
+  uint64_t bytes = 0;
+  for (size_t count = 1; machine != nullptr && count < all; ++count) {
+    const CodeRange next = range_at(*code_, site.frames[count] - 1).value_or(CodeRange());
+    if ((bytes += next.end - next.begin) < kLargeCallers) continue;
+    const Verdict verdict = find_within(count);
+    if (is_conclusive_ && verdict.refusal != Refusal::kOverwrittenInput) return verdict;
+    machine->registers = registers;
+    // The callers may show that what has been overwritten meant nothing.
+    if (is_conclusive_) break;
+  }
+  return find_within(all);
+}
+
+Verdict Search::find_within(size_t frame_count) {
+  const Site& site = *site_;
+  rests_on_memory_ = wants_caller_ = is_conclusive_ = false;
   good_target_ = 0;
   Frames frames;
-  if (const Verdict verdict = link_frames(*code_, bodies_, site, frames); !verdict.accepts()) {
+  if (const Verdict verdict = link_frames(*code_, bodies_, site, frame_count, frames); !verdict.accepts()) {
     return verdict;
   }
   frames.keep(1 + reach_of(site) + kFramesForContext);

@@ -45,6 +45,7 @@ class Search {
   void note_tail_call(const Frames& frames);
   Verdict try_point(size_t index);
   Verdict find_with(Frames frames);
+  Verdict find_within(size_t frame_count);
 
   Code* code_ = nullptr;
   Callees callees_;
@@ -67,6 +68,7 @@ class Search {
   bool ends_in_tail_call_ = false;
   bool rests_on_memory_ = false;
   bool wants_caller_ = false;
+  bool is_conclusive_ = false;  // the zone ends short of the outermost entry
   uint64_t outermost_entry_ = 0;
   uint64_t good_target_ = 0;
 };
