@@ -71,7 +71,7 @@ static int deadlock(void) {
 }
 
 #ifdef LARGE
-// Four nested functions of about 4,000 instructions each, with loops and calls.
+// Four nested functions of about 3,000 instructions each, with loops and calls.
 volatile long inputs[64];
 NOINLINE long report(long number) { return printf("%ld", number); }
 #define ONCE(n)                                   \
@@ -85,10 +85,12 @@ NOINLINE long report(long number) { return printf("%ld", number); }
     TIMES_64(1) TIMES_16(65) sum += (middle); \
     TIMES_64(81) TIMES_16(145) return sum;    \
   }
+// NOLINTBEGIN(readability-function-size): that is their purpose
 LARGE_FUNCTION(innermost, *pointer)
 LARGE_FUNCTION(inner, innermost(0))
 LARGE_FUNCTION(outer, inner(0))
 LARGE_FUNCTION(outermost, outer(0))
+// NOLINTEND(readability-function-size)
 static void* large_fault(void* unused) { return (void)unused, pass(outermost(0)); }
 #else
 #define large_fault fault

@@ -67,6 +67,7 @@ class Bounded {
 
  private:
   size_t size_ = 0;
+  // NOLINTNEXTLINE(bugprone-sizeof-expression): T may be a pointer
   alignas(T) std::array<std::byte, Capacity * sizeof(T)> storage_;
 };
 

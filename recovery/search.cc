@@ -216,7 +216,8 @@ Verdict Search::find_within(size_t frame_count) {
   rests_on_memory_ = wants_caller_ = is_conclusive_ = false;
   good_target_ = 0;
   Frames frames;
-  if (const Verdict verdict = link_frames(*code_, bodies_, site, frame_count, frames); !verdict.accepts()) {
+  if (const Verdict verdict = link_frames(*code_, bodies_, site, frame_count, frames);
+      !verdict.accepts()) {
     return verdict;
   }
   frames.keep(1 + reach_of(site) + kFramesForContext);

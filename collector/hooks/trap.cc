@@ -2,7 +2,7 @@
 
 #include "collector/hooks/trap.h"
 
-#include <sys/platform/x86.h>
+#include <cpuid.h>
 
 #include "collector/hooks/hook.h"
 #include "collector/recover/detour.h"
@@ -100,7 +100,9 @@ bool can_roll_back() {
 }
 
 void enable_traps() {
-  ptmon_has_xsave = CPU_FEATURE_ACTIVE(XSAVE);
+  std::array<unsigned, 4> features{};
+  __cpuid(1, features[0], features[1], features[2], features[3]);
+  ptmon_has_xsave = (features[2] & bit_OSXSAVE) != 0;
   ptmon_traps_enabled = true;
 }
 

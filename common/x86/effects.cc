@@ -67,6 +67,8 @@ bool is_high_byte(ZydisRegister reg) {
   return reg >= ZYDIS_REGISTER_AH && reg <= ZYDIS_REGISTER_BH;
 }
 
+unsigned number_of(ZydisRegister reg) { return static_cast<uint8_t>(ZydisRegisterGetId(reg)); }
+
 // How one operand uses its register.
 struct Use {
   Lanes read;
@@ -84,7 +86,7 @@ Use use_of_general(ZydisRegister reg) {
 
 Use use_of_vector(const Decoded& decoded, const ZydisDecodedOperand& operand) {
   const ZydisDecodedInstruction& instruction = decoded.instruction;
-  const auto number = static_cast<unsigned>(ZydisRegisterGetId(operand.reg.value));
+  const auto number = number_of(operand.reg.value);
   const bool is_xmm = ZydisRegisterGetClass(operand.reg.value) == ZYDIS_REGCLASS_XMM;
   const Lanes named = Lanes::vector(number, is_xmm ? kLow128 : Lanes::kWhole);
   if (instruction.encoding != ZYDIS_INSTRUCTION_ENCODING_LEGACY) {
@@ -113,7 +115,7 @@ void add_register(const Decoded& decoded, const ZydisDecodedOperand& operand, Ef
     case ZYDIS_REGCLASS_YMM:
     case ZYDIS_REGCLASS_ZMM: use = use_of_vector(decoded, operand); break;
     case ZYDIS_REGCLASS_MASK: {
-      const Lanes lane = Lanes::mask(static_cast<unsigned>(ZydisRegisterGetId(reg)));
+      const Lanes lane = Lanes::mask(number_of(reg));
       use = {lane, lane, lane};
       break;
     }
