@@ -98,7 +98,6 @@ void reset_recovery_after_fork() {
   reset_call_out_after_fork();
   reset_named_sites_after_fork();
   if (current_thread == nullptr) return;
-  current_thread->incident = nullptr;
   for (auto& checkpoint : current_thread->checkpoints) checkpoint = nullptr;
 }
 
@@ -167,6 +166,9 @@ void start_recovery() {
     process.options.recover = false;
     process.recovery_note << "ptmon: recovery is off, since this process has a shadow stack.\n";
     return;
+  }
+  if (process.options.recover && !process.options.wants(format::kSync)) {
+    process.recovery_note << "ptmon: recovery is off, since PTMON_SOURCES leaves out sync.\n";
   }
   enable_traps();
   // Another preloaded library that stands in for the plain calls must go on seeing them.

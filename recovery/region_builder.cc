@@ -27,7 +27,8 @@ RegionBuilder::RegionBuilder(const Graph& graph, const Values& values, const Zon
   region.site = graph[graph.site()].step->address;
   region.callers = graph[graph.site()].context - graph[point.node].context;
   region.calls = point.calls;
-  region.has_loop = point.has_loop;
+  const Routine* last = graph[graph.site()].step->callee.routine;
+  region.has_loop = point.has_loop || (last != nullptr && last->role == Role::kReads);
 }
 
 // Whether all of the stack that the point's function may use has been safe from other writers.

@@ -68,6 +68,7 @@ Verdict Zone::admit(NodeId id, const CallSequence& later, Point& point) {
   }
   if (mark.stretch != kOutside) return {};
 
+  point.has_loop |= routine != nullptr && routine->role == Role::kReads;
   mark.stretch = stretch_;
   mark.calls = *calls;
   nodes_.add(id);

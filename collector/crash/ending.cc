@@ -68,6 +68,7 @@ void dump_for_signal(const siginfo_t& info, const ucontext_t& context) {
 void dump_for_exit(int status) {
   if (!process.leaves_dumps() || ending_thread == os::thread_id()) return;
   const SignalScope quiet(SignalScope::kAllButStop);
+  if ((status & 0xff) == 0) wait_for_retries();
   if (!claim_ending()) return;
   status &= 0xff;
   request.ending = {.failing_thread = status == 0 ? 0 : own_thread_number(),

@@ -19,12 +19,14 @@ namespace {
   return result;
 }
 
-// A rollback reads from the ring which locks it holds, so a call that fails must show there too.
+// A rollback reads from the ring which locks it holds, so a call that fails must show there too. So
+// must one that inherits a dead owner's mutex, which unlocking would ruin.
 [[gnu::always_inline]] inline int answered(SyncOp op, const volatile void* lock, Caller caller,
                                            int result) {
-  if (result != 0 && result != EOWNERDEAD) [[unlikely]]
+  acquired(op, lock, caller, result);
+  if (result != 0) [[unlikely]]
     record_slow_call(SyncOp::kFailed, address_of(lock), 0, caller);
-  return acquired(op, lock, caller, result);
+  return result;
 }
 
 template <typename Lock>

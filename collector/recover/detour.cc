@@ -86,6 +86,20 @@ bool displace(recovery::LoadedCode& code, const recovery::Body& function, Assemb
   return true;
 }
 
+// Its own entry, else that of a module which has been unloaded, else the next new one.
+recovery::LoadedCode::Patch* patch_for(uint64_t function) {
+  const auto used = std::span(patches.items).first(patches.count);
+  auto found = std::find_if(used.begin(), used.end(),
+                            [&](const auto& patch) { return patch.address == function; });
+  if (found == used.end()) {
+    found = std::find_if(used.begin(), used.end(),
+                         [](const auto& patch) { return !loaded_code().place_of(patch.address); });
+  }
+  return found != used.end() || used.size() < patches.items.size()
+             ? &patches.items[static_cast<size_t>(found - used.begin())]
+             : nullptr;
+}
+
 bool overwrite(uint64_t address, uint64_t word) {
   const uint64_t first = address & ~(os::kPageSize - 1);
   const uint64_t size = address + sizeof word - first;
@@ -98,10 +112,18 @@ bool overwrite(uint64_t address, uint64_t word) {
 
 }  // namespace
 
+bool has_detour(recovery::LoadedCode& code, uint64_t function) {
+  const auto* patch = patch_for(function);
+  return patch != nullptr && patch->address == function &&
+         code.bytes_at(function).size() >= sizeof(uint64_t) &&
+         std::memcmp(reinterpret_cast<const void*>(function), &patch->patched_word,
+                     sizeof(uint64_t)) == 0;
+}
+
 std::string_view install_detour(recovery::LoadedCode& code, const recovery::Body& function,
                                 uint64_t trap) {
-  if (patches.count == patches.items.size()) return "too many functions are named";
-  recovery::LoadedCode::Patch& patch = patches.items[patches.count];
+  if (patch_for(function.entry) == nullptr) return "too many functions are named";
+  recovery::LoadedCode::Patch& patch = *patch_for(function.entry);
   const auto original = code.bytes_at(function.entry);
   if (original.size() < sizeof patch.patched_word) return "it is too short";
   std::byte* page = map_page_near(function.entry);
@@ -127,8 +149,10 @@ std::string_view install_detour(recovery::LoadedCode& code, const recovery::Body
              !overwrite(function.entry, patch.patched_word)) {
     problem = "this process may not change its code";
   }
-  if (problem.empty()) ++patches.count;
-  if (!problem.empty()) os::sys(SYS_munmap, page, os::kPageSize);
+  if (problem.empty() && &patch == &patches.items[patches.count]) ++patches.count;
+  if (problem.empty()) return problem;
+  patch = {};
+  os::sys(SYS_munmap, page, os::kPageSize);
   return problem;
 }
 

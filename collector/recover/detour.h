@@ -23,6 +23,8 @@ struct Detour {
   [[nodiscard]] uint64_t onward() const { return reinterpret_cast<uint64_t>(this) + kOnwardOffset; }
 };
 
+bool has_detour(recovery::LoadedCode& code, uint64_t function);
+
 // For a user of the workspace. Returns why it could not, or nothing.
 std::string_view install_detour(recovery::LoadedCode& code, const recovery::Body& function,
                                 uint64_t trap);

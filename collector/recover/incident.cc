@@ -1,9 +1,11 @@
 #include "collector/recover/incident.h"
 
+#include <pthread.h>
 #include <sys/resource.h>
 
 #include "collector/recover/checkpoints.h"
 #include "collector/recover/workspace.h"
+#include "collector/state/filter_probe.h"
 #include "collector/state/process.h"
 #include "collector/state/self_memory.h"
 #include "recovery/frame_rule.h"
@@ -40,21 +42,23 @@ bool plays(const SyncEvent& event, Role role) {
   }
 }
 
-uint64_t voluntary_switches() {
+}  // namespace
+
+uint64_t Incident::voluntary_switches() const {
   rusage usage{};
-  os::sys(SYS_getrusage, RUSAGE_THREAD, &usage);
+  if (may_use_unusual_calls_) os::sys(SYS_getrusage, RUSAGE_THREAD, &usage);
   return static_cast<uint64_t>(usage.ru_nvcsw);
 }
-
-}  // namespace
 
 Incident* Incident::of(ThreadSlot& thread) {
   void* memory = thread.incident != nullptr ? static_cast<void*>(thread.incident)
                                             : os::map_pages(sizeof(Incident));
   if (memory == nullptr) return nullptr;
-  if (thread.incident == nullptr || thread.incident->thread_number != thread.number) {
+  if (thread.incident == nullptr || thread.incident->thread_number != thread.number ||
+      thread.incident->run_id != process.run_id) {
     thread.incident = new (memory) Incident;
     thread.incident->thread = &thread;
+    thread.incident->run_id = process.run_id;
     thread.incident->thread_number = thread.number;
   }
   return thread.incident;
@@ -67,7 +71,8 @@ std::optional<uint64_t> Incident::load(uint64_t address, unsigned size) {
     return value;
   }
   const auto bytes = std::as_writable_bytes(std::span(&value, 1)).first(size);
-  if (address < os::kPageSize || read_memory(address, bytes) != size) return std::nullopt;
+  if (address < os::kPageSize || read_memory(address, bytes, may_use_unusual_calls_) != size)
+    return std::nullopt;
   return value;
 }
 
@@ -116,7 +121,9 @@ Verdict Incident::search(const Failure& failure) {
   Verdict result{Refusal::kTooLarge, 0};
   search_workspace.use([&](recovery::Search& search, recovery::LoadedCode& code) {
     recovery::Site found;
-    if (result = find_frames(failure, code, found); !result.accepts()) return;
+    result = find_frames(failure, code, found);
+    failed_at = found.frames.empty() ? 0 : found.frames[0];
+    if (!result.accepts()) return;
     if (has_region_ && is_open && region.is_reusable && found.kind == site.kind &&
         found.is_null_argument == site.is_null_argument &&
         std::equal(found.frames.begin(), found.frames.end(), site.frames.begin(),
@@ -145,6 +152,9 @@ Verdict Incident::examine(const Failure& failure) {
   stack_floor_ =
       thread->is_on_stack(sp) && thread->is_on_stack(sp - os::kPageSize) ? sp : UINT64_MAX;
   needed_lock_ = failure.needed_lock;
+  is_check_ = failure.ending.cause == format::Cause::kCheck;
+  if (!is_open || !may_use_unusual_calls_)
+    may_use_unusual_calls_ = filter_probe.allows_unusual_calls();
   if (is_open) {
     cpu_at_failure_ = os::read_clock(CLOCK_THREAD_CPUTIME_ID);
     switches_at_failure_ = voluntary_switches();
@@ -241,17 +251,30 @@ bool Incident::may_resume() {
   return verdict.accepts();
 }
 
+// A recursive mutex may be held from before the region as well.
+bool Incident::gives_up_needed_lock() {
+  uint64_t count = 0;
+  bool is_mutex = false;
+  for (const Holding& holding : holdings) {
+    if (holding.event.object != needed_lock_) continue;
+    ++count;
+    is_mutex = holding.event.op() == SyncOp::kMutexLock;
+  }
+  const uint64_t depth = needed_lock_ + offsetof(pthread_mutex_t, __data.__count);
+  return count > 0 && (!is_mutex || load(depth, sizeof(unsigned)).value_or(0) <= count);
+}
+
 Verdict Incident::judge(const recovery::Region& candidate) {
   if (!find_holdings(candidate)) return {Refusal::kUncertainCalls, candidate.point};
-  const auto is_needed = [&](const Holding& holding) {
-    return holding.event.object == needed_lock_;
-  };
-  if (needed_lock_ != 0 && std::none_of(holdings.begin(), holdings.end(), is_needed)) {
-    return {Refusal::kNoOuterLock, 0};
-  }
+  if (needed_lock_ != 0 && !gives_up_needed_lock()) return {Refusal::kNoOuterLock, 0};
   if (!rollback.prepare(candidate, *this)) return {Refusal::kOverwrittenInput, candidate.site};
   first_uses_.clear();
-  return check_freed(candidate);
+  const Verdict result = check_freed(candidate);
+  // A program outlives a false check. It could not, if it had let go of a lock and a block that it
+  // uses were then freed.
+  const bool may_strand = is_check_ && !holdings.empty() && !used_.empty();
+  return result.accepts() && may_strand ? Verdict{Refusal::kUncertainCalls, candidate.point}
+                                        : result;
 }
 
 uint64_t Incident::digest_inputs() {
@@ -293,25 +316,29 @@ Interlude Incident::interlude(uint64_t time) {
       .cpu_time = cpu_at_failure_ - resumption_.cpu_time,
       .has_other_state = has_region_ && region.point == resumption_.point &&
                          region.site == resumption_.site && state_ != resumption_.state,
-      .made_other_calls = calls > own_calls,
+      .made_other_calls = calls > own_calls && !resumption_.had_signals_pending,
       .blocked = own_calls == 0 && needed_lock_ == 0 && switches_at_failure_ > resumption_.switches,
       .region_has_loop = resumption_.has_loop,
       .has_same_inputs = has_region_ && sees_inputs() && digest_inputs() == inputs_at_resumption};
 }
 
 void Incident::note_resumption() {
+  // Their handlers are about to run, and their calls are not the thread's progress.
+  uint64_t pending = 0;
+  os::sys(SYS_rt_sigpending, &pending, sizeof pending);
   // Under strace each system call is a switch, and then switches show nothing.
   const uint64_t before = voluntary_switches();
   const uint64_t after = voluntary_switches();
   resumption_ = {.time = os::now(),
                  .cpu_time = os::read_clock(CLOCK_THREAD_CPUTIME_ID),
-                 .switches = after == before ? after : UINT64_MAX,
+                 .switches = may_use_unusual_calls_ && after == before ? after : UINT64_MAX,
                  .events = thread->ring.count(),
                  .point = region.point,
                  .site = region.site,
                  .state = state_,
                  .calls = region.calls.size(),
-                 .has_loop = region.has_loop};
+                 .has_loop = region.has_loop,
+                 .had_signals_pending = pending != 0};
 }
 
 }  // namespace ptmon::collector

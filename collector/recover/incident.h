@@ -46,8 +46,10 @@ struct Incident final : recovery::Machine {
 
   ThreadSlot* thread = nullptr;
   uint32_t thread_number = 0;
+  uint64_t run_id = 0;
 
   // Of the latest examination.
+  uint64_t failed_at = 0;
   recovery::Site site;
   recovery::Region region;
   recovery::Rollback rollback;
@@ -71,6 +73,9 @@ struct Incident final : recovery::Machine {
     uint64_t time = 0;
   } last;
 
+  // A host's signal stack, or a coroutine's, may have no room for the work.
+  alignas(16) std::array<std::byte, 64UL * 1024> stack;
+
  private:
   struct Resumption {
     uint64_t time = 0;
@@ -82,17 +87,22 @@ struct Incident final : recovery::Machine {
     uint64_t state = 0;
     size_t calls = 0;
     bool has_loop = false;
+    bool had_signals_pending = false;
   };
 
   recovery::Verdict find_frames(const Failure& failure, recovery::LoadedCode& code,
                                 recovery::Site& found);
   recovery::Verdict search(const Failure& failure);
+  [[nodiscard]] uint64_t voluntary_switches() const;
+  bool gives_up_needed_lock();
   bool find_holdings(const recovery::Region& candidate);
   UsedAddress use_of(uint64_t address, int32_t field, bool is_reached_anew);
   recovery::Verdict check_freed(const recovery::Region& candidate);
   uint64_t digest_state();
 
   bool has_region_ = false;
+  bool is_check_ = false;
+  bool may_use_unusual_calls_ = false;
   uint64_t needed_lock_ = 0;
   uint64_t stack_floor_ = 0;  // from here up, the thread's own stack can be read directly
   uint64_t entered_region_after_ = 0;

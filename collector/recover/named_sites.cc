@@ -34,11 +34,7 @@ void complain(std::string_view variable, std::string_view item, std::string_view
 
 void detour_function(recovery::Search& search, LoadedCode& code, std::string_view name,
                      uint64_t address) {
-  const bool is_done =
-      std::any_of(&patches.items[0], &patches.items[patches.count], [&](const auto& patch) {
-        return patch.address == address && code.bytes_at(address).data() == patch.original.data();
-      });
-  if (is_done) return;
+  if (has_detour(code, address)) return;
   const recovery::Body& body = search.bodies().at(address);
   std::string_view problem;
   if (code.is_runtime(address)) {
@@ -181,6 +177,6 @@ UnloadingScope::~UnloadingScope() {
   --unloading;
 }
 
-void reset_named_sites_after_fork() { scanning = 0; }
+void reset_named_sites_after_fork() { scanning = unloading = 0; }
 
 }  // namespace ptmon::collector

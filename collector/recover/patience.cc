@@ -27,12 +27,19 @@ constexpr uint64_t kLongestInterlude = 250 * kMillisecond;
 }  // namespace
 
 bool Patience::shows_progress(const Interlude& interlude, uint64_t time) const {
-  if (interlude.has_other_state || interlude.made_other_calls) return true;
+  if (interlude.has_other_state) return true;
   uint64_t least =
       time - interlude.wall_time > started_at_ + kLastingFailure ? kLongerInterlude : 0;
   if (interlude.has_same_inputs) least = kLongestInterlude;
+  if (interlude.made_other_calls && (!interlude.has_same_inputs || interlude.wall_time > least))
+    return true;
   return (interlude.blocked && interlude.wall_time > least) ||
          (!interlude.region_has_loop && interlude.cpu_time > std::max(least, kLongInterlude));
+}
+
+bool Patience::is_new_site(uint64_t site) {
+  // A full list takes no more, so that failures which take turns still run out of time.
+  return !sites_.contains(site) && sites_.add(site);
 }
 
 bool Patience::has_run_out(uint64_t time, uint64_t limit) const {

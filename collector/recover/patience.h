@@ -6,6 +6,8 @@
 
 #include <cstdint>
 
+#include "recovery/bounded.h"
+
 namespace ptmon::collector {
 
 // What a thread has done between being resumed and failing again.
@@ -21,7 +23,12 @@ struct Interlude {
 
 class Patience {
  public:
-  void start(uint64_t time) { *this = {}, started_at_ = time; }
+  void start(uint64_t time) { started_at_ = time, excused_ = 0, attempts_ = 0; }
+
+  // A failure elsewhere shows that the thread has got past the last one, but only the first time
+  // since it last showed progress in another way.
+  bool is_new_site(uint64_t site);
+  void forget_sites() { sites_.clear(); }
 
   [[nodiscard]] bool shows_progress(const Interlude& interlude, uint64_t time) const;
   [[nodiscard]] bool has_run_out(uint64_t time, uint64_t limit) const;
@@ -40,6 +47,7 @@ class Patience {
   uint64_t started_at_ = 0;
   uint64_t excused_ = 0;
   uint32_t attempts_ = 0;
+  recovery::Bounded<uint64_t, 8> sites_;
 };
 
 }  // namespace ptmon::collector

@@ -26,7 +26,16 @@ struct RestingCheck {
   std::atomic<uint64_t> site = 0;
   std::atomic<uint64_t> until = 0;
 };
-constinit std::array<RestingCheck, 61> resting_checks{};
+constinit std::array<RestingCheck, 64> resting_checks{};
+
+// Its own entry, or else the one that has rested longest.
+RestingCheck& rest_of(uint64_t site) {
+  return *std::min_element(resting_checks.begin(), resting_checks.end(),
+                           [&](const auto& a, const auto& b) {
+                             return std::pair(a.site != site, a.until.load()) <
+                                    std::pair(b.site != site, b.until.load());
+                           });
+}
 
 uint64_t time_limit() { return process.options.recover_ms * os::kMillisecond; }
 
@@ -72,6 +81,7 @@ void update_report(Incident& incident, Report::Stage to, Outcome outcome) {
   report->recovery.is_dumped_later = 1;
   if (outcome != Outcome::kRecovered) report->refusal = incident.verdict.refusal;
   report->resumed_at = os::now();
+  report->takes_locks = incident.region.calls.size() > 0;
   // Each attempt takes as long as the region does.
   report->quiet_at =
       os::now() + kQuietTime + (incident.region.has_loop ? incident.longest_interlude : 0);
@@ -134,6 +144,46 @@ Fate give_up(Incident& incident, const Failure& failure, uint64_t site, Fate fat
   return fate;
 }
 
+Fate retry(Failure& failure) {
+  const bool is_check = failure.ending.cause == format::Cause::kCheck;
+  const uint64_t time = failure.ending.signalled_at = os::now();
+  failure.ending.failing_thread = current_thread->number;
+  failure.ending.verdict = format::Verdict::kFailed;
+  const uint64_t caller = failure.kind == SiteKind::kAssertion
+                              ? *reinterpret_cast<const uint64_t*>(failure.registers.sp())
+                              : failure.registers.pc();
+  RestingCheck& rest = rest_of(caller);
+  if (is_check && rest.site == caller && time < rest.until)
+    return ++process.unrecovered, Fate::kFails;
+
+  Incident* incident = begin_attempt(failure);
+  if (!process.options.recovers()) incident->verdict = {Refusal::kSwitchedOff, 0};
+  const uint64_t site = incident->verdict.accepts() ? incident->region.site : caller;
+  if (!incident->verdict.accepts() || incident->patience.has_run_out(time, time_limit())) {
+    if (is_check) rest.site = caller, rest.until = time + kCheckRest;
+    return give_up(*incident, failure, site, Fate::kFails);
+  }
+
+  const bool is_new = !std::exchange(incident->is_open, true);
+  if (is_new) start_report(*incident, failure, site);
+  update_report(*incident, Report::kWaiting, Outcome::kRecovered);
+  give_back_holdings(*incident);
+  if (is_new) {
+    if (incident->report != nullptr) ring_doorbell();
+    announce_failure(failure, site, "rolled back to try again");
+  }
+  ++process.recovering;
+  const bool may_resume = wait_for_change(*incident);
+  process.last_retry_at = os::now();
+  --process.recovering;
+  if (!may_resume) {
+    return give_up(*incident, failure, site,
+                   incident->holdings.empty() ? Fate::kFails : Fate::kMustEnd);
+  }
+  resume(*incident, failure);
+  return Fate::kResumes;
+}
+
 }  // namespace
 
 std::string_view Failure::name() const {
@@ -154,6 +204,8 @@ Incident* begin_attempt(const Failure& failure) {
     if (incident->patience.shows_progress(interlude, time)) close_as_recovered(*incident);
     incident->longest_interlude = std::max(incident->longest_interlude, interlude.wall_time);
   }
+  if (!incident->is_open) incident->patience.forget_sites();
+  if (incident->patience.is_new_site(incident->failed_at)) close_as_recovered(*incident);
   if (incident->is_open) {
     --process.recovered;
   } else if (is_accepted) {
@@ -196,48 +248,14 @@ void resume(Incident& incident, Failure& failure) {
 }
 
 Fate recover(Failure& failure) {
-  const bool is_check = failure.ending.cause == format::Cause::kCheck;
-  if (current_thread == nullptr || !process.leaves_dumps() ||
-      !(process.options.recovers() || is_check)) {
-    return Fate::kFails;
-  }
-  const SignalScope quiet(SignalScope::kAllButStop);
-  const uint64_t time = failure.ending.signalled_at = os::now();
-  failure.ending.failing_thread = current_thread->number;
-  failure.ending.verdict = format::Verdict::kFailed;
-  const uint64_t caller = failure.kind == SiteKind::kAssertion
-                              ? *reinterpret_cast<const uint64_t*>(failure.registers.sp())
-                              : failure.registers.pc();
-  RestingCheck& rest = resting_checks[caller % resting_checks.size()];
-  if (is_check && rest.site == caller && time < rest.until)
-    return ++process.unrecovered, Fate::kFails;
-
-  Incident* incident = begin_attempt(failure);
-  if (incident == nullptr) return Fate::kFails;
-  if (!process.options.recovers()) incident->verdict = {Refusal::kSwitchedOff, 0};
-  const uint64_t site = incident->verdict.accepts() ? incident->region.site : caller;
-  if (!incident->verdict.accepts() || incident->patience.has_run_out(time, time_limit())) {
-    if (is_check) rest.site = caller, rest.until = time + kCheckRest;
-    return give_up(*incident, failure, site, Fate::kFails);
-  }
-
-  const bool is_new = !std::exchange(incident->is_open, true);
-  if (is_new) start_report(*incident, failure, site);
-  update_report(*incident, Report::kWaiting, Outcome::kRecovered);
-  give_back_holdings(*incident);
-  if (is_new) {
-    if (incident->report != nullptr) ring_doorbell();
-    announce_failure(failure, site, "rolled back to try again");
-  }
-  ++process.recovering;
-  const bool may_resume = wait_for_change(*incident);
-  --process.recovering;
-  if (!may_resume) {
-    return give_up(*incident, failure, site,
-                   incident->holdings.empty() ? Fate::kFails : Fate::kMustEnd);
-  }
-  resume(*incident, failure);
-  return Fate::kResumes;
+  const bool is_wanted =
+      process.options.recovers() || failure.ending.cause == format::Cause::kCheck;
+  Incident* incident = is_wanted && current_thread != nullptr && process.leaves_dumps()
+                           ? Incident::of(*current_thread)
+                           : nullptr;
+  Fate fate = Fate::kFails;
+  if (incident != nullptr) run_on_stack(incident->stack.end(), [&] { fate = retry(failure); });
+  return fate;
 }
 
 Fate recover_from_signal(const siginfo_t& info, ucontext_t& context) {
@@ -261,9 +279,20 @@ Fate recover_from_signal(const siginfo_t& info, ucontext_t& context) {
   return fate;
 }
 
+void wait_for_retries() {
+  const uint64_t end = os::now() + std::min(time_limit() + kQuietTime, 2 * os::kSecond);
+  // The count dips for the moment that a retry takes.
+  while ((process.recovering > 0 || os::now() < process.last_retry_at + os::kMillisecond) &&
+         os::now() < end) {
+    os::sleep_for(4 * kLookInterval);
+  }
+}
+
 std::optional<LastRecovery> take_last_recovery() {
   Incident* incident = current_thread != nullptr ? current_thread->incident : nullptr;
-  if (incident == nullptr || incident->thread_number != current_thread->number) return std::nullopt;
+  if (incident == nullptr || incident->thread_number != current_thread->number ||
+      incident->run_id != process.run_id)
+    return std::nullopt;
   // A handler of the host's may have let the thread live on.
   if (std::exchange(incident->last.time, 0) + os::kSecond < os::now()) return std::nullopt;
   return LastRecovery{incident->last.record, incident->last.reason};

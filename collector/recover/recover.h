@@ -24,6 +24,10 @@ Fate recover(Failure& failure);
 // program's.
 Fate recover_from_signal(const siginfo_t& info, ucontext_t& context);
 
+// An exit must not turn a failure that would have ended the process into a success. So it waits for
+// up to 2 s, until rolled-back threads have passed or failed for good.
+void wait_for_retries();
+
 struct LastRecovery {
   format::Recovery record;
   std::string_view reason;

@@ -10,6 +10,7 @@ constexpr size_t kMostReports = 8;
 constexpr uint64_t kDumpInterval = 60 * os::kSecond;
 constexpr uint64_t kDumpBurst = 3;
 constexpr uint64_t kRedZone = 128;
+constexpr uint64_t kLongestBlock = 10 * os::kSecond;
 constexpr uint64_t kLastChance = 20 * os::kMillisecond;
 
 constinit std::atomic<Report*> pool = nullptr;
@@ -32,6 +33,12 @@ Report* claim_report() {
     if (report.state.compare_exchange_strong(state, state + 8 + Report::kFilling)) return &report;
   }
   return nullptr;
+}
+
+bool may_be_blocked_in_region(const Report& report) {
+  const format::SyncOp op = format::SyncEvent{0, 0, report.thread->waiting, 0}.op();
+  return report.takes_locks && op >= format::SyncOp::kMutexLock &&
+         op <= format::SyncOp::kSpinLock && os::now() < report.resumed_at + kLongestBlock;
 }
 
 void write_if_in(Report& report, Report::Stage stage) {
@@ -110,6 +117,9 @@ recovery::Bounded<format::AwaitedRead, 2> awaited_reads() {
 bool write_due_reports() {
   bool has_more = false;
   for (Report& report : reports()) {
+    if (report.stage() == Report::kResumed && may_be_blocked_in_region(report)) {
+      report.quiet_at = std::max<uint64_t>(report.quiet_at, os::now() + kLastChance);
+    }
     if (os::now() >= report.quiet_at) write_if_in(report, Report::kResumed);
     write_if_in(report, Report::kSettled);
     has_more |= report.stage() != Report::kFree;

@@ -23,6 +23,7 @@ struct Report {
   std::atomic<uint64_t> quiet_at;
   std::atomic<uint64_t> resumed_at;
   const ThreadSlot* thread;
+  std::atomic<bool> takes_locks;
 
   format::Process ending;
   format::Recovery recovery;

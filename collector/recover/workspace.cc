@@ -1,6 +1,7 @@
 #include "collector/recover/workspace.h"
 
 #include "collector/state/process.h"
+#include "common/os/seccomp.h"
 
 namespace ptmon::collector {
 
@@ -19,8 +20,10 @@ bool SearchWorkspace::map() {
   memory_ = os::map_pages(kBytes);
   if (memory_ == nullptr) return false;
   // A search touches a little of each of many arrays, and a core file needs none of it.
-  os::sys(SYS_madvise, memory_, kBytes, MADV_NOHUGEPAGE);
-  os::sys(SYS_madvise, memory_, kBytes, MADV_DONTDUMP);
+  if (!os::is_filtered()) {
+    os::sys(SYS_madvise, memory_, kBytes, MADV_NOHUGEPAGE);
+    os::sys(SYS_madvise, memory_, kBytes, MADV_DONTDUMP);
+  }
   os::sys(SYS_mprotect, memory_, os::kPageSize, PROT_NONE);
   return true;
 }

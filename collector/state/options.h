@@ -25,7 +25,8 @@ struct Options {
   os::Message complaints;
 
   [[nodiscard]] bool wants(format::Source source) const { return (sources & source) != 0; }
-  [[nodiscard]] bool recovers() const { return recover && recover_ms > 0; }
+  // Without the rings, nothing would show which memory is freed and which locks are held.
+  [[nodiscard]] bool recovers() const { return recover && recover_ms > 0 && wants(format::kSync); }
 };
 
 // Reads the PTMON_ variables from a null-terminated array. Hosts replace getenv, so it is not used.

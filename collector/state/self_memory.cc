@@ -32,8 +32,8 @@ size_t read_through_pipe(uintptr_t address, std::span<std::byte> into) {
 
 }  // namespace
 
-size_t read_memory(uintptr_t address, std::span<std::byte> into) {
-  if (os::is_filtered()) return read_through_pipe(address, into);
+size_t read_memory(uintptr_t address, std::span<std::byte> into, bool is_known_safe) {
+  if (!is_known_safe && os::is_filtered()) return read_through_pipe(address, into);
   const iovec local{into.data(), into.size()};
   const iovec remote{reinterpret_cast<void*>(address), into.size()};
   // By thread id, since the main thread may have exited.

@@ -10,8 +10,9 @@
 
 namespace ptmon::collector {
 
-// Returns how many bytes were readable.
-size_t read_memory(uintptr_t address, std::span<std::byte> into);
+// Returns how many bytes were readable. Under a seccomp filter it borrows two descriptors, unless
+// process_vm_readv is known to be safe.
+size_t read_memory(uintptr_t address, std::span<std::byte> into, bool is_known_safe = false);
 
 template <typename T>
 std::optional<T> read_value(uintptr_t address) {

@@ -5,6 +5,7 @@
 #include <algorithm>
 
 #include "collector/state/announce.h"
+#include "collector/state/filter_probe.h"
 #include "collector/state/modules.h"
 #include "collector/state/next_symbols.h"
 #include "collector/state/process.h"
@@ -173,6 +174,7 @@ Load Engine::load() {
 }
 
 void Engine::step(bool is_tick) {
+  filter_probe.run_if_wanted();
   keep_checkpoints_armed();
   const bool needed = plan.is_active() || LateWatch::is_wanted() ||
                       (is_tick && Rotation::can_afford_a_spell(governor_));

@@ -137,7 +137,7 @@ enum class SyncOp : uint8_t {
   kFree = 21,
   kCallers = 22,  // object, site, detail: return addresses above the preceding event's site
   kMutexDestroy = 23,
-  kFailed = 24,  // a lock call or an allocation that gave nothing
+  kFailed = 24,  // a lock call that returned an error, or an allocation that gave nothing
 };
 
 struct SyncEvent {

@@ -30,6 +30,7 @@ foreach(source
   add_both_builds(${source})
 endforeach()
 
+set_target_properties(survivors.O2 survivors.O0 PROPERTIES ENABLE_EXPORTS ON)
 foreach(name objects survivors)
   add_custom_command(TARGET ${name}.O2 POST_BUILD BYPRODUCTS ${name}.stripped
     COMMAND ${CMAKE_STRIP} -o ${name}.stripped $<TARGET_FILE:${name}.O2>)

@@ -69,6 +69,7 @@ INSTANTIATE_TEST_SUITE_P(Recovery, Survivor,
                                                 {"survivors", "under_two_locks", "SIGSEGV"},
                                                 {"survivors", "after_allocation", "SIGSEGV"},
                                                 {"survivors", "in_a_switch", "SIGSEGV"},
+                                                {"survivors", "on_a_small_signal_stack", "SIGSEGV"},
                                                 {"survivors", "in_a_plug_in", "SIGSEGV"},
                                                 {"objects", "virtual_call", "SIGSEGV"},
                                                 {"objects", "under_shared_lock", "SIGSEGV"},
@@ -101,6 +102,7 @@ INSTANTIATE_TEST_SUITE_P(
             {"traps", "output", "I/O"},
             {"traps", "unlock_of_outer_lock", "locks"},
             {"traps", "failed_lock", "locks"},
+            {"traps", "inherited_mutex", "locks"},
             {"traps", "store_before_tail_call", "shared store"},
             {"traps", "store_behind_function_pointer", "shared store|caller"},
             {"traps", "state_machine", "shared store|caller"},
@@ -146,11 +148,19 @@ TEST_F(Recovery, WhenTimeRunsOutTheFailureTakesItsCourse) {
               AllOf(SizeIs(2), Each(Field(&ReportedRecovery::outcome, "gave-up"))));
 }
 
-TEST_F(Recovery, CanBeSwitchedOff) {
-  const Outcome outcome =
-      run_until_rolled_back(survivor("null_pointer"), {{"PTMON_RECOVER", "off"}});
+TEST_F(Recovery, ASignalHandlersCallsDoNotKeepAFailureAlive) {
+  const Outcome outcome = run_to_the_end(survivor("under_a_timer"), {{"PTMON_RECOVER_MS", "100"}});
   EXPECT_EQ(outcome.status, -SIGSEGV);
-  EXPECT_EQ(outcome.errors, "");
+  EXPECT_THAT(dumps("recovered"), IsEmpty());
+}
+
+TEST_F(Recovery, IsOffWhenToldOrWithoutTheRings) {
+  for (const Environment& setting :
+       {Environment{{"PTMON_RECOVER", "off"}}, Environment{{"PTMON_SOURCES", "timer"}}}) {
+    const Outcome outcome = run_until_rolled_back(survivor("null_pointer"), setting);
+    EXPECT_EQ(outcome.status, -SIGSEGV);
+    EXPECT_EQ(outcome.errors, "");
+  }
 }
 
 TEST_F(Recovery, ReachesNoFurtherThanItsDepth) {
@@ -197,7 +207,7 @@ TEST_F(Recovery, AProgramsOwnAssertionFunctionCanBeNamed) {
     const Outcome hopeless = run_to_the_end({subject("survivors." + build), "own_assertion"},
                                             {*named.begin(), {"PTMON_RECOVER_MS", "20"}});
     EXPECT_EQ(hopeless.status, 3);
-    EXPECT_THAT(hopeless.errors, ::testing::EndsWith("own assertion: shards\n"));
+    EXPECT_THAT(hopeless.errors, ::testing::EndsWith("own assertion: shards, line 2\n"));
   }
 }
 
@@ -227,8 +237,13 @@ TEST_F(Recovery, EachOfManyFailuresIsCountedAndFewAreDumped) {
 }
 
 TEST_F(Recovery, AnExitDuringTheWaitDoesNotHideTheFailure) {
-  EXPECT_EQ(run_until_rolled_back({subject("flicker.O2"), "1"}).status, 0);
-  EXPECT_THAT(report().symptoms, ElementsAre("SIGSEGV"));
+  EXPECT_EQ(
+      run_until_rolled_back({subject("flicker.O2"), "1"}, {{"PTMON_RECOVER_MS", "300"}}).status,
+      -SIGSEGV);
+  EXPECT_EQ(run_until_rolled_back({subject("flicker.O2"), "1"}).status, 0)
+      << "an exit waits for 2 s";
+  EXPECT_THAT(report().recoveries, ElementsAre(Field(&ReportedRecovery::outcome, "gave-up"),
+                                               Field(&ReportedRecovery::outcome, "unfinished")));
 }
 
 TEST_F(Recovery, ARecoveredFailureIsPlannedFor) {

@@ -57,6 +57,15 @@ TEST(Patience, NoiseDoesNotRenewALastingFailure) {
   EXPECT_TRUE(patience.shows_progress({.has_other_state = true}, 3 * kSecond));
 }
 
+TEST(Patience, FailuresThatTakeTurnsAreNewOnlyOnce) {
+  Patience patience;
+  EXPECT_TRUE(patience.is_new_site(1) && patience.is_new_site(2));
+  patience.start(kSecond);
+  EXPECT_FALSE(patience.is_new_site(1) || patience.is_new_site(2));
+  patience.forget_sites();
+  EXPECT_TRUE(patience.is_new_site(1));
+}
+
 TEST(DumpAllowance, GivesEachSiteOneAndAllAFewAMinute) {
   DumpAllowance allowance;
   int taken = 0;

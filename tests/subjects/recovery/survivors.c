@@ -2,8 +2,12 @@
 
 #include <dlfcn.h>
 #include <malloc.h>
+#include <semaphore.h>
 #include <signal.h>
+#include <stdarg.h>
+#include <sys/auxv.h>
 #include <sys/mman.h>
+#include <sys/time.h>
 
 #include "include/ptmon.h"
 #include "tests/subjects/recovery/late_write.h"
@@ -116,15 +120,20 @@ static long short_file(void) { return mapping[uses] + 7; }
 static void load_plug_in(void) { plug_in = dlopen(getenv("PLUG_IN"), RTLD_LAZY); }
 static long in_a_plug_in(void) { return ((long (*)(void))dlsym(plug_in, "read_limit"))() + 1; }
 
-OPAQUE __attribute__((noreturn)) void own_assert_failed(const char* text) {
-  fprintf(stderr, "own assertion: %s\n", text);
+// Exported, so that both symbol tables list it.
+OPAQUE __attribute__((noreturn, visibility("default"))) void own_assert_failed(const char* text,
+                                                                               ...) {
+  va_list more;
+  va_start(more, text);
+  fprintf(stderr, "own assertion: %s, line %d\n", text, va_arg(more, int));
+  va_end(more);
   exit(3);
 }
 OPAQUE void own_require(int holds) {
-  if (!holds) own_assert_failed("required");
+  if (!holds) own_assert_failed("required", 1);
 }
 static long own_assertion(void) {
-  if (shards == 0) own_assert_failed("shards");
+  if (shards == 0) own_assert_failed("shards", 2);
   return shards;
 }
 
@@ -133,6 +142,34 @@ static void report_crash(int number) {
 }
 static void install_crash_reporter(void) { signal(SIGSEGV, report_crash); }
 static long with_crash_reporter(void) { return config->limit; }
+
+// The handler's calls must not be taken for the thread's progress.
+static sem_t ticks;
+static void tick(int number) { sem_post(&ticks), (void)number; }
+static void start_ticking(void) {
+  sem_init(&ticks, 0, 0);
+  signal(SIGALRM, tick);
+  setitimer(ITIMER_REAL, &(struct itimerval){{0, 3000}, {0, 3000}}, NULL);
+  sigset_t alarm;
+  sigemptyset(&alarm);
+  sigaddset(&alarm, SIGALRM);
+  pthread_sigmask(SIG_BLOCK, &alarm, NULL);
+}
+static long under_a_timer(void) {
+  sigset_t none;
+  sigemptyset(&none);
+  pthread_sigmask(SIG_SETMASK, &none, NULL);
+  return config->limit;
+}
+
+// Just large enough for the kernel's frame and a small handler, above a guard page.
+static long on_a_small_signal_stack(void) {
+  char* pages = mmap(NULL, 1 << 16, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+  mprotect(pages, 4096, PROT_NONE);
+  const size_t frame = getauxval(AT_MINSIGSTKSZ);
+  sigaltstack(&(stack_t){pages + 4096, 0, (frame != 0 ? frame : 4096) + 1024}, NULL);
+  return config->limit;
+}
 
 // Optimized, the assertion's arguments overwrite the only copy of the pointer.
 OPAQUE static long limit_behind(struct config* const* place) {
@@ -167,6 +204,8 @@ int main(int count, char** arguments) {
       USE(own_assertion),
       PREPARED_USE(with_crash_reporter, install_crash_reporter),
       USE(overwritten_input),
+      PREPARED_USE(under_a_timer, start_ticking),
+      USE(on_a_small_signal_stack),
       {NULL, NULL, NULL}};
   return run_late_case(cases, write_late, arguments);
 }

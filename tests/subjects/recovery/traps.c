@@ -80,6 +80,21 @@ static long failed_lock(void) {
   return value_of(seen) + error;
 }
 
+static pthread_mutex_t robust;
+static void* die_holding(void* unused) { return pthread_mutex_lock(&robust), unused; }
+static void orphan_a_mutex(void) {
+  pthread_mutexattr_t attributes;
+  pthread_mutexattr_init(&attributes);
+  pthread_mutexattr_setrobust(&attributes, PTHREAD_MUTEX_ROBUST);
+  pthread_mutex_init(&robust, &attributes);
+  pthread_join(spawn(die_holding, NULL), NULL);
+}
+static long inherited_mutex(void) {
+  const long* seen = limit;
+  const long error = pthread_mutex_lock(&robust);
+  return value_of(seen) + error;
+}
+
 OPAQUE static long counting_wrapper(const long* pointer) {
   ++count;
   return value_of(pointer);
@@ -153,6 +168,7 @@ int main(int argument_count, char** arguments) {
                                            USE(output),
                                            USE(unlock_of_outer_lock),
                                            USE(failed_lock),
+                                           PREPARED_USE(inherited_mutex, orphan_a_mutex),
                                            USE(store_before_tail_call),
                                            USE(store_behind_function_pointer),
                                            USE(state_machine),
