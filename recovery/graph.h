@@ -77,6 +77,7 @@ class Graph {
 
   [[nodiscard]] Code& code() const { return *code_; }
   [[nodiscard]] Callees& callees() const { return callees_; }
+  [[nodiscard]] Bodies& bodies() const { return bodies_; }
 
   [[nodiscard]] size_t size() const { return nodes_.size(); }
   [[nodiscard]] const Node& operator[](NodeId id) const { return nodes_[id]; }

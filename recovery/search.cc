@@ -78,7 +78,7 @@ Verdict Search::prepare(Frames& frames) {
       good_target_ = witness.reloaded_target(frames).value_or(0);
     const bool is_confirmed =
         witness.agrees_on_registers() &&
-        (site_->kind != SiteKind::kBadTarget || witness.confirms_bad_target(frames, bodies_));
+        (site_->kind != SiteKind::kBadTarget || witness.confirms_bad_target(frames));
     return is_confirmed ? Verdict() : Verdict{Refusal::kUnknownFlow, frames.list[0].step().address};
   }
 }

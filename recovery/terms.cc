@@ -92,7 +92,8 @@ TermId Terms::recomputed(const Value& value, Route route) {
   if (!is_made(value) || route.steps_left-- == 0) return kNoTerm;
   const Place& place = values_[value.maker()].load;
   const Value whole{.root = value.root};
-  if (value.tag() == Value::kLoaded && place.kind == Place::kShared && place.size <= 8) {
+  if (value.tag() == Value::kLoaded &&
+      (place.kind == Place::kShared || place.kind == Place::kConstant) && place.size <= 8) {
     const auto size = static_cast<uint8_t>(place.size);
     return adjusted(add({.first = address_of(place, route), .kind = route.load, .number = size}),
                     whole, value);

@@ -108,7 +108,7 @@ Place Transfer::classified(Place place, bool is_store) const {
     place.kind = is_private ? Place::kSlot : Place::kShared;
   } else if (is_private) {
     place.kind = Place::kFrames;
-  } else if (base.is_constant() && is_exact && !is_store &&
+  } else if (base.is_constant() && !is_store && frames == 0 &&
              graph_.code().is_constant(static_cast<uint64_t>(base.offset))) {
     place.kind = Place::kConstant;
   } else {
@@ -125,7 +125,7 @@ Value Transfer::load(const Place& place) {
   const unsigned width = std::min<unsigned>(place.size, 8);
   const FrameSet frames = frames_of(place.base) | frames_of(place.index);
   const Value unknown = Value::made_by(id_, Value::kLoaded, state_->pointed_to_from(frames), width);
-  if (place.kind == Place::kConstant && place.base.is_constant()) {
+  if (place.kind == Place::kConstant && place.base.is_constant() && place.scale == 0) {
     const auto bits = graph_.code().read<uint64_t>(static_cast<uint64_t>(place.base.offset));
     return bits ? Value::constant(low_bytes(*bits, width)) : unknown;
   }

@@ -12,24 +12,40 @@ Witness::Witness(const Graph& graph, const Values& values, const Zone& zone,
       scratch_(*new (&scratch) Region),
       terms_(graph, values, survivors, scratch) {}
 
-// It did if no pass can reach a tail call without using the pointer, and the caller's is bad.
+// Whether a call to this function cannot have come back by a tail call.
+bool Witness::is_blameless(std::optional<uint64_t> target, uint64_t failed_at) {
+  if (!target || !starts_range(graph_.code(), *target)) return false;
+  const Body& body = graph_.bodies().at(*target);
+  return body.flaw == Refusal::kNone && !body.has_unknown_tail_call && !body.index_of(failed_at);
+}
+
+// It did if no pass can reach a tail call without using the pointer, and the caller's pointer is
+// bad, or has been set since to something that cannot be to blame.
 bool Witness::failed_on_first_pass(ContextId id) {
+  const Facts& site = values_[graph_.site()];
+  const Value& pointer = site.load.kind > Place::kSum ? site.load.base : site.store.base;
+  const Context& context = graph_.context(id);
+  if (pointer.is_constant() || pointer.is_stack() ||
+      !zone_.dominates(pointer.maker(), context.call)) {
+    return false;
+  }
+  const auto reloaded = [&](const Value& value) {
+    return evaluate(terms_.from_before_call(value, context.depth, Term::kLoad));
+  };
+  const auto from_caller = reloaded(pointer);
+  const bool is_still_bad = from_caller && from_caller == evaluate(terms_.held(pointer));
   for (NodeId call = graph_.first_added_node(); call < graph_.size(); ++call) {
     const Node& node = graph_[call];
-    if (node.context == id && node.is_tail_call() && node.step->callee.routine == nullptr &&
-        values_[call].is_reached && !zone_.dominates(graph_.site(), call)) {
+    if (node.context != id || !node.is_tail_call() || node.step->callee.routine != nullptr ||
+        !values_[call].is_reached)
+      continue;
+    const Value& target = values_[graph_.node_at(id, node.step->address)].target;
+    if (!zone_.dominates(graph_.site(), call) ||
+        !(is_still_bad || is_blameless(reloaded(target), node.step->address))) {
       return false;
     }
   }
-  const Facts& site = values_[graph_.site()];
-  const Value& pointer = site.load.kind > Place::kSum ? site.load.base : site.store.base;
-  if (pointer.is_constant() || pointer.is_stack() ||
-      !zone_.dominates(pointer.maker(), graph_.context(id).call)) {
-    return false;
-  }
-  const auto from_caller =
-      evaluate(terms_.from_before_call(pointer, graph_.context(id).depth, Term::kLoad));
-  return from_caller && from_caller == evaluate(terms_.held(pointer));
+  return true;
 }
 
 bool Witness::confirms_link(ContextId id, const Frame& frame, SiteKind kind) {
@@ -74,17 +90,14 @@ std::optional<uint64_t> Witness::reloaded_target(const Frames& frames) {
   return evaluate(terms_.from_before_call(values_[graph_.site()].target, depth, Term::kLoad));
 }
 
-bool Witness::confirms_bad_target(const Frames& frames, Bodies& bodies) {
+bool Witness::confirms_bad_target(const Frames& frames) {
   const uint64_t pc = machine_.registers.pc();
   const x86::Operand& operand = graph_[graph_.site()].step->destination;
   if (operand.kind == x86::Operand::Kind::kRegister && machine_.registers.get(operand.reg) != pc)
     return false;
   const auto target = reloaded_target(frames);
-  if (!target || *target == pc) return target.has_value();
-  if (!starts_range(graph_.code(), *target)) return false;
-  // The pointer has been set since, to a function that cannot be to blame.
-  const Body& body = bodies.at(*target);
-  return body.flaw == Refusal::kNone && !body.has_unknown_tail_call;
+  // The pointer may have been set since.
+  return target == pc || is_blameless(target, graph_[graph_.site()].step->address);
 }
 
 }  // namespace ptmon::recovery

@@ -21,7 +21,7 @@ class Witness {
 
   // A call through a bad pointer looks like a call to a good target that had effects and then
   // jumped through a bad pointer itself. Loading the pointer again tells them apart.
-  bool confirms_bad_target(const Frames& frames, Bodies& bodies);
+  bool confirms_bad_target(const Frames& frames);
 
   // What the pointer that the site calls through holds now.
   std::optional<uint64_t> reloaded_target(const Frames& frames);
@@ -29,6 +29,7 @@ class Witness {
  private:
   std::optional<uint64_t> evaluate(TermId term) { return machine_.evaluate(scratch_, term); }
   bool confirms_link(ContextId id, const Frame& frame, SiteKind kind);
+  bool is_blameless(std::optional<uint64_t> target, uint64_t failed_at);
   bool failed_on_first_pass(ContextId id);
 
   const Graph& graph_;

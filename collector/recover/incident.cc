@@ -152,6 +152,8 @@ Verdict Incident::examine(const Failure& failure) {
   stack_floor_ =
       thread->is_on_stack(sp) && thread->is_on_stack(sp - os::kPageSize) ? sp : UINT64_MAX;
   needed_lock_ = failure.needed_lock;
+  // A failure that goes on keeps what it has learned of its blocks.
+  if (!is_open || !is_doomed) first_uses_.clear();
   is_check_ = failure.ending.cause == format::Cause::kCheck;
   if (!is_open || !may_use_unusual_calls_)
     may_use_unusual_calls_ = filter_probe.allows_unusual_calls();
@@ -268,7 +270,6 @@ Verdict Incident::judge(const recovery::Region& candidate) {
   if (!find_holdings(candidate)) return {Refusal::kUncertainCalls, candidate.point};
   if (needed_lock_ != 0 && !gives_up_needed_lock()) return {Refusal::kNoOuterLock, 0};
   if (!rollback.prepare(candidate, *this)) return {Refusal::kOverwrittenInput, candidate.site};
-  first_uses_.clear();
   const Verdict result = check_freed(candidate);
   // A program outlives a false check. It could not, if it had let go of a lock and a block that it
   // uses were then freed.
@@ -319,7 +320,9 @@ Interlude Incident::interlude(uint64_t time) {
       .made_other_calls = calls > own_calls && !resumption_.had_signals_pending,
       .blocked = own_calls == 0 && needed_lock_ == 0 && switches_at_failure_ > resumption_.switches,
       .region_has_loop = resumption_.has_loop,
-      .has_same_inputs = has_region_ && sees_inputs() && digest_inputs() == inputs_at_resumption};
+      .sees_inputs = sees_inputs(),
+      .has_same_inputs =
+          has_region_ && sees_inputs() && (is_doomed || digest_inputs() == inputs_at_resumption)};
 }
 
 void Incident::note_resumption() {

@@ -63,6 +63,7 @@ struct Incident final : recovery::Machine {
   Report* report = nullptr;
   uint32_t report_serial = 0;
   uint64_t inputs_at_resumption = 0;
+  bool is_doomed = false;  // it was resumed with inputs that have already failed
   uint64_t first_search_time = 0;
   uint64_t longest_interlude = 0;
 

@@ -18,8 +18,8 @@ constexpr uint64_t kLongestPause = 16 * kMillisecond;
 constexpr uint64_t kLongInterlude = 250 * kMicrosecond;
 
 // Over thousands of attempts, an interrupt is bound to look like progress. So once a failure has
-// lasted, only a longer interlude counts, and a far longer one if nothing has changed that could
-// have ended it.
+// lasted, or where the inputs cannot be seen, only a longer interlude counts. It takes a far longer
+// one if nothing has changed that could have ended the failure.
 constexpr uint64_t kLastingFailure = 25 * kMillisecond;
 constexpr uint64_t kLongerInterlude = 5 * kMillisecond;
 constexpr uint64_t kLongestInterlude = 250 * kMillisecond;
@@ -30,6 +30,7 @@ bool Patience::shows_progress(const Interlude& interlude, uint64_t time) const {
   if (interlude.has_other_state) return true;
   uint64_t least =
       time - interlude.wall_time > started_at_ + kLastingFailure ? kLongerInterlude : 0;
+  if (!interlude.sees_inputs) least = kLongerInterlude;
   if (interlude.has_same_inputs) least = kLongestInterlude;
   if (interlude.made_other_calls && (!interlude.has_same_inputs || interlude.wall_time > least))
     return true;

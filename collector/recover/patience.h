@@ -18,6 +18,7 @@ struct Interlude {
   bool made_other_calls = false;
   bool blocked = false;  // which nothing in the region can do
   bool region_has_loop = false;
+  bool sees_inputs = true;
   bool has_same_inputs = false;  // as when it was resumed
 };
 

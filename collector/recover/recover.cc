@@ -124,6 +124,8 @@ bool wait_for_change(Incident& incident) {
     if (os::now() >= deadline) return false;
     os::sleep_for(4 * kLookInterval);
   }
+  incident.is_doomed =
+      !is_first && incident.sees_inputs() && inputs == incident.inputs_at_resumption;
   incident.inputs_at_resumption = inputs;
   return true;
 }
@@ -174,7 +176,6 @@ Fate retry(Failure& failure) {
   }
   ++process.recovering;
   const bool may_resume = wait_for_change(*incident);
-  process.last_retry_at = os::now();
   --process.recovering;
   if (!may_resume) {
     return give_up(*incident, failure, site,
@@ -254,7 +255,13 @@ Fate recover(Failure& failure) {
                            ? Incident::of(*current_thread)
                            : nullptr;
   Fate fate = Fate::kFails;
-  if (incident != nullptr) run_on_stack(incident->stack.end(), [&] { fate = retry(failure); });
+  if (incident == nullptr) return fate;
+  current_thread->undecided_until = format::kForever;
+  run_on_stack(incident->stack.end(), [&] { fate = retry(failure); });
+  // It may be about to fail again, or to end the process.
+  const bool has_hope =
+      fate == Fate::kResumes ? !incident->is_doomed : failure.ending.cause == format::Cause::kCheck;
+  current_thread->undecided_until = os::now() + (has_hope ? os::kMillisecond : 2 * kQuietTime);
   return fate;
 }
 
@@ -282,9 +289,12 @@ Fate recover_from_signal(const siginfo_t& info, ucontext_t& context) {
 void wait_for_retries() {
   const uint64_t end = os::now() + std::min(time_limit() + kQuietTime, 2 * os::kSecond);
   // The count dips for the moment that a retry takes.
-  while ((process.recovering > 0 || os::now() < process.last_retry_at + os::kMillisecond) &&
-         os::now() < end) {
-    os::sleep_for(4 * kLookInterval);
+  for (bool is_any_undecided = true; std::exchange(is_any_undecided, false) && os::now() < end;) {
+    threads.for_each([&](const ThreadSlot& thread) {
+      is_any_undecided |=
+          &thread != current_thread && thread.is_running() && os::now() < thread.undecided_until;
+    });
+    if (is_any_undecided) os::sleep_for(4 * kLookInterval);
   }
 }
 

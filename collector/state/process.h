@@ -52,7 +52,6 @@ struct ProcessState {
   std::atomic<uint32_t> recovered = 0;
   std::atomic<uint32_t> recovering = 0;
   std::atomic<uint32_t> unrecovered = 0;
-  std::atomic<uint64_t> last_retry_at = 0;
   os::Message recovery_note;
 
   // False in a child of vfork or of a raw clone, which shares or copies this state unannounced.

@@ -44,6 +44,7 @@ struct ThreadSlot {
   timespec lock_deadline{};
   Incident* incident = nullptr;  // mapped at the slot's first failure, and kept
   std::array<std::atomic<std::byte*>, 2> checkpoints{};  // see recover/checkpoints.h
+  std::atomic<uint64_t> undecided_until = 0;             // an exit waits for its failure until then
   uint64_t handled_fault = 0;  // where a handler of the host's last saw a fault
 
   format::Registers position;  // valid when `position_round` is the dump's

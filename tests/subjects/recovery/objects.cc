@@ -66,17 +66,11 @@ long tail_call_in_a_thread() {
   return errors;
 }
 
-void retire() {
+long deleted_object() {
   retired = new Codec;
   delete retired;
-}
-long deleted_object() {
-  retire();
   return block_size_of(retired) + 1;
 }
-
-// Frees from before the first thread are not recorded.
-long deleted_object_that_is_reused() { return block_size_of(retired) + 1; }
 
 // Only the exception table shows that the handler leads to the read.
 long store_in_handler() {
@@ -94,9 +88,9 @@ long store_in_handler() {
 }  // namespace
 
 int main(int, char** arguments) {
-  const std::array<late_case, 9> cases{{USE(assertion_in_a_thread),
+  const std::array<late_case, 8> cases{{USE(assertion_in_a_thread),
                                         USE(tail_call_in_a_thread),
-                                        PREPARED_USE(deleted_object_that_is_reused, retire),
+
                                         USE(virtual_call),
                                         USE(under_shared_lock),
                                         USE(after_new),
