@@ -26,4 +26,9 @@ target_link_libraries(recovery_bench PRIVATE child ptmon_decoder)
 target_compile_definitions(recovery_bench PRIVATE PTMON_BUILD="${PROJECT_BINARY_DIR}")
 add_dependencies(recovery_bench product late_races)
 
-add_custom_target(benchmarks DEPENDS localize_bench overhead_bench recovery_bench late_races_large)
+add_executable(decode_bench decode_bench.cc)
+target_link_libraries(decode_bench PRIVATE simulated_pt)
+target_compile_definitions(decode_bench PRIVATE PTMON_BUILD="${PROJECT_BINARY_DIR}")
+add_dependencies(decode_bench branchy)
+
+add_custom_target(benchmarks DEPENDS decode_bench localize_bench overhead_bench recovery_bench late_races_large)

@@ -1,4 +1,4 @@
-add_library(cli_common STATIC localize_commands.cc output.cc)
+add_library(cli_common STATIC input_file.cc localize_commands.cc output.cc)
 target_link_libraries(cli_common PUBLIC ptmon_localizer)
 target_compile_definitions(cli_common INTERFACE PTMON_VERSION="${PROJECT_VERSION}")
 

@@ -4,6 +4,7 @@
 
 #include <algorithm>
 
+#include "cli/input_file.h"
 #include "cli/output.h"
 #include "common/error.h"
 #include "localizer/plan_file.h"
@@ -18,6 +19,19 @@ using localizer::Methods;
 std::string folder_of(const fs::path& path) {
   if (fs::is_directory(path)) return path;
   return path.has_parent_path() ? path.parent_path() : ".";
+}
+
+decoder::Timeline read_timeline(const fs::path& file, decoder::Decoder& decoder) {
+  const InputFile input(file);
+  if (!decoder::perf::is_recording(input.bytes())) {
+    return decoder.decode(input.is_mapped() && file != "-"
+                              ? decoder::read_dump(file)
+                              : decoder::parse_dump(file, input.bytes()));
+  }
+  decoder::perf::Recording recording = decoder::perf::parse_recording(file, input.bytes());
+  for (const std::string& warning : recording.warnings)
+    print_warnings({file.string() + ": " + warning});
+  return decoder.decode(std::move(recording));
 }
 
 // Everything that a report refers to.
@@ -51,7 +65,7 @@ void print_timeline(const LocalizeOptions& options) {
     throw Error(fmt::format("{} is a folder. Give one of the dumps in it", file.string()));
   }
   decoder::Decoder decoder(options.debug_folders);
-  const decoder::Timeline run = decoder.decode(decoder::read_dump(file));
+  const decoder::Timeline run = read_timeline(file, decoder);
   print_warnings(decoder.take_warnings());
   print(options.format == "json" ? localizer::timeline_as_json(decoder.catalog(), run)
                                  : localizer::timeline_as_text(decoder.catalog(), run));

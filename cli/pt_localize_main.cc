@@ -23,8 +23,8 @@ int run(int count, char** arguments) {
   std::filesystem::path subject;
   CLI::App* plan = app.add_subcommand("plan", "Write the watch plan that later processes arm");
   plan->add_option("folder", subject, "The folder that PTMON_DIR names")->required();
-  CLI::App* timeline = app.add_subcommand("timeline", "Show one dump, in order");
-  timeline->add_option("file", subject, "A dump")->required();
+  CLI::App* timeline = app.add_subcommand("timeline", "Show one dump or perf.data, in order");
+  timeline->add_option("file", subject, "A dump or a perf.data; - for standard input")->required();
 
   return run_program(app, count, arguments, [&] {
     if (*plan || *timeline) {

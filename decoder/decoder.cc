@@ -5,6 +5,7 @@
 #include "decoder/access_events.h"
 #include "decoder/call_events.h"
 #include "decoder/failure_slice.h"
+#include "decoder/perf/import.h"
 #include "decoder/recovery_record.h"
 #include "decoder/snapshot.h"
 #include "decoder/symptom.h"
@@ -74,6 +75,10 @@ Decoder::~Decoder() = default;
 std::vector<std::string> Decoder::take_warnings() { return binaries_->take_warnings(); }
 
 bool Decoder::lacks_binaries() const { return binaries_->lacks_any(); }
+
+Timeline Decoder::decode(perf::Recording recording, const pt::Limits& limits) {
+  return perf::import_recording(std::move(recording), *binaries_, catalog_, limits);
+}
 
 Timeline Decoder::decode(const Dump& dump) {
   Snapshot snapshot(dump, *binaries_, catalog_);

@@ -7,6 +7,8 @@
 
 #include "decoder/catalog.h"
 #include "decoder/dump.h"
+#include "decoder/perf/recording.h"
+#include "decoder/pt/decode.h"
 #include "decoder/timeline.h"
 
 namespace ptmon::decoder {
@@ -21,6 +23,7 @@ class Decoder {
   ~Decoder();
 
   Timeline decode(const Dump& dump);
+  Timeline decode(perf::Recording recording, const pt::Limits& limits = {});
 
   [[nodiscard]] const Catalog& catalog() const { return catalog_; }
 

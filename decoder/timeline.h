@@ -9,21 +9,13 @@
 
 #include "common/format/dump.h"
 #include "decoder/catalog.h"
+#include "decoder/path.h"
 
 namespace ptmon::decoder {
 
 using ThreadId = uint32_t;
 using ObjectId = uint32_t;
 inline constexpr ObjectId kNoObject = UINT32_MAX;
-
-// When something happened, in nanoseconds: at some moment from `begin` to `end`.
-struct Interval {
-  uint64_t begin = 0;
-  uint64_t end = 0;
-
-  [[nodiscard]] bool precedes(const Interval& other) const { return end < other.begin; }
-  [[nodiscard]] bool contains(uint64_t time) const { return time >= begin && time <= end; }
-};
 
 enum class Op : uint8_t {
   kRead,
@@ -154,6 +146,18 @@ struct Failure {
   std::optional<Recovery> recovery = {};  // if it was considered
 };
 
+// One from a PMU. If it has a data address, it is among the events as well.
+struct Sample {
+  uint64_t time = 0;
+  uint64_t instruction = 0;
+  uint64_t address = 0;
+  uint64_t weight = 0;  // for a load, its latency in cycles
+  ThreadId thread = 0;
+  SiteId site = kNoSite;
+  bool is_store = false;
+  bool is_contended = false;  // another core had modified the line
+};
+
 struct Timeline {
   std::string dump;
   std::string program;
@@ -166,6 +170,10 @@ struct Timeline {
   std::vector<Object> objects;
   std::vector<Event> events;  // by the ends of their intervals
   std::vector<Watch> watches;
+  std::vector<Sample> samples;
+  std::optional<BranchTrace> trace;
+  std::vector<std::string> missing_binaries;  // of a perf.data
+  bool is_recording = false;
 
   // From this time on, no lock, wait or heap call is missing.
   uint64_t calls_whole_since = 0;

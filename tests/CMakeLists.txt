@@ -27,15 +27,27 @@ gtest_discover_tests(rollback_tests DISCOVERY_TIMEOUT 60 NO_PRETTY_VALUES)
 
 add_library(child STATIC support/child.cc)
 
+add_library(system_fixture STATIC support/system_test.cc)
+target_link_libraries(system_fixture PUBLIC child ptmon_os GTest::gmock_main nlohmann_json::nlohmann_json)
+target_compile_definitions(system_fixture PUBLIC
+  PTMON_BUILD="${PROJECT_BINARY_DIR}" PTMON_SOURCE="${PROJECT_SOURCE_DIR}")
+
 add_executable(system_tests
-  support/system_test.cc
   system/audit_test.cc system/bugs_test.cc system/commands_test.cc system/deadlock_test.cc
   system/host_test.cc system/real_programs_test.cc system/recovery_test.cc)
-target_link_libraries(system_tests PRIVATE child ptmon_os GTest::gmock_main nlohmann_json::nlohmann_json)
-target_compile_definitions(system_tests PRIVATE
-  PTMON_BUILD="${PROJECT_BINARY_DIR}" PTMON_SOURCE="${PROJECT_SOURCE_DIR}")
+target_link_libraries(system_tests PRIVATE system_fixture)
 add_dependencies(system_tests product subjects)
 gtest_discover_tests(system_tests DISCOVERY_TIMEOUT 60 NO_PRETTY_VALUES)
+
+add_library(simulated_pt STATIC trace/perf_file.cc trace/pt_encoder.cc trace/simulation.cc trace/stepper.cc)
+target_link_libraries(simulated_pt PUBLIC ptmon_decoder)
+
+add_executable(trace_tests trace/decode_test.cc trace/perf_data_test.cc)
+target_link_libraries(trace_tests PRIVATE simulated_pt system_fixture)
+set(PTMON_RECORDINGS ${PROJECT_SOURCE_DIR}/../shared/recordings CACHE PATH "perf.data files from real hardware")
+target_compile_definitions(trace_tests PRIVATE PTMON_RECORDINGS="${PTMON_RECORDINGS}")
+add_dependencies(trace_tests product branchy)
+gtest_discover_tests(trace_tests DISCOVERY_TIMEOUT 60 NO_PRETTY_VALUES)
 
 add_test(NAME SignalSafety.HandlerCodeCallsOnlyWhatIsListed
   COMMAND ${CMAKE_CURRENT_SOURCE_DIR}/handler_symbols.sh

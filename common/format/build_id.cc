@@ -10,16 +10,16 @@
 namespace ptmon::format {
 namespace {
 
-BuildId make_id(const void* bytes, size_t size) {
-  BuildId id;
-  id.size = static_cast<uint8_t>(std::min(size, id.bytes.size()));
-  std::memcpy(id.bytes.data(), bytes, id.size);
-  return id;
-}
-
 size_t padded(size_t size) { return (size + 3) & ~size_t{3}; }
 
 }  // namespace
+
+BuildId BuildId::of(std::span<const std::byte> bytes) {
+  BuildId id;
+  id.size = static_cast<uint8_t>(std::min(bytes.size(), id.bytes.size()));
+  std::memcpy(id.bytes.data(), bytes.data(), id.size);
+  return id;
+}
 
 BuildId build_id_in_notes(std::span<const std::byte> notes) {
   while (notes.size() >= sizeof(Elf64_Nhdr)) {
@@ -29,7 +29,7 @@ BuildId build_id_in_notes(std::span<const std::byte> notes) {
     if (payload + note.n_descsz > notes.size()) break;
     if (note.n_type == NT_GNU_BUILD_ID && note.n_namesz == sizeof ELF_NOTE_GNU &&
         std::memcmp(&notes[sizeof note], ELF_NOTE_GNU, sizeof ELF_NOTE_GNU) == 0) {
-      return make_id(notes.data() + payload, note.n_descsz);
+      return BuildId::of(notes.subspan(payload, note.n_descsz));
     }
     notes = notes.subspan(std::min(notes.size(), payload + padded(note.n_descsz)));
   }
@@ -38,7 +38,7 @@ BuildId build_id_in_notes(std::span<const std::byte> notes) {
 
 BuildId fingerprint(std::span<const std::byte> first_code, uint64_t code_size) {
   const std::array<uint64_t, 2> words{XXH64(first_code.data(), first_code.size(), 0), code_size};
-  return make_id(words.data(), 12);
+  return BuildId::of(std::as_bytes(std::span(words)).first(12));
 }
 
 }  // namespace ptmon::format

@@ -13,6 +13,8 @@ struct BuildId {
   uint8_t size = 0;
   std::array<uint8_t, 31> bytes{};
 
+  static BuildId of(std::span<const std::byte> bytes);
+
   [[nodiscard]] bool empty() const { return size == 0; }
   auto operator<=>(const BuildId&) const = default;
 };

@@ -68,7 +68,8 @@ void Image::load() {
     const Range range{segment.p_vaddr, segment.p_vaddr + segment.p_memsz};
     auto bytes = file.subspan(std::min<size_t>(segment.p_offset, size));
     bytes = bytes.first(std::min<size_t>(segment.p_filesz, bytes.size()));
-    if (segment.p_type == PT_LOAD) segments_.push_back({range, bytes, segment.p_flags});
+    if (segment.p_type == PT_LOAD)
+      segments_.push_back({range, bytes, segment.p_flags, segment.p_offset});
     if (segment.p_type == PT_GNU_RELRO) read_only_after_start_ = range;
     if (segment.p_type == PT_GNU_EH_FRAME) unwind_index_ = segment.p_vaddr;
     if (segment.p_type == PT_NOTE && build_id_.empty())
@@ -145,6 +146,20 @@ std::span<const std::byte> Image::bytes_at(uint64_t address) const {
   const Segment* segment = segment_at(address);
   if (segment == nullptr) return {};
   return segment->bytes.subspan(std::min(address - segment->range.begin, segment->bytes.size()));
+}
+
+Range Image::extent() const {
+  return segments_.empty() ? Range()
+                           : Range{segments_.front().range.begin, segments_.back().range.end};
+}
+
+std::optional<uint64_t> Image::address_of_code_at(uint64_t file_offset) const {
+  for (const Segment& segment : segments_) {
+    if ((segment.flags & PF_X) != 0 && file_offset < segment.file_offset + segment.bytes.size()) {
+      return segment.range.begin - segment.file_offset + file_offset;
+    }
+  }
+  return std::nullopt;
 }
 
 bool Image::is_code(uint64_t address) const {

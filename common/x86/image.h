@@ -47,6 +47,9 @@ class Image {
 
   // The file's bytes from `address` to the end of their segment.
   [[nodiscard]] std::span<const std::byte> bytes_at(uint64_t address) const;
+  [[nodiscard]] Range extent() const;
+  // Where a mapping of code from this offset in the file belongs.
+  [[nodiscard]] std::optional<uint64_t> address_of_code_at(uint64_t file_offset) const;
   [[nodiscard]] bool is_code(uint64_t address) const;
   [[nodiscard]] bool is_read_only(uint64_t address) const;  // from the start, unlike RELRO
   // Whether the running program can write there.
@@ -78,6 +81,7 @@ class Image {
     Range range;
     std::span<const std::byte> bytes;
     uint32_t flags;
+    uint64_t file_offset;
   };
   struct EndElf {
     void operator()(Elf* elf) const;

@@ -91,6 +91,11 @@ std::unique_ptr<Binary> Binaries::open(const Dump& dump, const Dump::Module& mod
     candidates.push_back(folder / recorded.filename());
     candidates.push_back(folder / recorded.relative_path());
   }
+  // perf keeps a copy of each binary that it has met, and of the vDSO.
+  if (const char* home = getenv("HOME")) {
+    candidates.push_back(home / fs::path(".debug") / recorded.relative_path() /
+                         to_hex(module.head.build_id) / (recorded == "[vdso]" ? "vdso" : "elf"));
+  }
   std::string cause;
   for (const fs::path& candidate : candidates) {
     try {

@@ -25,6 +25,7 @@ class Binary {
   ~Binary();
 
   [[nodiscard]] const x86::Image& image() const { return *image_; }
+  [[nodiscard]] const std::filesystem::path& path() const { return path_; }
   [[nodiscard]] const SymbolTable& symbols();
   [[nodiscard]] DebugInfo* debug_info();  // null for a stripped binary
 

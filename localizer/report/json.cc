@@ -115,6 +115,59 @@ Json watch_json(const Catalog& catalog, const Timeline& run, const decoder::Watc
           {"cut_short", watch.cut_short}};
 }
 
+Json sample_json(const Catalog& catalog, const Timeline& run, const decoder::Sample& sample) {
+  const bool has_address = sample.address != 0;
+  return with_site({{"time_ns", since_start(run, sample.time)},
+                    {"thread", sample.thread},
+                    {"instruction", hex(sample.instruction)},
+                    {"op", has_address ? Json(sample.is_store ? "write" : "read") : Json()},
+                    {"address", has_address ? Json(hex(sample.address)) : Json()},
+                    {"weight", sample.weight},
+                    {"contended", sample.is_contended}},
+                   catalog, sample.site);
+}
+
+Json with_interval(Json json, const Timeline& run, const decoder::Interval& time) {
+  json["begin_ns"] = since_start(run, time.begin);
+  json["end_ns"] = time.end != format::kForever ? Json(since_start(run, time.end)) : Json();
+  return json;
+}
+
+Json thread_trace_json(const Timeline& run, const decoder::Thread& thread) {
+  constexpr uint64_t kMostBlocks = 10'000;
+  const ThreadTrace trace = trace_of(run, thread);
+  Json blocks = Json::array();
+  uint64_t skipped = trace.blocks - std::min(trace.blocks, kMostBlocks);
+  for (const decoder::Path* path : trace.paths) {
+    for (size_t i = std::min(skipped, path->blocks.size()); i < path->blocks.size(); ++i) {
+      blocks.push_back(with_interval({{"address", hex(path->blocks[i].address())},
+                                      {"instructions", path->blocks[i].instructions()}},
+                                     run, path->time_of(i)));
+    }
+    skipped -= std::min(skipped, path->blocks.size());
+  }
+  const auto gap_json = [&](const decoder::Gap* gap) {
+    return with_interval({{"cause", name_of(gap->cause)},
+                          {"address", gap->address != 0 ? Json(hex(gap->address)) : Json()}},
+                         run, gap->time);
+  };
+  return {{"thread", thread.number},
+          {"instructions", trace.instructions},
+          {"blocks", trace.blocks},
+          {"gaps", array_of(trace.gaps, gap_json)},
+          {"last_blocks", blocks}};
+}
+
+Json trace_json(const Timeline& run) {
+  if (!run.trace) return {};
+  return {{"bytes", run.trace->bytes},
+          {"instructions", run.trace->instructions},
+          {"packets", run.trace->packets},
+          {"threads", array_of(run.threads, [&](const decoder::Thread& thread) {
+             return thread_trace_json(run, thread);
+           })}};
+}
+
 }  // namespace
 
 std::string report_as_json(const Report& report) {
@@ -163,7 +216,12 @@ std::string timeline_as_json(const Catalog& catalog, const Timeline& run) {
         array_of(watches,
                  [&](const decoder::Watch& item) { return watch_json(catalog, run, item); })},
        {"pairs", array_of(count_watched_pairs(run), pair)},
-       {"events", array_of(run.events, event)}});
+       {"events", array_of(run.events, event)},
+       {"samples",
+        array_of(run.samples,
+                 [&](const decoder::Sample& item) { return sample_json(catalog, run, item); })},
+       {"trace", trace_json(run)},
+       {"missing_binaries", run.missing_binaries}});
 }
 
 }  // namespace ptmon::localizer

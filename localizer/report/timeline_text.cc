@@ -7,11 +7,6 @@
 namespace ptmon::localizer {
 namespace {
 
-std::string milliseconds(const Timeline& run, uint64_t time) {
-  if (time == format::kForever) return "the dump";
-  return fmt::format("{:.3f}", static_cast<double>(since_start(run, time)) / 1e6);
-}
-
 std::string heading(const Catalog& catalog, const Timeline& run) {
   std::string text =
       printable(fmt::format("{}, process {}: {}", run.program, run.process.pid, verdict_of(run))) +
@@ -19,7 +14,9 @@ std::string heading(const Catalog& catalog, const Timeline& run) {
   if (run.failure)
     text += "  " + failure_in_words(catalog, *run.failure) + "\n" + wrapped(run.failure->detail, 2);
   for (const std::string& note : run.notes) text += "  " + printable(note) + "\n";
-  return text + "Times are milliseconds since the process started.\n";
+  return text + fmt::format("Times are milliseconds since {}.\n",
+                            run.is_recording ? "the first sample or traced instruction"
+                                             : "the process started");
 }
 
 std::string threads(const Catalog& catalog, const Timeline& run) {
@@ -90,6 +87,8 @@ std::string failure_reads(const Catalog& catalog, const Timeline& run) {
 }  // namespace
 
 std::string timeline_as_text(const Catalog& catalog, const Timeline& run) {
+  if (run.is_recording)
+    return heading(catalog, run) + threads(catalog, run) + hardware_as_text(catalog, run);
   return heading(catalog, run) + events(catalog, run) + threads(catalog, run) +
          watches(catalog, run) + pairs(catalog, run) + failure_reads(catalog, run);
 }

@@ -28,7 +28,28 @@ std::vector<CountedPair> count_watched_pairs(const Timeline& run) {
   return counted;
 }
 
+ThreadTrace trace_of(const Timeline& run, const decoder::Thread& thread) {
+  ThreadTrace trace;
+  if (!run.trace) return trace;
+  for (const decoder::Path& path : run.trace->paths) {
+    if (path.tid != thread.tid) continue;
+    trace.paths.push_back(&path);
+    trace.instructions += path.instructions;
+    trace.blocks += path.blocks.size();
+  }
+  for (const decoder::Gap& gap : run.trace->gaps) {
+    if (gap.tid == thread.tid) trace.gaps.push_back(&gap);
+  }
+  return trace;
+}
+
+std::string milliseconds(const Timeline& run, uint64_t time) {
+  if (time == format::kForever) return "the dump";
+  return fmt::format("{:.3f}", static_cast<double>(since_start(run, time)) / 1e6);
+}
+
 std::string_view verdict_of(const Timeline& run) {
+  if (run.is_recording) return "recording";
   if (run.process.verdict == format::Verdict::kFailed) return "failed";
   return run.process.verdict == format::Verdict::kPassed ? "passed" : "live";
 }

@@ -1,0 +1,26 @@
+#pragma once
+
+#include <filesystem>
+#include <span>
+#include <string>
+
+namespace ptmon::cli {
+
+// A whole file, or a whole pipe; "-" is standard input. Throws Error.
+class InputFile {
+ public:
+  explicit InputFile(const std::filesystem::path& path);
+  InputFile(const InputFile&) = delete;
+  InputFile& operator=(const InputFile&) = delete;
+  ~InputFile();
+
+  [[nodiscard]] std::span<const std::byte> bytes() const { return bytes_; }
+  [[nodiscard]] bool is_mapped() const { return is_mapped_; }
+
+ private:
+  std::span<const std::byte> bytes_;
+  std::string piped_;
+  bool is_mapped_ = false;
+};
+
+}  // namespace ptmon::cli

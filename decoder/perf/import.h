@@ -1,0 +1,14 @@
+#pragma once
+
+#include "decoder/perf/recording.h"
+#include "decoder/pt/decode.h"
+#include "decoder/symbols/binary.h"
+#include "decoder/timeline.h"
+
+namespace ptmon::decoder::perf {
+
+// One Timeline, with the threads of every process that has a sample or a trace.
+Timeline import_recording(Recording recording, Binaries& binaries, Catalog& catalog,
+                          const pt::Limits& limits);
+
+}  // namespace ptmon::decoder::perf

@@ -1,0 +1,17 @@
+#pragma once
+
+#include "decoder/path.h"
+#include "decoder/pt/trace.h"
+
+namespace ptmon::decoder::pt {
+
+struct Limits {
+  unsigned threads = 0;               // 0 for one on each core
+  uint64_t most_blocks = 32'000'000;  // of 8 bytes each. The oldest make way, and leave a gap
+  uint64_t segment_bytes = 64UL * 1024;
+};
+
+// Whatever the bytes are, it returns what it could decode, with a gap for the rest.
+BranchTrace decode(const Trace& trace, const Limits& limits = {});
+
+}  // namespace ptmon::decoder::pt

@@ -1,0 +1,98 @@
+#include "decoder/pt/path_builder.h"
+
+#include <algorithm>
+
+#include "common/format/dump.h"
+
+namespace ptmon::decoder::pt {
+namespace {
+
+// The longest TNT packet, and the branch that may have flushed it.
+constexpr uint64_t kMostHeldBack = 47 + 1;
+
+}  // namespace
+
+uint64_t PathBuilder::time_or_forever() const { return time_ != 0 ? time_ : format::kForever; }
+
+void PathBuilder::advance_to(uint64_t time) {
+  if (time <= time_) return;
+  time_ = time;
+  for (const size_t index : unbounded_gaps_) result_.gaps[index].time.end = time;
+  unbounded_gaps_.clear();
+  if (path_ == nullptr) return;
+  if (path_->ceilings.empty() || path_->ceilings.back().block < confirmed_)
+    path_->ceilings.push_back({time, confirmed_});
+  if (!is_starting_) overtaking_.push_back({time, branches_ + kMostHeldBack});
+}
+
+void PathBuilder::settle_floor() {
+  uint64_t time = 0;
+  for (; !overtaking_.empty() && overtaking_.front().due <= branches_; overtaking_.pop_front())
+    time = overtaking_.front().time;
+  path_->floors.push_back({time, confirmed_});
+}
+
+void PathBuilder::start() {
+  if (gap_) {
+    unbounded_gaps_.push_back(result_.gaps.size());
+    result_.gaps.push_back(*gap_);
+    gap_.reset();
+  }
+  if (path_ == nullptr) {
+    path_ = &result_.paths.emplace_back();
+    path_->tid = tid_;
+    path_->time.begin = resumed_at_;
+    confirmed_ = 0;
+  }
+  path_->floors.push_back({resumed_at_, path_->blocks.size()});
+  overtaking_.clear();
+  is_starting_ = false;
+}
+
+void PathBuilder::pause() {
+  if (path_ != nullptr) confirmed_ = path_->blocks.size();
+  is_starting_ = true;
+}
+
+void PathBuilder::resume() { resumed_at_ = time_; }
+
+void PathBuilder::end_path() {
+  is_starting_ = true;
+  if (path_ == nullptr) return;
+  path_->time.end = time_or_forever();
+  path_->blocks.shrink_to_fit();
+  result_.instructions += path_->instructions;
+  path_ = nullptr;
+}
+
+void PathBuilder::switch_to(uint32_t tid) {
+  end_path();
+  tid_ = tid;
+}
+
+// The last blocks before a gap have no ceiling but its end, which finish() gives them.
+void PathBuilder::open_gap(GapCause cause, uint64_t address) {
+  if (gap_) return;
+  const uint64_t begin =
+      path_ != nullptr ? path_->time_of(path_->blocks.size() - 1).begin : resumed_at_;
+  gap_ = Gap{tid_, {begin, format::kForever}, cause, address};
+  if (path_ != nullptr) cut_paths_.emplace_back(result_.paths.size() - 1, result_.gaps.size());
+  end_path();
+}
+
+void PathBuilder::close_gap() {
+  if (!gap_) return;
+  gap_->time.end = time_or_forever();
+  result_.gaps.push_back(*gap_);
+  gap_.reset();
+}
+
+void PathBuilder::finish(uint64_t time) {
+  advance_to(time);
+  end_path();
+  close_gap();
+  for (const auto& [path, gap] : cut_paths_)
+    result_.paths[path].time.end = result_.gaps[gap].time.end;
+}
+
+}  // namespace ptmon::decoder::pt

@@ -1,0 +1,65 @@
+// Turns the blocks and times that a decoder meets into paths and gaps with sound intervals.
+//
+// A timing packet comes after the branches of all earlier packets. It need not come before those of
+// the next, since the processor holds back branch outcomes until it has a packet's worth.
+#pragma once
+
+#include <deque>
+#include <optional>
+
+#include "decoder/path.h"
+
+namespace ptmon::decoder::pt {
+
+class PathBuilder {
+ public:
+  explicit PathBuilder(BranchTrace& result) : result_(result) {}
+
+  [[nodiscard]] uint64_t time() const { return time_; }  // 0 until the trace gives one
+  void advance_to(uint64_t time);
+
+  // `has_packet` only if its last instruction is certain to have left a mark in the trace.
+  void add(CodeBlock block, bool has_packet) {
+    if (is_starting_) [[unlikely]]
+      start();
+    path_->blocks.push_back(block);
+    path_->instructions += block.instructions();
+    if (!has_packet) return;
+    confirmed_ = path_->blocks.size();
+    ++branches_;
+    if (!overtaking_.empty() && overtaking_.front().due <= branches_) settle_floor();
+  }
+
+  void pause();   // tracing is off, and no outcome is held back
+  void resume();  // later times may be those of packets that the decoder has read ahead
+  void switch_to(uint32_t tid);
+  void open_gap(GapCause cause, uint64_t address = 0);
+  void close_gap();  // at a PSB, whose time is exact
+  void finish(uint64_t time);
+
+ private:
+  struct Overtaking {
+    uint64_t time;
+    uint64_t due;  // the count of branches from which on all are later
+  };
+
+  void start();
+  void settle_floor();
+  void end_path();
+  [[nodiscard]] uint64_t time_or_forever() const;
+
+  BranchTrace& result_;
+  Path* path_ = nullptr;
+  std::optional<Gap> gap_;
+  std::vector<size_t> unbounded_gaps_;                // that end by the next time
+  std::vector<std::pair<size_t, size_t>> cut_paths_;  // each with the gap after it
+  std::deque<Overtaking> overtaking_;
+  uint64_t time_ = 0;
+  uint64_t resumed_at_ = 0;
+  uint64_t branches_ = 0;
+  size_t confirmed_ = 0;
+  uint32_t tid_ = 0;
+  bool is_starting_ = true;
+};
+
+}  // namespace ptmon::decoder::pt

@@ -1,0 +1,160 @@
+#include "decoder/pt/segment_decoder.h"
+
+#include <algorithm>
+#include <utility>
+
+#include "decoder/pt/path_builder.h"
+
+namespace ptmon::decoder::pt {
+namespace {
+
+constexpr uint64_t kTscMask = (uint64_t{1} << 56) - 1;
+
+// A loop of direct jumps needs no packets, so a corrupt trace can lead into one that never ends.
+constexpr uint64_t kMostInstructionsWithoutPacket = 1 << 16;
+
+// A jump or a call may be a direct one, which leaves none.
+bool surely_has_packet(const pt_block& block) {
+  return block.iclass == ptic_cond_jump || block.iclass == ptic_return;
+}
+
+class SegmentDecoder {
+ public:
+  SegmentDecoder(const Trace& trace, const Segment& segment, CodeImages& images,
+                 BranchTrace& result)
+      : trace_(trace),
+        segment_(segment),
+        stream_(*segment.stream),
+        images_(images),
+        paths_(result) {
+    const pt_config config = config_for(trace.processor, stream_);
+    decoder_.reset(pt_blk_alloc_decoder(&config));
+  }
+
+  void run() {
+    if (!decoder_) return;
+    int status = pt_blk_sync_set(decoder_.get(), segment_.begin);
+    for (uint64_t synced_at = segment_.begin;;) {
+      if (status >= 0) status = follow(status);
+      if (status >= 0 || status == -pte_eos) break;
+      const bool lacks_code = status == -pte_nomap;
+      paths_.open_gap(lacks_code ? GapCause::kNoCode : GapCause::kCorrupt,
+                      lacks_code ? next_address_ : 0);
+      const uint64_t before = synced_at;
+      status = pt_blk_sync_forward(decoder_.get());
+      if (pt_blk_get_sync_offset(decoder_.get(), &synced_at) < 0 || synced_at <= before ||
+          synced_at >= segment_.end) {
+        break;
+      }
+    }
+    const bool has_end = segment_.address_at_end != 0 && status >= 0;
+    if (has_end) read_time();
+    paths_.finish(has_end ? paths_.time() : end_of_stream());
+  }
+
+ private:
+  [[nodiscard]] bool has_clock() const { return trace_.clock.multiplier != 0; }
+
+  [[nodiscard]] uint64_t offset() const {
+    uint64_t offset = 0;
+    pt_blk_get_offset(decoder_.get(), &offset);
+    return offset;
+  }
+
+  [[nodiscard]] uint64_t end_of_stream() const {
+    return has_clock() && stream_.last_tsc != 0 ? trace_.clock.time_of(stream_.last_tsc)
+                                                : format::kForever;
+  }
+
+  void note_tsc(uint64_t tsc) {
+    if (std::exchange(tsc_, tsc) == tsc || !has_clock()) return;
+    uint64_t whole = (stream_.last_tsc & ~kTscMask) | (tsc & kTscMask);
+    if (whole > stream_.last_tsc + kTscMask / 2 && whole > kTscMask) whole -= kTscMask + 1;
+    paths_.advance_to(trace_.clock.time_of(whole));
+  }
+
+  void read_time() {
+    uint64_t tsc = 0;
+    if (pt_blk_time(decoder_.get(), &tsc, nullptr, nullptr) >= 0) note_tsc(tsc);
+  }
+
+  // Without a time, the last state of the process is the best guess.
+  void update_scene() {
+    const CodeImages::Scene before = scene_;
+    scene_ = images_.at(stream_, paths_.time() != 0 ? paths_.time() : format::kForever);
+    pt_blk_set_image(decoder_.get(), scene_.image);
+    if (scene_.tid != before.tid || scene_.turn != before.turn) paths_.switch_to(scene_.tid);
+  }
+
+  // The decoder has already read the packet for the block's last branch.
+  void add(const pt_block& block) {
+    read_time();
+    paths_.add({block.ip, block.ninsn}, surely_has_packet(block));
+    if (paths_.time() >= scene_.until) update_scene();
+  }
+
+  // False at the PSB where the next segment begins.
+  bool handle(const pt_event& event) {
+    if (event.type == ptev_overflow) paths_.open_gap(GapCause::kOverflow);
+    if (event.has_tsc != 0) note_tsc(event.tsc);
+    if (event.type == ptev_disabled || event.type == ptev_async_disabled) paths_.pause();
+    if (event.type == ptev_enabled || event.type == ptev_overflow) {
+      paths_.resume();
+      update_scene();
+    }
+    if (event.type != ptev_exec_mode || event.status_update == 0 ||
+        event.variant.exec_mode.ip != segment_.address_at_end) {
+      return true;
+    }
+    return offset() <= segment_.end;
+  }
+
+  // Returns 0 at the end of the segment, or an error.
+  int follow(int status) {
+    read_time();
+    paths_.close_gap();
+    paths_.resume();
+    update_scene();
+    for (uint64_t unconfirmed = 0, last_offset = 0; unconfirmed < kMostInstructionsWithoutPacket;) {
+      while ((status & pts_event_pending) != 0) {
+        pt_event event;
+        if ((status = pt_blk_event(decoder_.get(), &event, sizeof event)) < 0) return status;
+        if (!handle(event)) return 0;
+      }
+      pt_block block;
+      block.ninsn = 0;
+      block.ip = 0;
+      status = pt_blk_next(decoder_.get(), &block, sizeof block);
+      if (block.ninsn > 0) add(block);
+      next_address_ = block.ninsn == 0 ? block.ip : block.end_ip;
+      if (status < 0) return status;
+      if (surely_has_packet(block) && block.ninsn > 0) {
+        unconfirmed = 0;
+      } else {
+        const uint64_t before = std::exchange(last_offset, offset());
+        unconfirmed = before != last_offset ? 0 : unconfirmed + block.ninsn + 1;
+      }
+    }
+    return -pte_bad_query;
+  }
+
+  const Trace& trace_;
+  const Segment& segment_;
+  const Stream& stream_;
+  CodeImages& images_;
+  PathBuilder paths_;
+  std::unique_ptr<pt_block_decoder, decltype(&pt_blk_free_decoder)> decoder_{nullptr,
+                                                                             pt_blk_free_decoder};
+  CodeImages::Scene scene_;
+  uint64_t tsc_ = 0;
+  uint64_t next_address_ = 0;
+};
+
+}  // namespace
+
+void decode_segment(const Trace& trace, const Segment& segment, CodeImages& images,
+                    BranchTrace& result) {
+  SegmentDecoder(trace, segment, images, result).run();
+}
+
+}  // namespace ptmon::decoder::pt

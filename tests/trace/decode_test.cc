@@ -1,0 +1,172 @@
+#include "decoder/pt/decode.h"
+
+#include <gtest/gtest.h>
+
+#include <fstream>
+#include <random>
+#include <set>
+#include <utility>
+
+#include "tests/trace/pt_encoder.h"
+#include "tests/trace/traced_run.h"
+
+namespace ptmon::testing {
+namespace {
+
+using decoder::BranchTrace;
+using decoder::Gap;
+using decoder::GapCause;
+using decoder::pt::decode;
+
+// Each step is either decoded, with its true time inside its interval, or lies in a gap.
+// Returns how many were decoded.
+size_t expect_true(const BranchTrace& decoded, const Simulation& simulation) {
+  size_t count = 0;
+  for (const auto& [tid, steps] : stepped().steps) {
+    const DecodedThread thread = instructions_of(decoded, tid);
+    const std::vector<uint64_t>& times = simulation.times.at(tid);
+    // Inside a gap a loop can be matched in several ways, so all are followed.
+    std::set<size_t> matched{0};
+    for (size_t i = 0; i < steps.size(); ++i) {
+      const auto holds_step = [&, owner = tid](const Gap& gap) {
+        return gap.tid == owner && gap.time.contains(times[i]);
+      };
+      const bool is_in_gap = std::any_of(decoded.gaps.begin(), decoded.gaps.end(), holds_step);
+      for (const size_t next : std::exchange(matched, is_in_gap ? matched : std::set<size_t>())) {
+        if (next < thread.addresses.size() && thread.addresses[next] == steps[i] &&
+            thread.times[next].contains(times[i]))
+          matched.insert(next + 1);
+      }
+      if (matched.empty()) {
+        ADD_FAILURE() << "step " << i << " is neither decoded in its time nor in a gap";
+        return 0;
+      }
+    }
+    EXPECT_TRUE(matched.contains(thread.addresses.size())) << "instructions that never ran";
+    count += thread.addresses.size();
+  }
+  return count;
+}
+
+size_t count_steps() {
+  size_t count = 0;
+  for (const auto& [tid, steps] : stepped().steps) count += steps.size();
+  return count;
+}
+
+void expect_only(const BranchTrace& decoded, GapCause cause) {
+  EXPECT_FALSE(decoded.gaps.empty());
+  for (const Gap& gap : decoded.gaps) EXPECT_EQ(name_of(gap.cause), name_of(cause));
+}
+
+TEST(BranchTrace, EqualsTheStepsAndHoldsTheirTimesHoweverItIsSplit) {
+  ASSERT_EQ(stepped().steps.size(), 3U);
+  for (unsigned seed = 0; seed < 16; ++seed) {
+    SCOPED_TRACE(seed);
+    const Simulation simulation = simulate(stepped(), {.is_per_cpu = (seed & 1) != 0,
+                                                       .compresses_returns = (seed & 2) == 0,
+                                                       .psb_period = 64U + 37 * seed,
+                                                       .seed = seed});
+    const BranchTrace decoded =
+        decode(simulation.trace, {.threads = 3, .segment_bytes = (seed & 4) == 0 ? 1 : UINT32_MAX});
+    EXPECT_TRUE(decoded.gaps.empty());
+    EXPECT_EQ(decoded.instructions, count_steps());
+    EXPECT_EQ(expect_true(decoded, simulation), count_steps());
+  }
+}
+
+TEST(BranchTrace, GivesIntervalsThatAreNarrowEnoughToOrderThreads) {
+  const DecodedThread thread =
+      instructions_of(decode(simulate(stepped(), {}).trace), stepped().pid);
+  std::vector<uint64_t> widths;
+  for (const decoder::Interval& time : thread.times) widths.push_back(time.end - time.begin);
+  std::sort(widths.begin(), widths.end());
+  EXPECT_LT(widths.at(widths.size() / 2), 3'000U);  // an MTC comes every 336 ns
+}
+
+TEST(BranchTrace, KeepsTheEndOfARingThatWrapped) {
+  for (size_t ring_bytes = 1'000; ring_bytes < 1'100; ring_bytes += 13) {
+    const Simulation simulation =
+        simulate(stepped(), {.is_per_cpu = ring_bytes % 2 == 0, .ring_bytes = ring_bytes});
+    const BranchTrace decoded = decode(simulation.trace);
+    expect_only(decoded, GapCause::kOverwritten);
+    EXPECT_GT(expect_true(decoded, simulation), 3'000U);
+  }
+}
+
+TEST(BranchTrace, ShowsAnOverflowAsAGap) {
+  for (unsigned seed = 0; seed < 8; ++seed) {
+    SCOPED_TRACE(seed);
+    const Simulation simulation =
+        simulate(stepped(), {.is_per_cpu = seed % 2 == 0, .overflows = true, .seed = seed});
+    const BranchTrace decoded = decode(simulation.trace, {.segment_bytes = 512});
+    expect_only(decoded, GapCause::kOverflow);
+    EXPECT_GT(expect_true(decoded, simulation), count_steps() / 2);
+  }
+}
+
+TEST(BranchTrace, ShowsMissingCodeAsAGap) {
+  Simulation simulation = simulate(stepped(), {.psb_period = 64});
+  simulation.trace.programs[stepped().pid][0].mappings[0].file.clear();
+  const BranchTrace decoded = decode(simulation.trace, {.segment_bytes = 512});
+  expect_only(decoded, GapCause::kNoCode);
+  EXPECT_GT(expect_true(decoded, simulation), 1'000U);
+}
+
+TEST(BranchTrace, UsesTheLibraryThatWasLoadedAtTheTime) {
+  Simulation simulation = simulate(stepped(), {});
+  std::vector<decoder::pt::Mapping>& mappings =
+      simulation.trace.programs[stepped().pid][0].mappings;
+  decoder::pt::Mapping successor = mappings[1];
+  successor.file = mappings[0].file;
+  successor.file_offset = 0;
+  successor.time = kClock.time_of(simulation.slices.back().last_tsc);
+  mappings.push_back(successor);
+  EXPECT_EQ(expect_true(decode(simulation.trace), simulation), count_steps());
+}
+
+TEST(BranchTrace, DropsTheOldestBlocksPastItsLimit) {
+  const Simulation simulation = simulate(stepped(), {});
+  const BranchTrace decoded = decode(simulation.trace, {.most_blocks = 2'000, .segment_bytes = 1});
+  expect_only(decoded, GapCause::kNotKept);
+  size_t blocks = 0;
+  for (const decoder::Path& path : decoded.paths) blocks += path.blocks.size();
+  EXPECT_LE(blocks, 2'000U);
+  EXPECT_GT(expect_true(decoded, simulation), 1'000U);
+  EXPECT_EQ(decoded.instructions, count_steps());
+}
+
+TEST(BranchTrace, LeavesALoopThatNeedsNoPackets) {
+  const std::string file = ::testing::TempDir() + "ptmon-loop-" + std::to_string(getpid());
+  std::ofstream(file) << "\x90\xeb\xfd";  // nop, and a jump back to it
+  constexpr uint64_t kAddress = 0x1000;
+  PtEncoder ring(4'096, true);
+  ring.execute({.address = kAddress,
+                .destination = {},
+                .source = {},
+                .second_source = {},
+                .flow = x86::Flow::kBranch},
+               0, 1);
+  ring.interrupt(kAddress + 8);
+  decoder::pt::Trace trace;
+  trace.streams.push_back({.bytes = ring.bytes(), .cpu = {}, .tid = 1});
+  trace.programs[1] = {{0, {{0, kAddress, 3, 0, file}}}};
+  expect_only(decode(trace), GapCause::kCorrupt);
+  std::remove(file.c_str());
+}
+
+TEST(BranchTrace, GoesOnAfterCorruptBytes) {
+  const Simulation whole = simulate(stepped(), {});
+  std::mt19937 random(1);
+  for (int round = 0; round < 200; ++round) {
+    decoder::pt::Trace trace = whole.trace;
+    for (decoder::pt::Stream& stream : trace.streams) {
+      for (int i = 0; i < 3; ++i)
+        stream.bytes[random() % stream.bytes.size()] = static_cast<uint8_t>(random());
+    }
+    EXPECT_GT(decode(trace, {.segment_bytes = 1'000}).instructions, count_steps() / 3) << round;
+  }
+}
+
+}  // namespace
+}  // namespace ptmon::testing

@@ -1,0 +1,45 @@
+// What the tests of branch traces share.
+#pragma once
+
+#include "decoder/path.h"
+#include "tests/trace/perf_file.h"
+
+namespace ptmon::testing {
+
+using Addresses = std::vector<uint64_t>;
+
+inline const SteppedRun& stepped() {
+  static const SteppedRun run = step_through(PTMON_BUILD "/tests/subjects/branchy");
+  return run;
+}
+
+struct DecodedThread {
+  Addresses addresses;
+  std::vector<decoder::Interval> times;
+};
+
+inline DecodedThread instructions_of(const decoder::BranchTrace& trace, uint32_t tid) {
+  DecodedThread thread;
+  for (const decoder::Path& path : trace.paths) {
+    for (size_t i = 0; path.tid == tid && i < path.blocks.size(); ++i) {
+      uint64_t address = path.blocks[i].address();
+      for (unsigned left = path.blocks[i].instructions(); left > 0; --left) {
+        thread.addresses.push_back(address);
+        thread.times.push_back(path.time_of(i));
+        const x86::Instruction& instruction = stepped().code.at(address);
+        address = instruction.target != 0 ? instruction.target : instruction.end();
+      }
+    }
+  }
+  return thread;
+}
+
+// Says where, since the lists are too long to print.
+inline std::string difference(const Addresses& a, const Addresses& b) {
+  if (a == b) return "";
+  const auto at = std::mismatch(a.begin(), a.end(), b.begin(), b.end()).first - a.begin();
+  return "from " + std::to_string(at) + " on, of " + std::to_string(a.size()) + " and " +
+         std::to_string(b.size());
+}
+
+}  // namespace ptmon::testing
