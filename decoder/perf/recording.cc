@@ -52,12 +52,14 @@ size_t read_records(Bytes data, Records& records) {
 
 void read_events(const FileHeader& header, Bytes contents, Records& records) {
   if (header.event_size < PERF_ATTR_SIZE_VER0 + sizeof(Section)) return;
+  // Sound lists of ids do not overlap. Corrupt ones could take quadratic time.
+  uint64_t id_bytes_left = contents.size();
   for (Fields list(header.events.in(contents)); list.rest().size() >= header.event_size;) {
     const Bytes attributes = list.take(header.event_size - sizeof(Section));
-    constexpr uint64_t kMostIdBytes = 1 << 20;
-    Section ids = list.next<Section>();
-    ids.size = std::min(ids.size, kMostIdBytes);
-    records.events.add(attributes, ids.in(contents));
+    const Bytes ids = list.next<Section>().in(contents);
+    if (ids.size() > id_bytes_left) return;
+    id_bytes_left -= ids.size();
+    records.events.add(attributes, ids);
   }
 }
 

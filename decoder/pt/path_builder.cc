@@ -33,11 +33,6 @@ void PathBuilder::settle_floor() {
 }
 
 void PathBuilder::start() {
-  if (gap_) {
-    unbounded_gaps_.push_back(result_.gaps.size());
-    result_.gaps.push_back(*gap_);
-    gap_.reset();
-  }
   if (path_ == nullptr) {
     path_ = &result_.paths.emplace_back();
     path_->tid = tid_;
@@ -54,7 +49,13 @@ void PathBuilder::pause() {
   is_starting_ = true;
 }
 
-void PathBuilder::resume() { resumed_at_ = time_; }
+void PathBuilder::resume() {
+  resumed_at_ = time_;
+  if (!gap_) return;
+  unbounded_gaps_.push_back(result_.gaps.size());
+  result_.gaps.push_back(*gap_);
+  gap_.reset();
+}
 
 void PathBuilder::end_path() {
   is_starting_ = true;
@@ -74,7 +75,7 @@ void PathBuilder::switch_to(uint32_t tid) {
 void PathBuilder::open_gap(GapCause cause, uint64_t address) {
   if (gap_) return;
   const uint64_t begin =
-      path_ != nullptr ? path_->time_of(path_->blocks.size() - 1).begin : resumed_at_;
+      std::max(resumed_at_, path_ != nullptr ? path_->time_of(path_->blocks.size() - 1).begin : 0);
   gap_ = Gap{tid_, {begin, format::kForever}, cause, address};
   if (path_ != nullptr) cut_paths_.emplace_back(result_.paths.size() - 1, result_.gaps.size());
   end_path();
@@ -91,6 +92,7 @@ void PathBuilder::finish(uint64_t time) {
   advance_to(time);
   end_path();
   close_gap();
+  for (const size_t index : unbounded_gaps_) result_.gaps[index].time.end = time_or_forever();
   for (const auto& [path, gap] : cut_paths_)
     result_.paths[path].time.end = result_.gaps[gap].time.end;
 }

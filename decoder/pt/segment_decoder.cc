@@ -98,7 +98,8 @@ class SegmentDecoder {
     if (event.type == ptev_overflow) paths_.open_gap(GapCause::kOverflow);
     if (event.has_tsc != 0) note_tsc(event.tsc);
     if (event.type == ptev_disabled || event.type == ptev_async_disabled) paths_.pause();
-    if (event.type == ptev_enabled || event.type == ptev_overflow) {
+    // An overflow can end while tracing is off.
+    if (event.type == ptev_enabled || (event.type == ptev_overflow && event.ip_suppressed == 0)) {
       paths_.resume();
       update_scene();
     }

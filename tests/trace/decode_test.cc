@@ -101,6 +101,8 @@ TEST(BranchTrace, ShowsAnOverflowAsAGap) {
         simulate(stepped(), {.is_per_cpu = seed % 2 == 0, .overflows = true, .seed = seed});
     const BranchTrace decoded = decode(simulation.trace, {.segment_bytes = 512});
     expect_only(decoded, GapCause::kOverflow);
+    // One at the end of a slice lasts until the thread runs again.
+    for (const Gap& gap : decoded.gaps) ASSERT_LT(gap.time.end - gap.time.begin, 100'000U);
     EXPECT_GT(expect_true(decoded, simulation), count_steps() / 2);
   }
 }

@@ -93,6 +93,33 @@ TEST_F(PerfData, JoinsThePiecesOfARingInThePipedForm) {
                                         " instructions in"));
 }
 
+TEST_F(PerfData, CountsWhatTwoSnapshotsShareOnce) {
+  const std::string file = perf_file_of(stepped(), simulate(stepped(), {}),
+                                        {.piece_bytes = 1'200, .overlap_bytes = 600});
+  const decoder::BranchTrace ours = import(file).trace.value_or(decoder::BranchTrace());
+  for (const auto& [tid, steps] : stepped().steps)
+    EXPECT_EQ(difference(instructions_of(ours, tid).addresses, steps), "");
+}
+
+TEST_F(PerfData, ShowsALostPieceAsAGap) {
+  const Simulation simulation = simulate(stepped(), {});
+  const std::string file =
+      perf_file_of(stepped(), simulation, {.piece_bytes = 600, .lost_piece = 1});
+  const decoder::BranchTrace ours = import(file).trace.value_or(decoder::BranchTrace());
+  ASSERT_EQ(ours.gaps.size(), stepped().steps.size());
+  for (const decoder::Gap& gap : ours.gaps) {
+    const Addresses decoded = instructions_of(ours, gap.tid).addresses;
+    const Addresses& steps = stepped().steps.at(gap.tid);
+    ASSERT_LT(decoded.size(), steps.size());
+    const auto first_lost =
+        std::mismatch(decoded.begin(), decoded.end(), steps.begin()).first - decoded.begin();
+    const size_t middle = static_cast<size_t>(first_lost) + (steps.size() - decoded.size()) / 2;
+    EXPECT_EQ(name_of(gap.cause), "lost");
+    EXPECT_TRUE(gap.time.contains(simulation.times.at(gap.tid)[middle]));
+    EXPECT_GT(gap.time.begin, simulation.times.at(gap.tid)[0]);
+  }
+}
+
 TEST_F(PerfData, MemorySamplesBecomeAccessesWithLinesAndVariables) {
   const decoder::pt::Mapping& program = stepped().mappings[0];
   const auto store =

@@ -56,7 +56,7 @@ perf_event_attr event_of(uint32_t type, uint64_t config, uint64_t fields) {
   return event;
 }
 
-std::string pt_info(const decoder::pt::Trace& trace, bool is_per_cpu) {
+std::string pt_info(const decoder::pt::Trace& trace, bool is_per_cpu, bool is_snapshot) {
   constexpr uint64_t kOwnSwitchRecords = 2;
   const std::array<uint64_t, kPtInfoWords> words{kPmu,
                                                  kClock.shift,
@@ -66,7 +66,7 @@ std::string pt_info(const decoder::pt::Trace& trace, bool is_per_cpu) {
                                                  kTsc,
                                                  kNoCompression,
                                                  is_per_cpu ? kOwnSwitchRecords : 0,
-                                                 0,
+                                                 is_snapshot ? 1U : 0U,
                                                  is_per_cpu ? 1U : 0U,
                                                  kMtc,
                                                  0xf << kPeriodShift,
@@ -103,14 +103,17 @@ std::string side_band(const SteppedRun& run, const Simulation& simulation, bool 
   return records;
 }
 
-std::string pieces_of(const decoder::pt::Stream& stream, uint32_t ring, size_t piece_bytes) {
+std::string pieces_of(const decoder::pt::Stream& stream, uint32_t ring, const FileShape& shape) {
   std::string records;
   const std::string all(stream.bytes.begin(), stream.bytes.end());
-  for (uint64_t offset = 0; offset < all.size(); offset += std::min(piece_bytes, all.size())) {
-    const std::string piece = padded(all.substr(offset, piece_bytes));
+  for (uint64_t offset = 0; offset < all.size();
+       offset += std::min(shape.piece_bytes - shape.overlap_bytes, all.size())) {
+    if (offset / shape.piece_bytes == shape.lost_piece) continue;
+    const std::string piece = padded(all.substr(offset, shape.piece_bytes));
     records += record(kAuxTrace, packed(uint64_t{piece.size()}, offset, stream.last_tsc, ring,
                                         stream.tid, stream.cpu.value_or(UINT32_MAX), 0)) +
                piece;
+    if (offset + piece.size() >= all.size() && shape.overlap_bytes > 0) break;
   }
   return records;
 }
@@ -121,7 +124,8 @@ std::string perf_file_of(const SteppedRun& run, const Simulation& simulation,
                          const FileShape& shape) {
   const decoder::pt::Trace& trace = simulation.trace;
   const bool is_per_cpu = trace.streams.at(0).cpu.has_value();
-  std::string data = pt_info(trace, is_per_cpu) + side_band(run, simulation, is_per_cpu);
+  std::string data =
+      pt_info(trace, is_per_cpu, shape.overlap_bytes > 0) + side_band(run, simulation, is_per_cpu);
   uint64_t time = kClock.time_of(kFirstTsc);
   for (const MemorySample& sample : shape.samples) {
     // With a call chain of two entries, which a reader must step over.
@@ -133,7 +137,7 @@ std::string perf_file_of(const SteppedRun& run, const Simulation& simulation,
         PERF_RECORD_MISC_USER);
   }
   for (uint32_t ring = 0; ring < trace.streams.size(); ++ring)
-    data += pieces_of(trace.streams[ring], ring, shape.piece_bytes);
+    data += pieces_of(trace.streams[ring], ring, shape);
 
   const perf_event_attr tracing =
       event_of(kPmu, kTsc | kMtc | uint64_t{trace.processor.mtc_period} << kPeriodShift, 0);

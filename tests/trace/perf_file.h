@@ -15,6 +15,8 @@ struct MemorySample {
 struct FileShape {
   bool is_piped = false;
   size_t piece_bytes = SIZE_MAX;  // perf empties a ring in pieces
+  size_t overlap_bytes = 0;       // as snapshots of one ring have
+  size_t lost_piece = SIZE_MAX;
   std::vector<MemorySample> samples = {};
 };
 
