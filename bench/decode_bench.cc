@@ -11,10 +11,8 @@
 #include "decoder/pt/packets.h"
 #include "tests/trace/simulation.h"
 
+namespace ptmon::decoder {
 namespace {
-
-using namespace ptmon;
-using namespace ptmon::decoder;
 
 constexpr int kRepeats = 800;
 constexpr int kRounds = 9;
@@ -55,9 +53,7 @@ void print_median(const char* name, std::vector<double> values) {
              values.back());
 }
 
-}  // namespace
-
-int main() try {
+void compare_decoders() {
   testing::SteppedRun run = testing::step_through(PTMON_BUILD "/tests/subjects/branchy");
   uint64_t instructions = 0;
   // Each thread ends in a system call, after which it can go on anywhere.
@@ -89,6 +85,13 @@ int main() try {
   print_median("libipt's block decoder, millions a second", bare);
   print_median("Timeline on one core, against that", one_core);
   print_median("Timeline on two cores, against one", two_cores);
+}
+
+}  // namespace
+}  // namespace ptmon::decoder
+
+int main() try {
+  ptmon::decoder::compare_decoders();
   return 0;
 } catch (const std::exception& error) {
   fmt::print(stderr, "{}\n", error.what());

@@ -10,7 +10,7 @@
 namespace ptmon::testing {
 namespace {
 
-using namespace decoder::perf;
+namespace perf = decoder::perf;
 
 constexpr uint32_t kPmu = 8;
 constexpr uint64_t kTraceId = 1;
@@ -58,24 +58,24 @@ perf_event_attr event_of(uint32_t type, uint64_t config, uint64_t fields) {
 
 std::string pt_info(const decoder::pt::Trace& trace, bool is_per_cpu, bool is_snapshot) {
   constexpr uint64_t kOwnSwitchRecords = 2;
-  const std::array<uint64_t, kPtInfoWords> words{kPmu,
-                                                 kClock.shift,
-                                                 kClock.multiplier,
-                                                 kClock.zero,
-                                                 1,
-                                                 kTsc,
-                                                 kNoCompression,
-                                                 is_per_cpu ? kOwnSwitchRecords : 0,
-                                                 is_snapshot ? 1U : 0U,
-                                                 is_per_cpu ? 1U : 0U,
-                                                 kMtc,
-                                                 0xf << kPeriodShift,
-                                                 trace.processor.tsc_per_ctc_numerator,
-                                                 trace.processor.tsc_per_ctc_denominator,
-                                                 2,
-                                                 trace.processor.nominal_ratio,
-                                                 0};
-  return record(kAuxInfo, packed(uint64_t{kIntelPt}, words));
+  const std::array<uint64_t, perf::kPtInfoWords> words{kPmu,
+                                                       kClock.shift,
+                                                       kClock.multiplier,
+                                                       kClock.zero,
+                                                       1,
+                                                       kTsc,
+                                                       kNoCompression,
+                                                       is_per_cpu ? kOwnSwitchRecords : 0,
+                                                       is_snapshot ? 1U : 0U,
+                                                       is_per_cpu ? 1U : 0U,
+                                                       kMtc,
+                                                       0xf << kPeriodShift,
+                                                       trace.processor.tsc_per_ctc_numerator,
+                                                       trace.processor.tsc_per_ctc_denominator,
+                                                       2,
+                                                       trace.processor.nominal_ratio,
+                                                       0};
+  return record(perf::kAuxInfo, packed(uint64_t{perf::kIntelPt}, words));
 }
 
 std::string side_band(const SteppedRun& run, const Simulation& simulation, bool is_per_cpu) {
@@ -110,8 +110,8 @@ std::string pieces_of(const decoder::pt::Stream& stream, uint32_t ring, const Fi
        offset += std::min(shape.piece_bytes - shape.overlap_bytes, all.size())) {
     if (offset / shape.piece_bytes == shape.lost_piece) continue;
     const std::string piece = padded(all.substr(offset, shape.piece_bytes));
-    records += record(kAuxTrace, packed(uint64_t{piece.size()}, offset, stream.last_tsc, ring,
-                                        stream.tid, stream.cpu.value_or(UINT32_MAX), 0)) +
+    records += record(perf::kAuxTrace, packed(uint64_t{piece.size()}, offset, stream.last_tsc, ring,
+                                              stream.tid, stream.cpu.value_or(UINT32_MAX), 0)) +
                piece;
     if (offset + piece.size() >= all.size() && shape.overlap_bytes > 0) break;
   }
@@ -145,15 +145,16 @@ std::string perf_file_of(const SteppedRun& run, const Simulation& simulation,
       PERF_TYPE_RAW, 0x1cd,
       PERF_SAMPLE_ADDR | PERF_SAMPLE_CALLCHAIN | PERF_SAMPLE_WEIGHT | PERF_SAMPLE_DATA_SRC);
   if (shape.is_piped) {
-    return packed(kMagic, kPipedHeaderBytes) + record(kAttributes, packed(tracing, kTraceId)) +
-           record(kAttributes, packed(sampling, kSampleId)) + data;
+    return packed(perf::kMagic, perf::kPipedHeaderBytes) +
+           record(perf::kAttributes, packed(tracing, kTraceId)) +
+           record(perf::kAttributes, packed(sampling, kSampleId)) + data;
   }
   constexpr uint64_t kIdBytes = sizeof kTraceId;
   const std::string ids = packed(kTraceId, kSampleId);
-  const std::string events =
-      packed(tracing, kFileHeaderBytes, kIdBytes, sampling, kFileHeaderBytes + kIdBytes, kIdBytes);
-  const uint64_t events_at = kFileHeaderBytes + ids.size();
-  return packed(kMagic, kFileHeaderBytes, events.size() / 2, events_at, events.size(),
+  const std::string events = packed(tracing, perf::kFileHeaderBytes, kIdBytes, sampling,
+                                    perf::kFileHeaderBytes + kIdBytes, kIdBytes);
+  const uint64_t events_at = perf::kFileHeaderBytes + ids.size();
+  return packed(perf::kMagic, perf::kFileHeaderBytes, events.size() / 2, events_at, events.size(),
                 events_at + events.size(), data.size(), std::array<uint64_t, 6>{}) +
          ids + events + data;
 }
