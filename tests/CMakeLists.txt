@@ -39,15 +39,7 @@ target_link_libraries(system_tests PRIVATE system_fixture)
 add_dependencies(system_tests product subjects)
 gtest_discover_tests(system_tests DISCOVERY_TIMEOUT 60 NO_PRETTY_VALUES)
 
-add_library(simulated_pt STATIC trace/perf_file.cc trace/pt_encoder.cc trace/simulation.cc trace/stepper.cc)
-target_link_libraries(simulated_pt PUBLIC ptmon_decoder)
-
-add_executable(trace_tests trace/decode_test.cc trace/perf_data_test.cc)
-target_link_libraries(trace_tests PRIVATE simulated_pt system_fixture)
-set(PTMON_RECORDINGS ${PROJECT_SOURCE_DIR}/../shared/recordings CACHE PATH "perf.data files from real hardware")
-target_compile_definitions(trace_tests PRIVATE PTMON_RECORDINGS="${PTMON_RECORDINGS}")
-add_dependencies(trace_tests product branchy)
-gtest_discover_tests(trace_tests DISCOVERY_TIMEOUT 60 NO_PRETTY_VALUES)
+add_subdirectory(trace)
 
 add_test(NAME SignalSafety.HandlerCodeCallsOnlyWhatIsListed
   COMMAND ${CMAKE_CURRENT_SOURCE_DIR}/handler_symbols.sh
