@@ -56,6 +56,7 @@ struct Session {
 
 void print_findings(const LocalizeOptions& options) {
   const Session session(options);
+  if (options.format == "perfetto") return print(report_as_perfetto(session.report));
   print(options.format == "json" ? report_as_json(session.report) : report_as_text(session.report));
 }
 
@@ -67,12 +68,17 @@ void print_timeline(const LocalizeOptions& options) {
   decoder::Decoder decoder(options.debug_folders);
   const decoder::Timeline run = read_timeline(file, decoder);
   print_warnings(decoder.take_warnings());
+  if (options.format == "perfetto")
+    return print(localizer::timeline_as_perfetto(decoder.catalog(), run));
   print(options.format == "json" ? localizer::timeline_as_json(decoder.catalog(), run)
                                  : localizer::timeline_as_text(decoder.catalog(), run));
 }
 
 std::string plan_folder(const LocalizeOptions& options, bool with_findings) {
   const fs::path& folder = options.paths.at(0);
+  if (options.format == "perfetto") {
+    throw Error("a plan has no Perfetto form. Leave out `plan` for a trace, or `--format` to plan");
+  }
   if (fs::is_regular_file(folder)) {
     throw Error(fmt::format("{} is a file. Give the folder that PTMON_DIR names", folder.string()));
   }

@@ -3,6 +3,7 @@ add_library(ptmon_localizer STATIC
   access_pairs/comparison.cc access_pairs/couples.cc access_pairs/failed_run.cc
   access_pairs/method.cc access_pairs/pairs.cc access_pairs/procedures.cc
   recovery/late_write.cc rings/deadlock.cc rings/lifetime.cc
+  report/perfetto.cc report/perfetto_layout.cc report/trace_event_writer.cc
   report/json.cc report/terminal.cc report/text.cc report/timeline_text.cc report/timeline_view.cc report/trace_text.cc)
 target_link_libraries(ptmon_localizer
   PUBLIC ptmon_decoder

@@ -8,12 +8,15 @@ add_subdirectory(subjects)
 # Test code is not worth the optimizer's time.
 add_compile_options(-O0 -g1)
 
+add_library(perfetto_trace STATIC support/perfetto_trace.cc)
+target_link_libraries(perfetto_trace PUBLIC GTest::gmock nlohmann_json::nlohmann_json)
+
 add_executable(unit_tests
   support/run_builder.cc
   unit/access_pairs_test.cc unit/collector_test.cc unit/format_test.cc unit/localize_test.cc
-  unit/recovery_test.cc unit/table_one_test.cc unit/x86_samples.S unit/x86_test.cc)
+  unit/perfetto_test.cc unit/recovery_test.cc unit/table_one_test.cc unit/x86_samples.S unit/x86_test.cc)
 target_link_libraries(unit_tests PRIVATE
-  ptmon_localizer collector_handler collector_policy GTest::gmock_main rapidcheck)
+  ptmon_localizer collector_handler collector_policy perfetto_trace GTest::gmock_main rapidcheck)
 # Only the static libgcc has the unwind rules that recovery asks for.
 target_link_options(unit_tests PRIVATE -pie -static-libgcc -static-libstdc++)
 gtest_discover_tests(unit_tests DISCOVERY_TIMEOUT 60 NO_PRETTY_VALUES)
@@ -34,8 +37,8 @@ target_compile_definitions(system_fixture PUBLIC
 
 add_executable(system_tests
   system/audit_test.cc system/bugs_test.cc system/commands_test.cc system/deadlock_test.cc
-  system/host_test.cc system/real_programs_test.cc system/recovery_test.cc)
-target_link_libraries(system_tests PRIVATE system_fixture)
+  system/host_test.cc system/perfetto_test.cc system/real_programs_test.cc system/recovery_test.cc)
+target_link_libraries(system_tests PRIVATE perfetto_trace system_fixture)
 add_dependencies(system_tests product subjects)
 gtest_discover_tests(system_tests DISCOVERY_TIMEOUT 60 NO_PRETTY_VALUES)
 

@@ -18,6 +18,10 @@ struct Report {
 std::string report_as_text(const Report& report);
 std::string report_as_json(const Report& report);
 
+// The run of the top finding, with its accesses marked, or else the latest failed run. Throws Error
+// if no run failed.
+std::string report_as_perfetto(const Report& report);
+
 // What the operator should do now, with the command.
 std::string next_step(const Report& report);
 
@@ -26,5 +30,9 @@ std::string plan_as_text(const Report& report, const std::vector<ProgramPlan>& p
 
 std::string timeline_as_text(const Catalog& catalog, const Timeline& run);
 std::string timeline_as_json(const Catalog& catalog, const Timeline& run);
+
+// A hot variable has a pair for nearly every event, which would double the file.
+inline constexpr size_t kMostPairArrows = 10'000;
+std::string timeline_as_perfetto(const Catalog& catalog, const Timeline& run);
 
 }  // namespace ptmon::localizer
