@@ -41,6 +41,18 @@ TEST_F(PerfettoCommand, ShowsEveryEventOfADump) {
   EXPECT_EQ(trace.slices("failure").at(0).name, "failure: SIGABRT");
 }
 
+TEST_F(PerfettoCommand, ShowsEverySampleOfARecording) {
+  const std::string file = scratch() / "perf.data";
+  const Outcome recorded = run({"/usr/bin/perf", "record", "-e", "cpu-clock:u", "-o", file,
+                                subject("hot_counter"), "20000000"},
+                               {{"HOME", scratch()}});
+  if (recorded.status != 0) GTEST_SKIP() << "perf cannot record: " << recorded.errors;
+  const auto json =
+      nlohmann::json::parse(run(pt_localize({"timeline", file, "--format", "json"})).output);
+  ASSERT_FALSE(json["samples"].empty());
+  EXPECT_THAT(trace_of({"timeline", file}).slices("sample"), SizeIs(json["samples"].size()));
+}
+
 TEST_F(PerfettoCommand, JoinsTwoFrees) {
   free_twice();
   const PerfettoTrace trace = trace_of({folder()});
