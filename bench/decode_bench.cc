@@ -21,7 +21,7 @@ uint64_t decode_bare(const pt::Trace& trace) {
   pt::CodeImages images(trace);
   uint64_t instructions = 0;
   for (const pt::Stream& stream : trace.streams) {
-    const pt_config config = pt::config_for(trace.processor, stream);
+    const pt_config config = pt::config_for(trace.processor, stream.bytes);
     pt_block_decoder* decoder = pt_blk_alloc_decoder(&config);
     pt_blk_set_image(decoder, images.at(stream, format::kForever).image);
     for (int status = pt_blk_sync_forward(decoder); status >= 0;) {
@@ -63,7 +63,7 @@ void compare_decoders() {
     instructions += steps.size();
   }
   perf::Recording recording;
-  recording.trace = testing::simulate(run, {.psb_period = 4'096}).trace;
+  recording.trace = testing::simulate(run, {.packets = {.psb_period = 4'096}}).trace;
   Decoder decoder;
   const auto to_timeline = [&](unsigned threads) {
     return rate_of(instructions, [&] {

@@ -1,12 +1,13 @@
-add_library(cli_common STATIC input_file.cc localize_commands.cc output.cc)
+add_library(cli_common STATIC localize_commands.cc output.cc)
 target_link_libraries(cli_common PUBLIC ptmon_localizer)
 target_compile_definitions(cli_common INTERFACE PTMON_VERSION="${PROJECT_VERSION}")
 
-add_executable(pt-localize pt_localize_main.cc)
+add_executable(pt-localize export_command.cc pt_localize_main.cc)
 target_link_libraries(pt-localize PRIVATE cli_common CLI11::CLI11)
 
 # The library's target has taken the name ptmon.
 add_executable(ptmon_cli
-  audit_command.cc control_client.cc doctor.cc launch.cc live_commands.cc ptmon_main.cc run.cc)
-target_link_libraries(ptmon_cli PRIVATE cli_common ptmon_audit ptmon_os CLI11::CLI11 Threads::Threads)
+  audit_command.cc control_client.cc doctor.cc launch.cc live_commands.cc ptmon_main.cc run.cc
+  trial_run.cc)
+target_link_libraries(ptmon_cli PRIVATE cli_common ptmon_audit ptmon_hardware CLI11::CLI11 Threads::Threads)
 set_target_properties(ptmon_cli PROPERTIES OUTPUT_NAME ptmon)

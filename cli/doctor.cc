@@ -6,15 +6,17 @@
 #include <algorithm>
 #include <cerrno>
 #include <fstream>
-#include <mutex>
-#include <thread>
 
 #include "cli/launch.h"
 #include "cli/output.h"
+#include "cli/trial_run.h"
 #include "common/error.h"
+#include "common/hardware/pmu_events.h"
+#include "common/hardware/pmu_trial.h"
+#include "common/hardware/pt_event.h"
+#include "common/os/aux_ring.h"
 #include "common/os/seccomp.h"
 #include "common/os/source_check.h"
-#include "decoder/dump.h"
 
 namespace ptmon::cli {
 namespace {
@@ -25,80 +27,103 @@ void print_row(std::string_view source, std::string_view state, std::string_view
   print(fmt::format("{:<7}{:<9}{}\n", source, state, detail));
 }
 
-std::string how_to_enable(const os::SourceCheck& check) {
-  int paranoia = 0;
-  std::ifstream("/proc/sys/kernel/perf_event_paranoid") >> paranoia;
-  const bool is_denied = check.error == EACCES || check.error == EPERM;
-  if (is_denied && paranoia > 2) {
-    return fmt::format(
-        "kernel.perf_event_paranoid is {}. Run `sysctl kernel.perf_event_paranoid=2`.", paranoia);
-  }
-  if (os::is_filtered() && check.error != os::SourceCheck::kSilent) {
-    return "Allow perf_event_open in the seccomp profile (Docker: --cap-add PERFMON; systemd: "
-           "SystemCallFilter=perf_event_open).";
-  }
-  if (is_denied) return "Raise `ulimit -l`, or ask whether a security module denies it.";
-  if (check.error == ENOSPC) return "Detach the debugger or profiler that uses them.";
-  if (check.error == os::SourceCheck::kSilent)
-    return "This hypervisor or sandbox has no debug registers: run on bare metal, or under plain "
-           "KVM.";
-  return "Use a kernel with CONFIG_PERF_EVENTS and CONFIG_HAVE_HW_BREAKPOINT.";
+int paranoia() {
+  int level = 0;
+  std::ifstream("/proc/sys/kernel/perf_event_paranoid") >> level;
+  return level;
 }
 
-void report(std::string_view source, const os::SourceCheck& check, const std::string& proof) {
+bool is_denied(const os::SourceCheck& check) {
+  return check.error == EACCES || check.error == EPERM;
+}
+
+// `if_absent` is the advice where the hardware is missing or silent.
+std::string how_to_enable(const os::SourceCheck& check, std::string_view if_absent) {
+  using os::SourceCheck;
+  if (check.error == SourceCheck::kSilent || check.error == SourceCheck::kAbsent)
+    return std::string(if_absent);
+  if (check.error == SourceCheck::kNoLockedMemory)
+    return "Raise it: see kernel-config/60-ptmon-limits.conf, or for a service "
+           "kernel-config/ptmon-systemd.conf.";
+  if (check.error == EBUSY) return "End the `perf record` or other profiler that holds it.";
+  if (check.error == ENOSPC) return "Detach the debugger or profiler that uses them.";
+  if (is_denied(check) && paranoia() > 2) {
+    return fmt::format(
+        "kernel.perf_event_paranoid is {}. Run `sysctl kernel.perf_event_paranoid=2`; "
+        "kernel-config/60-ptmon-sysctl.conf makes that last.",
+        paranoia());
+  }
+  if (os::is_filtered()) {
+    return "Allow perf_event_open in the seccomp profile: see kernel-config/seccomp-rule.json for "
+           "a container, kubernetes.yaml for a "
+           "pod, or ptmon-systemd.conf for a service.";
+  }
+  if (is_denied(check))
+    return "Ask whether a security module denies it, or see kernel-config/60-ptmon-sysctl.conf.";
+  return "Use a kernel with the options in kernel-config/ptmon.kconfig.";
+}
+
+void report(std::string_view source, const os::SourceCheck& check, const std::string& proof,
+            std::string_view if_absent) {
   if (check.works()) return print_row(source, "ok", proof);
   print_row(source, "missing",
-            fmt::format("{}. {}", os::describe_failure(check), how_to_enable(check)));
+            fmt::format("{}. {}", os::describe_failure(check), how_to_enable(check, if_absent)));
 }
 
-void report_unused(std::string_view source, std::string_view feature, const char* device) {
-  const bool exists = fs::exists(fs::path("/sys/bus/event_source/devices") / device);
-  print_row(source, "unused",
-            fmt::format("this version does not use {}, which the machine {}", feature,
-                        exists ? "has" : "lacks"));
+void report_pmu(const os::SourceCheck& permission) {
+  hardware::PmuTrial trial;
+  trial.check =
+      hardware::has_pmu() ? permission : os::SourceCheck{.error = os::SourceCheck::kAbsent};
+  if (trial.check.works())
+    trial = hardware::try_pmu(hardware::memory_events(hardware::kDevices, true));
+  std::string proof = fmt::format("{} named the variable of a known loop", trial.events.method);
+  if (!trial.memory_check.works()) {
+    proof += fmt::format(
+        ". Samples have no data addresses, since {}{}", os::describe_failure(trial.memory_check),
+        is_denied(trial.memory_check) ? ". See kernel-config/README.md on IBS" : "");
+  }
+  report("pmu", trial.check, proof,
+         "Run on bare metal, or in a VM with a virtual PMU, and with kernel-config/ptmon.kconfig.");
 }
 
-class TemporaryFolder {
- public:
-  explicit TemporaryFolder(const fs::path& parent) : path_(parent / ".doctor-XXXXXX") {
-    if (mkdtemp(path_.data()) == nullptr) {
-      throw Error(
-          fmt::format("cannot write in {}. Name another folder in PTMON_DIR", parent.string()));
-    }
-  }
-  TemporaryFolder(const TemporaryFolder&) = delete;
-  TemporaryFolder& operator=(const TemporaryFolder&) = delete;
-  ~TemporaryFolder() {
-    std::error_code ignored;
-    fs::remove_all(path_, ignored);
-  }
-  [[nodiscard]] fs::path path() const { return path_; }
+os::SourceCheck check_pt_ring(const os::SourceCheck& permission) {
+  constexpr size_t kRingBytes = 16UL * 1024;
+  const auto pt = hardware::PtEvent::find();
+  if (!pt) return {.error = os::SourceCheck::kAbsent};
+  if (!permission.works()) return permission;
+  const os::Descriptor event = pt->open(0, false);
+  if (!event.valid()) return {.error = event.error()};
+  os::AuxRing ring;
+  const int error = ring.map(event.get(), kRingBytes);
+  ring.unmap();
+  return {.error = error == EPERM ? os::SourceCheck::kNoLockedMemory : error};
+}
 
- private:
-  std::string path_;
-};
+bool report_pt(const os::SourceCheck& permission, const fs::path& folder) {
+  const os::SourceCheck check = check_pt_ring(permission);
+  const auto dump = check.works() ? dump_of_trial(folder, "pt,sync") : std::nullopt;
+  const std::string flaw = dump ? check_known_loop(*dump) : "a trial program left no dump";
+  if (check.works() && !flaw.empty()) {
+    print_row("pt", "broken", flaw + ". Leave pt out of PTMON_SOURCES on this machine.");
+    return false;
+  }
+  report("pt", check,
+         fmt::format("a known loop was traced, and decoded to its {} instructions",
+                     kKnownLoopInstructions),
+         "Run on Intel bare metal from Broadwell on, with kernel-config/ptmon.kconfig.");
+  return check.works();
+}
 
 size_t count_calls_recorded_in_trial(const fs::path& folder) {
-  const TemporaryFolder trial(folder);
-  setenv("PTMON_SOURCES", "sync", 1);
-  run_under_monitor({fs::read_symlink("/proc/self/exe"), "doctor", std::string(kDoctorSubjectFlag)},
-                    trial.path());
   size_t calls = 0;
-  for (const fs::directory_entry& entry : fs::directory_iterator(trial.path())) {
-    for (const auto& [number, thread] : decoder::read_dump(entry.path()).threads) {
-      for (const decoder::Dump::EventRun& run : thread.runs) calls += run.events.size();
-    }
+  const decoder::Dump dump = dump_of_trial(folder, "sync").value_or(decoder::Dump());
+  for (const auto& [number, thread] : dump.threads) {
+    for (const decoder::Dump::EventRun& run : thread.runs) calls += run.events.size();
   }
   return calls;
 }
 
 }  // namespace
-
-int act_as_doctors_subject() {
-  std::mutex mutex;
-  std::thread([&] { const std::lock_guard lock(mutex); }).join();
-  return 0;
-}
 
 int run_doctor() {
   const fs::path folder = prepare_folder("");
@@ -112,16 +137,21 @@ int run_doctor() {
   }
   print_row("sync", "ok", fmt::format("a trial program left a dump with {} calls", calls));
 
-  const bool may_try = os::survives_system_call(SYS_perf_event_open);
-  const os::SourceCheck forbidden{.error = os::SourceCheck::kKilledByFilter};
-  report("timer", may_try ? os::check_timer() : forbidden, "a sample arrived");
-  const os::SourceCheck watch = may_try ? os::check_watchpoints() : forbidden;
-  report("watch", watch,
-         fmt::format("every test store was caught, at {:.1f} us each", watch.cost / 1e3));
-  report_unused("pmu", "a PMU", "cpu");
-  report_unused("pt", "Intel PT", "intel_pt");
-  if (!watch.works())
-    print("\nWithout watchpoints, ptmon still finds deadlocks, use after free and double free.\n");
+  const os::SourceCheck permission{.error = os::survives_system_call(SYS_perf_event_open)
+                                                ? 0
+                                                : os::SourceCheck::kKilledByFilter};
+  report("timer", permission.works() ? os::check_timer() : permission, "a sample arrived",
+         "This sandbox has no timer events: run outside it.");
+  const os::SourceCheck watch = permission.works() ? os::check_watchpoints() : permission;
+  report(
+      "watch", watch,
+      fmt::format("every test store was caught, at {:.1f} us each", watch.cost / 1e3),
+      "This hypervisor or sandbox has no debug registers: run on bare metal, or under plain KVM.");
+  report_pmu(permission);
+  if (!report_pt(permission, folder) && !watch.works())
+    print(
+        "\nWithout watchpoints or Intel PT, ptmon still finds deadlocks, use after free and double "
+        "free.\n");
   return 0;
 }
 

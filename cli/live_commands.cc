@@ -40,6 +40,13 @@ std::string status_in_words(const decoder::Dump& status) {
 
   row("sources", sources_in_words(cost.sources));
   row("", status.note(format::NoteKind::kSource));
+  row("", status.note(format::NoteKind::kPt));
+  row("", status.note(format::NoteKind::kPmu));
+  if ((cost.sources & format::kPt) != 0) {
+    row("tracing", fmt::format("{} of {}, in {} KB of locked memory", cost.traced_threads,
+                               counted(cost.threads, "thread"), cost.trace_bytes / 1024));
+  }
+  if ((cost.sources & format::kPmu) != 0) row("sampling", counted(cost.pmu_samples, "PMU sample"));
   row("cost",
       fmt::format("about {:.1f} ms of {:.2f} s of CPU time ({:.2f}%; the budget is {:g}%)",
                   seconds(cost.monitor_cpu) * 1000, seconds(cost.host_cpu),

@@ -4,9 +4,9 @@
 
 #include <algorithm>
 
-#include "cli/input_file.h"
 #include "cli/output.h"
 #include "common/error.h"
+#include "decoder/input_file.h"
 #include "localizer/plan_file.h"
 #include "localizer/report/report.h"
 
@@ -22,12 +22,9 @@ std::string folder_of(const fs::path& path) {
 }
 
 decoder::Timeline read_timeline(const fs::path& file, decoder::Decoder& decoder) {
-  const InputFile input(file);
-  if (!decoder::perf::is_recording(input.bytes())) {
-    return decoder.decode(input.is_mapped() && file != "-"
-                              ? decoder::read_dump(file)
-                              : decoder::parse_dump(file, input.bytes()));
-  }
+  const decoder::InputFile input(file);
+  if (!decoder::perf::is_recording(input.bytes()))
+    return decoder.decode(decoder::parse_dump(file, input.bytes()));
   decoder::perf::Recording recording = decoder::perf::parse_recording(file, input.bytes());
   for (const std::string& warning : recording.warnings)
     print_warnings({file.string() + ": " + warning});

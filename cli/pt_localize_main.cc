@@ -1,4 +1,5 @@
 #include "cli/arguments.h"
+#include "cli/export_command.h"
 #include "cli/localize_commands.h"
 
 namespace ptmon::cli {
@@ -25,9 +26,16 @@ int run(int count, char** arguments) {
   plan->add_option("folder", subject, "The folder that PTMON_DIR names")->required();
   CLI::App* timeline = app.add_subcommand("timeline", "Show one dump or perf.data, in order");
   timeline->add_option("file", subject, "A dump or a perf.data; - for standard input")->required();
+  CLI::App* exporting =
+      app.add_subcommand("export", "Write a dump's Intel PT and PMU samples as a perf.data");
+  exporting->add_option("dump", subject, "A dump")->required();
+  std::filesystem::path output = "perf.data";
+  exporting->add_option("output,-o,--output", output, "The file to write (default: perf.data)");
+  bool may_replace = false;
+  exporting->add_flag("--force", may_replace, "Replace that file if it exists");
 
   return run_program(app, count, arguments, [&] {
-    if (*plan || *timeline) {
+    if (*plan || *timeline || *exporting) {
       if (!options.paths.empty()) throw CLI::ExtrasError({options.paths.front().string()});
       options.paths = {subject};
     }
@@ -36,6 +44,8 @@ int run(int count, char** arguments) {
       print(plan_folder(options, false));
     } else if (*timeline) {
       print_timeline(options);
+    } else if (*exporting) {
+      export_recording(options, output, may_replace);
     } else {
       print_findings(options);
     }

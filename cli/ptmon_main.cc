@@ -3,6 +3,7 @@
 #include "cli/doctor.h"
 #include "cli/live_commands.h"
 #include "cli/run.h"
+#include "cli/trial_run.h"
 
 namespace ptmon::cli {
 namespace {
@@ -63,7 +64,7 @@ int run(int count, char** arguments) {
   CLI::App* doctor = app.add_subcommand(
       "doctor", "Try every source, and say how to enable those that are missing");
   bool as_subject = false;
-  doctor->add_flag(std::string(kDoctorSubjectFlag), as_subject)->group("");
+  doctor->add_flag(std::string(kTrialSubjectFlag), as_subject)->group("");
 
   AuditArguments audit_arguments;
   const CLI::App* audit = add_audit(app, audit_arguments);
@@ -71,7 +72,7 @@ int run(int count, char** arguments) {
   return run_program(app, count, arguments, [&] {
     if (!fix_site.empty()) set_fix_site(command[0], fix_site);
     if (*run) return run_monitored(folder, command);
-    if (*doctor) return as_subject ? act_as_doctors_subject() : run_doctor();
+    if (*doctor) return as_subject ? act_as_trial_subject() : run_doctor();
     if (*audit) print_audit(audit_arguments);
     if (*dump) print_dump_path(pid, failed);
     if (*status) print_status(pid);

@@ -1,12 +1,12 @@
 # Code that may run in a signal handler. A test holds its undefined symbols to an allow-list.
 add_library(collector_handler STATIC
   crash/ending.cc crash/handlers.cc crash/signal_mask.cc
-  dump/dump_file.cc dump/dump_writer.cc dump/memory_capture.cc dump/positions.cc
-  dump/status_records.cc
+  dump/dump_file.cc dump/dump_writer.cc dump/hardware_records.cc dump/memory_capture.cc
+  dump/positions.cc dump/status_records.cc
   recover/back_out.cc recover/freed_memory.cc recover/incident.cc recover/patience.cc
   recover/recover.cc recover/reports.cc recover/workspace.cc
   state/announce.cc state/modules.cc state/options.cc state/self_memory.cc state/sync_ring.cc
-  state/thread_table.cc state/watch_log.cc)
+  state/thread_table.cc state/trace_log.cc state/watch_log.cc)
 target_link_libraries(collector_handler PUBLIC ptmon_format ptmon_os ptmon_recovery)
 target_compile_options(collector_handler PRIVATE -fno-exceptions -fno-rtti -Wframe-larger-than=2048)
 
@@ -25,10 +25,12 @@ target_compile_options(collector_hooks PRIVATE
 
 add_library(ptmon SHARED
   $<TARGET_OBJECTS:collector_hooks>
+  hardware/address_filters.cc hardware/sampler.cc hardware/tracer.cc
   helper/commands.cc helper/deadlocks.cc helper/event_loop.cc helper/lock_cycles.cc
   helper/private_heap.cc watch/checkpoint_driver.cc watch/engine.cc watch/late_watch.cc
   watch/plan_driver.cc watch/rotation.cc watch/scout.cc watch/watcher.cc)
-target_link_libraries(ptmon PRIVATE collector_handler collector_policy ptmon_instruction Boost::boost)
+target_link_libraries(ptmon PRIVATE
+  collector_handler collector_policy ptmon_hardware ptmon_instruction Boost::boost)
 target_compile_definitions(ptmon PRIVATE
   BOOST_ASIO_DISABLE_CO_AWAIT BOOST_ASIO_NO_IOSTREAM
   BOOST_ASIO_NO_DEPRECATED BOOST_ASIO_DISABLE_VISIBILITY)

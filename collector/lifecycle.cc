@@ -23,8 +23,11 @@
 #include "collector/recover/reports.h"
 #include "collector/recover/workspace.h"
 #include "collector/state/announce.h"
+#include "collector/state/loader_gate.h"
 #include "collector/state/modules.h"
 #include "collector/state/process.h"
+#include "collector/state/sample_log.h"
+#include "collector/state/trace_log.h"
 #include "collector/state/watch_log.h"
 #include "collector/watch/plan.h"
 
@@ -112,6 +115,11 @@ void restart_in_child() {
   threads.keep_only(current_thread);
   watch_log = nullptr;
   watch_lock.reset();
+  process.active_sources &= format::kSync;
+  trace_log.reset_after_fork();
+  sample_log = nullptr;
+  sample_lock.reset();
+  loader_gate.reset_in_child();
   plan.reset_after_fork();
   reset_dump_writer_after_fork();
   reset_ending_after_fork();
@@ -152,7 +160,8 @@ void leave_thread(void* slot) {
   process.c_library = reinterpret_cast<uintptr_t>(gnu_get_libc_version());
   process.abort_message = static_cast<AbortMessage**>(dlsym(RTLD_DEFAULT, "__abort_msg"));
   count_permanent_modules();
-  pthread_atfork(nullptr, nullptr, restart_in_child);
+  pthread_atfork([] { loader_gate.before_fork(); }, [] { loader_gate.after_fork(); },
+                 restart_in_child);
   // Registered this early, it runs after the host's exit handlers and destructors.
   on_exit([](int status, void*) { dump_for_exit(status); }, nullptr);
   enabled = pthread_key_create(&thread_key, leave_thread) == 0;
@@ -189,9 +198,24 @@ void become_threaded() {
   start_recovery();
   pthread_setspecific(thread_key, current_thread);
   process.active_sources = process.options.sources & format::kSync;
+  // A process's first perf event takes milliseconds, so by default its first threads do not wait.
+  if (process.options.names(format::kPt) && process.options.budget_ppm != 0)
+    trace_log.holds_new_threads = true;
   // Only now, so that the shells and scripts around a service stay silent.
   announce(process.options.complaints.view());
   plan.announce_problem();
+}
+
+bool has_something_to_arm() {
+  return plan.is_active() || checkpoint_count() > 0 || trace_log.holds_new_threads;
+}
+
+// In a frame of its own, which alone changes between the taking of the registers and of the stack.
+[[gnu::noinline]] void note_creator() {
+  format::Creator creator{.registers = {}, .begin = os::now(), .thread = own_thread_number()};
+  creator.registers = registers_here();
+  creator.end = os::now();
+  trace_log.note_creator(creator);
 }
 
 size_t stack_size_of(const pthread_attr_t* attributes) {
@@ -223,7 +247,8 @@ ThreadSlot* prepare_thread(uintptr_t routine, uintptr_t argument,
   if (current_thread != nullptr) {
     child->hidden_blocked_signals = current_thread->hidden_blocked_signals;
   }
-  if (start_helper() && (plan.is_active() || checkpoint_count() > 0)) wait_until_armed();
+  if (start_helper() && has_something_to_arm()) wait_until_armed();
+  if ((process.active_sources & format::kPt) != 0) note_creator();
   return child;
 }
 
@@ -239,13 +264,15 @@ void enter_thread(ThreadSlot& self, uintptr_t stack_anchor) {
   // The thread's descriptor, which its handle points to, takes the top of the stack's block.
   self.stack_begin = std::min(self.handle - self.stack_size + 2 * os::kPageSize, stack_anchor);
   self.started_at = os::now();
+  self.is_held_at_start = true;
   self.state = ThreadState::kRunning;
   current_thread = &self;
   record_stamped(self, self.number, format::SyncEvent::pack(SyncOp::kStart, 0), 0, 0);
   pthread_setspecific(thread_key, &self);
   attach_signal_stack();
   hide_blocked_faults();
-  const bool is_armed = (plan.is_active() || checkpoint_count() > 0) && wait_until_armed();
+  const bool is_armed = has_something_to_arm() && wait_until_armed();
+  self.is_held_at_start = false;
   if (!plan.is_active() || !is_armed) ++unwatched_starts;
 }
 

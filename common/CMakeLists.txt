@@ -1,9 +1,14 @@
-# These three are linked into the library as well, and neither allocate nor throw.
+# These four are linked into the library as well, and neither allocate nor throw.
 add_library(ptmon_format STATIC format/build_id.cc format/record_reader.cc format/record_writer.cc)
-add_library(ptmon_os STATIC os/dump_folder.cc os/perf_event.cc os/seccomp.cc os/source_check.cc)
+add_library(ptmon_os STATIC
+  os/aux_ring.cc os/dump_folder.cc os/perf_event.cc os/sample_tap.cc os/seccomp.cc os/source_check.cc)
+add_library(ptmon_hardware STATIC
+  hardware/event_source.cc hardware/libpfm.cc hardware/pmu_events.cc hardware/pmu_trial.cc
+  hardware/pt_event.cc)
+target_link_libraries(ptmon_hardware PUBLIC ptmon_os)
 add_library(ptmon_instruction STATIC x86/effects.cc x86/instruction.cc x86/library_calls.cc)
 target_link_libraries(ptmon_instruction PUBLIC ${ZYDIS})
-foreach(target ptmon_format ptmon_os ptmon_instruction)
+foreach(target ptmon_format ptmon_os ptmon_hardware ptmon_instruction)
   target_compile_options(${target} PRIVATE -fno-exceptions)
 endforeach()
 

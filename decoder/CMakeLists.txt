@@ -1,9 +1,14 @@
 add_library(ptmon_decoder STATIC
-  access_events.cc call_events.cc call_log.cc catalog.cc decoder.cc dump.cc failure_slice.cc hits.cc
-  locations.cc object_table.cc path.cc
-  perf/fields.cc perf/import.cc perf/recording.cc perf/records.cc
+  access_events.cc call_events.cc call_log.cc catalog.cc decoder.cc dump.cc dump_trace.cc
+  failure_slice.cc hits.cc input_file.cc locations.cc object_table.cc path.cc
+  perf/encoding.cc perf/export.cc perf/fields.cc perf/import.cc perf/recording.cc perf/records.cc
   pt/code_images.cc pt/decode.cc pt/packets.cc pt/path_builder.cc pt/segment_decoder.cc
-  recovery_record.cc rewind.cc snapshot.cc stack_exposure.cc symptom.cc timeline.cc writers.cc
+  pt/trace.cc
+  replay/code_cache.cc replay/machine.cc replay/memory_flow.cc replay/recorded_calls.cc
+  replay/replay.cc replay/shared_cells.cc replay/sightings.cc replay/stack_slots.cc replay/terms.cc
+  replay/thread_walk.cc
+  recovery_record.cc rewind.cc snapshot.cc stack_exposure.cc symptom.cc timeline.cc
+  trace_events.cc writers.cc
   symbols/binary.cc symbols/debug_info.cc symbols/source_position.cc symbols/symbol_table.cc
   symbols/types.cc symbols/variables.cc)
-target_link_libraries(ptmon_decoder PUBLIC ptmon_x86 fmt::fmt ${IPT} Threads::Threads)
+target_link_libraries(ptmon_decoder PUBLIC ptmon_x86 fmt::fmt tsl::robin_map ${IPT} Threads::Threads)

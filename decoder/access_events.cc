@@ -4,6 +4,7 @@
 #include <utility>
 
 #include "decoder/hits.h"
+#include "decoder/trace_events.h"
 
 namespace ptmon::decoder {
 namespace {
@@ -11,11 +12,6 @@ namespace {
 using format::WatchMode;
 
 constexpr uint64_t kUsualHitCost = 10'000;
-
-struct Placed {
-  Event event;
-  std::optional<x86::Point> place;  // where in the user's code, for telling iterations apart
-};
 
 uint64_t hit_cost(const Dump& dump) {
   return dump.cost.hit_cost != 0 ? dump.cost.hit_cost : kUsualHitCost;
@@ -60,24 +56,24 @@ void add_watches(const Snapshot& snapshot, ObjectTable& objects, Timeline& timel
   }
 }
 
-Placed event_of(const Snapshot& snapshot, ObjectTable& objects, const Access& access,
-                ThreadId thread, uint64_t time, Provenance provenance) {
-  Placed placed{{.time = {time, time},
-                 .object = objects.named(ObjectKind::kMemory,
-                                         {access.address, access.size, time, access.point}),
-                 .site = snapshot.user_site(access.frames),
-                 .instruction = snapshot.site_at(access.point->address()),
-                 .thread = thread,
-                 .op = access.writes ? Op::kWrite : Op::kRead,
-                 .provenance = provenance},
-                std::nullopt};
+PlacedEvent event_of(const Snapshot& snapshot, ObjectTable& objects, const Access& access,
+                     ThreadId thread, uint64_t time, Provenance provenance) {
+  PlacedEvent placed{{.time = {time, time},
+                      .object = objects.named(ObjectKind::kMemory,
+                                              {access.address, access.size, time, access.point}),
+                      .site = snapshot.user_site(access.frames),
+                      .instruction = snapshot.site_at(access.point->address()),
+                      .thread = thread,
+                      .op = access.writes ? Op::kWrite : Op::kRead,
+                      .provenance = provenance},
+                     std::nullopt};
   placed.place = snapshot.point_of(placed.event.site);
   return placed;
 }
 
 // The kernel stamps a hit partway through a trap that follows a data access, and precedes a probed
 // one.
-void add_hits(Snapshot& snapshot, ObjectTable& objects, std::vector<Placed>& events) {
+void add_hits(Snapshot& snapshot, ObjectTable& objects, std::vector<PlacedEvent>& events) {
   const Dump& dump = snapshot.dump();
   const uint64_t cost = hit_cost(dump);
   std::map<uint32_t, const format::Watch*> watches;
@@ -89,8 +85,8 @@ void add_hits(Snapshot& snapshot, ObjectTable& objects, std::vector<Placed>& eve
     const auto access = explain_hit(snapshot, hit, *watch->second);
     if (!access) continue;
     const bool is_probe = watch->second->mode == WatchMode::kExecute;
-    Placed placed = event_of(snapshot, objects, *access, hit.head.thread, hit.head.first_time,
-                             is_probe ? Provenance::kProbe : Provenance::kWatchpoint);
+    PlacedEvent placed = event_of(snapshot, objects, *access, hit.head.thread, hit.head.first_time,
+                                  is_probe ? Provenance::kProbe : Provenance::kWatchpoint);
     for (const uint64_t time : {hit.head.first_time, hit.head.last_time}) {
       placed.event.time = is_probe ? Interval{time, time + cost} : Interval{time - cost / 2, time};
       events.push_back(placed);
@@ -100,7 +96,7 @@ void add_hits(Snapshot& snapshot, ObjectTable& objects, std::vector<Placed>& eve
 }
 
 // An instruction that faults, as a division by a variable does, raises no watchpoint.
-void add_fault(const Snapshot& snapshot, ObjectTable& objects, std::vector<Placed>& events) {
+void add_fault(const Snapshot& snapshot, ObjectTable& objects, std::vector<PlacedEvent>& events) {
   const format::Process& process = snapshot.dump().process;
   if (process.cause != format::Cause::kSignal || process.signal_code <= 0) return;
   std::vector<x86::Frame> frames = snapshot.stack_of(process.failing_thread);
@@ -119,9 +115,9 @@ void add_fault(const Snapshot& snapshot, ObjectTable& objects, std::vector<Place
 }
 
 // A probe, a watchpoint and a fault can each report one access, in that order.
-void drop_doubles(std::vector<Placed>& events) {
+void drop_doubles(std::vector<PlacedEvent>& events) {
   std::map<std::pair<ThreadId, ObjectId>, Event> latest;
-  std::erase_if(events, [&](const Placed& placed) {
+  std::erase_if(events, [&](const PlacedEvent& placed) {
     const Event& event = placed.event;
     const auto [entry, fresh] = latest.try_emplace({event.thread, event.object}, event);
     const Event before = std::exchange(entry->second, event);
@@ -133,8 +129,75 @@ void drop_doubles(std::vector<Placed>& events) {
   });
 }
 
+// Where a debug register has caught a traced access, its report is the one that stays.
+void add_traced(std::vector<PlacedEvent> traced, uint64_t hit_cost,
+                std::vector<PlacedEvent>& events) {
+  std::multimap<std::tuple<ThreadId, ObjectId, SiteId>, Interval> caught;
+  for (const auto& [event, place] : events)
+    caught.emplace(std::tuple(event.thread, event.object, event.instruction),
+                   Interval{event.time.begin - hit_cost, event.time.end + hit_cost});
+  for (PlacedEvent& placed : traced) {
+    const Event& event = placed.event;
+    const auto [first, last] = caught.equal_range({event.thread, event.object, event.instruction});
+    if (std::all_of(first, last, [&](const auto& entry) {
+          return entry.second.precedes(event.time) || event.time.precedes(entry.second);
+        }))
+      events.push_back(placed);
+  }
+}
+
+void add_position_sample(Snapshot& snapshot, ObjectTable& objects, const format::Sample& sample,
+                         Timeline& timeline) {
+  snapshot.set_time(sample.time);
+  const auto access = explain_position(snapshot, sample.registers);
+  if (!access || access->point->instruction().access()->base == format::kRsp) return;
+  timeline.events.push_back(
+      event_of(snapshot, objects, *access, sample.thread, sample.time, Provenance::kSample).event);
+}
+
+// A sample is stamped in the interrupt that follows its instruction.
+void add_pmu_sample(Snapshot& snapshot, ObjectTable& objects, const format::PmuSample& sample,
+                    Timeline& timeline) {
+  snapshot.set_time(sample.time);
+  const auto point = snapshot.point_at(sample.instruction);
+  const x86::MemoryOperand* operand = point ? point->instruction().access() : nullptr;
+  const bool is_store = sample.op == format::SampledOp::kUnknown
+                            ? operand != nullptr && operand->writes
+                            : sample.op == format::SampledOp::kStore;
+  timeline.samples.push_back({sample.time, sample.instruction, sample.address, sample.weight,
+                              sample.thread, snapshot.site_at(sample.instruction), is_store,
+                              sample.is_contended != 0});
+  if (sample.registers.has(format::kRip))
+    return add_position_sample(snapshot, objects, {sample.registers, sample.time, sample.thread},
+                               timeline);
+  if (sample.address == 0 || operand == nullptr || operand->base == format::kRsp ||
+      point->module.is_runtime)
+    return;
+  Access access{point, {{{}, true}}, sample.address, operand->size, operand->writes};
+  access.frames[0].registers.set(format::kRip, sample.instruction);
+  Event event =
+      event_of(snapshot, objects, access, sample.thread, sample.time, Provenance::kSample).event;
+  event.time.begin -= std::min(event.time.begin, hit_cost(snapshot.dump()));
+  timeline.events.push_back(event);
+}
+
+// A sample's time is less exact than a trace's or a watchpoint's, so one that they have too would
+// only add a second access, in the wrong place.
+void drop_watched_samples(Timeline& timeline) {
+  std::multimap<ObjectId, const Watch*> watches;
+  for (const Watch& watch : timeline.watches) watches.emplace(watch.object, &watch);
+  std::erase_if(timeline.events, [&](const Event& event) {
+    const auto [first, last] = watches.equal_range(event.object);
+    return event.provenance == Provenance::kSample &&
+           std::any_of(first, last, [&](const auto& entry) {
+             return entry.second->is_traced ||
+                    (entry.second->sees_reads && entry.second->time.contains(event.time.end));
+           });
+  });
+}
+
 // A thread has gone round a loop when it repeats an access, or moves backward in a function.
-void number_iterations(std::vector<Placed>& events) {
+void number_iterations(std::vector<PlacedEvent>& events) {
   struct Progress {
     uint32_t iteration = 0;
     std::set<std::pair<SiteId, ObjectId>> seen;
@@ -157,30 +220,36 @@ void number_iterations(std::vector<Placed>& events) {
 
 }  // namespace
 
-void add_access_events(Snapshot& snapshot, ObjectTable& objects, Timeline& timeline) {
+void add_access_events(Snapshot& snapshot, ObjectTable& objects, Timeline& timeline,
+                       const pt::Limits& limits) {
   add_watches(snapshot, objects, timeline);
-  std::vector<Placed> events;
+  std::vector<PlacedEvent> events;
   add_hits(snapshot, objects, events);
   snapshot.set_time(format::kForever);
   add_fault(snapshot, objects, events);
   const auto stamp = [](const Event& event) {
     return event.provenance == Provenance::kProbe ? event.time.begin : event.time.end;
   };
-  std::stable_sort(events.begin(), events.end(), [&](const Placed& a, const Placed& b) {
-    return stamp(a.event) < stamp(b.event);
-  });
+  const auto sort_events = [&] {
+    std::stable_sort(events.begin(), events.end(), [&](const PlacedEvent& a, const PlacedEvent& b) {
+      return stamp(a.event) < stamp(b.event);
+    });
+  };
+  sort_events();
   drop_doubles(events);
+  add_traced(traced_accesses(snapshot, objects, timeline, limits.most_replayed),
+             hit_cost(snapshot.dump()), events);
+  sort_events();
   number_iterations(events);
-  for (const Placed& placed : events) timeline.events.push_back(placed.event);
+  for (const PlacedEvent& placed : events) timeline.events.push_back(placed.event);
 
-  for (const format::Sample& sample : snapshot.dump().samples) {
-    snapshot.set_time(sample.time);
-    const auto access = explain_position(snapshot, sample.registers);
-    if (!access || access->point->instruction().access()->base == format::kRsp) continue;
-    timeline.events.push_back(
-        event_of(snapshot, objects, *access, sample.thread, sample.time, Provenance::kSample)
-            .event);
-  }
+  for (const format::Sample& sample : snapshot.dump().samples)
+    add_position_sample(snapshot, objects, sample, timeline);
+  for (const format::PmuSample& sample : snapshot.dump().pmu_samples)
+    add_pmu_sample(snapshot, objects, sample, timeline);
+  std::stable_sort(timeline.samples.begin(), timeline.samples.end(),
+                   [](const Sample& a, const Sample& b) { return a.time < b.time; });
+  drop_watched_samples(timeline);
   snapshot.set_time(format::kForever);
 }
 

@@ -38,13 +38,14 @@ CallLog::CallLog(const Dump& dump) {
       for (const auto& [other_number, other] : dump.threads) {
         if (other.head.ended_at != 0) first_end = std::min(first_end, other.head.ended_at);
       }
-      if (first_end != format::kForever) whole_since_ = std::max(whole_since_, first_end);
+      if (first_end != format::kForever) all_threads_known_since_ = first_end;
     }
     expected_thread = number + 1;
   }
-  if ((dump.cost.sources & format::kSync) == 0 || dump.cost.untracked_threads > 0) {
-    whole_since_ = format::kForever;
-  }
+  if (dump.cost.untracked_threads > 0) all_threads_known_since_ = format::kForever;
+  whole_since_ = (dump.cost.sources & format::kSync) != 0
+                     ? std::max(whole_since_, all_threads_known_since_)
+                     : format::kForever;
   std::stable_sort(calls_.begin(), calls_.end(),
                    [](const Call& a, const Call& b) { return a.time.end < b.time.end; });
   replay_heap();

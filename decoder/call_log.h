@@ -39,6 +39,7 @@ class CallLog {
   // By the ends of their intervals.
   [[nodiscard]] const std::vector<Call>& calls() const { return calls_; }
   [[nodiscard]] uint64_t whole_since() const { return whole_since_; }
+  [[nodiscard]] uint64_t all_threads_known_since() const { return all_threads_known_since_; }
   [[nodiscard]] Loss loss_of(ThreadId thread) const;
 
   // The last block to cover the address by then, freed or not.
@@ -57,6 +58,7 @@ class CallLog {
   std::vector<size_t> large_blocks_;
   std::map<ThreadId, Loss> losses_;
   uint64_t whole_since_ = 0;
+  uint64_t all_threads_known_since_ = 0;
 };
 
 }  // namespace ptmon::decoder

@@ -4,6 +4,7 @@
 
 #include "decoder/access_events.h"
 #include "decoder/call_events.h"
+#include "decoder/dump_trace.h"
 #include "decoder/failure_slice.h"
 #include "decoder/perf/import.h"
 #include "decoder/recovery_record.h"
@@ -80,7 +81,12 @@ Timeline Decoder::decode(perf::Recording recording, const pt::Limits& limits) {
   return perf::import_recording(std::move(recording), *binaries_, catalog_, limits);
 }
 
-Timeline Decoder::decode(const Dump& dump) {
+perf::Export Decoder::export_recording(const Dump& dump, const std::string& vdso_path) {
+  Snapshot snapshot(dump, *binaries_, catalog_);
+  return perf::export_dump(snapshot, vdso_path);
+}
+
+Timeline Decoder::decode(const Dump& dump, const pt::Limits& limits) {
   Snapshot snapshot(dump, *binaries_, catalog_);
   Timeline timeline;
   timeline.dump = dump.path;
@@ -89,14 +95,16 @@ Timeline Decoder::decode(const Dump& dump) {
   timeline.process = dump.process;
   timeline.cost = dump.cost;
   timeline.calls_whole_since = snapshot.calls().whole_since();
-  for (const format::NoteKind kind : {format::NoteKind::kSource, format::NoteKind::kPlan}) {
+  for (const format::NoteKind kind : {format::NoteKind::kSource, format::NoteKind::kPt,
+                                      format::NoteKind::kPmu, format::NoteKind::kPlan}) {
     if (std::string note = dump.note(kind); !note.empty())
       timeline.notes.push_back(std::move(note));
   }
 
   ObjectTable objects(snapshot, timeline.objects);
   add_threads(snapshot, timeline);
-  add_access_events(snapshot, objects, timeline);
+  if (dump.trace_setup) timeline.trace = DumpTrace(snapshot).decode(limits);
+  add_access_events(snapshot, objects, timeline, limits);
   add_call_events(snapshot, objects, timeline);
   std::stable_sort(timeline.events.begin(), timeline.events.end(),
                    [](const Event& a, const Event& b) { return a.time.end < b.time.end; });

@@ -7,6 +7,7 @@
 
 #include "decoder/catalog.h"
 #include "decoder/dump.h"
+#include "decoder/perf/export.h"
 #include "decoder/perf/recording.h"
 #include "decoder/pt/decode.h"
 #include "decoder/timeline.h"
@@ -22,8 +23,11 @@ class Decoder {
   explicit Decoder(std::vector<std::filesystem::path> folders = {});
   ~Decoder();
 
-  Timeline decode(const Dump& dump);
+  Timeline decode(const Dump& dump, const pt::Limits& limits = {});
   Timeline decode(perf::Recording recording, const pt::Limits& limits = {});
+
+  // See perf/export.h.
+  perf::Export export_recording(const Dump& dump, const std::string& vdso_path);
 
   [[nodiscard]] const Catalog& catalog() const { return catalog_; }
 

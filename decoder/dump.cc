@@ -2,12 +2,11 @@
 
 #include <fmt/core.h>
 
-#include <cerrno>
-#include <fstream>
+#include <utility>
 
 #include "common/error.h"
 #include "common/format/record_reader.h"
-#include "common/os/text.h"
+#include "decoder/input_file.h"
 #include "decoder/rewind.h"
 
 namespace ptmon::decoder {
@@ -17,6 +16,14 @@ using format::RecordType;
 
 constexpr uintmax_t kLargestDump = uintmax_t{1} << 30;
 
+template <typename Item>
+void append(std::vector<Item>& items, format::Bytes body) {
+  const size_t count = body.size() / sizeof(Item);
+  if (count == 0) return;
+  items.resize(items.size() + count);
+  std::memcpy(static_cast<void*>(&items[items.size() - count]), body.data(), count * sizeof(Item));
+}
+
 void add_events(Dump& dump, const format::Record& record) {
   const auto head = record.head<format::SyncEvents>();
   std::vector<Dump::EventRun>& runs = dump.threads[head.thread].runs;
@@ -24,11 +31,7 @@ void add_events(Dump& dump, const format::Record& record) {
       runs.back().first_sequence + runs.back().events.size() != head.first_sequence) {
     runs.push_back({head.first_sequence, {}});
   }
-  std::vector<format::SyncEvent>& events = runs.back().events;
-  const size_t count = record.body.size() / sizeof(format::SyncEvent);
-  if (count == 0) return;
-  events.resize(events.size() + count);
-  std::memcpy(&events[events.size() - count], record.body.data(), count * sizeof events[0]);
+  append(runs.back().events, record.body);
 }
 
 void add_record(Dump& dump, const format::Record& record) {
@@ -66,8 +69,40 @@ void add_record(Dump& dump, const format::Record& record) {
     case RecordType::kAwaitedRead:
       dump.awaited_reads.push_back(record.head<format::AwaitedRead>());
       break;
+    case RecordType::kTraceSetup:
+      dump.trace_setup = record.head<format::TraceSetup>();
+      append(dump.clock, record.body);
+      break;
+    case RecordType::kTracePause:
+      dump.trace_pauses.push_back(record.head<format::TracePause>());
+      break;
+    case RecordType::kTrace: {
+      const auto head = record.head<format::Trace>();
+      dump.traces[head.thread].head = head;
+      append(dump.traces[head.thread].bytes, record.body);
+      break;
+    }
+    case RecordType::kCreator: {
+      const auto head = record.head<format::Creator>();
+      dump.creators.push_back({{.registers = head.registers,
+                                .first_time = head.begin,
+                                .last_time = head.end,
+                                .thread = head.thread},
+                               body()});
+      break;
+    }
+    case RecordType::kPmuSample:
+      dump.pmu_samples.push_back(record.head<format::PmuSample>());
+      break;
     default: break;
   }
+}
+
+// A decoded trace goes by thread id, which the kernel may have given to a later thread.
+void drop_ambiguous_traces(Dump& dump) {
+  std::map<uint32_t, uint32_t> numbers;
+  for (const auto& [number, thread] : dump.threads)
+    dump.traces.erase(std::exchange(numbers[thread.head.tid], number));
 }
 
 std::string describe_damage(const format::RecordReader& reader, size_t size) {
@@ -118,6 +153,9 @@ size_t Dump::read_memory(uint64_t address, std::span<std::byte> into) const {
 }
 
 Dump parse_dump(const std::string& name, format::Bytes contents, const format::Magic& magic) {
+  if (contents.size() > kLargestDump &&
+      std::memcmp(contents.data(), magic.data(), magic.size()) == 0)
+    throw Error(fmt::format("{}: larger than 1 GiB, which no dump is. Copy it again", name));
   Dump dump;
   dump.path = name;
   format::RecordReader reader(magic, contents);
@@ -129,30 +167,17 @@ Dump parse_dump(const std::string& name, format::Bytes contents, const format::M
     throw Error(fmt::format("{}: corrupt: it describes no process. Copy it again", name));
   }
   for (auto& [number, thread] : dump.threads) thread.head.number = number;
+  drop_ambiguous_traces(dump);
   rewind_to_failure(dump);
   return dump;
 }
 
 Dump read_dump(const std::filesystem::path& path) {
+  // A pipe that lies in a folder would be waited on for ever.
   std::error_code error;
-  const uintmax_t size = std::filesystem::file_size(path, error);
-  if (error) throw Error(fmt::format("{}: cannot read it: {}", path.string(), error.message()));
-  std::ifstream file(path, std::ios::binary);
-  if (!file) {
-    throw Error(
-        fmt::format("{}: cannot read it: {}. Dumps are private to the user who ran the program",
-                    path.string(), os::error_text(errno)));
-  }
-  // The start is enough to refuse a file that is far too large to be a dump.
-  std::string contents(size > kLargestDump ? sizeof(format::FileHeader) : size, '\0');
-  file.read(contents.data(), static_cast<std::streamsize>(contents.size()));
-  contents.resize(static_cast<size_t>(file.gcount()));
-  if (size > kLargestDump &&
-      contents.starts_with({format::kDumpMagic.data(), format::kDumpMagic.size()})) {
-    throw Error(
-        fmt::format("{}: larger than 1 GiB, which no dump is. Copy it again", path.string()));
-  }
-  return parse_dump(path.string(), format::bytes_of(contents));
+  if (std::filesystem::is_other(path, error))
+    throw Error(fmt::format("{}: not a ptmon dump, nor a plain file", path.string()));
+  return parse_dump(path.string(), InputFile(path).bytes());
 }
 
 }  // namespace ptmon::decoder

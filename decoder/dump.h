@@ -8,6 +8,7 @@
 #include <vector>
 
 #include "common/format/dump.h"
+#include "common/format/hardware.h"
 #include "common/format/record_writer.h"
 
 namespace ptmon::decoder {
@@ -34,6 +35,10 @@ struct Dump {
     Hit hit;
     format::Watch watch;
   };
+  struct Trace {
+    format::Trace head;
+    std::vector<uint8_t> bytes;
+  };
   struct Memory {
     uint64_t address = 0;
     std::vector<std::byte> bytes;
@@ -51,6 +56,13 @@ struct Dump {
   std::vector<format::Sample> samples;
   std::vector<Memory> memory;
   std::vector<uint32_t> cycle;
+
+  std::optional<format::TraceSetup> trace_setup;
+  std::vector<format::ClockReading> clock;
+  std::vector<format::TracePause> trace_pauses;
+  std::map<uint32_t, Trace> traces;  // by thread
+  std::vector<Hit> creators;         // with no watch
+  std::vector<format::PmuSample> pmu_samples;
 
   std::optional<format::Recovery> recovery;
   std::string recovery_reason;

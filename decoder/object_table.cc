@@ -21,6 +21,16 @@ std::vector<ObjectId> ObjectTable::memory_within(uint64_t address, uint64_t size
   return found;
 }
 
+ObjectId ObjectTable::field(uint64_t address, uint64_t size, LocationId location) {
+  if (const auto known = address != 0 ? memory_within(address, size) : std::vector<ObjectId>();
+      !known.empty())
+    return known[0];
+  const auto id = static_cast<ObjectId>(objects_.size());
+  objects_.push_back({ObjectKind::kMemory, location, address, size});
+  if (address != 0) ids_[{ObjectKind::kMemory, address, size}] = id;
+  return id;
+}
+
 ObjectId ObjectTable::named(ObjectKind kind, const Sighting& sighting) {
   const uint64_t address = sighting.address.value_or(0);
   const std::vector<ObjectId> overlapping =

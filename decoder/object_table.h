@@ -18,6 +18,9 @@ class ObjectTable {
   // For memory, a lock or a condition. Overlapping stretches of memory are one object.
   ObjectId named(ObjectKind kind, const Sighting& sighting);
 
+  // For memory that is known by its type alone. With the address 0, it is a new object each time.
+  ObjectId field(uint64_t address, uint64_t size, LocationId location);
+
   // For a block or a thread, which need no name.
   ObjectId plain(ObjectKind kind, uint64_t address, uint64_t size);
 

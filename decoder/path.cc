@@ -22,6 +22,7 @@ std::string_view name_of(GapCause cause) {
     case GapCause::kOverflow: return "overflow";
     case GapCause::kNoCode: return "no-code";
     case GapCause::kCorrupt: return "corrupt";
+    case GapCause::kUntraced: return "untraced";
     case GapCause::kNotKept: break;
   }
   return "not-kept";

@@ -33,17 +33,38 @@ struct Path {
     size_t block;
   };
 
+  // Before that block the thread was in the kernel, or in code that a filter leaves out.
+  struct Break {
+    size_t block;
+    uint64_t interrupted;  // the instruction that was next; 0 if the last one itself led away
+  };
+
   uint32_t tid = 0;
   Interval time;
   uint64_t instructions = 0;
   std::vector<CodeBlock> blocks;
   std::vector<Bound> floors;    // that block and all later ones ran after that time
   std::vector<Bound> ceilings;  // the blocks before that one ran before that time
+  std::vector<Break> breaks;    // without the interrupts that came straight back
+  // Where a stream was split for decoding, the offset of the split. Otherwise 0.
+  uint64_t begins_at_split = 0;
+  uint64_t ends_at_split = 0;
 
+  [[nodiscard]] bool continues(const Path& earlier) const {
+    return begins_at_split != 0 && begins_at_split == earlier.ends_at_split;
+  }
   [[nodiscard]] Interval time_of(size_t block) const;
 };
 
-enum class GapCause : uint8_t { kOverwritten, kLost, kOverflow, kNoCode, kCorrupt, kNotKept };
+enum class GapCause : uint8_t {
+  kOverwritten,
+  kLost,
+  kOverflow,
+  kNoCode,
+  kCorrupt,
+  kNotKept,
+  kUntraced
+};
 std::string_view name_of(GapCause cause);
 
 // A time in which the thread may have run code that no path shows.

@@ -40,6 +40,8 @@ void rewind_to_failure(Dump& dump) {
     thread.head.waiting_in = format::SyncOp::kNone;
   }
   std::erase_if(dump.samples, [&](const format::Sample& sample) { return sample.time > time; });
+  std::erase_if(dump.pmu_samples,
+                [&](const format::PmuSample& sample) { return sample.time > time; });
 
   const auto late =
       std::stable_partition(dump.hits.begin(), dump.hits.end(),

@@ -13,8 +13,8 @@ std::string_view name_of(Op op) {
 }
 
 std::string_view name_of(Provenance provenance) {
-  constexpr std::array<std::string_view, 5> kNames{"watchpoint", "probe", "fault", "call",
-                                                   "sample"};
+  constexpr std::array<std::string_view, 6> kNames{"watchpoint", "probe",  "fault",
+                                                   "call",       "sample", "trace"};
   return kNames[static_cast<size_t>(provenance)];
 }
 

@@ -41,7 +41,7 @@ enum class Op : uint8_t {
 };
 std::string_view name_of(Op op);
 
-enum class Provenance : uint8_t { kWatchpoint, kProbe, kFault, kCall, kSample };
+enum class Provenance : uint8_t { kWatchpoint, kProbe, kFault, kCall, kSample, kTrace };
 std::string_view name_of(Provenance provenance);
 
 struct Event {
@@ -57,7 +57,8 @@ struct Event {
 
 enum class ObjectKind : uint8_t { kMemory, kBlock, kLock, kCondition, kThread };
 
-// Something at one address in this run. For a thread, the address is its number.
+// Something at one address in this run. For a thread, the address is its number. For memory
+// that a trace shows, it is 0 if it could not be recovered.
 struct Object {
   ObjectKind kind = ObjectKind::kMemory;
   LocationId location = kNoLocation;
@@ -80,6 +81,7 @@ struct Watch {
   bool sees_all_threads = true;
   bool from_start = false;  // no other thread could have made an earlier access
   bool cut_short = false;
+  bool is_traced = false;  // and not caught by a debug register
 };
 
 struct Thread {
@@ -158,6 +160,14 @@ struct Sample {
   bool is_contended = false;  // another core had modified the line
 };
 
+// How much of a branch trace has data addresses. The accesses are the program's, outside its
+// stacks.
+struct AddressRecovery {
+  uint64_t instructions = 0;
+  uint64_t accesses = 0;
+  uint64_t with_address = 0;
+};
+
 struct Timeline {
   std::string dump;
   std::string program;
@@ -172,6 +182,7 @@ struct Timeline {
   std::vector<Watch> watches;
   std::vector<Sample> samples;
   std::optional<BranchTrace> trace;
+  AddressRecovery address_recovery;
   std::vector<std::string> missing_binaries;  // of a perf.data
   bool is_recording = false;
 

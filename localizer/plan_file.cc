@@ -1,14 +1,10 @@
 #include "localizer/plan_file.h"
 
 #include <fmt/core.h>
-#include <sys/stat.h>
-#include <unistd.h>
-
-#include <cerrno>
 
 #include "common/error.h"
 #include "common/format/record_writer.h"
-#include "common/os/syscall.h"
+#include "common/os/replace_file.h"
 #include "common/os/text.h"
 
 namespace ptmon::localizer {
@@ -31,16 +27,8 @@ std::filesystem::path write_plan(const std::filesystem::path& folder,
                     "Move the dumps of old builds away",
                     folder.string(), plan.size()));
   }
-  std::string temporary = folder / ".plan-XXXXXX";
-  const os::Descriptor file(mkstemp(temporary.data()));
   // A plan holds no data of the host's, and root may write it for a service's own user to read.
-  const bool written =
-      file.valid() && fchmod(file.get(), 0644) == 0 &&
-      write(file.get(), contents.data(), contents.size()) == std::ssize(contents) &&
-      rename(temporary.c_str(), path.c_str()) == 0;
-  if (!written) {
-    const int error = errno;
-    if (file.valid()) unlink(temporary.c_str());
+  if (const int error = os::replace_file(path, contents, 0644); error != 0) {
     throw Error(fmt::format("cannot write {}: {}. Run this as the folder's owner", path.string(),
                             os::error_text(error)));
   }

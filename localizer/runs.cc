@@ -67,6 +67,7 @@ std::shared_ptr<const Timeline> only_accesses(Timeline run) {
   std::erase_if(run.events, [&](const Event& event) { return !is_access(run, event); });
   run.events.shrink_to_fit();
   run.threads.clear();
+  run.trace.reset();
   return std::make_shared<const Timeline>(std::move(run));
 }
 

@@ -43,6 +43,7 @@ target_link_libraries(system_tests PRIVATE perfetto_trace system_fixture)
 add_dependencies(system_tests product subjects)
 gtest_discover_tests(system_tests DISCOVERY_TIMEOUT 60 NO_PRETTY_VALUES)
 
+add_subdirectory(machine)
 add_subdirectory(trace)
 
 add_test(NAME SignalSafety.HandlerCodeCallsOnlyWhatIsListed

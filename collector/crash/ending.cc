@@ -5,6 +5,7 @@
 #include "collector/recover/reports.h"
 #include "collector/state/process.h"
 #include "collector/state/signal_scope.h"
+#include "collector/state/trace_log.h"
 
 namespace ptmon::collector {
 namespace {
@@ -51,6 +52,8 @@ void dump_for_signal(const siginfo_t& info, const ucontext_t& context) {
   const uint64_t time = os::now();
   if (!process.leaves_dumps()) return;
   const SignalScope quiet(SignalScope::kAllButStop);
+  const format::Registers position = registers_of(context);
+  trace_log.stop(kLongestWait, &position);
   if (!claim_ending()) return;
   const bool is_fault = info.si_code > 0;
   request.ending = {.fault_address = is_fault ? reinterpret_cast<uint64_t>(info.si_addr) : 0,
@@ -60,7 +63,7 @@ void dump_for_signal(const siginfo_t& info, const ucontext_t& context) {
                     .verdict = format::Verdict::kFailed,
                     .cause = format::Cause::kSignal,
                     .signalled_at = time};
-  request.own_position = registers_of(context);
+  request.own_position = position;
   request.stop = Stop::kEveryThread;
   write_request_on_dump_stack();
 }

@@ -5,10 +5,12 @@
 
 #include "collector/crash/ending.h"
 #include "collector/crash/signal_mask.h"
+#include "collector/dump/positions.h"
 #include "collector/recover/recover.h"
 #include "collector/state/next_symbols.h"
 #include "collector/state/process.h"
 #include "collector/state/thread_table.h"
+#include "collector/state/trace_log.h"
 
 namespace ptmon::collector {
 namespace {
@@ -92,11 +94,24 @@ void on_fatal_signal(int signal, siginfo_t* info, void* raw_context) {
   end_by_signal(signal, info, context);
 }
 
+// The host's handler may report a crash at length before the process ends. But it may also be
+// routine, as in a JVM, so the traces are stopped for it only now and then.
+void stop_traces_for_handler(const ucontext_t& context) {
+  static constinit std::atomic<uint64_t> next_time = 0;
+  if ((process.active_sources & format::kPt) == 0) return;
+  const uint64_t time = os::now();
+  if (time < next_time || !process.is_own_process()) return;
+  next_time = time + 60 * os::kSecond;
+  const format::Registers position = registers_of(context);
+  trace_log.stop(os::kSecond, &position);
+}
+
 void on_handled_signal(int signal, siginfo_t* info, void* context) {
   const struct sigaction action = host_actions[signal];
   if (action.sa_handler == SIG_IGN) return;
   if (action.sa_handler == SIG_DFL) return on_fatal_signal(signal, info, context);
   auto& interrupted = *static_cast<ucontext_t*>(context);
+  stop_traces_for_handler(interrupted);
   const Fate fate =
       process.options.recover_first ? recover_from_signal(*info, interrupted) : Fate::kFails;
   if (fate == Fate::kResumes) return;

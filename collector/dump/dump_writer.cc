@@ -6,12 +6,14 @@
 #include <csignal>
 
 #include "collector/dump/dump_file.h"
+#include "collector/dump/hardware_records.h"
 #include "collector/dump/memory_capture.h"
 #include "collector/dump/status_records.h"
 #include "collector/state/modules.h"
 #include "collector/state/process.h"
 #include "collector/state/self_memory.h"
 #include "collector/state/short_lock.h"
+#include "collector/state/trace_log.h"
 
 namespace ptmon::collector {
 namespace {
@@ -27,6 +29,7 @@ constexpr size_t kShortStackBytes = 4 * kKiB;
 constexpr size_t kRedZoneBytes = 128;
 constexpr size_t kDataSegmentBytes = 256 * kKiB;
 constexpr size_t kAllDataBytes = 2 * kKiB * kKiB;
+constexpr uint64_t kLongestStop = 5 * os::kSecond;
 
 // A signal stack has no room for these.
 struct Workspace {
@@ -209,8 +212,11 @@ void write_failure_details(RecordWriter& writer, const DumpRequest& request) {
 }  // namespace
 
 int write_dump(const DumpRequest& request, os::Path* path) {
+  trace_log.stop(kLongestStop);
   const ShortLock::Guard guard(workspace.lock, 2 * os::kSecond);
   if (!guard) return EBUSY;
+  // The dump before may have let them go on.
+  trace_log.stop(kLongestStop);
   // First of all, so that the other threads change as little as possible after a failure.
   if (request.past == nullptr) locate_threads(request.stop, request.sample);
 
@@ -220,10 +226,12 @@ int write_dump(const DumpRequest& request, os::Path* path) {
     workspace.memory.start(writer);
     // Before the hits, so that no hit is older than the dump and missing from it.
     write_process_records(writer, request.ending);
+    write_trace_records(writer);
     write_failure_details(writer, request);
     capture_stacks(request);
     threads.for_each([&](const ThreadSlot& thread) { write_thread(writer, thread, request); });
     write_watch_records(writer, true);
+    write_pmu_records(writer);
     write_modules(writer, request.ending.verdict);
     workspace.memory.add_pointed_pages();
     writer.finish();
@@ -231,7 +239,10 @@ int write_dump(const DumpRequest& request, os::Path* path) {
   }
   if (error == 0) ++process.dumps;
   if (path != nullptr) path->clear() << workspace.file.path();
-  if (request.stop != Stop::kEveryThread) resume_threads();
+  if (request.stop != Stop::kEveryThread) {
+    resume_threads();
+    trace_log.release();
+  }
   return error;
 }
 

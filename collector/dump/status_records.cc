@@ -1,7 +1,9 @@
 #include "collector/dump/status_records.h"
 
 #include "collector/state/process.h"
+#include "collector/state/sample_log.h"
 #include "collector/state/thread_table.h"
+#include "collector/state/trace_log.h"
 #include "collector/state/watch_log.h"
 
 namespace ptmon::collector {
@@ -23,7 +25,10 @@ format::Cost current_cost() {
       .recovered = process.recovered,
       .recovering = process.recovering,
       .unrecovered = process.unrecovered,
-      .recovery_limit_ms = process.options.recovers() ? process.options.recover_ms : 0};
+      .recovery_limit_ms = process.options.recovers() ? process.options.recover_ms : 0,
+      .trace_bytes = trace_log.locked_bytes,
+      .traced_threads = trace_log.running_threads};
+  if (const SampleLog* log = sample_log) cost.pmu_samples = log->samples.count;
   threads.for_each(
       [&](const ThreadSlot& thread) { cost.sync_events_overwritten += thread.ring.overwritten(); });
   if (const WatchLog* log = watch_log) {
@@ -54,6 +59,10 @@ void write_process_records(format::RecordWriter& writer, format::Process ending)
   write_note(writer, format::NoteKind::kSource, note.view());
   note = process.plan_note;
   write_note(writer, format::NoteKind::kPlan, note.view());
+  note = process.pt_note;
+  write_note(writer, format::NoteKind::kPt, note.view());
+  note = process.pmu_note;
+  write_note(writer, format::NoteKind::kPmu, note.view());
   note = process.recovery_note;
   write_note(writer, format::NoteKind::kRecoverySetting, note.view());
 }

@@ -22,6 +22,16 @@ std::string reply_with_note(format::NoteKind kind, std::string_view text) {
   return reply;
 }
 
+// They stay stopped for as long as a failure may still need them for its dump.
+void resume_traces() {
+  if ((process.active_sources & format::kPt) == 0 || has_open_reports()) return;
+  bool is_any_undecided = false;
+  threads.for_each([&, time = os::now()](const ThreadSlot& thread) {
+    is_any_undecided |= thread.is_running() && time < thread.undecided_until;
+  });
+  if (!is_any_undecided) trace_log.resume_if_due();
+}
+
 }  // namespace
 
 uint64_t Commands::tick() {
@@ -32,6 +42,7 @@ uint64_t Commands::tick() {
   uint64_t interval = engine_.tick();
   const bool found_deadlock = deadlocks_.tick();
   const bool has_reports = write_due_reports();
+  resume_traces();
   search_workspace.shrink();
   // A failure is no cost of monitoring.
   if (found_deadlock || std::exchange(had_reports_, has_reports)) engine_.excuse_time();
@@ -77,7 +88,7 @@ std::string Commands::status() {
 
 std::string Commands::answer(const format::Request& request) {
   if (request.magic != format::kReplyMagic) return refuse("that is not a ptmon request");
-  engine_.open_sources();
+  engine_.try_every_source();
   std::string reply;
   switch (request.command) {
     case format::Command::kStatus: reply = status(); break;
@@ -86,6 +97,7 @@ std::string Commands::answer(const format::Request& request) {
     default:
       reply = refuse("its libptmon.so is too old for this command. Restart it with a newer one");
   }
+  resume_traces();
   engine_.excuse_time();
   return reply;
 }

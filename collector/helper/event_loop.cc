@@ -97,10 +97,15 @@ class EventLoop {
         os::sys(SYS_signalfd4, -1, &mask, sizeof mask, SFD_NONBLOCK | SFD_CLOEXEC));
   }
 
+  void publish_what_is_armed() {
+    link_.arms_breakpoints = engine_.arms_new_threads();
+    link_.arms_on_request = link_.arms_breakpoints || trace_log.holds_new_threads;
+  }
+
   void serve_threads() {
     const uint32_t ticket = link_.requested;
     engine_.catch_up();
-    link_.arms_on_request = engine_.arms_new_threads();
+    publish_what_is_armed();
     if (link_.served.exchange(ticket) != ticket) os::wake_all(link_.served);
   }
 
@@ -127,7 +132,7 @@ class EventLoop {
     tick_.async_wait([this](ErrorCode) {
       if (link_.stopping) return io_.stop();
       const uint64_t next = commands_.tick();
-      link_.arms_on_request = engine_.arms_new_threads();
+      publish_what_is_armed();
       if (std::exchange(accept_failed_, false)) await_client();
       await_tick(next);
     });

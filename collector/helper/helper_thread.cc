@@ -119,7 +119,7 @@ bool wait_until_armed() {
   });
   // Nobody else waits for a helper that is stuck. It opens the door again when it next runs.
   if (!served) link.arms_on_request = false;
-  return link.arms_on_request;
+  return link.arms_on_request && link.arms_breakpoints;
 }
 
 }  // namespace ptmon::collector

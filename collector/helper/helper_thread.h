@@ -15,8 +15,9 @@ bool stop_helper();
 
 void reset_helper_after_fork();
 
-// Has the helper arm the plan and the checkpoints on every running thread, and waits for that,
-// within a limit. False if it did not, as when the plan is over its budget. Signal-safe.
+// Has the helper arm the plan, the checkpoints and the trace on every running thread, and waits for
+// that, within a limit. False if it armed no breakpoints, as when the plan is over its budget.
+// Signal-safe.
 bool wait_until_armed();
 
 // The line between host threads and the helper's loop.
@@ -24,6 +25,7 @@ struct HelperLink {
   std::atomic<uint32_t> requested = 0;
   std::atomic<uint32_t> served = 0;
   std::atomic<bool> arms_on_request = false;
+  std::atomic<bool> arms_breakpoints = false;
   std::atomic<bool> stopping = false;
 };
 

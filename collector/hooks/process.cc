@@ -55,9 +55,12 @@ PTMON_HOOK(int, setns, (int descriptor, int type)) {
 }
 
 PTMON_HOOK(int, dlclose, (void* library)) {
+  const uint64_t began_at = os::now();
   if (process.threaded) remember_unloadable_modules();
   const UnloadingScope unloading;
-  return next().dlclose(library);
+  const int result = next().dlclose(library);
+  note_unloading_done(began_at);
+  return result;
 }
 
 }  // namespace ptmon::collector

@@ -58,7 +58,8 @@ void ptmon_on_trap(TrapFrame* frame) {
 
   Failure failure{.kind = recovery::SiteKind::kAssertion,
                   .registers = registers,
-                  .ending = {.cause = format::Cause::kAssertion}};
+                  .ending = {.cause = format::Cause::kAssertion},
+                  .trap = entry_of(ptmon_trap)};
   uint64_t onward = 0;
   if (frame->kind == kAssert) {
     onward = entry_of(next().__assert_fail);

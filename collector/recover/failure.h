@@ -17,6 +17,7 @@ struct Failure {
   // For an assertion, whose function the thread has just entered.
   std::string_view callee_name = {};
   uint64_t callee_address = 0;
+  uint64_t trap = 0;     // where the thread came in, with one more word on its stack
   uint64_t message = 0;  // the address of its text, or 0
 
   // For a deadlock: the lock that another member of the cycle waits for.

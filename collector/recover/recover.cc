@@ -6,6 +6,7 @@
 #include "collector/state/announce.h"
 #include "collector/state/doorbell.h"
 #include "collector/state/process.h"
+#include "collector/state/trace_log.h"
 
 namespace ptmon::collector {
 namespace {
@@ -146,6 +147,15 @@ Fate give_up(Incident& incident, const Failure& failure, uint64_t site, Fate fat
   return fate;
 }
 
+void stop_traces(const Failure& failure) {
+  format::Registers traced = failure.registers;
+  if (failure.trap != 0) {
+    traced.set(format::kRip, failure.trap);
+    traced.set(format::kRsp, traced.sp() - sizeof(uint64_t));
+  }
+  trace_log.stop(kStopForFailure, &traced);
+}
+
 Fate retry(Failure& failure) {
   const bool is_check = failure.ending.cause == format::Cause::kCheck;
   const uint64_t time = failure.ending.signalled_at = os::now();
@@ -157,6 +167,7 @@ Fate retry(Failure& failure) {
   RestingCheck& rest = rest_of(caller);
   if (is_check && rest.site == caller && time < rest.until)
     return ++process.unrecovered, Fate::kFails;
+  stop_traces(failure);
 
   Incident* incident = begin_attempt(failure);
   if (!process.options.recovers()) incident->verdict = {Refusal::kSwitchedOff, 0};

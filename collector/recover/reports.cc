@@ -114,17 +114,21 @@ recovery::Bounded<format::AwaitedRead, 2> awaited_reads() {
   return awaited;
 }
 
+bool has_open_reports() {
+  const auto all = reports();
+  return std::any_of(all.begin(), all.end(),
+                     [](const Report& report) { return report.stage() != Report::kFree; });
+}
+
 bool write_due_reports() {
-  bool has_more = false;
   for (Report& report : reports()) {
     if (report.stage() == Report::kResumed && may_be_blocked_in_region(report)) {
       report.quiet_at = std::max<uint64_t>(report.quiet_at, os::now() + kLastChance);
     }
     if (os::now() >= report.quiet_at) write_if_in(report, Report::kResumed);
     write_if_in(report, Report::kSettled);
-    has_more |= report.stage() != Report::kFree;
   }
-  return has_more;
+  return has_open_reports();
 }
 
 void write_reports_at_end(uint64_t crash_site) {

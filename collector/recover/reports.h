@@ -62,6 +62,7 @@ recovery::Bounded<format::AwaitedRead, 2> awaited_reads();
 
 // Returns whether any is left.
 bool write_due_reports();
+bool has_open_reports();
 
 // `crash_site` is the faulting instruction if the process ends by one, whose dump stands for the
 // other threads that wait there.

@@ -134,6 +134,14 @@ void remember_unloadable_modules() {
   }
 }
 
+void note_unloading_done(uint64_t began_at) {
+  const ShortLock::Guard guard(history.lock, 0);
+  if (!guard) return;
+  for (FormerModule& former : std::span(history.modules).first(former_modules().size())) {
+    if (former.module.unloaded_at >= began_at) former.module.unloaded_at = os::now();
+  }
+}
+
 std::span<const FormerModule> former_modules() {
   return std::span(history.modules).first(std::min(history.count, history.modules.size()));
 }

@@ -52,6 +52,8 @@ struct FormerModule {
 void count_permanent_modules();
 size_t permanent_module_count();
 void remember_unloadable_modules();
+// After dlclose, since a module's destructors run inside it.
+void note_unloading_done(uint64_t began_at);
 std::span<const FormerModule> former_modules();
 
 }  // namespace ptmon::collector

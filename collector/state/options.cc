@@ -73,10 +73,10 @@ bool parse_switch(std::string_view text, Options& options) {
   return true;
 }
 
-template <uint32_t Options::*Field, uint32_t Largest>
+template <uint32_t Options::*Field, uint32_t Largest, uint32_t Smallest = 0>
 bool parse_count(std::string_view text, Options& options) {
   const auto count = os::parse_number(trim(text), 10);
-  if (!count || *count > Largest) return false;
+  if (!count || *count > Largest || *count < Smallest) return false;
   options.*Field = static_cast<uint32_t>(*count);
   return true;
 }
@@ -102,11 +102,14 @@ struct Option {
   std::string_view advice;
 };
 
-constexpr std::array<Option, 9> kOptions{{
+constexpr std::array<Option, 11> kOptions{{
     {"PTMON_DIR=", parse_folder, "give a shorter path. Using the default folder"},
     {"PTMON_BUDGET=", parse_budget, "give a percentage from 0 to 100, such as 0.5. Using 1"},
     {"PTMON_SOURCES=", parse_sources,
      "give auto, or a list from pt,pmu,watch,timer,sync. Using auto"},
+    {"PTMON_PT_RING_KB=", parse_count<&Options::pt_ring_kb, 65'536, 16>,
+     "give whole kilobytes from 16 to 65536, without a unit. Using 256"},
+    {"PTMON_PT_FILTER=", parse_list<&Options::pt_filter>, "give fewer modules. Tracing every one"},
     {"PTMON_RECOVER=", parse_switch<&Options::recover>, "give on or off. Using on"},
     {"PTMON_RECOVER_FIRST=", parse_switch<&Options::recover_first>, "give on or off. Using off"},
     {"PTMON_RECOVER_MS=", parse_count<&Options::recover_ms, 3'600'000>,

@@ -13,6 +13,8 @@ struct Options {
   os::Path folder;  // empty for the user's default folder
   uint32_t budget_ppm = 10'000;
   uint32_t sources = kAllSources;
+  uint32_t pt_ring_kb = 256;
+  os::Message pt_filter;  // a list of modules
 
   bool recover = true;
   bool recover_first = false;  // before a handler of the host's
@@ -25,6 +27,9 @@ struct Options {
   os::Message complaints;
 
   [[nodiscard]] bool wants(format::Source source) const { return (sources & source) != 0; }
+  [[nodiscard]] bool names(format::Source source) const {
+    return sources != kAllSources && wants(source);
+  }
   // Without the rings, nothing would show which memory is freed and which locks are held.
   [[nodiscard]] bool recovers() const { return recover && recover_ms > 0 && wants(format::kSync); }
 };

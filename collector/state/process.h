@@ -45,6 +45,8 @@ struct ProcessState {
   std::array<uint32_t, kLongestCycle> cycle{};
   os::Message source_note;
   os::Message plan_note;
+  os::Message pt_note;
+  os::Message pmu_note;
 
   std::atomic<uint32_t> dumps = 0;
 

@@ -39,6 +39,7 @@ struct ThreadSlot {
   uint64_t hidden_blocked_signals = 0;  // see crash/signal_mask.h
   uint32_t destructor_rounds = 0;
   bool aborting = false;
+  std::atomic<bool> is_held_at_start = false;  // it has run none of the program's code yet
 
   // Of a wait for a lock. It lies in the far future, unless the helper calls the thread out.
   timespec lock_deadline{};

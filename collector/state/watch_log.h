@@ -8,25 +8,13 @@
 #include <cstdint>
 #include <span>
 
+#include "collector/state/latest.h"
 #include "collector/state/short_lock.h"
 #include "collector/state/thread_table.h"
 #include "common/format/dump.h"
 #include "common/os/perf_event.h"
 
 namespace ptmon::collector {
-
-// The latest N of a series, in memory that starts zeroed.
-template <typename T, size_t N>
-struct Latest {
-  std::array<T, N> items;
-  uint64_t count;
-
-  [[nodiscard]] uint64_t oldest() const { return count < N ? 0 : count - N; }
-  [[nodiscard]] bool full() const { return count >= N; }
-  T& operator[](uint64_t sequence) { return items[sequence % N]; }
-  T& newest() { return (*this)[count - 1]; }
-  T& add() { return (*this)[count++]; }
-};
 
 struct Breakpoint {
   int descriptor = -1;

@@ -17,6 +17,7 @@ class Candidates {
     kNearSharedLock = 32,
     kUnderSharedLock = 64,
     kSampledInSharedLine = 64,
+    kContended = 96,
     kProvedShared = 128,
   };
 

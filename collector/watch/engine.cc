@@ -4,6 +4,7 @@
 
 #include <algorithm>
 
+#include "collector/hardware/source_note.h"
 #include "collector/state/announce.h"
 #include "collector/state/filter_probe.h"
 #include "collector/state/modules.h"
@@ -85,11 +86,11 @@ uint32_t working_sources(uint32_t wanted, Governor& governor) {
 
 }  // namespace
 
-Engine::Parts::Parts(WatchLog& log, int wakeups, Governor& governor)
+Engine::Parts::Parts(WatchLog& log, int wakeups, Governor& governor, Candidates& candidates)
     : watcher(log, wakeups),
       plan(watcher, governor),
       late_watch(watcher, collector::plan.size()),
-      rotation(watcher, governor, collector::plan.size()) {}
+      rotation(watcher, governor, candidates, collector::plan.size()) {}
 
 Engine::Engine(int wakeups)
     : wakeups_(wakeups), governor_(process.options.budget_ppm, plan.size(), measure_usage()) {}
@@ -124,7 +125,12 @@ bool Engine::may_open_events() {
   if (std::exchange(filters_seen_, filters) == filters ||
       os::survives_system_call(SYS_perf_event_open))
     return true;
-  note_missing("watch and timer are", {.error = os::SourceCheck::kKilledByFilter});
+  const os::SourceCheck forbidden{.error = os::SourceCheck::kKilledByFilter};
+  note_missing("watch and timer are", forbidden);
+  if (tracer_.is_available()) note_problem(format::kPt, "is off", forbidden);
+  if (sampler_.is_available()) note_problem(format::kPmu, "is off", forbidden);
+  tracer_.shut_down();
+  sampler_.shut_down();
   tried_sources_ = true;
   close_sources();
   return false;
@@ -133,7 +139,7 @@ bool Engine::may_open_events() {
 void Engine::close_sources() {
   const ShortLock::Guard guard(watch_lock, 10 * os::kSecond);
   parts_.reset();
-  process.active_sources &= format::kSync;
+  process.active_sources &= ~(format::kWatch | format::kTimer);
 }
 
 bool Engine::open_sources() {
@@ -145,11 +151,16 @@ bool Engine::open_sources() {
   const uint32_t working = working_sources(wanted, governor_);
   WatchLog* log = working != 0 ? create_log() : nullptr;
   if (log == nullptr) return false;
-  parts_.emplace(*log, wakeups_, governor_);
+  parts_.emplace(*log, wakeups_, governor_, candidates_);
   process.active_sources |= working;
   // Not from the plan's advance, which is for the threads that wait to be armed.
   charge_own_time(governor_.rotation());
   return true;
+}
+
+void Engine::try_every_source() {
+  open_sources();
+  if (sampler_.is_available() && may_open_events()) sampler_.open();
 }
 
 void Engine::charge_own_time(Account& account) {
@@ -163,7 +174,9 @@ void Engine::excuse_time() {
 }
 
 Load Engine::load() {
-  Load load;
+  Load load{.counters = sampler_.is_running(),
+            .has_pt = tracer_.is_available(),
+            .has_pmu = sampler_.is_available()};
   if (!parts_) return load;
   for (size_t slot = 0; slot < format::kWatchSlots; ++slot) {
     if (!parts_->watcher.log().slots[slot].armed) continue;
@@ -173,7 +186,21 @@ Load Engine::load() {
   return load;
 }
 
+void Engine::step_hardware(bool is_tick) {
+  trace_log.serve_stop_request();
+  if (tracer_.lags_behind_threads() && may_open_events()) {
+    tracer_.follow_threads();
+    charge_own_time(governor_.tracing());
+  }
+  tracer_.keep_up();
+  if (is_tick && sampler_.has_work() && may_open_events()) {
+    sampler_.tick();
+    charge_own_time(governor_.sampling());
+  }
+}
+
 void Engine::step(bool is_tick) {
+  step_hardware(is_tick);
   filter_probe.run_if_wanted();
   keep_checkpoints_armed();
   const bool needed = plan.is_active() || LateWatch::is_wanted() ||
@@ -211,7 +238,7 @@ uint64_t Engine::tick() {
   const Load now = load();
   uint64_t interval = governor_.host_is_idle() ? kIdleTick : kBusyTick;
   if (!governor_.host_is_idle() &&
-      (now.timers || now.planned_watchpoints + now.rotating_watchpoints > 0)) {
+      (now.timers || now.counters || now.planned_watchpoints + now.rotating_watchpoints > 0)) {
     interval = kWatchingTick;
   }
   return std::clamp(governor_.affordable_time(now), kShortestTick, interval);

@@ -2,6 +2,8 @@
 
 #include <optional>
 
+#include "collector/hardware/sampler.h"
+#include "collector/hardware/tracer.h"
 #include "collector/watch/checkpoint_driver.h"
 #include "collector/watch/governor.h"
 #include "collector/watch/late_watch.h"
@@ -11,8 +13,8 @@
 
 namespace ptmon::collector {
 
-// The `watch` and `timer` sources: measures what they cost, and runs the plan and the rotation
-// within it. For the helper thread.
+// The sources that need perf events: measures what they cost, and runs the plan, the rotation, the
+// tracer and the sampler within it. For the helper thread.
 class Engine {
  public:
   explicit Engine(int wakeups);
@@ -26,9 +28,9 @@ class Engine {
   // Returns the time until it wants the next tick.
   uint64_t tick();
 
-  // Tries the sources if that has not happened yet. The first perf event of a process takes
-  // milliseconds, so it waits until something needs it.
-  bool open_sources();
+  // The first perf event of a process takes milliseconds, so a source is otherwise not tried until
+  // something needs it.
+  void try_every_source();
 
   // Leaves the helper's time since the last step out of the accounts: an operator asked for it.
   void excuse_time();
@@ -41,7 +43,7 @@ class Engine {
 
  private:
   struct Parts {
-    Parts(WatchLog& log, int wakeups, Governor& governor);
+    Parts(WatchLog& log, int wakeups, Governor& governor, Candidates& candidates);
     Watcher watcher;
     PlanDriver plan;
     LateWatch late_watch;
@@ -51,13 +53,18 @@ class Engine {
   [[nodiscard]] bool keeps_plan_armed() const;
   void keep_checkpoints_armed();
   bool may_open_events();
+  bool open_sources();
   void close_sources();
+  void step_hardware(bool is_tick);
   void step(bool is_tick);
   void charge_own_time(Account& account);
   [[nodiscard]] Load load();
 
   int wakeups_;
   Governor governor_;
+  Candidates candidates_;
+  Tracer tracer_{governor_.tracing()};
+  Sampler sampler_{governor_, candidates_};
   std::optional<Parts> parts_;
   CheckpointDriver checkpoints_;
   bool checkpoints_failed_ = false;

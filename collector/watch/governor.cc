@@ -1,7 +1,9 @@
 #include "collector/watch/governor.h"
 
 #include <algorithm>
+#include <bit>
 
+#include "common/os/sample_tap.h"
 #include "common/os/syscall.h"
 
 namespace ptmon::collector {
@@ -16,6 +18,7 @@ constexpr int64_t kLocationAdvanceHits = 350;
 constexpr int64_t kUpkeepAdvanceHits = 1500;
 constexpr uint32_t kLeastHitCostForAdvances = 8'000;
 constexpr int64_t kRotationCeiling = 6 * kMillisecond;
+constexpr int64_t kTracingAdvance = 10 * kMillisecond;
 
 // Percentages of the budget. The rest is for what cannot be measured, such as colder caches.
 constexpr int64_t kShareWithPlan = 70;
@@ -49,6 +52,9 @@ Governor::Governor(uint32_t budget_ppm, size_t planned_locations, const Usage& s
     : budget_ppm_(budget_ppm),
       planned_locations_(planned_locations),
       rotation_(0, kRotationCeiling * budget_ppm / kDefaultBudgetPpm),
+      tracing_(kTracingAdvance * budget_ppm / kDefaultBudgetPpm,
+               kTracingAdvance * budget_ppm / kDefaultBudgetPpm),
+      sampling_(0, kRotationCeiling * budget_ppm / kDefaultBudgetPpm),
       last_(start),
       sync_cost_(start.sync_events * kSyncEventCost) {}
 
@@ -73,6 +79,38 @@ uint64_t Governor::rotation_cost_per_switch(const Load& load) const {
   return uint64_t{load.rotating_watchpoints} * hit_cost_ / 8 + (load.timers ? hit_cost_ / 2 : 0);
 }
 
+uint64_t Governor::sampling_cost_per_switch(const Load& load) const {
+  return load.counters ? hit_cost_ / 2 : 0;
+}
+
+// Returns what is left.
+int64_t Governor::share_with_hardware(int64_t income, const Load& load) {
+  const int64_t for_tracing = load.has_pt ? income / 5 : 0;
+  const int64_t for_sampling = load.has_pmu ? income / 4 : 0;
+  tracing_.earn(for_tracing);
+  sampling_.earn(for_sampling);
+  return income - for_tracing - for_sampling;
+}
+
+// Spending a fixed part of the balance at each tick settles where spending equals income. Changing
+// a period interrupts every thread, so it moves only by factors of two.
+uint64_t Governor::sampling_period(uint64_t period, uint64_t samples, size_t events) const {
+  constexpr uint64_t kShortest = 1 << 4;
+  constexpr uint64_t kLongest = uint64_t{1} << 32;
+  constexpr uint64_t kTicksToSpendAll = 8;
+  const uint64_t wanted =
+      std::max<uint64_t>(static_cast<uint64_t>(std::max<int64_t>(sampling_.balance(), 0)) /
+                             hit_cost_ / kTicksToSpendAll / events,
+                         1);
+  // An event that has used up its allowance would have given more.
+  if (samples >= std::min<uint64_t>(2 * wanted, os::SampleTap::kAllowance))
+    return std::min(period * std::bit_ceil(std::clamp<uint64_t>(samples / wanted, 2, 16)),
+                    kLongest);
+  const bool is_too_rare =
+      2 * samples < std::min<uint64_t>(wanted, os::SampleTap::kAllowance / 2) && !host_is_idle_;
+  return is_too_rare ? std::max(period / 2, kShortest) : period;
+}
+
 void Governor::settle(const Usage& usage, const Load& load) {
   const bool has_plan = planned_locations_ > 0;
   const uint64_t wall_time = growth(usage.wall_time, last_.wall_time);
@@ -86,6 +124,7 @@ void Governor::settle(const Usage& usage, const Load& load) {
 
   plan_upkeep_.pay(switches * plan_cost_per_switch(load));
   rotation_.pay(switches * rotation_cost_per_switch(load));
+  sampling_.pay(switches * sampling_cost_per_switch(load));
 
   const uint64_t least_cpu =
       wall_time / 100 * (has_plan ? kLeastLoadWithPlan : kLeastLoadWithoutPlan);
@@ -93,9 +132,10 @@ void Governor::settle(const Usage& usage, const Load& load) {
   // The rings and the ticks cannot be thinned out, so they come first.
   const uint64_t fixed_cost = sync_cost + (ticks_.spent() - ticks_settled_);
   ticks_settled_ = ticks_.spent();
-  const int64_t income =
+  const int64_t income = share_with_hardware(
       std::clamp(budget * kShareWithFixedCosts / 100 - static_cast<int64_t>(fixed_cost), int64_t{0},
-                 budget * (has_plan ? kShareWithPlan : kShareWithoutPlan) / 100);
+                 budget * (has_plan ? kShareWithPlan : kShareWithoutPlan) / 100),
+      load);
   if (!has_plan) return rotation_.earn(income);
   rotation_.earn(income / 10);
   plan_upkeep_.earn(income * 5 / 10);
@@ -111,12 +151,14 @@ uint64_t Governor::affordable_time(const Load& load) const {
     return static_cast<uint64_t>(std::max<int64_t>(account.balance(), 0)) / cost_per_millisecond *
            os::kMillisecond;
   };
-  return std::min(lasts(plan_upkeep_, plan_cost_per_switch(load)),
-                  lasts(rotation_, rotation_cost_per_switch(load)));
+  return std::min({lasts(plan_upkeep_, plan_cost_per_switch(load)),
+                   lasts(rotation_, rotation_cost_per_switch(load)),
+                   lasts(sampling_, sampling_cost_per_switch(load))});
 }
 
 uint64_t Governor::total_cost() const {
-  uint64_t total = sync_cost_ + ticks_.spent() + plan_upkeep_.spent() + rotation_.spent();
+  uint64_t total = sync_cost_ + ticks_.spent() + plan_upkeep_.spent() + rotation_.spent() +
+                   tracing_.spent() + sampling_.spent();
   for (const Account& account : locations_) total += account.spent();
   return total;
 }

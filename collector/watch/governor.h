@@ -49,6 +49,10 @@ struct Load {
   unsigned planned_watchpoints = 0;
   unsigned rotating_watchpoints = 0;
   bool timers = false;
+  bool counters = false;
+  // These earn even while nothing of theirs is installed.
+  bool has_pt = false;
+  bool has_pmu = false;
 };
 
 class Governor {
@@ -65,6 +69,8 @@ class Governor {
   Account& location(size_t index) { return locations_[index]; }
   Account& plan_upkeep() { return plan_upkeep_; }  // arming threads, and their context switches
   Account& rotation() { return rotation_; }
+  Account& tracing() { return tracing_; }  // giving threads their rings
+  Account& sampling() { return sampling_; }
   Account& ticks() { return ticks_; }  // they cannot be stopped, so they reduce income instead
 
   // What a planned location starts with.
@@ -73,6 +79,9 @@ class Governor {
   // How long `load` can stay before context switches empty an account.
   [[nodiscard]] uint64_t affordable_time(const Load& load) const;
 
+  // The next period for one of so many PMU events, which has given `samples` since the last tick.
+  [[nodiscard]] uint64_t sampling_period(uint64_t period, uint64_t samples, size_t events) const;
+
   [[nodiscard]] uint64_t switches_per_second() const { return switches_per_second_; }
   [[nodiscard]] bool host_is_idle() const { return host_is_idle_; }
   [[nodiscard]] uint64_t total_cost() const;
@@ -80,6 +89,8 @@ class Governor {
  private:
   [[nodiscard]] uint64_t plan_cost_per_switch(const Load& load) const;
   [[nodiscard]] uint64_t rotation_cost_per_switch(const Load& load) const;
+  [[nodiscard]] uint64_t sampling_cost_per_switch(const Load& load) const;
+  int64_t share_with_hardware(int64_t income, const Load& load);
 
   uint32_t budget_ppm_;
   size_t planned_locations_;
@@ -88,6 +99,8 @@ class Governor {
   std::array<Account, format::kWatchSlots> locations_;
   Account plan_upkeep_;
   Account rotation_;
+  Account tracing_;
+  Account sampling_;
   Account ticks_;
   uint64_t ticks_settled_ = 0;
   Usage last_;

@@ -12,10 +12,11 @@ namespace ptmon::collector {
 // saves up, watches until its account is empty, and takes everything off the threads again.
 class Rotation {
  public:
-  Rotation(Watcher& watcher, Governor& governor, size_t first_slot)
+  Rotation(Watcher& watcher, Governor& governor, Candidates& candidates, size_t first_slot)
       : watcher_(watcher),
         governor_(governor),
         first_slot_(first_slot),
+        candidates_(candidates),
         samples_read_(watcher.log().samples.count) {}
 
   static bool can_afford_a_spell(Governor& governor);
@@ -33,7 +34,7 @@ class Rotation {
   Watcher& watcher_;
   Governor& governor_;
   size_t first_slot_;
-  Candidates candidates_;
+  Candidates& candidates_;
   uint64_t samples_read_;
   bool running_ = false;
   uint64_t next_lock_scouting_ = 0;

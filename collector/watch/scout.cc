@@ -65,6 +65,23 @@ void scout_sample(const format::Sample& sample, Candidates& candidates) {
   });
 }
 
+void scout_pmu_sample(const format::PmuSample& sample, Candidates& candidates) {
+  if (sample.registers.has(format::kRip))
+    return scout_sample({sample.registers, sample.time, sample.thread}, candidates);
+  if (sample.address == 0) return;
+  walk_code(sample.instruction, [&](const x86::Instruction& instruction) {
+    const x86::MemoryOperand* access = instruction.access();
+    if (access == nullptr || access->thread_local_storage) return false;
+    if (sample.is_contended != 0) {
+      candidates.offer(sample.address, watchable_size(*access), Candidates::kContended);
+    } else if (access->base != format::kRsp) {
+      candidates.offer_sample(sample.address, watchable_size(*access), sample.thread,
+                              access->is_absolute());
+    }
+    return false;
+  });
+}
+
 void scout_probe_hit(const format::Hit& hit, Candidates& candidates) {
   walk_code(hit.registers.pc(), [&](const x86::Instruction& instruction) {
     const x86::MemoryOperand* access = instruction.access();

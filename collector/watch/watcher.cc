@@ -1,11 +1,11 @@
 #include "collector/watch/watcher.h"
 
-#include <linux/perf_event.h>
 #include <sys/epoll.h>
-#include <sys/resource.h>
 
 #include <algorithm>
 #include <cerrno>
+
+#include "collector/helper/descriptor_shares.h"
 
 namespace ptmon::collector {
 namespace {
@@ -14,19 +14,9 @@ void close_breakpoint(Breakpoint& breakpoint) {
   if (breakpoint.descriptor >= 0) os::sys(SYS_close, std::exchange(breakpoint.descriptor, -1));
 }
 
-// Leaves descriptors for the control socket and for dumps.
-size_t taps_within_descriptor_limit() {
-  constexpr size_t kReserved = 32;
-  rlimit limit{};
-  os::sys(SYS_getrlimit, RLIMIT_NOFILE, &limit);
-  if (limit.rlim_cur < kReserved) return 0;
-  return std::min((limit.rlim_cur - kReserved) / (1 + format::kWatchSlots), WatchLog::kMostTaps);
-}
-
 }  // namespace
 
-Watcher::Watcher(WatchLog& log, int wakeups)
-    : log_(log), wakeups_(wakeups), most_taps_(taps_within_descriptor_limit()) {}
+Watcher::Watcher(WatchLog& log, int wakeups) : log_(log), wakeups_(wakeups) {}
 
 bool Watcher::attach(ThreadSlot& thread) {
   if (log_.tap_count >= most_taps_) return false;
@@ -70,6 +60,7 @@ void Watcher::attach_threads() {
     detach(tap);
   }
   lacks_threads_ = false;
+  most_taps_ = std::min(most_taps_, descriptors_for(format::kWatch) / (1 + format::kWatchSlots));
   threads.for_each([&](ThreadSlot& thread) {
     const auto taps = log_.taps();
     const bool tapped = std::any_of(taps.begin(), taps.end(),
@@ -86,7 +77,7 @@ void Watcher::detach_all() {
   log_.drain();
   while (log_.tap_count > 0) detach(log_.tap_storage[log_.tap_count - 1]);
   timer_period_ = 0;
-  most_taps_ = taps_within_descriptor_limit();
+  most_taps_ = WatchLog::kMostTaps;
 }
 
 bool Watcher::arm_thread(Tap& tap, size_t slot, const format::Watch& watch) {
@@ -141,11 +132,8 @@ void Watcher::top_up(size_t slot) {
 }
 
 void Watcher::apply_timer(const Tap& tap) const {
-  if (!has_timers()) {
-    os::sys(SYS_ioctl, tap.timer, PERF_EVENT_IOC_DISABLE, 0);
-    return;
-  }
-  os::sys(SYS_ioctl, tap.timer, PERF_EVENT_IOC_PERIOD, &timer_period_);
+  if (!has_timers()) return os::disable(tap.timer);
+  os::set_period(tap.timer, timer_period_);
   os::enable(tap.timer);
 }
 

@@ -41,7 +41,7 @@ class Watcher {
 
   WatchLog& log_;
   int wakeups_;
-  size_t most_taps_;
+  size_t most_taps_ = WatchLog::kMostTaps;
   bool lacks_threads_ = false;
   uint64_t timer_period_ = 0;
   std::array<uint32_t, format::kWatchSlots> hits_each_{};

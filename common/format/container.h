@@ -42,6 +42,11 @@ enum class RecordType : uint16_t {
   kPlanTarget = 14,
   kRecovery = 15,
   kAwaitedRead = 16,
+  kTraceSetup = 17,
+  kTracePause = 18,
+  kTrace = 19,
+  kPmuSample = 20,
+  kCreator = 21,
 };
 
 struct RecordHeader {

@@ -76,8 +76,12 @@ struct Cost {
   uint32_t recovering = 0;
   uint32_t unrecovered = 0;        // failures that the process outlived all the same
   uint32_t recovery_limit_ms = 0;  // 0 if recovery is off
+  uint64_t pmu_samples = 0;
+  uint64_t trace_bytes = 0;  // of locked memory
+  uint32_t traced_threads = 0;
+  uint32_t unused = 0;
 };
-static_assert(sizeof(Cost) == 104);
+static_assert(sizeof(Cost) == 128);
 
 enum class NoteKind : uint32_t {
   kAbortMessage = 1,
@@ -87,6 +91,8 @@ enum class NoteKind : uint32_t {
   kError = 5,
   kFolder = 6,
   kRecoverySetting = 7,
+  kPt = 8,
+  kPmu = 9,
 };
 
 // Body: text.

@@ -1,5 +1,5 @@
-// The perf events that ptmon uses: a timer and breakpoints, each on one thread of this process.
-// Nothing here allocates.
+// A timer and breakpoints, each on one thread of this process, and the ring that any event's
+// samples come through. Nothing here allocates.
 #pragma once
 
 #include <array>
@@ -8,7 +8,18 @@
 #include "common/format/dump.h"
 #include "common/os/syscall.h"
 
+struct perf_event_attr;
+
 namespace ptmon::os {
+
+// For `sample_regs_user`: every general register and the pc.
+inline constexpr uint64_t kSampledRegisters = 0xff01ff;
+
+// From the words of a sample, which begin with the ABI.
+format::Registers sampled_registers(std::span<const uint64_t> words);
+
+// Disabled, and with the clock of the dump.
+Descriptor open_event(perf_event_attr& attributes, uint32_t tid, int leader = -1);
 
 // Enough to unwind from memcpy or std::atomic to the user's frame.
 inline constexpr uint32_t kHitStackBytes = 512;
@@ -31,6 +42,8 @@ format::Registers read_checkpoint(const std::byte* pages);
 // cannot outrun the governor. A breakpoint that has reached it stays stopped: open a new one.
 bool allow_samples(int event, uint32_t count);
 bool enable(int event);
+void disable(int event);
+void set_period(int event, uint64_t period);
 bool redirect(int event, int ring_owner);
 uint64_t event_id(int event);
 
@@ -45,13 +58,14 @@ struct PerfSample {
 // torn down: call unmap. Reading is signal-safe, for one reader at a time.
 class PerfRing {
  public:
-  static constexpr size_t kDataBytes = 32UL * 1024;
-
   // Returns 0 or an error number.
-  int map(int event);
+  int map(int event, size_t data_bytes = 32UL * 1024);
   void unmap();
 
-  // The time of the oldest unread sample, or kForever.
+  // Takes as much of the oldest sample as fits, from after its header.
+  bool take_words(std::span<uint64_t> words);
+
+  // The rest is for timers and breakpoints. The time of the oldest unread sample, or kForever.
   uint64_t next_time();
 
   // Takes the oldest sample, and as much of its stack as fits.
@@ -66,8 +80,10 @@ class PerfRing {
   void copy(uint64_t position, void* to, size_t size) const;
   [[nodiscard]] uint64_t word(uint64_t position) const;
   void skip_record();
+  bool skip_to_sample();
 
   std::byte* pages_ = nullptr;
+  size_t data_bytes_ = 0;
 };
 
 }  // namespace ptmon::os

@@ -58,6 +58,9 @@ const char* describe_failure(const SourceCheck& check) {
   switch (check.error) {
     case SourceCheck::kSilent: return "the event opened but never fired";
     case SourceCheck::kKilledByFilter: return "a seccomp filter forbids perf_event_open";
+    case SourceCheck::kAbsent: return "this processor or hypervisor does not offer it";
+    case SourceCheck::kNoLockedMemory: return "the limit on locked memory is reached";
+    case EBUSY: return "another tool is using it";
     case EACCES:
     case EPERM: return "perf_event_open is denied";
     case ENOSYS: return "perf_event_open does not exist here";

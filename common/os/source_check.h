@@ -9,6 +9,8 @@ namespace ptmon::os {
 struct SourceCheck {
   static constexpr int kSilent = -1;          // the event opened, but delivered nothing
   static constexpr int kKilledByFilter = -2;  // a seccomp filter punishes the call
+  static constexpr int kAbsent = -3;          // sysfs does not list the hardware
+  static constexpr int kNoLockedMemory = -4;
 
   int error = 0;      // 0, an error number, or one of the above
   uint32_t cost = 0;  // nanoseconds per hit

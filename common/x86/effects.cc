@@ -206,6 +206,18 @@ ZeroFlag zero_flag_of(ZydisMnemonic mnemonic) {
   return ZeroFlag::kOther;
 }
 
+Idiom idiom_of(const Decoded& decoded) {
+  const ZydisMnemonic mnemonic = decoded.instruction.mnemonic;
+  if (mnemonic == M(INC)) return Idiom::kIncrement;
+  if (mnemonic == M(DEC)) return Idiom::kDecrement;
+  if (is_one_of(mnemonic, {M(PUNPCKLQDQ), M(MOVLHPS), M(MOVHPS)}) ||
+      (mnemonic == M(PINSRQ) && decoded.storage[2].imm.value.u == 1))
+    return Idiom::kJoinLowWords;
+  const bool replaces =
+      is_one_of(mnemonic, {M(VZEROALL), M(FXRSTOR), M(FXRSTOR64), M(XRSTOR), M(XRSTOR64)});
+  return replaces ? Idiom::kReplaceVectors : Idiom::kNone;
+}
+
 }  // namespace
 
 std::optional<ExactInstruction> decode_exactly(std::span<const std::byte> code, uint64_t address) {
@@ -218,6 +230,7 @@ std::optional<ExactInstruction> decode_exactly(std::span<const std::byte> code, 
 
   effects.is_breakpoint = decoded.instruction.mnemonic == M(INT3);
   effects.zero_flag = zero_flag_of(decoded.instruction.mnemonic);
+  effects.idiom = idiom_of(decoded);
   for (const ZydisDecodedOperand& operand : decoded.operands()) {
     if (operand.type == ZYDIS_OPERAND_TYPE_REGISTER) add_register(decoded, operand, effects);
     if (operand.type == ZYDIS_OPERAND_TYPE_MEMORY) add_memory(decoded, operand, effects);

@@ -13,11 +13,21 @@ namespace ptmon::x86 {
 // The uses of the zero flag that constant folding follows.
 enum class ZeroFlag : uint8_t { kOther, kSetByTest, kSetByCompare, kIfSet, kIfClear };
 
+// What a replay of a trace follows besides the Operations.
+enum class Idiom : uint8_t {
+  kNone,
+  kIncrement,
+  kDecrement,
+  kJoinLowWords,  // the source's low word becomes the second of the destination, a vector
+  kReplaceVectors,
+};
+
 struct Effects {
   Lanes reads;  // with the registers that form an address
   Lanes may_write;
   Lanes must_write;
   ZeroFlag zero_flag = ZeroFlag::kOther;
+  Idiom idiom = Idiom::kNone;
 
   // It touches nothing but these lanes, its stack word, and exactly its memory operand.
   bool is_plain = false;

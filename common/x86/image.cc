@@ -162,6 +162,14 @@ std::optional<uint64_t> Image::address_of_code_at(uint64_t file_offset) const {
   return std::nullopt;
 }
 
+std::vector<std::pair<Range, uint64_t>> Image::code_segments() const {
+  std::vector<std::pair<Range, uint64_t>> code;
+  for (const Segment& segment : segments_) {
+    if ((segment.flags & PF_X) != 0) code.emplace_back(segment.range, segment.file_offset);
+  }
+  return code;
+}
+
 bool Image::is_code(uint64_t address) const {
   const Segment* segment = segment_at(address);
   return segment != nullptr && (segment->flags & PF_X) != 0;

@@ -50,6 +50,8 @@ class Image {
   [[nodiscard]] Range extent() const;
   // Where a mapping of code from this offset in the file belongs.
   [[nodiscard]] std::optional<uint64_t> address_of_code_at(uint64_t file_offset) const;
+  // Each executable segment, with its offset in the file.
+  [[nodiscard]] std::vector<std::pair<Range, uint64_t>> code_segments() const;
   [[nodiscard]] bool is_code(uint64_t address) const;
   [[nodiscard]] bool is_read_only(uint64_t address) const;  // from the start, unlike RELRO
   // Whether the running program can write there.

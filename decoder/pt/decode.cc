@@ -78,7 +78,7 @@ std::vector<Gap> gaps_before(const Stream& stream, const Segment* first,
                           ? !stream.bytes.empty()
                           : std::any_of(stream.bytes.data(), stream.bytes.data() + first->begin,
                                         [](uint8_t byte) { return byte != 0; });
-  if (!is_cut && !stream.follows_loss) return {};
+  if (!is_cut && !stream.has_wrapped && !stream.follows_loss) return {};
   Gap gap{stream.tid,
           {0, format::kForever},
           stream.follows_loss ? GapCause::kLost : GapCause::kOverwritten};
@@ -135,7 +135,6 @@ BranchTrace decode(const Trace& trace, const Limits& limits) {
     CodeImages images(trace);
     for (size_t index = 0; (index = next++) < segments.size();) {
       BranchTrace piece;
-      count_packets(trace.processor, segments[index], piece.packets);
       decode_segment(trace, segments[index], images, piece);
       share_out(trace, *segments[index].stream, piece.gaps);
       pieces.add(index, std::move(piece));

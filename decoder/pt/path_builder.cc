@@ -1,6 +1,7 @@
 #include "decoder/pt/path_builder.h"
 
 #include <algorithm>
+#include <utility>
 
 #include "common/format/dump.h"
 
@@ -32,11 +33,13 @@ void PathBuilder::settle_floor() {
   path_->floors.push_back({time, confirmed_});
 }
 
-void PathBuilder::start() {
+void PathBuilder::start(uint64_t address) {
+  if (std::exchange(interrupted_, 0) == address && path_ != nullptr) path_->breaks.pop_back();
   if (path_ == nullptr) {
     path_ = &result_.paths.emplace_back();
     path_->tid = tid_;
     path_->time.begin = resumed_at_;
+    path_->begins_at_split = std::exchange(split_, 0);
     confirmed_ = 0;
   }
   path_->floors.push_back({resumed_at_, path_->blocks.size()});
@@ -44,9 +47,17 @@ void PathBuilder::start() {
   is_starting_ = false;
 }
 
-void PathBuilder::pause() {
-  if (path_ != nullptr) confirmed_ = path_->blocks.size();
+void PathBuilder::pause(uint64_t interrupted, uint64_t ceiling) {
   is_starting_ = true;
+  split_ = 0;
+  if (path_ == nullptr) return;
+  confirmed_ = path_->blocks.size();
+  if (ceiling != 0 && (path_->ceilings.empty() || path_->ceilings.back().block < confirmed_))
+    path_->ceilings.push_back({ceiling, confirmed_});
+  // A second interrupt before any instruction has run may have hit a signal handler's first.
+  if (interrupted_ != 0) return;
+  path_->breaks.push_back({confirmed_, interrupted});
+  interrupted_ = interrupted;
 }
 
 void PathBuilder::resume() {
@@ -59,6 +70,7 @@ void PathBuilder::resume() {
 
 void PathBuilder::end_path() {
   is_starting_ = true;
+  interrupted_ = 0;
   if (path_ == nullptr) return;
   path_->time.end = time_or_forever();
   path_->blocks.shrink_to_fit();
@@ -73,6 +85,7 @@ void PathBuilder::switch_to(uint32_t tid) {
 
 // The last blocks before a gap have no ceiling but its end, which finish() gives them.
 void PathBuilder::open_gap(GapCause cause, uint64_t address) {
+  split_ = 0;
   if (gap_) return;
   const uint64_t begin =
       std::max(resumed_at_, path_ != nullptr ? path_->time_of(path_->blocks.size() - 1).begin : 0);
@@ -88,8 +101,9 @@ void PathBuilder::close_gap() {
   gap_.reset();
 }
 
-void PathBuilder::finish(uint64_t time) {
+void PathBuilder::finish(uint64_t time, uint64_t split) {
   advance_to(time);
+  if (path_ != nullptr) path_->ends_at_split = split;
   end_path();
   close_gap();
   for (const size_t index : unbounded_gaps_) result_.gaps[index].time.end = time_or_forever();

@@ -13,7 +13,7 @@ namespace ptmon::decoder::pt {
 
 class PathBuilder {
  public:
-  explicit PathBuilder(BranchTrace& result) : result_(result) {}
+  PathBuilder(BranchTrace& result, uint64_t offset) : result_(result), split_(offset) {}
 
   [[nodiscard]] uint64_t time() const { return time_; }  // 0 until the trace gives one
   void advance_to(uint64_t time);
@@ -21,7 +21,7 @@ class PathBuilder {
   // `has_packet` only if its last instruction is certain to have left a mark in the trace.
   void add(CodeBlock block, bool has_packet) {
     if (is_starting_) [[unlikely]]
-      start();
+      start(block.address());
     path_->blocks.push_back(block);
     path_->instructions += block.instructions();
     if (!has_packet) return;
@@ -30,12 +30,14 @@ class PathBuilder {
     if (!overtaking_.empty() && overtaking_.front().due <= branches_) settle_floor();
   }
 
-  void pause();   // tracing is off, and no outcome is held back
+  // Tracing is off, and no outcome is held back. `ceiling` is the next timing packet's time, or 0.
+  void pause(uint64_t interrupted, uint64_t ceiling);
   void resume();  // later times may be those of packets that the decoder has read ahead
   void switch_to(uint32_t tid);
+  void end_path();
   void open_gap(GapCause cause, uint64_t address = 0);
   void close_gap();  // at a PSB, whose time is exact
-  void finish(uint64_t time);
+  void finish(uint64_t time, uint64_t split);
 
  private:
   struct Overtaking {
@@ -43,12 +45,13 @@ class PathBuilder {
     uint64_t due;  // the count of branches from which on all are later
   };
 
-  void start();
+  void start(uint64_t address);
   void settle_floor();
-  void end_path();
   [[nodiscard]] uint64_t time_or_forever() const;
 
   BranchTrace& result_;
+  uint64_t split_;  // until something is decoded or lost
+  uint64_t interrupted_ = 0;
   Path* path_ = nullptr;
   std::optional<Gap> gap_;
   std::vector<size_t> unbounded_gaps_;                // that end by the next time

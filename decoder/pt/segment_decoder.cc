@@ -26,15 +26,19 @@ class SegmentDecoder {
         segment_(segment),
         stream_(*segment.stream),
         images_(images),
-        paths_(result) {
-    const pt_config config = config_for(trace.processor, stream_);
+        paths_(result, segment.begin),
+        scan_(scan_packets(trace.processor, segment, result.packets)) {
+    const pt_config config =
+        config_for(trace.processor, scan_.without_cycles.empty()
+                                        ? std::span(stream_.bytes).subspan(segment.begin)
+                                        : std::span<const uint8_t>(scan_.without_cycles));
     decoder_.reset(pt_blk_alloc_decoder(&config));
   }
 
   void run() {
     if (!decoder_) return;
-    int status = pt_blk_sync_set(decoder_.get(), segment_.begin);
-    for (uint64_t synced_at = segment_.begin;;) {
+    int status = pt_blk_sync_set(decoder_.get(), 0);
+    for (uint64_t synced_at = 0;;) {
       if (status >= 0) status = follow(status);
       if (status >= 0 || status == -pte_eos) break;
       const bool lacks_code = status == -pte_nomap;
@@ -43,18 +47,21 @@ class SegmentDecoder {
       const uint64_t before = synced_at;
       status = pt_blk_sync_forward(decoder_.get());
       if (pt_blk_get_sync_offset(decoder_.get(), &synced_at) < 0 || synced_at <= before ||
-          synced_at >= segment_.end) {
+          synced_at >= length()) {
         break;
       }
     }
     const bool has_end = segment_.address_at_end != 0 && status >= 0;
     if (has_end) read_time();
-    paths_.finish(has_end ? paths_.time() : end_of_stream());
+    paths_.finish(has_end ? paths_.time() : end_of_stream(), has_end ? segment_.end : 0);
   }
 
  private:
   [[nodiscard]] bool has_clock() const { return trace_.clock.multiplier != 0; }
 
+  [[nodiscard]] uint64_t length() const { return segment_.end - segment_.begin; }
+
+  // In the segment.
   [[nodiscard]] uint64_t offset() const {
     uint64_t offset = 0;
     pt_blk_get_offset(decoder_.get(), &offset);
@@ -66,11 +73,36 @@ class SegmentDecoder {
                                                 : format::kForever;
   }
 
-  void note_tsc(uint64_t tsc) {
-    if (std::exchange(tsc_, tsc) == tsc || !has_clock()) return;
+  [[nodiscard]] uint64_t time_of(uint64_t tsc) const {
     uint64_t whole = (stream_.last_tsc & ~kTscMask) | (tsc & kTscMask);
     if (whole > stream_.last_tsc + kTscMask / 2 && whole > kTscMask) whole -= kTscMask + 1;
-    paths_.advance_to(trace_.clock.time_of(whole));
+    return trace_.clock.time_of(whole);
+  }
+
+  void note_tsc(uint64_t tsc) {
+    if (std::exchange(tsc_, tsc) != tsc && has_clock()) paths_.advance_to(time_of(tsc));
+  }
+
+  // Of the departure that the decoder has just read, or 0.
+  [[nodiscard]] uint64_t time_after_departure(const pt_event& event) const {
+    const Processor& processor = trace_.processor;
+    const auto next = std::partition_point(
+        scan_.departures.begin(), scan_.departures.end(),
+        [&](const Departure& departure) { return departure.offset < offset_at_event_; });
+    if (next == scan_.departures.begin() || next[-1].mtc_periods == 0 || event.has_tsc == 0 ||
+        event.lost_mtc != 0 || !has_clock() || processor.tsc_per_ctc_denominator == 0) {
+      return 0;
+    }
+    const uint64_t ticks = uint64_t{next[-1].mtc_periods} << (processor.mtc_period & 0xf);
+    return time_of(event.tsc +
+                   ticks * processor.tsc_per_ctc_numerator / processor.tsc_per_ctc_denominator + 1);
+  }
+
+  // The thread may have run in it, and have come back to the same instruction.
+  [[nodiscard]] bool spans_pause(const Interval& away) const {
+    return std::any_of(trace_.pauses.begin(), trace_.pauses.end(), [&](const Interval& pause) {
+      return !pause.precedes(away) && !away.precedes(pause);
+    });
   }
 
   void read_time() {
@@ -97,7 +129,12 @@ class SegmentDecoder {
   bool handle(const pt_event& event) {
     if (event.type == ptev_overflow) paths_.open_gap(GapCause::kOverflow);
     if (event.has_tsc != 0) note_tsc(event.tsc);
-    if (event.type == ptev_disabled || event.type == ptev_async_disabled) paths_.pause();
+    if (event.type == ptev_disabled || event.type == ptev_async_disabled) {
+      paths_.pause(event.type == ptev_async_disabled ? event.variant.async_disabled.at : 0,
+                   time_after_departure(event));
+      departed_at_ = paths_.time();
+    }
+    if (event.type == ptev_enabled && spans_pause({departed_at_, paths_.time()})) paths_.end_path();
     // An overflow can end while tracing is off.
     if (event.type == ptev_enabled || (event.type == ptev_overflow && event.ip_suppressed == 0)) {
       paths_.resume();
@@ -107,7 +144,7 @@ class SegmentDecoder {
         event.variant.exec_mode.ip != segment_.address_at_end) {
       return true;
     }
-    return offset() <= segment_.end;
+    return offset() <= length();
   }
 
   // Returns 0 at the end of the segment, or an error.
@@ -119,6 +156,7 @@ class SegmentDecoder {
     for (uint64_t unconfirmed = 0, last_offset = 0; unconfirmed < kMostInstructionsWithoutPacket;) {
       while ((status & pts_event_pending) != 0) {
         pt_event event;
+        offset_at_event_ = offset();
         if ((status = pt_blk_event(decoder_.get(), &event, sizeof event)) < 0) return status;
         if (!handle(event)) return 0;
       }
@@ -144,10 +182,13 @@ class SegmentDecoder {
   const Stream& stream_;
   CodeImages& images_;
   PathBuilder paths_;
+  Scan scan_;
   std::unique_ptr<pt_block_decoder, decltype(&pt_blk_free_decoder)> decoder_{nullptr,
                                                                              pt_blk_free_decoder};
   CodeImages::Scene scene_;
   uint64_t tsc_ = 0;
+  uint64_t offset_at_event_ = 0;
+  uint64_t departed_at_ = 0;
   uint64_t next_address_ = 0;
 };
 

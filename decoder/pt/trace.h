@@ -8,29 +8,26 @@
 #include <vector>
 
 #include "common/format/dump.h"
+#include "common/format/hardware.h"
+#include "decoder/interval.h"
 
 namespace ptmon::decoder::pt {
 
-struct Processor {
-  uint16_t family = 0;  // 0 if it is not known
-  uint8_t model = 0;
-  uint8_t stepping = 0;
-  uint8_t mtc_period = 0;
-  uint8_t nominal_ratio = 0;
-  uint32_t tsc_per_ctc_numerator = 0;
-  uint32_t tsc_per_ctc_denominator = 0;
-};
+using Processor = format::TraceProcessor;
 
-// From the time-stamp counter to the clock of the other records, as the kernel converts it.
+// From the time-stamp counter to the clock of the other records.
 struct Clock {
+  // As the kernel converts it.
   uint64_t zero = 0;
   uint32_t multiplier = 0;  // 0 if there is no conversion
   uint8_t shift = 0;
+  // Where there are these, they are exact and the straight line above is not.
+  std::vector<format::ClockReading> readings = {};
 
-  [[nodiscard]] uint64_t time_of(uint64_t tsc) const {
-    const uint64_t rest = tsc & ((uint64_t{1} << shift) - 1);
-    return zero + (tsc >> shift) * multiplier + (rest * multiplier >> shift);
-  }
+  // No conversion unless two of the readings differ.
+  static Clock through(const std::vector<format::ClockReading>& readings);
+
+  [[nodiscard]] uint64_t time_of(uint64_t tsc) const;
 };
 
 // Bytes that the processor wrote in one go, for one thread or on one CPU.
@@ -40,6 +37,7 @@ struct Stream {
   uint32_t tid = 0;
   uint64_t last_tsc = 0;  // after its end; packets hold only the low 56 bits
   bool follows_loss = false;
+  bool has_wrapped = false;
 };
 
 struct Mapping {
@@ -48,6 +46,7 @@ struct Mapping {
   uint64_t size = 0;
   uint64_t file_offset = 0;
   std::string file;  // empty if the code is not to be had
+  format::BuildId build_id = {};
 };
 
 // An address space, from a fork or an exec on.
@@ -65,6 +64,7 @@ struct Trace {
   Processor processor;
   Clock clock;
   std::vector<Stream> streams;
+  std::vector<Interval> pauses;                       // of every stream
   std::map<uint32_t, uint32_t> process_of;            // by thread
   std::map<uint32_t, std::vector<Program>> programs;  // by process, in order of time
   std::map<uint32_t, std::vector<Switch>> switches;   // by CPU, in order of time

@@ -9,13 +9,10 @@
 #include <numeric>
 #include <thread>
 
+#include "common/mix_bits.h"
+
 namespace ptmon::localizer {
 namespace {
-
-// The table takes its index from the low bits, and pairs of sites are far from random.
-struct MixBits {
-  size_t operator()(uint64_t key) const { return (key * 0x9e3779b97f4a7c15) >> 24; }
-};
 
 class Accumulator {
  public:

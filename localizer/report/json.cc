@@ -98,8 +98,10 @@ Json event_json(const Catalog& catalog, const Timeline& run, const Event& event)
        {"thread", event.thread},
        {"op", name_of(event.op)},
        {"object", name_of(catalog, object)},
-       {"address",
-        object.kind == decoder::ObjectKind::kThread ? Json() : Json(hex(object.address))},
+       {"address", object.kind == decoder::ObjectKind::kThread ||
+                           (event.provenance == decoder::Provenance::kTrace && object.address == 0)
+                       ? Json()
+                       : Json(hex(object.address))},
        {"source", name_of(event.provenance)}},
       catalog, event.site);
 }
@@ -163,6 +165,10 @@ Json trace_json(const Timeline& run) {
   return {{"bytes", run.trace->bytes},
           {"instructions", run.trace->instructions},
           {"packets", run.trace->packets},
+          {"replayed",
+           {{"instructions", run.address_recovery.instructions},
+            {"accesses", run.address_recovery.accesses},
+            {"with_address", run.address_recovery.with_address}}},
           {"threads", array_of(run.threads, [&](const decoder::Thread& thread) {
              return thread_trace_json(run, thread);
            })}};

@@ -22,8 +22,9 @@ std::string heading(const Catalog& catalog, const Timeline& run) {
 std::string threads(const Catalog& catalog, const Timeline& run) {
   std::string text = "\nThreads\n";
   for (const decoder::Thread& thread : run.threads) {
-    text += fmt::format("  T{} (tid {}) {}{}", thread.number, thread.tid, printable(thread.name),
-                        thread.ended ? "ended" : "");
+    text += fmt::format("  T{} (tid {})", thread.number, thread.tid);
+    if (!thread.name.empty()) text += " " + printable(thread.name);
+    if (thread.ended) text += " ended";
     if (thread.events_lost > 0)
       text += fmt::format(", {} overwritten", counted(thread.events_lost, "call"));
     text += "\n";
@@ -55,7 +56,7 @@ std::string events(const Catalog& catalog, const Timeline& run) {
                         event.time.end - event.time.begin > kExactEnough ? "~" : " ", event.thread,
                         name_of(event.op), printable(name_of(catalog, run.objects[event.object])),
                         event.site != decoder::kNoSite ? place_of(catalog, event.site) : "",
-                        event.provenance == decoder::Provenance::kSample ? " (timer sample)" : "");
+                        event.provenance == decoder::Provenance::kSample ? " (sample)" : "");
   }
   return text;
 }
@@ -90,7 +91,8 @@ std::string timeline_as_text(const Catalog& catalog, const Timeline& run) {
   if (run.is_recording)
     return heading(catalog, run) + threads(catalog, run) + hardware_as_text(catalog, run);
   return heading(catalog, run) + events(catalog, run) + threads(catalog, run) +
-         watches(catalog, run) + pairs(catalog, run) + failure_reads(catalog, run);
+         watches(catalog, run) + pairs(catalog, run) + failure_reads(catalog, run) +
+         hardware_as_text(catalog, run);
 }
 
 }  // namespace ptmon::localizer

@@ -17,9 +17,11 @@ std::vector<CountedPair> count_watched_pairs(const Timeline& run) {
     if (pair.head == AccessPair::kInitialValue) continue;
     const Event& head = run.events[pair.head];
     const Event& tail = run.events[pair.tail];
-    if (head.provenance > decoder::Provenance::kProbe ||
-        tail.provenance > decoder::Provenance::kProbe)
-      continue;
+    const auto is_caught = [&](const Event& event) {
+      return event.provenance <= decoder::Provenance::kProbe ||
+             (event.provenance == decoder::Provenance::kTrace && pair.exact);
+    };
+    if (!is_caught(head) || !is_caught(tail)) continue;
     const auto [entry, fresh] = positions.try_emplace(
         {run.objects[tail.object].location, key_of(head), key_of(tail)}, counted.size());
     if (fresh) counted.push_back({&head, &tail, 0});
@@ -67,8 +69,8 @@ std::string name_of(const Catalog& catalog, const decoder::Object& object) {
 }
 
 bool is_hardware_watch(const Timeline& run, const decoder::Watch& watch) {
-  return watch.object == decoder::kNoObject ||
-         run.objects[watch.object].kind == decoder::ObjectKind::kMemory;
+  return !watch.is_traced && (watch.object == decoder::kNoObject ||
+                              run.objects[watch.object].kind == decoder::ObjectKind::kMemory);
 }
 
 std::string subject_of(const Catalog& catalog, const Timeline& run, const decoder::Watch& watch) {

@@ -14,7 +14,7 @@ struct CountedPair {
   size_t count;
 };
 
-// The pairs of which debug registers caught both sides, in order of first occurrence.
+// The pairs of which debug registers or a trace caught both sides, in order of first occurrence.
 std::vector<CountedPair> count_watched_pairs(const Timeline& run);
 
 struct ThreadTrace {

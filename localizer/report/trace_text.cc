@@ -19,6 +19,7 @@ std::string gap_in_words(const decoder::Gap& gap) {
     case GapCause::kNoCode:
       return fmt::format("there is no code for the address near {:#x}", gap.address);
     case GapCause::kCorrupt: return "the trace does not fit the code, or is corrupt";
+    case GapCause::kUntraced: return "it was not being traced";
     case GapCause::kNotKept: break;
   }
   return "it was decoded, but only the latest blocks are kept";
@@ -61,6 +62,13 @@ std::string hardware_as_text(const Catalog& catalog, const Timeline& run) {
     text += fmt::format("\nIntel PT: {}, {}\n{}", counted(run.trace->bytes, "byte"),
                         counted(run.trace->instructions, "instruction"),
                         wrapped(fmt::format("Packets: {}", fmt::join(packets, ", ")), 2));
+    if (const decoder::AddressRecovery& found = run.address_recovery; found.accesses > 0) {
+      text += wrapped(fmt::format("In the last {}, the address is known for {} of the program's {} "
+                                  "accesses outside its stacks.",
+                                  counted(found.instructions, "instruction"), found.with_address,
+                                  found.accesses),
+                      2);
+    }
     for (const decoder::Thread& thread : run.threads) text += thread_trace(run, thread);
   }
   if (!run.missing_binaries.empty())

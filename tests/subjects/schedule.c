@@ -1,5 +1,6 @@
 #include "tests/subjects/schedule.h"
 
+#include <sched.h>
 #include <stdatomic.h>
 #include <stdlib.h>
 #include <string.h>
@@ -21,7 +22,10 @@ void begin_step(char step) {
 }
 
 void end_step(char step) {
-  if (strchr(order, step) != NULL) ++steps_done;
+  if (strchr(order, step) == NULL) return;
+  // A system call ends the step's time interval in a branch trace.
+  sched_yield();
+  ++steps_done;
 }
 
 pthread_t spawn(void* (*body)(void*), void* argument) {

@@ -7,7 +7,6 @@
 #include <set>
 #include <utility>
 
-#include "tests/trace/pt_encoder.h"
 #include "tests/trace/traced_run.h"
 
 namespace ptmon::testing {
@@ -61,12 +60,16 @@ void expect_only(const BranchTrace& decoded, GapCause cause) {
 
 TEST(BranchTrace, EqualsTheStepsAndHoldsTheirTimesHoweverItIsSplit) {
   ASSERT_EQ(stepped().steps.size(), 3U);
-  for (unsigned seed = 0; seed < 16; ++seed) {
+  for (unsigned seed = 0; seed < 32; ++seed) {
     SCOPED_TRACE(seed);
-    const Simulation simulation = simulate(stepped(), {.is_per_cpu = (seed & 1) != 0,
-                                                       .compresses_returns = (seed & 2) == 0,
-                                                       .psb_period = 64U + 37 * seed,
-                                                       .seed = seed});
+    const Simulation simulation =
+        simulate(stepped(),
+                 {.is_per_cpu = (seed & 1) != 0,
+                  .packets = {.psb_period = 64U + 37 * seed,
+                              .compresses_returns = (seed & 2) == 0,
+                              .cycles_per_cyc = (seed & 8) != 0 ? std::optional(64) : std::nullopt,
+                              .defers_tips = (seed & 16) != 0},
+                  .seed = seed});
     const BranchTrace decoded =
         decode(simulation.trace, {.threads = 3, .segment_bytes = (seed & 4) == 0 ? 1 : UINT32_MAX});
     EXPECT_TRUE(decoded.gaps.empty());
@@ -82,6 +85,19 @@ TEST(BranchTrace, GivesIntervalsThatAreNarrowEnoughToOrderThreads) {
   for (const decoder::Interval& time : thread.times) widths.push_back(time.end - time.begin);
   std::sort(widths.begin(), widths.end());
   EXPECT_LT(widths.at(widths.size() / 2), 3'000U);  // an MTC comes every 336 ns
+}
+
+TEST(BranchTrace, BoundsTheLastInstructionsBeforeASleepClosely) {
+  const Simulation simulation = simulate(stepped(), {});
+  const BranchTrace decoded = decode(simulation.trace);
+  for (const auto& [tid, times] : simulation.times) {
+    const DecodedThread thread = instructions_of(decoded, tid);
+    ASSERT_EQ(thread.times.size(), times.size());
+    uint64_t longest = 0;
+    for (size_t i = 0; i < times.size(); ++i)
+      longest = std::max(longest, thread.times[i].end - times[i]);
+    EXPECT_LT(longest, 5'000U);  // a thread is away for 6 us or more
+  }
 }
 
 TEST(BranchTrace, KeepsTheEndOfARingThatWrapped) {
@@ -108,7 +124,7 @@ TEST(BranchTrace, ShowsAnOverflowAsAGap) {
 }
 
 TEST(BranchTrace, ShowsMissingCodeAsAGap) {
-  Simulation simulation = simulate(stepped(), {.psb_period = 64});
+  Simulation simulation = simulate(stepped(), {.packets = {.psb_period = 64}});
   simulation.trace.programs[stepped().pid][0].mappings[0].file.clear();
   const BranchTrace decoded = decode(simulation.trace, {.segment_bytes = 512});
   expect_only(decoded, GapCause::kNoCode);
@@ -142,7 +158,7 @@ TEST(BranchTrace, LeavesALoopThatNeedsNoPackets) {
   const std::string file = ::testing::TempDir() + "ptmon-loop-" + std::to_string(getpid());
   std::ofstream(file) << "\x90\xeb\xfd";  // nop, and a jump back to it
   constexpr uint64_t kAddress = 0x1000;
-  PtEncoder ring(4'096, true);
+  PtEncoder ring({});
   ring.execute({.address = kAddress,
                 .destination = {},
                 .source = {},

@@ -54,8 +54,12 @@ class PerfData : public SystemTest {
 
 TEST_F(PerfData, OurDecoderPerfAndTheStepsAgreeOnEveryInstruction) {
   for (const bool is_per_cpu : {false, true}) {
-    const std::string file =
-        perf_file_of(stepped(), simulate(stepped(), {.is_per_cpu = is_per_cpu}));
+    const std::string file = perf_file_of(
+        stepped(),
+        simulate(stepped(),
+                 {.is_per_cpu = is_per_cpu,
+                  .packets = {.cycles_per_cyc = is_per_cpu ? std::nullopt : std::optional(64),
+                              .defers_tips = !is_per_cpu}}));
     const decoder::BranchTrace ours = import(file).trace.value_or(decoder::BranchTrace());
     auto theirs = decode_with_perf(file);
     for (const auto& [tid, steps] : stepped().steps) {

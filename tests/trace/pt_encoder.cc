@@ -2,6 +2,7 @@
 
 #include <memory>
 #include <stdexcept>
+#include <utility>
 
 namespace ptmon::testing {
 namespace {
@@ -10,9 +11,15 @@ constexpr size_t kReturnStackDepth = 64;
 constexpr uint8_t kOutcomesPerShortPacket = 6;
 constexpr uint8_t kOutcomesPerLongPacket = 47;
 
-uint64_t mtc_count(uint64_t tsc) { return tsc / kTscPerCtc >> kMtcPeriod; }
-
 }  // namespace
+
+uint64_t PtEncoder::mtc_count(uint64_t tsc) const {
+  return tsc / kTscPerCtc >> options_.mtc_period.value_or(0);
+}
+
+uint64_t PtEncoder::tsc_of_next_mtc() const {
+  return ((last_mtc_ + 1) << options_.mtc_period.value_or(0)) * kTscPerCtc;
+}
 
 void PtEncoder::emit(pt_packet_type type, decltype(pt_packet::payload) payload) {
   std::array<uint8_t, 32> buffer{};
@@ -28,10 +35,17 @@ void PtEncoder::emit(pt_packet_type type, decltype(pt_packet::payload) payload) 
   bytes_.insert(bytes_.end(), buffer.begin(), buffer.begin() + size);
 }
 
+void PtEncoder::emit_cycles() {
+  if (options_.cycles_per_cyc && now_ >= last_cyc_ + *options_.cycles_per_cyc)
+    emit(ppt_cyc, {.cyc = {now_ - std::exchange(last_cyc_, now_)}});
+}
+
 void PtEncoder::flush_outcomes() {
   if (outcomes_.bit_size == 0) return;
+  emit_cycles();
   emit(outcomes_.bit_size <= kOutcomesPerShortPacket ? ppt_tnt_8 : ppt_tnt_64, {.tnt = outcomes_});
   outcomes_ = {};
+  for (const uint64_t address : std::exchange(deferred_tips_, {})) emit_address(ppt_tip, address);
 }
 
 void PtEncoder::emit_outcome(bool taken) {
@@ -42,6 +56,7 @@ void PtEncoder::emit_outcome(bool taken) {
 // 0 stands for a suppressed address.
 void PtEncoder::emit_address(pt_packet_type type, uint64_t address) {
   flush_outcomes();
+  if (type == ppt_tip_pge || type == ppt_tip_pgd) emit_cycles();
   const uint64_t changed = address ^ last_address_;
   pt_ip_compression compression = changed >> 32 == 0 ? pt_ipc_update_32 : pt_ipc_sext_48;
   if (changed >> 16 == 0) compression = pt_ipc_update_16;
@@ -52,6 +67,8 @@ void PtEncoder::emit_address(pt_packet_type type, uint64_t address) {
 
 void PtEncoder::emit_time(uint64_t tsc) {
   emit(ppt_tsc, {.tsc = {tsc & ((uint64_t{1} << 56) - 1)}});
+  now_ = last_cyc_ = tsc;
+  if (!options_.mtc_period) return;
   emit(ppt_tma,
        {.tma = {static_cast<uint16_t>(tsc / kTscPerCtc), static_cast<uint16_t>(tsc % kTscPerCtc)}});
   last_mtc_ = mtc_count(tsc);
@@ -59,12 +76,12 @@ void PtEncoder::emit_time(uint64_t tsc) {
 
 void PtEncoder::emit_psb(uint64_t address, uint64_t tsc) {
   flush_outcomes();
-  next_psb_ = bytes_.size() + psb_period_;
+  next_psb_ = bytes_.size() + options_.psb_period;
   last_address_ = 0;
   returns_.clear();
   emit(ppt_psb);
   emit_time(tsc);
-  emit(ppt_cbr, {.cbr = {20}});
+  emit(ppt_cbr, {.cbr = {kCoreRatio}});
   if (is_enabled_) {
     emit(ppt_mode, {.mode = {pt_mol_exec, {.exec = pt_set_exec_mode(ptem_64bit)}}});
     emit_address(ppt_fup, address);
@@ -74,7 +91,12 @@ void PtEncoder::emit_psb(uint64_t address, uint64_t tsc) {
 
 // Timing packets do not wait for the outcomes that are held back.
 void PtEncoder::tick(uint64_t tsc) {
-  while (last_mtc_ < mtc_count(tsc)) emit(ppt_mtc, {.mtc = {static_cast<uint8_t>(++last_mtc_)}});
+  while (options_.mtc_period && !bytes_.empty() && last_mtc_ < mtc_count(tsc)) {
+    now_ = tsc_of_next_mtc();
+    if (options_.cycles_per_cyc) emit(ppt_cyc, {.cyc = {now_ - std::exchange(last_cyc_, now_)}});
+    emit(ppt_mtc, {.mtc = {static_cast<uint8_t>(++last_mtc_)}});
+  }
+  now_ = tsc;
 }
 
 void PtEncoder::switch_in(uint64_t tsc) {
@@ -90,22 +112,35 @@ void PtEncoder::branch(const x86::Instruction& instruction, uint64_t next) {
     if (returns_.size() == kReturnStackDepth) returns_.erase(returns_.begin());
     returns_.push_back(instruction.end());
   } else if (instruction.flow == Flow::kReturn) {
-    if (compresses_returns_ && !returns_.empty() && returns_.back() == next) {
+    if (options_.compresses_returns && !returns_.empty() && returns_.back() == next) {
       returns_.pop_back();
       return emit_outcome(true);
     }
     returns_.clear();
   }
-  if (instruction.flow != Flow::kNext && instruction.target == 0) emit_address(ppt_tip, next);
+  if (instruction.flow == Flow::kNext || instruction.target != 0) return;
+  // An uncompressed return is never deferred, or it could not be told from a compressed one.
+  if (!options_.defers_tips || outcomes_.bit_size == 0 || instruction.flow == Flow::kReturn)
+    return emit_address(ppt_tip, next);
+  deferred_tips_.push_back(next);
+}
+
+void PtEncoder::begin(uint64_t address, uint64_t tsc) {
+  tick(tsc);
+  if (bytes_.size() >= next_psb_) emit_psb(address, tsc);
+  if (is_enabled_) return;
+  emit(ppt_mode, {.mode = {pt_mol_exec, {.exec = pt_set_exec_mode(ptem_64bit)}}});
+  emit_address(ppt_tip_pge, address);
+}
+
+void PtEncoder::leave(const x86::Instruction& instruction, uint64_t next, uint64_t tsc) {
+  begin(instruction.address, tsc);
+  emit_address(ppt_tip_pgd, next);
+  is_enabled_ = false;
 }
 
 void PtEncoder::execute(const x86::Instruction& instruction, uint64_t next, uint64_t tsc) {
-  tick(tsc);
-  if (bytes_.size() >= next_psb_) emit_psb(instruction.address, tsc);
-  if (!is_enabled_) {
-    emit(ppt_mode, {.mode = {pt_mol_exec, {.exec = pt_set_exec_mode(ptem_64bit)}}});
-    emit_address(ppt_tip_pge, instruction.address);
-  }
+  begin(instruction.address, tsc);
   is_enabled_ = instruction.operation != x86::Operation::kSystemCall;
   if (is_enabled_) return branch(instruction, next);
   emit_address(ppt_tip_pgd, 0);
@@ -120,6 +155,7 @@ void PtEncoder::interrupt(uint64_t next) {
 
 void PtEncoder::overflow(uint64_t next, uint64_t tsc) {
   outcomes_ = {};
+  deferred_tips_.clear();
   returns_.clear();
   last_address_ = 0;
   emit(ppt_ovf);

@@ -3,8 +3,6 @@
 #include <random>
 #include <utility>
 
-#include "tests/trace/pt_encoder.h"
-
 namespace ptmon::testing {
 namespace {
 
@@ -26,8 +24,10 @@ class Simulator {
       }
     }
     decoder::pt::Trace& trace = result_.trace;
-    trace.processor = {.mtc_period = kMtcPeriod,
-                       .nominal_ratio = 20,
+    trace.processor = {.mtc_period = setting_.packets.mtc_period.value_or(0),
+                       .nominal_ratio = kCoreRatio,
+                       .has_mtc = setting_.packets.mtc_period.has_value(),
+                       .has_cyc = setting_.packets.cycles_per_cyc.has_value(),
                        .tsc_per_ctc_numerator = kTscPerCtc,
                        .tsc_per_ctc_denominator = 1};
     trace.clock = kClock;
@@ -47,10 +47,8 @@ class Simulator {
  private:
   void play_slice(uint32_t tid, const std::vector<uint64_t>& steps) {
     const auto cpu = static_cast<uint32_t>(random_() % 2);
-    PtEncoder& ring = rings_
-                          .try_emplace(setting_.is_per_cpu ? cpu : tid, setting_.psb_period,
-                                       setting_.compresses_returns)
-                          .first->second;
+    PtEncoder& ring =
+        rings_.try_emplace(setting_.is_per_cpu ? cpu : tid, setting_.packets).first->second;
     std::vector<uint64_t>& times = result_.times[tid];
     const uint64_t first_tsc = tsc_ += kSwitchTicks;
     ring.switch_in(tsc_ += kSwitchTicks);
@@ -62,8 +60,11 @@ class Simulator {
       if (i == lost + kLostSteps) ring.overflow(steps[i], tsc_);
       if (i >= lost && i < lost + kLostSteps) continue;
       ring.execute(run_.code.at(steps[i]), i + 1 < steps.size() ? steps[i + 1] : 0, tsc_);
+      if (run_.code.at(steps[i]).operation == x86::Operation::kSystemCall)
+        ring.tick(tsc_ += kSwitchTicks);
     }
     if (end < steps.size()) ring.interrupt(steps[end]);
+    ring.tick(tsc_ += kSwitchTicks);
     result_.slices.push_back({tid, cpu, first_tsc, tsc_ += kSwitchTicks});
     result_.trace.switches[cpu].push_back({kClock.time_of(first_tsc), tid});
     result_.trace.process_of[tid] = run_.pid;

@@ -1,6 +1,7 @@
 // Plays a stepped run on two simulated processors with Intel PT.
 #pragma once
 
+#include "tests/trace/pt_encoder.h"
 #include "tests/trace/stepper.h"
 
 namespace ptmon::testing {
@@ -11,8 +12,7 @@ inline constexpr decoder::pt::Clock kClock{.zero = 5'000, .multiplier = 1 << 9, 
 
 struct Setting {
   bool is_per_cpu = false;
-  bool compresses_returns = true;
-  size_t psb_period = 256;
+  PtOptions packets = {};
   size_t ring_bytes = SIZE_MAX;  // only the last so many survive
   bool overflows = false;        // once in each slice
   unsigned seed = 1;

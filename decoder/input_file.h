@@ -4,7 +4,7 @@
 #include <span>
 #include <string>
 
-namespace ptmon::cli {
+namespace ptmon::decoder {
 
 // A whole file, or a whole pipe; "-" is standard input. Throws Error.
 class InputFile {
@@ -15,7 +15,6 @@ class InputFile {
   ~InputFile();
 
   [[nodiscard]] std::span<const std::byte> bytes() const { return bytes_; }
-  [[nodiscard]] bool is_mapped() const { return is_mapped_; }
 
  private:
   std::span<const std::byte> bytes_;
@@ -23,4 +22,4 @@ class InputFile {
   bool is_mapped_ = false;
 };
 
-}  // namespace ptmon::cli
+}  // namespace ptmon::decoder

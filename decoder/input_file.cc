@@ -1,4 +1,4 @@
-#include "cli/input_file.h"
+#include "decoder/input_file.h"
 
 #include <fcntl.h>
 #include <fmt/core.h>
@@ -9,7 +9,7 @@
 #include "common/os/syscall.h"
 #include "common/os/text.h"
 
-namespace ptmon::cli {
+namespace ptmon::decoder {
 
 InputFile::InputFile(const std::filesystem::path& path) {
   constexpr size_t kLongestPipe = size_t{4} << 30;
@@ -46,4 +46,4 @@ InputFile::~InputFile() {
   if (is_mapped_) os::sys(SYS_munmap, bytes_.data(), bytes_.size());
 }
 
-}  // namespace ptmon::cli
+}  // namespace ptmon::decoder

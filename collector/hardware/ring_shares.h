@@ -1,0 +1,44 @@
+// Shares locked memory out among the threads' trace rings. It is arithmetic on plain data.
+#pragma once
+
+#include <algorithm>
+#include <bit>
+#include <cstdint>
+
+#include "common/os/aux_ring.h"
+
+namespace ptmon::collector {
+
+class RingShares {
+ public:
+  static constexpr uint64_t kSmallestRing = 16UL * 1024;
+
+  // The other half is for the other sources, the host, and the user's other processes.
+  RingShares(uint64_t lockable, uint64_t largest_ring)
+      : total_(std::min(lockable / 2, std::max(kLargestTotal, 4 * largest_ring))),
+        largest_ring_(std::max(std::bit_floor(largest_ring), kSmallestRing)) {}
+
+  // With room for one more, so that a thread that has just ended can keep its ring.
+  [[nodiscard]] uint64_t ring_for(uint64_t thread_count) const {
+    const uint64_t share = total_ / (thread_count + 1);
+    return std::clamp(std::bit_floor(share - std::min(share, os::AuxRing::kHeaderBytes)),
+                      kSmallestRing, largest_ring_);
+  }
+
+  [[nodiscard]] bool has_room(uint64_t locked, uint64_t ring) const {
+    return locked + os::AuxRing::kHeaderBytes + ring <= total_;
+  }
+
+  // Other processes share the user's allowance, so the kernel may give less than it promised.
+  void note_refusal(uint64_t locked, uint64_t ring) {
+    total_ = std::min(total_, locked + os::AuxRing::kHeaderBytes + ring - 1);
+  }
+
+ private:
+  static constexpr uint64_t kLargestTotal = 32UL << 20;
+
+  uint64_t total_;
+  uint64_t largest_ring_;
+};
+
+}  // namespace ptmon::collector

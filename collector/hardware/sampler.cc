@@ -1,0 +1,152 @@
+#include "collector/hardware/sampler.h"
+
+#include <algorithm>
+#include <cerrno>
+
+#include "collector/hardware/source_note.h"
+#include "collector/helper/descriptor_shares.h"
+#include "collector/state/loader_gate.h"
+#include "collector/watch/scout.h"
+#include "common/hardware/pmu_events.h"
+#include "common/hardware/pmu_trial.h"
+#include "common/os/seccomp.h"
+
+namespace ptmon::collector {
+namespace {
+
+constexpr uint64_t kLockLimit = 100 * os::kMillisecond;
+
+// Rare events start with a short period, and those of every instruction with a long one.
+uint64_t first_period(os::Sampled what) {
+  if (what == os::Sampled::kContendedLoads) return 1 << 7;
+  return what == os::Sampled::kLoads ? 1 << 12 : 1 << 22;
+}
+
+hardware::PmuTrial hold_trial() {
+  // A filter may punish the calls that the loader makes.
+  const bool may_load = !os::is_filtered() && loader_gate.try_begin_loading();
+  const os::SampledEvents offered = hardware::memory_events(hardware::kDevices, may_load);
+  if (may_load) loader_gate.end_loading();
+  return hardware::try_pmu(offered);
+}
+
+}  // namespace
+
+bool Sampler::is_available() {
+  if (state_ == State::kUnknown) {
+    const bool is_wanted = process.options.wants(format::kPmu) && process.options.budget_ppm != 0;
+    state_ = is_wanted && hardware::has_pmu() ? State::kUntried : State::kOff;
+    if (is_wanted && state_ == State::kOff)
+      note_problem(format::kPmu, "is off", {.error = os::SourceCheck::kAbsent});
+  }
+  return state_ != State::kOff;
+}
+
+bool Sampler::has_work() {
+  if (!is_available()) return false;
+  const int64_t threshold =
+      (20 + int64_t{std::min<uint32_t>(threads.live(), SampleLog::kMostThreads)} * 15) *
+      governor_.hit_cost();
+  governor_.sampling().raise_ceiling(2 * threshold);
+  return is_running_ || governor_.sampling().balance() >= threshold;
+}
+
+bool Sampler::open() {
+  if (!is_available() || state_ == State::kWorks) return state_ == State::kWorks;
+  state_ = State::kOff;
+  const hardware::PmuTrial trial = hold_trial();
+  if (!trial.check.works()) {
+    note_problem(format::kPmu, "is off", trial.check);
+    return false;
+  }
+  if (!trial.memory_check.works())
+    note_problem(format::kPmu, "samples only cycles, not addresses", trial.memory_check);
+  if (sample_log == nullptr)
+    sample_log = reinterpret_cast<SampleLog*>(os::map_pages(sizeof(SampleLog)));
+  if (sample_log == nullptr) return false;
+  events_ = trial.events;
+  for (size_t i = 0; i < events_.all().size(); ++i)
+    periods_[i] = first_period(events_.all()[i].what);
+  samples_read_ = sample_log.load()->samples.count;
+  process.active_sources |= format::kPmu;
+  state_ = State::kWorks;
+  return true;
+}
+
+void Sampler::pay_and_learn(SampleLog& log) {
+  log.drain();
+  for (uint64_t i = std::max(samples_read_, log.samples.oldest()); i < log.samples.count; ++i)
+    scout_pmu_sample(log.samples[i], candidates_);
+  samples_read_ = log.samples.count;
+
+  const auto events = events_.all();
+  for (size_t i = 0; i < events.size(); ++i) {
+    const uint64_t taken = std::exchange(log.unpaid[i], 0);
+    governor_.sampling().pay(taken * governor_.hit_cost());
+    const uint64_t period =
+        is_running_ ? governor_.sampling_period(periods_[i], taken, events.size()) : periods_[i];
+    if (std::exchange(periods_[i], period) == period) continue;
+    for (SampledThread& each : log.sampled())
+      each.tap.set_period(i, events[i].usable_period(period));
+  }
+}
+
+void Sampler::detach(SampleLog& log, SampledThread& sampled) {
+  sampled.tap.close();
+  sampled = log.thread_storage[--log.thread_count];
+}
+
+void Sampler::attach_threads(SampleLog& log) {
+  threads.for_each([&](const ThreadSlot& thread) {
+    const auto sampled = log.sampled();
+    if (!thread.is_running() || sampled.size() >= most_threads_ ||
+        std::any_of(sampled.begin(), sampled.end(),
+                    [&](const auto& each) { return each.thread == thread.number; })) {
+      return;
+    }
+    SampledThread added{&thread, thread.number, {}};
+    int error = 0;
+    for (size_t i = 0; error == 0 && i < events_.all().size(); ++i)
+      error = added.tap.add(events_.all()[i], thread.tid, periods_[i]);
+    if (error == 0) {
+      log.thread_storage[log.thread_count++] = added;
+      return;
+    }
+    added.tap.close();
+    // Do not pay for the same failure with every further thread.
+    if (error != ESRCH) most_threads_ = log.thread_count;
+  });
+}
+
+void Sampler::tick() {
+  if (!open()) return;
+  const ShortLock::Guard guard(sample_lock, kLockLimit);
+  if (!guard) return;
+  SampleLog& log = *sample_log;
+  pay_and_learn(log);
+  if (!is_running_)
+    most_threads_ = std::min(SampleLog::kMostThreads,
+                             descriptors_for(format::kPmu) / os::SampleTap::kMostDescriptors);
+  is_running_ = !is_running_ || governor_.sampling().balance() > 0;
+  for (size_t i = log.thread_count; i-- > 0;) {
+    SampledThread& each = log.thread_storage[i];
+    if (is_running_ && each.slot->is_running() && each.slot->number == each.thread) {
+      each.tap.top_up();
+    } else {
+      detach(log, each);
+    }
+  }
+  if (is_running_) attach_threads(log);
+}
+
+void Sampler::shut_down() {
+  if (std::exchange(state_, State::kOff) != State::kWorks) return;
+  const ShortLock::Guard guard(sample_lock, 10 * os::kSecond);
+  process.active_sources &= ~format::kPmu;
+  is_running_ = false;
+  SampleLog& log = *sample_log;
+  if (guard) log.drain();
+  while (guard && log.thread_count > 0) detach(log, log.thread_storage[0]);
+}
+
+}  // namespace ptmon::collector

@@ -1,0 +1,47 @@
+#pragma once
+
+#include "collector/state/sample_log.h"
+#include "collector/watch/candidates.h"
+#include "collector/watch/governor.h"
+
+namespace ptmon::collector {
+
+// The `pmu` source. Like rotation it works in spells, since even an event that never fires makes
+// each context switch dearer. For the helper thread.
+class Sampler {
+ public:
+  Sampler(Governor& governor, Candidates& candidates)
+      : governor_(governor), candidates_(candidates) {}
+  Sampler(const Sampler&) = delete;
+  Sampler& operator=(const Sampler&) = delete;
+  ~Sampler() { shut_down(); }
+
+  // Whether there is a PMU that has not failed its trial.
+  bool is_available();
+  // Whether it runs, or can afford to.
+  bool has_work();
+  [[nodiscard]] bool is_running() const { return is_running_; }
+
+  // Holds the trial, if that has not happened yet.
+  bool open();
+  void tick();
+  void shut_down();
+
+ private:
+  enum class State { kUnknown, kUntried, kWorks, kOff };
+
+  void pay_and_learn(SampleLog& log);
+  void attach_threads(SampleLog& log);
+  static void detach(SampleLog& log, SampledThread& sampled);
+
+  Governor& governor_;
+  Candidates& candidates_;
+  State state_ = State::kUnknown;
+  os::SampledEvents events_;
+  std::array<uint64_t, os::SampledEvents::kMost> periods_{};
+  uint64_t samples_read_ = 0;
+  size_t most_threads_ = 0;
+  bool is_running_ = false;
+};
+
+}  // namespace ptmon::collector

@@ -1,0 +1,27 @@
+// Intel PT, set up for what this processor offers.
+#pragma once
+
+#include "common/hardware/event_source.h"
+
+namespace ptmon::hardware {
+
+struct PtEvent {
+  os::EventCode code;
+  os::EventCode code_for_filters;
+  format::TraceProcessor processor;
+  unsigned most_filters = 0;
+
+  // Nothing if the machine has no Intel PT.
+  static std::optional<PtEvent> find(std::string_view devices = kDevices);
+
+  // Disabled, and for the thread's user space only.
+  [[nodiscard]] os::Descriptor open(uint32_t tid, bool is_for_filters) const;
+};
+
+// `filters` is in the kernel's syntax. Returns 0 or an error number.
+int set_address_filters(int event, const char* filters);
+
+// How much memory the kernel lets this process lock for rings, if no other has taken any.
+uint64_t lockable_bytes();
+
+}  // namespace ptmon::hardware
