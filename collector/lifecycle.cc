@@ -14,6 +14,7 @@
 #include "collector/crash/handlers.h"
 #include "collector/crash/signal_mask.h"
 #include "collector/dump/dump_writer.h"
+#include "collector/hardware/sampler.h"
 #include "collector/helper/helper_thread.h"
 #include "collector/hooks/heap.h"
 #include "collector/hooks/trap.h"
@@ -23,7 +24,7 @@
 #include "collector/recover/reports.h"
 #include "collector/recover/workspace.h"
 #include "collector/state/announce.h"
-#include "collector/state/loader_gate.h"
+#include "collector/state/doorbell.h"
 #include "collector/state/modules.h"
 #include "collector/state/process.h"
 #include "collector/state/sample_log.h"
@@ -119,7 +120,6 @@ void restart_in_child() {
   trace_log.reset_after_fork();
   sample_log = nullptr;
   sample_lock.reset();
-  loader_gate.reset_in_child();
   plan.reset_after_fork();
   reset_dump_writer_after_fork();
   reset_ending_after_fork();
@@ -160,8 +160,7 @@ void leave_thread(void* slot) {
   process.c_library = reinterpret_cast<uintptr_t>(gnu_get_libc_version());
   process.abort_message = static_cast<AbortMessage**>(dlsym(RTLD_DEFAULT, "__abort_msg"));
   count_permanent_modules();
-  pthread_atfork([] { loader_gate.before_fork(); }, [] { loader_gate.after_fork(); },
-                 restart_in_child);
+  pthread_atfork(nullptr, nullptr, restart_in_child);
   // Registered this early, it runs after the host's exit handlers and destructors.
   on_exit([](int status, void*) { dump_for_exit(status); }, nullptr);
   enabled = pthread_key_create(&thread_key, leave_thread) == 0;
@@ -198,9 +197,7 @@ void become_threaded() {
   start_recovery();
   pthread_setspecific(thread_key, current_thread);
   process.active_sources = process.options.sources & format::kSync;
-  // A process's first perf event takes milliseconds, so by default its first threads do not wait.
-  if (process.options.names(format::kPt) && process.options.budget_ppm != 0)
-    trace_log.holds_new_threads = true;
+  if (process.options.names(format::kPmu) && process.options.budget_ppm != 0) look_up_pmu_events();
   // Only now, so that the shells and scripts around a service stay silent.
   announce(process.options.complaints.view());
   plan.announce_problem();
@@ -247,6 +244,8 @@ ThreadSlot* prepare_thread(uintptr_t routine, uintptr_t argument,
   if (current_thread != nullptr) {
     child->hidden_blocked_signals = current_thread->hidden_blocked_signals;
   }
+  // A process's first perf event takes milliseconds, so by default its first threads do not wait.
+  if (helper_tid == 0 && process.options.names(format::kPt)) trace_log.holds_new_threads = true;
   if (start_helper() && has_something_to_arm()) wait_until_armed();
   if ((process.active_sources & format::kPt) != 0) note_creator();
   return child;

@@ -34,6 +34,43 @@ void add_events(Dump& dump, const format::Record& record) {
   append(runs.back().events, record.body);
 }
 
+void add_hardware_record(Dump& dump, const format::Record& record) {
+  const auto body = [&] { return std::vector(record.body.begin(), record.body.end()); };
+  switch (record.type) {
+    case RecordType::kTraceSetup:
+      dump.trace_setup = record.head<format::TraceSetup>();
+      append(dump.clock, record.body);
+      break;
+    case RecordType::kTracePause:
+      dump.trace_pauses.push_back(record.head<format::TracePause>());
+      break;
+    case RecordType::kTrace: {
+      const auto head = record.head<format::Trace>();
+      dump.traces[head.thread].head = head;
+      append(dump.traces[head.thread].bytes, record.body);
+      break;
+    }
+    case RecordType::kCreator: {
+      const auto head = record.head<format::Creator>();
+      dump.creators.push_back({{.registers = head.registers,
+                                .first_time = head.begin,
+                                .last_time = head.end,
+                                .thread = head.thread},
+                               body()});
+      break;
+    }
+    case RecordType::kStartArgument: {
+      const auto head = record.head<format::StartArgument>();
+      dump.start_arguments[head.thread] = {head, body()};
+      break;
+    }
+    case RecordType::kPmuSample:
+      dump.pmu_samples.push_back(record.head<format::PmuSample>());
+      break;
+    default: break;
+  }
+}
+
 void add_record(Dump& dump, const format::Record& record) {
   const auto body = [&] { return std::vector(record.body.begin(), record.body.end()); };
   switch (record.type) {
@@ -69,32 +106,7 @@ void add_record(Dump& dump, const format::Record& record) {
     case RecordType::kAwaitedRead:
       dump.awaited_reads.push_back(record.head<format::AwaitedRead>());
       break;
-    case RecordType::kTraceSetup:
-      dump.trace_setup = record.head<format::TraceSetup>();
-      append(dump.clock, record.body);
-      break;
-    case RecordType::kTracePause:
-      dump.trace_pauses.push_back(record.head<format::TracePause>());
-      break;
-    case RecordType::kTrace: {
-      const auto head = record.head<format::Trace>();
-      dump.traces[head.thread].head = head;
-      append(dump.traces[head.thread].bytes, record.body);
-      break;
-    }
-    case RecordType::kCreator: {
-      const auto head = record.head<format::Creator>();
-      dump.creators.push_back({{.registers = head.registers,
-                                .first_time = head.begin,
-                                .last_time = head.end,
-                                .thread = head.thread},
-                               body()});
-      break;
-    }
-    case RecordType::kPmuSample:
-      dump.pmu_samples.push_back(record.head<format::PmuSample>());
-      break;
-    default: break;
+    default: add_hardware_record(dump, record);
   }
 }
 

@@ -39,6 +39,10 @@ struct Dump {
     format::Trace head;
     std::vector<uint8_t> bytes;
   };
+  struct StartArgument {
+    format::StartArgument head;
+    std::vector<std::byte> bytes;
+  };
   struct Memory {
     uint64_t address = 0;
     std::vector<std::byte> bytes;
@@ -60,8 +64,9 @@ struct Dump {
   std::optional<format::TraceSetup> trace_setup;
   std::vector<format::ClockReading> clock;
   std::vector<format::TracePause> trace_pauses;
-  std::map<uint32_t, Trace> traces;  // by thread
-  std::vector<Hit> creators;         // with no watch
+  std::map<uint32_t, Trace> traces;                   // by thread
+  std::vector<Hit> creators;                          // with no watch
+  std::map<uint32_t, StartArgument> start_arguments;  // by thread
   std::vector<format::PmuSample> pmu_samples;
 
   std::optional<format::Recovery> recovery;

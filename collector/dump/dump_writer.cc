@@ -159,7 +159,8 @@ bool is_system_library(std::string_view path) {
 }
 
 void write_modules(RecordWriter& writer, Verdict verdict) {
-  size_t data_left = verdict == Verdict::kFailed ? kAllDataBytes : 0;
+  // A trace needs the pointers that were set before it began.
+  size_t data_left = verdict == Verdict::kFailed || trace_log.locked_bytes > 0 ? kAllDataBytes : 0;
   for (workspace.modules.rewind(); workspace.modules.next();) {
     const format::Module& module = workspace.modules.module();
     writer.write(module, format::bytes_of(workspace.modules.path()));

@@ -1,5 +1,9 @@
 #include "collector/hardware/address_filters.h"
 
+#include <linux/magic.h>
+#include <sys/statfs.h>
+#include <sys/utsname.h>
+
 #include "collector/state/modules.h"
 #include "common/os/syscall.h"
 
@@ -26,6 +30,20 @@ unsigned add_ranges(const ModuleWalker& walker, std::string_view path, std::stri
   return count;
 }
 
+// Older kernels take a filter for such a file, and then trace nothing.
+bool is_hidden_by_overlay(const std::string& path) {
+  constexpr std::pair<uint64_t, uint64_t> kFirstGoodKernel{6, 18};
+  struct statfs volume {};
+  utsname system{};
+  if (os::sys(SYS_statfs, path.c_str(), &volume) != 0 || volume.f_type != OVERLAYFS_SUPER_MAGIC)
+    return false;
+  os::sys(SYS_uname, &system);
+  std::string_view release = system.release;
+  const uint64_t major = os::parse_number(os::take_item(release, '.'), 10).value_or(0);
+  return std::pair(major, os::parse_number(os::take_item(release, '.'), 10).value_or(0)) <
+         kFirstGoodKernel;
+}
+
 }  // namespace
 
 AddressFilters filters_for(std::string_view modules, unsigned most_ranges) {
@@ -46,6 +64,8 @@ AddressFilters filters_for(std::string_view modules, unsigned most_ranges) {
         walker.module().role == format::ModuleRole::kExecutable ? "/proc/self/exe" : walker.path();
     if (path.find_first_of(" ,\n") != path.npos)
       return refuse(" has a space or a comma in its path, which the kernel cannot take. Move it");
+    if (is_hidden_by_overlay(std::string(path)))
+      return refuse(" is on overlayfs, where filters need Linux 6.18. Put it on a volume");
     count += add_ranges(walker, path, filters.ranges);
     if (count > most_ranges)
       return refuse(" needs one more address range than this processor has. Name fewer modules");

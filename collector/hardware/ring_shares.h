@@ -5,6 +5,7 @@
 #include <bit>
 #include <cstdint>
 
+#include "common/hardware/pt_event.h"
 #include "common/os/aux_ring.h"
 
 namespace ptmon::collector {
@@ -13,9 +14,15 @@ class RingShares {
  public:
   static constexpr uint64_t kSmallestRing = 16UL * 1024;
 
-  // The other half is for the other sources, the host, and the user's other processes.
-  RingShares(uint64_t lockable, uint64_t largest_ring)
-      : total_(std::min(lockable / 2, std::max(kLargestTotal, 4 * largest_ring))),
+  // All of a user's rings count against the limit that its io_uring and RDMA buffers must fit in.
+  // So unless an operator has asked for tracing, only a small part of that limit is taken.
+  static uint64_t allowance(const hardware::LockedMemoryLimits& limits, bool is_asked_for) {
+    return is_asked_for ? limits.for_rings / 2 + limits.resource_limit / 2
+                        : limits.resource_limit / 8;
+  }
+
+  RingShares(uint64_t allowed, uint64_t largest_ring)
+      : total_(std::min(allowed, std::max(kLargestTotal, 4 * largest_ring))),
         largest_ring_(std::max(std::bit_floor(largest_ring), kSmallestRing)) {}
 
   // With room for one more, so that a thread that has just ended can keep its ring.

@@ -5,7 +5,6 @@
 
 #include "collector/hardware/source_note.h"
 #include "collector/helper/descriptor_shares.h"
-#include "collector/state/loader_gate.h"
 #include "collector/watch/scout.h"
 #include "common/hardware/pmu_events.h"
 #include "common/hardware/pmu_trial.h"
@@ -22,24 +21,30 @@ uint64_t first_period(os::Sampled what) {
   return what == os::Sampled::kLoads ? 1 << 12 : 1 << 22;
 }
 
-hardware::PmuTrial hold_trial() {
-  // A filter may punish the calls that the loader makes.
-  const bool may_load = !os::is_filtered() && loader_gate.try_begin_loading();
-  const os::SampledEvents offered = hardware::memory_events(hardware::kDevices, may_load);
-  if (may_load) loader_gate.end_loading();
-  return hardware::try_pmu(offered);
+// IBS interrupts in the kernel too, and those samples are neither delivered nor counted.
+uint64_t shortest_period(os::Sampled what) {
+  return what == os::Sampled::kAnyOperation ? 1 << 20 : 0;
 }
+
+constinit std::optional<os::SampledEvents> events_from_libpfm;
 
 }  // namespace
 
-bool Sampler::is_available() {
-  if (state_ == State::kUnknown) {
-    const bool is_wanted = process.options.wants(format::kPmu) && process.options.budget_ppm != 0;
-    state_ = is_wanted && hardware::has_pmu() ? State::kUntried : State::kOff;
-    if (is_wanted && state_ == State::kOff)
-      note_problem(format::kPmu, "is off", {.error = os::SourceCheck::kAbsent});
+void look_up_pmu_events() {
+  // A filter may punish the calls that the loader makes.
+  if (!events_from_libpfm && hardware::has_pmu() && !os::is_filtered())
+    events_from_libpfm = hardware::memory_events(hardware::kDevices, true);
+}
+
+Sampler::Sampler(Governor& governor, Candidates& candidates)
+    : governor_(governor), candidates_(candidates) {
+  if (!process.options.wants(format::kPmu) || process.options.budget_ppm == 0) return;
+  if (!hardware::has_pmu()) {
+    note_problem(format::kPmu, "is off", {.error = os::SourceCheck::kAbsent});
+    return;
   }
-  return state_ != State::kOff;
+  state_ = State::kUntried;
+  reserve_descriptors(format::kPmu);
 }
 
 bool Sampler::has_work() {
@@ -54,7 +59,9 @@ bool Sampler::has_work() {
 bool Sampler::open() {
   if (!is_available() || state_ == State::kWorks) return state_ == State::kWorks;
   state_ = State::kOff;
-  const hardware::PmuTrial trial = hold_trial();
+  const hardware::PmuTrial trial =
+      hardware::try_pmu(events_from_libpfm ? *events_from_libpfm
+                                           : hardware::memory_events(hardware::kDevices, false));
   if (!trial.check.works()) {
     note_problem(format::kPmu, "is off", trial.check);
     return false;
@@ -84,7 +91,9 @@ void Sampler::pay_and_learn(SampleLog& log) {
     const uint64_t taken = std::exchange(log.unpaid[i], 0);
     governor_.sampling().pay(taken * governor_.hit_cost());
     const uint64_t period =
-        is_running_ ? governor_.sampling_period(periods_[i], taken, events.size()) : periods_[i];
+        is_running_ ? std::max(governor_.sampling_period(periods_[i], taken, events.size()),
+                               shortest_period(events[i].what))
+                    : periods_[i];
     if (std::exchange(periods_[i], period) == period) continue;
     for (SampledThread& each : log.sampled())
       each.tap.set_period(i, events[i].usable_period(period));

@@ -6,18 +6,22 @@
 
 namespace ptmon::collector {
 
+// Asks libpfm4, for the thread that is about to start the host's first. It takes milliseconds, and
+// later it would race with the host's setenv, fork and chroot. Without it, the events come from
+// sysfs.
+void look_up_pmu_events();
+
 // The `pmu` source. Like rotation it works in spells, since even an event that never fires makes
 // each context switch dearer. For the helper thread.
 class Sampler {
  public:
-  Sampler(Governor& governor, Candidates& candidates)
-      : governor_(governor), candidates_(candidates) {}
+  Sampler(Governor& governor, Candidates& candidates);
   Sampler(const Sampler&) = delete;
   Sampler& operator=(const Sampler&) = delete;
   ~Sampler() { shut_down(); }
 
   // Whether there is a PMU that has not failed its trial.
-  bool is_available();
+  [[nodiscard]] bool is_available() const { return state_ != State::kOff; }
   // Whether it runs, or can afford to.
   bool has_work();
   [[nodiscard]] bool is_running() const { return is_running_; }
@@ -28,7 +32,7 @@ class Sampler {
   void shut_down();
 
  private:
-  enum class State { kUnknown, kUntried, kWorks, kOff };
+  enum class State { kUntried, kWorks, kOff };
 
   void pay_and_learn(SampleLog& log);
   void attach_threads(SampleLog& log);
@@ -36,7 +40,7 @@ class Sampler {
 
   Governor& governor_;
   Candidates& candidates_;
-  State state_ = State::kUnknown;
+  State state_ = State::kOff;
   os::SampledEvents events_;
   std::array<uint64_t, os::SampledEvents::kMost> periods_{};
   uint64_t samples_read_ = 0;

@@ -6,6 +6,7 @@
 
 #include "collector/hardware/source_note.h"
 #include "collector/helper/descriptor_shares.h"
+#include "collector/state/self_memory.h"
 
 namespace ptmon::collector {
 namespace {
@@ -21,7 +22,16 @@ bool is_final(int error) {
 }
 
 RingShares fresh_shares() {
-  return {hardware::lockable_bytes(), uint64_t{process.options.pt_ring_kb} * 1024};
+  return {
+      RingShares::allowance(hardware::locked_memory_limits(), process.options.names(format::kPt)),
+      uint64_t{process.options.pt_ring_kb} * 1024};
+}
+
+// std::thread, for one, hands over an object that was filled before any trace began.
+void copy_argument(const ThreadSlot& thread, TracedThread& traced) {
+  traced.argument = {.begin = os::now(), .thread = traced.thread};
+  traced.argument_size = read_memory(thread.start_argument, traced.argument_bytes);
+  traced.argument.end = os::now();
 }
 
 TracedThread* longest_ended() {
@@ -38,8 +48,10 @@ TracedThread* longest_ended() {
 Tracer::Tracer(Account& account) : account_(account) {
   if (!process.options.wants(format::kPt) || process.options.budget_ppm == 0) return;
   event_ = hardware::PtEvent::find();
-  if (event_) return;
-  trace_log.holds_new_threads = false;
+  if (event_) {
+    reserve_descriptors(format::kPt);
+    return;
+  }
   note_problem(format::kPt, "is off", {.error = os::SourceCheck::kAbsent});
 }
 
@@ -73,6 +85,7 @@ int Tracer::open_ring(const ThreadSlot& thread, uint64_t bytes) {
   if (const int error = traced.ring.map(event.get(), bytes); error != 0)
     return error == EPERM || error == ENOMEM ? os::SourceCheck::kNoLockedMemory : error;
   if (!trace_log.is_stopped()) os::enable(event.get());
+  if (thread.is_held_at_start) copy_argument(thread, traced);
   traced.began_at = thread.is_held_at_start ? 0 : os::now();
   traced.event = event.release();
   trace_log.add(traced);
@@ -114,7 +127,7 @@ int Tracer::attach(const ThreadSlot& thread) {
 void Tracer::retire_ended_threads() {
   for (TracedThread& each : trace_log.traced()) {
     if (each.ended_at == 0 && (!each.slot->is_running() || each.slot->number != each.thread))
-      trace_log.close_event(each);
+      trace_log.end(each);
   }
   while (trace_log.traced().size() > trace_log.running_threads + kEndedRingsKept)
     trace_log.remove(*longest_ended());
@@ -165,21 +178,21 @@ void Tracer::follow_threads() {
 }
 
 void Tracer::keep_up() {
-  if (!shares_) return;
   trace_log.holds_new_threads = event_ && next_attempt_ == 0 && account_.balance() > 0;
-  if (!event_ || trace_log.is_stopped() || os::now() < next_clock_reading_) return;
+  if (!event_ || !shares_ || trace_log.is_stopped() || os::now() < next_clock_reading_) return;
   if (const ShortLock::Guard guard(trace_log.lock, 0); guard) trace_log.read_clock();
   next_clock_reading_ = os::now() + os::kSecond;
 }
 
-void Tracer::shut_down() {
+void Tracer::shut_down(bool may_use_events) {
   trace_log.holds_new_threads = false;
   if (!std::exchange(event_, std::nullopt) || !shares_) return;
   const ShortLock::Guard guard(trace_log.lock, 10 * os::kSecond);
   process.active_sources &= ~format::kPt;
   if (!guard) return;
+  while (!may_use_events && !trace_log.traced().empty()) trace_log.remove(trace_log.traced()[0]);
   trace_log.stop_now();
-  for (TracedThread& each : trace_log.traced()) trace_log.close_event(each);
+  for (TracedThread& each : trace_log.traced()) trace_log.end(each);
 }
 
 }  // namespace ptmon::collector

@@ -16,7 +16,7 @@ class Tracer {
   explicit Tracer(Account& account);
   Tracer(const Tracer&) = delete;
   Tracer& operator=(const Tracer&) = delete;
-  ~Tracer() { shut_down(); }
+  ~Tracer() { shut_down(true); }
 
   // False where there is no Intel PT, or it has been refused for good.
   [[nodiscard]] bool is_available() const { return event_.has_value(); }
@@ -26,8 +26,8 @@ class Tracer {
   void follow_threads();
   void keep_up();
 
-  // The rings stay, for a dump that may follow.
-  void shut_down();
+  // The rings stay, for a dump that may follow, unless a seccomp filter may punish stopping them.
+  void shut_down(bool may_use_events);
 
  private:
   void start();

@@ -2,9 +2,17 @@
 
 #include <sys/resource.h>
 
-#include "collector/state/process.h"
+#include <algorithm>
+
+#include "common/format/dump.h"
+#include "common/os/syscall.h"
 
 namespace ptmon::collector {
+
+inline constinit uint32_t sources_with_a_share = 0;
+
+// As soon as the hardware is found, since no source gives descriptors back to another.
+inline void reserve_descriptors(format::Source source) { sources_with_a_share |= source; }
 
 // How many of the helper's descriptors a source may take. Some stay free for clients and dumps.
 inline size_t descriptors_for(format::Source source) {
@@ -15,7 +23,7 @@ inline size_t descriptors_for(format::Source source) {
   const size_t quarter = all / 4;
   if (source == format::kPt || source == format::kPmu) return quarter;
   const auto taken_by = [&](uint32_t other) {
-    return (process.active_sources & other) != 0 ? quarter : 0;
+    return (sources_with_a_share & other) != 0 ? quarter : 0;
   };
   return all - taken_by(format::kPt) - taken_by(format::kPmu);
 }

@@ -49,7 +49,7 @@ void TraceLog::stop(uint64_t duration, const format::Registers* failure) {
   if (is_first) setup_.registers = *failure;
 
   // A thread that retries must not wait each time for a helper that is stuck.
-  const bool is_unanswered = failure != nullptr && !is_first && stops_asked_ != stops_served_ &&
+  const bool is_unanswered = failure != nullptr && !is_first && has_stop_request() &&
                              failed_thread_ == own_thread_number();
   const uint32_t ticket = ++stops_asked_;
   if (os::thread_id() == helper_tid) {
@@ -71,7 +71,7 @@ void TraceLog::release() {
 void TraceLog::note_creator(const format::Creator& creator) {
   const ThreadSlot* self = current_thread;
   if (self == nullptr || !self->is_on_stack(creator.registers.sp())) return;
-  const ShortLock::Guard guard(lock, os::kMillisecond);
+  const ShortLock::Guard guard(creators_lock, 50 * os::kMicrosecond);
   if (!guard) return;
   StoredCreator& stored =
       creators_[creator_count_ == 0 ? 0 : 1 + (creator_count_ - 1) % (creators_.size() - 1)];
@@ -158,7 +158,7 @@ void TraceLog::start(const format::TraceProcessor& processor, bool is_filtered) 
   is_stopped_ = false;
   stopped_until_ = failed_at_ = 0;
   failed_thread_ = 0;
-  clock_count_ = pause_count_ = creator_count_ = 0;
+  clock_count_ = pause_count_ = 0;
   read_clock();
 }
 
@@ -170,10 +170,15 @@ void TraceLog::add(const TracedThread& traced) {
 
 void TraceLog::close_event(TracedThread& traced) {
   if (traced.ended_at != 0) return;
-  os::disable(traced.event);
   os::sys(SYS_close, traced.event);
   traced.ended_at = os::now();
   --running_threads;
+}
+
+// The mapping keeps the event alive.
+void TraceLog::end(TracedThread& traced) {
+  if (traced.ended_at == 0) os::disable(traced.event);
+  close_event(traced);
 }
 
 void TraceLog::remove(TracedThread& traced) {
@@ -187,6 +192,7 @@ void TraceLog::reset_after_fork() {
   // Reading alone leaves the pages of a process that never traced shared with its parent.
   if (!holds_new_threads && clock_count_ == 0) return;
   lock.reset();
+  creators_lock.reset();
   holds_new_threads = is_stopped_ = false;
   running_threads = failed_thread_ = 0;
   locked_bytes = stopped_until_ = failed_at_ = 0;

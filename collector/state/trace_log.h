@@ -22,6 +22,9 @@ struct TracedThread {
   uint64_t ended_at = 0;  // from then on the event is closed, and only the ring remains
   uint32_t thread = 0;
   int event = 0;
+  format::StartArgument argument = {};
+  size_t argument_size = 0;
+  std::array<std::byte, 128> argument_bytes{};
 };
 
 struct StoredCreator {
@@ -44,6 +47,7 @@ class TraceLog {
   void note_creator(const format::Creator& creator);
 
   // For the helper.
+  [[nodiscard]] bool has_stop_request() const { return stops_asked_ != stops_served_; }
   void serve_stop_request();
   void resume_if_due();
 
@@ -51,6 +55,9 @@ class TraceLog {
   std::atomic<bool> holds_new_threads = false;
   std::atomic<uint32_t> running_threads = 0;
   std::atomic<uint64_t> locked_bytes = 0;
+
+  // For creators(). The other one is held for as long as attaching threads takes.
+  ShortLock creators_lock;
 
   // The rest needs this lock.
   ShortLock lock;
@@ -71,7 +78,7 @@ class TraceLog {
   // These are for the helper again.
   void start(const format::TraceProcessor& processor, bool is_filtered);
   void add(const TracedThread& traced);
-  void close_event(TracedThread& traced);
+  void end(TracedThread& traced);
   void remove(TracedThread& traced);
   void read_clock();
   void stop_now();
@@ -82,6 +89,7 @@ class TraceLog {
  private:
   bool prolong_stop(uint64_t until);
   void note_pause();
+  void close_event(TracedThread& traced);
 
   std::atomic<uint64_t> stopped_until_ = 0;  // 0 unless they are stopped, and will stay so
   std::atomic<uint32_t> stops_asked_ = 0;

@@ -95,7 +95,10 @@ Engine::Parts::Parts(WatchLog& log, int wakeups, Governor& governor, Candidates&
 Engine::Engine(int wakeups)
     : wakeups_(wakeups), governor_(process.options.budget_ppm, plan.size(), measure_usage()) {}
 
-Engine::~Engine() { close_sources(); }
+Engine::~Engine() {
+  if (tracer_.is_available()) may_open_events();
+  close_sources();
+}
 
 bool Engine::keeps_plan_armed() const {
   return parts_ && (process.active_sources & format::kWatch) != 0 && parts_->plan.is_running();
@@ -129,7 +132,7 @@ bool Engine::may_open_events() {
   note_missing("watch and timer are", forbidden);
   if (tracer_.is_available()) note_problem(format::kPt, "is off", forbidden);
   if (sampler_.is_available()) note_problem(format::kPmu, "is off", forbidden);
-  tracer_.shut_down();
+  tracer_.shut_down(false);
   sampler_.shut_down();
   tried_sources_ = true;
   close_sources();
@@ -160,7 +163,7 @@ bool Engine::open_sources() {
 
 void Engine::try_every_source() {
   open_sources();
-  if (sampler_.is_available() && may_open_events()) sampler_.open();
+  if ((tracer_.is_available() || sampler_.is_available()) && may_open_events()) sampler_.open();
 }
 
 void Engine::charge_own_time(Account& account) {
@@ -187,7 +190,10 @@ Load Engine::load() {
 }
 
 void Engine::step_hardware(bool is_tick) {
-  trace_log.serve_stop_request();
+  if (trace_log.has_stop_request()) {
+    may_open_events();
+    trace_log.serve_stop_request();
+  }
   if (tracer_.lags_behind_threads() && may_open_events()) {
     tracer_.follow_threads();
     charge_own_time(governor_.tracing());

@@ -35,10 +35,12 @@ uint64_t growth(uint64_t now, uint64_t before) { return now > before ? now - bef
 
 }  // namespace
 
-void Account::earn(int64_t amount) {
+int64_t Account::earn(int64_t amount) {
   const int64_t repaid = std::min(owed_, amount / 2);
   owed_ -= repaid;
-  balance_ = std::max(balance_, std::min(balance_ + amount - repaid, ceiling_));
+  const int64_t kept = std::clamp<int64_t>(ceiling_ - balance_, 0, amount - repaid);
+  balance_ += kept;
+  return amount - repaid - kept;
 }
 
 void Account::pay(uint64_t amount) {
@@ -87,9 +89,8 @@ uint64_t Governor::sampling_cost_per_switch(const Load& load) const {
 int64_t Governor::share_with_hardware(int64_t income, const Load& load) {
   const int64_t for_tracing = load.has_pt ? income / 5 : 0;
   const int64_t for_sampling = load.has_pmu ? income / 4 : 0;
-  tracing_.earn(for_tracing);
-  sampling_.earn(for_sampling);
-  return income - for_tracing - for_sampling;
+  return income - for_tracing - for_sampling + tracing_.earn(for_tracing) +
+         sampling_.earn(for_sampling);
 }
 
 // Spending a fixed part of the balance at each tick settles where spending equals income. Changing
@@ -136,8 +137,8 @@ void Governor::settle(const Usage& usage, const Load& load) {
       std::clamp(budget * kShareWithFixedCosts / 100 - static_cast<int64_t>(fixed_cost), int64_t{0},
                  budget * (has_plan ? kShareWithPlan : kShareWithoutPlan) / 100),
       load);
-  if (!has_plan) return rotation_.earn(income);
-  rotation_.earn(income / 10);
+  rotation_.earn(has_plan ? income / 10 : income);
+  if (!has_plan) return;
   plan_upkeep_.earn(income * 5 / 10);
   for (size_t i = 0; i < planned_locations_; ++i) {
     locations_[i].earn(income * 4 / 10 / static_cast<int64_t>(planned_locations_));

@@ -22,7 +22,8 @@ class Account {
   Account(int64_t advance, int64_t ceiling)
       : balance_(advance), owed_(advance), ceiling_(ceiling) {}
 
-  void earn(int64_t amount);
+  // Returns what it had no room for.
+  int64_t earn(int64_t amount);
   void pay(uint64_t amount);
   void raise_ceiling(int64_t ceiling);
 

@@ -47,6 +47,7 @@ enum class RecordType : uint16_t {
   kTrace = 19,
   kPmuSample = 20,
   kCreator = 21,
+  kStartArgument = 22,
 };
 
 struct RecordHeader {

@@ -103,13 +103,12 @@ int set_address_filters(int event, const char* filters) {
   return static_cast<int>(-os::sys(SYS_ioctl, event, PERF_EVENT_IOC_SET_FILTER, filters));
 }
 
-uint64_t lockable_bytes() {
+LockedMemoryLimits locked_memory_limits() {
   rlimit limit{};
   os::sys(SYS_getrlimit, RLIMIT_MEMLOCK, &limit);
-  if (limit.rlim_cur == RLIM_INFINITY) return UINT64_MAX;
   const auto kilobytes =
       os::parse_number(read_line("/proc/sys/kernel/perf_event_mlock_kb").view(), 10);
-  return kilobytes.value_or(0) * 1024 * count_online_cpus() + limit.rlim_cur;
+  return {kilobytes.value_or(0) * 1024 * count_online_cpus(), limit.rlim_cur};
 }
 
 }  // namespace ptmon::hardware

@@ -21,7 +21,12 @@ struct PtEvent {
 // `filters` is in the kernel's syntax. Returns 0 or an error number.
 int set_address_filters(int event, const char* filters);
 
-// How much memory the kernel lets this process lock for rings, if no other has taken any.
-uint64_t lockable_bytes();
+// In bytes. Rings take from the first, which all of a user's processes share, and then from the
+// second.
+struct LockedMemoryLimits {
+  uint64_t for_rings = 0;
+  uint64_t resource_limit = 0;
+};
+LockedMemoryLimits locked_memory_limits();
 
 }  // namespace ptmon::hardware

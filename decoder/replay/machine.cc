@@ -1,9 +1,9 @@
 #include "decoder/replay/machine.h"
 
-#include <sys/syscall.h>
-
 #include <algorithm>
 #include <cstring>
+
+#include "decoder/replay/system_calls.h"
 
 namespace ptmon::decoder::replay {
 namespace {
@@ -27,15 +27,6 @@ bool is_vector(const Operand& operand) {
          operand.reg < x86::kRegCount;
 }
 bool is_memory(const Operand& operand) { return operand.kind == Operand::Kind::kMemory; }
-
-// The frequent ones that store no pointer, count or index.
-bool leaves_memory_alone(uint64_t call) {
-  constexpr std::array<uint64_t, 18> kCalls{
-      SYS_futex,  SYS_write,  SYS_writev, SYS_sendto,      SYS_sendmsg,   SYS_close,
-      SYS_openat, SYS_mmap,   SYS_munmap, SYS_brk,         SYS_madvise,   SYS_mprotect,
-      SYS_getpid, SYS_gettid, SYS_tgkill, SYS_sched_yield, SYS_nanosleep, SYS_clock_nanosleep};
-  return std::find(kCalls.begin(), kCalls.end(), call) != kCalls.end();
-}
 
 }  // namespace
 
@@ -106,8 +97,8 @@ void Machine::write(Term address, std::optional<Term> value, uint32_t size, Acce
 }
 
 void Machine::may_change(Term address, uint32_t size) {
-  if (log(Access::kChange, address, terms_.fresh(), size).is_on_own_stack)
-    state_.stack.forget(address, size);
+  Access& access = log(Access::kChange, address, terms_.fresh(), size);
+  if (access.is_on_own_stack) access.size = state_.stack.forget(address, size);
 }
 
 void Machine::push(Term value) {
@@ -217,19 +208,17 @@ bool Machine::move_vector() {
 
 void Machine::system_call() {
   const Term number = value_of(format::kRax);
-  const auto is = [&](uint64_t call) { return number == Term::constant(call); };
-  const bool fills_buffer = is(SYS_read) || is(SYS_pread64) || is(SYS_recvfrom);
-  const bool is_harmless =
-      fills_buffer || (number.is_constant() && leaves_memory_alone(number.offset));
-  const Term count = value_of(format::kRdx);
-  const auto size = static_cast<uint32_t>(
-      count.is_constant() ? std::min<uint64_t>(count.offset, kLargestRange) : kUsualReach);
+  const CallOutput* output = number.is_constant() ? output_of(number.offset) : nullptr;
+  uint32_t size = output != nullptr ? output->size : kUsualReach;
+  if (size == CallOutput::kCountInRdx) {
+    const Term count = value_of(format::kRdx);
+    size = static_cast<uint32_t>(
+        count.is_constant() ? std::min<uint64_t>(count.offset, kLargestRange) : kUsualReach);
+  }
   // The same number of entries either way, so that each run of a thread numbers its accesses alike.
   for (const x86::Reg reg : {format::kRdi, format::kRsi, format::kRdx, format::kR10}) {
-    const uint32_t reach = fills_buffer && reg == format::kRsi ? size
-                           : is_harmless                       ? 0
-                                                               : kUsualReach;
-    may_change(reach != 0 ? value_of(reg) : Term(), reach);
+    const bool may_be_written = output == nullptr || output->pointer == reg;
+    may_change(may_be_written ? value_of(reg) : Term(), may_be_written ? size : 0);
   }
 }
 
@@ -314,25 +303,36 @@ size_t Machine::log_library_access(const Code& code, x86::Reg pointer, std::opti
   return log_.accesses.size() - 1;
 }
 
-void Machine::return_unseen(uint32_t reach) {
+void Machine::return_unseen(Term stack_pointer, uint32_t reach) {
   for (const x86::Reg reg : x86::kArgumentRegs) may_change(value_of(reg), reach);
   for (x86::Reg reg = 0; reg < x86::kGeneralCount; ++reg) {
     if ((x86::kCalleeSaved & x86::bit(reg)) == 0) state_.registers[reg].reset();
   }
   state_.vectors = {};
-  pop();
-  state_.stack.forget_below(value_of(kRsp));
+  state_.registers[kRsp] = stack_pointer;
+  state_.stack.forget_below(stack_pointer);
 }
 
-void Machine::learn_stack(std::span<const std::byte> bytes) {
+void Machine::learn_registers(const format::Registers& registers) {
+  for (x86::Reg reg = 0; reg < x86::kGeneralCount; ++reg) {
+    if (const auto value = registers.get(reg)) terms_.equate(value_of(reg), Term::constant(*value));
+  }
+}
+
+void Machine::learn_memory(Term start, std::span<const std::byte> bytes) {
+  const Term known_start = terms_.resolve(start);
   for (size_t offset = 0; offset + kWord <= bytes.size(); offset += kWord) {
     uint64_t word = 0;
     std::memcpy(&word, &bytes[offset], kWord);
-    const Term address = value_of(kRsp).plus(offset);
+    const Term address = start.plus(offset);
     const auto slot = state_.stack.load(address, kWord);
     if (slot) terms_.equate(slot->value, Term::constant(word));
-    log(Access::kChange, address, Term::constant(word), kWord);
-    if (!slot) state_.stack.store(address, {Term::constant(word), kWord});
+    // A saved frame pointer must still be seen to point to the stack.
+    const uint64_t distance = word - known_start.offset;
+    const Term value = known_start.is_constant() && distance < bytes.size() ? start.plus(distance)
+                                                                            : Term::constant(word);
+    if (log(Access::kChange, address, value, kWord).is_on_own_stack && !slot)
+      state_.stack.store(address, {value, kWord});
   }
 }
 

@@ -37,11 +37,12 @@ class Machine {
                             Access::Kind kind);
 
   // A function that was not traced has returned. It may have written so far past each argument.
-  void return_unseen(uint32_t reach);
+  void return_unseen(Term stack_pointer, uint32_t reach);
   void forget_everything();
 
-  // What the thread's stack held, from the stack pointer up.
-  void learn_stack(std::span<const std::byte> bytes);
+  // What they hold now.
+  void learn_registers(const format::Registers& registers);
+  void learn_memory(Term start, std::span<const std::byte> bytes);
 
   Term value_of(x86::Reg reg);
   [[nodiscard]] const State& state() const { return state_; }

@@ -9,6 +9,9 @@ namespace {
 constexpr size_t kMostRounds = 32;
 constexpr size_t kMostAccessesVisited = 16'000'000;
 
+// How far a write with an unknown index is taken to reach.
+constexpr uint32_t kArrayBytes = 512;
+
 // In place of the number of a write.
 constexpr uint32_t kNone = UINT32_MAX;
 constexpr uint32_t kUnclear = UINT32_MAX - 1;
@@ -57,9 +60,17 @@ class Flow {
            !access.is_saved_register;
   }
 
+  [[nodiscard]] std::array<std::optional<Term>, 2> arrays_written_by(const Access& access) const {
+    if (access.kind != Access::kWrite || access.is_on_own_stack ||
+        (access.size != 4 && access.size != 8))
+      return {};
+    return log_.terms.arrays_of(access.address);
+  }
+
   // The machine has followed the rest of each stack itself.
   void find_cells() {
     std::vector<Cell> written;
+    std::vector<Cell> arrays;
     cells_.clear();
     for (Access& access : accesses_) {
       access.address = log_.terms.resolve(access.address);
@@ -67,6 +78,14 @@ class Flow {
       if (is_followed(access)) cells_.push_back({access.address, access.size});
       if (access.changes_memory())
         written.push_back({access.address, std::min(access.size, Cell::kLargest)});
+      for (const auto& array : arrays_written_by(access)) {
+        if (array) arrays.push_back({*array, access.size});
+      }
+    }
+    sort_unique(arrays);
+    for (const Cell& array : arrays) {
+      for (uint32_t offset = 0; offset < kArrayBytes; offset += Cell::kLargest)
+        written.push_back({array.address.plus(offset), Cell::kLargest});
     }
     sort_unique(written);
     for (const Access& access : accesses_) {
@@ -89,6 +108,13 @@ class Flow {
         const Entry entry{cell, number, time_of(number).begin};
         if (access.changes_memory() || covers(entry)) entries_.push_back(entry);
       });
+      for (const auto& array : arrays_written_by(access)) {
+        for_each_overlapped(cells_, array.value_or(Term()), array ? kArrayBytes : 0,
+                            [&](uint32_t cell) {
+                              if (cells_[cell].size == access.size)
+                                entries_.push_back({cell, number, time_of(number).begin});
+                            });
+      }
     }
     std::sort(entries_.begin(), entries_.end(), [](const Entry& a, const Entry& b) {
       return std::tie(a.cell, a.begin, a.access) < std::tie(b.cell, b.begin, b.access);

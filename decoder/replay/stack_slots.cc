@@ -53,13 +53,15 @@ void StackSlots::store(Term address, const Slot& slot) {
   if (slot.size <= sizeof(uint64_t)) slots_.emplace_hint(next, address, slot);
 }
 
-void StackSlots::forget(Term address, uint64_t size) {
+uint32_t StackSlots::forget(Term address, uint32_t size) {
   for (auto next = first_reaching(address);
        next != slots_.end() && next->first < address.plus(size);) {
     // Arguments are pushed too, so the pointer may lead to one.
-    if (next->second.is_saved_register && address < next->first) return;
+    if (next->second.is_saved_register && address < next->first)
+      return static_cast<uint32_t>(next->first.offset - address.offset);
     next = slots_.erase(next);
   }
+  return size;
 }
 
 void StackSlots::forget_below(Term stack_pointer) {

@@ -23,8 +23,8 @@ class StackSlots {
 
   [[nodiscard]] std::optional<Slot> load(Term address, uint32_t size) const;
   void store(Term address, const Slot& slot);
-  // Up to `size` bytes, but not past the end of the frame.
-  void forget(Term address, uint64_t size);
+  // Up to `size` bytes, but not past the end of the frame. Returns how many that were.
+  uint32_t forget(Term address, uint32_t size);
   void forget_below(Term stack_pointer);
 
   [[nodiscard]] const std::map<Term, Slot>& all() const { return slots_; }

@@ -1,6 +1,6 @@
 #include "decoder/replay/terms.h"
 
-#include <optional>
+#include <algorithm>
 
 namespace ptmon::decoder::replay {
 namespace {
@@ -55,6 +55,20 @@ bool Terms::equate(Term a, Term b) {
   if (a.unknown < b.unknown) std::swap(a, b);
   equals_[a.unknown] = b.plus(-a.offset);
   return true;
+}
+
+std::array<std::optional<Term>, 2> Terms::arrays_of(Term address) {
+  constexpr int64_t kLargestFieldOffset = 1 << 20;
+  if (address.is_constant()) return {};
+  if (static_cast<int64_t>(address.offset) > kLargestFieldOffset)
+    return {Term::constant(address.offset)};
+  const auto sum = std::partition_point(
+      unsolved_.begin(), unsolved_.end(),
+      [&](const Formula& formula) { return formula.result < address.unknown; });
+  if (sum == unsolved_.end() || sum->result != address.unknown ||
+      sum->arithmetic != Arithmetic::kAdd)
+    return {};
+  return {resolve(sum->a).plus(address.offset), resolve(sum->b).plus(address.offset)};
 }
 
 // Returns whether the formula has no more to give.

@@ -4,8 +4,9 @@
 // one fact reaches every use of a value, before it and after it, in any thread.
 #pragma once
 
-#include <compare>
+#include <array>
 #include <cstdint>
+#include <optional>
 #include <vector>
 
 namespace ptmon::decoder::replay {
@@ -43,6 +44,9 @@ class Terms {
   // Returns whether that was news. What contradicts earlier facts is ignored.
   bool equate(Term a, Term b);
 
+  // If a resolved address has an unknown index, the one or two terms that may be its array.
+  std::array<std::optional<Term>, 2> arrays_of(Term address);
+
   // Draws conclusions from the sums and products whose parts have become known, and returns whether
   // there were any.
   bool propagate();
@@ -58,7 +62,7 @@ class Terms {
   bool solve(const Formula& formula, bool& is_news);
 
   std::vector<Term> equals_{Term()};  // by unknown; itself if nothing simpler is known
-  std::vector<Formula> unsolved_;
+  std::vector<Formula> unsolved_;     // by their results
 };
 
 }  // namespace ptmon::decoder::replay

@@ -28,6 +28,12 @@ class Walk {
   }
 
   void run() {
+    if (const auto copy = dump_.start_arguments.find(paths_.thread);
+        copy != dump_.start_arguments.end() && paths_.is_from_start) {
+      machine_.set_time({copy->second.head.begin, copy->second.head.end});
+      machine_.learn_memory(Term::constant(dump_.threads.at(paths_.thread).head.start_argument),
+                            copy->second.bytes);
+    }
     const Path* before = nullptr;
     for (const Path* path : paths_.paths) {
       if (before != nullptr && !path->continues(*before)) {
@@ -46,6 +52,7 @@ class Walk {
  private:
   struct Frame {
     uint32_t context = 0;
+    Term stack_pointer = {};       // after the return; lazy binding pushes more before it leaves
     const Code* import = nullptr;  // the instruction by which it has left the program
     std::optional<size_t> hooked = {};
     std::vector<size_t> library_accesses = {};
@@ -144,7 +151,7 @@ class Walk {
                             effect == CallEffect::kSynchronizes;
     // The C++ runtime's routines call the hooks with arguments of their own.
     if (is_service && !frame.import->import.starts_with("_ZNSt")) enter_hook(left_at);
-    machine_.return_unseen(is_service ? sizeof(uint64_t) : 256);
+    machine_.return_unseen(frame.stack_pointer, is_service ? sizeof(uint64_t) : 256);
     leave_frame();
   }
 
@@ -164,7 +171,7 @@ class Walk {
     const auto [entry, is_new] = contexts_.try_emplace({caller, return_address},
                                                        static_cast<uint32_t>(log_.contexts.size()));
     if (is_new) log_.contexts.push_back({caller, return_address});
-    frames_.push_back({entry->second});
+    frames_.push_back({entry->second, machine_.value_of(format::kRsp).plus(sizeof return_address)});
     machine_.set_context(entry->second);
   }
 
@@ -232,11 +239,8 @@ class Walk {
   }
 
   void learn(const Sighting& sighting) {
-    for (x86::Reg reg = 0; reg < x86::kGeneralCount; ++reg) {
-      if (const auto value = sighting.registers.get(reg))
-        log_.terms.equate(machine_.value_of(reg), Term::constant(*value));
-    }
-    machine_.learn_stack(sighting.stack);
+    machine_.learn_registers(sighting.registers);
+    machine_.learn_memory(machine_.value_of(format::kRsp), sighting.stack);
   }
 
   // Only the last such moment is the failure that stopped the trace.

@@ -55,9 +55,10 @@ bool Kernel::observes(uint32_t tid) const { return !running_on(tid).empty(); }
 
 std::optional<long> Kernel::open_event(uint32_t tid, user_regs_struct& registers) {
   perf_event_attr attributes{};
+  // The library probes a seccomp filter with such a call, which must reach that filter.
   if (read_tracee(static_cast<pid_t>(tid), registers.rdi,
                   std::as_writable_bytes(std::span(&attributes, 1))) == 0)
-    return -EFAULT;
+    return std::nullopt;
   const auto target =
       static_cast<uint32_t>(registers.rsi) != 0 ? static_cast<uint32_t>(registers.rsi) : tid;
   Verdict verdict =

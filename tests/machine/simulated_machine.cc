@@ -4,6 +4,7 @@
 //
 // usage: simulated_machine FOLDER PT_ERROR LOCKABLE_KB PROGRAM...
 
+#include <elf.h>
 #include <sys/ptrace.h>
 #include <sys/wait.h>
 #include <unistd.h>
@@ -33,6 +34,24 @@ bool has_handler(pid_t tid, int signal) {
   uint64_t caught = 0;
   status >> std::hex >> caught;
   return (caught >> (signal - 1) & 1) != 0;
+}
+
+// The vDSO reads the clock again whenever a timer tick comes in between, which under stepping is
+// nearly always. Without the symbol, glibc makes a system call.
+void hide_vdso_clock(pid_t pid) {
+  const std::string folder = "/proc/" + std::to_string(pid);
+  std::ifstream vector(folder + "/auxv", std::ios::binary);
+  Elf64_auxv_t entry{};
+  while (vector.read(reinterpret_cast<char*>(&entry), sizeof entry) &&
+         entry.a_type != AT_SYSINFO_EHDR) {
+  }
+  std::string image(os::kPageSize, '\0');
+  read_tracee(pid, entry.a_un.a_val, std::as_writable_bytes(std::span(image)));
+  const size_t name = image.find("__vdso_clock_gettime");
+  if (name == std::string::npos) return;
+  std::fstream(folder + "/mem")
+      .seekp(static_cast<std::streamoff>(entry.a_un.a_val + name))
+      .put('x');
 }
 
 class Machine {
@@ -113,6 +132,7 @@ class Machine {
 
   void handle_stop(pid_t tid, int status) {
     Thread& thread = threads_[tid];
+    if (status >> 16 == PTRACE_EVENT_EXEC) hide_vdso_clock(tid);
     user_regs_struct registers{};
     ptrace(PTRACE_GETREGS, tid, nullptr, &registers);
     int signal = status >> 16 == 0 ? WSTOPSIG(status) : 0;

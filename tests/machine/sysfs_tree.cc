@@ -61,7 +61,7 @@ SysfsTree skylake_pt() {
                 broadwell_pt());
 }
 
-SysfsTree slow_pt() { return device("intel_pt", {{"caps/mtc_periods", "200"}}, skylake_pt()); }
+SysfsTree slow_pt() { return device("intel_pt", {{"caps/mtc_periods", "800"}}, skylake_pt()); }
 
 SysfsTree haswell_pmu() {
   return core("cpu", "4",

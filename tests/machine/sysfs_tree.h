@@ -12,7 +12,7 @@ using SysfsTree = std::map<std::string, std::string>;
 
 SysfsTree broadwell_pt();
 SysfsTree skylake_pt();
-// As Skylake's, with only the longest MTC period, to suit a program that is single-stepped.
+// As Skylake's, with only one long MTC period, to suit a program that is single-stepped.
 SysfsTree slow_pt();
 
 SysfsTree haswell_pmu();  // Skylake and Ice Lake differ only in their precision

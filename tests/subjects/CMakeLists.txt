@@ -25,7 +25,7 @@ endfunction()
 
 foreach(source
     cleared_field.c copied_value.c double_free.c early_delete.cc late_config.c lost_update.c
-    plain_crash.c stack_option.c stuck_flag.c three_locks.cc thrown_state.cc torn_pair.c
+    plain_crash.c pointers.cc stack_option.c stuck_flag.c three_locks.cc thrown_state.cc torn_pair.c
     recovery/cycles.cc recovery/flicker.c recovery/objects.cc recovery/survivors.c recovery/traps.c)
   add_both_builds(${source})
 endforeach()
@@ -40,8 +40,14 @@ add_subject(late_config.no_build_id late_config.c)
 target_link_options(late_config.no_build_id PRIVATE LINKER:--build-id=none)
 set_target_properties(late_config.no_build_id PROPERTIES EXPORT_COMPILE_COMMANDS OFF)
 
-foreach(name branchy confine endings habits hot_counter)
+foreach(name branchy confine endings habits hot_counter phases)
   add_subject(${name} ${name}.c)
+endforeach()
+
+foreach(variant 1 2)
+  add_library(visited${variant} MODULE visited.c)
+  target_compile_definitions(visited${variant} PRIVATE VARIANT=${variant})
+  add_dependencies(subjects visited${variant})
 endforeach()
 
 add_library(plug_in MODULE plug_in.cc)

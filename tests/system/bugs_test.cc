@@ -1,61 +1,14 @@
 // The main job, from a failure to the racing lines, on programs whose order is forced.
 
-#include <fstream>
-
-#include "tests/support/system_test.h"
+#include "tests/support/bugs.h"
 
 namespace ptmon::testing {
 namespace {
 
-using ::testing::Contains;
-using ::testing::Each;
 using ::testing::HasSubstr;
 using ::testing::IsEmpty;
-using ::testing::IsSupersetOf;
-
-struct Bug {
-  std::string source;
-  std::string failing_order;
-  std::vector<std::string> passing_orders;
-  std::string symptom;
-  std::string kind;
-  std::string variable;
-};
 
 using Build = std::tuple<Bug, std::string>;
-
-void PrintTo(const Bug& bug, std::ostream* out) {
-  *out << bug.source;
-}  // NOLINT: GoogleTest's name
-
-std::vector<Bug> races() {
-  return {
-      {"late_config.c", "rw", {"wr"}, "SIGSEGV", "order-violation", "current_config"},
-      {"cleared_field.c", "cwu", {"cuw", "wc"}, "SIGSEGV", "", "job::label"},
-      {"stack_option.c", "rw", {"wr"}, "SIGFPE", "order-violation", "shards"},
-      {"lost_update.c",
-       "rdw",
-       {"rwd", "drw"},
-       "exit status 1",
-       "atomicity-violation",
-       "account::cents"},
-      {"copied_value.c", "rw", {"wr"}, "assertion", "order-violation", "server_id"},
-      {"torn_pair.c",
-       "arb",
-       {"rab", "abr"},
-       "assertion",
-       "multi-variable-atomicity-violation",
-       "spare"},
-      {"stuck_flag.c", "cs", {"sc"}, "hang or wrong result", "order-violation", "flushing"},
-      {"thrown_state.cc",
-       "arb",
-       {"rab", "abr"},
-       "uncaught exception",
-       "atomicity-violation",
-       "store::Volume::mounts"},
-      {"early_delete.cc", "du", {"ud"}, "SIGSEGV", "order-violation", "Listener::(vtable pointer)"},
-  };
-}
 
 std::vector<Bug> bugs_that_the_rings_show() {
   return {
@@ -68,9 +21,7 @@ std::vector<Bug> bugs_that_the_rings_show() {
 class BugTest : public SystemTest, public ::testing::WithParamInterface<Build> {
  protected:
   static const Bug& bug() { return std::get<0>(GetParam()); }
-  static std::string program() {
-    return subject(fs::path(bug().source).replace_extension(std::get<1>(GetParam())));
-  }
+  static std::string program() { return subject(bug().program(std::get<1>(GetParam()))); }
 
   void fail(Environment more = {}) {
     more.emplace("PTMON_RECOVER", "off");
@@ -92,31 +43,9 @@ class BugTest : public SystemTest, public ::testing::WithParamInterface<Build> {
     return outcome.output;
   }
 
-  static std::set<int> racy_lines() {
-    std::ifstream source(PTMON_SOURCE "/tests/subjects/" + bug().source);
-    std::set<int> lines;
-    int number = 1;
-    for (std::string line; std::getline(source, line); ++number) {
-      if (line.ends_with("// racy")) lines.insert(number);
-    }
-    return lines;
-  }
-
   void expect_named(const Report& found) {
     SCOPED_TRACE(run(pt_localize({folder()})).output);
-    EXPECT_THAT(found.symptoms, Each(bug().symptom));
-    ASSERT_EQ(found.findings.size(), 1U);
-    const ReportedFinding& top = found.findings[0];
-    EXPECT_THAT(top.kind, HasSubstr(bug().kind));
-    if (!bug().variable.empty()) {
-      EXPECT_THAT(top.variables, Contains(HasSubstr(bug().variable)));
-    }
-    std::set<int> lines;
-    for (const ReportedAccess& access : top.accesses) {
-      if (access.file.ends_with(bug().source)) lines.insert(access.line);
-    }
-    ASSERT_GE(racy_lines().size(), 2U);
-    EXPECT_THAT(lines, IsSupersetOf(racy_lines()));
+    testing::expect_named(bug(), found);
   }
 };
 

@@ -7,6 +7,7 @@
 #include "common/error.h"
 #include "decoder/decoder.h"
 #include "tests/support/system_test.h"
+#include "tests/trace/perf_script.h"
 #include "tests/trace/traced_run.h"
 
 namespace ptmon::testing {
@@ -29,17 +30,7 @@ class PerfData : public SystemTest {
   }
 
   [[nodiscard]] std::map<uint32_t, Addresses> decode_with_perf(const std::string& contents) const {
-    const Outcome outcome = run(
-        {"/usr/bin/perf", "script", "-i", save(contents), "--itrace=i1ie", "-G", "-F", "tid,ip"},
-        {{"HOME", scratch()}});
-    EXPECT_EQ(outcome.status, 0) << outcome.errors;
-    std::map<uint32_t, Addresses> threads;
-    std::istringstream lines(outcome.output);
-    uint32_t tid = 0;
-    for (uint64_t address = 0; lines >> std::dec >> tid >> std::hex >> address;)
-      threads[tid].push_back(address);
-    EXPECT_TRUE(lines.eof()) << "perf reports an error in the trace";
-    return threads;
+    return instructions_by_perf(save(contents));
   }
 
   static json timeline_of(const std::string& file) {

@@ -2,11 +2,10 @@
 #pragma once
 
 #include "decoder/path.h"
+#include "tests/trace/addresses.h"
 #include "tests/trace/perf_file.h"
 
 namespace ptmon::testing {
-
-using Addresses = std::vector<uint64_t>;
 
 inline const SteppedRun& stepped() {
   static const SteppedRun run = step_through(PTMON_BUILD "/tests/subjects/branchy");
@@ -32,14 +31,6 @@ inline DecodedThread instructions_of(const decoder::BranchTrace& trace, uint32_t
     }
   }
   return thread;
-}
-
-// Says where, since the lists are too long to print.
-inline std::string difference(const Addresses& a, const Addresses& b) {
-  if (a == b) return "";
-  const auto at = std::mismatch(a.begin(), a.end(), b.begin(), b.end()).first - a.begin();
-  return "from " + std::to_string(at) + " on, of " + std::to_string(a.size()) + " and " +
-         std::to_string(b.size());
 }
 
 }  // namespace ptmon::testing

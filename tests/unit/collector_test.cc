@@ -2,6 +2,7 @@
 
 #include <gmock/gmock.h>
 
+#include "collector/hardware/ring_shares.h"
 #include "collector/state/options.h"
 #include "collector/state/sync_ring.h"
 #include "collector/watch/candidates.h"
@@ -36,8 +37,9 @@ TEST(Options, BudgetsAreReadAsPeopleTypeThem) {
 }
 
 TEST(Options, ABadValueKeepsTheDefaultAndIsNamed) {
-  for (const std::string entry : {"PTMON_BUDGET=-1", "PTMON_BUDGET=0,5", "PTMON_BUDGET=101",
-                                  "PTMON_BUDGET=.", "PTMON_SOURCES=sink"}) {
+  for (const std::string entry :
+       {"PTMON_BUDGET=-1", "PTMON_BUDGET=0,5", "PTMON_BUDGET=101", "PTMON_BUDGET=.",
+        "PTMON_SOURCES=sink", "PTMON_PT_RING_KB=8", "PTMON_PT_RING_KB=1M"}) {
     const Options options = options_from(entry);
     EXPECT_EQ(options.budget_ppm, 10'000U);
     EXPECT_EQ(options.sources, Options::kAllSources);
@@ -156,6 +158,62 @@ TEST(Governor, AnIdleHourDoesNotPayForABurst) {
   Governor governor(10'000, 0, {});
   governor.settle({.wall_time = 3600 * os::kSecond}, {});
   EXPECT_LE(governor.rotation().balance(), static_cast<int64_t>(10 * os::kMillisecond));
+}
+
+TEST(Governor, SettlesOnAPeriodThatSpendsItsShareOfTheBudget) {
+  testing::expect_property([] {
+    const uint64_t events_per_tick = uint64_t{1} << *rc::gen::inRange(10, 28);
+    uint64_t period = uint64_t{1} << *rc::gen::inRange(4, 28);
+    Governor governor(10'000, 0, {});
+    Usage usage;
+    uint64_t counted = 0;
+    for (int tick = 0; tick < 2'000; ++tick) {
+      usage.host_cpu = usage.wall_time += 50 * os::kMillisecond;
+      governor.settle(usage, {.has_pmu = true});
+      if (governor.sampling().balance() <= 0) continue;
+      const uint64_t samples =
+          std::min<uint64_t>((counted += events_per_tick) / period, os::SampleTap::kAllowance);
+      counted %= period;
+      governor.sampling().pay(samples * governor.hit_cost());
+      period = governor.sampling_period(period, samples, 1);
+    }
+    const uint64_t share = usage.host_cpu / 100 * 35 / 100 / 4;
+    RC_ASSERT(governor.sampling().spent() <= share + os::kMillisecond);
+    RC_ASSERT(governor.sampling().spent() >= share * 9 / 10);
+  });
+}
+
+TEST(Governor, WhatTracingDoesNotNeedGoesToTheWatchpoints) {
+  Governor with_pt(10'000, 0, {});
+  Governor without(10'000, 0, {});
+  Usage usage;
+  for (int tick = 0; tick < 2'000; ++tick) {
+    usage.host_cpu = usage.wall_time += 50 * os::kMillisecond;
+    with_pt.settle(usage, {.has_pt = true});
+    without.settle(usage, {});
+    for (Governor* governor : {&with_pt, &without})
+      governor->rotation().pay(static_cast<uint64_t>(governor->rotation().balance()));
+  }
+  EXPECT_GT(with_pt.rotation().spent(), without.rotation().spent() / 100 * 95);
+}
+
+TEST(RingShares, EveryThreadFitsUnlessEvenTheSmallestRingsDoNot) {
+  testing::expect_property([] {
+    const auto allowed = *rc::gen::inRange<uint64_t>(0, 32 << 20);
+    const auto thread_count = *rc::gen::inRange<uint64_t>(1, 300);
+    const uint64_t ring = RingShares(allowed, 256 << 10).ring_for(thread_count);
+    RC_ASSERT(std::has_single_bit(ring) && ring <= 256U << 10);
+    RC_ASSERT(ring == RingShares::kSmallestRing ||
+              (thread_count + 1) * (ring + os::AuxRing::kHeaderBytes) <= allowed);
+    RC_ASSERT(ring == 256U << 10 ||
+              (thread_count + 1) * (2 * ring + os::AuxRing::kHeaderBytes) > allowed);
+  });
+}
+
+TEST(RingShares, LeavesMostOfTheLimitToTheHostUnlessTracingIsAskedFor) {
+  const hardware::LockedMemoryLimits limits{.for_rings = 32 << 20, .resource_limit = 8 << 20};
+  EXPECT_EQ(RingShares::allowance(limits, false), 1U << 20);
+  EXPECT_EQ(RingShares::allowance(limits, true), 20U << 20);
 }
 
 TEST(Candidates, ALineSampledInTwoThreadsIsTriedFirst) {
