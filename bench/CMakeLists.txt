@@ -26,9 +26,17 @@ target_link_libraries(recovery_bench PRIVATE child ptmon_decoder)
 target_compile_definitions(recovery_bench PRIVATE PTMON_BUILD="${PROJECT_BINARY_DIR}")
 add_dependencies(recovery_bench product late_races)
 
+add_executable(sqlite_clients sqlite_clients.c)
+target_link_libraries(sqlite_clients PRIVATE Threads::Threads -l:libsqlite3.so.0)
+
+add_executable(address_bench address_bench.cc)
+target_link_libraries(address_bench PRIVATE child machine_support)
+target_compile_definitions(address_bench PRIVATE PTMON_BUILD="${PROJECT_BINARY_DIR}")
+add_dependencies(address_bench product simulated_machine sqlite_clients)
+
 add_executable(decode_bench decode_bench.cc)
 target_link_libraries(decode_bench PRIVATE simulated_pt)
 target_compile_definitions(decode_bench PRIVATE PTMON_BUILD="${PROJECT_BINARY_DIR}")
 add_dependencies(decode_bench branchy)
 
-add_custom_target(benchmarks DEPENDS decode_bench localize_bench overhead_bench recovery_bench late_races_large)
+add_custom_target(benchmarks DEPENDS address_bench decode_bench localize_bench overhead_bench recovery_bench late_races_large)

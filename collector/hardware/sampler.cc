@@ -32,8 +32,11 @@ constinit std::optional<os::SampledEvents> events_from_libpfm;
 
 void look_up_pmu_events() {
   // A filter may punish the calls that the loader makes.
-  if (!events_from_libpfm && hardware::has_pmu() && !os::is_filtered())
-    events_from_libpfm = hardware::memory_events(hardware::kDevices, true);
+  if (events_from_libpfm || !hardware::has_pmu() || os::is_filtered()) return;
+  // Its allocations are not the host's.
+  ThreadSlot* self = std::exchange(current_thread, nullptr);
+  events_from_libpfm = hardware::memory_events(hardware::kDevices, true);
+  current_thread = self;
 }
 
 Sampler::Sampler(Governor& governor, Candidates& candidates)

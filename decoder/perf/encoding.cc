@@ -29,8 +29,9 @@ perf_event_attr event_of(uint32_t type, uint64_t config, uint64_t fields) {
   event.size = sizeof event;
   event.config = config;
   event.sample_period = 1;
-  event.sample_type = PERF_SAMPLE_IDENTIFIER | PERF_SAMPLE_IP | PERF_SAMPLE_TID | PERF_SAMPLE_TIME |
-                      PERF_SAMPLE_CPU | fields;
+  // `perf script -F addr` wants an address of every event.
+  event.sample_type = PERF_SAMPLE_IDENTIFIER | PERF_SAMPLE_IP | PERF_SAMPLE_ADDR | PERF_SAMPLE_TID |
+                      PERF_SAMPLE_TIME | PERF_SAMPLE_CPU | fields;
   event.sample_id_all = event.exclude_kernel = event.exclude_hv = 1;
   return event;
 }
@@ -55,7 +56,7 @@ perf_event_attr tracing_event(const pt::Processor& processor) {
 }
 
 perf_event_attr sampling_event() {
-  return event_of(PERF_TYPE_RAW, 0, PERF_SAMPLE_ADDR | PERF_SAMPLE_WEIGHT | PERF_SAMPLE_DATA_SRC);
+  return event_of(PERF_TYPE_RAW, 0, PERF_SAMPLE_WEIGHT | PERF_SAMPLE_DATA_SRC);
 }
 
 std::string pt_info_record(const pt::Trace& trace, bool is_per_cpu, bool is_snapshot) {

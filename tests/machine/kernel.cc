@@ -2,6 +2,7 @@
 
 #include <fcntl.h>
 #include <fmt/core.h>
+#include <sys/resource.h>
 
 #include <algorithm>
 #include <bit>
@@ -17,6 +18,9 @@ namespace fs = std::filesystem;
 using Kind = PerfEvent::Kind;
 
 constexpr uint64_t kStepsBetweenInterrupts = 701;
+
+// The rings are plain files, so the real limit has no bearing. Less may turn out to be left.
+constexpr rlim_t kPromisedLockedBytes = 256 << 20;
 
 // Below the red zone, where the thread keeps nothing.
 uint64_t place_path(uint32_t tid, const user_regs_struct& registers, const std::string& path) {
@@ -142,6 +146,10 @@ long Kernel::control(uint32_t tid, PerfEvent& event, uint64_t request, uint64_t 
 std::optional<long> Kernel::enter_call(uint32_t tid, user_regs_struct& registers) {
   const uint64_t call = registers.orig_rax;
   if (call == SYS_perf_event_open) return open_event(tid, registers);
+  if (call == SYS_getrlimit && registers.rdi == RLIMIT_MEMLOCK) {
+    const rlimit promised{kPromisedLockedBytes, kPromisedLockedBytes};
+    return write_tracee(static_cast<pid_t>(tid), registers.rsi, &promised, sizeof promised), 0;
+  }
   if (call == SYS_munmap) locked_.erase(registers.rdi);
   if (call == SYS_openat) {
     const std::string path = read_tracee_string(static_cast<pid_t>(tid), registers.rsi);

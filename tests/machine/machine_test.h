@@ -5,7 +5,7 @@
 #include <sstream>
 
 #include "decoder/decoder.h"
-#include "tests/machine/step.h"
+#include "tests/machine/address_oracle.h"
 #include "tests/machine/sysfs_tree.h"
 #include "tests/support/system_test.h"
 
@@ -47,14 +47,7 @@ class MachineTest : public SystemTest {
     return std::to_string(std::stoi(machine_file("pid")));
   }
 
-  // By thread id, once the machine has ended.
-  [[nodiscard]] std::map<uint32_t, std::vector<TrueStep>> true_steps() const {
-    std::map<uint32_t, std::vector<TrueStep>> threads;
-    std::ifstream file(machine_ / "steps", std::ios::binary);
-    for (TrueStep step{}; file.read(reinterpret_cast<char*>(&step), sizeof step);)
-      threads[static_cast<uint32_t>(step.tid)].push_back(step);
-    return threads;
-  }
+  [[nodiscard]] TrueSteps true_steps() const { return read_true_steps(machine_); }
 
   [[nodiscard]] decoder::Dump only_dump(const std::string& verdict = "") const {
     const std::vector<fs::path> found = dumps(verdict);
