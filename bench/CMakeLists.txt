@@ -39,4 +39,8 @@ target_link_libraries(decode_bench PRIVATE simulated_pt)
 target_compile_definitions(decode_bench PRIVATE PTMON_BUILD="${PROJECT_BINARY_DIR}")
 add_dependencies(decode_bench branchy)
 
-add_custom_target(benchmarks DEPENDS address_bench decode_bench localize_bench overhead_bench recovery_bench late_races_large)
+add_subdirectory(large)
+
+add_custom_target(benchmarks DEPENDS
+  address_bench decode_bench first_failure_bench localize_bench overhead_bench recovery_bench
+  late_races_large service.large)

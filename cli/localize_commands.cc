@@ -31,14 +31,17 @@ decoder::Timeline read_timeline(const fs::path& file, decoder::Decoder& decoder)
   return decoder.decode(std::move(recording));
 }
 
+Methods methods_named(const std::string& name) {
+  if (name.empty()) return Methods::kAll;
+  return name == "first-failure" ? Methods::kFirstFailure : Methods::kAccessPairs;
+}
+
 // Everything that a report refers to.
 struct Session {
   explicit Session(const LocalizeOptions& options)
       : decoder(options.debug_folders),
         runs(localizer::load_runs(options.paths, decoder)),
-        analysis(
-            localizer::localize(decoder.catalog(), runs,
-                                options.method.empty() ? Methods::kAll : Methods::kAccessPairs)),
+        analysis(localizer::localize(decoder.catalog(), runs, methods_named(options.method))),
         report{decoder.catalog(), runs, analysis, folder_of(options.paths.at(0))} {
     print_warnings(runs.warnings);
   }

@@ -15,8 +15,8 @@ add_library(collector_policy STATIC watch/candidates.cc watch/governor.cc)
 
 # Runs on the host's threads. Without the PLT, a hook's call to libc is one jump.
 add_library(collector_hooks OBJECT
-  hooks/credentials.cc hooks/give_back.cc hooks/heap.cc hooks/hook.cc hooks/locks.cc
-  hooks/new_delete.cc hooks/process.cc hooks/signals.cc hooks/threads.cc hooks/trap.cc
+  hooks/blocking.cc hooks/credentials.cc hooks/give_back.cc hooks/heap.cc hooks/hook.cc
+  hooks/locks.cc hooks/new_delete.cc hooks/process.cc hooks/signals.cc hooks/threads.cc hooks/trap.cc
   hooks/trap_entry.S hooks/waits.cc
   helper/helper_thread.cc lifecycle.cc state/next_symbols.cc watch/plan.cc
   recover/detour.cc recover/named_sites.cc recover/symbol_file.cc)

@@ -9,6 +9,7 @@
 
 #include <cerrno>
 #include <climits>
+#include <cstring>
 
 #include "collector/crash/ending.h"
 #include "collector/crash/handlers.h"
@@ -223,6 +224,37 @@ size_t stack_size_of(const pthread_attr_t* attributes) {
   return size;
 }
 
+// How much is certainly there to read: of the creator's stack, or of a small block that it has just
+// allocated and shown to no other thread. Asking the kernel could block, or meet a seccomp filter.
+size_t readable_bytes_at(const ThreadSlot& creator, uintptr_t address) {
+  constexpr uint64_t kLargestBlock = 1024;
+  constexpr uint64_t kMostEventsBack = 24;
+  const auto here = reinterpret_cast<uintptr_t>(&address);
+  if (creator.is_on_stack(here) && creator.is_on_stack(address) && address > here)
+    return std::min(creator.stack_anchor - address, os::kPageSize - address % os::kPageSize);
+  size_t size = 0;
+  creator.ring.visit_newest_first([&](const format::SyncEvent& event, uint64_t sequence) {
+    const bool allocates = event.op() == format::SyncOp::kAlloc;
+    if (allocates && event.object == address && event.detail() <= kLargestBlock)
+      size = event.detail();
+    const bool is_unrelated =
+        event.op() == format::SyncOp::kCallers ||
+        (event.object != address && (allocates || event.op() == format::SyncOp::kFree));
+    return is_unrelated && creator.ring.count() - sequence < kMostEventsBack;
+  });
+  return size;
+}
+
+void copy_argument(const ThreadSlot& creator, ThreadSlot& child) {
+  child.argument_size =
+      std::min(readable_bytes_at(creator, child.start_argument), child.argument_bytes.size());
+  if (child.argument_size == 0) return;
+  child.argument_copy = {.begin = os::now(), .thread = child.number};
+  std::memcpy(child.argument_bytes.data(), reinterpret_cast<const void*>(child.start_argument),
+              child.argument_size);
+  child.argument_copy.end = os::now();
+}
+
 }  // namespace
 
 ThreadSlot* prepare_thread(uintptr_t routine, uintptr_t argument,
@@ -242,6 +274,7 @@ ThreadSlot* prepare_thread(uintptr_t routine, uintptr_t argument,
   child->start_argument = argument;
   child->stack_size = stack_size_of(attributes);
   if (current_thread != nullptr) {
+    copy_argument(*current_thread, *child);
     child->hidden_blocked_signals = current_thread->hidden_blocked_signals;
   }
   // A process's first perf event takes milliseconds, so by default its first threads do not wait.

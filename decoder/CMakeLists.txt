@@ -1,14 +1,17 @@
 add_library(ptmon_decoder STATIC
   access_events.cc call_events.cc call_log.cc catalog.cc decoder.cc dump.cc dump_trace.cc
   failure_slice.cc hits.cc input_file.cc locations.cc object_table.cc path.cc
+  history/anchors.cc history/cell.cc history/flow_graph.cc history/history.cc history/infer.cc
+  history/matcher.cc history/recorded.cc history/recorded_imports.cc history/span.cc
+  history/thread_view.cc history/threads.cc history/values.cc history/writes.cc
   perf/encoding.cc perf/export.cc perf/fields.cc perf/import.cc perf/recording.cc perf/records.cc
   pt/code_images.cc pt/decode.cc pt/packets.cc pt/path_builder.cc pt/segment_decoder.cc
   pt/trace.cc
   replay/code_cache.cc replay/machine.cc replay/memory_flow.cc replay/recorded_calls.cc
   replay/replay.cc replay/shared_cells.cc replay/sightings.cc replay/stack_slots.cc replay/terms.cc
   replay/thread_walk.cc
-  recovery_record.cc rewind.cc snapshot.cc stack_exposure.cc symptom.cc timeline.cc
-  trace_events.cc writers.cc
+  recovery_record.cc rewind.cc slice_starts.cc snapshot.cc stack_exposure.cc symptom.cc
+  timeline.cc trace_events.cc writers.cc
   symbols/binary.cc symbols/debug_info.cc symbols/source_position.cc symbols/symbol_table.cc
   symbols/types.cc symbols/variables.cc)
 target_link_libraries(ptmon_decoder PUBLIC ptmon_x86 fmt::fmt tsl::robin_map ${IPT} Threads::Threads)

@@ -26,6 +26,7 @@ CallLog::CallLog(const Dump& dump) {
       const size_t first_call = calls_.size();
       add_run(dump, thread, run);
       if (run.first_sequence > next_sequence && first_call < calls_.size()) {
+        calls_[first_call].follows_gap = true;
         losses_[number].calls += run.first_sequence - next_sequence;
         losses_[number].until = calls_[first_call].time.end;
         whole_since_ = std::max(whole_since_, calls_[first_call].time.end);
@@ -77,7 +78,8 @@ void CallLog::add_run(const Dump& dump, const Dump::Thread& thread, const Dump::
                       event.op(),
                       event.object,
                       event.detail(),
-                      {event.site}});
+                      {event.site},
+                      run.first_sequence + static_cast<uint64_t>(&event - run.events.data())});
     if (event.time != 0) close_intervals(event.time);
   }
   const bool is_last_run = &run == &thread.runs.back();

@@ -16,6 +16,8 @@ struct Call {
   uint64_t object = 0;
   uint64_t detail = 0;
   std::vector<uint64_t> return_addresses;  // the call's own, then any that frame pointers gave
+  uint64_t sequence = 0;                   // in its thread's ring
+  bool follows_gap = false;
 };
 
 struct Block {

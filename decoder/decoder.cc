@@ -6,6 +6,8 @@
 #include "decoder/call_events.h"
 #include "decoder/dump_trace.h"
 #include "decoder/failure_slice.h"
+#include "decoder/history/infer.h"
+#include "decoder/history/threads.h"
 #include "decoder/perf/import.h"
 #include "decoder/recovery_record.h"
 #include "decoder/snapshot.h"
@@ -44,7 +46,7 @@ void add_condition_watches(const CallLog& calls, Timeline& timeline) {
   }
 }
 
-Failure describe_failure(const Snapshot& snapshot, ObjectTable& objects) {
+Failure describe_failure(Snapshot& snapshot, ObjectTable& objects, const Timeline& timeline) {
   const Symptom symptom = find_symptom(snapshot);
   Failure failure{.symptom = symptom.name,
                   .detail = symptom.detail,
@@ -63,6 +65,8 @@ Failure describe_failure(const Snapshot& snapshot, ObjectTable& objects) {
   if (failure.cycle.size() != snapshot.dump().cycle.size()) failure.cycle.clear();
   if (const auto wait = wait_of(snapshot, objects, symptom.thread)) failure.waits.push_back(*wait);
   failure.recovery = describe_recovery(snapshot, failure);
+  if (snapshot.dump().cycle.empty())
+    failure.inference = history::infer(snapshot, symptom, timeline);
   return failure;
 }
 
@@ -109,7 +113,9 @@ Timeline Decoder::decode(const Dump& dump, const pt::Limits& limits) {
   std::stable_sort(timeline.events.begin(), timeline.events.end(),
                    [](const Event& a, const Event& b) { return a.time.end < b.time.end; });
   if (dump.process.verdict == format::Verdict::kFailed) {
-    timeline.failure = describe_failure(snapshot, objects);
+    timeline.failure = describe_failure(snapshot, objects, timeline);
+  } else {
+    timeline.landmarks = history::landmarks_of(snapshot);
   }
   add_condition_watches(snapshot.calls(), timeline);
   return timeline;

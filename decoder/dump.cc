@@ -59,11 +59,7 @@ void add_hardware_record(Dump& dump, const format::Record& record) {
                                body()});
       break;
     }
-    case RecordType::kStartArgument: {
-      const auto head = record.head<format::StartArgument>();
-      dump.start_arguments[head.thread] = {head, body()};
-      break;
-    }
+
     case RecordType::kPmuSample:
       dump.pmu_samples.push_back(record.head<format::PmuSample>());
       break;
@@ -90,6 +86,17 @@ void add_record(Dump& dump, const format::Record& record) {
       break;
     }
     case RecordType::kSyncEvents: add_events(dump, record); break;
+    case RecordType::kBlockingCalls: {
+      const auto head = record.head<format::BlockingCalls>();
+      dump.threads[head.thread].blocking_calls_lost = head.lost;
+      append(dump.threads[head.thread].blocking_calls, record.body);
+      break;
+    }
+    case RecordType::kStartArgument: {
+      const auto head = record.head<format::StartArgument>();
+      dump.start_arguments[head.thread] = {head, body()};
+      break;
+    }
     case RecordType::kWatch: dump.watches.push_back(record.head<format::Watch>()); break;
     case RecordType::kHit: dump.hits.push_back({record.head<format::Hit>(), body()}); break;
     case RecordType::kSample: dump.samples.push_back(record.head<format::Sample>()); break;

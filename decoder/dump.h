@@ -26,6 +26,8 @@ struct Dump {
     format::Thread head;
     std::string name;
     std::vector<EventRun> runs;
+    std::vector<format::BlockingCall> blocking_calls;
+    uint64_t blocking_calls_lost = 0;
   };
   struct Hit {
     format::Hit head;

@@ -1,12 +1,12 @@
 #include "decoder/failure_slice.h"
 
 #include <algorithm>
-#include <set>
 
 #include "common/x86/library_calls.h"
 #include "common/x86/slicer.h"
 #include "decoder/hits.h"
 #include "decoder/locations.h"
+#include "decoder/slice_starts.h"
 #include "decoder/stack_exposure.h"
 #include "decoder/symbols/variables.h"
 #include "decoder/writers.h"
@@ -21,45 +21,11 @@ using x86::SlicedRead;
 using x86::Slicer;
 
 constexpr unsigned kThroughStore = 2;
-constexpr unsigned kToCaller = 2;
 constexpr unsigned kUnlikelyShared = 8;
-
-// A hang's other threads: those that have long done nothing, and the rest.
-constexpr unsigned kSilentThread = 2;
-constexpr unsigned kBusyThread = 7;
-constexpr size_t kMostThreadsSliced = 32;
 
 constexpr size_t kMostReads = 48;
 constexpr size_t kMostReadsFollowed = 10;
 constexpr size_t kMostWritersFollowed = 6;
-
-// Each frame's call was made for a reason, and the nearest reason is the likeliest to be wrong.
-void add_reasons(Slicer& slicer, std::span<Activation* const> stack, unsigned distance) {
-  for (Activation* activation : stack) {
-    if (activation == nullptr) continue;
-    if (slicer.add_deciding_branches(*activation, activation->point.index, distance))
-      distance += kToCaller;
-  }
-}
-
-// _start passes it to libc, so no symbol is needed.
-std::optional<Point> find_main(const Snapshot& snapshot) {
-  const Dump::Module* executable = snapshot.record_of(snapshot.dump().executable_id());
-  const auto module =
-      executable != nullptr ? snapshot.module_at(executable->head.begin) : std::nullopt;
-  const auto start =
-      module ? snapshot.point_at(module->bias + module->image->entry_point()) : std::nullopt;
-  if (!start) return std::nullopt;
-  for (x86::Function::Index index = 0; index < start->function->size(); ++index) {
-    if (start->at(index).import() != "__libc_start_main") continue;
-    Activations activations(snapshot);
-    Activation& activation = activations.add(*start);
-    const auto main =
-        activations.number({&activation, activation.values().before(index, format::kRdi)});
-    return main ? snapshot.point_at(*main) : std::nullopt;
-  }
-  return std::nullopt;
-}
 
 class FailureSlice {
  public:
@@ -71,7 +37,8 @@ class FailureSlice {
     if (cause == format::Cause::kSignal || cause == format::Cause::kExit) {
       slice_ending();
     } else if (snapshot_.dump().cycle.empty()) {
-      slice_hang();
+      for (const auto& [thread, distance] : hung_threads(snapshot_, symptom_))
+        slice_waiting_thread(thread, distance);
     }
     for (size_t followed = 0; followed < kMostReadsFollowed; ++followed) {
       sort_reads();
@@ -105,74 +72,29 @@ class FailureSlice {
     Slicer slicer(activations);
     const std::vector<Activation*> stack =
         activations.add_stack(symptom_.frames, snapshot_.words_at_dump());
-    const auto innermost = std::find_if(stack.begin(), stack.end(),
-                                        [](const Activation* found) { return found != nullptr; });
-    if (innermost == stack.end()) return;
-    Activation& activation = **innermost;
-    const Point& point = activation.point;
-    const x86::CallEffect effect = x86::effect_of(point.import());
-
-    if (point.import() == "__libc_start_main") {
-      slice_result_of_main(activations, slicer);
-    } else if (x86::never_returns(effect) || point.instruction().flow == x86::Flow::kStop) {
-      slicer.add_arguments(activation, point.index, 0);
-      add_reasons(slicer, {innermost, stack.end()}, 0);
-    } else {
-      if (point.import().empty()) {
-        slicer.add_operands(activation, point.index, 0);
-      } else {
-        slicer.add_arguments(activation, point.index, 0);
-      }
-      add_reasons(slicer, {innermost, stack.end()}, Slicer::kThroughBranch);
-    }
+    const auto main = start_at_ending(slicer, stack, snapshot_.dump().process)
+                          ? std::nullopt
+                          : find_main(snapshot_);
+    if (main)
+      slicer.add_result(activations.add(*main, entry_stack_of_main(snapshot_, symptom_)),
+                        format::kRax, 0);
     add_faulting_access();
     add_reads(slicer.run(), symptom_.thread);
-  }
-
-  // main has returned, and exit stands where its frame was.
-  void slice_result_of_main(Activations& activations, Slicer& slicer) {
-    const auto main = find_main(snapshot_);
-    if (!main) return;
-    std::optional<uint64_t> entry_stack;
-    for (size_t i = 0; i + 1 < symptom_.frames.size(); ++i) {
-      if (snapshot_.catalog().site(snapshot_.site_at(symptom_.frames[i].site())).function ==
-          "exit") {
-        entry_stack = symptom_.frames[i + 1].registers.sp() - 8;
-      }
-    }
-    slicer.add_result(activations.add(*main, entry_stack), format::kRax, 0);
   }
 
   // A block that was freed and unmapped faults at once, and then no watchpoint sees the access.
   void add_faulting_access() {
     const format::Process& process = snapshot_.dump().process;
-    if (!symptom_.is_fault ||
+    if (!symptom_.is_fault || symptom_.frames.empty() ||
         snapshot_.calls().block_at(process.fault_address, format::kForever) == nullptr)
       return;
     const auto point = snapshot_.point_at(symptom_.frames[0].site());
     if (!point) return;
     SlicedRead read{*point, {}, process.fault_address, 1, 0, std::nullopt};
     for (const x86::Frame& frame : symptom_.frames) read.callers.push_back(frame.site());
+    const size_t before = found_.size();
     add_reads({read}, symptom_.thread);
-    if (!found_.empty()) found_.back().read.faulted = true;
-  }
-
-  void slice_hang() {
-    const Dump& dump = snapshot_.dump();
-    const uint64_t recently =
-        dump.process.dumped_at -
-        std::min<uint64_t>((dump.process.dumped_at - dump.process.started_at) / 2, 1'000'000'000);
-    std::set<ThreadId> busy;
-    for (const Call& call : snapshot_.calls().calls()) {
-      if (call.time.begin > recently) busy.insert(call.thread);
-    }
-    slice_waiting_thread(symptom_.thread, 0);
-    size_t sliced = 0;
-    for (const auto& [number, thread] : dump.threads) {
-      if (number == symptom_.thread || thread.head.ended_at != 0 || ++sliced > kMostThreadsSliced)
-        continue;
-      slice_waiting_thread(number, busy.contains(number) ? kBusyThread : kSilentThread);
-    }
+    if (found_.size() > before) found_.back().read.faulted = true;
   }
 
   void slice_waiting_thread(ThreadId thread, unsigned distance) {
@@ -180,14 +102,7 @@ class FailureSlice {
     Slicer slicer(activations);
     const std::vector<Activation*> stack =
         activations.add_stack(snapshot_.stack_of(thread), snapshot_.words_at_dump());
-    // The loop may be a caller's, or there may be none: a wait that was entered by mistake.
-    add_reasons(slicer, stack, distance + Slicer::kThroughBranch);
-    for (Activation* activation : stack) {
-      if (activation != nullptr &&
-          slicer.add_loop_exits(*activation, activation->point.index, distance)) {
-        distance += Slicer::kThroughBranch;
-      }
-    }
+    start_at_wait(slicer, stack, distance);
     add_reads(slicer.run(), thread);
   }
 

@@ -36,6 +36,10 @@ void rewind_to_failure(Dump& dump) {
       cut_at_time(thread, time);
     }
     std::erase_if(thread.runs, [](const Dump::EventRun& run) { return run.events.empty(); });
+    std::erase_if(thread.blocking_calls, [&](const auto& call) { return call.entered > time; });
+    for (format::BlockingCall& call : thread.blocking_calls) {
+      if (call.left > time) call.left = 0;
+    }
     if (thread.head.ended_at > time) thread.head.ended_at = 0;
     thread.head.waiting_in = format::SyncOp::kNone;
   }

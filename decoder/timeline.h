@@ -2,58 +2,17 @@
 #pragma once
 
 #include <cstdint>
+#include <map>
 #include <optional>
 #include <string>
 #include <string_view>
 #include <vector>
 
 #include "common/format/dump.h"
-#include "decoder/catalog.h"
+#include "decoder/inference.h"
 #include "decoder/path.h"
 
 namespace ptmon::decoder {
-
-using ThreadId = uint32_t;
-using ObjectId = uint32_t;
-inline constexpr ObjectId kNoObject = UINT32_MAX;
-
-enum class Op : uint8_t {
-  kRead,
-  kWrite,
-  kFree,
-  kAllocate,
-  kLock,
-  kReadLock,
-  kUnlock,
-  kDestroy,
-  kWait,
-  kWake,
-  kSignal,
-  kTake,
-  kPost,
-  kArrive,
-  kLeave,
-  kOnce,
-  kCreate,
-  kStart,
-  kEnd,
-  kJoin,
-};
-std::string_view name_of(Op op);
-
-enum class Provenance : uint8_t { kWatchpoint, kProbe, kFault, kCall, kSample, kTrace };
-std::string_view name_of(Provenance provenance);
-
-struct Event {
-  Interval time;
-  ObjectId object = 0;
-  SiteId site = kNoSite;         // in the user's code
-  SiteId instruction = kNoSite;  // what really ran: perhaps inside memcpy or std::atomic
-  ThreadId thread = 0;
-  uint32_t iteration = 0;  // grows when the thread goes round a loop
-  Op op = Op::kRead;
-  Provenance provenance = Provenance::kWatchpoint;
-};
 
 enum class ObjectKind : uint8_t { kMemory, kBlock, kLock, kCondition, kThread };
 
@@ -146,6 +105,7 @@ struct Failure {
   std::vector<Wait> waits;                // of the threads to blame
   std::vector<Wait> cycle;                // each waits for the next
   std::optional<Recovery> recovery = {};  // if it was considered
+  Inference inference = {};
 };
 
 // One from a PMU. If it has a data address, it is among the events as well.
@@ -180,6 +140,7 @@ struct Timeline {
   std::vector<Object> objects;
   std::vector<Event> events;  // by the ends of their intervals
   std::vector<Watch> watches;
+  std::map<Landmark, Interval> landmarks;  // of a healthy run: when each was first and last passed
   std::vector<Sample> samples;
   std::optional<BranchTrace> trace;
   AddressRecovery address_recovery;

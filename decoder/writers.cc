@@ -1,5 +1,7 @@
 #include "decoder/writers.h"
 
+#include <gelf.h>
+
 #include <algorithm>
 
 #include "common/x86/code_index.h"
@@ -131,6 +133,20 @@ std::vector<Point> pointer_writers(const Snapshot& snapshot, const Point& reader
   return typed;
 }
 
+bool runs_at_load(const Snapshot& snapshot, const Point& point) {
+  Elf* elf = point.module.image->elf();
+  for (Elf_Scn* section = nullptr; (section = elf_nextscn(elf, section)) != nullptr;) {
+    GElf_Shdr header;
+    if (gelf_getshdr(section, &header) == nullptr || header.sh_type != SHT_INIT_ARRAY) continue;
+    for (uint64_t offset = 0; offset < header.sh_size; offset += sizeof offset) {
+      const auto entry = snapshot.read(point.module.bias + header.sh_addr + offset, sizeof offset);
+      if (!entry) break;
+      if (*entry == point.module.bias + point.function->entry()) return true;
+    }
+  }
+  return false;
+}
+
 }  // namespace
 
 std::vector<Point> find_writers(const Snapshot& snapshot, const Point& reader,
@@ -149,6 +165,26 @@ std::vector<Point> find_writers(const Snapshot& snapshot, const Point& reader,
     }
   }
   return writers;
+}
+
+bool is_silent_callback(const Snapshot& snapshot, const Point& writer, int depth) {
+  constexpr size_t kMostCallers = 16;
+  const x86::Function& function = *writer.function;
+  for (x86::Function::Index index = 0; index < function.size(); ++index) {
+    const x86::CallEffect effect = x86::effect_of(writer.at(index).import());
+    const bool is_recorded =
+        effect == x86::CallEffect::kAllocates || effect == x86::CallEffect::kSynchronizes;
+    if (is_recorded && function.is_ranked_before(index, writer.index) &&
+        function.can_follow(index, writer.index))
+      return false;
+  }
+  const auto callers = function.callers();
+  if (callers.empty()) return !runs_at_load(snapshot, writer);
+  return depth > 0 && callers.size() <= kMostCallers &&
+         std::any_of(callers.begin(), callers.end(), [&](const Instruction& call) {
+           const auto point = snapshot.point_at(writer.module.bias + call.address);
+           return point && is_silent_callback(snapshot, *point, depth - 1);
+         });
 }
 
 bool is_set_up(const Snapshot& snapshot, const Point& writer, ThreadId reader) {

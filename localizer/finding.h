@@ -35,6 +35,7 @@ struct Access {
   uint64_t time = 0;  // orders the accesses of a finding
   bool executed = true;
   Op original_op = Op::kRead;  // a condition's signal counts as a write, and its wait as a read
+  bool is_certain = true;      // false if the thread may have taken a way around it
 };
 
 struct Finding {
@@ -46,12 +47,15 @@ struct Finding {
   std::vector<Access> accesses;  // in the failing order
   std::string what_went_wrong;
   std::string in_passing_runs;
+  std::vector<std::string> reasons;  // for an inferred one
+  bool is_tied = false;              // with another for the first place of its failure
   std::string dump;
 
   Relevance relevance = Relevance::kFeedsClosely;
   size_t witnesses = 0;  // passing runs that could have shown the same, and did not
   bool witnesses_were_sampled = false;
   size_t failures = 1;
+  std::vector<size_t> groups;  // of the failures that showed it
 };
 
 Access access_of(const Timeline& run, const Event& event);

@@ -3,6 +3,7 @@
 #include <algorithm>
 
 #include "localizer/access_pairs/method.h"
+#include "localizer/first_failure/method.h"
 #include "localizer/ranking.h"
 #include "localizer/recovery/late_write.h"
 #include "localizer/rings/deadlock.h"
@@ -10,27 +11,48 @@
 
 namespace ptmon::localizer {
 
+namespace {
+
+std::vector<Finding> explain(const Catalog& catalog, const Runs& runs, const Timeline& failed,
+                             Methods methods) {
+  auto peers = runs.passing;
+  std::erase_if(peers, [&](const auto& run) { return run->build_id != failed.build_id; });
+  std::vector<Finding> findings;
+  if (auto deadlock =
+          methods != Methods::kAccessPairs ? find_deadlock(catalog, failed) : std::nullopt) {
+    findings.push_back(std::move(*deadlock));
+  } else if (methods != Methods::kFirstFailure) {
+    findings = find_by_access_pairs(catalog, failed,
+                                    {peers.size(), [&](size_t run) { return peers[run]; }});
+  }
+  if (methods == Methods::kAccessPairs) return merge_within_failure(std::move(findings));
+  for (Finding& finding : find_lifetime_errors(catalog, failed))
+    findings.push_back(std::move(finding));
+  if (auto late = methods == Methods::kAll ? find_late_write(catalog, failed) : std::nullopt)
+    findings.push_back(std::move(*late));
+  return merge_inferred(catalog, merge_within_failure(std::move(findings)),
+                        find_from_first_failure(catalog, failed, peers),
+                        failed.cost.planned_locations > 0);
+}
+
+}  // namespace
+
 Analysis localize(const Catalog& catalog, const Runs& runs, Methods methods) {
   Analysis analysis;
-  for (const Timeline& failed : runs.failed) {
-    std::vector<Finding> findings;
-    if (auto deadlock = methods == Methods::kAll ? find_deadlock(catalog, failed) : std::nullopt) {
-      findings.push_back(std::move(*deadlock));
-    } else {
-      auto peers = runs.passing;
-      std::erase_if(peers, [&](const auto& run) { return run->build_id != failed.build_id; });
-      findings = find_by_access_pairs(catalog, failed,
-                                      {peers.size(), [&](size_t run) { return peers[run]; }});
-    }
-    if (methods == Methods::kAll) {
-      for (Finding& finding : find_lifetime_errors(catalog, failed))
-        findings.push_back(std::move(finding));
-      if (auto late = find_late_write(catalog, failed)) findings.push_back(std::move(*late));
-    }
-    analysis.by_failure.push_back(merge_within_failure(std::move(findings)));
-  }
-  analysis.findings = rank_across_failures(catalog, analysis.by_failure);
+  for (const Timeline& failed : runs.failed)
+    analysis.by_failure.push_back(explain(catalog, runs, failed, methods));
+  analysis.groups = group_failures(catalog, runs.failed);
+  analysis.findings = rank_across_failures(catalog, analysis.by_failure, analysis.groups);
   return analysis;
+}
+
+std::vector<size_t> ranks_of_group(const Analysis& analysis, size_t group) {
+  std::vector<size_t> ranks;
+  for (size_t index = 0; index < analysis.findings.size(); ++index) {
+    const std::vector<size_t>& groups = analysis.findings[index].groups;
+    if (std::find(groups.begin(), groups.end(), group) != groups.end()) ranks.push_back(index + 1);
+  }
+  return ranks;
 }
 
 bool ran_under_plan(const Timeline& run) {

@@ -3,19 +3,24 @@
 #include <vector>
 
 #include "localizer/finding.h"
+#include "localizer/groups.h"
 #include "localizer/runs.h"
 
 namespace ptmon::localizer {
 
-enum class Methods { kAll, kAccessPairs };
+enum class Methods { kAll, kAccessPairs, kFirstFailure };
 
 struct Analysis {
   std::vector<Finding> findings;                 // ranked
   std::vector<std::vector<Finding>> by_failure;  // in the order of Runs::failed
+  std::vector<Group> groups;
 };
 
 // A failed run is compared only with passing runs of its own build.
 Analysis localize(const Catalog& catalog, const Runs& runs, Methods methods = Methods::kAll);
+
+// From 1.
+std::vector<size_t> ranks_of_group(const Analysis& analysis, size_t group);
 
 bool ran_under_plan(const Timeline& run);
 size_t count_passing_under_plan(const Runs& runs, const format::BuildId& build);

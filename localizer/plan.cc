@@ -17,6 +17,7 @@ using format::TargetKind;
 
 // Added to twice a read's distance from the failure. The lowest sums are armed.
 constexpr int kGuilty = -100;
+constexpr int kSuspected = -12;
 constexpr int kSecondWord = 1;
 constexpr int kSecondChoice = 3;
 constexpr int kOnlySetUp = 9;
@@ -34,24 +35,78 @@ struct Lead {
 // What failures under earlier plans have shown.
 struct Experience {
   std::set<LocationId> guilty;
+  std::set<LocationId> suspected;
   std::set<LocationId> cleared;
   std::set<LocationId> named_another_object;
 
   [[nodiscard]] int adjustment(LocationId location) const {
     if (guilty.contains(location)) return kGuilty;
-    return cleared.contains(location) ? kCleared : 0;
+    if (cleared.contains(location)) return kCleared;
+    return suspected.contains(location) ? kSuspected : 0;
   }
 };
+
+// The slice's reads, and those of the inferred findings, each with its suspected writers first.
+std::vector<FailureRead> reads_to_plan(const decoder::Failure& failure,
+                                       const std::vector<Finding>& findings) {
+  std::vector<FailureRead> reads = failure.reads;
+  for (const decoder::FeedingVariable& variable : failure.inference.variables) {
+    std::vector<SiteId> writers;
+    for (const decoder::InferredAccess& write : variable.writes) {
+      const auto is_named = [&](const Access& access) {
+        return access.op == Op::kWrite && access.location == variable.location &&
+               access.site == write.site;
+      };
+      const bool is_suspected =
+          std::any_of(findings.begin(), findings.end(), [&](const Finding& finding) {
+            return finding.evidence == Evidence::kInferred &&
+                   std::any_of(finding.accesses.begin(), finding.accesses.end(), is_named);
+          });
+      if (is_suspected &&
+          std::find(writers.begin(), writers.end(), write.instruction) == writers.end())
+        writers.push_back(write.instruction);
+    }
+    if (writers.empty()) continue;
+    const auto is_same = [&](const FailureRead& read) {
+      return read.location == variable.location;
+    };
+    if (std::none_of(reads.begin(), reads.end(), is_same)) {
+      const decoder::InferredAccess& read = variable.reads[0].access;
+      reads.push_back({.site = read.site,
+                       .instruction = read.instruction,
+                       .thread = read.thread,
+                       .address = variable.address,
+                       .size = variable.target.length,
+                       .distance = variable.reads[0].distance,
+                       .location = variable.location,
+                       .target = variable.target,
+                       .one_of_many = variable.one_of_many,
+                       .writers = {}});
+    }
+    for (FailureRead& read : reads) {
+      if (!is_same(read)) continue;
+      std::erase_if(read.writers, [&](SiteId known) {
+        return std::find(writers.begin(), writers.end(), known) != writers.end();
+      });
+      read.writers.insert(read.writers.begin(), writers.begin(), writers.end());
+      read.only_set_up = false;
+    }
+  }
+  return reads;
+}
 
 void learn(const Timeline& failed, const std::vector<Finding>& findings, bool has_witnesses,
            Experience& experience) {
   for (const Finding& finding : findings) {
     if (finding.relevance > Relevance::kFeeds) continue;
-    for (const Access& access : finding.accesses) experience.guilty.insert(access.location);
+    // The rings have shown the free before a stale read.
+    const bool is_guess = finding.methods == std::vector<std::string>{"first-failure"};
+    for (const Access& access : finding.accesses)
+      (is_guess ? experience.suspected : experience.guilty).insert(access.location);
   }
   const Coverage coverage(failed);
   const std::vector<LocationId> whole = coverage.whole_locations();
-  for (const FailureRead& read : failed.failure->reads) {
+  for (const FailureRead& read : reads_to_plan(*failed.failure, findings)) {
     bool location_watched = false;
     bool object_watched = false;
     for (const decoder::Watch& watch : failed.watches) {
@@ -176,7 +231,8 @@ std::vector<ProgramPlan> make_plan(const Catalog& catalog, const Runs& runs,
     }
     std::vector<Lead> leads;
     for (const size_t index : newest_first) {
-      for (const FailureRead& read : runs.failed[index].failure->reads)
+      for (const FailureRead& read :
+           reads_to_plan(*runs.failed[index].failure, analysis.by_failure[index]))
         add_leads(catalog, read, experience, leads);
     }
     choose(std::move(leads),

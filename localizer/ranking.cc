@@ -63,14 +63,37 @@ bool absorb(Finding& kept, const Finding& other) {
 }
 
 // By source line, since inlining and unrolling give one line several sites.
-bool is_same_bug(const Catalog& catalog, const Finding& a, const Finding& b) {
-  const auto line = [&](const Access& access) {
+auto lines_of(const Catalog& catalog, const Finding& finding) {
+  return set_of(finding, [&](const Access& access) {
     const decoder::Site& site = catalog.site(access.site);
     return std::tuple(site.build_id, site.file,
                       site.file.empty() ? site.offset : static_cast<uint64_t>(site.line));
-  };
-  const auto first = set_of(a, line);
-  const auto second = set_of(b, line);
+  });
+}
+
+// They have a pair of accesses in common, by two threads.
+bool agree(const Catalog& catalog, const Finding& a, const Finding& b) {
+  std::set<ThreadId> threads;
+  for (const Access& access : a.accesses) {
+    for (const Access& other : b.accesses) {
+      if (access.op == other.op && catalog.position(access.site) == catalog.position(other.site) &&
+          catalog.site(access.site).build_id == catalog.site(other.site).build_id)
+        threads.insert(access.thread);
+    }
+  }
+  return threads.size() >= 2;
+}
+
+bool is_explained(const Finding& finding) {
+  return finding.evidence == Evidence::kObserved && finding.relevance <= Relevance::kFeeds;
+}
+
+bool is_same_bug(const Catalog& catalog, const Finding& a, const Finding& b) {
+  if ((a.evidence == Evidence::kInferred || b.evidence == Evidence::kInferred) &&
+      agree(catalog, a, b))
+    return true;
+  const auto first = lines_of(catalog, a);
+  const auto second = lines_of(catalog, b);
   return (a.kind == Kind::kDeadlock) == (b.kind == Kind::kDeadlock) &&
          (std::includes(first.begin(), first.end(), second.begin(), second.end()) ||
           std::includes(second.begin(), second.end(), first.begin(), first.end()));
@@ -78,6 +101,29 @@ bool is_same_bug(const Catalog& catalog, const Finding& a, const Finding& b) {
 
 auto strength(const Finding& finding) {
   return std::tuple(finding.evidence != Evidence::kObserved, finding.relevance);
+}
+
+void settle_group(const Catalog& catalog, const Group& group, size_t number,
+                  std::vector<std::vector<Finding>>& by_failure) {
+  std::vector<Finding> observed;
+  for (const size_t failure : group.failures) {
+    for (Finding& finding : by_failure[failure]) {
+      finding.groups = {number};
+      const auto is_same = [&](const Finding& known) {
+        return is_same_bug(catalog, known, finding);
+      };
+      if (is_explained(finding) && std::none_of(observed.begin(), observed.end(), is_same))
+        observed.push_back(finding);
+    }
+  }
+  for (const size_t failure : observed.empty() ? std::vector<size_t>() : group.failures) {
+    std::erase_if(by_failure[failure], [&](const Finding& finding) {
+      return finding.evidence == Evidence::kInferred &&
+             std::none_of(observed.begin(), observed.end(), [&](const Finding& known) {
+               return is_same_bug(catalog, known, finding);
+             });
+    });
+  }
 }
 
 }  // namespace
@@ -106,8 +152,46 @@ std::vector<Finding> merge_within_failure(std::vector<Finding> findings) {
   return merged;
 }
 
+std::vector<Finding> merge_inferred(const Catalog& catalog, std::vector<Finding> others,
+                                    std::vector<Finding> inferred, bool had_plan) {
+  if (inferred.empty()) return others;
+  if (others.empty() || !is_explained(others[0])) {
+    for (Finding& other : others) {
+      const auto same = std::find_if(inferred.begin(), inferred.end(), [&](const Finding& guess) {
+        return agree(catalog, guess, other);
+      });
+      if (same != inferred.end()) add_methods(*same, other);
+      if (same == inferred.end() && other.relevance <= Relevance::kFeeds)
+        inferred.push_back(std::move(other));
+    }
+    return inferred;
+  }
+  Finding& recorded = others[0];
+  Finding& guess = inferred[0];
+  const auto thread = [](const Access& access) { return access.thread; };
+  if (recorded.kind != Kind::kMemoryError || set_of(recorded, thread) != set_of(guess, thread)) {
+    if (agree(catalog, recorded, guess)) add_methods(recorded, guess);
+  } else if (had_plan) {
+    recorded.what_went_wrong += " The likely cause was not recorded. " + guess.what_went_wrong;
+  } else {
+    guess.accesses.resize(
+        std::min(guess.accesses.size(), Finding::kMostAccesses - recorded.accesses.size()));
+    guess.accesses.insert(guess.accesses.end(), recorded.accesses.begin(), recorded.accesses.end());
+    std::stable_sort(guess.accesses.begin(), guess.accesses.end(),
+                     [](const Access& a, const Access& b) { return a.time < b.time; });
+    guess.what_went_wrong += " " + recorded.what_went_wrong;
+    add_methods(guess, recorded);
+    guess.is_tied = false;
+    recorded = std::move(guess);
+  }
+  return others;
+}
+
 std::vector<Finding> rank_across_failures(const Catalog& catalog,
-                                          std::vector<std::vector<Finding>> by_failure) {
+                                          std::vector<std::vector<Finding>> by_failure,
+                                          const std::vector<Group>& groups) {
+  for (size_t group = 0; group < groups.size(); ++group)
+    settle_group(catalog, groups[group], group, by_failure);
   struct Entry {
     Finding finding;
     size_t best_place;
@@ -130,6 +214,12 @@ std::vector<Finding> rank_across_failures(const Catalog& catalog,
         std::swap(same->finding, finding);
       }
       add_methods(same->finding, finding);
+      for (const size_t group : finding.groups) {
+        std::vector<size_t>& known = same->finding.groups;
+        if (std::find(known.begin(), known.end(), group) == known.end())
+          known.insert(std::upper_bound(known.begin(), known.end(), group), group);
+      }
+      same->finding.is_tied &= finding.is_tied || place > same->best_place;
       same->finding.failures = failures;
       same->best_place = std::min(same->best_place, place);
       same->last_failure = failure;

@@ -3,7 +3,7 @@
 
 #include <vector>
 
-#include "localizer/finding.h"
+#include "localizer/groups.h"
 
 namespace ptmon::localizer {
 
@@ -11,8 +11,16 @@ namespace ptmon::localizer {
 // merely differ from passing runs are dropped.
 std::vector<Finding> merge_within_failure(std::vector<Finding> findings);
 
-// Each inner list is one failure's, merged as above.
+// Adds the first-failure method's findings to those of the other methods. One failure has one
+// cause, so what was recorded is the whole answer, unless it is only a symptom. Under a plan it
+// stays as it was recorded even then.
+std::vector<Finding> merge_inferred(const Catalog& catalog, std::vector<Finding> others,
+                                    std::vector<Finding> inferred, bool had_plan);
+
+// Each inner list is one failure's, merged as above. Where a failure was observed, the guesses
+// about the others of its group are dropped.
 std::vector<Finding> rank_across_failures(const Catalog& catalog,
-                                          std::vector<std::vector<Finding>> by_failure);
+                                          std::vector<std::vector<Finding>> by_failure,
+                                          const std::vector<Group>& groups);
 
 }  // namespace ptmon::localizer

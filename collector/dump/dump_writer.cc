@@ -38,6 +38,7 @@ struct Workspace {
   ModuleWalker modules;
   MemoryCapture memory;
   std::array<format::SyncEvent, SyncRing::kCapacity> events{};
+  std::array<format::BlockingCall, BlockingLog::kCapacity> blocking_calls{};
   std::array<char, kKiB> text{};
 };
 constinit Workspace workspace;
@@ -79,6 +80,11 @@ format::Registers position_in_dump(const ThreadSlot& thread, const DumpRequest& 
   return is_positioned(thread, request) ? request.own_position : position_of(thread);
 }
 
+// A trace needs the pointers that were set before it began.
+bool holds_data(Verdict verdict) {
+  return verdict == Verdict::kFailed || trace_log.locked_bytes > 0;
+}
+
 void write_thread(RecordWriter& writer, const ThreadSlot& thread, const DumpRequest& request) {
   const format::SyncEvent waiting{0, 0, thread.waiting, 0};
   const uint32_t number = thread.number;
@@ -112,6 +118,14 @@ void write_thread(RecordWriter& writer, const ThreadSlot& thread, const DumpRequ
   }
   const SyncRing::Copy latest = thread.ring.copy_latest(workspace.events, first_events.size());
   write_events(latest.first_sequence, latest.events);
+
+  std::span<format::BlockingCall> calls = workspace.blocking_calls;
+  const uint64_t lost = thread.blocking.copy(calls);
+  if (!calls.empty() && thread.number == number)
+    writer.write(format::BlockingCalls{lost, number}, std::as_bytes(calls));
+  if (thread.argument_size > 0 && holds_data(request.ending.verdict))
+    writer.write(thread.argument_copy,
+                 std::span(thread.argument_bytes).first(thread.argument_size));
 }
 
 void capture_stack(const ThreadSlot* thread, const format::Registers& position, size_t limit,
@@ -159,8 +173,7 @@ bool is_system_library(std::string_view path) {
 }
 
 void write_modules(RecordWriter& writer, Verdict verdict) {
-  // A trace needs the pointers that were set before it began.
-  size_t data_left = verdict == Verdict::kFailed || trace_log.locked_bytes > 0 ? kAllDataBytes : 0;
+  size_t data_left = holds_data(verdict) ? kAllDataBytes : 0;
   for (workspace.modules.rewind(); workspace.modules.next();) {
     const format::Module& module = workspace.modules.module();
     writer.write(module, format::bytes_of(workspace.modules.path()));

@@ -25,8 +25,6 @@ void write_trace_records(format::RecordWriter& writer) {
       writer.write(creator.head, std::span(creator.stack).first(creator.stack_size));
   }
   for (const TracedThread& traced : trace_log.traced()) {
-    if (traced.argument_size > 0)
-      writer.write(traced.argument, std::span(traced.argument_bytes).first(traced.argument_size));
     const auto [older, newer] = traced.ring.contents();
     const format::Trace head{traced.began_at, traced.thread, static_cast<uint8_t>(!older.empty())};
     if (!older.empty()) writer.write(head, older);

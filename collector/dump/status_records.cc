@@ -27,7 +27,8 @@ format::Cost current_cost() {
       .unrecovered = process.unrecovered,
       .recovery_limit_ms = process.options.recovers() ? process.options.recover_ms : 0,
       .trace_bytes = trace_log.locked_bytes,
-      .traced_threads = trace_log.running_threads};
+      .traced_threads = trace_log.running_threads,
+      .planned_locations = process.planned_locations};
   if (const SampleLog* log = sample_log) cost.pmu_samples = log->samples.count;
   threads.for_each(
       [&](const ThreadSlot& thread) { cost.sync_events_overwritten += thread.ring.overwritten(); });

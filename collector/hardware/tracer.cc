@@ -6,7 +6,6 @@
 
 #include "collector/hardware/source_note.h"
 #include "collector/helper/descriptor_shares.h"
-#include "collector/state/self_memory.h"
 
 namespace ptmon::collector {
 namespace {
@@ -25,13 +24,6 @@ RingShares fresh_shares() {
   return {
       RingShares::allowance(hardware::locked_memory_limits(), process.options.names(format::kPt)),
       uint64_t{process.options.pt_ring_kb} * 1024};
-}
-
-// std::thread, for one, hands over an object that was filled before any trace began.
-void copy_argument(const ThreadSlot& thread, TracedThread& traced) {
-  traced.argument = {.begin = os::now(), .thread = traced.thread};
-  traced.argument_size = read_memory(thread.start_argument, traced.argument_bytes);
-  traced.argument.end = os::now();
 }
 
 TracedThread* longest_ended() {
@@ -85,7 +77,6 @@ int Tracer::open_ring(const ThreadSlot& thread, uint64_t bytes) {
   if (const int error = traced.ring.map(event.get(), bytes); error != 0)
     return error == EPERM || error == ENOMEM ? os::SourceCheck::kNoLockedMemory : error;
   if (!trace_log.is_stopped()) os::enable(event.get());
-  if (thread.is_held_at_start) copy_argument(thread, traced);
   traced.began_at = thread.is_held_at_start ? 0 : os::now();
   traced.event = event.release();
   trace_log.add(traced);

@@ -4,9 +4,11 @@
 #include <dlfcn.h>
 #include <grp.h>
 #include <malloc.h>
+#include <poll.h>
 #include <pthread.h>
 #include <sched.h>
 #include <semaphore.h>
+#include <sys/epoll.h>
 #include <threads.h>
 #include <unistd.h>
 
@@ -37,6 +39,7 @@ extern "C" void __assert_perror_fail(int, const char*, unsigned, const char*) no
   X(pthread_clockjoin_np)                                                                          \
   X(thrd_create) X(thrd_join) X(mtx_lock) X(mtx_trylock) X(mtx_timedlock) X(mtx_unlock)            \
   X(cnd_wait) X(cnd_timedwait) X(cnd_signal) X(cnd_broadcast)                                      \
+  X(nanosleep) X(clock_nanosleep) X(usleep) X(sleep) X(poll) X(epoll_wait)                         \
   X(sigaction) X(signal) X(sysv_signal) X(sigaltstack) X(pthread_sigmask) X(sigprocmask)           \
   X(setuid) X(setgid) X(seteuid) X(setegid) X(setreuid) X(setregid) X(setresuid) X(setresgid)      \
   X(setgroups) X(initgroups)                                                                       \

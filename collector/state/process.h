@@ -44,6 +44,7 @@ struct ProcessState {
   std::atomic<uint32_t> cycle_length = 0;
   std::array<uint32_t, kLongestCycle> cycle{};
   os::Message source_note;
+  uint32_t planned_locations = 0;
   os::Message plan_note;
   os::Message pt_note;
   os::Message pmu_note;

@@ -26,7 +26,7 @@ ThreadSlot* ThreadTable::allocate() {
   const size_t index = used_++;
   if (index >= kMostThreads) return nullptr;
   const size_t events = SyncRing::kCapacity + first_events_kept(index);
-  constexpr size_t kSlotBytes = 1024;
+  constexpr size_t kSlotBytes = 2048;
   static_assert(sizeof(ThreadSlot) <= kSlotBytes);
   std::byte* guard = os::map_pages(os::kPageSize + kSignalStackBytes + kSlotBytes +
                                    events * sizeof(format::SyncEvent));
@@ -83,6 +83,8 @@ ThreadSlot* ThreadTable::claim(uintptr_t start_routine) {
   ++live_;
   slot->number = ++last_number_;
   slot->ring.reset(slot->ring_storage);
+  slot->blocking.reset();
+  slot->argument_size = 0;
   slot->waiting = 0;
   slot->handle = 0;
   slot->start_routine = start_routine;
@@ -121,7 +123,7 @@ void ThreadTable::keep_only(ThreadSlot* survivor) {
   live_ = last_number_ = survivor != nullptr ? 1 : 0;
   untracked_ = 0;
   if (survivor == nullptr) return;
-  survivor->number = 1;
+  survivor->number = survivor->argument_copy.thread = 1;
   survivor->tid = os::thread_id();
 }
 

@@ -8,6 +8,7 @@
 #include <ctime>
 #include <span>
 
+#include "collector/state/blocking_log.h"
 #include "collector/state/sync_ring.h"
 #include "common/format/dump.h"
 
@@ -50,6 +51,12 @@ struct ThreadSlot {
 
   format::Registers position;  // valid when `position_round` is the dump's
   std::atomic<uint32_t> position_round = 0;
+
+  // What `start_argument` pointed to. std::thread, for one, frees that before the thread ends.
+  format::StartArgument argument_copy;
+  size_t argument_size = 0;
+  std::array<std::byte, 128> argument_bytes{};
+  BlockingLog blocking;
 
   std::span<std::byte> signal_stack;
   std::span<format::SyncEvent> ring_storage;

@@ -22,9 +22,6 @@ struct TracedThread {
   uint64_t ended_at = 0;  // from then on the event is closed, and only the ring remains
   uint32_t thread = 0;
   int event = 0;
-  format::StartArgument argument = {};
-  size_t argument_size = 0;
-  std::array<std::byte, 128> argument_bytes{};
 };
 
 struct StoredCreator {

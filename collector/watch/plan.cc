@@ -91,6 +91,7 @@ void Plan::parse(format::Bytes file) {
                  << os::file_name(process.executable.view()) << "." << kAdvice;
   } else {
     size_ = size;
+    process.planned_locations = static_cast<uint32_t>(size);
     for (size_t i = 0; i < size; ++i) watches_heap_ |= target(i).kind == TargetKind::kHeap;
     begin_note() << " has " << size << (size == 1 ? " location" : " locations")
                  << " for this build.";

@@ -48,6 +48,7 @@ enum class RecordType : uint16_t {
   kPmuSample = 20,
   kCreator = 21,
   kStartArgument = 22,
+  kBlockingCalls = 23,
 };
 
 struct RecordHeader {

@@ -79,7 +79,7 @@ struct Cost {
   uint64_t pmu_samples = 0;
   uint64_t trace_bytes = 0;  // of locked memory
   uint32_t traced_threads = 0;
-  uint32_t unused = 0;
+  uint32_t planned_locations = 0;  // whether or not they could be watched
 };
 static_assert(sizeof(Cost) == 128);
 
@@ -164,6 +164,32 @@ static_assert(sizeof(SyncEvent) == 32);
 struct SyncEvents {
   static constexpr RecordType kType = RecordType::kSyncEvents;
   uint64_t first_sequence = 0;
+  uint32_t thread = 0;
+  uint32_t unused = 0;
+};
+
+// A sleep, or a wait for I/O.
+struct BlockingCall {
+  uint64_t site;
+  uint64_t sequence;  // of the thread's next SyncEvent
+  uint64_t entered;
+  uint64_t left;  // 0 if it has not returned
+};
+static_assert(sizeof(BlockingCall) == 32);
+
+// Body: a thread's latest BlockingCalls, oldest first. Repeats from one site may be left out.
+struct BlockingCalls {
+  static constexpr RecordType kType = RecordType::kBlockingCalls;
+  uint64_t lost = 0;
+  uint32_t thread = 0;
+  uint32_t unused = 0;
+};
+
+// Body: what a thread's argument pointed to, between two times before the thread first ran.
+struct StartArgument {
+  static constexpr RecordType kType = RecordType::kStartArgument;
+  uint64_t begin = 0;
+  uint64_t end = 0;
   uint32_t thread = 0;
   uint32_t unused = 0;
 };

@@ -68,15 +68,6 @@ struct Creator {
 };
 static_assert(sizeof(Creator) == 168);
 
-// Body: what a thread's argument pointed to, between two times before the thread first ran.
-struct StartArgument {
-  static constexpr RecordType kType = RecordType::kStartArgument;
-  uint64_t begin = 0;
-  uint64_t end = 0;
-  uint32_t thread = 0;
-  uint32_t unused = 0;
-};
-
 enum class SampledOp : uint8_t { kUnknown = 0, kLoad = 1, kStore = 2 };
 
 struct PmuSample {

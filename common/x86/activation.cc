@@ -10,9 +10,6 @@ namespace {
 
 using Kind = Node::Kind;
 
-// Unoptimized C++ needs this many calls to reach the pointer inside a smart pointer.
-constexpr unsigned kDeepest = 14;
-constexpr size_t kMostActivations = 4000;
 constexpr size_t kMostImaginedCallers = 4;
 constexpr unsigned kDeepestRecursion = 400;
 
@@ -140,7 +137,7 @@ std::optional<Point> Activations::target_of(const Frame& frame) {
 
 Activation* Activations::callee(Activation& caller, Function::Index call) {
   const auto [known, fresh] = caller.callees.try_emplace(call, nullptr);
-  if (!fresh || caller.depth == kDeepest || all_.size() >= kMostActivations) return known->second;
+  if (!fresh || caller.depth >= deepest_ || all_.size() >= most_) return known->second;
   const std::optional<Point> entry = target_of(caller, call);
   if (!entry) return nullptr;
   Activation& activation = add(*entry);
@@ -151,7 +148,7 @@ Activation* Activations::callee(Activation& caller, Function::Index call) {
 }
 
 std::span<const Activation::Link> Activations::callers(Activation& activation) {
-  if (std::exchange(activation.knows_callers, true) || activation.depth == kDeepest) {
+  if (std::exchange(activation.knows_callers, true) || activation.depth >= deepest_) {
     return activation.callers;
   }
   const Placement& module = activation.point.module;
@@ -277,11 +274,20 @@ std::optional<uint64_t> Activations::merged(Activation& activation, const Node& 
   return agreed;
 }
 
+void Activations::start_over(Facts facts) {
+  facts_ = std::move(facts);
+  for (Activation* activation : std::exchange(numbered_, {})) activation->numbers.clear();
+}
+
 std::optional<uint64_t> Activations::number(Term term) {
   Activation& activation = *term.activation;
   // Entered as unknown first, which ends the search where a value depends on itself.
   const auto [entry, fresh] = activation.numbers.try_emplace(term.value.node, std::nullopt);
-  if (fresh && recursion_ < kDeepestRecursion) {
+  if (fresh && facts_) {
+    numbered_.push_back(&activation);
+    entry->second = facts_(activation, term.value.node);
+  }
+  if (fresh && !entry->second && recursion_ < kDeepestRecursion) {
     ++recursion_;
     const Node& node = term.node();
     switch (node.kind) {

@@ -3,6 +3,7 @@
 #pragma once
 
 #include <deque>
+#include <functional>
 #include <map>
 #include <optional>
 #include <span>
@@ -41,7 +42,12 @@ struct Term {
 
 class Activations {
  public:
-  explicit Activations(const AddressSpace& space) : space_(space) {}
+  // Unoptimized C++ needs this many calls to reach the pointer inside a smart pointer.
+  static constexpr unsigned kUsualDepth = 14;
+
+  explicit Activations(const AddressSpace& space, unsigned deepest = kUsualDepth,
+                       size_t most = 4000)
+      : space_(space), deepest_(deepest), most_(most) {}
 
   // One for each frame; null for those in the runtime or in unknown code. `read` gives the stack as
   // it was at that moment.
@@ -65,6 +71,12 @@ class Activations {
   // The same value where it arose: in the caller that passed it, or the callee that returned it.
   Term origin(Term term);
 
+  std::optional<Term> step_toward_origin(const Term& term);
+
+  // Forgets the numbers that were worked out. From now on, `facts` has the first word on each.
+  using Facts = std::function<std::optional<uint64_t>(Activation&, NodeId)>;
+  void start_over(Facts facts);
+
   // Memory is read as it is now, so a value that was loaded earlier may have changed since.
   std::optional<uint64_t> number(Term term);
 
@@ -77,10 +89,13 @@ class Activations {
   std::optional<uint64_t> result(Activation& activation, const Node& node);
   std::optional<uint64_t> entry_value(Activation& activation, Reg reg);
   std::optional<uint64_t> merged(Activation& activation, const Node& node);
-  std::optional<Term> step_toward_origin(const Term& term);
 
   const AddressSpace& space_;
+  unsigned deepest_;
+  size_t most_;
   std::deque<Activation> all_;
+  Facts facts_;
+  std::vector<Activation*> numbered_;
   unsigned recursion_ = 0;
 };
 

@@ -55,4 +55,28 @@ CallEffect effect_of(std::string_view symbol) {
   return CallEffect::kUnknown;
 }
 
+bool is_method_of_library_object(std::string_view symbol) {
+  return symbol.starts_with("_ZNKSt7__cxx1112basic_string") || container_changed_by(symbol) == 0U;
+}
+
+std::optional<unsigned> container_changed_by(std::string_view symbol) {
+  if (symbol.starts_with("_ZSt29_Rb_tree_insert_and_rebalance")) return 3;
+  if (symbol.starts_with("_ZSt28_Rb_tree_rebalance_for_erase")) return 1;
+  if (symbol.starts_with("_ZNSt8__detail15_List_node_base")) return 0;
+  constexpr std::string_view kString = "_ZNSt7__cxx1112basic_stringIcSt11char_traitsIcESaIcEE";
+  if (!symbol.starts_with(kString)) return std::nullopt;
+  symbol.remove_prefix(kString.size());
+  // The others give out references, or are static.
+  for (const std::string_view name : {"aS",         "pL",           "C",
+                                      "D",          "4swap",        "5clear",
+                                      "5erase",     "6append",      "6assign",
+                                      "6insert",    "6resize",      "7replace",
+                                      "7reserve",   "8pop_back",    "9push_back",
+                                      "8_M_erase",  "9_M_append",   "9_M_assign",
+                                      "9_M_mutate", "10_M_replace", "14_M_replace_aux"}) {
+    if (symbol.starts_with(name)) return 0;
+  }
+  return std::nullopt;
+}
+
 }  // namespace ptmon::x86

@@ -1,6 +1,7 @@
 // What the routines of libc and the C++ runtime do, by their symbols.
 #pragma once
 
+#include <optional>
 #include <string_view>
 
 namespace ptmon::x86 {
@@ -20,6 +21,12 @@ enum class CallEffect {
 };
 
 CallEffect effect_of(std::string_view symbol);
+
+// Of a string or a list node, whose address is the first argument.
+bool is_method_of_library_object(std::string_view symbol);
+
+// For a routine of the C++ library that changes a container, which argument points to that.
+std::optional<unsigned> container_changed_by(std::string_view symbol);
 
 inline bool never_returns(CallEffect effect) { return effect >= CallEffect::kAsserts; }
 

@@ -21,6 +21,21 @@ bool overlaps(const ValueGraph::Store& store, int64_t store_offset, int64_t offs
   return store_offset < offset + size && offset < store_offset + store.size;
 }
 
+// For as long as it lasts, the route has one more such step.
+class RouteStep {
+ public:
+  explicit RouteStep(uint8_t& count, bool is_taken = true) : count_(count), before_(count) {
+    if (is_taken) ++count;
+  }
+  RouteStep(const RouteStep&) = delete;
+  RouteStep& operator=(const RouteStep&) = delete;
+  ~RouteStep() { count_ = before_; }
+
+ private:
+  uint8_t& count_;
+  uint8_t before_;
+};
+
 // Machine code does not say how many arguments a call has. They are set up for it, in order.
 size_t argument_count(const Activation& activation, Function::Index call) {
   size_t count = 0;
@@ -48,17 +63,22 @@ size_t argument_count(const Activation& activation, Function::Index call) {
 }  // namespace
 
 void Slicer::add_value(Term term, unsigned distance) {
-  if (distance <= kFarthest) queue_.push({distance, arrivals_++, term, std::nullopt});
+  if (distance <= kFarthest) queue_.push({distance, arrivals_++, term, std::nullopt, route_});
 }
 
 void Slicer::add_branch(Activation& activation, Function::Index branch, unsigned distance) {
-  if (distance <= kFarthest) queue_.push({distance, arrivals_++, {&activation, {}}, branch});
+  if (distance <= kFarthest)
+    queue_.push({distance, arrivals_++, {&activation, {}}, branch, route_});
 }
 
-void Slicer::add_operands(Activation& activation, Function::Index index, unsigned distance) {
+void Slicer::add_operands(Activation& activation, Function::Index index, unsigned distance,
+                          bool is_address_sound) {
   const Instruction& instruction = activation.function().instruction(index);
   const ValueGraph& values = activation.values();
-  if (const auto address = values.load_address(index)) add_value({&activation, *address}, distance);
+  if (const auto address = values.load_address(index)) {
+    const RouteStep step(route_.pointers, is_address_sound);
+    add_value({&activation, *address}, distance);
+  }
   if (const auto& store = values.store(index)) add_value({&activation, store->address}, distance);
   if (const auto loaded = values.loaded(index)) add_value({&activation, *loaded}, distance);
   if (instruction.operation == Operation::kDivide || instruction.flow != Flow::kNext) {
@@ -72,13 +92,15 @@ void Slicer::add_arguments(Activation& activation, Function::Index call, unsigne
   for (size_t i = 0, count = argument_count(activation, call); i < count; ++i) {
     add_value({&activation, activation.values().before(call, kArgumentRegs[i])}, distance);
   }
+  if (is_method_of_library_object(activation.point.at(call).import()))
+    read_through(activation, call, activation.values().before(call, format::kRdi), 8, distance);
 }
 
-void Slicer::add_copy_source(Activation& activation, Function::Index call, uint64_t address,
-                             unsigned distance) {
+void Slicer::add_copy_source(Activation& activation, Function::Index call,
+                             std::optional<uint64_t> address, unsigned distance) {
   const auto destination =
       activations_.number({&activation, activation.values().before(call, format::kRdi)});
-  const auto inside = static_cast<int64_t>(address - destination.value_or(address));
+  const auto inside = static_cast<int64_t>(address && destination ? *address - *destination : 0);
   read_through(activation, call, activation.values().before(call, format::kRsi).plus(inside), 8,
                distance);
 }
@@ -124,11 +146,13 @@ void Slicer::follow_branch(Activation& activation, Function::Index branch, unsig
   // Once the failure is certain, branches only choose the wording of its message.
   const bool is_moot = function.is_doomed(function.block_of(branch));
   const unsigned own_distance = distance + (is_moot ? kThroughMootBranch : 0);
-  if (function.instruction(branch).flow == Flow::kJump) {
+  if (const RouteStep step(route_.guards, is_moot);
+      function.instruction(branch).flow == Flow::kJump) {
     add_operands(activation, branch, own_distance);
   } else {
     add_value({&activation, activation.values().before(branch, kFlags)}, own_distance);
   }
+  const RouteStep step(route_.guards, !is_moot);
   for (const Function::Index outer : function.deciding_branches(function.block_of(branch))) {
     add_branch(activation, outer, distance + (is_moot ? 0 : kThroughBranch));
   }
@@ -142,8 +166,12 @@ void Slicer::follow_merge(Activation& activation, const Node& node, unsigned dis
       std::any_of(node.inputs.begin(), node.inputs.end(),
                   [](const Value& input) { return input.node == ValueGraph::kZero; });
   if (!has_constant) distance += kThroughBranch;
-  for (const Function::BlockId id :
-       function.blocks()[function.block_of(node.instruction)].predecessors) {
+  const Function::Block& block = function.blocks()[function.block_of(node.instruction)];
+  const bool heads_loop =
+      std::any_of(block.predecessors.begin(), block.predecessors.end(),
+                  [&](Function::BlockId id) { return function.blocks()[id].rank >= block.rank; });
+  const RouteStep step(route_.guards, heads_loop);
+  for (const Function::BlockId id : block.predecessors) {
     const Function::Block& source = function.blocks()[id];
     if (source.successors.size() > 1) {
       add_branch(activation, source.last, distance);
@@ -215,7 +243,9 @@ void Slicer::read_through(Activation& activation, Function::Index index, Value p
                   .address = activations_.number({&activation, pointer}),
                   .size = size,
                   .distance = distance,
-                  .stack_owner = std::nullopt};
+                  .stack_owner = std::nullopt,
+                  .route = route_,
+                  .pointer = {&activation, pointer}};
   for (const Activation* inner = &activation; inner->callers.size() == 1;) {
     const auto [caller, call] = inner->callers[0];
     read.callers.push_back(caller->point.at(call).address());
@@ -240,13 +270,13 @@ void Slicer::read_through(Activation& activation, Function::Index index, Value p
     read.stack_owner = &owner == &activation ? read.point : owner.point;
     read.stack_offset = origin.value.offset;
   } else {
+    const auto module = read.address ? activations_.space().module_at(*read.address) : std::nullopt;
+    // A constant table stands for its index, and a virtual call for the object's type.
+    if (module && !module->image->is_variable(*read.address - module->bias))
+      return add_value({&activation, pointer}, distance);
+    const RouteStep step(route_.pointers);
     add_value({&activation, pointer}, distance + kThroughPointer);
     if (origin.node().kind == Kind::kUnknown) return;
-    const auto module = read.address ? activations_.space().module_at(*read.address) : std::nullopt;
-    if (module && !module->image->is_variable(*read.address - module->bias)) {
-      // A constant table stands for its index, and a virtual call for the object's type.
-      return add_value({&activation, pointer}, distance);
-    }
   }
   reads_.push_back(std::move(read));
 }
@@ -292,6 +322,7 @@ std::vector<SlicedRead> Slicer::run() {
     queue_.pop();
     const uint32_t key = item.branch ? *item.branch : item.term.value.node;
     if (!followed_.emplace(item.term.activation, item.branch.has_value(), key).second) continue;
+    route_ = item.route;
     if (item.branch) {
       follow_branch(*item.term.activation, *item.branch, item.distance);
     } else {

@@ -1,6 +1,6 @@
 // Backward slices: from a failure, through data, branches, callers and callees, to the reads of
-// memory that another thread could have written. A slice may be too wide or too narrow. It chooses
-// what to watch and how to rank, and is never itself the evidence.
+// memory that another thread could have written. A slice may be too wide or too narrow, so it is
+// never itself the evidence of a race.
 #pragma once
 
 #include <queue>
@@ -10,6 +10,12 @@
 #include "common/x86/activation.h"
 
 namespace ptmon::x86 {
+
+// What lies between a read and the failure.
+struct Route {
+  uint8_t pointers = 0;  // it gave only the address of a nearer read
+  uint8_t guards = 0;    // it decided only whether the nearer code ran at all
+};
 
 struct SlicedRead {
   Point point;                    // a load, or a call that reads through an argument
@@ -21,6 +27,9 @@ struct SlicedRead {
   // For a read of a stack variable: its function, and its offset from the stack pointer on entry.
   std::optional<Point> stack_owner;
   int64_t stack_offset = 0;
+
+  Route route = {};
+  Term pointer = {};  // valid as long as the Activations are
 };
 
 class Slicer {
@@ -31,14 +40,18 @@ class Slicer {
 
   explicit Slicer(Activations& activations) : activations_(activations) {}
 
+  // Of whatever is added next.
+  void set_route(Route route) { route_ = route; }
+
   void add_value(Term term, unsigned distance);
 
   // What made an instruction fault: its address, its divisor or its target.
-  void add_operands(Activation& activation, Function::Index index, unsigned distance);
+  void add_operands(Activation& activation, Function::Index index, unsigned distance,
+                    bool is_address_sound = false);
   void add_arguments(Activation& activation, Function::Index call, unsigned distance);
-  // What a memcpy read in order to write to `address`.
-  void add_copy_source(Activation& activation, Function::Index call, uint64_t address,
-                       unsigned distance);
+  // What a memcpy read in order to write to `address`, or else to its start.
+  void add_copy_source(Activation& activation, Function::Index call,
+                       std::optional<uint64_t> address, unsigned distance);
   void add_result(Activation& callee, Reg reg, unsigned distance);
 
   // Both return whether there was any branch to follow.
@@ -54,6 +67,7 @@ class Slicer {
     size_t arrival;
     Term term;
     std::optional<Function::Index> branch;  // instead of the term's value
+    Route route;
 
     bool operator<(const Item& other) const {
       return std::tie(distance, arrival) > std::tie(other.distance, other.arrival);
@@ -75,6 +89,7 @@ class Slicer {
   Activations& activations_;
   std::priority_queue<Item> queue_;
   size_t arrivals_ = 0;
+  Route route_;
   std::set<std::tuple<const Activation*, bool, uint32_t>> followed_;
   std::set<std::tuple<const Activation*, const Activation*, int64_t>> searched_;
   std::vector<SlicedRead> reads_;

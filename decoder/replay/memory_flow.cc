@@ -69,31 +69,25 @@ class Flow {
 
   // The machine has followed the rest of each stack itself.
   void find_cells() {
-    std::vector<Cell> written;
-    std::vector<Cell> arrays;
+    std::vector<Cell> slots;
     cells_.clear();
     for (Access& access : accesses_) {
       access.address = log_.terms.resolve(access.address);
-      if (access.is_on_own_stack) continue;
-      if (is_followed(access)) cells_.push_back({access.address, access.size});
-      if (access.changes_memory())
-        written.push_back({access.address, std::min(access.size, Cell::kLargest)});
+      if (is_followed(access))
+        (access.is_on_own_stack ? slots : cells_).push_back({access.address, access.size});
+    }
+    sort_unique(slots);
+    std::vector<bool> is_written(slots.size());
+    const auto mark = [&](uint32_t slot) { is_written[slot] = true; };
+    for (const Access& access : accesses_) {
+      if (access.is_on_own_stack || !access.changes_memory()) continue;
+      for_each_overlapped(slots, access.address, std::min(access.size, Cell::kLargest), mark);
       for (const auto& array : arrays_written_by(access)) {
-        if (array) arrays.push_back({*array, access.size});
+        if (array) for_each_overlapped(slots, *array, kArrayBytes, mark);
       }
     }
-    sort_unique(arrays);
-    for (const Cell& array : arrays) {
-      for (uint32_t offset = 0; offset < kArrayBytes; offset += Cell::kLargest)
-        written.push_back({array.address.plus(offset), Cell::kLargest});
-    }
-    sort_unique(written);
-    for (const Access& access : accesses_) {
-      bool is_written = false;
-      if (access.is_on_own_stack && is_followed(access))
-        for_each_overlapped(written, access.address, access.size,
-                            [&](uint32_t) { is_written = true; });
-      if (is_written) cells_.push_back({access.address, access.size});
+    for (size_t slot = 0; slot < slots.size(); ++slot) {
+      if (is_written[slot]) cells_.push_back(slots[slot]);
     }
     sort_unique(cells_);
   }

@@ -129,6 +129,8 @@ Variable name_place(DebugInfo& info, const TypedPlace& place, uint64_t size) {
       variable.is_library_type = variable.name.empty();
       if (variable.is_library_type) variable.field = variable.name = type_name(info, at.type);
       variable.field += fmt::format("+{}", at.offset);
+      variable.container_size = size_of(at.type);
+      variable.container_offset = at.offset;
       break;
     }
     const auto next = step_into(at.type, at.offset);

@@ -176,7 +176,10 @@ class TypeFinder {
     const bool adds =
         node.operation == x86::Operation::kLoadAddress || node.operation == x86::Operation::kAdd;
     if (node.kind == Node::Kind::kCompute && !adds) return std::nullopt;
-    for (const Value& input : node.inputs) {
+    // An interpreter's loop merges hundreds of values.
+    constexpr size_t kMostInputs = 3;
+    for (const Value& input :
+         std::span(node.inputs).first(std::min(node.inputs.size(), kMostInputs))) {
       if (auto place = place_of(input.plus(pointer.offset), at, depth + 2)) {
         place->indexed |= adds;
         return place;

@@ -18,6 +18,10 @@ struct Variable {
   bool in_array = false;
   bool is_typed = true;          // and not merely a symbol plus an offset
   bool is_library_type = false;  // only the standard library's view of it is known
+  // Inside a member such as a std::vector: its size, and how far inside. `field` ends in the
+  // latter.
+  uint64_t container_size = 0;
+  uint64_t container_offset = 0;
 };
 
 // `address` and `user`, an instruction that accesses it, are addresses in the file.

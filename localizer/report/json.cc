@@ -2,6 +2,7 @@
 
 #include <nlohmann/json.hpp>
 
+#include "localizer/first_failure/method.h"
 #include "localizer/report/report.h"
 #include "localizer/report/timeline_view.h"
 
@@ -79,15 +80,35 @@ Json finding_json(const Catalog& catalog, const Finding& finding, size_t rank) {
                                             catalog, access.site);
                       json["variable"] = text_or_null(catalog.location_name(access.location));
                       json["executed"] = access.executed;
+                      json["certain"] = access.is_certain;
                       return json;
                     })},
           {"summary", finding.what_went_wrong},
+          {"reasons", finding.reasons},
+          {"tied", finding.is_tied},
+          {"groups", array_of(finding.groups, [](size_t group) { return group + 1; })},
           {"passing_runs", text_or_null(finding.in_passing_runs)},
           {"feeds_failure", finding.relevance <= Relevance::kFeeds},
           {"failed_runs", finding.failures},
           {"witnesses", finding.witnesses},
           {"witnesses_sampled", finding.witnesses_were_sampled},
           {"dump", finding.dump}};
+}
+
+Json group_json(const Report& report, size_t number) {
+  const std::vector<size_t>& failures = report.analysis.groups[number].failures;
+  const Timeline& latest = report.runs.failed[failures.back()];
+  const std::vector<size_t> ranks = ranks_of_group(report.analysis, number);
+  return with_site(
+      {{"group", number + 1},
+       {"program", latest.program},
+       {"build_id", decoder::to_hex(latest.build_id)},
+       {"symptom", latest.failure ? latest.failure->symptom : ""},
+       {"dumps",
+        array_of(failures, [&](size_t failure) { return report.runs.failed[failure].dump; })},
+       {"findings", ranks},
+       {"why_no_finding", ranks.empty() ? Json(why_no_race(report.catalog, latest)) : Json()}},
+      report.catalog, latest.failure ? latest.failure->site : decoder::kNoSite);
 }
 
 Json event_json(const Catalog& catalog, const Timeline& run, const Event& event) {
@@ -178,12 +199,15 @@ Json trace_json(const Timeline& run) {
 
 std::string report_as_json(const Report& report) {
   size_t rank = 0;
+  size_t group = 0;
   return serialized(
       {{"schema", kSchema},
        {"runs", {{"failed", report.runs.failed.size()}, {"passed", report.runs.passed}}},
        {"failures",
         array_of(report.runs.failed,
                  [&](const Timeline& run) { return failure_json(report.catalog, run); })},
+       {"groups", array_of(report.analysis.groups,
+                           [&](const Group&) { return group_json(report, group++); })},
        {"findings", array_of(report.analysis.findings,
                              [&](const Finding& finding) {
                                return finding_json(report.catalog, finding, ++rank);

@@ -3,9 +3,9 @@
 #include <algorithm>
 #include <filesystem>
 #include <fstream>
-#include <map>
 
 #include "common/os/text.h"
+#include "localizer/first_failure/method.h"
 #include "localizer/report/report.h"
 #include "localizer/report/terminal.h"
 
@@ -40,7 +40,9 @@ std::vector<std::string> cell_of(const Catalog& catalog, const Access& access) {
   const std::string_view unrun = access.op == Op::kLock ? " (blocked)" : " (never ran)";
   std::vector<std::string> lines{
       fmt::format("{} {}{}", name_of(access.original_op), catalog.location_name(access.location),
-                  access.executed ? "" : unrun),
+                  !access.executed    ? unrun
+                  : access.is_certain ? ""
+                                      : " (may have run)"),
       "  " + place_of(catalog, access.site)};
   if (const std::string source = source_line(catalog.site(access.site)); !source.empty())
     lines.push_back("  > " + source);
@@ -84,9 +86,17 @@ std::string finding_as_text(const Catalog& catalog, const Finding& finding, size
   text += "\n\n" + side_by_side(catalog, finding) + "\n" +
           wrapped(finding.what_went_wrong, kIndent) + wrapped(finding.in_passing_runs, kIndent);
   if (finding.evidence == Evidence::kInferred) {
-    text += wrapped("The use was not recorded. It is reconstructed from the code and the dump.",
-                    kIndent);
+    text += wrapped(
+        finding.reasons.empty()
+            ? "The use was not recorded. It is reconstructed from the code and the dump."
+            : "This order was not recorded. It is reconstructed from the code and the dump:",
+        kIndent);
   }
+  for (const std::string& reason : finding.reasons)
+    text += wrapped(reason, kIndent + 2).replace(kIndent, 1, "-");
+  if (finding.is_tied)
+    text += wrapped("It ties with another finding: the evidence does not choose between them.",
+                    kIndent);
   if (finding.relevance > Relevance::kFeeds) {
     text += wrapped(
         "No path was found from this variable to the failure, so the order may be harmless.",
@@ -121,20 +131,31 @@ std::string recovery_in_words(const Catalog& catalog, const decoder::Failure& fa
 }
 
 std::string failures_as_text(const Report& report) {
-  std::map<std::string, std::vector<const Timeline*>> groups;
-  for (const Timeline& run : report.runs.failed) {
-    decoder::Failure failure = run.failure.value_or(decoder::Failure{});
-    groups[fmt::format("{}{}{}{}", run.program, failure.symptom, failure.site, run.was_recovered())]
-        .push_back(&run);
-  }
+  const std::vector<Timeline>& failed = report.runs.failed;
+  const bool has_several_builds =
+      std::any_of(failed.begin(), failed.end(),
+                  [&](const Timeline& run) { return run.build_id != failed[0].build_id; });
   std::string text;
-  for (const auto& [key, group] : groups) {
-    const Timeline& latest = *group.back();
+  for (size_t number = 0; number < report.analysis.groups.size(); ++number) {
+    const std::vector<size_t>& group = report.analysis.groups[number].failures;
+    const Timeline& latest = failed[group.back()];
     if (!latest.failure) continue;
-    text += fmt::format("  {} x {}: {}\n", group.size(), printable(os::file_name(latest.program)),
-                        failure_in_words(report.catalog, *latest.failure));
+    const std::string build =
+        has_several_builds
+            ? fmt::format(" (build {})", decoder::to_hex(latest.build_id).substr(0, 12))
+            : "";
+    text += fmt::format("  {} x {}{}: {}\n", group.size(), printable(os::file_name(latest.program)),
+                        build, failure_in_words(report.catalog, *latest.failure));
     text += wrapped(latest.failure->detail, 6) +
             wrapped(recovery_in_words(report.catalog, *latest.failure), 6);
+    const auto recovered = static_cast<size_t>(std::count_if(
+        group.begin(), group.end(), [&](size_t run) { return failed[run].was_recovered(); }));
+    if (recovered > 0 && recovered < group.size())
+      text += wrapped(fmt::format("{} of them recovered.", recovered), 6);
+    const std::vector<size_t> ranks = ranks_of_group(report.analysis, number);
+    if (ranks.empty()) text += wrapped(why_no_race(report.catalog, latest), 6);
+    if (!ranks.empty() && report.analysis.groups.size() > 1)
+      text += wrapped(fmt::format("See #{}.", fmt::join(ranks, ", #")), 6);
   }
   return text;
 }
@@ -163,10 +184,9 @@ std::string next_step(const Report& report) {
     return step("The timeline of the failed run shows everything around these accesses.",
                 "pt-localize timeline " + shell_quoted(findings[0].dump));
   }
-  if (latest.failure && latest.failure->reads.empty()) {
-    return step(
-        "No read of shared memory was found to feed the last failure, so it may not be a race.",
-        "pt-localize timeline " + shell_quoted(latest.dump));
+  if (findings.empty() && latest.failure && latest.failure->reads.empty()) {
+    return step("There is nothing for a plan to watch. The timeline shows what the threads did.",
+                "pt-localize timeline " + shell_quoted(latest.dump));
   }
   if (!ran_under_plan(latest)) {
     return step(

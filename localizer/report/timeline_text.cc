@@ -85,6 +85,40 @@ std::string failure_reads(const Catalog& catalog, const Timeline& run) {
   return text;
 }
 
+std::string inferred_access(const Catalog& catalog, const Timeline& run,
+                            const decoder::InferredAccess& access) {
+  constexpr std::array<std::string_view, 3> kCertainties{"must have run", "may have run",
+                                                         "not yet run"};
+  constexpr std::array<std::string_view, 5> kMatches{"", ", by the dump's pointers", ", by block",
+                                                     ", by type and field",
+                                                     ", perhaps to another object"};
+  const bool has_run = access.certainty != decoder::Certainty::kNotYet;
+  return fmt::format("    T{:<3} {:<5} {}{}: {}{}{}\n", access.thread, name_of(access.op),
+                     place_of(catalog, access.site),
+                     access.value ? fmt::format(", value {:#x}", *access.value) : "",
+                     kCertainties[static_cast<size_t>(access.certainty)],
+                     has_run ? fmt::format(" from {} to {}", milliseconds(run, access.time.begin),
+                                           milliseconds(run, access.time.end))
+                             : "",
+                     kMatches[static_cast<size_t>(access.match)]);
+}
+
+std::string inferred_accesses(const Catalog& catalog, const Timeline& run) {
+  if (!run.failure || run.failure->inference.variables.empty()) return "";
+  std::string text = "\nAccesses to what fed the failure, inferred from the code\n";
+  for (const decoder::FeedingVariable& variable : run.failure->inference.variables) {
+    text += fmt::format(
+        "  {}{}{}\n", printable(catalog.location_name(variable.location)),
+        variable.address ? fmt::format(" at {:#x}", *variable.address) : "",
+        variable.value_at_dump ? fmt::format(", now {:#x}", *variable.value_at_dump) : "");
+    for (const decoder::FeedingRead& read : variable.reads)
+      text += inferred_access(catalog, run, read.access);
+    for (const decoder::InferredAccess& write : variable.writes)
+      text += inferred_access(catalog, run, write);
+  }
+  return text;
+}
+
 }  // namespace
 
 std::string timeline_as_text(const Catalog& catalog, const Timeline& run) {
@@ -92,7 +126,7 @@ std::string timeline_as_text(const Catalog& catalog, const Timeline& run) {
     return heading(catalog, run) + threads(catalog, run) + hardware_as_text(catalog, run);
   return heading(catalog, run) + events(catalog, run) + threads(catalog, run) +
          watches(catalog, run) + pairs(catalog, run) + failure_reads(catalog, run) +
-         hardware_as_text(catalog, run);
+         inferred_accesses(catalog, run) + hardware_as_text(catalog, run);
 }
 
 }  // namespace ptmon::localizer

@@ -49,6 +49,10 @@ TEST_P(TracedBugs, AreNamedFromTheirFirstFailure) {
       run(monitored_on_machine({subject(program), bug.failing_order}, variables));
   if (refuses_filters(failed)) GTEST_SKIP() << failed.errors;
   ASSERT_NE(failed.status, 0);
+  {
+    SCOPED_TRACE(run(pt_localize({folder(), "--method", "first-failure"})).output);
+    expect_named(bug, report({"--method", "first-failure"}));
+  }
   pass(bug, program, variables);
   expect_named_by_trace(bug);
 }
@@ -60,6 +64,19 @@ INSTANTIATE_TEST_SUITE_P(Simulated, TracedBugs,
                            return std::get<0>(test.param).program("") + "_" +
                                   std::get<1>(test.param);
                          });
+
+TEST_F(TracedBug, HasNoTieWhereTheRingsAloneHaveOne) {
+  ASSERT_NE(
+      run(monitored_on_machine({subject("shapes.O2"), "wr", "tie"}, {{"PTMON_RECOVER", "off"}}))
+          .status,
+      0);
+  const Report found = report({"--method", "first-failure"});
+  ASSERT_EQ(found.findings.size(), 1U);
+  EXPECT_FALSE(found.findings[0].is_tied);
+  const std::set<int> racy = racy_lines("shapes.c", "tie");
+  const int ran = std::stoi(pid_on_machine()) % 2 == 0 ? *std::next(racy.rbegin()) : *racy.rbegin();
+  EXPECT_THAT(lines_of(found.findings[0], "shapes.c"), ::testing::Contains(ran));
+}
 
 TEST_F(TracedBug, IsNamedAfterARollbackHasFailedToo) {
   const Bug bug = race_in("cleared_field.c");

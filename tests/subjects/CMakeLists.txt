@@ -25,7 +25,8 @@ endfunction()
 
 foreach(source
     cleared_field.c copied_value.c double_free.c early_delete.cc late_config.c lost_update.c
-    plain_crash.c pointers.cc stack_option.c stuck_flag.c three_locks.cc thrown_state.cc torn_pair.c
+    ordinary_bugs.c plain_crash.c pointers.cc registry.cc shapes.c stack_option.c stuck_flag.c
+    three_locks.cc thrown_state.cc torn_pair.c
     recovery/cycles.cc recovery/flicker.c recovery/objects.cc recovery/survivors.c recovery/traps.c)
   add_both_builds(${source})
 endforeach()
@@ -43,6 +44,8 @@ set_target_properties(late_config.no_build_id PROPERTIES EXPORT_COMPILE_COMMANDS
 foreach(name branchy confine endings habits hot_counter phases)
   add_subject(${name} ${name}.c)
 endforeach()
+
+add_subdirectory(service)
 
 foreach(variant 1 2)
   add_library(visited${variant} MODULE visited.c)

@@ -8,6 +8,7 @@
 #include <semaphore.h>
 #include <setjmp.h>
 #include <signal.h>
+#include <sys/epoll.h>
 #include <sys/mman.h>
 #include <sys/resource.h>
 #include <sys/wait.h>
@@ -106,6 +107,36 @@ static void* wait_for_ever(void* unused) {
   return unused;
 }
 
+static void note_cleanup(void* flag) { *(volatile int*)flag = 1; }
+
+static void* sleep_for_ever(void* flag) {
+  pthread_cleanup_push(note_cleanup, flag);
+  while (poll(NULL, 0, -1) != 0) sleep(1);
+  pthread_cleanup_pop(0);
+  return NULL;
+}
+
+static void sleep_in_handler(int signal) { usleep((useconds_t)signal); }
+
+static void has_its_sleeps_cut_short(void) {
+  int is_cleaned_up = 0;
+  void* result = NULL;
+  pthread_t sleeper;
+  REQUIRE(pthread_create(&sleeper, NULL, sleep_for_ever, &is_cleaned_up) == 0);
+  REQUIRE(pthread_cancel(sleeper) == 0 && pthread_join(sleeper, &result) == 0);
+  REQUIRE(result == PTHREAD_CANCELED && is_cleaned_up);
+
+  sigaction(SIGALRM, &(struct sigaction){.sa_handler = sleep_in_handler}, NULL);
+  ualarm(2000, 2000);
+  struct timespec rest = {0};
+  REQUIRE(nanosleep(&(struct timespec){.tv_sec = 100}, &rest) == -1 && errno == EINTR &&
+          rest.tv_sec > 0);
+  REQUIRE(clock_nanosleep(CLOCK_MONOTONIC, 0, &rest, NULL) == EINTR && sleep(100) > 0);
+  ualarm(0, 0);
+  REQUIRE(epoll_wait(-1, &(struct epoll_event){0}, 1, 1) == -1 && errno == EBADF);
+  REQUIRE(poll(NULL, 0, 0) == 0 && errno == EBADF);
+}
+
 static void cancels_a_waiter(void) {
   const pthread_t waiter = spawn(wait_for_ever, NULL);
   void* result = NULL;
@@ -197,6 +228,7 @@ int main(int count, char** arguments) {
                                      CASE(lets_main_exit_first),
                                      CASE(unshares_after_its_threads_end),
                                      CASE(cancels_a_waiter),
+                                     CASE(has_its_sleeps_cut_short),
                                      CASE(uses_c11_threads),
                                      CASE(keeps_errno),
                                      CASE(limits_its_file_sizes),

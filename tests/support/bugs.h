@@ -53,12 +53,22 @@ inline std::vector<Bug> races() {
   };
 }
 
-inline std::set<int> racy_lines(const Bug& bug) {
-  std::ifstream source(PTMON_SOURCE "/tests/subjects/" + bug.source);
+// A file with several bugs names them after its marks.
+inline std::set<int> racy_lines(const std::string& file, const std::string& name = "") {
+  std::ifstream source(PTMON_SOURCE "/tests/subjects/" + file);
   std::set<int> lines;
   int number = 1;
   for (std::string line; std::getline(source, line); ++number) {
-    if (line.ends_with("// racy")) lines.insert(number);
+    const size_t mark = line.find("// racy");
+    if (mark != line.npos && line.find(name, mark) != line.npos) lines.insert(number);
+  }
+  return lines;
+}
+
+inline std::set<int> lines_of(const ReportedFinding& finding, const std::string& file) {
+  std::set<int> lines;
+  for (const ReportedAccess& access : finding.accesses) {
+    if (access.file.ends_with(file)) lines.insert(access.line);
   }
   return lines;
 }
@@ -72,12 +82,8 @@ inline void expect_named(const Bug& bug, const Report& found) {
   if (!bug.variable.empty()) {
     EXPECT_THAT(top.variables, ::testing::Contains(HasSubstr(bug.variable)));
   }
-  std::set<int> lines;
-  for (const ReportedAccess& access : top.accesses) {
-    if (access.file.ends_with(bug.source)) lines.insert(access.line);
-  }
-  ASSERT_GE(racy_lines(bug).size(), 2U);
-  EXPECT_THAT(lines, ::testing::IsSupersetOf(racy_lines(bug)));
+  ASSERT_GE(racy_lines(bug.source).size(), 2U);
+  EXPECT_THAT(lines_of(top, bug.source), ::testing::IsSupersetOf(racy_lines(bug.source)));
 }
 
 }  // namespace ptmon::testing

@@ -87,15 +87,24 @@ Report SystemTest::report(const Command& more) const {
       report.recoveries.push_back(
           {recovery.at("outcome"), or_empty<std::string>(recovery.at("reason"))});
   }
+  for (const json& group : all.at("groups"))
+    report.groups.push_back({group.at("dumps").size(), group.at("findings"),
+                             or_empty<std::string>(group.at("why_no_finding"))});
   for (const json& finding : all.at("findings")) {
-    report.findings.push_back(
-        {finding.at("kind"), finding.at("evidence"), finding.at("variables"), {}});
+    report.findings.push_back({finding.at("kind"),
+                               finding.at("evidence"),
+                               finding.at("variables"),
+                               {},
+                               finding.at("methods"),
+                               finding.at("reasons"),
+                               finding.at("tied"),
+                               finding.at("failed_runs")});
     EXPECT_EQ(finding.at("rank"), report.findings.size());
     for (const json& access : finding.at("accesses")) {
       report.findings.back().accesses.push_back(
           {access.at("op"), or_empty<std::string>(access.at("file")),
            or_empty<int>(access.at("line")), or_empty<std::string>(access.at("module")),
-           or_empty<std::string>(access.at("offset"))});
+           or_empty<std::string>(access.at("offset")), access.at("executed")});
     }
   }
   return report;

@@ -29,12 +29,22 @@ struct ReportedAccess {
   int line = 0;  // 0 for null
   std::string module;
   std::string offset;
+  bool executed = true;
 };
 struct ReportedFinding {
   std::string kind;
   std::string evidence;
   std::vector<std::string> variables;
   std::vector<ReportedAccess> accesses;
+  std::vector<std::string> methods = {};
+  std::vector<std::string> reasons = {};
+  bool is_tied = false;
+  int failed_runs = 0;
+};
+struct ReportedGroup {
+  size_t dumps = 0;
+  std::vector<size_t> findings;
+  std::string why_no_finding;
 };
 struct ReportedRecovery {
   std::string outcome;
@@ -50,6 +60,7 @@ struct Report {
   std::vector<ReportedFinding> findings;
   std::string errors;
   std::vector<ReportedRecovery> recoveries = {};
+  std::vector<ReportedGroup> groups = {};
 };
 struct TimelineSummary {
   std::string verdict;

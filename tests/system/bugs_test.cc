@@ -59,6 +59,14 @@ TEST_P(FirstFailure, PutsTheVariableInThePlan) {
   EXPECT_THAT(plan(), HasSubstr(bug().variable));
 }
 
+TEST_P(FirstFailure, NamesTheRacingLinesFromTheRingsAlone) {
+  fail({{"PTMON_SOURCES", "sync"}});
+  const Report found = report({"--method", "first-failure"});
+  expect_named(found);
+  ASSERT_FALSE(found.findings.empty());
+  EXPECT_THAT(found.findings[0].methods, ::testing::Contains("first-failure"));
+}
+
 TEST_P(WatchedFailure, NamesTheRacingLines) {
   SKIP_WITHOUT_WATCHPOINTS();
   fail();

@@ -35,7 +35,8 @@ INSTANTIATE_TEST_SUITE_P(
                       "waits_for_a_blocked_fault_signal", "survives_its_own_faults_and_aborts",
                       "forks_from_a_thread", "lets_main_exit_first",
                       "unshares_after_its_threads_end", "cancels_a_waiter", "uses_c11_threads",
-                      "keeps_errno", "limits_its_file_sizes", "loads_a_plug_in_with_its_own_new"),
+                      "has_its_sleeps_cut_short", "keeps_errno", "limits_its_file_sizes",
+                      "loads_a_plug_in_with_its_own_new"),
     name_of);
 
 TEST_P(Ending, IsUnchangedAndLeavesOneDump) {
@@ -108,8 +109,9 @@ TEST_F(Host, ALockedDownContainerStillGetsItsFinding) {
   const Report found = report();
   EXPECT_EQ(found.passed, 2);
   EXPECT_EQ(found.failed, 3);
-  ASSERT_EQ(found.findings.size(), 1U);
+  ASSERT_EQ(found.findings.size(), 2U);
   EXPECT_EQ(found.findings[0].kind, "memory-error");
+  EXPECT_THAT(found.findings[1].variables, ElementsAre("current_config"));
 }
 
 TEST_F(Host, ABadSettingIsNamedAndTheProgramGoesOn) {

@@ -1,0 +1,63 @@
+// Sleeps and waits for I/O. Reads and accepts are left out: too many of them return at once.
+
+#include <cerrno>
+
+#include "collector/hooks/hook.h"
+#include "collector/state/process.h"
+
+namespace ptmon::collector {
+namespace {
+
+// Another preloaded library may set errno inside clock_gettime, or sleep there.
+uint64_t read_clock(ThreadSlot& self) {
+  const int saved_errno = errno;
+  self.reading_clock = true;
+  const uint64_t time = os::now();
+  self.reading_clock = false;
+  errno = saved_errno;
+  return time;
+}
+
+template <typename Call>
+[[gnu::always_inline]] inline auto block_in(Caller caller, Call call, bool may_block = true) {
+  ThreadSlot* self = current_thread;
+  if (self == nullptr || !may_block || self->reading_clock || !process.threaded ||
+      !process.options.wants(format::kSync))
+    return call();
+  format::BlockingCall& entry =
+      self->blocking.enter(caller.site, self->ring.count(), read_clock(*self));
+  const auto result = call();
+  entry.left = read_clock(*self);
+  return result;
+}
+
+}  // namespace
+
+PTMON_HOOK(int, nanosleep, (const timespec* time, timespec* rest)) {
+  return block_in(PTMON_CALLER, [&] { return next().nanosleep(time, rest); });
+}
+
+PTMON_HOOK(int, clock_nanosleep,
+           (clockid_t clock, int flags, const timespec* time, timespec* rest)) {
+  return block_in(PTMON_CALLER, [&] { return next().clock_nanosleep(clock, flags, time, rest); });
+}
+
+PTMON_HOOK(int, usleep, (useconds_t time)) {
+  return block_in(PTMON_CALLER, [&] { return next().usleep(time); });
+}
+
+PTMON_HOOK(unsigned, sleep, (unsigned seconds)) {
+  return block_in(PTMON_CALLER, [&] { return next().sleep(seconds); });
+}
+
+PTMON_HOOK(int, poll, (pollfd * files, nfds_t count, int timeout)) {
+  return block_in(
+      PTMON_CALLER, [&] { return next().poll(files, count, timeout); }, timeout != 0);
+}
+
+PTMON_HOOK(int, epoll_wait, (int set, epoll_event* events, int most, int timeout)) {
+  return block_in(
+      PTMON_CALLER, [&] { return next().epoll_wait(set, events, most, timeout); }, timeout != 0);
+}
+
+}  // namespace ptmon::collector

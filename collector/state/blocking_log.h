@@ -1,0 +1,49 @@
+// One thread's latest sleeps and waits for I/O. They say when it ran what lies between them.
+//
+// They are kept apart from the sync ring, so that a polling loop cannot push out the locks and the
+// heap calls. Only the thread writes. A copy by another thread may catch the oldest entry changing.
+#pragma once
+
+#include <algorithm>
+#include <array>
+#include <atomic>
+#include <span>
+
+#include "common/format/dump.h"
+
+namespace ptmon::collector {
+
+class BlockingLog {
+ public:
+  static constexpr uint64_t kCapacity = 32;
+
+  void reset() { count_ = 0; }
+
+  // Of a series from one site with no other call between, the first and the latest are kept.
+  format::BlockingCall& enter(uint64_t site, uint64_t sequence, uint64_t time) {
+    const uint64_t count = count_.load(std::memory_order_relaxed);
+    const auto repeats = [&](uint64_t back) {
+      const format::BlockingCall& call = calls_[(count - back) % kCapacity];
+      return count >= back && call.site == site && call.sequence == sequence;
+    };
+    const uint64_t number = repeats(1) && repeats(2) ? count - 1 : count;
+    calls_[number % kCapacity] = {site, sequence, time, 0};
+    count_.store(number + 1, std::memory_order_release);
+    return calls_[number % kCapacity];
+  }
+
+  // Oldest first. Returns how many earlier ones are lost, and leaves `into` as long as the rest.
+  uint64_t copy(std::span<format::BlockingCall>& into) const {
+    const uint64_t count = count_.load(std::memory_order_acquire);
+    into = into.first(std::min({count, kCapacity - 1, into.size()}));
+    const uint64_t lost = count - into.size();
+    for (size_t i = 0; i < into.size(); ++i) into[i] = calls_[(lost + i) % kCapacity];
+    return lost;
+  }
+
+ private:
+  std::atomic<uint64_t> count_ = 0;
+  std::array<format::BlockingCall, kCapacity> calls_{};
+};
+
+}  // namespace ptmon::collector

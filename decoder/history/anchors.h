@@ -1,0 +1,36 @@
+// The moments at which a dump shows where a thread was.
+#pragma once
+
+#include <vector>
+
+#include "decoder/history/flow_graph.h"
+#include "decoder/snapshot.h"
+
+namespace ptmon::decoder::history {
+
+struct Anchor {
+  uint64_t reached_by = format::kForever;  // what came before it had run by then
+  uint64_t left_after = 0;                 // and what came after it had not
+
+  uint64_t return_address = 0;  // of a call; 0 if it was made by the runtime
+  uint64_t instruction = 0;     // of a sample
+  // One call can leave two records: a wait and its wake-up, or realloc's free and allocation.
+  const Call* call = nullptr;
+  const Call* completion = nullptr;
+  bool may_be_unfinished = false;  // it was recorded as it began
+
+  // Since the anchor before, every call of these kinds is among the anchors.
+  CallKinds recorded = 0;
+  bool follows_gap = false;
+
+  std::vector<PieceId> pieces = {};  // where in the graph it may be
+};
+
+// In order, and at most the latest few thousand.
+std::vector<Anchor> anchors_of(const Snapshot& snapshot, const Dump::Thread& thread,
+                               std::vector<const Call*> calls);
+
+// What the rings would have shown, had the thread called it after its last anchor.
+CallKinds kinds_recorded(const Dump& dump);
+
+}  // namespace ptmon::decoder::history

@@ -1,0 +1,54 @@
+// Bounds the work on one dump, to a few seconds. It counts steps and not time, so that a report is
+// the same on every machine.
+#pragma once
+
+#include <algorithm>
+#include <cstddef>
+#include <set>
+
+#include "common/x86/function.h"
+
+namespace ptmon::decoder::history {
+
+class Allowance {
+ public:
+  explicit Allowance(size_t amount) : left_(amount) {}
+
+  [[nodiscard]] size_t left() const { return left_; }
+  // False if it was used up already.
+  bool spend(size_t amount = 1) {
+    const bool had_some = left_ > 0;
+    left_ -= std::min(left_, amount);
+    return had_some;
+  }
+
+ private:
+  size_t left_;
+};
+
+struct Budget {
+  Allowance visits{5'000'000};  // to pieces
+  Allowance pieces{250'000};
+  Allowance decoded{1'000'000};     // instructions
+  Allowance instructions{120'000};  // whose values are followed
+  Allowance writers{80'000};
+  Allowance addresses{250'000};
+  Allowance types{8'000};
+
+  bool affords_values_of(const x86::Function& function) {
+    if (paid_for.contains(&function)) return true;
+    if (function.size() > instructions.left() / 4) return false;
+    instructions.spend(function.size());
+    return paid_for.insert(&function).second;
+  }
+
+  void pay_for_decoding(const x86::Function& function) {
+    if (decoded_functions.insert(&function).second) decoded.spend(function.size());
+  }
+
+  std::set<const x86::Function*> paid_for;
+  std::set<const x86::Function*> decoded_functions;
+  std::set<const x86::Function*> searched_functions;  // for their callers
+};
+
+}  // namespace ptmon::decoder::history

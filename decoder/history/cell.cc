@@ -1,0 +1,67 @@
+#include "decoder/history/cell.h"
+
+namespace ptmon::decoder::history {
+
+Cell cell_at(Values& values, x86::Term pointer, uint64_t size, const Moment& moment) {
+  constexpr uint64_t kLowestAddress = 0x10000;
+  Cell cell{values.number(pointer, moment), std::nullopt, size};
+  // The pointer has since been cleared or overwritten.
+  if (cell.address && cell.address->is_guess &&
+      (cell.address->value < kLowestAddress || cell.address->value >> 47 != 0))
+    cell.address.reset();
+  if (!cell.address) cell.base = values.base_of(pointer, moment);
+  return cell;
+}
+
+std::optional<Variable> type_of(const Snapshot& snapshot, x86::Activations& activations,
+                                x86::Term pointer, Index at) {
+  constexpr int kLongestChain = 40;
+  std::optional<Variable> count;
+  for (int link = 0; link < kLongestChain; ++link) {
+    const x86::Point point = pointer.activation->point.at(at);
+    auto variable = describe_pointee(*snapshot.binary_at(point.address()), point, pointer.value, 1);
+    if (variable && !variable->is_library_type && !variable->name.starts_with('*')) return variable;
+    // No type of the program's leads to the counts of a shared pointer.
+    if (variable && variable->name.starts_with("std::_Sp_counted_base"))
+      count = Variable{"<count of a shared pointer>", variable->field, variable->offset};
+    const auto next = activations.step_toward_origin(pointer);
+    if (!next) break;
+    if (pointer.node().kind == x86::Node::Kind::kEntry) {
+      at = pointer.activation->callers[0].call;
+    } else if (next->activation != pointer.activation) {
+      at = next->activation->function().size() - 1;
+    }
+    pointer = {next->activation, next->value.plus(pointer.value.offset)};
+  }
+  return count;
+}
+
+std::string_view field_of(const Variable& variable) {
+  const std::string_view field = variable.field;
+  return variable.container_size != 0 ? field.substr(0, field.rfind('+')) : field;
+}
+
+std::string_view owner_of(const Variable& variable) {
+  const std::string_view field = field_of(variable);
+  const size_t end = field.rfind("::");
+  return end != field.npos ? field.substr(0, end) : "";
+}
+
+x86::Range extent_around(const Snapshot& snapshot, uint64_t address) {
+  if (const Block* block = snapshot.calls().block_at(address, format::kForever))
+    return {block->address, block->address + block->size};
+  if (const auto module = snapshot.module_at(address)) {
+    const SymbolTable::Symbol* symbol =
+        snapshot.binary_at(address)->symbols().containing(address - module->bias);
+    return symbol != nullptr ? x86::Range{module->bias + symbol->address,
+                                          module->bias + symbol->address + symbol->size}
+                             : x86::Range();
+  }
+  for (const auto& [number, thread] : snapshot.dump().threads) {
+    const x86::Range stack{thread.head.stack_begin, thread.head.stack_anchor};
+    if (stack.contains(address)) return stack;
+  }
+  return {};
+}
+
+}  // namespace ptmon::decoder::history

@@ -1,0 +1,29 @@
+// Some bytes that were read or written, as far as they are known.
+#pragma once
+
+#include "decoder/history/values.h"
+#include "decoder/symbols/variables.h"
+
+namespace ptmon::decoder::history {
+
+struct Cell {
+  std::optional<Number> address;
+  std::optional<Number> base;  // without an address: one in the same array
+  uint64_t size = 0;           // 0 if unknown
+};
+
+Cell cell_at(Values& values, x86::Term pointer, uint64_t size, const Moment& moment);
+
+// By the program's own types. A library's accessor knows only its own, so its callers are asked.
+std::optional<Variable> type_of(const Snapshot& snapshot, x86::Activations& activations,
+                                x86::Term pointer, Index at);
+
+// Without the offset into a container.
+std::string_view field_of(const Variable& variable);
+// The record that has the field.
+std::string_view owner_of(const Variable& variable);
+
+// The heap block, the global variable or the stack that holds an address. Empty if unknown.
+x86::Range extent_around(const Snapshot& snapshot, uint64_t address);
+
+}  // namespace ptmon::decoder::history

@@ -1,0 +1,347 @@
+#include "decoder/history/matcher.h"
+
+#include <numeric>
+#include <set>
+
+#include "decoder/history/thread_view.h"
+
+namespace ptmon::decoder::history {
+namespace {
+
+using format::SyncOp;
+using Pieces = std::vector<PieceId>;
+
+constexpr size_t kLargestStep = 6'000;  // in pieces
+// Once a thread has used its share of the budget, only its last few anchors are matched.
+constexpr size_t kShare = 5;
+constexpr size_t kLastFew = 16;
+constexpr size_t kMostCallersSearched = 200;
+constexpr size_t kMostGuesses = 4;
+
+// A function from which direct calls lead to a wanted one.
+struct Ancestor {
+  x86::Point call;  // for the wanted function itself, the wanted instruction
+  size_t callee;
+};
+
+std::vector<Ancestor> ancestors_of(const x86::AddressSpace& space, const x86::Point& wanted,
+                                   Budget& budget) {
+  std::vector<Ancestor> all{{wanted, 0}};
+  std::set<const x86::Function*> seen{wanted.function};
+  for (size_t i = 0;
+       i < all.size() && all.size() < kMostCallersSearched && budget.decoded.left() > 0; ++i) {
+    // Finding a call means decoding the function around it.
+    constexpr size_t kUsualFunction = 200;
+    if (budget.searched_functions.insert(all[i].call.function).second)
+      budget.decoded.spend(all[i].call.function->callers().size() * kUsualFunction);
+    const x86::Point inner = all[i].call;
+    for (const x86::Instruction& call : inner.function->callers().first(
+             std::min(inner.function->callers().size(), kMostCallersSearched))) {
+      const auto point = space.point_at(inner.module.bias + call.address);
+      if (point) budget.pay_for_decoding(*point->function);
+      if (point && seen.insert(point->function).second) all.push_back({*point, i});
+    }
+  }
+  return all;
+}
+
+// libstdc++ makes these calls for the program. Any other is a tail call by the thread's routine.
+bool is_made_for(const Piece& piece, const Call& call, bool is_near_end) {
+  if (piece.import.starts_with("_ZNSt")) {
+    return (call.op == SyncOp::kCreate && starts_thread(piece.import)) ||
+           (call.op == SyncOp::kJoin && joins_thread(piece.import)) ||
+           (call.op == SyncOp::kCondWait && awaits_thread(piece.import)) ||
+           (call.op == SyncOp::kCondSignal && piece.import.find("notify") != piece.import.npos &&
+            piece.import.starts_with("_ZNSt18condition_variable"));
+  }
+  const bool is_unlock = call.op == SyncOp::kMutexUnlock || call.op == SyncOp::kRwUnlock;
+  return is_near_end && piece.return_address == 0 &&
+         ((call.op == SyncOp::kFree && kind_of(piece.import) == kFreeing) ||
+          (is_unlock && kind_of(piece.import) == kLocking));
+}
+
+class Matcher {
+ public:
+  Matcher(FlowGraph& graph, const Snapshot& snapshot, Budget& budget)
+      : graph_(graph),
+        space_(snapshot),
+        budget_(budget),
+        most_visits_(budget.visits.left() / kShare),
+        most_pieces_(budget.pieces.left() / kShare) {
+    for (const auto& [number, thread] : snapshot.dump().threads)
+      routines_.insert(routine_of(snapshot, thread.head));
+  }
+
+  std::vector<Step> run(std::vector<Anchor>& anchors) {
+    std::vector<Anchor> kept{anchors[0]};
+    std::vector<Link> links;
+    bool follows_gap = false;
+    for (size_t i = 1; i < anchors.size(); ++i) {
+      Anchor& anchor = anchors[i];
+      const size_t left = anchors.size() - 1 - i;
+      const bool is_spent = visits_ > most_visits_ || graph_.size() > most_pieces_;
+      const bool is_left_out = is_spent && left > (visits_ > 2 * most_visits_ ? 1 : kLastFew);
+      anchor.follows_gap |= follows_gap || is_left_out;
+      const auto link = is_left_out ? std::nullopt
+                        : left > 0  ? place(kept.back().pieces, anchor, left)
+                                    : place_last(kept.back(), anchor);
+      follows_gap = !link && anchor.follows_gap;
+      if (!link) continue;
+      links.push_back(*link);
+      kept.push_back(std::move(anchor));
+    }
+    anchors = std::move(kept);
+
+    // Going backward rules out the places from which the later anchors cannot be reached.
+    std::vector<Step> steps(links.size());
+    uint64_t end = format::kForever;
+    for (size_t i = steps.size(); i-- > 0;) {
+      if (visits_ > 4 * most_visits_ && i + kLastFew < steps.size()) links[i].way = Way::kSkipped;
+      steps[i] = {span_of(anchors[i].pieces, anchors[i + 1].pieces, links[i]),
+                  {0, end = std::min(end, anchors[i + 1].reached_by)},
+                  links[i].way >= Way::kNone};
+      if (!steps[i].span->origins.empty()) anchors[i].pieces = steps[i].span->origins;
+    }
+    for (uint64_t i = 0, begin = 0; i < steps.size(); ++i) {
+      begin = std::max(begin, anchors[i].left_after);
+      steps[i].time.begin = std::min(begin, steps[i].time.end);
+    }
+    budget_.visits.spend(visits_);
+    return steps;
+  }
+
+ private:
+  enum class Way : uint8_t { kFound, kPastBarriers, kEmpty, kOpenEnded, kNone, kSkipped };
+  struct Link {
+    CallKinds barriers;
+    Way way = Way::kFound;
+    auto operator<=>(const Link&) const = default;
+  };
+
+  Ways ways(CallKinds barriers) {
+    graph_.allow_growth_to(std::min(graph_.size(), most_pieces_) + kLargestStep);
+    return {[this](PieceId piece) { return std::span<const PieceId>(graph_.next(piece)); },
+            [this, barriers](PieceId piece) { return (graph_[piece].kind & barriers) != 0; },
+            kLargestStep};
+  }
+
+  const Pieces& reachable(const Pieces& from, CallKinds barriers) {
+    const auto [entry, is_new] = reachable_.try_emplace({from, barriers});
+    if (is_new) entry->second = ways(barriers).reachable(from);
+    // A new one will be gone through again, backward.
+    visits_ += is_new ? 2 * entry->second.size() : entry->second.size() / 16;
+    return entry->second;
+  }
+
+  [[nodiscard]] bool fits(PieceId id, const Anchor& anchor, size_t left) const {
+    const Piece& piece = graph_[id];
+    if (!anchor.pieces.empty()) return id == anchor.pieces[0];
+    if (piece.activation == nullptr) return false;
+    if (anchor.instruction != 0) {
+      return anchor.instruction >= piece.activation->point.at(piece.first).address() &&
+             anchor.instruction <= piece.activation->point.at(piece.last).address();
+    }
+    if (anchor.return_address != 0)
+      return piece.return_address == anchor.return_address &&
+             (piece.is_opaque || piece.kind != 0 ||
+              (!piece.import.empty() && !space_.callee_of(piece.activation->point.at(piece.last))));
+    constexpr size_t kCallsOfThreadExit = 6;
+    return anchor.call != nullptr && is_made_for(piece, *anchor.call, left <= kCallsOfThreadExit);
+  }
+
+  // Where the code keeps no frame pointers, none of them fits, and all stay.
+  void keep_those_called_from(const std::vector<uint64_t>& return_addresses, Pieces& found) const {
+    const auto links_that_fit = [&](PieceId id) {
+      size_t count = 1;
+      for (const x86::Point& call : graph_.callers_of(*graph_[id].activation)) {
+        if (count == return_addresses.size() ||
+            return_addresses[count] != call.module.bias + call.instruction().end())
+          break;
+        ++count;
+      }
+      return count;
+    };
+    size_t most = 0;
+    for (const PieceId id : found) most = std::max(most, links_that_fit(id));
+    std::erase_if(found, [&](PieceId id) { return links_that_fit(id) < most; });
+  }
+
+  std::optional<Link> search(const Pieces& from, Anchor& anchor, size_t left, int barriers) {
+    const Link link{static_cast<CallKinds>(barriers & kEveryKind)};
+    Pieces found;
+    for (const PieceId piece : reachable(from, link.barriers)) {
+      if (fits(piece, anchor, left)) found.push_back(piece);
+    }
+    if (found.empty()) return std::nullopt;
+    if (anchor.call != nullptr && found.size() > 1)
+      keep_those_called_from(anchor.call->return_addresses, found);
+    std::sort(found.begin(), found.end());
+    anchor.pieces = std::move(found);
+    return link;
+  }
+
+  // The explanation that assumes least comes first.
+  std::optional<Link> place(const Pieces& from, Anchor& anchor, size_t left) {
+    if (!anchor.follows_gap) {
+      for (const int barriers : {int{anchor.recorded}, anchor.recorded & ~kFreeing}) {
+        if (const auto link = search(from, anchor, left, barriers)) return link;
+      }
+    }
+    const auto call =
+        anchor.return_address != 0 ? space_.point_at(anchor.return_address - 1) : std::nullopt;
+    if (!call && anchor.pieces.empty()) return std::nullopt;
+    if (!anchor.follows_gap) {
+      const auto barriers = static_cast<CallKinds>(anchor.recorded & ~kFreeing);
+      for (const bool may_be_called_directly : {false, true}) {
+        if (!call || !graft(from, *call, barriers, may_be_called_directly)) continue;
+        if (const auto link = search(from, anchor, left, barriers)) return link;
+      }
+      if (search(from, anchor, left, anchor.recorded & kThreading))
+        return Link{barriers, Way::kPastBarriers};
+    }
+    if (call) anchor.pieces = jump_to(*call, anchor, left);
+    return anchor.pieces.empty() ? std::nullopt : std::optional(Link{anchor.recorded, Way::kNone});
+  }
+
+  std::optional<Link> place_last(const Anchor& before, Anchor& anchor) {
+    if (anchor.pieces.empty()) {
+      anchor.pieces = before.pieces;
+      return Link{anchor.recorded, Way::kOpenEnded};
+    }
+    const bool is_still_there =
+        before.may_be_unfinished && before.completion == nullptr && anchor.may_be_unfinished &&
+        std::find(before.pieces.begin(), before.pieces.end(), anchor.pieces[0]) !=
+            before.pieces.end();
+    return is_still_there ? Link{0, Way::kEmpty} : place(before.pieces, anchor, 0);
+  }
+
+  // A call through a pointer must have led there, most likely to a function that nothing else
+  // calls.
+  bool graft(const Pieces& from, const x86::Point& wanted, CallKinds barriers,
+             bool may_be_called_directly) {
+    const Pieces& near = reachable(from, barriers);
+    Pieces hosts = calls_through_pointers(near);
+    const std::vector<Ancestor> ancestors = ancestors_of(space_, wanted, budget_);
+    // The runtime calls constructors and destructors, and nothing that the thread has been in
+    // before.
+    const bool is_new =
+        std::all_of(ancestors.begin(), ancestors.end(), [&](const Ancestor& ancestor) {
+          return graph_.activations_of(*ancestor.call.function).empty();
+        });
+    for (const PieceId runtime : {FlowGraph::kStart, FlowGraph::kEnd}) {
+      const bool is_near =
+          std::find(near.begin(), near.end(), runtime) != near.end() || from[0] == runtime;
+      if (hosts.empty() && is_near && is_new && !may_be_called_directly) hosts = {runtime};
+    }
+    return graft_on(hosts, ancestors, may_be_called_directly);
+  }
+
+  [[nodiscard]] Pieces calls_through_pointers(const Pieces& among) const {
+    Pieces calls;
+    for (const PieceId id : among) {
+      const Piece& piece = graph_[id];
+      if (piece.is_opaque && piece.activation != nullptr && calls.size() < kMostGuesses &&
+          (!piece.import.empty() ||
+           piece.activation->function().instruction(piece.last).target == 0))
+        calls.push_back(id);
+    }
+    return calls;
+  }
+
+  bool graft_on(const Pieces& hosts, const std::vector<Ancestor>& ancestors,
+                bool may_be_called_directly) {
+    size_t grafted = 0;
+    for (const Ancestor& ancestor : ancestors) {
+      const x86::Function& function = *ancestor.call.function;
+      if (hosts.empty() || budget_.decoded.left() == 0 ||
+          function.callers().empty() == may_be_called_directly ||
+          routines_.contains(ancestor.call.module.bias + function.entry()) ||
+          ++grafted > (may_be_called_directly ? 1 : kMostGuesses))
+        continue;
+      for (const PieceId host : hosts) graph_.descend(host, ancestor.call);
+    }
+    if (grafted > 0) reachable_.clear();
+    return grafted > 0;
+  }
+
+  // The nearest caller that the graph has gives the stack.
+  Pieces descend_to(const std::vector<Ancestor>& ancestors) {
+    const x86::Point& wanted = ancestors[0].call;
+    Pieces found;
+    for (size_t outer = 0; outer < ancestors.size() && found.empty(); ++outer) {
+      for (x86::Activation* activation : graph_.activations_of(*ancestors[outer].call.function)) {
+        for (size_t i = outer; i != 0 && activation != nullptr; i = ancestors[i].callee)
+          activation = graph_.descend(graph_.piece_at(*activation, ancestors[i].call.index));
+        if (activation != nullptr && &activation->function() == wanted.function)
+          found.push_back(graph_.piece_at(*activation, wanted.index));
+      }
+    }
+    return found;
+  }
+
+  // After lost calls, an exception or a signal.
+  Pieces jump_to(const x86::Point& wanted, const Anchor& anchor, size_t left) {
+    const std::vector<Ancestor> ancestors = ancestors_of(space_, wanted, budget_);
+    Pieces found = descend_to(ancestors);
+    if (found.empty()) {
+      Pieces all(graph_.size());
+      std::iota(all.begin(), all.end(), 0);
+      const Pieces hosts = calls_through_pointers(all);
+      if (!graft_on(hosts, ancestors, false))
+        graft_on(hosts.empty() ? Pieces{FlowGraph::kEnd} : hosts, ancestors,
+                 !wanted.function->callers().empty());
+      found = descend_to(ancestors);
+    }
+    if (found.empty()) return {};
+    reachable_.clear();
+    // The record may be of a tail call inside the callee.
+    Anchor inner{.return_address = anchor.return_address};
+    if (!fits(found[0], anchor, left) && search(found, inner, left, 0)) found = inner.pieces;
+    std::sort(found.begin(), found.end());
+    return found;
+  }
+
+  std::shared_ptr<const Span> span_of(const Pieces& from, const Pieces& to, Link link) {
+    std::shared_ptr<const Span>& known = spans_[{from, to, link}];
+    if (known) return known;
+    if (link.way <= Way::kPastBarriers) visits_ += reachable(from, link.barriers).size();
+    Span span;
+    if (link.way == Way::kFound) {
+      span = ways(link.barriers).between(from, to);
+    } else if (link.way == Way::kPastBarriers) {
+      // Some record is missing, but that does not make every other call unrecorded too.
+      span = ways(link.barriers & kThreading).between(from, to);
+      const Pieces& near = reachable(from, link.barriers);
+      const std::set<PieceId> is_near(near.begin(), near.end());
+      std::erase_if(span.places, [&](const auto& entry) {
+        return !entry.second.is_on_every_way && !is_near.contains(entry.first);
+      });
+    } else if (link.way == Way::kEmpty) {
+      span.origins = to;
+    } else if (link.way != Way::kSkipped) {
+      for (const PieceId piece : reachable(from, link.barriers))
+        span.places.emplace(piece,
+                            Span::Place{static_cast<uint32_t>(span.places.size()), false, true});
+    }
+    return known = std::make_shared<const Span>(std::move(span));
+  }
+
+  FlowGraph& graph_;
+  const x86::AddressSpace& space_;
+  Budget& budget_;
+  size_t most_visits_;
+  size_t most_pieces_;
+  std::map<std::pair<Pieces, CallKinds>, Pieces> reachable_;
+  std::map<std::tuple<Pieces, Pieces, Link>, std::shared_ptr<const Span>> spans_;
+  std::set<uint64_t> routines_;
+  size_t visits_ = 0;
+};
+
+}  // namespace
+
+std::vector<Step> match(FlowGraph& graph, const Snapshot& snapshot, std::vector<Anchor>& anchors,
+                        Budget& budget) {
+  return Matcher(graph, snapshot, budget).run(anchors);
+}
+
+}  // namespace ptmon::decoder::history

@@ -1,0 +1,32 @@
+// The histories of all the threads of a dump, and of those that they were about to create.
+#pragma once
+
+#include <memory>
+
+#include "decoder/history/writes.h"
+#include "decoder/symptom.h"
+
+namespace ptmon::decoder::history {
+
+struct ThreadModel {
+  template <typename... Arguments>
+  ThreadModel(const Snapshot& snapshot, Budget& budget, Arguments&&... arguments)
+      : history(snapshot, budget, std::forward<Arguments>(arguments)...),
+        values(history),
+        writes(snapshot, budget, history, values) {}
+
+  History history;
+  Values values;
+  Writes writes;
+};
+
+using ThreadModels = std::map<ThreadId, std::unique_ptr<ThreadModel>>;
+
+// Of the failing thread and those that were active last. The others are added to `left_out`.
+ThreadModels model_threads(const Snapshot& snapshot, const Symptom& symptom, Budget& budget,
+                           std::vector<ThreadId>& left_out);
+
+// When the threads of a run passed from one recorded call to the next.
+std::map<Landmark, Interval> landmarks_of(const Snapshot& snapshot);
+
+}  // namespace ptmon::decoder::history

@@ -1,0 +1,95 @@
+// What the code and one dump say about the variables that fed a failure. None of it was recorded,
+// unless it says so.
+#pragma once
+
+#include <optional>
+#include <vector>
+
+#include "decoder/event.h"
+
+namespace ptmon::decoder {
+
+enum class Certainty : uint8_t { kRan, kMayHaveRun, kNotYet };
+
+// Why an access is taken to be to the variable, the best reason first.
+enum class Match : uint8_t {
+  kAddress,
+  kAddressNow,   // by a pointer as it is in the dump
+  kBlock,        // somewhere in the same block or array
+  kField,        // the same type and field, of some object
+  kOtherObject,  // that too, but its pointer now leads elsewhere
+};
+
+// What a thread must pass before it gets to an access.
+enum class Obstacle : uint8_t { kNone, kWait, kJoin };
+
+struct HeldLock {
+  uint64_t address = 0;
+  uint32_t section = 0;  // the same for the accesses of one thread between a lock and its unlock
+  uint64_t taken_by = 0;
+  uint64_t kept_until = format::kForever;
+  bool is_shared = false;
+};
+
+// The recorded calls on either side of an access, which other runs of the build can show too.
+struct Landmark {
+  SiteId after = kNoSite;
+  SiteId before = kNoSite;
+  auto operator<=>(const Landmark&) const = default;
+};
+
+struct InferredAccess {
+  Op op = Op::kRead;  // read, write or free
+  ThreadId thread = 0;
+  SiteId site = kNoSite;
+  SiteId instruction = kNoSite;
+  Certainty certainty = Certainty::kRan;
+  Match match = Match::kAddress;
+  Interval time = {};
+  uint32_t step = 0;     // how many recorded calls the thread had made
+  uint32_t waits = 0;    // and how many of them waited for another thread
+  uint64_t order = 0;    // within the thread
+  uint64_t context = 0;  // equal for accesses at one line, by calls from the same lines
+  std::optional<uint64_t> value = {};
+  std::vector<HeldLock> locks = {};
+  Landmark landmark = {};
+  uint32_t times = 1;              // how often the thread may have made it, to this variable
+  bool is_update = false;          // it changes the value in one instruction
+  bool fills_fresh_block = false;  // of the thread's own, and it has released nothing since
+
+  // If it has not run yet.
+  uint32_t calls_ahead = 0;
+  Obstacle obstacle = Obstacle::kNone;
+  bool is_thread_unborn = false;
+
+  bool is_placed = true;  // and not only recorded, so that `step` and `order` are known
+};
+
+struct FeedingRead {
+  InferredAccess access;
+  unsigned distance = 0;  // see x86::Slicer
+  uint8_t pointers = 0;   // see x86::Route
+  uint8_t guards = 0;
+  uint8_t copies = 0;  // it fed a store to another of the variables
+};
+
+struct FeedingVariable {
+  LocationId location = kNoLocation;
+  std::optional<uint64_t> address = {};
+  std::optional<uint64_t> value_at_dump = {};
+  bool is_container = false;  // all of a member such as a std::map, with what it holds
+  std::vector<FeedingRead> reads = {};
+  std::vector<InferredAccess> writes = {};  // and frees, by any thread
+
+  // For a plan.
+  format::Target target = {};
+  bool one_of_many = false;
+};
+
+struct Inference {
+  std::vector<FeedingVariable> variables;  // nearest first
+  std::vector<ThreadId> threads_with_gaps;
+  bool is_of_hang = false;
+};
+
+}  // namespace ptmon::decoder

@@ -1,0 +1,19 @@
+#pragma once
+
+#include "localizer/first_failure/suspect.h"
+
+namespace ptmon::localizer::first_failure {
+
+// Every interleaving that the order of the accesses and their values allow, and that the program
+// has not arranged on purpose. They have no scores yet.
+std::vector<Suspect> match_patterns(const Timeline& run, const decoder::Failure& failure,
+                                    const AccessOrder& order);
+
+// Whether the failure used the value itself, and not merely reached its place or its data by it.
+bool is_direct(const FeedingVariable& variable, const FeedingRead& read);
+
+// The signal that came too early for the wait in which a thread hangs.
+const Event* missed_signal(const Timeline& run, const decoder::Failure& failure,
+                           const InferredAccess& read, const InferredAccess& write);
+
+}  // namespace ptmon::localizer::first_failure

@@ -1,0 +1,43 @@
+#pragma once
+
+#include <string>
+#include <vector>
+
+#include "localizer/first_failure/access_order.h"
+
+namespace ptmon::localizer::first_failure {
+
+using decoder::FeedingRead;
+using decoder::FeedingVariable;
+
+// The interleavings of one variable. The numbers are rows of the LOCON paper's Table 1, and the
+// capital letter is the other thread's access.
+enum class Pattern : uint8_t {
+  kEarlyWrite,      // 1: W r
+  kEarlyFree,       // the same with a free
+  kLateWrite,       // 2: r W, where the write may not have run
+  kOverwritten,     // 3: W w
+  kOwnWriteUndone,  // 4: w W r
+  kLostUpdate,      // 5: r W w
+  kCheckUndone,     // 6: r W r
+  kPassingState,    // 7: W r W
+  kStaleValue,      // r W, and then an act on the value that was read
+};
+
+// An interleaving that the inferred accesses allow, and that could explain the failure.
+struct Suspect {
+  Pattern pattern;
+  const FeedingVariable* variable;
+  const FeedingRead* read;
+  const InferredAccess* write;                  // the other thread's
+  std::vector<const InferredAccess*> accesses;  // in the failing order
+  int score = 0;
+  std::vector<std::string> reasons = {};
+
+  [[nodiscard]] bool is_write_before_read() const {
+    return pattern != Pattern::kLateWrite && pattern != Pattern::kLostUpdate &&
+           pattern != Pattern::kStaleValue;
+  }
+};
+
+}  // namespace ptmon::localizer::first_failure
