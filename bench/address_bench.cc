@@ -20,12 +20,12 @@ namespace fs = std::filesystem;
 
 void measure(const Command& program, const fs::path& folder) {
   write_tree(folder / "devices", slow_pt());
-  Command command{PTMON_BUILD "/tests/simulated_machine",
+  Command command{fs::path(PTMON_BUILD) / "tests/simulated_machine",
                   folder,
                   "0",
                   "1000000",
                   "env",
-                  "LD_PRELOAD=" PTMON_BUILD "/lib/libptmon.so",
+                  std::string("LD_PRELOAD=") + PTMON_BUILD "/lib/libptmon.so",
                   "PTMON_DIR=" + (folder / "dumps").string(),
                   "PTMON_SOURCES=pt,sync",
                   "PTMON_BUDGET=100",

@@ -1,8 +1,8 @@
 add_library(ptmon_decoder STATIC
   access_events.cc call_events.cc call_log.cc catalog.cc decoder.cc dump.cc dump_trace.cc
   failure_slice.cc hits.cc input_file.cc locations.cc object_table.cc path.cc
-  history/anchors.cc history/cell.cc history/flow_graph.cc history/history.cc history/infer.cc
-  history/matcher.cc history/recorded.cc history/recorded_imports.cc history/span.cc
+  history/anchors.cc history/cell.cc history/flow_graph.cc history/grafter.cc history/history.cc
+  history/infer.cc history/matcher.cc history/recorded.cc history/recorded_imports.cc history/span.cc
   history/thread_view.cc history/threads.cc history/values.cc history/writes.cc
   perf/encoding.cc perf/export.cc perf/fields.cc perf/import.cc perf/recording.cc perf/records.cc
   pt/code_images.cc pt/decode.cc pt/packets.cc pt/path_builder.cc pt/segment_decoder.cc

@@ -130,13 +130,13 @@ void drop_doubles(std::vector<PlacedEvent>& events) {
 }
 
 // Where a debug register has caught a traced access, its report is the one that stays.
-void add_traced(std::vector<PlacedEvent> traced, uint64_t hit_cost,
+void add_traced(const std::vector<PlacedEvent>& traced, uint64_t hit_cost,
                 std::vector<PlacedEvent>& events) {
   std::multimap<std::tuple<ThreadId, ObjectId, SiteId>, Interval> caught;
   for (const auto& [event, place] : events)
     caught.emplace(std::tuple(event.thread, event.object, event.instruction),
                    Interval{event.time.begin - hit_cost, event.time.end + hit_cost});
-  for (PlacedEvent& placed : traced) {
+  for (const PlacedEvent& placed : traced) {
     const Event& event = placed.event;
     const auto [first, last] = caught.equal_range({event.thread, event.object, event.instruction});
     if (std::all_of(first, last, [&](const auto& entry) {

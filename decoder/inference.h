@@ -56,6 +56,7 @@ struct InferredAccess {
   uint32_t times = 1;              // how often the thread may have made it, to this variable
   bool is_update = false;          // it changes the value in one instruction
   bool fills_fresh_block = false;  // of the thread's own, and it has released nothing since
+  bool is_reused = false;          // of a free: the memory is another block's by now
 
   // If it has not run yet.
   uint32_t calls_ahead = 0;

@@ -37,7 +37,7 @@ struct Budget {
 
   bool affords_values_of(const x86::Function& function) {
     if (paid_for.contains(&function)) return true;
-    if (function.size() > instructions.left() / 4) return false;
+    if (function.size() > instructions.left() / 4) return has_refused = true, false;
     instructions.spend(function.size());
     return paid_for.insert(&function).second;
   }
@@ -46,6 +46,11 @@ struct Budget {
     if (decoded_functions.insert(&function).second) decoded.spend(function.size());
   }
 
+  [[nodiscard]] bool was_too_small() const {
+    return has_refused || decoded.left() == 0 || addresses.left() == 0 || types.left() == 0;
+  }
+
+  bool has_refused = false;
   std::set<const x86::Function*> paid_for;
   std::set<const x86::Function*> decoded_functions;
   std::set<const x86::Function*> searched_functions;  // for their callers

@@ -126,6 +126,7 @@ class Inferrer {
       if (std::any_of(steps.begin(), steps.end(), [](const Step& step) { return step.is_gap; }))
         result_.threads_with_gaps.push_back(number);
     }
+    if (budget_.was_too_small()) result_.threads_with_gaps.push_back(symptom_.thread);
     correct_by_records(snapshot_, recorded_, result_);
     return std::move(result_);
   }
@@ -245,6 +246,7 @@ class Inferrer {
                                    ? wanted.type->container_size
                                    : 0;
     const bool is_container = container > sizeof(uint64_t);
+    wanted.reader = read.access.thread;
     if (is_container) wanted.cell.size = container;
     if (is_container && wanted.cell.address)
       wanted.cell.address->value -= wanted.type->container_offset;

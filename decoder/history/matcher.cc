@@ -1,9 +1,8 @@
 #include "decoder/history/matcher.h"
 
-#include <numeric>
 #include <set>
 
-#include "decoder/history/thread_view.h"
+#include "decoder/history/grafter.h"
 
 namespace ptmon::decoder::history {
 namespace {
@@ -15,35 +14,6 @@ constexpr size_t kLargestStep = 6'000;  // in pieces
 // Once a thread has used its share of the budget, only its last few anchors are matched.
 constexpr size_t kShare = 5;
 constexpr size_t kLastFew = 16;
-constexpr size_t kMostCallersSearched = 200;
-constexpr size_t kMostGuesses = 4;
-
-// A function from which direct calls lead to a wanted one.
-struct Ancestor {
-  x86::Point call;  // for the wanted function itself, the wanted instruction
-  size_t callee;
-};
-
-std::vector<Ancestor> ancestors_of(const x86::AddressSpace& space, const x86::Point& wanted,
-                                   Budget& budget) {
-  std::vector<Ancestor> all{{wanted, 0}};
-  std::set<const x86::Function*> seen{wanted.function};
-  for (size_t i = 0;
-       i < all.size() && all.size() < kMostCallersSearched && budget.decoded.left() > 0; ++i) {
-    // Finding a call means decoding the function around it.
-    constexpr size_t kUsualFunction = 200;
-    if (budget.searched_functions.insert(all[i].call.function).second)
-      budget.decoded.spend(all[i].call.function->callers().size() * kUsualFunction);
-    const x86::Point inner = all[i].call;
-    for (const x86::Instruction& call : inner.function->callers().first(
-             std::min(inner.function->callers().size(), kMostCallersSearched))) {
-      const auto point = space.point_at(inner.module.bias + call.address);
-      if (point) budget.pay_for_decoding(*point->function);
-      if (point && seen.insert(point->function).second) all.push_back({*point, i});
-    }
-  }
-  return all;
-}
 
 // libstdc++ makes these calls for the program. Any other is a tail call by the thread's routine.
 bool is_made_for(const Piece& piece, const Call& call, bool is_near_end) {
@@ -66,11 +36,9 @@ class Matcher {
       : graph_(graph),
         space_(snapshot),
         budget_(budget),
+        grafter_(graph, snapshot, budget),
         most_visits_(budget.visits.left() / kShare),
-        most_pieces_(budget.pieces.left() / kShare) {
-    for (const auto& [number, thread] : snapshot.dump().threads)
-      routines_.insert(routine_of(snapshot, thread.head));
-  }
+        most_pieces_(budget.pieces.left() / kShare) {}
 
   std::vector<Step> run(std::vector<Anchor>& anchors) {
     std::vector<Anchor> kept{anchors[0]};
@@ -193,7 +161,10 @@ class Matcher {
     if (!anchor.follows_gap) {
       const auto barriers = static_cast<CallKinds>(anchor.recorded & ~kFreeing);
       for (const bool may_be_called_directly : {false, true}) {
-        if (!call || !graft(from, *call, barriers, may_be_called_directly)) continue;
+        if (!call ||
+            !grafter_.graft(from, reachable(from, barriers), *call, may_be_called_directly))
+          continue;
+        reachable_.clear();
         if (const auto link = search(from, anchor, left, barriers)) return link;
       }
       if (search(from, anchor, left, anchor.recorded & kThreading))
@@ -215,85 +186,11 @@ class Matcher {
     return is_still_there ? Link{0, Way::kEmpty} : place(before.pieces, anchor, 0);
   }
 
-  // A call through a pointer must have led there, most likely to a function that nothing else
-  // calls.
-  bool graft(const Pieces& from, const x86::Point& wanted, CallKinds barriers,
-             bool may_be_called_directly) {
-    const Pieces& near = reachable(from, barriers);
-    Pieces hosts = calls_through_pointers(near);
-    const std::vector<Ancestor> ancestors = ancestors_of(space_, wanted, budget_);
-    // The runtime calls constructors and destructors, and nothing that the thread has been in
-    // before.
-    const bool is_new =
-        std::all_of(ancestors.begin(), ancestors.end(), [&](const Ancestor& ancestor) {
-          return graph_.activations_of(*ancestor.call.function).empty();
-        });
-    for (const PieceId runtime : {FlowGraph::kStart, FlowGraph::kEnd}) {
-      const bool is_near =
-          std::find(near.begin(), near.end(), runtime) != near.end() || from[0] == runtime;
-      if (hosts.empty() && is_near && is_new && !may_be_called_directly) hosts = {runtime};
-    }
-    return graft_on(hosts, ancestors, may_be_called_directly);
-  }
-
-  [[nodiscard]] Pieces calls_through_pointers(const Pieces& among) const {
-    Pieces calls;
-    for (const PieceId id : among) {
-      const Piece& piece = graph_[id];
-      if (piece.is_opaque && piece.activation != nullptr && calls.size() < kMostGuesses &&
-          (!piece.import.empty() ||
-           piece.activation->function().instruction(piece.last).target == 0))
-        calls.push_back(id);
-    }
-    return calls;
-  }
-
-  bool graft_on(const Pieces& hosts, const std::vector<Ancestor>& ancestors,
-                bool may_be_called_directly) {
-    size_t grafted = 0;
-    for (const Ancestor& ancestor : ancestors) {
-      const x86::Function& function = *ancestor.call.function;
-      if (hosts.empty() || budget_.decoded.left() == 0 ||
-          function.callers().empty() == may_be_called_directly ||
-          routines_.contains(ancestor.call.module.bias + function.entry()) ||
-          ++grafted > (may_be_called_directly ? 1 : kMostGuesses))
-        continue;
-      for (const PieceId host : hosts) graph_.descend(host, ancestor.call);
-    }
-    if (grafted > 0) reachable_.clear();
-    return grafted > 0;
-  }
-
-  // The nearest caller that the graph has gives the stack.
-  Pieces descend_to(const std::vector<Ancestor>& ancestors) {
-    const x86::Point& wanted = ancestors[0].call;
-    Pieces found;
-    for (size_t outer = 0; outer < ancestors.size() && found.empty(); ++outer) {
-      for (x86::Activation* activation : graph_.activations_of(*ancestors[outer].call.function)) {
-        for (size_t i = outer; i != 0 && activation != nullptr; i = ancestors[i].callee)
-          activation = graph_.descend(graph_.piece_at(*activation, ancestors[i].call.index));
-        if (activation != nullptr && &activation->function() == wanted.function)
-          found.push_back(graph_.piece_at(*activation, wanted.index));
-      }
-    }
-    return found;
-  }
-
   // After lost calls, an exception or a signal.
   Pieces jump_to(const x86::Point& wanted, const Anchor& anchor, size_t left) {
-    const std::vector<Ancestor> ancestors = ancestors_of(space_, wanted, budget_);
-    Pieces found = descend_to(ancestors);
-    if (found.empty()) {
-      Pieces all(graph_.size());
-      std::iota(all.begin(), all.end(), 0);
-      const Pieces hosts = calls_through_pointers(all);
-      if (!graft_on(hosts, ancestors, false))
-        graft_on(hosts.empty() ? Pieces{FlowGraph::kEnd} : hosts, ancestors,
-                 !wanted.function->callers().empty());
-      found = descend_to(ancestors);
-    }
-    if (found.empty()) return {};
+    Pieces found = grafter_.find_anywhere(wanted);
     reachable_.clear();
+    if (found.empty()) return {};
     // The record may be of a tail call inside the callee.
     Anchor inner{.return_address = anchor.return_address};
     if (!fits(found[0], anchor, left) && search(found, inner, left, 0)) found = inner.pieces;
@@ -329,11 +226,11 @@ class Matcher {
   FlowGraph& graph_;
   const x86::AddressSpace& space_;
   Budget& budget_;
+  Grafter grafter_;
   size_t most_visits_;
   size_t most_pieces_;
   std::map<std::pair<Pieces, CallKinds>, Pieces> reachable_;
   std::map<std::tuple<Pieces, Pieces, Link>, std::shared_ptr<const Span>> spans_;
-  std::set<uint64_t> routines_;
   size_t visits_ = 0;
 };
 

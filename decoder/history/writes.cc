@@ -35,6 +35,7 @@ Writes::Writes(const Snapshot& snapshot, Budget& budget, History& history, Value
         budget.affords_values_of(history.graph()[piece].activation->function()))
       list_writers(piece);
   }
+  budget.has_refused |= writers_.size() >= most_writers;
   budget.writers.spend(writers_.size());
 }
 
@@ -230,16 +231,14 @@ void Writes::add_frees(const Wanted& wanted, std::vector<FoundWrite>& found) {
   const Block* block =
       address ? snapshot_.calls().block_at(address->value, wanted.read_by) : nullptr;
   // Where the allocation is lost, the type tells where the block began.
-  const uint64_t start =
-      block != nullptr ? block->address
-      : address ? address->value - static_cast<uint64_t>(wanted.type ? wanted.type->offset : 0)
-                : 0;
+  uint64_t start =
+      address ? address->value - static_cast<uint64_t>(wanted.type ? wanted.type->offset : 0) : 0;
+  if (block != nullptr) start = block->address;
   const auto anchors = history_.anchors();
   for (auto anchor = static_cast<uint32_t>(anchors.size()); anchor-- > 1;) {
     const Call* call = anchors[anchor].call;
     if (call == nullptr || call->op != format::SyncOp::kFree || (address && call->object != start))
       continue;
-    if (block != nullptr && call->time.end <= block->allocated_at) break;
     const PieceId id = anchors[anchor].pieces.back();
     const Piece& piece = history_.graph()[id];
     if (!address) {
@@ -257,6 +256,12 @@ void Writes::add_frees(const Wanted& wanted, std::vector<FoundWrite>& found) {
     access.op = Op::kFree;
     access.certainty = Certainty::kRan;
     access.time = call->time;
+    access.is_reused = block != nullptr && call->time.end <= block->allocated_at &&
+                       anchors[anchor].completion == nullptr;
+    // realloc has left the block where it was.
+    if (anchors[anchor].completion != nullptr && anchors[anchor].completion->object == call->object)
+      continue;
+    if (access.is_reused && block->thread == wanted.reader) return;
     access.match = !address            ? Match::kField
                    : address->is_guess ? Match::kAddressNow
                                        : Match::kAddress;

@@ -13,6 +13,7 @@ struct Wanted {
   uint64_t read_size = 0;
   uint64_t read_by = 0;  // the time
   bool is_on_stack = false;
+  ThreadId reader = 0;
 };
 
 struct FoundWrite {

@@ -160,6 +160,24 @@ class Matcher {
            });
   }
 
+  // Otherwise it may well have been given the new block.
+  [[nodiscard]] bool has_older_pointer(const InferredAccess& free) const {
+    for (const FeedingVariable& other : failure_.inference.variables) {
+      for (const FeedingRead& pointer : other.reads) {
+        const bool is_shared =
+            std::any_of(other.writes.begin(), other.writes.end(), [&](const InferredAccess& write) {
+              return has_run(write) && write.thread != read().thread &&
+                     !order_.is_forced(write, pointer.access);
+            });
+        if (is_shared && pointer.access.thread == read().thread &&
+            pointer.pointers > read_->pointers && precedes(free, pointer.access))
+          return false;
+      }
+    }
+    return is_direct(*variable_, *read_) && read_->copies == 0 &&
+           free.match <= Match::kAddressNow && order_.hand_over(free, read()) == HandOver::kNone;
+  }
+
   void match(const InferredAccess& write) {
     if (write.op == Op::kWrite && may_be_source(write) && is_direct(*variable_, *read_))
       match_overwriting(write);
@@ -167,6 +185,7 @@ class Matcher {
         order_.is_forced(write, read()) || (has_run(write) && order_.is_forced(read(), write)))
       return;
     if (write.op == Op::kFree) {
+      if (write.is_reused && !has_older_pointer(write)) return;
       if (!precedes(read(), write) &&
           (write.match < Match::kField || (is_direct(*variable_, *read_) && read_->copies == 0)))
         add(Pattern::kEarlyFree, write, {&write, &read()});
@@ -234,6 +253,10 @@ class Matcher {
     if (read().is_update ||
         (agree(read().value, variable_->value_at_dump) && !variable_->is_container))
       return;
+    // A worker goes on at every turn with a count or a flag that others change meanwhile.
+    const bool is_tolerated =
+        read().times >= kRoutine && (read_->guards > 0 || common_lock(read(), write) != nullptr);
+    if (is_tolerated && !is_hang_ && !is_direct(*variable_, *read_)) return;
     if (is_hang_ && !failure_.waits.empty() && failure_.waits[0].op == Op::kWait &&
         missed_signal(run_, failure_, read(), write) == nullptr)
       return;

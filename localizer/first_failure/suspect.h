@@ -10,6 +10,9 @@ namespace ptmon::localizer::first_failure {
 using decoder::FeedingRead;
 using decoder::FeedingVariable;
 
+// An access that a thread has made so many times is a routine of the program.
+inline constexpr uint32_t kRoutine = 4;
+
 // The interleavings of one variable. The numbers are rows of the LOCON paper's Table 1, and the
 // capital letter is the other thread's access.
 enum class Pattern : uint8_t {

@@ -13,8 +13,6 @@ namespace {
 using decoder::Certainty;
 using decoder::Match;
 
-constexpr uint32_t kRoutine = 4;  // times
-
 // An interleaving of three accesses is rarely chance, and a freed block never is.
 int points_of(Pattern pattern) {
   switch (pattern) {
@@ -128,6 +126,8 @@ class Scales {
   }
 
   void weigh_values() {
+    if (write_.is_reused)
+      add(-20, "the memory has been allocated again, but the reader's pointer is older");
     if (write_.op == Op::kFree || write_.certainty == Certainty::kNotYet) return;
     const int proof = write_.certainty == Certainty::kRan ? 6 : 16;
     const auto seen = read_.value ? read_.value : variable_.value_at_dump;

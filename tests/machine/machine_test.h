@@ -21,8 +21,8 @@ class MachineTest : public SystemTest {
   Command on_machine(const Command& program, const Environment& variables = {}) {
     machine_ = scratch() / ("machine-" + std::to_string(++machines_));
     write_tree(machine_ / "devices", devices);
-    Command command{PTMON_BUILD "/tests/simulated_machine", machine_, std::to_string(trace_error),
-                    std::to_string(lockable_kb), "env"};
+    Command command{fs::path(PTMON_BUILD) / "tests/simulated_machine", machine_,
+                    std::to_string(trace_error), std::to_string(lockable_kb), "env"};
     for (const auto& [name, value] : variables)
       command.push_back(std::string(name).append("=").append(value));
     command.insert(command.end(), program.begin(), program.end());

@@ -59,6 +59,24 @@ static void null_call(void) {
   pthread_join(thread, NULL);
 }
 
+static void* measure_reused(void* argument) {
+  struct peer* peer = argument;
+  STEP('r', total = (long)strlen(peer->name));  // racy: reused
+  return NULL;
+}
+
+static void reused(void) {
+  struct peer* peer = malloc(sizeof *peer);
+  peer->name = "peer";
+  pthread_t thread = spawn(measure_reused, peer);
+  begin_step('w');
+  free(peer);  // racy: reused
+  peers = malloc(sizeof *peers);
+  peers->name = NULL;
+  end_step('w');
+  pthread_join(thread, NULL);
+}
+
 static void* quote(void* unused) {
   STEP('r', total = (unsigned char)motto[0]);  // racy: unborn-writer tie
   return unused;
@@ -112,9 +130,13 @@ int main(int count, char** arguments) {
   static const struct {
     const char* name;
     void (*run)(void);
-  } shapes[] = {{"in-libc", in_libc},     {"ended-writer", ended_writer},
-                {"null-call", null_call}, {"unborn-writer", unborn_writer},
-                {"in-free", in_free},     {"tie", tie}};
+  } shapes[] = {{"in-libc", in_libc},
+                {"ended-writer", ended_writer},
+                {"null-call", null_call},
+                {"unborn-writer", unborn_writer},
+                {"in-free", in_free},
+                {"reused", reused},
+                {"tie", tie}};
   read_schedule(arguments);
   peers = calloc(8, sizeof *peers);
   for (long i = 0; i < 8; ++i)
