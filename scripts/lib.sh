@@ -5,6 +5,9 @@ set -euo pipefail
 cd "$(dirname "${BASH_SOURCE[0]}")/.."
 unset DEBUGINFOD_URLS
 
+# For the compilers, which spend much of their time on page faults.
+with_huge_pages() { GLIBC_TUNABLES=glibc.malloc.hugetlb=1:glibc.malloc.top_pad=67108864 "$@"; }
+
 # Installs those of the named Debian packages that are missing.
 require_packages() {
   local missing=() package

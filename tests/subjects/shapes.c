@@ -61,7 +61,7 @@ static void null_call(void) {
 
 static void* measure_reused(void* argument) {
   struct peer* peer = argument;
-  STEP('r', total = (long)strlen(peer->name));  // racy: reused
+  STEP('r', total = (unsigned char)peer->name[0]);  // racy: reused
   return NULL;
 }
 
