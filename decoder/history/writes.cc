@@ -86,7 +86,11 @@ void Writes::list_writers(PieceId id) {
 
 bool Writes::has_field(Writer& writer, const Wanted& wanted, uint64_t size) {
   if (!wanted.type) return false;
-  if (!writer.is_typed && budget_.types.spend()) {
+  // The search goes through all the scopes of its function, again and again.
+  constexpr size_t kLargestTyped = 3000;
+  const bool is_too_large = writer.pointer.activation->function().size() > kLargestTyped;
+  budget_.has_refused |= is_too_large;
+  if (!writer.is_typed && !is_too_large && budget_.types.spend()) {
     writer.is_typed = true;
     writer.type = type_of(snapshot_, history_.activations(), writer.pointer, writer.index);
   }
