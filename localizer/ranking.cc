@@ -174,6 +174,7 @@ std::vector<Finding> merge_inferred(const Catalog& catalog, std::vector<Finding>
   } else if (had_plan) {
     recorded.what_went_wrong += " The likely cause was not recorded. " + guess.what_went_wrong;
   } else {
+    std::erase_if(guess.accesses, [](const Access& access) { return access.op == Op::kFree; });
     guess.accesses.resize(
         std::min(guess.accesses.size(), Finding::kMostAccesses - recorded.accesses.size()));
     guess.accesses.insert(guess.accesses.end(), recorded.accesses.begin(), recorded.accesses.end());
