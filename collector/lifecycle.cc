@@ -17,6 +17,7 @@
 #include "collector/dump/dump_writer.h"
 #include "collector/hardware/sampler.h"
 #include "collector/helper/helper_thread.h"
+#include "collector/hooks/errno_scope.h"
 #include "collector/hooks/heap.h"
 #include "collector/hooks/trap.h"
 #include "collector/recover/back_out.h"
@@ -41,17 +42,6 @@ namespace {
 constinit std::atomic<bool> initialized = false;
 constinit bool enabled = false;
 constinit pthread_key_t thread_key = 0;
-
-class ErrnoScope {
- public:
-  ErrnoScope() = default;
-  ErrnoScope(const ErrnoScope&) = delete;
-  ErrnoScope& operator=(const ErrnoScope&) = delete;
-  ~ErrnoScope() { errno = saved_; }
-
- private:
-  int saved_ = errno;
-};
 
 void begin_run() {
   process.pid = os::process_id();

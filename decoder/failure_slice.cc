@@ -20,7 +20,6 @@ using x86::Point;
 using x86::SlicedRead;
 using x86::Slicer;
 
-constexpr unsigned kThroughStore = 2;
 constexpr unsigned kUnlikelyShared = 8;
 
 constexpr size_t kMostReads = 48;
@@ -196,14 +195,12 @@ class FailureSlice {
 
   void add_reads(const std::vector<SlicedRead>& reads, ThreadId thread) {
     for (const SlicedRead& sliced : reads) {
-      constexpr uint64_t kLowestAddress = 0x10000;
-      const bool is_wild =
-          sliced.address && (*sliced.address < kLowestAddress || *sliced.address >> 47 != 0);
       const auto home = sliced.address ? snapshot_.module_at(*sliced.address) : std::nullopt;
       const bool is_known = std::any_of(found_.begin(), found_.end(), [&](const Found& found) {
         return found.point == sliced.point && found.read.address == sliced.address;
       });
-      if (is_wild || (home && home->is_runtime) || is_known) continue;
+      if ((sliced.address && is_wild(*sliced.address)) || (home && home->is_runtime) || is_known)
+        continue;
       const Exposure exposure =
           sliced.stack_owner ? exposure_of(snapshot_, *sliced.stack_owner, sliced.stack_offset)
                              : Exposure::kHandedOut;

@@ -22,7 +22,7 @@ const format::Thread* stack_owner(const Dump& dump, uint64_t address, uint64_t t
   const format::Thread* owner = nullptr;
   for (const auto& [number, thread] : dump.threads) {
     const format::Thread& head = thread.head;
-    if (address >= head.stack_begin && address < head.stack_anchor && head.started_at <= time) {
+    if (stack_range(head).contains(address) && head.started_at <= time) {
       owner = &head;
     }
   }
@@ -147,7 +147,7 @@ class Locator {
     if (located_.target.kind == TargetKind::kGlobal) variable = as_global();
     if (located_.target.kind == TargetKind::kStack) variable = as_local();
     const auto is_good = [](const std::optional<Variable>& found) {
-      return found && !found->is_library_type && !found->name.starts_with('*');
+      return found && found->is_in_programs_terms();
     };
     if (!variable) variable = by_user();
     if (block_ != nullptr && !is_good(variable)) variable = as_allocated();

@@ -8,6 +8,9 @@
 
 namespace ptmon::decoder {
 
+// What a slice adds to the distance when it goes on from a read to what fed a store.
+inline constexpr unsigned kThroughStore = 2;
+
 // Innermost first, with null for each frame in the runtime.
 using ActivationStack = std::span<x86::Activation* const>;
 

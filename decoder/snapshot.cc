@@ -23,14 +23,14 @@ bool is_runtime(const Dump::Module& module) {
                      [&](std::string_view prefix) { return name.starts_with(prefix); });
 }
 
+}  // namespace
+
 std::optional<uint64_t> word_in(std::span<const std::byte> bytes, uint64_t offset, size_t size) {
   if (offset > bytes.size() || bytes.size() - offset < size || size == 0) return std::nullopt;
   uint64_t value = 0;
   std::memcpy(&value, &bytes[offset], std::min(size, sizeof value));
   return value;
 }
-
-}  // namespace
 
 Snapshot::Snapshot(const Dump& dump, Binaries& binaries, Catalog& catalog)
     : dump_(dump), binaries_(binaries), catalog_(catalog), calls_(dump) {}
@@ -64,6 +64,12 @@ Binary* Snapshot::binary_at(uint64_t address) const {
 bool Snapshot::is_in_monitor(uint64_t address) const {
   const Dump::Module* module = record_at(address);
   return module != nullptr && module->head.role == format::ModuleRole::kMonitor;
+}
+
+bool Snapshot::is_on_a_stack(uint64_t address) const {
+  return std::any_of(dump_.threads.begin(), dump_.threads.end(), [&](const auto& entry) {
+    return stack_range(entry.second.head).contains(address);
+  });
 }
 
 std::optional<x86::Placement> Snapshot::module_at(uint64_t address) const {

@@ -13,6 +13,16 @@
 
 namespace ptmon::decoder {
 
+// No object of a program can be there.
+inline bool is_wild(uint64_t address) { return address < 0x10000 || address >> 47 != 0; }
+
+inline x86::Range stack_range(const format::Thread& thread) {
+  return {thread.stack_begin, thread.stack_anchor};
+}
+
+// Nothing unless `size` bytes lie there.
+std::optional<uint64_t> word_in(std::span<const std::byte> bytes, uint64_t offset, size_t size);
+
 class Snapshot : public x86::AddressSpace {
  public:
   Snapshot(const Dump& dump, Binaries& binaries, Catalog& catalog);
@@ -34,6 +44,7 @@ class Snapshot : public x86::AddressSpace {
   [[nodiscard]] const Dump::Module* record_of(const format::BuildId& id) const;
   [[nodiscard]] Binary* binary_at(uint64_t address) const;
   [[nodiscard]] bool is_in_monitor(uint64_t address) const;
+  [[nodiscard]] bool is_on_a_stack(uint64_t address) const;
 
   [[nodiscard]] x86::ReadWord words_at_dump() const;
   [[nodiscard]] static x86::ReadWord words_at(const Dump::Hit& hit);

@@ -89,8 +89,7 @@ class TraceEvents {
           describe_operand(*snapshot_.binary_at(code.instruction.address), *instruction.point);
     const auto& variable = instruction.variable;
     instruction.kind = &kinds_[variable ? variable->field : std::to_string(access.code)];
-    if (variable && (variable->is_library_type || variable->name.starts_with('*')))
-      instruction.variable.reset();
+    if (variable && !variable->is_in_programs_terms()) instruction.variable.reset();
     return instruction;
   }
 

@@ -21,6 +21,8 @@ std::string_view verb(const Access& access) {
   }
 }
 
+}  // namespace
+
 Op reported_op(Op op) {
   switch (op) {
     case Op::kRead:
@@ -32,8 +34,6 @@ Op reported_op(Op op) {
     default: return Op::kLock;
   }
 }
-
-}  // namespace
 
 std::string_view name_of(Kind kind) {
   constexpr std::array<std::string_view, 5> kNames{"order-violation", "atomicity-violation",

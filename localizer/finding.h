@@ -58,6 +58,9 @@ struct Finding {
   std::vector<size_t> groups;  // of the failures that showed it
 };
 
+// Read, write, free or lock.
+Op reported_op(Op op);
+
 Access access_of(const Timeline& run, const Event& event);
 
 // "thread 2 read session::user at login.c:25". With `pronoun`, "it" stands for the variable.

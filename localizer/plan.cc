@@ -99,7 +99,7 @@ void learn(const Timeline& failed, const std::vector<Finding>& findings, bool ha
            Experience& experience) {
   for (const Finding& finding : findings) {
     if (finding.relevance > Relevance::kFeeds) continue;
-    // The rings have shown the free before a stale read.
+    // Where another method agrees, as the rings do on a stale read, it is more than a guess.
     const bool is_guess = finding.methods == std::vector<std::string>{"first-failure"};
     for (const Access& access : finding.accesses)
       (is_guess ? experience.suspected : experience.guilty).insert(access.location);

@@ -1,7 +1,6 @@
 // Sleeps and waits for I/O. Reads and accepts are left out: too many of them return at once.
 
-#include <cerrno>
-
+#include "collector/hooks/errno_scope.h"
 #include "collector/hooks/hook.h"
 #include "collector/state/process.h"
 
@@ -10,11 +9,10 @@ namespace {
 
 // Another preloaded library may set errno inside clock_gettime, or sleep there.
 uint64_t read_clock(ThreadSlot& self) {
-  const int saved_errno = errno;
+  const ErrnoScope keep_errno;
   self.reading_clock = true;
   const uint64_t time = os::now();
   self.reading_clock = false;
-  errno = saved_errno;
   return time;
 }
 

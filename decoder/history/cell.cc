@@ -3,12 +3,9 @@
 namespace ptmon::decoder::history {
 
 Cell cell_at(Values& values, x86::Term pointer, uint64_t size, const Moment& moment) {
-  constexpr uint64_t kLowestAddress = 0x10000;
   Cell cell{values.number(pointer, moment), std::nullopt, size};
   // The pointer has since been cleared or overwritten.
-  if (cell.address && cell.address->is_guess &&
-      (cell.address->value < kLowestAddress || cell.address->value >> 47 != 0))
-    cell.address.reset();
+  if (cell.address && cell.address->is_guess && is_wild(cell.address->value)) cell.address.reset();
   if (!cell.address) cell.base = values.base_of(pointer, moment);
   return cell;
 }
@@ -20,7 +17,7 @@ std::optional<Variable> type_of(const Snapshot& snapshot, x86::Activations& acti
   for (int link = 0; link < kLongestChain; ++link) {
     const x86::Point point = pointer.activation->point.at(at);
     auto variable = describe_pointee(*snapshot.binary_at(point.address()), point, pointer.value, 1);
-    if (variable && !variable->is_library_type && !variable->name.starts_with('*')) return variable;
+    if (variable && variable->is_in_programs_terms()) return variable;
     // No type of the program's leads to the counts of a shared pointer.
     if (variable && variable->name.starts_with("std::_Sp_counted_base"))
       count = Variable{"<count of a shared pointer>", variable->field, variable->offset};
@@ -58,7 +55,7 @@ x86::Range extent_around(const Snapshot& snapshot, uint64_t address) {
                              : x86::Range();
   }
   for (const auto& [number, thread] : snapshot.dump().threads) {
-    const x86::Range stack{thread.head.stack_begin, thread.head.stack_anchor};
+    const x86::Range stack = stack_range(thread.head);
     if (stack.contains(address)) return stack;
   }
   return {};

@@ -1,6 +1,5 @@
 #include "decoder/history/history.h"
 
-#include <deque>
 #include <set>
 
 #include "common/mix_bits.h"

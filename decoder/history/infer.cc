@@ -24,7 +24,6 @@ constexpr size_t kMostWrites = 96;
 constexpr size_t kMostVariablesFollowed = 8;
 constexpr size_t kMostWritesFollowed = 4;
 constexpr uint8_t kMostCopies = 3;
-constexpr unsigned kThroughStore = 2;
 constexpr uint64_t kLargestContainer = 128;
 
 // How far the reads of a slice already are from the failure.
@@ -212,17 +211,10 @@ class Inferrer {
             !address || address->is_guess ? recorded_address(recorded_, read.access) : std::nullopt)
       address = Number{*seen};
     if (address) {
-      constexpr uint64_t kLowestAddress = 0x10000;
       const auto home = snapshot_.module_at(address->value);
-      if (address->value < kLowestAddress || address->value >> 47 != 0 ||
-          (home && home->is_runtime))
-        return;
+      if (is_wild(address->value) || (home && home->is_runtime)) return;
       wanted.read = {address->value, address->value + wanted.read_size};
-      wanted.is_on_stack = std::any_of(
-          snapshot_.dump().threads.begin(), snapshot_.dump().threads.end(), [&](const auto& entry) {
-            return x86::Range{entry.second.head.stack_begin, entry.second.head.stack_anchor}
-                .contains(address->value);
-          });
+      wanted.is_on_stack = snapshot_.is_on_a_stack(address->value);
     } else if (!wanted.type && !wanted.cell.base) {
       return;
     }

@@ -1,7 +1,5 @@
 #include "decoder/history/thread_view.h"
 
-#include <cstring>
-
 #include "decoder/slice_starts.h"
 
 namespace ptmon::decoder::history {
@@ -10,13 +8,8 @@ namespace {
 std::optional<uint64_t> read_argument(const Dump& dump, const format::Thread& thread,
                                       uint64_t address, size_t size) {
   const auto copy = dump.start_arguments.find(thread.number);
-  const uint64_t offset = address - thread.start_argument;
-  if (copy == dump.start_arguments.end() || size > sizeof(uint64_t) ||
-      offset >= copy->second.bytes.size() || copy->second.bytes.size() - offset < size)
-    return std::nullopt;
-  uint64_t value = 0;
-  std::memcpy(&value, &copy->second.bytes[offset], size);
-  return value;
+  if (copy == dump.start_arguments.end() || size > sizeof(uint64_t)) return std::nullopt;
+  return word_in(copy->second.bytes, address - thread.start_argument, size);
 }
 
 bool is_programs_function(const Snapshot& snapshot, uint64_t address) {

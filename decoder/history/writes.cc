@@ -281,9 +281,7 @@ std::vector<FoundWrite> Writes::to(const Wanted& wanted) {
   const auto thread = dump.threads.find(history_.thread());
   const bool may_be_on_stack =
       !address ||
-      (thread != dump.threads.end() &&
-       Range{thread->second.head.stack_begin, thread->second.head.stack_anchor}.contains(
-           address->value));
+      (thread != dump.threads.end() && stack_range(thread->second.head).contains(address->value));
   for (Writer& writer : writers_) {
     if (may_be_on_stack || !writer.is_on_stack) add_runs(writer, wanted, found);
   }

@@ -185,13 +185,9 @@ class Flow {
 
   // Pushes are not logged, and neither is an allocator that a filter leaves out.
   [[nodiscard]] bool may_have_been_reused(uint64_t address) const {
-    const auto& threads = snapshot_.dump().threads;
     const Block* block = snapshot_.calls().block_at(address, format::kForever);
     return (block != nullptr && block->freed_at != format::kForever) ||
-           std::any_of(threads.begin(), threads.end(), [&](const auto& entry) {
-             return address >= entry.second.head.stack_begin &&
-                    address < entry.second.head.stack_anchor;
-           });
+           snapshot_.is_on_a_stack(address);
   }
 
   // What no thread wrote while all were traced is taken to have kept its value until the dump.

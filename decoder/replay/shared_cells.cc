@@ -10,10 +10,9 @@ constexpr uint64_t kLargestLibraryAccess = 1 << 20;
 
 // Null pointers, constants, the GOT and the runtime's own data are no variables of the program.
 bool can_be_variable(const Snapshot& snapshot, Term address) {
-  constexpr uint64_t kLowestAddress = 0x10000;
   if (!address.is_constant()) return true;
   const auto module = snapshot.module_at(address.offset);
-  if (!module) return address.offset >= kLowestAddress && address.offset >> 47 == 0;
+  if (!module) return !is_wild(address.offset);
   const uint64_t in_file = address.offset - module->bias;
   return !module->is_runtime && module->image->is_variable(in_file) &&
          module->image->import_in_slot(in_file).empty();

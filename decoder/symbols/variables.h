@@ -22,6 +22,10 @@ struct Variable {
   // latter.
   uint64_t container_size = 0;
   uint64_t container_offset = 0;
+
+  [[nodiscard]] bool is_in_programs_terms() const {
+    return !is_library_type && !name.starts_with('*');
+  }
 };
 
 // `address` and `user`, an instruction that accesses it, are addresses in the file.

@@ -26,10 +26,7 @@ bool are_one_act(const InferredAccess& a, const InferredAccess& b) {
 }
 
 Access access_of(const InferredAccess& access, LocationId location) {
-  const bool is_lock_call = access.op == Op::kWait || access.op == Op::kSignal;
-  return {.op = !is_lock_call            ? access.op
-                : access.op == Op::kWait ? Op::kRead
-                                         : Op::kWrite,
+  return {.op = reported_op(access.op),
           .thread = access.thread,
           .site = access.site,
           .location = location,
@@ -180,7 +177,6 @@ std::string Story::in_words(const Suspect& suspect) const {
           suspect.write->thread, catalog_.position(suspect.write->site)));
     case Pattern::kEarlyWrite:
       return as_sentence(fmt::format("{}, and only then {}", say(0), say(1)));
-
     case Pattern::kStaleValue:
       return as_sentence(fmt::format("{}, and went on with that value after {}", say(0), say(1)));
     default: return as_sentence(fmt::format("{}, but {} before {}", say(0), say(1), say(2)));
