@@ -1,0 +1,4 @@
+add_subdirectory(probes)
+add_subdirectory(runtime)
+add_subdirectory(record)
+add_subdirectory(predict)

@@ -1,0 +1,49 @@
+// What the machine code says about a read, whichever way the run went.
+#pragma once
+
+#include <cstdint>
+#include <filesystem>
+#include <memory>
+#include <optional>
+#include <string>
+#include <vector>
+
+#include "lab/run.h"
+
+namespace ptmon::lab {
+
+enum class FailureSite : uint8_t { kAssertion, kErrorMessage, kNamed, kExitStatus, kLoop, kOutput };
+
+struct ReadFacts {
+  std::optional<FailureSite> feeds;  // the gravest failure site within the distance
+  unsigned distance = 0;             // to that site, in dependences
+  bool is_dereferenced = false;      // its value becomes the base of an address, or is called
+  bool is_index = false;             // or an offset or a length, within three steps
+  bool decides_loop_exit = false;    // of a loop that the read is in
+};
+
+class CodeFacts {
+ public:
+  struct Options {
+    unsigned distance = 4;
+    std::vector<std::string> failure_functions;
+  };
+
+  explicit CodeFacts(Options options);
+  ~CodeFacts();
+
+  // Modules that are known already, or are not probed, are passed over.
+  void add_modules(const std::vector<LoadedModule>& modules);
+
+  // Worked out on first use, from the functions around the site.
+  const ReadFacts& of(SiteKey read);
+
+  // Those of the failure functions that no module has.
+  [[nodiscard]] std::vector<std::string> unknown_functions() const;
+
+ private:
+  class State;
+  std::unique_ptr<State> state_;
+};
+
+}  // namespace ptmon::lab

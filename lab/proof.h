@@ -1,0 +1,35 @@
+// A bug that a hunt has made happen, and has made go away.
+#pragma once
+
+#include <cstdint>
+#include <string>
+#include <vector>
+
+#include "lab/protocol/event.h"
+
+namespace ptmon::lab {
+
+enum class BugKind : uint8_t { kOrder, kAtomicity, kMultiVariable, kDeadlock };
+
+struct ProvenAccess {
+  Step step;
+  Event event;  // its thread has the number of the failing run
+  bool executed = true;
+};
+
+// The access at `then` was made to come before the one at `first`, and the program passed.
+struct Reversal {
+  uint32_t first = 0;
+  uint32_t then = 0;
+};
+
+struct Proof {
+  BugKind kind = BugKind::kOrder;
+  std::vector<ProvenAccess> accesses;  // in the failing order; six at most
+  std::vector<Reversal> reversals;     // one for an order violation, else one for each direction
+  std::string found_by;                // such as "null-dereference", "lock-order" or "pct"
+  uint32_t failing_runs = 0;           // under the forced order, of as many tries
+  uint32_t passing_runs = 0;           // under the reversals
+};
+
+}  // namespace ptmon::lab

@@ -1,0 +1,25 @@
+// The findings of the production dumps in a folder, as orders that a hunt can try.
+#pragma once
+
+#include <filesystem>
+#include <string>
+#include <vector>
+
+#include "lab/run.h"
+
+namespace ptmon::lab {
+
+struct Lead {
+  // In the failing order. Each access is the sites, in this hunt's modules, that may stand for it.
+  std::vector<std::vector<SiteKey>> accesses;
+};
+
+struct Leads {
+  std::vector<Lead> leads;  // by rank
+  std::vector<std::string> warnings;
+};
+
+// A folder without dumps has none. Dumps of earlier hunts give none either.
+Leads read_leads(const std::filesystem::path& folder, const Run& traced);
+
+}  // namespace ptmon::lab
