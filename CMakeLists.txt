@@ -29,6 +29,7 @@ pkg_check_modules(elfutils REQUIRED IMPORTED_TARGET libdw libelf)
 
 add_compile_options(-Wall -Wextra -Wconversion -Wshadow -Werror -ffunction-sections -fdata-sections)
 include_directories(${PROJECT_SOURCE_DIR})
+include(cmake/compile_together.cmake)
 
 add_subdirectory(common)
 add_subdirectory(recovery)

@@ -11,3 +11,4 @@ add_executable(ptmon_cli
   trial_run.cc)
 target_link_libraries(ptmon_cli PRIVATE cli_common ptmon_audit ptmon_hardware CLI11::CLI11 Threads::Threads)
 set_target_properties(ptmon_cli PROPERTIES OUTPUT_NAME ptmon)
+compile_together(ptmon_cli ALONE ptmon_main.cc)

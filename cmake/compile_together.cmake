@@ -1,0 +1,34 @@
+# compile_together(TARGET [ALONE FILE...])
+#
+# Compiles the C++ files of each folder of TARGET as one unit, or as several of at most 12 files.
+# Most of a file's time goes to library headers and templates, which a unit pays for once.
+# Files of one unit see each other's local names, so rename one that clashes or list its file
+# under ALONE. Call this in the target's own CMakeLists.txt, once all its sources are given.
+function(compile_together target)
+  cmake_parse_arguments(PARSE_ARGV 1 arg "" "" ALONE)
+  get_target_property(sources ${target} SOURCES)
+  add_separate_twin(${target} ${sources})
+
+  list(FILTER sources INCLUDE REGEX "\\.cc$")
+  list(REMOVE_ITEM sources ${arg_ALONE})
+  list(SORT sources)
+  foreach(source IN LISTS sources)
+    get_filename_component(folder ${source} DIRECTORY)
+    string(MAKE_C_IDENTIFIER "in_${folder}" folder)
+    list(APPEND ${folder} ${source})
+    list(LENGTH ${folder} count)
+    math(EXPR part "(${count} - 1) / 12")
+    set_source_files_properties(${source} PROPERTIES UNITY_GROUP ${folder}_${part})
+  endforeach()
+  set_target_properties(${target} PROPERTIES
+    UNITY_BUILD ON UNITY_BUILD_MODE GROUP EXPORT_COMPILE_COMMANDS OFF)
+endfunction()
+
+# TARGET.separate is not built by default. It gives every file its own entry in
+# compile_commands.json, for clang-tidy and for editors.
+function(add_separate_twin target)
+  add_library(${target}.separate OBJECT EXCLUDE_FROM_ALL ${ARGN})
+  foreach(property COMPILE_DEFINITIONS COMPILE_OPTIONS INCLUDE_DIRECTORIES)
+    set_property(TARGET ${target}.separate PROPERTY ${property} $<TARGET_PROPERTY:${target},${property}>)
+  endforeach()
+endfunction()
