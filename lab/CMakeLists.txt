@@ -1,4 +1,5 @@
 add_subdirectory(probes)
+add_subdirectory(launch)
 add_subdirectory(runtime)
 add_subdirectory(record)
 add_subdirectory(predict)

@@ -1,0 +1,17 @@
+# A probe saves only the general registers, so nothing that it can reach may use any other.
+add_compile_options(-fno-exceptions -fno-rtti -fno-plt -mgeneral-regs-only
+  $<$<COMPILE_LANGUAGE:CXX>:-fno-threadsafe-statics> -fno-tree-loop-distribute-patterns)
+
+if(NOT EXISTS ${CMAKE_CURRENT_SOURCE_DIR}/probes/CMakeLists.txt)
+  return()
+endif()
+add_subdirectory(probes)
+
+add_library(ptmon-lab SHARED
+  holds.cc hook_c11.cc hook_heap.cc hook_locks.cc hook_threads.cc hook_time.cc hook_waits.cc
+  lifecycle.cc log.cc steps.cc turns.cc)
+target_link_libraries(ptmon-lab PRIVATE lab_runtime_probes)
+target_link_options(ptmon-lab PRIVATE -static-libstdc++ -static-libgcc
+  LINKER:--exclude-libs=ALL,--gc-sections,--no-undefined,--as-needed,-z,now,-z,nodelete
+  LINKER:--version-script=${CMAKE_CURRENT_SOURCE_DIR}/libptmon-lab.map)
+set_target_properties(ptmon-lab PROPERTIES LINK_DEPENDS ${CMAKE_CURRENT_SOURCE_DIR}/libptmon-lab.map)

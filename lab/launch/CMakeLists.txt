@@ -1,0 +1,2 @@
+add_library(lab_launch STATIC harvest.cc process.cc runner.cc watchdog.cc)
+target_link_libraries(lab_launch PUBLIC lab_probes fmt::fmt)

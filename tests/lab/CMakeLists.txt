@@ -1,0 +1,3 @@
+add_executable(lab_tests predict_test.cc)
+target_link_libraries(lab_tests PRIVATE system_fixture rapidcheck)
+gtest_discover_tests(lab_tests DISCOVERY_TIMEOUT 60 NO_PRETTY_VALUES)
