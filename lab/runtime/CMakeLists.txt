@@ -2,9 +2,6 @@
 add_compile_options(-fno-exceptions -fno-rtti -fno-plt -mgeneral-regs-only
   $<$<COMPILE_LANGUAGE:CXX>:-fno-threadsafe-statics> -fno-tree-loop-distribute-patterns)
 
-if(NOT EXISTS ${CMAKE_CURRENT_SOURCE_DIR}/probes/CMakeLists.txt)
-  return()
-endif()
 add_subdirectory(probes)
 
 add_library(ptmon-lab SHARED

@@ -1,0 +1,254 @@
+#include "lab/probes/module_code.h"
+
+#include <gelf.h>
+
+#include <algorithm>
+#include <set>
+#include <string_view>
+
+#include "common/x86/zydis.h"
+#include "lab/probes/landing_pads.h"
+#include "lab/probes/site_finder.h"
+
+namespace ptmon::lab {
+namespace {
+
+using Kind = Op::Kind;
+
+struct Sections {
+  std::vector<x86::Range> linkage;    // the PLT and the GOT
+  std::vector<x86::Range> functions;  // by the symbol table
+  uint64_t text_size = 0;
+};
+
+Sections read_sections(Elf* elf) {
+  Sections sections;
+  size_t names = 0;
+  elf_getshdrstrndx(elf, &names);
+  for (Elf_Scn* section = nullptr; (section = elf_nextscn(elf, section)) != nullptr;) {
+    GElf_Shdr header;
+    if (gelf_getshdr(section, &header) == nullptr) continue;
+    const char* text = elf_strptr(elf, names, header.sh_name);
+    const std::string_view name = text != nullptr ? text : "";
+    if (name.starts_with(".plt") || name.starts_with(".got") || name == ".iplt") {
+      sections.linkage.push_back({header.sh_addr, header.sh_addr + header.sh_size});
+    }
+    if (name == ".text") sections.text_size = header.sh_size;
+    if (header.sh_type != SHT_SYMTAB) continue;
+    Elf_Data* symbols = elf_getdata(section, nullptr);
+    GElf_Sym symbol;
+    for (int i = 0; gelf_getsym(symbols, i, &symbol) != nullptr; ++i) {
+      if (GELF_ST_TYPE(symbol.st_info) != STT_FUNC || symbol.st_shndx == SHN_UNDEF) continue;
+      sections.functions.push_back({symbol.st_value, symbol.st_value + symbol.st_size});
+    }
+  }
+  return sections;
+}
+
+// Symbols stand in where a function has no unwind entry.
+std::vector<x86::Range> routine_ranges(const x86::Image& image, const Sections& sections) {
+  std::vector<x86::Range> all(image.code_ranges().begin(), image.code_ranges().end());
+  for (const x86::Range& range : sections.functions) {
+    if (!image.code_range_at(range.begin) && !image.code_range_at(range.end - 1)) {
+      all.push_back(range);
+    }
+  }
+  std::sort(all.begin(), all.end(), [](auto& a, auto& b) { return a.begin < b.begin; });
+  std::vector<x86::Range> ranges;
+  for (const x86::Range& range : all) {
+    const auto overlaps = [&](const x86::Range& other) { return other.overlaps(range); };
+    if (range.begin >= range.end || !image.is_code(range.begin) ||
+        image.bytes_at(range.begin).size() < range.end - range.begin ||
+        std::any_of(sections.linkage.begin(), sections.linkage.end(), overlaps) ||
+        (!ranges.empty() && overlaps(ranges.back()))) {
+      continue;
+    }
+    ranges.push_back(range);
+  }
+  return ranges;
+}
+
+Op::FlagUse flag_use_of(const ZydisDecodedInstruction& decoded) {
+  switch (decoded.mnemonic) {
+    case ZYDIS_MNEMONIC_CMP:
+    case ZYDIS_MNEMONIC_TEST:
+    case ZYDIS_MNEMONIC_ADD:
+    case ZYDIS_MNEMONIC_SUB:
+    case ZYDIS_MNEMONIC_AND:
+    case ZYDIS_MNEMONIC_OR:
+    case ZYDIS_MNEMONIC_XOR:
+    case ZYDIS_MNEMONIC_NEG: return Op::FlagUse::kReplaces;
+    case ZYDIS_MNEMONIC_SYSCALL: return Op::FlagUse::kReads;
+    default: break;
+  }
+  const bool reads = decoded.cpu_flags != nullptr && decoded.cpu_flags->tested != 0;
+  return reads ? Op::FlagUse::kReads : Op::FlagUse::kNone;
+}
+
+// Nothing for an instruction that cannot be moved.
+std::optional<Op> op_of(const x86::Decoded& source, const x86::Instruction& instruction) {
+  const ZydisDecodedInstruction& decoded = source.instruction;
+  if (decoded.meta.branch_type == ZYDIS_BRANCH_TYPE_FAR) return std::nullopt;
+  Op op{.address = instruction.address, .length = decoded.length, .flag_use = flag_use_of(decoded)};
+  for (const ZydisDecodedOperand& operand : source.operands()) {
+    if (operand.type != ZYDIS_OPERAND_TYPE_MEMORY) continue;
+    if (operand.mem.base == ZYDIS_REGISTER_EIP) return std::nullopt;
+    if (operand.mem.base != ZYDIS_REGISTER_RIP) continue;
+    op.target = op.end() + static_cast<uint64_t>(operand.mem.disp.value);
+    op.field = decoded.raw.disp.offset;
+  }
+  const bool is_direct = decoded.raw.imm[0].is_relative != 0;
+  if (is_direct) op.target = instruction.target;
+  if (decoded.mnemonic == ZYDIS_MNEMONIC_JMP) {
+    op.kind = is_direct ? Kind::kJump : Kind::kIndirectJump;
+  } else if (decoded.mnemonic == ZYDIS_MNEMONIC_CALL) {
+    op.kind = is_direct ? Kind::kCall : Kind::kIndirectCall;
+  } else if (decoded.mnemonic == ZYDIS_MNEMONIC_RET) {
+    op.kind = Kind::kReturn;
+  } else if (decoded.mnemonic == ZYDIS_MNEMONIC_XBEGIN) {
+    if (decoded.raw.imm[0].size != 32) return std::nullopt;
+    op.field = decoded.raw.imm[0].offset;
+  } else if (is_direct) {
+    op.kind = (decoded.opcode & 0xf0) == 0xe0 ? Kind::kCountBranch : Kind::kBranch;
+  }
+  return op;
+}
+
+uint64_t padding_end(const x86::Image& image, uint64_t address, uint64_t next_routine) {
+  constexpr uint64_t kAlignment = 16;
+  const uint64_t limit = std::min(next_routine, (address + kAlignment - 1) & ~(kAlignment - 1));
+  while (address < limit) {
+    const auto filler = image.instruction_at(address);
+    if (!filler || filler->end() > limit) break;
+    const bool is_int3 = image.bytes_at(address)[0] == std::byte{0xcc};
+    if (filler->operation != x86::Operation::kNop && !is_int3) break;
+    address = filler->end();
+  }
+  return address;
+}
+
+class Reader {
+ public:
+  explicit Reader(const x86::Image& image)
+      : image_(image), sections_(read_sections(image.elf())), finder_(image, sections_.linkage) {}
+
+  ModuleCode read() {
+    LandingPads pads = find_landing_pads(image_);
+    code_.entries = std::move(pads.addresses);
+    doubtful_ = std::move(pads.unreadable);
+    const std::vector<x86::Range> ranges = routine_ranges(image_, sections_);
+    for (size_t i = 0; i < ranges.size(); ++i) {
+      read_routine(ranges[i], i + 1 < ranges.size() ? ranges[i + 1].begin : UINT64_MAX);
+    }
+    std::sort(code_.entries.begin(), code_.entries.end());
+    code_.entries.erase(std::unique(code_.entries.begin(), code_.entries.end()),
+                        code_.entries.end());
+    drop_doubtful_routines();
+    uint64_t covered = 0;
+    for (const Routine& routine : code_.routines) {
+      covered += routine.padding_end - routine.range.begin;
+    }
+    code_.bytes_left_out = sections_.text_size - std::min(covered, sections_.text_size);
+    if (!code_.routines.empty()) {
+      code_.extent = {code_.routines.front().range.begin, code_.routines.back().padding_end};
+    }
+    return std::move(code_);
+  }
+
+ private:
+  void read_routine(x86::Range range, uint64_t next_routine) {
+    Routine routine{range, range.end, static_cast<uint32_t>(code_.ops.size())};
+    code_.entries.push_back(range.begin);
+    finder_.begin_routine(range);
+    for (uint64_t address = range.begin; address < range.end; address = code_.ops.back().end()) {
+      x86::Decoded decoded;
+      const bool is_valid = decoded.read(image_.bytes_at(address).first(range.end - address));
+      const auto instruction = is_valid ? to_instruction(decoded, address) : x86::Instruction();
+      const auto op = is_valid ? op_of(decoded, instruction) : std::nullopt;
+      if (!op) {
+        code_.ops.resize(routine.first_op);
+        return;
+      }
+      code_.ops.push_back(*op);
+      note_targets(*op, instruction, routine);
+      finder_.add(decoded, instruction);
+    }
+    routine.op_count = static_cast<uint32_t>(code_.ops.size()) - routine.first_op;
+    if (!code_.ops.back().falls_through()) {
+      routine.padding_end = padding_end(image_, range.end, next_routine);
+    }
+    code_.routines.push_back(routine);
+    const std::vector<CodeSite> sites = finder_.end_routine();
+    found_.insert(found_.end(), sites.begin(), sites.end());
+  }
+
+  void note_targets(const Op& op, const x86::Instruction& instruction, Routine& routine) {
+    if (op.calls() && op.end() < routine.range.end) code_.entries.push_back(op.end());
+    if (op.kind == Kind::kIndirectJump && op.field == 0) routine.has_computed_jump = true;
+    if (op.target == 0 || !image_.is_code(op.target)) return;
+    if (!op.is_direct() && instruction.access() != nullptr) {
+      doubtful_.push_back(op.target);
+    } else if (!op.is_direct() || !routine.range.contains(op.target)) {
+      code_.entries.push_back(op.target);
+    }
+  }
+
+  // Code that is read as data, or entered in the middle of an instruction, must stay as it is.
+  void drop_doubtful_routines() {
+    for (const Op& op : code_.ops) {
+      if (op.is_direct() && code_.op_at(op.target) == nullptr) doubtful_.push_back(op.target);
+    }
+    for (const uint64_t entry : code_.entries) {
+      if (code_.op_at(entry) == nullptr) doubtful_.push_back(entry);
+    }
+    const std::set<uint64_t> doubtful(doubtful_.begin(), doubtful_.end());
+    std::erase_if(code_.routines, [&](const Routine& routine) {
+      const auto first = doubtful.lower_bound(routine.range.begin);
+      return first != doubtful.end() && *first < routine.padding_end;
+    });
+    auto site = found_.begin();
+    for (const Routine& routine : code_.routines) {
+      for (Op& op : std::span(code_.ops).subspan(routine.first_op, routine.op_count)) {
+        while (site != found_.end() && site->address < op.address) ++site;
+        if (site == found_.end() || site->address != op.address) continue;
+        op.site = site->record.number = static_cast<uint32_t>(code_.sites.size());
+        code_.sites.push_back(*site);
+      }
+    }
+  }
+
+  const x86::Image& image_;
+  Sections sections_;
+  SiteFinder finder_;
+  ModuleCode code_;
+  std::vector<CodeSite> found_;
+  std::vector<uint64_t> doubtful_;
+};
+
+}  // namespace
+
+const Op* ModuleCode::op_at(uint64_t address) const {
+  const auto found = std::partition_point(ops.begin(), ops.end(),
+                                          [&](const Op& op) { return op.address < address; });
+  return found != ops.end() && found->address == address ? &*found : nullptr;
+}
+
+bool ModuleCode::needs_flags(const Op& op) const {
+  constexpr int kLookAhead = 24;
+  const Op* at = &op;
+  for (int i = 0; i < kLookAhead && at != nullptr; ++i) {
+    if (at->flag_use != Op::FlagUse::kNone) return at->flag_use == Op::FlagUse::kReads;
+    if (at->kind == Kind::kJump) {
+      at = op_at(at->target);
+    } else if (at->kind == Kind::kPlain && at != &ops.back() && at[1].address == at->end()) {
+      ++at;
+    } else {
+      break;
+    }
+  }
+  return true;
+}
+
+ModuleCode read_module_code(const x86::Image& image) { return Reader(image).read(); }
+
+}  // namespace ptmon::lab

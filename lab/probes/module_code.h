@@ -1,0 +1,80 @@
+// A module's code as the rewriter needs it: every instruction, the sites among them, and the
+// places where control can arrive from outside. Addresses are those in the file.
+#pragma once
+
+#include <cstdint>
+#include <span>
+#include <vector>
+
+#include "common/x86/image.h"
+#include "lab/protocol/patch.h"
+
+namespace ptmon::lab {
+
+struct Op {
+  // What it takes to run it at another address.
+  enum class Kind : uint8_t {
+    kPlain,
+    kReturn,
+    kJump,
+    kBranch,
+    kCountBranch,  // loop and jrcxz, which have no long form
+    kCall,
+    kIndirectCall,
+    kIndirectJump,
+  };
+  enum class FlagUse : uint8_t { kNone, kReads, kReplaces };
+  static constexpr uint32_t kNoSite = UINT32_MAX;
+
+  uint64_t address = 0;
+  uint64_t target = 0;  // of a direct transfer, or of an operand that is relative to the pc
+  uint32_t site = kNoSite;
+  uint8_t length = 0;
+  uint8_t field = 0;  // a plain instruction's offset of four bytes that are relative to the pc
+  Kind kind = Kind::kPlain;
+  FlagUse flag_use = FlagUse::kNone;
+
+  [[nodiscard]] uint64_t end() const { return address + length; }
+  [[nodiscard]] bool calls() const { return kind == Kind::kCall || kind == Kind::kIndirectCall; }
+  [[nodiscard]] bool is_direct() const { return kind >= Kind::kJump && kind <= Kind::kCall; }
+  [[nodiscard]] bool falls_through() const {
+    return kind != Kind::kReturn && kind != Kind::kJump && kind != Kind::kIndirectJump;
+  }
+};
+
+struct CodeSite {
+  uint64_t address = 0;
+  patch::Site record;  // without its key and position
+  bool is_in_frame = false;
+};
+
+// A function, or a part that the compiler split off. It moves whole or not at all.
+struct Routine {
+  x86::Range range;
+  uint64_t padding_end = 0;
+  uint32_t first_op = 0;
+  uint32_t op_count = 0;
+  bool has_computed_jump = false;
+};
+
+struct ModuleCode {
+  // All in order of address.
+  std::vector<Op> ops;
+  std::vector<Routine> routines;
+  std::vector<CodeSite> sites;
+  std::vector<uint64_t> entries;  // starts, return sites, landing pads, targets of other routines
+
+  x86::Range extent;
+  uint64_t bytes_left_out = 0;  // without known bounds, or with data among the instructions
+
+  [[nodiscard]] std::span<const Op> ops_of(const Routine& routine) const {
+    return std::span(ops).subspan(routine.first_op, routine.op_count);
+  }
+  [[nodiscard]] const Op* op_at(uint64_t address) const;
+  // Whether the status flags, as they are before the instruction, may still be read.
+  [[nodiscard]] bool needs_flags(const Op& op) const;
+};
+
+ModuleCode read_module_code(const x86::Image& image);
+
+}  // namespace ptmon::lab

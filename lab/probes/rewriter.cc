@@ -1,0 +1,172 @@
+#include "lab/probes/rewriter.h"
+
+#include <gelf.h>
+
+#include <algorithm>
+
+#include "common/error.h"
+#include "common/os/syscall.h"
+#include "lab/probes/copier.h"
+#include "lab/probes/stubs.h"
+#include "lab/probes/text_edits.h"
+
+namespace ptmon::lab {
+namespace {
+
+using Style = PatchOrder::Style;
+
+// Copies take up to about 30 times the space, and everything must be in reach of a 32-bit jump.
+constexpr uint64_t kMostCode = 48UL << 20;
+
+void note_constants(Elf* elf, patch::Header& header) {
+  GElf_Phdr segment;
+  bool is_leading = true;
+  for (int i = 0; gelf_getphdr(elf, i, &segment) != nullptr; ++i) {
+    const patch::Extent extent{segment.p_vaddr, segment.p_vaddr + segment.p_memsz};
+    if (segment.p_type == PT_GNU_RELRO) header.relocated_constants = extent;
+    if (segment.p_type != PT_LOAD) continue;
+    is_leading = is_leading && (segment.p_flags & PF_W) == 0;
+    if (!is_leading) continue;
+    if (header.constants.end == 0) header.constants = extent;
+    header.constants.end = extent.end;
+  }
+}
+
+class Rewriter {
+ public:
+  Rewriter(const x86::Image& image, const ModuleCode& code, const PatchOrder& order)
+      : image_(image), code_(code), order_(order), out_(order.placement.distance) {}
+
+  Patch build() {
+    header_.code = {code_.extent.begin, code_.extent.end};
+    header_.first_site = order_.first_site;
+    header_.is_survey = order_.style == Style::kSurvey ? 1 : 0;
+    note_constants(image_.elf(), header_);
+    out_.skip(patch::gate_offset(header_.is_survey * static_cast<uint32_t>(code_.sites.size())));
+    out_.align(os::kPageSize);
+    header_.writable_size = out_.here();
+    put_sites();
+    const TextEdits text = order_.style == Style::kTraps ? copy_sites() : copy_routines();
+    put_edits(text.edits);
+    out_.align(os::kPageSize);
+    out_.set(0, header_);
+    return {out_.take(), text.trapped_entries};
+  }
+
+ private:
+  [[nodiscard]] bool is_probed(const Op& op) const {
+    return op.site != Op::kNoSite && order_.uses[op.site] != SiteUse::kNone;
+  }
+
+  void put_sites() {
+    sites_.reserve(code_.sites.size());
+    for (const CodeSite& site : code_.sites) {
+      patch::Site& record = sites_.emplace_back(site.record);
+      const SiteUse use = order_.uses[record.number];
+      if (use == SiteUse::kNone) continue;
+      record.key = site_key(order_.module, site.address);
+      record.position = out_.here();
+      if (use == SiteUse::kQuiet) record.flags |= patch::Site::kIsQuiet;
+      out_.put_value(record);
+    }
+  }
+
+  void copy(Copier& copier, const Op& op) {
+    copier.begin(op);
+    if (is_probed(op)) {
+      out_.move_stack(-patch::kProbeDepth);
+      copier.mark(op, patch::kProbeDepth);
+      if (order_.style == Style::kSurvey) {
+        put_survey_probe(out_, sites_[op.site], code_.needs_flags(op), order_.placement.needs);
+      } else {
+        put_probe(out_, sites_[op.site]);
+      }
+      out_.move_stack(patch::kProbeDepth);
+      copier.mark(op, 0);
+    }
+    copier.copy(op);
+  }
+
+  TextEdits copy_sites() {
+    Copier copier(image_, code_, out_, 0);
+    TextEdits text;
+    for (const Op& op : code_.ops) {
+      if (!is_probed(op)) continue;
+      copy(copier, op);
+      copier.leave_after(op);
+      text.edits.push_back({op.address, {patch::kTrap}});
+    }
+    finish_copies(copier);
+    return text;
+  }
+
+  TextEdits copy_routines() {
+    // A computed jump may lead into another routine's middle, and only a copy of it can follow.
+    std::vector<Routine> moved;
+    for (const Routine& routine : code_.routines) {
+      const auto ops = code_.ops_of(routine);
+      if (routine.has_computed_jump ||
+          std::any_of(ops.begin(), ops.end(), [&](const Op& op) { return is_probed(op); })) {
+        moved.push_back(routine);
+      }
+    }
+    const uint32_t table = out_.here();
+    out_.skip(sizeof(uint32_t) * (code_.extent.end - code_.extent.begin));
+    header_.translator = out_.here();
+    put_translator(out_, code_.extent, table);
+
+    Copier copier(image_, code_, out_, header_.translator);
+    for (const Routine& routine : moved) {
+      for (const Op& op : code_.ops_of(routine)) copy(copier, op);
+      copier.leave_after(code_.ops_of(routine).back());
+    }
+    finish_copies(copier);
+    const std::vector<uint32_t>& copies = copier.copies();
+    for (size_t i = 0; i < copies.size(); ++i) out_.set(table + sizeof copies[i] * i, copies[i]);
+    return redirect_routines(image_, code_, moved, copies, order_.placement.distance);
+  }
+
+  void finish_copies(Copier& copier) {
+    copier.link();
+    header_.copies_end = out_.here();
+    header_.marks = put_table(copier.marks());
+  }
+
+  void put_edits(const std::vector<TextEdit>& edits) {
+    std::vector<patch::Edit> rows;
+    for (const TextEdit& edit : edits) {
+      rows.push_back({edit.address, static_cast<uint32_t>(edit.bytes.size()), out_.here()});
+      out_.put_all(image_.bytes_at(edit.address).first(edit.bytes.size()));
+      out_.put_all(std::span(edit.bytes));
+    }
+    header_.edits = put_table(rows);
+  }
+
+  template <typename T>
+  patch::Table put_table(const std::vector<T>& rows) {
+    out_.align(alignof(T));
+    const patch::Table table{out_.here(), static_cast<uint32_t>(rows.size())};
+    out_.put_all(std::span(rows));
+    return table;
+  }
+
+  const x86::Image& image_;
+  const ModuleCode& code_;
+  const PatchOrder& order_;
+  Assembler out_;
+  patch::Header header_;
+  std::vector<patch::Site> sites_;
+};
+
+}  // namespace
+
+Patch build_patch(const x86::Image& image, const ModuleCode& code, const PatchOrder& order) {
+  const auto is_unused = [](SiteUse use) { return use == SiteUse::kNone; };
+  if (std::all_of(order.uses.begin(), order.uses.end(), is_unused)) return {};
+  if (code.extent.end - code.extent.begin > kMostCode) {
+    throw Error("it has more than 48 MB of code; link the code under test as a shared library");
+  }
+  return Rewriter(image, code, order).build();
+}
+
+}  // namespace ptmon::lab

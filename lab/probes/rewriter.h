@@ -1,0 +1,35 @@
+// Builds a patch. A routine with a probe is copied whole, with the probes in line, so only calls
+// and returns pass through the module's own bytes.
+#pragma once
+
+#include <vector>
+
+#include "lab/probes/module_code.h"
+
+namespace ptmon::lab {
+
+enum class SiteUse : uint8_t { kNone, kQuiet, kLoud };
+
+struct PatchOrder {
+  enum class Style : uint8_t {
+    kTrace,
+    kSurvey,
+    kTraps,  // only the sites' instructions move, and only their first bytes change
+  };
+
+  Style style = Style::kTrace;
+  uint32_t module = 0;
+  uint32_t first_site = 0;
+  std::vector<SiteUse> uses;  // by site number
+  patch::Placement placement;
+};
+
+struct Patch {
+  std::vector<uint8_t> bytes;  // none if no site is used
+  size_t trapped_entries = 0;
+};
+
+// Throws Error if the module is too large.
+Patch build_patch(const x86::Image& image, const ModuleCode& code, const PatchOrder& order);
+
+}  // namespace ptmon::lab

@@ -1,0 +1,78 @@
+// From a probe's call to the accesses that it stands for.
+
+#include "lab/runtime/probes/ranges.h"
+#include "lab/runtime/probes/survey.h"
+#include "lab/runtime/state.h"
+
+namespace ptmon::lab::runtime {
+namespace {
+
+using patch::Site;
+
+const Site& site_of(const ProbeFrame& frame) {
+  int32_t distance = 0;
+  __builtin_memcpy(&distance, reinterpret_cast<const void*>(frame.stub + patch::kSiteInNop),
+                   sizeof distance);
+  return *reinterpret_cast<const Site*>(frame.stub + static_cast<uint64_t>(distance));
+}
+
+uint64_t operand_address(const Site& site, const patch::Header& header, const ProbeFrame& frame) {
+  auto address = static_cast<uint64_t>(site.displacement);
+  if (site.has(Site::kIsInModule)) address += header.bias;
+  if (site.base != Site::kNoRegister) address += frame.registers[site.base];
+  if (site.index != Site::kNoRegister) address += frame.registers[site.index] * site.scale;
+  return address;
+}
+
+void report(const Site& site, const patch::Header& header, const Touch& touch,
+            const ProbeFrame& frame) {
+  if (header.is_survey != 0) return survey_access(header, site, touch);
+  const uint64_t in_file = touch.address - header.bias;
+  if (touch.action == Action::kRead &&
+      (header.constants.contains(in_file) || header.relocated_constants.contains(in_file))) {
+    return;
+  }
+  on_access({site.key, touch.address, touch.size, touch.action,
+             site.shape != patch::Shape::kOperand, site.has(Site::kIsQuiet)},
+            frame);
+}
+
+}  // namespace
+
+void ptmon_lab_probe(ProbeFrame& frame) {
+  const Site& site = site_of(frame);
+  const auto& header =
+      *reinterpret_cast<const patch::Header*>(reinterpret_cast<uintptr_t>(&site) - site.position);
+  frame.registers[format::kRip] = header.bias + offset_of(site.key);
+  if (arena() == nullptr) return;
+  if (site.shape == patch::Shape::kOperand) {
+    return report(site, header, {operand_address(site, header, frame), site.size, site.action},
+                  frame);
+  }
+  for (const Touch& touch : ranges_of(site, frame)) {
+    if (touch.size != 0) report(site, header, touch, frame);
+  }
+}
+
+format::Registers registers_of(const ProbeFrame& frame) {
+  format::Registers registers;
+  for (unsigned number = 0; number < format::kRegisterCount; ++number) {
+    registers.set(number, frame.registers[number]);
+  }
+  return registers;
+}
+
+// By aligned words, so that it touches no page beyond the bytes.
+bool peek(uint64_t address, uint64_t size, uint64_t& value) {
+  const uint64_t offset = address % 8;
+  const uint64_t count = size < 8 ? size : 8;
+  uint64_t low = 0;
+  uint64_t high = 0;
+  if (count != 0 && !ptmon_lab_read_word(address - offset, low)) return false;
+  if (offset + count > 8 && !ptmon_lab_read_word(address - offset + 8, high)) return false;
+  value = offset == 0 ? low : low >> (8 * offset) | high << (64 - 8 * offset);
+  if (count < 8) value &= (uint64_t{1} << (8 * count)) - 1;
+  return true;
+}
+
+}  // namespace ptmon::lab::runtime
