@@ -14,6 +14,7 @@ namespace ptmon::cli {
 namespace {
 
 namespace fs = std::filesystem;
+using localizer::HuntDumps;
 using localizer::Methods;
 
 std::string folder_of(const fs::path& path) {
@@ -38,9 +39,9 @@ Methods methods_named(const std::string& name) {
 
 // Everything that a report refers to.
 struct Session {
-  explicit Session(const LocalizeOptions& options)
+  Session(const LocalizeOptions& options, HuntDumps hunt_dumps)
       : decoder(options.debug_folders),
-        runs(localizer::load_runs(options.paths, decoder)),
+        runs(localizer::load_runs(options.paths, decoder, hunt_dumps)),
         analysis(localizer::localize(decoder.catalog(), runs, methods_named(options.method))),
         report{decoder.catalog(), runs, analysis, folder_of(options.paths.at(0))} {
     print_warnings(runs.warnings);
@@ -55,9 +56,15 @@ struct Session {
 }  // namespace
 
 void print_findings(const LocalizeOptions& options) {
-  const Session session(options);
+  const bool compares = methods_named(options.method) == Methods::kAccessPairs;
+  const Session session(options, compares ? HuntDumps::kAll : HuntDumps::kFailed);
   if (options.format == "perfetto") return print(report_as_perfetto(session.report));
   print(options.format == "json" ? report_as_json(session.report) : report_as_text(session.report));
+}
+
+std::string report_of_folder(const fs::path& folder) {
+  const Session session({.paths = {folder}, .debug_folders = {}, .method = ""}, HuntDumps::kFailed);
+  return report_as_text(session.report);
 }
 
 void print_timeline(const LocalizeOptions& options) {
@@ -82,10 +89,11 @@ std::string plan_folder(const LocalizeOptions& options, bool with_findings) {
   if (fs::is_regular_file(folder)) {
     throw Error(fmt::format("{} is a file. Give the folder that PTMON_DIR names", folder.string()));
   }
-  const Session session(options);
+  const Session session(options, HuntDumps::kNone);
   if (session.runs.failed.empty()) {
     throw Error(
-        fmt::format("no run in {} has failed, and a plan starts from a failure. "
+        fmt::format("no run in {} has failed under the monitor, and a plan starts from such a "
+                    "failure. "
                     "For a hang or a wrong result, run `ptmon dump --failed PID`",
                     folder.string()));
   }

@@ -17,6 +17,9 @@ struct LocalizeOptions {
 void print_findings(const LocalizeOptions& options);
 void print_timeline(const LocalizeOptions& options);
 
+// What `pt-localize FOLDER` prints.
+std::string report_of_folder(const std::filesystem::path& folder);
+
 // Writes the plan for the folder that is the first path, and returns what to tell the user.
 std::string plan_folder(const LocalizeOptions& options, bool with_findings);
 

@@ -1,6 +1,7 @@
 add_library(ptmon_decoder STATIC
   access_events.cc call_events.cc call_log.cc catalog.cc decoder.cc dump.cc dump_trace.cc
-  failure_slice.cc hits.cc input_file.cc locations.cc object_table.cc path.cc
+  failure_slice.cc hits.cc input_file.cc iterations.cc locations.cc object_table.cc path.cc
+  hunt/accesses.cc hunt/names.cc hunt/parts.cc hunt/proof.cc hunt/records.cc
   history/anchors.cc history/cell.cc history/flow_graph.cc history/grafter.cc history/history.cc
   history/infer.cc history/matcher.cc history/recorded.cc history/recorded_imports.cc history/span.cc
   history/thread_view.cc history/threads.cc history/values.cc history/writes.cc
@@ -15,3 +16,4 @@ add_library(ptmon_decoder STATIC
   symbols/binary.cc symbols/debug_info.cc symbols/source_position.cc symbols/symbol_table.cc
   symbols/types.cc symbols/variables.cc)
 target_link_libraries(ptmon_decoder PUBLIC ptmon_x86 fmt::fmt tsl::robin_map ${IPT} Threads::Threads)
+compile_together(ptmon_decoder ALONE replay/memory_flow.cc trace_events.cc)

@@ -4,6 +4,7 @@
 #include <utility>
 
 #include "decoder/hits.h"
+#include "decoder/iterations.h"
 #include "decoder/trace_events.h"
 
 namespace ptmon::decoder {
@@ -196,28 +197,6 @@ void drop_watched_samples(Timeline& timeline) {
   });
 }
 
-// A thread has gone round a loop when it repeats an access, or moves backward in a function.
-void number_iterations(std::vector<PlacedEvent>& events) {
-  struct Progress {
-    uint32_t iteration = 0;
-    std::set<std::pair<SiteId, ObjectId>> seen;
-    std::map<const x86::Function*, x86::Function::Index> reached;
-  };
-  std::map<ThreadId, Progress> threads;
-  for (auto& [event, place] : events) {
-    Progress& progress = threads[event.thread];
-    const auto reached = place ? progress.reached.find(place->function) : progress.reached.end();
-    const bool moved_back = reached != progress.reached.end() &&
-                            place->function->is_ranked_before(place->index, reached->second);
-    if (moved_back || progress.seen.contains({event.site, event.object})) {
-      progress = {progress.iteration + 1, {}, {}};
-    }
-    progress.seen.emplace(event.site, event.object);
-    if (place) progress.reached[place->function] = place->index;
-    event.iteration = progress.iteration;
-  }
-}
-
 }  // namespace
 
 void add_access_events(Snapshot& snapshot, ObjectTable& objects, Timeline& timeline,
@@ -240,8 +219,11 @@ void add_access_events(Snapshot& snapshot, ObjectTable& objects, Timeline& timel
   add_traced(traced_accesses(snapshot, objects, timeline, limits.most_replayed),
              hit_cost(snapshot.dump()), events);
   sort_events();
-  number_iterations(events);
-  for (const PlacedEvent& placed : events) timeline.events.push_back(placed.event);
+  Iterations iterations;
+  for (auto& [event, place] : events) {
+    event.iteration = iterations.advance(event, place);
+    timeline.events.push_back(event);
+  }
 
   for (const format::Sample& sample : snapshot.dump().samples)
     add_position_sample(snapshot, objects, sample, timeline);

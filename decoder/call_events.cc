@@ -62,16 +62,9 @@ struct CallSite {
 
 CallSite resolve_site(const Snapshot& snapshot, const std::vector<uint64_t>& return_addresses,
                       Op op) {
-  std::vector<uint64_t> chain;
-  if (const auto call = snapshot.point_at(return_addresses[0] - 1)) {
-    const auto is_wanted = [&](const x86::Point& jump) { return could_record(jump.import(), op); };
-    for (const x86::Point& jump :
-         x86::tail_calls_from(snapshot, snapshot.callee_of(*call), is_wanted)) {
-      chain.push_back(jump.address());
-    }
-  }
-  for (const uint64_t address : return_addresses) {
-    chain.push_back(address - 1);
+  std::vector<uint64_t> chain = chain_of_call(snapshot, return_addresses[0], op);
+  for (const uint64_t& address : return_addresses) {
+    if (&address != return_addresses.data()) chain.push_back(address - 1);
     // The next link came from the frame pointer, so it is real only if this function keeps one.
     const auto module = snapshot.module_at(address - 1);
     const auto base = module ? module->image->unwind_table().frame_base(address - 1 - module->bias)
@@ -104,6 +97,24 @@ uint64_t extent_by_plan(const Dump& dump, uint64_t block) {
 }
 
 }  // namespace
+
+std::optional<Op> op_of(SyncOp call) {
+  const auto meaning = meaning_of(call);
+  return meaning ? std::optional(meaning->op) : std::nullopt;
+}
+
+std::vector<uint64_t> chain_of_call(const Snapshot& snapshot, uint64_t return_address, Op op) {
+  std::vector<uint64_t> chain;
+  if (const auto call = snapshot.point_at(return_address - 1)) {
+    const auto is_wanted = [&](const x86::Point& jump) { return could_record(jump.import(), op); };
+    for (const x86::Point& jump :
+         x86::tail_calls_from(snapshot, snapshot.callee_of(*call), is_wanted)) {
+      chain.push_back(jump.address());
+    }
+  }
+  chain.push_back(return_address - 1);
+  return chain;
+}
 
 void add_call_events(Snapshot& snapshot, ObjectTable& objects, Timeline& timeline) {
   std::map<std::tuple<const Dump::Module*, Op, std::vector<uint64_t>>, CallSite> sites;

@@ -1,13 +1,14 @@
 #include "decoder/call_log.h"
 
 #include <algorithm>
+#include <unordered_map>
 
 namespace ptmon::decoder {
 namespace {
 
 using format::SyncOp;
 
-// Smaller blocks are found by their address, and larger ones are few.
+// Larger blocks are few. Kept apart, they do not widen the search among the others.
 constexpr uint64_t kLargeBlock = 4096;
 
 // Where the host replaces the allocator, an operator and the malloc inside it are both recorded.
@@ -18,7 +19,7 @@ bool repeats_inner_allocation(const Call& previous, const format::SyncEvent& eve
 
 }  // namespace
 
-CallLog::CallLog(const Dump& dump) {
+CallLog::CallLog(const Dump& dump) : is_exact_(dump.hunt.has_value()) {
   uint32_t expected_thread = 1;
   for (const auto& [number, thread] : dump.threads) {
     uint64_t next_sequence = 0;
@@ -88,18 +89,30 @@ void CallLog::add_run(const Dump& dump, const Dump::Thread& thread, const Dump::
                       : std::max(dump.process.dumped_at, last_stamp));
 }
 
+void CallLog::add_block(const Call& call) {
+  Places& places = call.detail > kLargeBlock ? large_blocks_ : small_blocks_;
+  Place& place = places.by_address[call.object];
+  place.largest = std::max(place.largest, call.detail);
+  places.largest = std::max(places.largest, call.detail);
+  for (auto entry = place.entries.rbegin();
+       entry != place.entries.rend() && entry->not_before > call.time.begin; ++entry)
+    entry->not_before = call.time.begin;
+  place.entries.push_back({call.time.begin, blocks_.size()});
+  blocks_.push_back({call.object, call.detail, call.return_addresses[0], call.time.begin,
+                     format::kForever, call.thread});
+}
+
 void CallLog::replay_heap() {
+  std::unordered_map<uint64_t, size_t> latest;
   for (const Call& call : calls_) {
     if (call.op == SyncOp::kAlloc) {
-      if (call.detail > kLargeBlock) large_blocks_.push_back(blocks_.size());
-      blocks_by_address_.emplace(call.object, blocks_.size());
-      blocks_.push_back({call.object, call.detail, call.return_addresses[0], call.time.begin,
-                         format::kForever, call.thread});
+      latest[call.object] = blocks_.size();
+      add_block(call);
     } else if (call.op == SyncOp::kFree) {
-      const auto [begin, end] = blocks_by_address_.equal_range(call.object);
-      if (begin == end) continue;
-      Block& latest = blocks_[std::prev(end)->second];
-      latest.freed_at = std::min(latest.freed_at, call.time.end);
+      const auto found = latest.find(call.object);
+      if (found == latest.end()) continue;
+      Block& block = blocks_[found->second];
+      block.freed_at = std::min(block.freed_at, call.time.end);
     }
   }
 }
@@ -109,21 +122,29 @@ CallLog::Loss CallLog::loss_of(ThreadId thread) const {
   return found != losses_.end() ? found->second : Loss{};
 }
 
+void CallLog::find_block(const Places& places, uint64_t address, uint64_t time,
+                         const Block*& latest) const {
+  for (auto next = std::make_reverse_iterator(places.by_address.upper_bound(address));
+       next != places.by_address.rend() && address - next->first < places.largest; ++next) {
+    // No later block can overlap one that is still allocated.
+    if (is_exact_ && latest != nullptr && latest->freed_at >= time) return;
+    const auto& [begin, place] = *next;
+    if (address - begin >= place.largest) continue;
+    auto entry = std::partition_point(place.entries.begin(), place.entries.end(),
+                                      [&](const auto& each) { return each.not_before <= time; });
+    while (entry != place.entries.begin()) {
+      const Block& block = blocks_[(--entry)->block];
+      if (latest != nullptr && &block < latest) break;
+      if (address - begin < std::max<uint64_t>(block.size, 1) && block.allocated_at <= time)
+        latest = &block;
+    }
+  }
+}
+
 const Block* CallLog::block_at(uint64_t address, uint64_t time) const {
   const Block* latest = nullptr;
-  const auto consider = [&](size_t index) {
-    const Block& block = blocks_[index];
-    if (address - block.address < std::max<uint64_t>(block.size, 1) && block.allocated_at <= time &&
-        (latest == nullptr || &block > latest)) {
-      latest = &block;
-    }
-  };
-  const auto end = blocks_by_address_.upper_bound(address);
-  for (auto entry = blocks_by_address_.lower_bound(address - std::min(address, kLargeBlock));
-       entry != end; ++entry) {
-    consider(entry->second);
-  }
-  std::for_each(large_blocks_.begin(), large_blocks_.end(), consider);
+  find_block(small_blocks_, address, time, latest);
+  find_block(large_blocks_, address, time, latest);
   // After a free, calls that were lost may have handed the memory to someone else.
   if (latest != nullptr && latest->freed_at < std::min(time, whole_since_)) return nullptr;
   return latest;

@@ -51,13 +51,31 @@ class CallLog {
   [[nodiscard]] std::vector<const Block*> blocks_from(uint64_t site) const;
 
  private:
+  // The blocks that began at one address, in order of allocation.
+  struct Place {
+    struct Entry {
+      uint64_t not_before;  // neither this block nor a later one was allocated earlier
+      size_t block;
+    };
+    std::vector<Entry> entries;
+    uint64_t largest = 1;
+  };
+  struct Places {
+    std::map<uint64_t, Place> by_address;
+    uint64_t largest = 1;
+  };
+
+  void add_block(const Call& call);
+  void find_block(const Places& places, uint64_t address, uint64_t time,
+                  const Block*& latest) const;
   void add_run(const Dump& dump, const Dump::Thread& thread, const Dump::EventRun& run);
   void replay_heap();
 
   std::vector<Call> calls_;
   std::vector<Block> blocks_;
-  std::multimap<uint64_t, size_t> blocks_by_address_;
-  std::vector<size_t> large_blocks_;
+  Places small_blocks_;
+  Places large_blocks_;
+  bool is_exact_ = false;  // every call has a time of its own
   std::map<ThreadId, Loss> losses_;
   uint64_t whole_since_ = 0;
   uint64_t all_threads_known_since_ = 0;

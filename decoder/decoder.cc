@@ -8,6 +8,8 @@
 #include "decoder/failure_slice.h"
 #include "decoder/history/infer.h"
 #include "decoder/history/threads.h"
+#include "decoder/hunt/accesses.h"
+#include "decoder/hunt/proof.h"
 #include "decoder/perf/import.h"
 #include "decoder/recovery_record.h"
 #include "decoder/snapshot.h"
@@ -65,8 +67,11 @@ Failure describe_failure(Snapshot& snapshot, ObjectTable& objects, const Timelin
   if (failure.cycle.size() != snapshot.dump().cycle.size()) failure.cycle.clear();
   if (const auto wait = wait_of(snapshot, objects, symptom.thread)) failure.waits.push_back(*wait);
   failure.recovery = describe_recovery(snapshot, failure);
-  if (snapshot.dump().cycle.empty())
+  if (const auto& records = snapshot.dump().hunt) {
+    hunt::add_proof(snapshot, *records, failure);
+  } else if (snapshot.dump().cycle.empty()) {
     failure.inference = history::infer(snapshot, symptom, timeline);
+  }
   return failure;
 }
 
@@ -98,6 +103,7 @@ Timeline Decoder::decode(const Dump& dump, const pt::Limits& limits) {
   timeline.build_id = dump.executable_id();
   timeline.process = dump.process;
   timeline.cost = dump.cost;
+  timeline.is_hunted = dump.hunt.has_value();
   timeline.calls_whole_since = snapshot.calls().whole_since();
   for (const format::NoteKind kind : {format::NoteKind::kSource, format::NoteKind::kPt,
                                       format::NoteKind::kPmu, format::NoteKind::kPlan}) {
@@ -108,13 +114,14 @@ Timeline Decoder::decode(const Dump& dump, const pt::Limits& limits) {
   ObjectTable objects(snapshot, timeline.objects);
   add_threads(snapshot, timeline);
   if (dump.trace_setup) timeline.trace = DumpTrace(snapshot).decode(limits);
-  add_access_events(snapshot, objects, timeline, limits);
+  if (!dump.hunt) add_access_events(snapshot, objects, timeline, limits);
   add_call_events(snapshot, objects, timeline);
+  if (dump.hunt) hunt::add_accesses(snapshot, *dump.hunt, timeline);
   std::stable_sort(timeline.events.begin(), timeline.events.end(),
                    [](const Event& a, const Event& b) { return a.time.end < b.time.end; });
   if (dump.process.verdict == format::Verdict::kFailed) {
     timeline.failure = describe_failure(snapshot, objects, timeline);
-  } else {
+  } else if (!dump.hunt) {
     timeline.landmarks = history::landmarks_of(snapshot);
   }
   add_condition_watches(snapshot.calls(), timeline);

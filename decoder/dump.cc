@@ -67,6 +67,28 @@ void add_hardware_record(Dump& dump, const format::Record& record) {
   }
 }
 
+void add_hunt_record(hunt::Records& hunt, const format::Record& record) {
+  switch (record.type) {
+    case RecordType::kHunt:
+      hunt.head = record.head<format::Hunt>();
+      hunt.probed_modules = record.text();
+      break;
+    case RecordType::kProbedSites: append(hunt.sites, record.body); break;
+    case RecordType::kCells: append(hunt.cells, record.body); break;
+    case RecordType::kProbedAccesses: append(hunt.accesses, record.body); break;
+    case RecordType::kProof:
+      hunt.proof = record.head<format::Proof>();
+      hunt.found_by = record.text();
+      break;
+    case RecordType::kProofStep:
+      hunt.steps.push_back(
+          {record.head<format::ProofStep>(), {record.body.begin(), record.body.end()}});
+      break;
+    case RecordType::kReversal: hunt.reversals.push_back(record.head<format::Reversal>()); break;
+    default: break;
+  }
+}
+
 void add_record(Dump& dump, const format::Record& record) {
   const auto body = [&] { return std::vector(record.body.begin(), record.body.end()); };
   switch (record.type) {
@@ -113,7 +135,10 @@ void add_record(Dump& dump, const format::Record& record) {
     case RecordType::kAwaitedRead:
       dump.awaited_reads.push_back(record.head<format::AwaitedRead>());
       break;
-    default: add_hardware_record(dump, record);
+    case RecordType::kHunt: add_hunt_record(dump.hunt.emplace(), record); break;
+    default:
+      add_hardware_record(dump, record);
+      if (dump.hunt) add_hunt_record(*dump.hunt, record);
   }
 }
 
@@ -184,6 +209,10 @@ Dump parse_dump(const std::string& name, format::Bytes contents, const format::M
   }
   if (magic == format::kDumpMagic && dump.process.pid == 0) {
     throw Error(fmt::format("{}: corrupt: it describes no process. Copy it again", name));
+  }
+  if (dump.hunt && !dump.hunt->is_consistent()) {
+    throw Error(
+        fmt::format("{}: corrupt: its trace refers to what it does not hold. Hunt again", name));
   }
   for (auto& [number, thread] : dump.threads) thread.head.number = number;
   drop_ambiguous_traces(dump);

@@ -10,6 +10,7 @@
 #include "common/format/dump.h"
 #include "common/format/hardware.h"
 #include "common/format/record_writer.h"
+#include "decoder/hunt/records.h"
 
 namespace ptmon::decoder {
 
@@ -75,6 +76,8 @@ struct Dump {
   std::string recovery_reason;
   std::vector<format::AwaitedRead> awaited_reads;
   std::vector<LateHit> late_hits;  // see rewind.h
+
+  std::optional<hunt::Records> hunt;
 
   [[nodiscard]] std::string note(format::NoteKind kind) const;
   [[nodiscard]] format::BuildId executable_id() const;

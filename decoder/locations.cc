@@ -35,6 +35,12 @@ class Locator {
       : snapshot_(snapshot), sighting_(sighting), address_(sighting.address.value_or(0)) {}
 
   Located run() {
+    find_location();
+    if (located_.target.kind == TargetKind::kHeap) tell_from_siblings();
+    return located_;
+  }
+
+  LocationId find_location() {
     located_.target.length =
         static_cast<uint8_t>(std::bit_floor(std::clamp<uint64_t>(sighting_.size, 1, 8)));
     if (sighting_.address) find_target();
@@ -47,13 +53,13 @@ class Locator {
     }
     Catalog& catalog = snapshot_.catalog();
     located_.id = catalog.location(name, field);
-    if (catalog.has_final_name(located_.id)) return located_;
+    if (catalog.has_final_name(located_.id)) return located_.id;
     if (const auto variable = describe()) {
       catalog.name_location(located_.id, variable->name, variable->is_typed);
     } else if (catalog.location_name(located_.id).empty()) {
       catalog.name_location(located_.id, vague_name(), false);
     }
-    return located_;
+    return located_.id;
   }
 
  private:
@@ -78,6 +84,13 @@ class Locator {
     const Dump::Module* module = snapshot_.record_at(block_->site);
     if (module == nullptr) return;
     format::Target& target = located_.target;
+    target.kind = TargetKind::kHeap;
+    set_anchor(target, *module, block_->site);
+    target.displacement = static_cast<int64_t>(address_ - block_->address);
+  }
+
+  void tell_from_siblings() {
+    format::Target& target = located_.target;
     std::vector<const Block*> siblings = snapshot_.calls().blocks_from(block_->site);
     // A site with many sizes is a wrapper, and the size tells its callers apart. Otherwise the size
     // is left open, since it may depend on the input.
@@ -85,9 +98,6 @@ class Locator {
         0) {
       target.block_size = block_->size;
     }
-    target.kind = TargetKind::kHeap;
-    set_anchor(target, *module, block_->site);
-    target.displacement = static_cast<int64_t>(address_ - block_->address);
     target.ordinal = static_cast<uint32_t>(std::find(siblings.begin(), siblings.end(), block_) -
                                            siblings.begin());
     target.outlives_free = block_->freed_at < sighting_.time ? 1 : 0;
@@ -186,6 +196,10 @@ class Locator {
 
 Located locate(const Snapshot& snapshot, const Sighting& sighting) {
   return Locator(snapshot, sighting).run();
+}
+
+LocationId location_of(const Snapshot& snapshot, const Sighting& sighting) {
+  return Locator(snapshot, sighting).find_location();
 }
 
 }  // namespace ptmon::decoder

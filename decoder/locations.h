@@ -24,4 +24,7 @@ struct Sighting {
 
 Located locate(const Snapshot& snapshot, const Sighting& sighting);
 
+// The id alone, which takes no look at a block's siblings.
+LocationId location_of(const Snapshot& snapshot, const Sighting& sighting);
+
 }  // namespace ptmon::decoder

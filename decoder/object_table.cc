@@ -46,7 +46,7 @@ ObjectId ObjectTable::named(ObjectKind kind, const Sighting& sighting) {
     if (const auto planned = planned_as_.find(id); planned != planned_as_.end()) {
       whole.planned_as = planned->second;
     }
-    objects_[id].location = locate(snapshot_, whole).id;
+    objects_[id].location = location_of(snapshot_, whole);
   }
   return id;
 }

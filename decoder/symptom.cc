@@ -33,7 +33,9 @@ void describe_signal(const Snapshot& snapshot, Symptom& symptom) {
   symptom.detail = snapshot.dump().note(format::NoteKind::kAbortMessage);
   while (symptom.detail.ends_with('\n')) symptom.detail.pop_back();
   const x86::CallEffect call = last_call(snapshot, symptom.frames);
-  if (call == x86::CallEffect::kAsserts) {
+  // Without a stack, the message is all there is to go by.
+  if (call == x86::CallEffect::kAsserts ||
+      (symptom.frames.empty() && symptom.detail.find("Assertion ") != std::string::npos)) {
     symptom.name = "assertion";
   } else if (call == x86::CallEffect::kThrows || is_terminating(snapshot, symptom.frames)) {
     symptom.name = "uncaught exception";
@@ -51,6 +53,18 @@ ThreadId thread_to_blame_for_hang(const Dump& dump) {
     thread = joined;
   }
   return thread != dump.threads.end() ? thread->first : 0;
+}
+
+void describe_judgement(format::Judgement judgement, Symptom& symptom) {
+  if (judgement == format::Judgement::kWrongOutput) {
+    symptom.name = "wrong output";
+    symptom.detail = "The program ended, but the oracle rejected what it did.";
+  } else if (judgement == format::Judgement::kUseAfterFree) {
+    symptom.name = "use after free";
+    symptom.detail = "The program ended well, but it had used a block that was freed.";
+  } else {
+    symptom.name = "hang";
+  }
 }
 
 }  // namespace
@@ -75,6 +89,10 @@ Symptom find_symptom(const Snapshot& snapshot) {
     symptom.thread = thread_to_blame_for_hang(dump);
   }
   symptom.frames = snapshot.stack_of(symptom.thread);
+  if (dump.hunt && dump.hunt->head.judgement != format::Judgement::kNone) {
+    describe_judgement(dump.hunt->head.judgement, symptom);
+    return symptom;
+  }
 
   switch (dump.process.cause) {
     case format::Cause::kSignal: describe_signal(snapshot, symptom); break;

@@ -9,6 +9,7 @@
 #include <vector>
 
 #include "common/format/dump.h"
+#include "common/format/hunt.h"
 #include "decoder/inference.h"
 #include "decoder/path.h"
 
@@ -95,6 +96,22 @@ struct Recovery {
   std::vector<LateWrite> late_writes;
 };
 
+// An order that a hunt forced to make the run fail, and reversed to make it pass.
+struct Proof {
+  struct Step {
+    Op op = Op::kRead;
+    ThreadId thread = 0;
+    SiteId site = kNoSite;
+    LocationId location = kNoLocation;
+    uint64_t time = format::kForever;  // if it never ran
+  };
+
+  format::Proof record;
+  std::string found_by;
+  std::vector<Step> steps;  // in the failing order
+  std::vector<format::Reversal> reversals;
+};
+
 struct Failure {
   std::string symptom;
   std::string detail;
@@ -106,6 +123,7 @@ struct Failure {
   std::vector<Wait> cycle;                // each waits for the next
   std::optional<Recovery> recovery = {};  // if it was considered
   Inference inference = {};
+  std::optional<Proof> proof = {};
 };
 
 // One from a PMU. If it has a data address, it is among the events as well.
@@ -146,6 +164,7 @@ struct Timeline {
   AddressRecovery address_recovery;
   std::vector<std::string> missing_binaries;  // of a perf.data
   bool is_recording = false;
+  bool is_hunted = false;  // a hunt chose its order, and probes saw its accesses
 
   // From this time on, no lock, wait or heap call is missing.
   uint64_t calls_whole_since = 0;

@@ -4,9 +4,10 @@ add_library(ptmon_localizer STATIC
   access_pairs/method.cc access_pairs/pairs.cc access_pairs/procedures.cc
   first_failure/access_order.cc first_failure/method.cc first_failure/patterns.cc
   first_failure/story.cc first_failure/weigh.cc
-  recovery/late_write.cc rings/deadlock.cc rings/lifetime.cc
+  hunt/confirmed.cc recovery/late_write.cc rings/deadlock.cc rings/lifetime.cc
   report/perfetto.cc report/perfetto_layout.cc report/trace_event_writer.cc
   report/json.cc report/terminal.cc report/text.cc report/timeline_text.cc report/timeline_view.cc report/trace_text.cc)
 target_link_libraries(ptmon_localizer
   PUBLIC ptmon_decoder
   PRIVATE nlohmann_json::nlohmann_json tsl::robin_map Threads::Threads)
+compile_together(ptmon_localizer ALONE access_pairs/procedures.cc report/perfetto.cc)

@@ -13,10 +13,14 @@ std::string_view verb(const Access& access) {
     case Op::kWrite: return access.executed ? "wrote" : "had written";
     case Op::kFree: return access.executed ? "freed" : "had freed";
     case Op::kSignal: return access.executed ? "signalled" : "had signalled";
-    case Op::kWait: return "waited on";
+    case Op::kWait:
+    case Op::kWake: return "waited on";
     case Op::kLock:
-    case Op::kReadLock: return "locked";
-    case Op::kUnlock: return "unlocked";
+    case Op::kReadLock: return access.executed ? "locked" : "had locked";
+    case Op::kUnlock: return access.executed ? "unlocked" : "had unlocked";
+    case Op::kDestroy: return access.executed ? "destroyed" : "had destroyed";
+    case Op::kTake: return access.executed ? "took" : "had taken";
+    case Op::kPost: return access.executed ? "posted" : "had posted";
     default: return access.executed ? "read" : "had read";
   }
 }
@@ -43,7 +47,8 @@ std::string_view name_of(Kind kind) {
 }
 
 std::string_view name_of(Evidence evidence) {
-  return evidence == Evidence::kObserved ? "observed" : "inferred";
+  constexpr std::array<std::string_view, 3> kNames{"inferred", "observed", "confirmed"};
+  return kNames[static_cast<size_t>(evidence)];
 }
 
 std::string_view name_of(format::Outcome outcome) {

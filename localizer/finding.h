@@ -18,7 +18,7 @@ using decoder::ThreadId;
 using decoder::Timeline;
 
 enum class Kind { kOrderViolation, kAtomicityViolation, kMultiVariable, kDeadlock, kMemoryError };
-enum class Evidence { kInferred, kObserved };
+enum class Evidence { kInferred, kObserved, kConfirmed };  // weakest first
 
 // How a location bears on a failure, closest first.
 enum class Relevance : uint8_t { kFeedsClosely, kFeeds, kPlanned, kUnrelated };
@@ -49,6 +49,7 @@ struct Finding {
   std::string in_passing_runs;
   std::vector<std::string> reasons;  // for an inferred one
   bool is_tied = false;              // with another for the first place of its failure
+  std::string found_by;              // for a confirmed one: what suggested the order
   std::string dump;
 
   Relevance relevance = Relevance::kFeedsClosely;

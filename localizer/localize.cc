@@ -4,6 +4,7 @@
 
 #include "localizer/access_pairs/method.h"
 #include "localizer/first_failure/method.h"
+#include "localizer/hunt/confirmed.h"
 #include "localizer/ranking.h"
 #include "localizer/recovery/late_write.h"
 #include "localizer/rings/deadlock.h"
@@ -15,9 +16,18 @@ namespace {
 
 std::vector<Finding> explain(const Catalog& catalog, const Runs& runs, const Timeline& failed,
                              Methods methods) {
-  auto peers = runs.passing;
-  std::erase_if(peers, [&](const auto& run) { return run->build_id != failed.build_id; });
   std::vector<Finding> findings;
+  // A hunt reports nothing that it could not make happen.
+  if (failed.is_hunted && methods != Methods::kAccessPairs) {
+    if (auto proved = methods == Methods::kAll ? find_confirmed(catalog, failed) : std::nullopt)
+      findings.push_back(std::move(*proved));
+    return findings;
+  }
+  // A hunt forces orders that production never takes, and sees other instructions than it does.
+  auto peers = runs.passing;
+  std::erase_if(peers, [&](const auto& run) {
+    return run->build_id != failed.build_id || run->is_hunted != failed.is_hunted;
+  });
   if (auto deadlock =
           methods != Methods::kAccessPairs ? find_deadlock(catalog, failed) : std::nullopt) {
     findings.push_back(std::move(*deadlock));

@@ -16,7 +16,8 @@ struct Analysis {
   std::vector<Group> groups;
 };
 
-// A failed run is compared only with passing runs of its own build.
+// A failed run is compared only with passing runs of its own build, and a hunt's only with a
+// hunt's.
 Analysis localize(const Catalog& catalog, const Runs& runs, Methods methods = Methods::kAll);
 
 // From 1.

@@ -220,7 +220,8 @@ std::vector<ProgramPlan> make_plan(const Catalog& catalog, const Runs& runs,
                                    const Analysis& analysis) {
   std::map<format::BuildId, std::vector<size_t>> failures_by_build;
   for (size_t index = runs.failed.size(); index-- > 0;) {
-    if (runs.failed[index].failure) failures_by_build[runs.failed[index].build_id].push_back(index);
+    const Timeline& run = runs.failed[index];
+    if (run.failure && !run.is_hunted) failures_by_build[run.build_id].push_back(index);
   }
   std::vector<ProgramPlan> plans;
   for (const auto& [build, newest_first] : failures_by_build) {

@@ -1,6 +1,7 @@
 #include "localizer/ranking.h"
 
 #include <algorithm>
+#include <numeric>
 #include <set>
 
 namespace ptmon::localizer {
@@ -71,13 +72,20 @@ auto lines_of(const Catalog& catalog, const Finding& finding) {
   });
 }
 
-// They have a pair of accesses in common, by two threads.
+bool is_confirmed(const Finding& finding) { return finding.evidence == Evidence::kConfirmed; }
+
+// They have a pair of accesses in common, by two threads. A hunt often runs another build of the
+// same source than production does.
 bool agree(const Catalog& catalog, const Finding& a, const Finding& b) {
+  const auto is_same_code = [&](const decoder::Site& one, const decoder::Site& other) {
+    return one.build_id == other.build_id ||
+           ((is_confirmed(a) || is_confirmed(b)) && !one.file.empty());
+  };
   std::set<ThreadId> threads;
   for (const Access& access : a.accesses) {
     for (const Access& other : b.accesses) {
       if (access.op == other.op && catalog.position(access.site) == catalog.position(other.site) &&
-          catalog.site(access.site).build_id == catalog.site(other.site).build_id)
+          is_same_code(catalog.site(access.site), catalog.site(other.site)))
         threads.insert(access.thread);
     }
   }
@@ -89,8 +97,8 @@ bool is_explained(const Finding& finding) {
 }
 
 bool is_same_bug(const Catalog& catalog, const Finding& a, const Finding& b) {
-  if ((a.evidence == Evidence::kInferred || b.evidence == Evidence::kInferred) &&
-      agree(catalog, a, b))
+  // Two methods that recorded the same bug list the same lines. A guess or a proof may list others.
+  if ((a.evidence != b.evidence || a.evidence == Evidence::kInferred) && agree(catalog, a, b))
     return true;
   const auto first = lines_of(catalog, a);
   const auto second = lines_of(catalog, b);
@@ -100,7 +108,7 @@ bool is_same_bug(const Catalog& catalog, const Finding& a, const Finding& b) {
 }
 
 auto strength(const Finding& finding) {
-  return std::tuple(finding.evidence != Evidence::kObserved, finding.relevance);
+  return std::tuple(-static_cast<int>(finding.evidence), finding.relevance);
 }
 
 void settle_group(const Catalog& catalog, const Group& group, size_t number,
@@ -124,6 +132,18 @@ void settle_group(const Catalog& catalog, const Group& group, size_t number,
              });
     });
   }
+}
+
+// Those with a confirmed finding come first, so that it meets every finding that it may absorb. The
+// latest of them leads, since an earlier hunt's bug may have been fixed.
+std::vector<size_t> in_order_of_merging(const std::vector<std::vector<Finding>>& by_failure) {
+  std::vector<size_t> order(by_failure.size());
+  std::iota(order.begin(), order.end(), 0);
+  const auto others = std::stable_partition(order.begin(), order.end(), [&](size_t failure) {
+    return std::any_of(by_failure[failure].begin(), by_failure[failure].end(), is_confirmed);
+  });
+  std::reverse(order.begin(), others);
+  return order;
 }
 
 }  // namespace
@@ -199,7 +219,7 @@ std::vector<Finding> rank_across_failures(const Catalog& catalog,
     size_t last_failure;
   };
   std::vector<Entry> entries;
-  for (size_t failure = 0; failure < by_failure.size(); ++failure) {
+  for (const size_t failure : in_order_of_merging(by_failure)) {
     for (size_t place = 0; place < by_failure[failure].size(); ++place) {
       Finding& finding = by_failure[failure][place];
       const auto same = std::find_if(entries.begin(), entries.end(), [&](const Entry& entry) {
@@ -227,6 +247,7 @@ std::vector<Finding> rank_across_failures(const Catalog& catalog,
     }
   }
   std::stable_sort(entries.begin(), entries.end(), [](const Entry& a, const Entry& b) {
+    if (is_confirmed(a.finding) || is_confirmed(b.finding)) return !is_confirmed(b.finding);
     const auto is_unlinked = [](const Entry& entry) {
       return entry.finding.relevance > Relevance::kFeeds;
     };

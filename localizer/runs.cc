@@ -107,12 +107,21 @@ void add_process(std::vector<Entry> dumps, decoder::Decoder& decoder, Runs& runs
 
 }  // namespace
 
-Runs load_runs(const std::vector<fs::path>& paths, decoder::Decoder& decoder) {
+Runs load_runs(const std::vector<fs::path>& paths, decoder::Decoder& decoder,
+               HuntDumps hunt_dumps) {
   Runs runs;
+  bool has_dumps = false;
   std::map<uint64_t, std::vector<Entry>> processes;
   for (const fs::path& file : list_files(paths, runs.warnings)) {
     try {
       const decoder::Dump dump = decoder::read_dump(file);
+      has_dumps = true;
+      if (dump.hunt && hunt_dumps == HuntDumps::kNone) continue;
+      if (dump.hunt && hunt_dumps == HuntDumps::kFailed &&
+          dump.process.verdict != Verdict::kFailed) {
+        ++runs.passed;
+        continue;
+      }
       const bool was_outlived =
           dump.recovery && (dump.recovery->is_dumped_later != 0 ||
                             dump.recovery->outcome == format::Outcome::kRecovered);
@@ -121,9 +130,9 @@ Runs load_runs(const std::vector<fs::path>& paths, decoder::Decoder& decoder) {
       runs.warnings.emplace_back(error.what());
     }
   }
-  if (processes.empty() && !runs.warnings.empty())
+  if (!has_dumps && !runs.warnings.empty())
     throw Error(fmt::format("{}", fmt::join(runs.warnings, "\n")));
-  if (processes.empty()) {
+  if (!has_dumps) {
     throw Error(fmt::format(
         "no dumps in {0}. A program leaves one when it ends, if it has started a thread. "
         "Try `ptmon run --dir {0} -- PROGRAM`",

@@ -19,8 +19,12 @@ struct Runs {
   std::vector<std::string> warnings;
 };
 
+// Which of a hunt's dumps to decode. They are large, and only some methods read the passing ones.
+enum class HuntDumps { kNone, kFailed, kAll };
+
 // Folders are searched to any depth. A file that cannot be used leaves a warning; if none can, or a
 // path does not exist, it throws Error.
-Runs load_runs(const std::vector<std::filesystem::path>& paths, decoder::Decoder& decoder);
+Runs load_runs(const std::vector<std::filesystem::path>& paths, decoder::Decoder& decoder,
+               HuntDumps hunt_dumps = HuntDumps::kAll);
 
 }  // namespace ptmon::localizer

@@ -49,6 +49,13 @@ enum class RecordType : uint16_t {
   kCreator = 21,
   kStartArgument = 22,
   kBlockingCalls = 23,
+  kHunt = 24,
+  kProbedSites = 25,
+  kCells = 26,
+  kProbedAccesses = 27,
+  kProof = 28,
+  kProofStep = 29,
+  kReversal = 30,
 };
 
 struct RecordHeader {

@@ -31,6 +31,22 @@ Json with_site(Json json, const Catalog& catalog, SiteId id) {
   return json;
 }
 
+// As a tree, a million events would take gigabytes. So they go straight into the text, where the
+// top level has an empty array for them. No string can hold a line break, so that is found safely.
+template <typename Convert>
+std::string with_events(const std::string& text, const std::vector<Event>& events,
+                        Convert convert) {
+  constexpr std::string_view kOpening = "\n  \"events\": [";
+  const size_t split = text.find(kOpening) + kOpening.size();
+  std::string whole = text.substr(0, split);
+  for (const Event& event : events) {
+    whole += &event == events.data() ? "\n    " : ",\n    ";
+    whole += convert(event).dump(-1, ' ', false, Json::error_handler_t::replace);
+  }
+  whole.append(events.empty() ? "" : "\n  ").append(text, split);
+  return whole;
+}
+
 template <typename Items, typename Convert>
 Json array_of(const Items& items, Convert convert) {
   Json array = Json::array();
@@ -57,6 +73,7 @@ Json failure_json(const Catalog& catalog, const Timeline& run) {
   const decoder::Failure failure = run.failure.value_or(decoder::Failure{});
   return with_site(
       {{"dump", run.dump},
+       {"hunted", run.is_hunted},
        {"symptom", failure.symptom},
        {"recovered", run.was_recovered()},
        {"recovery", failure.recovery ? recovery_json(catalog, *failure.recovery) : Json()},
@@ -85,6 +102,7 @@ Json finding_json(const Catalog& catalog, const Finding& finding, size_t rank) {
                     })},
           {"summary", finding.what_went_wrong},
           {"reasons", finding.reasons},
+          {"found_by", text_or_null(finding.found_by)},
           {"tied", finding.is_tied},
           {"groups", array_of(finding.groups, [](size_t group) { return group + 1; })},
           {"passing_runs", text_or_null(finding.in_passing_runs)},
@@ -123,7 +141,8 @@ Json event_json(const Catalog& catalog, const Timeline& run, const Event& event)
                            (event.provenance == decoder::Provenance::kTrace && object.address == 0)
                        ? Json()
                        : Json(hex(object.address))},
-       {"source", name_of(event.provenance)}},
+       {"source", name_of(event.provenance)},
+       {"iteration", event.iteration}},
       catalog, event.site);
 }
 
@@ -233,7 +252,7 @@ std::string timeline_as_json(const Catalog& catalog, const Timeline& run) {
   const auto pair = [&](const CountedPair& item) {
     return Json{{"count", item.count}, {"head", event(*item.head)}, {"tail", event(*item.tail)}};
   };
-  return serialized(
+  const std::string frame = serialized(
       {{"schema", kSchema},
        {"program", run.program},
        {"pid", run.process.pid},
@@ -246,12 +265,13 @@ std::string timeline_as_json(const Catalog& catalog, const Timeline& run) {
         array_of(watches,
                  [&](const decoder::Watch& item) { return watch_json(catalog, run, item); })},
        {"pairs", array_of(count_watched_pairs(run), pair)},
-       {"events", array_of(run.events, event)},
+       {"events", Json::array()},
        {"samples",
         array_of(run.samples,
                  [&](const decoder::Sample& item) { return sample_json(catalog, run, item); })},
        {"trace", trace_json(run)},
        {"missing_binaries", run.missing_binaries}});
+  return with_events(frame, run.events, event);
 }
 
 }  // namespace ptmon::localizer

@@ -173,16 +173,29 @@ std::string why_unwatched(const Timeline& run) {
 
 std::string next_step(const Report& report) {
   if (report.runs.failed.empty()) return "No run failed, so there is nothing to localize.\n";
-  const Timeline& latest = report.runs.failed.back();
+  // Plans and passing runs are about production.
+  const auto in_field = std::find_if(report.runs.failed.rbegin(), report.runs.failed.rend(),
+                                     [](const Timeline& run) { return !run.is_hunted; });
+  const Timeline& latest =
+      in_field != report.runs.failed.rend() ? *in_field : report.runs.failed.back();
   const std::vector<Finding>& findings = report.analysis.findings;
   const std::string folder = shell_quoted(report.folder);
   const auto step = [](const std::string& reason, const std::string& command) {
     return wrapped(reason, 0) + "Next: " + command + "\n";
   };
+  if (!findings.empty() && findings[0].evidence == Evidence::kConfirmed) {
+    const std::string home = std::filesystem::path(findings[0].dump).parent_path();
+    return step("The failing order can be run again, also under a debugger.",
+                "ptmon replay " + shell_quoted(home.empty() ? "." : home));
+  }
   if (!findings.empty() && findings[0].evidence == Evidence::kObserved &&
       findings[0].relevance <= Relevance::kFeeds) {
     return step("The timeline of the failed run shows everything around these accesses.",
                 "pt-localize timeline " + shell_quoted(findings[0].dump));
+  }
+  if (latest.is_hunted) {
+    return step("The timeline shows what the threads did.",
+                "pt-localize timeline " + shell_quoted(latest.dump));
   }
   if (findings.empty() && latest.failure && latest.failure->reads.empty()) {
     return step("There is nothing for a plan to watch. The timeline shows what the threads did.",

@@ -45,6 +45,12 @@ std::string watches(const Catalog& catalog, const Timeline& run) {
                     watch.sees_all_threads ? "" : ", not on every thread",
                     watch.cut_short ? ", cut short: too hot for the budget" : "");
   }
+  if (run.is_hunted) {
+    const auto is_probed = [](const decoder::Watch& watch) { return watch.is_traced; };
+    const auto count = std::count_if(run.watches.begin(), run.watches.end(), is_probed);
+    text += fmt::format("  by probes: {} that several threads used\n",
+                        counted(static_cast<size_t>(count), "object"));
+  }
   return "\nWatched\n" + (text.empty() ? "  nothing\n" : text);
 }
 

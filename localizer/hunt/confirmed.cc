@@ -1,0 +1,143 @@
+#include "localizer/hunt/confirmed.h"
+
+#include <fmt/format.h>
+
+#include <algorithm>
+#include <map>
+#include <span>
+
+namespace ptmon::localizer {
+namespace {
+
+using Accesses = std::span<const Access>;
+
+Kind kind_of(format::ProofKind kind) {
+  switch (kind) {
+    case format::ProofKind::kAtomicity: return Kind::kAtomicityViolation;
+    case format::ProofKind::kMultiVariable: return Kind::kMultiVariable;
+    case format::ProofKind::kDeadlock: return Kind::kDeadlock;
+    default: return Kind::kOrderViolation;
+  }
+}
+
+// "its read at list.c:11", with the variable where there are several.
+std::string noun(const Catalog& catalog, const Access& access, bool with_variable) {
+  const std::string& name = catalog.location_name(access.location);
+  return fmt::format("{}{} at {}", name_of(access.original_op),
+                     with_variable && !name.empty() ? " of " + name : "",
+                     catalog.position(access.site));
+}
+
+std::string one_after_another(const Catalog& catalog, Accesses accesses) {
+  std::string text;
+  for (size_t i = 0; i < accesses.size(); ++i) {
+    const Access& access = accesses[i];
+    if (i > 0) text += accesses.size() == 2 || !access.executed ? " before " : ", then ";
+    const bool is_repeat = i > 0 && access.location == accesses[i - 1].location;
+    text += describe(catalog, access, is_repeat);
+  }
+  return text;
+}
+
+// One thread's first and last access, with only other threads' between them.
+bool is_interruption(Accesses accesses) {
+  const ThreadId victim = accesses.front().thread;
+  return accesses.size() > 2 && accesses.back().thread == victim &&
+         std::none_of(accesses.begin() + 1, accesses.end() - 1, [&](const Access& access) {
+           return access.thread == victim || !access.executed;
+         });
+}
+
+std::string interruption_in_words(const Catalog& catalog, const Finding& finding) {
+  const Accesses all = finding.accesses;
+  const bool has_several = variables_of(catalog, finding).size() > 1;
+  std::vector<std::string> intruders;
+  for (size_t i = 1; i + 1 < all.size(); ++i)
+    intruders.push_back(describe(catalog, all[i], i > 1 && all[i].location == all[i - 1].location));
+  return fmt::format("{}, between thread {}'s {} and its {}{}", fmt::join(intruders, " and "),
+                     all.front().thread, noun(catalog, all.front(), has_several),
+                     noun(catalog, all.back(), has_several),
+                     all.back().executed ? "" : ", which never ran");
+}
+
+std::string deadlock_in_words(const Catalog& catalog, Accesses accesses) {
+  std::map<ThreadId, std::vector<std::string>> deeds;
+  for (const Access& access : accesses) {
+    const std::string& name = catalog.location_name(access.location);
+    const std::string lock = name.empty() ? "a lock" : name;
+    const std::string place = catalog.position(access.site);
+    const bool is_lock = access.original_op == Op::kLock || access.original_op == Op::kReadLock;
+    deeds[access.thread].push_back(
+        !access.executed ? fmt::format("waits at {} for {}", place,
+                                       access.original_op == Op::kJoin ? "a thread to end" : lock)
+        : is_lock        ? fmt::format("took {} at {}", lock, place)
+                         : "made the " + noun(catalog, access, true));
+  }
+  std::vector<std::string> clauses;
+  clauses.reserve(deeds.size());
+  for (const auto& [thread, own] : deeds)
+    clauses.push_back(fmt::format("thread {} {}", thread, fmt::join(own, " and ")));
+  return fmt::format("{}", fmt::join(clauses, "; "));
+}
+
+std::string failing_order_in_words(const Catalog& catalog, const Finding& finding) {
+  if (finding.kind == Kind::kDeadlock) return deadlock_in_words(catalog, finding.accesses);
+  return is_interruption(finding.accesses) ? interruption_in_words(catalog, finding)
+                                           : one_after_another(catalog, finding.accesses);
+}
+
+std::string origin_in_words(const std::string& found_by) {
+  if (found_by.empty()) return "";
+  if (found_by == "pct") return " A random schedule found it.";
+  if (found_by == "production") return " The order came from the folder's production dumps.";
+  return fmt::format(" It was found by the hunt's {} check.", found_by);
+}
+
+std::string experiments_in_words(const Catalog& catalog, const decoder::Proof& proof,
+                                 Accesses accesses) {
+  const auto owned = [&](uint32_t index) {
+    return fmt::format("thread {}'s {}", accesses[index].thread,
+                       noun(catalog, accesses[index], false));
+  };
+  std::string text =
+      fmt::format("Forced into this order, the program failed in {} of {}.",
+                  proof.record.failing_runs, counted(proof.record.failing_runs, "run"));
+  std::vector<std::string> reversals;
+  reversals.reserve(proof.reversals.size());
+  for (const format::Reversal& reversal : proof.reversals)
+    reversals.push_back(fmt::format("{} before {}", owned(reversal.then), owned(reversal.first)));
+  if (!reversals.empty()) {
+    text += fmt::format(" It passed with {} ({}).", fmt::join(reversals, ", and with "),
+                        counted(proof.record.passing_runs, "run"));
+  }
+  return text + origin_in_words(proof.found_by);
+}
+
+}  // namespace
+
+std::optional<Finding> find_confirmed(const Catalog& catalog, const Timeline& failed) {
+  if (!failed.failure || !failed.failure->proof) return std::nullopt;
+  const decoder::Proof& proof = *failed.failure->proof;
+  Finding finding;
+  finding.kind = kind_of(proof.record.kind);
+  finding.evidence = Evidence::kConfirmed;
+  finding.methods = {"hunt"};
+  finding.found_by = proof.found_by;
+  finding.dump = failed.dump;
+  finding.witnesses = proof.record.passing_runs;
+  for (const decoder::Proof::Step& step : proof.steps) {
+    finding.accesses.push_back({.op = reported_op(step.op),
+                                .thread = step.thread,
+                                .site = step.site,
+                                .location = step.location,
+                                .time = step.time,
+                                .executed = step.time != format::kForever,
+                                .original_op = step.op});
+  }
+  finding.what_went_wrong = as_sentence(failing_order_in_words(catalog, finding));
+  finding.in_passing_runs = experiments_in_words(catalog, proof, finding.accesses);
+  finding.accesses.resize(std::min(finding.accesses.size(), Finding::kMostAccesses));
+  return finding;
+}
+
+}  // namespace ptmon::localizer
