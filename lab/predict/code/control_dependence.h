@@ -1,0 +1,40 @@
+// Which blocks of a function each branch decides, by post-dominators. A way that cannot return,
+// such as a failed assertion, depends on its branch. The code after that branch does not.
+#pragma once
+
+#include <optional>
+#include <vector>
+
+#include "common/x86/function.h"
+
+namespace ptmon::lab::code {
+
+class ControlDependence {
+ public:
+  using BlockId = x86::Function::BlockId;
+
+  explicit ControlDependence(const x86::Function& function);
+
+  // Those that run if the block's branch goes one way, with no other branch in between.
+  [[nodiscard]] std::vector<BlockId> decided_by(BlockId block) const;
+
+  // Where the branch's ways meet again. Nothing if they do not, or if only one goes on.
+  [[nodiscard]] std::optional<BlockId> join_of(BlockId block) const;
+
+  // Those that run in every call.
+  [[nodiscard]] std::vector<BlockId> unconditional() const;
+
+  [[nodiscard]] bool returns_from(BlockId block) const;
+
+ private:
+  void find_ways();
+  [[nodiscard]] std::vector<BlockId> postorder_from_exit() const;
+  void find_post_dominators();
+
+  const x86::Function& function_;
+  BlockId exit_;  // stands for everything after the function
+  std::vector<std::vector<BlockId>> ways_;
+  std::vector<BlockId> post_dominator_;
+};
+
+}  // namespace ptmon::lab::code

@@ -1,0 +1,19 @@
+// What the value of a read is to a later value, should that be used as an address.
+#pragma once
+
+#include "common/x86/value_graph.h"
+
+namespace ptmon::lab::code {
+
+enum class Part : uint8_t {
+  kWhole,   // the word as it was read, give or take a constant
+  kBase,    // of a sum
+  kEither,  // of two words in a sum, one of which is the pointer
+  kNumber,  // narrow, scaled or otherwise computed, so at most an offset
+  kNone,    // it only chose the later value, by a branch or as the address of a load
+};
+
+// For a node that has a value with that part as input number `which`.
+Part part_in(const x86::Function& function, const x86::Node& node, uint32_t which, Part part);
+
+}  // namespace ptmon::lab::code
