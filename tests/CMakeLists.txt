@@ -3,6 +3,7 @@ find_package(rapidcheck REQUIRED)
 include(GoogleTest)
 set(CMAKE_RUNTIME_OUTPUT_DIRECTORY ${CMAKE_CURRENT_BINARY_DIR})
 
+add_subdirectory(corpus EXCLUDE_FROM_ALL)
 add_subdirectory(subjects)
 
 # Test code is not worth the optimizer's time.
@@ -20,6 +21,7 @@ target_link_libraries(unit_tests PRIVATE
   ptmon_localizer collector_handler collector_policy perfetto_trace GTest::gmock_main rapidcheck)
 # Only the static libgcc has the unwind rules that recovery asks for.
 target_link_options(unit_tests PRIVATE -pie -static-libgcc -static-libstdc++)
+compile_together(unit_tests)
 gtest_discover_tests(unit_tests DISCOVERY_TIMEOUT 60 NO_PRETTY_VALUES)
 
 pkg_check_modules(unicorn REQUIRED IMPORTED_TARGET unicorn)
@@ -27,6 +29,7 @@ add_executable(rollback_tests
   rollback/effects_harness.S rollback/effects_test.cc rollback/emulator.cc rollback/generator.cc
   rollback/program.cc rollback/rollback_test.cc rollback/statements.cc)
 target_link_libraries(rollback_tests PRIVATE ptmon_recovery PkgConfig::unicorn fmt::fmt GTest::gtest_main)
+compile_together(rollback_tests)
 gtest_discover_tests(rollback_tests DISCOVERY_TIMEOUT 60 NO_PRETTY_VALUES)
 
 add_library(child STATIC support/child.cc)
@@ -42,8 +45,10 @@ add_executable(system_tests
   system/perfetto_test.cc system/real_programs_test.cc system/recovery_test.cc)
 target_link_libraries(system_tests PRIVATE perfetto_trace system_fixture)
 add_dependencies(system_tests product subjects)
+compile_together(system_tests ALONE system/bugs_test.cc system/host_test.cc system/recovery_test.cc)
 gtest_discover_tests(system_tests DISCOVERY_TIMEOUT 60 NO_PRETTY_VALUES)
 
+add_subdirectory(lab)
 add_subdirectory(machine)
 add_subdirectory(trace)
 
