@@ -14,6 +14,7 @@
 #include "lab/launch/harvest.h"
 #include "lab/launch/process.h"
 #include "lab/launch/watchdog.h"
+#include "lab/probes/gdb_script.h"
 #include "lab/protocol/bell.h"
 
 namespace ptmon::lab {
@@ -113,8 +114,10 @@ Launch Runner::launch_for(const Trial& trial) const {
   // Neither gdb nor its shell may load the library, so a wrapper sets the variables.
   std::string wrapper = "set exec-wrapper env";
   for (const std::string& variable : launch.variables) wrapper += " '" + variable + "'";
+  const std::string script = scratch_ / "gdb";
+  std::ofstream(script) << kGdbScript;
   Launch debugged{.command = trial.debugger, .folder = subject_.folder, .owns_terminal = true};
-  debugged.command.insert(debugged.command.begin() + 1, {"-ex", wrapper});
+  debugged.command.insert(debugged.command.begin() + 1, {"-x", script, "-ex", wrapper});
   debugged.command.emplace_back("--args");
   debugged.command.insert(debugged.command.end(), subject_.command.begin(), subject_.command.end());
   return debugged;

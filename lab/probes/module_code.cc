@@ -17,7 +17,7 @@ using Kind = Op::Kind;
 
 struct Sections {
   std::vector<x86::Range> linkage;    // the PLT and the GOT
-  std::vector<x86::Range> functions;  // by the symbol table
+  std::vector<x86::Range> functions;  // by the symbol tables
   uint64_t text_size = 0;
 };
 
@@ -34,7 +34,7 @@ Sections read_sections(Elf* elf) {
       sections.linkage.push_back({header.sh_addr, header.sh_addr + header.sh_size});
     }
     if (name == ".text") sections.text_size = header.sh_size;
-    if (header.sh_type != SHT_SYMTAB) continue;
+    if (header.sh_type != SHT_SYMTAB && header.sh_type != SHT_DYNSYM) continue;
     Elf_Data* symbols = elf_getdata(section, nullptr);
     GElf_Sym symbol;
     for (int i = 0; gelf_getsym(symbols, i, &symbol) != nullptr; ++i) {
@@ -136,6 +136,8 @@ class Reader {
     LandingPads pads = find_landing_pads(image_);
     code_.entries = std::move(pads.addresses);
     doubtful_ = std::move(pads.unreadable);
+    // Functions in assembly may share one unwind entry.
+    for (const x86::Range& function : sections_.functions) code_.entries.push_back(function.begin);
     const std::vector<x86::Range> ranges = routine_ranges(image_, sections_);
     for (size_t i = 0; i < ranges.size(); ++i) {
       read_routine(ranges[i], i + 1 < ranges.size() ? ranges[i + 1].begin : UINT64_MAX);

@@ -94,7 +94,9 @@ class Rewriter {
       if (!is_probed(op)) continue;
       copy(copier, op);
       copier.leave_after(op);
-      text.edits.push_back({op.address, {patch::kTrap}});
+      const auto* bytes = reinterpret_cast<const uint8_t*>(image_.bytes_at(op.address).data());
+      text.edits.push_back({op.address, {bytes, bytes + op.length}});
+      text.edits.back().bytes[0] = patch::kTrap;
     }
     finish_copies(copier);
     return text;

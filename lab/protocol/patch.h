@@ -18,6 +18,8 @@ inline constexpr int32_t kProbeDepth = 152;
 
 // A probe's call is followed by a long nop, whose displacement is the Site's from the nop's start.
 inline constexpr unsigned kSiteInNop = 3;
+// From the start of a copy with a plain probe to that nop.
+inline constexpr unsigned kProbeCallEnd = 14;
 
 inline constexpr unsigned kTranslatorPushes = 3;
 
@@ -127,7 +129,9 @@ struct Header {
   uint32_t writable_size = 0;
   uint32_t first_site = 0;  // where the module's sites begin in the desk's tables
   uint32_t is_survey = 0;
-  uint32_t translator = 0;  // of computed jumps. It begins with kTranslatorPushes one-byte pushes
+  // Of computed jumps; it begins with kTranslatorPushes one-byte pushes. A patch of traps alone has
+  // none, and there each edit is one instruction.
+  uint32_t translator = 0;
   uint32_t copies_end = 0;
   Table marks;
   Table edits;

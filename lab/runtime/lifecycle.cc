@@ -55,6 +55,9 @@ Arena* attach() {
 }
 
 [[gnu::constructor]] void start() {
+  static constinit bool has_started = false;
+  // A module that does not need libc may begin before libc has set the environment.
+  if (environ == nullptr || std::exchange(has_started, true)) return;
   const int saved_errno = errno;
   const Inside inside;
   attached_arena = attach();
@@ -89,6 +92,14 @@ int run_main(int count, char** arguments, char** environment) {
 }
 
 }  // namespace
+
+// Every module's start-up code calls this profiler hook, if it exists, just before the module's
+// constructors. Our own constructor follows those of the program's libraries. A hook on dlopen would
+// come too late as well, and would change whose search path dlopen uses.
+PTMON_LAB_HOOK(void, __gmon_start__, ()) {
+  start();
+  probe_new_modules();
+}
 
 PTMON_LAB_HOOK(int, __libc_start_main,
                (Main main, int count, char** arguments, void* init, void* fini, void* loader_fini,

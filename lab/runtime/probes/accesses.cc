@@ -1,6 +1,7 @@
 // From a probe's call to the accesses that it stands for.
 
 #include "lab/runtime/probes/ranges.h"
+#include "lab/runtime/probes/signals.h"
 #include "lab/runtime/probes/survey.h"
 #include "lab/runtime/state.h"
 
@@ -32,9 +33,13 @@ void report(const Site& site, const patch::Header& header, const Touch& touch,
       (header.constants.contains(in_file) || header.relocated_constants.contains(in_file))) {
     return;
   }
-  on_access({site.key, touch.address, touch.size, touch.action,
-             site.shape != patch::Shape::kOperand, site.has(Site::kIsQuiet)},
-            frame);
+  const Access access{.site = site.key,
+                      .address = touch.address,
+                      .size = touch.size,
+                      .action = touch.action,
+                      .is_range = site.shape != patch::Shape::kOperand,
+                      .is_quiet = site.has(Site::kIsQuiet)};
+  postponing_signals([&] { on_access(access, frame); });
 }
 
 }  // namespace
@@ -68,8 +73,8 @@ bool peek(uint64_t address, uint64_t size, uint64_t& value) {
   const uint64_t count = size < 8 ? size : 8;
   uint64_t low = 0;
   uint64_t high = 0;
-  if (count != 0 && !ptmon_lab_read_word(address - offset, low)) return false;
-  if (offset + count > 8 && !ptmon_lab_read_word(address - offset + 8, high)) return false;
+  if (count != 0 && !read_word(address - offset, low)) return false;
+  if (offset + count > 8 && !read_word(address - offset + 8, high)) return false;
   value = offset == 0 ? low : low >> (8 * offset) | high << (64 - 8 * offset);
   if (count < 8) value &= (uint64_t{1} << (8 * count)) - 1;
   return true;

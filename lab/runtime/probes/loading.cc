@@ -223,11 +223,4 @@ void probe_new_modules() {
   errno = saved_errno;
 }
 
-// Every module's start-up code calls this profiler hook, if it exists, just before the module's
-// constructors. A hook on dlopen would come too late for those, and would change whose search path
-// dlopen uses.
-extern "C" [[gnu::visibility("default")]] void __gmon_start__() {
-  if (loading.has_begun) probe_new_modules();
-}
-
 }  // namespace ptmon::lab::runtime

@@ -49,7 +49,8 @@ Position original_position(Position position) {
   const patch::Header* header = patch_at(position.pc);
   if (header == nullptr) return position;
   const uint64_t offset = position.pc - header->address();
-  if (const uint64_t pushes = offset - header->translator; pushes <= patch::kTranslatorPushes) {
+  const uint64_t pushes = offset - header->translator;
+  if (header->translator != 0 && pushes <= patch::kTranslatorPushes) {
     return in_caller(position.sp + 8 * pushes);
   }
   const auto marks = header->rows<Mark>(header->marks);
@@ -71,6 +72,18 @@ std::optional<uint64_t> copy_of(uint64_t address) {
     if (mark->is_start != 0) return header.address() + mark->copy;
   }
   return std::nullopt;
+}
+
+std::span<const uint8_t> trapped_instruction_at(uint64_t address) {
+  const LiveModule* module = module_at(address);
+  if (module == nullptr || module->patch == nullptr || module->patch->translator != 0) return {};
+  const patch::Header& header = *module->patch;
+  const uint64_t in_file = address - header.bias;
+  const auto edits = header.rows<patch::Edit>(header.edits);
+  const auto edit = std::partition_point(
+      edits.begin(), edits.end(), [&](const patch::Edit& other) { return other.address < in_file; });
+  if (edit == edits.end() || edit->address != in_file) return {};
+  return header.rows<uint8_t>({edit->bytes, edit->size});
 }
 
 }  // namespace ptmon::lab::runtime

@@ -35,5 +35,7 @@ struct Position {
 Position original_position(Position position);
 // Where to run the instruction at this address, if it has moved.
 std::optional<uint64_t> copy_of(uint64_t address);
+// The original bytes of a site in a patch of traps alone. Empty anywhere else.
+std::span<const uint8_t> trapped_instruction_at(uint64_t address);
 
 }  // namespace ptmon::lab::runtime

@@ -6,7 +6,7 @@
 
 #include "common/os/syscall.h"
 #include "common/os/text.h"
-#include "lab/runtime/probes/entry.h"
+#include "lab/runtime/probes/debugger.h"
 #include "lab/runtime/probes/survey.h"
 
 namespace ptmon::lab::runtime {
@@ -81,12 +81,20 @@ const uint8_t* old_bytes(const patch::Header& header, const patch::Edit& edit) {
 
 // A debugger's breakpoint does not make it other code.
 bool holds(const uint8_t* code, const uint8_t* bytes, size_t size) {
-  constexpr uint8_t kBreakpoint = 0xcc;
   if (std::memcmp(code, bytes, size) == 0) return true;
   for (size_t i = 0; i < size; ++i) {
     if (code[i] != bytes[i] && code[i] != kBreakpoint) return false;
   }
   return true;
+}
+
+void apply_edit(const patch::Header& header, const patch::Edit& edit) {
+  uint8_t* code = code_of(header, edit);
+  const uint8_t* bytes = old_bytes(header, edit) + edit.size;
+  const bool is_covered =
+      code[0] == kBreakpoint && exchange_code_byte(reinterpret_cast<uint64_t>(code), bytes[0]);
+  const size_t first = is_covered ? 1 : 0;
+  std::memcpy(code + first, bytes + first, edit.size - first);
 }
 
 }  // namespace
@@ -133,7 +141,7 @@ ModuleSlot::Trouble apply_patch(const patch::Header& header, std::span<const Elf
   }
   const bool is_writable = protect_code(header, segments, PROT_WRITE);
   for (const patch::Edit& edit : edits.first(is_writable ? edits.size() : 0)) {
-    std::memcpy(code_of(header, edit), old_bytes(header, edit) + edit.size, edit.size);
+    apply_edit(header, edit);
   }
   protect_code(header, segments, 0);
   return is_writable ? ModuleSlot::Trouble::kNone : ModuleSlot::Trouble::kCannotWrite;

@@ -2,6 +2,8 @@
 
 #include <algorithm>
 
+#include "lab/runtime/probes/signals.h"
+
 namespace ptmon::lab::runtime {
 namespace {
 
@@ -18,7 +20,7 @@ class ByteReader {
 
   int next() {
     const uint64_t offset = address_ % 8;
-    if ((offset == 0 || !has_word_) && !ptmon_lab_read_word(address_ - offset, word_)) {
+    if ((offset == 0 || !has_word_) && !read_word(address_ - offset, word_)) {
       return kUnreadable;
     }
     has_word_ = true;

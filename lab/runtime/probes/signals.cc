@@ -4,7 +4,7 @@
 #include <ucontext.h>
 
 #include "common/os/syscall.h"
-#include "lab/runtime/probes/entry.h"
+#include "lab/runtime/probes/debugger.h"
 #include "lab/runtime/probes/module_table.h"
 #include "lab/runtime/state.h"
 
@@ -65,18 +65,21 @@ void change_mask(int how, uint64_t set, uint64_t* previous = nullptr) {
   os::sys(SYS_rt_sigprocmask, how, &set, previous, sizeof set);
 }
 
+bool send_again(int signal, const siginfo_t& info) {
+  return os::sys(SYS_rt_tgsigqueueinfo, os::process_id(), os::thread_id(), signal, &info) == 0;
+}
+
 // The signal comes again as the handler returns, before any instruction, so a core file shows the
 // context as it is now.
 void die(int signal, const siginfo_t& info, ucontext_t& context) {
+  change_mask(SIG_UNBLOCK, kFaultSignals);
   if (arena() != nullptr) on_fatal_signal(info, registers_in(context));
   ptmon_lab_failure();
   change_mask(SIG_BLOCK, ~uint64_t{0});
   const struct sigaction fatal {};
   __sigaction(signal, &fatal, nullptr);
   context.uc_sigmask.__val[0] = ~signal_bit(signal);
-  if (os::sys(SYS_rt_tgsigqueueinfo, os::process_id(), os::thread_id(), signal, &info) != 0) {
-    os::sys(SYS_tgkill, os::process_id(), os::thread_id(), signal);
-  }
+  if (!send_again(signal, info)) os::sys(SYS_tgkill, os::process_id(), os::thread_id(), signal);
 }
 
 // When a handler returns to abort, that resets the signal past our hooks and raises it again.
@@ -104,6 +107,9 @@ bool serve_own_fault(int signal, ucontext_t& context) {
   std::optional<uint64_t> next;
   if (signal == SIGILL) {
     next = copy_of(position.pc);
+    ProbeFrame frame{static_cast<uint64_t>(context.uc_mcontext.gregs[REG_EFL]),
+                     registers_in(context).values, 0};
+    if (serve_trap_in_place(frame, next.value_or(0))) return true;
   } else if (position.pc == reinterpret_cast<uint64_t>(&ptmon_lab_read_word)) {
     next = reinterpret_cast<uint64_t>(&ptmon_lab_read_failed);
   }
@@ -118,12 +124,28 @@ void run_handler(sighandler_t handler, int signal, siginfo_t* info, ucontext_t& 
   // The kernel passes all three arguments to either kind.
   reinterpret_cast<Handler>(reinterpret_cast<void*>(handler))(signal, info, &context);
   hidden_mask = hidden;
+  are_faults_open = false;
+}
+
+// A real-time signal would lose its place in the queue, and a handler for one use is gone already.
+bool postpone(int signal, const siginfo_t& info, ucontext_t& context) {
+  const int flags = signals.wanted[static_cast<size_t>(signal)].flags;
+  if (!postponement.is_on || signal >= __SIGRTMIN || is_among(kFatalSignals, signal) ||
+      (flags & kResetHandler) != 0) {
+    return false;
+  }
+  change_mask(SIG_BLOCK, signal_bit(signal));
+  if (!send_again(signal, info)) return false;
+  context.uc_sigmask.__val[0] |= signal_bit(signal);
+  postponement.signals |= signal_bit(signal);
+  return true;
 }
 
 void on_signal(int signal, siginfo_t* info, void* argument) {
   ucontext_t& context = *static_cast<ucontext_t*>(argument);
   const bool is_fault = is_among(kFaultSignals, signal) && info->si_code > 0;
-  if (is_fault && serve_own_fault(signal, context)) return;
+  if (is_fault ? serve_own_fault(signal, context) : postpone(signal, *info, context)) return;
+  are_faults_open = false;
 
   const Position real = position_in(context);
   const Position shown = original_position(real);
@@ -194,6 +216,18 @@ void open_fault_signals() {
   change_mask(SIG_UNBLOCK, kFaultSignals, &mask);
   hidden_mask = {hidden_mask.faults | (mask & kFaultSignals), mask & ~kFaultSignals};
 }
+
+bool read_word_opening_faults(uint64_t address, uint64_t& word) {
+  constexpr uint64_t kReadFaults = signal_bit(SIGSEGV) | signal_bit(SIGBUS);
+  uint64_t mask = 0;
+  change_mask(SIG_UNBLOCK, kReadFaults, &mask);
+  const bool is_read = ptmon_lab_read_word(address, word);
+  are_faults_open = (mask & kReadFaults) == 0;
+  if (!are_faults_open) change_mask(SIG_BLOCK, mask & kReadFaults);
+  return is_read;
+}
+
+void deliver_postponed_signals() { change_mask(SIG_UNBLOCK, postponement.signals.exchange(0)); }
 
 void install_signal_handlers() {
   signals.is_installed = true;
