@@ -7,8 +7,9 @@ target_link_libraries(pt-localize PRIVATE cli_common CLI11::CLI11)
 
 # The library's target has taken the name ptmon.
 add_executable(ptmon_cli
-  audit_command.cc control_client.cc doctor.cc launch.cc live_commands.cc ptmon_main.cc run.cc
-  trial_run.cc)
-target_link_libraries(ptmon_cli PRIVATE cli_common ptmon_audit ptmon_hardware CLI11::CLI11 Threads::Threads)
+  audit_command.cc control_client.cc doctor.cc hunt_commands.cc hunt_progress.cc launch.cc
+  live_commands.cc ptmon_main.cc run.cc trial_run.cc)
+target_link_libraries(ptmon_cli
+  PRIVATE cli_common lab_hunt ptmon_audit ptmon_hardware CLI11::CLI11 Threads::Threads)
 set_target_properties(ptmon_cli PROPERTIES OUTPUT_NAME ptmon)
 compile_together(ptmon_cli ALONE ptmon_main.cc)

@@ -33,9 +33,8 @@ void set_up_environment(const fs::path& folder) {
 
 }  // namespace
 
-fs::path find_library() {
-  fs::path library =
-      fs::read_symlink("/proc/self/exe").parent_path().parent_path() / "lib/libptmon.so";
+fs::path find_library(std::string_view name) {
+  fs::path library = fs::read_symlink("/proc/self/exe").parent_path().parent_path() / "lib" / name;
   if (!fs::exists(library))
     throw Error(fmt::format("{} is missing. Run scripts/build", library.string()));
   return library;

@@ -8,7 +8,7 @@
 namespace ptmon::cli {
 
 // Beside this program, in ../lib.
-std::filesystem::path find_library();
+std::filesystem::path find_library(std::string_view name = "libptmon.so");
 
 // The given folder, else PTMON_DIR, else the default one. It is created, and checked for writing.
 std::filesystem::path prepare_folder(std::string folder);

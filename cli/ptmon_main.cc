@@ -1,6 +1,7 @@
 #include "cli/arguments.h"
 #include "cli/audit_command.h"
 #include "cli/doctor.h"
+#include "cli/hunt_commands.h"
 #include "cli/live_commands.h"
 #include "cli/run.h"
 #include "cli/trial_run.h"
@@ -32,6 +33,56 @@ CLI::App* add_audit(CLI::App& app, AuditArguments& arguments) {
   audit->add_option("--debug-dir", arguments.debug_folders, "Also look here for debug files")
       ->allow_extra_args(false);
   return audit;
+}
+
+CLI::App* add_hunt(CLI::App& app, HuntArguments& arguments) {
+  CLI::App* hunt = app.add_subcommand(
+      "hunt", "Run a program in chosen orders, until a concurrency bug is confirmed");
+  const CLI::Validator is_time(
+      [](const std::string& text) {
+        const double seconds = std::strtod(text.c_str(), nullptr);
+        return seconds >= 0.001 && seconds <= 1e7
+                   ? std::string()
+                   : text + " is not a number of seconds from 0.001 to 10000000";
+      },
+      "SECONDS");
+  hunt->add_option("--dir", arguments.folder,
+                   "The folder for the traces; findings from production in it are tried first");
+  hunt->add_option("--time", arguments.time, "When to stop (default: 60)")->check(is_time);
+  hunt->add_option("--hang", arguments.hang,
+                   "A run that takes longer has hung (default: ten times the first, at least 2)")
+      ->check(is_time);
+  hunt->add_option("--module", arguments.modules,
+                   "Probe this system library too: a path, or the beginning of its name")
+      ->allow_extra_args(false);
+  hunt->add_option("--oracle", arguments.oracle,
+                   "A shell command that reads a run's output, and fails if that is wrong");
+  hunt->add_option("--ok-status", arguments.ok_statuses, "Exit statuses that are normal, besides 0")
+      ->check(CLI::Range(0, 255))
+      ->delimiter(',')
+      ->allow_extra_args(false);
+  hunt->add_option("--input", arguments.input, "A file for each run's standard input");
+  hunt->add_option("--seed", arguments.seed, "For the random schedules (default: 1)");
+  hunt->add_option("--distance", arguments.distance,
+                   "How many dependences a read may lie before a failure site (default: 4)")
+      ->check(CLI::Range(0, 16));
+  hunt->add_option("--failure-functions", arguments.failure_functions,
+                   "The program's own functions that report errors, with commas")
+      ->delimiter(',')
+      ->allow_extra_args(false);
+  hunt->add_flag("--trace-only", arguments.only_traces, "Trace one run, and print its dump's path");
+  hunt->add_option("program", arguments.command, "The program and its arguments, after --")
+      ->required();
+  hunt->positionals_at_end();
+  return hunt;
+}
+
+CLI::App* add_replay(CLI::App& app, ReplayArguments& arguments) {
+  CLI::App* replay = app.add_subcommand("replay", "Run the failing order of a hunt again");
+  CLI::Option* gdb = replay->add_flag("--gdb", arguments.uses_gdb, "Under gdb: type `run` there");
+  replay->add_option("folder", arguments.folder, "The hunt's --dir")->required();
+  replay->add_option("gdb-options", arguments.gdb_options, "Options for gdb, after --")->needs(gdb);
+  return replay;
 }
 
 int run(int count, char** arguments) {
@@ -68,10 +119,16 @@ int run(int count, char** arguments) {
 
   AuditArguments audit_arguments;
   const CLI::App* audit = add_audit(app, audit_arguments);
+  HuntArguments hunt_arguments;
+  const CLI::App* hunt = add_hunt(app, hunt_arguments);
+  ReplayArguments replay_arguments;
+  const CLI::App* replay = add_replay(app, replay_arguments);
 
   return run_program(app, count, arguments, [&] {
     if (!fix_site.empty()) set_fix_site(command[0], fix_site);
     if (*run) return run_monitored(folder, command);
+    if (*hunt) return run_hunt(hunt_arguments);
+    if (*replay) return run_replay(replay_arguments);
     if (*doctor) return as_subject ? act_as_trial_subject() : run_doctor();
     if (*audit) print_audit(audit_arguments);
     if (*dump) print_dump_path(pid, failed);

@@ -24,8 +24,10 @@ struct Reversal {
 };
 
 struct Proof {
+  static constexpr size_t kMostAccesses = 6;
+
   BugKind kind = BugKind::kOrder;
-  std::vector<ProvenAccess> accesses;  // in the failing order; six at most
+  std::vector<ProvenAccess> accesses;  // in the failing order
   std::vector<Reversal> reversals;     // one for an order violation, else one for each direction
   std::string found_by;                // such as "null-dereference", "lock-order" or "pct"
   uint32_t failing_runs = 0;           // under the forced order, of as many tries

@@ -28,7 +28,7 @@ void finish(const Hold& hold, bool is_fulfilled) {
     wake(*thread, Waking::kWoken);
     if (thread->slot->key != hold.at.thread) continue;
     if (!is_fulfilled) ++arena()->progress.holds_given_up;
-    if (is_fulfilled && !hold.has(Hold::kStaysBehind)) promote(*thread);
+    if (is_fulfilled) hold.has(Hold::kStaysBehind) ? demote(*thread) : promote(*thread);
   }
 }
 

@@ -1,0 +1,162 @@
+#include "lab/confirm/confirm.h"
+
+#include <algorithm>
+#include <numeric>
+
+#include "common/os/syscall.h"
+
+namespace ptmon::lab {
+namespace {
+
+// A program that fails at random, half of the time, gets through n rounds once in 4^n tries.
+constexpr uint32_t kFewestRounds = 3;
+constexpr uint32_t kMostRounds = 12;
+constexpr uint64_t kTimeForRounds = 3 * os::kSecond;
+
+bool adopt_if_it_fails(Trials& trials, Failure& failure, Schedule schedule) {
+  Trace trace = trials.run(schedule);
+  if (!is_same_failure(trace.run().outcome, failure.trace.run().outcome)) return false;
+  failure = {std::move(schedule), std::move(trace)};
+  return true;
+}
+
+// Each hold that is left is then a pointer to the cause.
+void drop_what_is_idle(Trials& trials, Failure& failure) {
+  const auto drop_each = [&](auto member) {
+    for (size_t index = (failure.schedule.*member).size(); index-- > 0;) {
+      Schedule shorter = failure.schedule;
+      (shorter.*member).erase((shorter.*member).begin() + static_cast<ptrdiff_t>(index));
+      adopt_if_it_fails(trials, failure, std::move(shorter));
+    }
+  };
+  drop_each(&Schedule::demotions);
+  drop_each(&Schedule::holds);
+}
+
+// Takes the accesses' details from this run. False if it does not have them as the proof says.
+bool move_proof_to(const Trace& trace, Proof& proof) {
+  std::vector<uint32_t> events;
+  for (ProvenAccess& access : proof.accesses) {
+    const uint32_t event = events.emplace_back(trace.find(access.step));
+    const uint32_t thread = trace.thread_with(access.step.thread);
+    if (access.executed != (event != kNoEvent)) return false;
+    if (access.executed) {
+      access.event = trace[event];
+      continue;
+    }
+    access.event.thread = thread;
+    access.event.time = trace.run().clock;
+    const auto& pending = thread != 0 ? trace.run().threads[thread - 1].pending : std::nullopt;
+    if (pending && trace.run().step_of(*pending) == access.step) access.event = *pending;
+  }
+  if (!std::all_of(proof.reversals.begin(), proof.reversals.end(),
+                   [&](const Reversal& r) { return events[r.first] < events[r.then]; })) {
+    return false;
+  }
+  // Accesses that no reversal ties together may have changed places.
+  std::vector<uint32_t> order(events.size());
+  std::iota(order.begin(), order.end(), 0);
+  std::stable_sort(order.begin(), order.end(),
+                   [&](uint32_t a, uint32_t b) { return events[a] < events[b]; });
+  const auto place_of = [&](uint32_t old) {
+    return static_cast<uint32_t>(std::find(order.begin(), order.end(), old) - order.begin());
+  };
+  const std::vector<ProvenAccess> accesses = proof.accesses;
+  for (size_t place = 0; place < order.size(); ++place)
+    proof.accesses[place] = accesses[order[place]];
+  for (Reversal& reversal : proof.reversals)
+    reversal = {place_of(reversal.first), place_of(reversal.then)};
+  return true;
+}
+
+class Verifier {
+ public:
+  Verifier(Trials& trials, const Diagnosis& diagnosis, const Outcome& outcome)
+      : trials_(trials), diagnosis_(diagnosis), outcome_(outcome) {
+    for (const ProvenAccess& access : diagnosis.proof.accesses) marks_.push_back(access.step);
+  }
+
+  // The schedule must fail every time, also in real time, and each reversal must pass every time.
+  std::optional<Confirmed> verify(const Schedule& schedule) {
+    Confirmed confirmed{diagnosis_.proof, schedule, {}, {}};
+    const uint64_t end = os::now() + kTimeForRounds;
+    for (uint32_t round = 0; round < kMostRounds && (round < kFewestRounds || os::now() < end);
+         ++round) {
+      // In changing order, or a program that fails every second time would pass.
+      const bool holds = round % 2 == 0 ? fails(confirmed) && passes(confirmed)
+                                        : passes(confirmed) && fails(confirmed);
+      if (!holds) return {};
+    }
+    const Trace trace = trials_.run_faithfully(schedule, outcome_.ending, marks_);
+    if (!record_failure(trace, confirmed)) {
+      needs_haste_ = trace.run().outcome.passed();
+      return {};
+    }
+    confirmed.failing = trace.run();
+    return confirmed;
+  }
+
+  // A schedule failed in every hasty run, but not in real time.
+  [[nodiscard]] bool needs_haste() const { return needs_haste_; }
+
+ private:
+  bool record_failure(const Trace& trace, Confirmed& confirmed) const {
+    ++confirmed.proof.failing_runs;
+    return is_same_failure(trace.run().outcome, outcome_) && move_proof_to(trace, confirmed.proof);
+  }
+
+  bool fails(Confirmed& confirmed) {
+    return record_failure(trials_.run(confirmed.schedule), confirmed);
+  }
+
+  bool passes(Confirmed& confirmed) {
+    for (const Schedule& reversal : diagnosis_.reversals) {
+      const Trace trace = trials_.run(reversal, marks_);
+      if (!trace.run().outcome.passed()) return false;
+      ++confirmed.proof.passing_runs;
+      if (confirmed.passing.size() < diagnosis_.reversals.size())
+        confirmed.passing.push_back(trace.run());
+    }
+    return true;
+  }
+
+  Trials& trials_;
+  const Diagnosis& diagnosis_;
+  Outcome outcome_;
+  std::vector<Step> marks_;
+  bool needs_haste_ = false;
+};
+
+}  // namespace
+
+std::variant<Confirmed, Doubt> confirm(Trials& trials, Failure failure, const FactsOf& facts_of) {
+  if (!adopt_if_it_fails(trials, failure, failure.schedule)) return Doubt::kNotRepeatable;
+  const Schedule original = failure.schedule;
+  drop_what_is_idle(trials, failure);
+  // A hold may have seemed idle by luck.
+  if (!adopt_if_it_fails(trials, failure, failure.schedule) &&
+      !adopt_if_it_fails(trials, failure, original)) {
+    return Doubt::kNotRepeatable;
+  }
+  const auto verdict = diagnose(trials, failure, facts_of);
+  if (const Doubt* doubt = std::get_if<Doubt>(&verdict)) return *doubt;
+  const auto& diagnosis = std::get<Diagnosis>(verdict);
+
+  const Outcome outcome = failure.trace.run().outcome;
+  Verifier verifier(trials, diagnosis, outcome);
+  for (const Schedule& schedule :
+       {Schedule{.policy = Policy::kOldestFirst, .holds = diagnosis.essentials},
+        Schedule{.policy = Policy::kYoungestFirst, .holds = diagnosis.essentials}, failure.schedule,
+        original}) {
+    if (auto confirmed = verifier.verify(schedule)) return std::move(*confirmed);
+    if (verifier.needs_haste() && outcome.ending == Ending::kHang) {
+      // It was only slow.
+      uint64_t& limit = trials.pace().early_hang_after;
+      limit = std::min(limit, kNoLimit / 4) * 4;
+      break;
+    }
+  }
+  return Doubt::kNotRepeatable;
+}
+
+}  // namespace ptmon::lab

@@ -1,0 +1,155 @@
+#include "lab/confirm/edges.h"
+
+#include <algorithm>
+#include <map>
+
+namespace ptmon::lab {
+namespace {
+
+constexpr size_t kMostEventsOfAStretch = 2048;
+constexpr size_t kMostPartners = 64;
+
+class EdgeFinder {
+ public:
+  EdgeFinder(const Failure& failure, const Rescue& rescue, const FactsOf& facts_of)
+      : failing_(failure.trace), passing_(rescue.passing), facts_of_(facts_of) {
+    for (uint32_t event = 0; event < passing_.size(); ++event)
+      in_passing_.emplace_back(passing_.step(event), event);
+    for (uint32_t event = 0; event < failing_.size(); ++event)
+      in_failing_.emplace_back(failing_.step(event), event);
+    std::sort(in_passing_.begin(), in_passing_.end());
+    std::sort(in_failing_.begin(), in_failing_.end());
+    for (const Hold& hold : failure.schedule.holds)
+      involved_.insert({hold.at.thread, hold.until.thread});
+    for (const Demotion& demotion : failure.schedule.demotions)
+      involved_.insert(demotion.at.thread);
+    if (const uint32_t thread = failing_.run().outcome.thread; thread != 0)
+      involved_.insert(failing_.run().threads[thread - 1].key);
+    pause_ = rescue.pause;
+    resumed_ = look_up(in_passing_, failing_.step(pause_));
+  }
+
+  std::vector<Edge> find() {
+    if (resumed_ == kNoEvent) return {};
+    const auto stretch = stretch_from(failing_, pause_);
+    const auto events = stretch.first(std::min(stretch.size(), kMostEventsOfAStretch));
+    // A section's own lock explains nothing as long as the data inside it does.
+    for (const uint32_t event : events) {
+      if (stretch.size() == 1 || failing_[event].address != failing_[pause_].address ||
+          stretch.size() == count_quiet(stretch) + 1) {
+        consider(event);
+      }
+    }
+    if (found_.empty()) consider(pause_);
+    std::stable_sort(found_.begin(), found_.end(),
+                     [](const Scored& a, const Scored& b) { return a.score > b.score; });
+    if (found_.empty()) return {};
+    const Scored& best = found_[0];
+    const auto second = std::find_if(found_.begin(), found_.end(), [&](const Scored& other) {
+      return other.score + kFeedsFailure >= best.score &&
+             failing_[other.edge.first].site != failing_[best.edge.first].site;
+    });
+    return second != found_.end() ? std::vector{best.edge, second->edge} : std::vector{best.edge};
+  }
+
+ private:
+  using Index = std::vector<std::pair<Step, uint32_t>>;
+  struct Scored {
+    Edge edge;
+    int score = 0;
+  };
+  enum Score { kWasExecuted = 1, kFeedsFailure = 2, kChangesValue = 4, kIsInvolved = 8 };
+
+  static uint32_t look_up(const Index& index, const Step& step) {
+    const auto found = std::lower_bound(index.begin(), index.end(), std::pair(step, 0U));
+    return found != index.end() && found->first == step ? found->second : kNoEvent;
+  }
+
+  [[nodiscard]] size_t count_quiet(std::span<const uint32_t> events) const {
+    return static_cast<size_t>(std::count_if(
+        events.begin(), events.end(), [&](uint32_t event) { return !is_step(failing_[event]); }));
+  }
+
+  // Two sections that only a lock ties together, as when both print.
+  static bool are_related(const Trace& trace, uint32_t one, uint32_t other) {
+    return trace.variables().conflict(one, other) ||
+           (trace[one].thread != trace[other].thread && trace[one].acquires() &&
+            trace[other].acquires() && LockSets::exclude(trace[one], trace[other]));
+  }
+
+  // Each run may have accesses that the other lacks, so both are searched.
+  void consider(uint32_t first) {
+    size_t partners = 0;
+    for (const uint32_t use : failing_.variables().uses_that_overlap(first)) {
+      if (use > first && are_related(failing_, first, use) && ++partners <= kMostPartners)
+        add(first, look_up(in_passing_, failing_.step(use)));
+    }
+    const uint32_t twin = look_up(in_passing_, failing_.step(first));
+    if (twin == kNoEvent) return;
+    const auto earlier = passing_.before(resumed_, 1);
+    partners = 0;
+    for (const uint32_t use : passing_.variables().uses_that_overlap(twin)) {
+      if ((earlier.empty() || use > earlier[0]) && are_related(passing_, twin, use) &&
+          look_up(in_failing_, passing_.step(use)) == kNoEvent && ++partners <= kMostPartners) {
+        add(first, use);
+      }
+    }
+  }
+
+  [[nodiscard]] int score_change(uint32_t in_failing, uint32_t in_passing) const {
+    if (in_failing == kNoEvent || in_passing == kNoEvent) return 0;
+    const Event& event = failing_[in_failing];
+    if (!event.is_access()) return changes_memory(event) ? kChangesValue + kFeedsFailure : 0;
+    if (!event.reads() || event.value == passing_[in_passing].value) return 0;
+    const ReadFacts facts = facts_of_(event.site);
+    return kChangesValue +
+           (facts.feeds || facts.is_dereferenced || facts.is_index ? kFeedsFailure : 0);
+  }
+
+  void add(uint32_t first, uint32_t then) {
+    if (then == kNoEvent || then > resumed_) return;
+    const uint32_t then_in_failing = look_up(in_failing_, passing_.step(then));
+    const int change = std::max(score_change(first, look_up(in_passing_, failing_.step(first))),
+                                score_change(then_in_failing, then));
+    found_.push_back({{first, then},
+                      change + (then_in_failing != kNoEvent ? kWasExecuted : 0) +
+                          (involved_.contains(passing_.step(then).thread) ? kIsInvolved : 0)});
+  }
+
+  const Trace& failing_;
+  const Trace& passing_;
+  const FactsOf& facts_of_;
+  Index in_failing_;
+  Index in_passing_;
+  std::set<ThreadKey> involved_;
+  uint32_t pause_ = 0;
+  uint32_t resumed_ = 0;
+  std::vector<Scored> found_;
+};
+
+}  // namespace
+
+std::vector<Edge> find_reversed_edges(const Failure& failure, const Rescue& rescue,
+                                      const FactsOf& facts_of) {
+  return EdgeFinder(failure, rescue, facts_of).find();
+}
+
+bool follows_vain_waiting(const Trace& trace, uint32_t event) {
+  constexpr size_t kLongestPolling = 32;  // events in two turns of the loop
+  constexpr size_t kNearby = 4;
+  const Event& last = trace[event];
+  const auto timed_out = [&](uint32_t other) { return trace[other].has(Event::kTimedOut); };
+  const auto is_repeat = [&](uint32_t other) {
+    return trace[other].site == last.site && trace[other].address == last.address &&
+           trace[other].action == last.action && trace[other].value == last.value;
+  };
+  const auto before = trace.before(event, kNearby);
+  const auto after = trace.from(event, kNearby);
+  const auto loop = trace.before(event, kLongestPolling);
+  const bool looks = last.reads() || last.action == Action::kLockFailed;
+  return std::any_of(before.begin(), before.end(), timed_out) ||
+         std::any_of(after.begin(), after.end(), timed_out) ||
+         (looks && std::count_if(loop.begin(), loop.end(), is_repeat) >= 2);
+}
+
+}  // namespace ptmon::lab

@@ -1,0 +1,52 @@
+// Makes a failing run pass by letting one thread pause while the others go on. The last step at
+// which a pause still helps is the one that came too early.
+#pragma once
+
+#include <optional>
+#include <set>
+
+#include "lab/confirm/trials.h"
+
+namespace ptmon::lab {
+
+struct Failure {
+  Schedule schedule;
+  Trace trace;
+};
+
+struct Rescue {
+  uint32_t pause = 0;  // an event of the failing trace
+  Schedule schedule;
+  Trace passing;
+};
+
+// The events of the thread from this one to the end of the critical section that it opens, be that
+// a lock's or a spin lock's. If it opens none, the event alone. Quiet events go with the one
+// before.
+std::span<const uint32_t> stretch_from(const Trace& trace, uint32_t event);
+
+// Steps at and before each anchor, ever farther back, the nearest of all anchors first.
+std::vector<uint32_t> steps_leading_to(const Trace& trace, const std::vector<uint32_t>& anchors);
+
+class RescueSearch {
+ public:
+  // `kept` are orders to keep up beside the pause, as far as they can be.
+  RescueSearch(Trials& trials, const Failure& failure, std::vector<Hold> kept = {})
+      : trials_(trials), failure_(failure), kept_(std::move(kept)) {}
+
+  // Nothing if the run still fails, or if this pause has been tried.
+  std::optional<Rescue> pause_at(uint32_t event);
+  // Moves the pause on through its thread for as long as the run passes.
+  Rescue delay(Rescue rescue);
+
+ private:
+  [[nodiscard]] Schedule schedule_with_pause(uint32_t event) const;
+  Rescue delay_among(Rescue rescue, std::span<const uint32_t> events);
+
+  Trials& trials_;
+  const Failure& failure_;
+  std::vector<Hold> kept_;
+  std::set<uint32_t> tried_;
+};
+
+}  // namespace ptmon::lab

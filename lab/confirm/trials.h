@@ -1,0 +1,58 @@
+// The runs of one hunt, all at one pace.
+#pragma once
+
+#include <functional>
+
+#include "lab/launch/runner.h"
+#include "lab/predict/trace.h"
+
+namespace ptmon::lab {
+
+// What the first runs have shown about the program. The fields are those of Trial.
+struct Pace {
+  uint64_t patience = 0;
+  uint64_t hang_after = kNoLimit;
+  uint64_t early_hang_after = kNoLimit;
+  bool can_hurry = false;
+  std::set<SiteKey> usual_timeouts = {};
+};
+
+// Sleeps take their real time, and a hang must last as long as the user has said.
+Trial faithful_trial(const Pace& pace, const Schedule& schedule, Ending expected);
+
+// Whether two runs failed alike. One corruption may end in different signals.
+bool is_same_failure(const Outcome& one, const Outcome& other);
+
+struct OutOfTime {};
+
+// Every run throws OutOfTime after the deadline, and what Runner throws.
+class Trials {
+ public:
+  Trials(Runner& runner, std::function<void()> after_each)
+      : runner_(runner), after_each_(std::move(after_each)) {}
+
+  Run launch(Trial trial);
+  Trace run(const Schedule& schedule, const std::vector<Step>& marks = {});
+  Trace run_faithfully(const Schedule& schedule, Ending expected,
+                       const std::vector<Step>& marks = {});
+
+  // Runs again for as long as the trace shows shared sites that the survey has missed.
+  Trace run_thoroughly(const Schedule& schedule);
+
+  Pace& pace() { return pace_; }
+  void set_deadline(uint64_t deadline) { deadline_ = deadline; }
+  void count_use_after_free(bool counts) { counts_use_after_free_ = counts; }
+  [[nodiscard]] uint64_t count() const { return count_; }
+
+ private:
+  Trace trace(Trial trial, const std::vector<Step>& marks);
+
+  Runner& runner_;
+  std::function<void()> after_each_;
+  Pace pace_;
+  uint64_t deadline_ = kNoLimit;
+  uint64_t count_ = 0;
+  bool counts_use_after_free_ = false;
+};
+
+}  // namespace ptmon::lab

@@ -1,0 +1,128 @@
+#include "lab/hunt/search.h"
+
+#include <fmt/core.h>
+
+#include <utility>
+
+#include "common/os/syscall.h"
+#include "lab/hunt/outcome_text.h"
+
+namespace ptmon::lab {
+namespace {
+
+constexpr uint64_t kFailuresThatMeanAlways = 24;
+// A large program has more predictions than there is time for, so chance gets some turns early.
+constexpr uint64_t kPredictionsBeforeChance = 64;
+constexpr uint64_t kPredictionsForEachChance = 7;
+// A use of freed memory that crashes makes a better finding, and so gets this many runs to show.
+constexpr uint64_t kRunsBeforeSilentUse = 200;
+
+std::tuple<Ending, int, SiteKey> signature_of(const Trace& trace) {
+  const Outcome& outcome = trace.run().outcome;
+  const auto events = trace.of_thread(outcome.thread);
+  return {outcome.ending, outcome.code, events.empty() ? 0 : trace[events.back()].site};
+}
+
+}  // namespace
+
+Search::Search(Trials& trials, CodeFacts& facts, Observer& observer, Tally& tally, Setup setup)
+    : trials_(trials),
+      facts_(facts),
+      facts_of_([&facts](SiteKey site) { return facts.of(site); }),
+      observer_(observer),
+      tally_(tally),
+      setup_(std::move(setup)),
+      start_(os::now()),
+      random_(setup_.seed) {}
+
+std::optional<Confirmed> Search::run() try {
+  for (const Policy policy : {Policy::kOldestFirst, Policy::kYoungestFirst}) {
+    if (auto confirmed = make({{.policy = policy}, "plain-order"})) return confirmed;
+  }
+  while (sightings_.passing || sightings_.failures < kFailuresThatMeanAlways) {
+    if (auto confirmed = make(choose())) return confirmed;
+    if (auto confirmed = examine_silent_use()) return confirmed;
+  }
+  return {};
+} catch (const OutOfTime&) {
+  return {};
+}
+
+Attempt Search::choose() {
+  const uint64_t due = agenda_.is_next_promising()
+                           ? kPredictionsBeforeChance + kPredictionsForEachChance * tally_.random
+                           : 0;
+  const bool predicts = tally_.predicted < due || (due == 0 && tally_.runs % 2 == 0);
+  std::optional<Attempt> attempt = predicts ? agenda_.take() : std::nullopt;
+  tally_.waiting = agenda_.size();
+  ++(attempt ? tally_.predicted : tally_.random);
+  return attempt ? std::move(*attempt) : Attempt{random_.next(), "pct", 1};
+}
+
+std::optional<Confirmed> Search::make(const Attempt& attempt) {
+  Trace trace = trials_.run_thoroughly(attempt.schedule);
+  facts_.add_modules(trace.run().modules);
+  if (trace.run().outcome.passed()) {
+    learn_from(attempt, trace);
+    return {};
+  }
+  if (!sightings_.passing) random_.learn(trace);
+  if (sightings_.failures++ == 0) sightings_.failing = {trace.run().outcome, trace.run().errors};
+  return examine(attempt, std::move(trace));
+}
+
+// Neither chore may take more than a third of the time.
+bool Search::can_afford(uint64_t spent) const { return 3 * spent <= os::now() - start_; }
+
+void Search::learn_from(const Attempt& attempt, const Trace& passing) {
+  if (!sightings_.passing) sightings_.passing = passing.run();
+  if (!passing.variables().use_after_free()) {
+    has_seen_clean_run_ = true;
+  } else if (!silent_use_) {
+    silent_use_ = attempt;
+  }
+  if (attempt.depth > 0 && !can_afford(time_on_predicting_)) return;
+  const uint64_t start = os::now();
+  random_.learn(passing);
+  agenda_.add(attempt, predict(passing, facts_of_, setup_.leads));
+  tally_.waiting = agenda_.size();
+  if (attempt.depth > 0) time_on_predicting_ += os::now() - start;
+}
+
+std::optional<Confirmed> Search::examine_silent_use() {
+  const uint64_t now = os::now();
+  const bool is_due = tally_.runs >= kRunsBeforeSilentUse || now - start_ > setup_.deadline - now;
+  if (!silent_use_ || !has_seen_clean_run_ || !is_due) return {};
+  const Attempt attempt = *std::exchange(silent_use_, std::nullopt);
+  Trace trace = trials_.run(attempt.schedule);
+  trace.fail_on_use_after_free();
+  return trace.run().outcome.failed() ? examine(attempt, std::move(trace)) : std::nullopt;
+}
+
+std::optional<Confirmed> Search::examine(const Attempt& attempt, Trace failing) {
+  const bool is_new = examined_.insert(signature_of(failing)).second;
+  if (!is_new && !can_afford(time_on_doubts_)) return {};
+  const Outcome outcome = failing.run().outcome;
+  if (is_new) {
+    observer_.say(fmt::format("in run {} the program {}; looking for the cause", tally_.runs,
+                              describe(outcome)));
+  }
+  const uint64_t start = os::now();
+  sightings_.unfinished = outcome;
+  trials_.set_deadline(is_new ? setup_.last_deadline : setup_.deadline);
+  // A pause that only hides a use of freed memory is no rescue, unless every run has one.
+  trials_.count_use_after_free(has_seen_clean_run_ || !sightings_.passing);
+  auto verdict = confirm(trials_, {attempt.schedule, std::move(failing)}, facts_of_);
+  trials_.count_use_after_free(false);
+  trials_.set_deadline(setup_.deadline);
+  sightings_.unfinished.reset();
+  if (auto* confirmed = std::get_if<Confirmed>(&verdict)) {
+    confirmed->proof.found_by = attempt.found_by;
+    return std::move(*confirmed);
+  }
+  sightings_.doubts.emplace(std::get<Doubt>(verdict), outcome);
+  time_on_doubts_ += os::now() - start;
+  return {};
+}
+
+}  // namespace ptmon::lab

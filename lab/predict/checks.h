@@ -1,0 +1,46 @@
+// Why an order that was not seen might fail.
+#pragma once
+
+#include <optional>
+#include <string_view>
+
+#include "lab/predict/pairs.h"
+
+namespace ptmon::lab {
+
+struct Suspicion {
+  std::string_view check;
+  int rank = 0;  // the lower, the sooner it is tried
+};
+
+// Each answers for one pair, and gives nothing if it sees no harm in it.
+class Checks {
+ public:
+  Checks(const Trace& trace, const Ordering& ordering, const FactsOf& facts_of)
+      : trace_(trace), ordering_(ordering), facts_of_(facts_of) {}
+
+  // The gravest of all that follow, or else that the order is new and changes what is seen.
+  [[nodiscard]] std::optional<Suspicion> judge(const Pair& pair) const;
+
+  // ConMem: null dereference, uninitialized read, dangling pointer, overflow.
+  [[nodiscard]] std::optional<Suspicion> memory_error(const Pair& pair) const;
+  // ConSeq: a read that feeds a failure site gets another value.
+  [[nodiscard]] std::optional<Suspicion> critical_read(const Pair& pair) const;
+  // `first` comes between `then` and an earlier access of its thread, as in no serial order.
+  [[nodiscard]] std::optional<Suspicion> unserializable(const Pair& pair) const;
+
+  // ConSeq's Algorithm 1: whether the value of `first` can reach the read `then`.
+  [[nodiscard]] bool can_feed(const Pair& pair) const;
+
+ private:
+  // The read of the pair, if the order could give it another value than it had; else kNoEvent.
+  [[nodiscard]] uint32_t changed_read(const Pair& pair) const;
+  [[nodiscard]] bool reads_uninitialized(const Pair& pair) const;
+  [[nodiscard]] bool spans_another_variable(const Pair& pair) const;
+
+  const Trace& trace_;
+  const Ordering& ordering_;
+  const FactsOf& facts_of_;
+};
+
+}  // namespace ptmon::lab

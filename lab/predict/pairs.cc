@@ -1,0 +1,93 @@
+#include "lab/predict/pairs.h"
+
+#include <algorithm>
+#include <map>
+
+namespace ptmon::lab {
+namespace {
+
+constexpr size_t kThreadsAtEachEnd = 2;
+constexpr unsigned kPairsOfAVariable = 4;
+constexpr unsigned kPairsOfTwoSites = 8;
+
+struct SiteUses {
+  SiteKey site = 0;
+  bool changes = false;
+  std::vector<uint32_t> instances;
+};
+
+std::vector<SiteUses> sample_by_site(const Trace& trace, std::span<const uint32_t> uses) {
+  struct Ends {
+    uint32_t first;
+    uint32_t last;
+  };
+  std::map<std::pair<SiteKey, uint32_t>, Ends> ends;
+  for (const uint32_t use : uses) {
+    if (!is_step(trace[use])) continue;
+    ends.try_emplace({trace[use].site, trace[use].thread}, Ends{use, use}).first->second.last = use;
+  }
+  std::vector<SiteUses> sites;
+  for (auto next = ends.begin(); next != ends.end();) {
+    SiteUses& site = sites.emplace_back();
+    site.site = next->first.first;
+    std::vector<Ends> threads;
+    for (; next != ends.end() && next->first.first == site.site; ++next)
+      threads.push_back(next->second);
+    std::sort(threads.begin(), threads.end(), [](Ends a, Ends b) { return a.first < b.first; });
+    if (threads.size() > 2 * kThreadsAtEachEnd)
+      threads.erase(threads.begin() + kThreadsAtEachEnd, threads.end() - kThreadsAtEachEnd);
+    for (const auto [first, last] : threads) {
+      site.instances.push_back(first);
+      if (last != first) site.instances.push_back(last);
+      site.changes |= changes_memory(trace[first]) || changes_memory(trace[last]);
+    }
+  }
+  return sites;
+}
+
+// Reversals come first, the nearest at the front, since they disturb the rest of the run least.
+std::vector<Pair> possible_pairs(const Trace& trace, const Ordering& ordering,
+                                 const SiteUses& firsts, const SiteUses& thens) {
+  std::vector<Pair> pairs;
+  for (const uint32_t first : firsts.instances) {
+    for (const uint32_t then : thens.instances) {
+      if (trace.variables().conflict(first, then) && ordering.are_concurrent(first, then))
+        pairs.push_back({first, then});
+    }
+  }
+  const auto rank = [](const Pair& pair) {
+    return std::tuple(!pair.is_reversal(),
+                      std::max(pair.first, pair.then) - std::min(pair.first, pair.then),
+                      pair.first);
+  };
+  std::sort(pairs.begin(), pairs.end(), [&](auto& a, auto& b) { return rank(a) < rank(b); });
+  return pairs;
+}
+
+}  // namespace
+
+void offer_pairs(const Trace& trace, const Ordering& ordering,
+                 const std::function<bool(const Pair&)>& take) {
+  std::map<std::pair<SiteKey, SiteKey>, unsigned> taken;
+  const std::vector<uint32_t>& contested = trace.variables().contested();
+  for (size_t turn = 0; turn < contested.size(); ++turn) {
+    // From both ends, so that the last element of an array has its chance beside the first.
+    const size_t position = turn % 2 == 0 ? turn / 2 : contested.size() - 1 - turn / 2;
+    const auto uses = trace.variables().uses(contested[position]);
+    const std::vector<SiteUses> sites = sample_by_site(trace, uses);
+    for (const SiteUses& firsts : sites) {
+      for (const SiteUses& thens : sites) {
+        if (!firsts.changes && !thens.changes) continue;
+        unsigned& count = taken[{firsts.site, thens.site}];
+        const unsigned most = std::min(count + kPairsOfAVariable, kPairsOfTwoSites);
+        if (count == most) continue;
+        for (Pair& pair : possible_pairs(trace, ordering, firsts, thens)) {
+          pair.uses = uses;
+          if (count < most && take(pair)) ++count;
+        }
+      }
+    }
+  }
+}
+
+}  // namespace ptmon::lab
