@@ -176,18 +176,13 @@ std::optional<FailureSite> site_by_arguments(const x86::Function& function,
 
 }  // namespace
 
-std::optional<FailureSite> failure_site_of_call(const x86::Function& function,
-                                                x86::Function::Index call,
-                                                std::string_view symbol) {
-  const auto signature = signature_of(symbol);
-  return signature ? site_by_arguments(function, call, *signature) : std::nullopt;
-}
-
-CallMeaning meaning_of_call(const x86::Function& function, x86::Function::Index call,
-                            std::string_view symbol) {
+CallMeaning meaning_of_call(const x86::Function& function, x86::Function::Index call) {
+  const std::string_view symbol = function.image().import_reached_by(function.instruction(call));
   const auto signature = signature_of(symbol);
   if (!signature) return {.site = std::nullopt, .arguments = registers_set_for(function, call)};
   CallMeaning meaning{.site = site_by_arguments(function, call, *signature)};
+  meaning.computes_result =
+      !signature->site && x86::effect_of(symbol) != x86::CallEffect::kSynchronizes;
   std::string letters(signature->arguments);
   if (letters.ends_with('f')) {
     const x86::Value format = function.values().before(call, kArgumentRegs[letters.size() - 1]);

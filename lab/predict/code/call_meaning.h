@@ -2,7 +2,6 @@
 #pragma once
 
 #include <optional>
-#include <string_view>
 
 #include "common/x86/function.h"
 #include "lab/predict/code_facts.h"
@@ -14,14 +13,10 @@ struct CallMeaning {
   x86::RegSet arguments = 0;
   x86::RegSet pointers = 0;
   x86::RegSet lengths = 0;
+  bool computes_result = true;  // from its arguments, which a lock does not
 };
 
-// `symbol` is empty for a callee that is not known.
-CallMeaning meaning_of_call(const x86::Function& function, x86::Function::Index call,
-                            std::string_view symbol);
-
-// The site alone, which for most calls needs no value graph.
-std::optional<FailureSite> failure_site_of_call(const x86::Function& function,
-                                                x86::Function::Index call, std::string_view symbol);
+// Of any other callee, only the arguments are given, and those are a guess.
+CallMeaning meaning_of_call(const x86::Function& function, x86::Function::Index call);
 
 }  // namespace ptmon::lab::code

@@ -6,13 +6,12 @@ namespace ptmon::lab::code {
 
 ControlDependence::ControlDependence(const x86::Function& function)
     : function_(function), exit_(static_cast<BlockId>(function.blocks().size())) {
+  for (const x86::Function::Block& block : function.blocks()) {
+    returns_.push_back(function.instruction(block.last).flow == x86::Flow::kReturn ||
+                       function.is_tail_call(block.last));
+  }
   find_ways();
   find_post_dominators();
-}
-
-bool ControlDependence::returns_from(BlockId block) const {
-  const x86::Function::Index last = function_.blocks()[block].last;
-  return function_.instruction(last).flow == x86::Flow::kReturn || function_.is_tail_call(last);
 }
 
 void ControlDependence::find_ways() {

@@ -24,7 +24,7 @@ class ControlDependence {
   // Those that run in every call.
   [[nodiscard]] std::vector<BlockId> unconditional() const;
 
-  [[nodiscard]] bool returns_from(BlockId block) const;
+  [[nodiscard]] bool returns_from(BlockId block) const { return returns_[block]; }
 
  private:
   void find_ways();
@@ -33,6 +33,7 @@ class ControlDependence {
 
   const x86::Function& function_;
   BlockId exit_;  // stands for everything after the function
+  std::vector<bool> returns_;
   std::vector<std::vector<BlockId>> ways_;
   std::vector<BlockId> post_dominator_;
 };

@@ -87,12 +87,14 @@ std::vector<uint64_t> ModuleFile::calls_of_import(std::string_view symbol) {
   const auto [begin, end] = slot_transfers_.equal_range(symbol);
   for (auto transfer = begin; transfer != end; ++transfer) {
     const uint64_t place = transfer->second;
-    const size_t before = calls.size();
+    if (const auto own = image().instruction_at(place); own && own->flow == x86::Flow::kCall) {
+      calls.push_back(place);
+      continue;
+    }
     for (const x86::Instruction& call :
          image().index().transfers_into({place - kLongestStubOpening, place + 1})) {
       if (image().import_reached_by(call) == symbol) calls.push_back(call.address);
     }
-    if (calls.size() == before) calls.push_back(place);
   }
   return calls;
 }

@@ -2,8 +2,6 @@
 
 #include <algorithm>
 
-#include "lab/predict/code/call_meaning.h"
-
 namespace ptmon::lab::code {
 namespace {
 
@@ -40,6 +38,7 @@ void Program::add(const LoadedModule& module) {
     if (!entries.empty() || file->imports(name)) found_functions_.insert(name);
   }
   files_.emplace(module.number, std::move(file));
+  calls_.clear();
   callers_.clear();
   sites_.clear();
 }
@@ -83,6 +82,15 @@ const x86::Function* Program::callee_of(Place call) const {
     }
   }
   return nullptr;
+}
+
+const Program::Call& Program::call_at(Place place) {
+  const auto [entry, is_new] = calls_.try_emplace({place.function, place.index});
+  if (is_new) {
+    entry->second = {callee_of(place), meaning_of_call(*place.function, place.index),
+                     calls_failure_function(place), place.function->is_tail_call(place.index)};
+  }
+  return entry->second;
 }
 
 const std::vector<Program::Place>& Program::callers_of(const x86::Function& function) {
@@ -149,12 +157,11 @@ std::optional<FailureSite> Program::site_in(BlockKey block, unsigned depth) {
 }
 
 std::optional<FailureSite> Program::site_behind(Place call, unsigned depth) {
-  if (calls_failure_function(call)) return FailureSite::kNamed;
-  const x86::Function& caller = *call.function;
-  const std::string_view symbol = caller.image().import_reached_by(caller.instruction(call.index));
-  std::optional<FailureSite> site = failure_site_of_call(caller, call.index, symbol);
-  const x86::Function* callee = site || depth == kDeepestWrapper ? nullptr : callee_of(call);
-  if (callee == nullptr) return site;
+  const Call& known = call_at(call);
+  if (known.is_of_failure_function) return FailureSite::kNamed;
+  std::optional<FailureSite> site = known.meaning.site;
+  const x86::Function* callee = known.callee;
+  if (site || callee == nullptr || depth == kDeepestWrapper) return site;
   for (const x86::Function::BlockId block : control(*callee).unconditional()) {
     site = graver(site, site_in({callee, block}, depth + 1));
   }

@@ -8,6 +8,7 @@
 #include <string>
 #include <vector>
 
+#include "lab/predict/code/call_meaning.h"
 #include "lab/predict/code/control_dependence.h"
 #include "lab/predict/code/module_file.h"
 #include "lab/predict/code/uses.h"
@@ -24,6 +25,13 @@ class Program {
     Index index = 0;
   };
 
+  struct Call {
+    const x86::Function* callee = nullptr;  // unless it is indirect, or leaves the probed modules
+    CallMeaning meaning;
+    bool is_of_failure_function = false;
+    bool is_tail_call = false;
+  };
+
   explicit Program(std::vector<std::string> failure_functions)
       : failure_functions_(std::move(failure_functions)) {}
 
@@ -36,15 +44,15 @@ class Program {
   const Uses& uses(const x86::Function& function);
   const ControlDependence& control(const x86::Function& function);
 
-  // Null for an indirect call, and for one that leaves the probed modules.
-  [[nodiscard]] const x86::Function* callee_of(Place call) const;
+  const Call& call_at(Place place);
   const std::vector<Place>& callers_of(const x86::Function& function);
   std::vector<const x86::Function*> users_of(const x86::Image& image, uint64_t variable);
 
-  [[nodiscard]] bool calls_failure_function(Place call) const;
-
   // The gravest failure site that is reached whenever the block runs, also inside its callees.
   std::optional<FailureSite> site_in(const x86::Function& function, x86::Function::BlockId block);
+
+  // The same for one call.
+  std::optional<FailureSite> site_behind(Place call, unsigned depth = 0);
 
   // Whether a branch can leave a loop that an instruction is in.
   bool leaves_loop_around(Place inside, Index branch);
@@ -54,7 +62,8 @@ class Program {
 
   [[nodiscard]] ModuleFile& file_of(const x86::Image& image) const;
   std::optional<FailureSite> site_in(BlockKey block, unsigned depth);
-  std::optional<FailureSite> site_behind(Place call, unsigned depth);
+  [[nodiscard]] const x86::Function* callee_of(Place call) const;
+  [[nodiscard]] bool calls_failure_function(Place call) const;
 
   std::vector<std::string> failure_functions_;
   std::set<std::string> found_functions_;
@@ -63,6 +72,7 @@ class Program {
   std::map<uint32_t, std::unique_ptr<ModuleFile>> files_;
   std::map<const x86::Function*, Uses> uses_;
   std::map<const x86::Function*, ControlDependence> control_;
+  std::map<std::pair<const x86::Function*, Index>, Call> calls_;
   std::map<const x86::Function*, std::vector<Place>> callers_;
   std::map<std::pair<BlockKey, unsigned>, std::optional<FailureSite>> sites_;
   std::map<BlockKey, std::set<Index>> loop_exits_;

@@ -13,7 +13,7 @@ namespace {
 constexpr unsigned kStepsToIndex = 3;
 constexpr unsigned kStepsToLoopExit = 2;
 constexpr unsigned kMostCrossings = 10;  // from one function into another
-constexpr size_t kMostVisits = 1500;
+constexpr size_t kMostVisits = 600;      // nearest first, so what is left out is far
 
 class Propagation {
  public:
@@ -110,7 +110,7 @@ class Propagation {
     Reach reach{frame_of({&function, read.index}), Part::kNumber};
     const std::string_view symbol = function.image().import_reached_by(instruction);
     if (function.calls(read.index) && !symbol.empty()) {
-      note(failure_site_of_call(function, read.index, symbol), 1);
+      note(program_.call_at(read).meaning.site, 1);
       if (x86::effect_of(symbol) != x86::CallEffect::kCopies) {
         return follow_result(reach, read.index, format::kRax);
       }
@@ -188,14 +188,13 @@ class Propagation {
   }
 
   void follow_argument(const Reach& reach, Index call, x86::Reg reg) {
-    const x86::Function& function = reach.function();
-    const std::string_view symbol = function.image().import_reached_by(function.instruction(call));
-    const CallMeaning meaning = meaning_of_call(function, call, symbol);
+    const auto& [callee, meaning, is_of_failure_function, is_tail_call] =
+        program_.call_at({&reach.function(), call});
     const bool is_argument = (meaning.arguments & x86::bit(reg)) != 0;
-    if (is_argument && program_.calls_failure_function({&function, call})) {
+    if (is_argument && is_of_failure_function) {
       note(FailureSite::kNamed, reach.steps + 1);
     }
-    if (const x86::Function* callee = program_.callee_of({&function, call})) {
+    if (callee != nullptr) {
       return add(reach.in(frame_of({callee, std::nullopt, reach.frame, call})),
                  x86::ValueGraph::entry_node(reg));
     }
@@ -203,14 +202,14 @@ class Propagation {
     if ((meaning.pointers & x86::bit(reg)) != 0) note_address(reach);
     if ((meaning.lengths & x86::bit(reg)) != 0) note_length(reach);
     if (meaning.site != FailureSite::kLoop) note(meaning.site, reach.steps + 1);
-    if (meaning.site || x86::effect_of(symbol) == x86::CallEffect::kSynchronizes) return;
+    if (!meaning.computes_result) return;
     follow_result(reach.after_step(Part::kNone), call,
                   reg < x86::kXmm0 ? x86::Reg{format::kRax} : x86::kXmm0);
   }
 
   void follow_result(const Reach& reach, Index call, x86::Reg reg) {
     if (is_too_far(reach)) return;
-    if (reach.function().is_tail_call(call)) return follow_return(reach, reg);
+    if (program_.call_at({&reach.function(), call}).is_tail_call) return follow_return(reach, reg);
     if (const auto result = uses(reach).result_of(call, reg)) add(reach, *result);
   }
 
@@ -235,17 +234,39 @@ class Propagation {
     return calls;
   }
 
+  // An optimizer copies a loop's first test out of the loop, and a run may make only that one.
+  bool decides_loop(const x86::Function& function, Index origin, Index branch) {
+    if (program_.leaves_loop_around({&function, origin}, branch)) return true;
+    if (function.block_of(origin) != function.block_of(branch)) return false;
+    const uint64_t callee = function.instruction(origin).target;
+    const auto address = function.values().load_address(origin);
+    const auto is_copy = [&](Index other) {
+      return callee != 0 ? function.instruction(other).target == callee
+                         : address && function.values().load_address(other) == address;
+    };
+    for (const auto id : program_.control(function).decided_by(function.block_of(branch))) {
+      const x86::Function::Block& block = function.blocks()[id];
+      for (Index index = block.first; index <= block.last; ++index) {
+        if (is_copy(index) && program_.leaves_loop_around({&function, index}, block.last)) {
+          return true;
+        }
+      }
+    }
+    return false;
+  }
+
   void follow_branch(const Reach& condition, Index branch) {
     const Reach reach = condition.after_step(Part::kNone);
     const x86::Function& function = reach.function();
     const ControlDependence& control = program_.control(function);
     const x86::Function::BlockId block = function.block_of(branch);
-    if (const auto origin = reach.frame->origin;
-        origin && program_.leaves_loop_around({&function, *origin}, branch)) {
+    if (reach.frame->origin && decides_loop(function, *reach.frame->origin, branch)) {
       facts_.decides_loop_exit |= reach.steps <= kStepsToLoopExit;
       note(FailureSite::kLoop, reach.steps);
     }
     if (is_too_far(reach)) return;
+    // A branch to a cold part that needs no frame looks like a tail call.
+    if (control.returns_from(block)) note(program_.site_behind({&function, branch}), reach.steps);
     if (const auto join = control.join_of(block)) {
       for (const x86::NodeId merge : uses(reach).merges_in(*join)) add(reach, merge);
     }
@@ -256,7 +277,8 @@ class Propagation {
       for (Index index = decided.first; index <= decided.last; ++index) {
         follow_store_at(reach, index);
       }
-      if (decided.successors.size() > 1) add(reach, decided.last, true);
+      if (decided.successors.size() + (control.returns_from(id) ? 1 : 0) > 1)
+        add(reach, decided.last, true);
       if (control.returns_from(id) && uses(reach).has_several_results()) {
         follow_return(reach, format::kRax);
       }
