@@ -9,11 +9,6 @@
 namespace ptmon::decoder {
 namespace {
 
-std::string signal_name(int signal) {
-  const char* name = sigabbrev_np(signal);
-  return name != nullptr ? fmt::format("SIG{}", name) : fmt::format("signal {}", signal);
-}
-
 bool is_terminating(const Snapshot& snapshot, const std::vector<x86::Frame>& frames) {
   return std::any_of(frames.begin(), frames.end(), [&](const x86::Frame& frame) {
     const std::string& function = snapshot.catalog().site(snapshot.site_at(frame.site())).function;
@@ -68,6 +63,11 @@ void describe_judgement(format::Judgement judgement, Symptom& symptom) {
 }
 
 }  // namespace
+
+std::string signal_name(int signal) {
+  const char* name = sigabbrev_np(signal);
+  return name != nullptr ? fmt::format("SIG{}", name) : fmt::format("signal {}", signal);
+}
 
 x86::CallEffect last_call(const Snapshot& snapshot, const std::vector<x86::Frame>& frames) {
   for (const x86::Frame& frame : frames) {

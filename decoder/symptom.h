@@ -21,6 +21,9 @@ struct Symptom {
 
 Symptom find_symptom(const Snapshot& snapshot);
 
+// "SIGSEGV", or "signal 40".
+std::string signal_name(int signal);
+
 // What the innermost of the program's own frames had called.
 x86::CallEffect last_call(const Snapshot& snapshot, const std::vector<x86::Frame>& frames);
 

@@ -1,3 +1,16 @@
 add_executable(lab_tests predict_test.cc)
 target_link_libraries(lab_tests PRIVATE system_fixture rapidcheck)
 gtest_discover_tests(lab_tests DISCOVERY_TIMEOUT 60 NO_PRETTY_VALUES)
+
+add_subdirectory(probed)
+add_executable(probes_tests probes_test.cc)
+target_link_libraries(probes_tests PRIVATE lab_launch system_fixture)
+add_dependencies(probes_tests probed ptmon-lab)
+gtest_discover_tests(probes_tests DISCOVERY_TIMEOUT 60 NO_PRETTY_VALUES)
+
+add_subdirectory(facts)
+add_executable(record_tests code_facts_test.cc record_test.cc)
+target_link_libraries(record_tests PRIVATE lab_code_facts lab_record system_fixture rapidcheck)
+add_dependencies(record_tests facts_subject.O0 facts_subject.O2 late_config.O0 late_config.O2 ptmon pt-localize)
+compile_together(record_tests)
+gtest_discover_tests(record_tests DISCOVERY_TIMEOUT 60 NO_PRETTY_VALUES)
