@@ -199,8 +199,9 @@ std::vector<LoadedModule> ProbeServer::end_run(ProbeDesk& desk) {
     state_->warn("some libraries have no probes: there are too many, or their paths are too long");
   }
   if (desk.survey_failed != 0) {
-    state_->warn("the survey could not reserve 32 GB of addresses, so it found nothing; "
-                 "raise `ulimit -v`");
+    state_->warn(
+        "the survey could not reserve 32 GB of addresses, so it found nothing; "
+        "raise `ulimit -v`");
   }
   std::vector<LoadedModule> loaded;
   for (const ModuleSlot& slot : slots_of(desk)) {
@@ -251,6 +252,8 @@ std::vector<std::string> ProbeServer::unmatched_modules() const {
   return state_->choice.unmatched();
 }
 
-std::vector<std::string> ProbeServer::take_warnings() { return std::exchange(state_->warnings, {}); }
+std::vector<std::string> ProbeServer::take_warnings() {
+  return std::exchange(state_->warnings, {});
+}
 
 }  // namespace ptmon::lab

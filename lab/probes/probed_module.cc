@@ -52,7 +52,8 @@ ProbedModule::ProbedModule(std::unique_ptr<x86::Image> image, uint32_t number, u
       knowledge_(code_.sites.size()) {}
 
 PatchOrder ProbedModule::order_for(Probing probing) const {
-  PatchOrder order{.module = number_, .first_site = first_site_, .uses = {}, .placement = placement_};
+  PatchOrder order{
+      .module = number_, .first_site = first_site_, .uses = {}, .placement = placement_};
   if (probing == Probing::kSurvey) order.style = PatchOrder::Style::kSurvey;
   if (probing == Probing::kTraps) order.style = PatchOrder::Style::kTraps;
   const bool takes_all = probing == Probing::kSurvey || probing == Probing::kAll;
@@ -114,7 +115,8 @@ std::vector<uint64_t> ProbedModule::take_survey(const ProbeDesk& desk) {
     if (sharing == ProbeDesk::kShared) {
       learn(site, Knowledge::kShared);
       shared.push_back(code_.sites[site].address);
-    } else if (sharing == ProbeDesk::kPrivate && desk.runs[first_site_ + site] >= ProbeDesk::kOften) {
+    } else if (sharing == ProbeDesk::kPrivate &&
+               desk.runs[first_site_ + site] >= ProbeDesk::kOften) {
       learn(site, Knowledge::kPrivate);
     }
   }

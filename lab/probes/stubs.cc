@@ -11,7 +11,7 @@ constexpr uint8_t kJumpIfRcxZero = 0xe3;
 
 // Far quicker than pushf and popf.
 void put_flags_into_rax(Assembler& out) { out.put({0x9f, 0x0f, 0x90, 0xc0}); }  // lahf; seto al
-void put_flags_from_rax(Assembler& out) { out.put({0x04, 0x7f, 0x9e}); }  // add al, 127; sahf
+void put_flags_from_rax(Assembler& out) { out.put({0x04, 0x7f, 0x9e}); }        // add al, 127; sahf
 
 void put_address_into_rcx(Assembler& out, const patch::Site& site) {
   if (site.has(patch::Site::kIsInModule)) {

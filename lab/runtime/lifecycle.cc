@@ -94,8 +94,8 @@ int run_main(int count, char** arguments, char** environment) {
 }  // namespace
 
 // Every module's start-up code calls this profiler hook, if it exists, just before the module's
-// constructors. Our own constructor follows those of the program's libraries. A hook on dlopen would
-// come too late as well, and would change whose search path dlopen uses.
+// constructors. Our own constructor follows those of the program's libraries. A hook on dlopen
+// would come too late as well, and would change whose search path dlopen uses.
 PTMON_LAB_HOOK(void, __gmon_start__, ()) {
   start();
   probe_new_modules();

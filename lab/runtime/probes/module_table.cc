@@ -80,8 +80,9 @@ std::span<const uint8_t> trapped_instruction_at(uint64_t address) {
   const patch::Header& header = *module->patch;
   const uint64_t in_file = address - header.bias;
   const auto edits = header.rows<patch::Edit>(header.edits);
-  const auto edit = std::partition_point(
-      edits.begin(), edits.end(), [&](const patch::Edit& other) { return other.address < in_file; });
+  const auto edit = std::partition_point(edits.begin(), edits.end(), [&](const patch::Edit& other) {
+    return other.address < in_file;
+  });
   if (edit == edits.end() || edit->address != in_file) return {};
   return header.rows<uint8_t>({edit->bytes, edit->size});
 }

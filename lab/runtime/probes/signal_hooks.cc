@@ -101,7 +101,7 @@ void release_thread_from_probes() {
 
 // Under names of their own, so that libc's declarations do not constrain them.
 // NOLINTBEGIN(bugprone-macro-parentheses)
-#define PTMON_SIGNAL_HOOK(Result, name, parameters)                             \
+#define PTMON_SIGNAL_HOOK(Result, name, parameters)                          \
   [[gnu::visibility("default")]] Result hooked_##name parameters asm(#name); \
   Result hooked_##name parameters
 // NOLINTEND(bugprone-macro-parentheses)
