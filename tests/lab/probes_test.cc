@@ -93,14 +93,14 @@ class Probes : public testing::SystemTest, public ::testing::WithParamInterface<
   Runner& runner() { return *runner_; }
   lab::Run trace(Probing probing = Probing::kTrace) { return runner_->run(trial_with(probing)); }
 
-  // In the scene "race", the store of the pointer waits for the access after its load.
+  // In the scene "race", the store of the pointer waits for its load.
   Trial overtaking(Probing probing) {
     stage("race").run(trial_with(Probing::kSurvey));
     const lab::Run run = trace(Probing::kShared);
     EXPECT_TRUE(run.outcome.passed());
     std::vector<Step> steps;
     for (const Event& event : run.events) {
-      if (event.is_access() && event.value == stage_of(run) + kCounterInStage)
+      if (event.thread > 1 && event.value == stage_of(run) + kCounterInStage)
         steps.push_back(run.step_of(event));
     }
     Trial trial = trial_with(probing);
@@ -231,7 +231,8 @@ TEST_P(Debugger, StopsAndStepsAtSitesAndThenShowsTheFailure) {
   trial.debugger = {"gdb", "-batch", "-nx"};
   for (const std::string& command : std::vector<std::string>{
            "set logging file " + log, "set logging redirect on", "set logging enabled on",
-           "break probed.cc:" + line, "run", "next", "next", "continue", "backtrace"}) {
+           "break probed.cc:" + line + " if $_thread > 1", "run", "next", "next", "continue",
+           "backtrace"}) {
     trial.debugger.insert(trial.debugger.end(), {"-ex", command});
   }
   runner().run(trial);

@@ -311,7 +311,6 @@ void* publish(void* /*unused*/) {
   return nullptr;
 }
 OPAQUE void* consume(void* /*unused*/) {
-  usleep(20000);
   long* counter = published;  // the gdb test stops here
   total = 1;
   *counter = total;
@@ -319,6 +318,10 @@ OPAQUE void* consume(void* /*unused*/) {
 }
 
 void race() {
+  // So that a survey finds the sites, whichever thread wins there.
+  unknown(publish)(nullptr);
+  consume(nullptr);
+  published = nullptr;
   for (const pthread_t thread : {start(publish), start(consume)}) pthread_join(thread, nullptr);
   std::exit(0);
 }
