@@ -32,8 +32,8 @@ void put_address_into_rcx(Assembler& out, const patch::Site& site) {
 void put_common_bits(Assembler& out, uint16_t size, bool keeps_rax) {
   if (keeps_rax) out.put({0x89, 0x44, 0x24, 0x10});  // mov [rsp+16], eax
   out.put({0x48, 0x8b, 0x01});                       // mov rax, [rcx]
-  for (uint8_t offset = 8; offset < size; offset += 8) {
-    out.put({0x48, 0x23, 0x41, offset});  // and rax, [rcx+offset]
+  for (uint16_t offset = 8; offset < size; offset += 8) {
+    out.put({0x48, 0x23, 0x41, static_cast<uint8_t>(offset)});  // and rax, [rcx+offset]
   }
   out.put({0x48, 0x89, 0xc1});                       // mov rcx, rax
   if (keeps_rax) out.put({0x8b, 0x44, 0x24, 0x10});  // mov eax, [rsp+16]

@@ -18,7 +18,7 @@ inline constexpr const char* kArenaVariable = "PTMON_LAB_ARENA";
 
 template <typename Item, size_t kCapacity>
 struct List {
-  static constexpr size_t kMost = kCapacity;
+  static constexpr size_t kMost = kCapacity;  // NOLINT(bugprone-dynamic-static-initializers)
 
   uint32_t count;
   std::array<Item, kCapacity> storage;

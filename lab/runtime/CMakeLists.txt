@@ -1,6 +1,7 @@
 # A probe saves only the general registers, so nothing that it can reach may use any other.
-add_compile_options(-fno-exceptions -fno-rtti -fno-plt -mgeneral-regs-only
-  $<$<COMPILE_LANGUAGE:CXX>:-fno-threadsafe-statics> -fno-tree-loop-distribute-patterns)
+# That rules out libc's memset and memcpy, which loops would become without -fno-builtin.
+add_compile_options(-fno-exceptions -fno-rtti -fno-plt -mno-sse -mno-mmx -fno-builtin
+  $<$<COMPILE_LANGUAGE:CXX>:-fno-threadsafe-statics>)
 
 add_subdirectory(probes)
 

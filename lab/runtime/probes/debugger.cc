@@ -14,7 +14,8 @@ struct ByteExchange {
 };
 
 // The debugger's breakpoint here does the work.
-extern "C" [[gnu::visibility("default"), gnu::noipa]] void ptmon_lab_exchange(ByteExchange* order) {
+extern "C" [[gnu::visibility("default"), gnu::noinline]] void ptmon_lab_exchange(
+    ByteExchange* order) {
   asm volatile("" : : "D"(order) : "memory");
 }
 

@@ -298,7 +298,7 @@ void children() {
 void crash() { store_seven(unknown(reinterpret_cast<char*>(24))); }
 
 OPAQUE void overflow() {
-  char frame[64];
+  unsigned char frame[64];
   *unknown(frame) = 1;
   if (unknown(true)) overflow();
   total = *unknown(frame);
