@@ -67,6 +67,11 @@ std::string report_of_folder(const fs::path& folder) {
   return report_as_text(session.report);
 }
 
+std::string report_of_proof(const fs::path& dump) {
+  const Session session({.paths = {dump}, .debug_folders = {}, .method = ""}, HuntDumps::kFailed);
+  return findings_as_text(session.report);
+}
+
 void print_timeline(const LocalizeOptions& options) {
   const fs::path& file = options.paths.at(0);
   if (fs::is_directory(file)) {

@@ -20,6 +20,9 @@ void print_timeline(const LocalizeOptions& options);
 // What `pt-localize FOLDER` prints.
 std::string report_of_folder(const std::filesystem::path& folder);
 
+// The failure and the finding in a hunt's failed dump, and how to replay it.
+std::string report_of_proof(const std::filesystem::path& dump);
+
 // Writes the plan for the folder that is the first path, and returns what to tell the user.
 std::string plan_folder(const LocalizeOptions& options, bool with_findings);
 

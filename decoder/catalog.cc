@@ -24,8 +24,7 @@ LocationId Catalog::location(format::Target target, const std::string& field) {
                             .displacement = target.displacement,
                             .kind = target.kind};
   const auto [entry, fresh] =
-      location_ids_.try_emplace({name, target.kind == format::TargetKind::kNone ? field : ""},
-                                static_cast<LocationId>(location_names_.size()));
+      location_ids_.try_emplace({name, field}, static_cast<LocationId>(location_names_.size()));
   if (fresh) location_names_.emplace_back();
   return entry->second;
 }

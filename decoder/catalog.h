@@ -38,7 +38,7 @@ class Catalog {
   [[nodiscard]] const Site& site(SiteId id) const { return sites_[id]; }
 
   // Objects from one allocation site, and threads of one routine, share a location. So do all
-  // objects without a target that have the same `field`.
+  // objects without a target. Different fields never do.
   LocationId location(format::Target target, const std::string& field = "");
   // A name that is not from debug information can be replaced by a later one.
   void name_location(LocationId id, std::string name, bool is_final = true) {

@@ -50,6 +50,9 @@ class Locator {
     if (name.kind == TargetKind::kNone) {
       const auto variable = by_user();
       field = variable ? variable->field : vague_name();
+    } else if (name.kind == TargetKind::kHeap && snapshot_.dump().hunt) {
+      // A hunt sees every block, and those from one wrapper of malloc are of many types.
+      if (const auto variable = describe()) field = variable->field;
     }
     Catalog& catalog = snapshot_.catalog();
     located_.id = catalog.location(name, field);

@@ -28,7 +28,8 @@ void list_folder(const fs::path& folder, std::vector<fs::path>& files,
        next.increment(error)) {
     const std::string name = next->path().filename();
     // Hidden files include dumps that are still being written.
-    if (name.starts_with('.') || name == format::kPlanFileName) continue;
+    if (name.starts_with('.') || name == format::kPlanFileName || name == format::kRecipeFileName)
+      continue;
     std::error_code ignored;
     if (next->is_directory(ignored) && !next->is_symlink(ignored)) {
       list_folder(next->path(), files, warnings);

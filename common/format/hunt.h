@@ -4,10 +4,14 @@
 
 #include <array>
 #include <cstdint>
+#include <string_view>
 
 #include "common/format/dump.h"
 
 namespace ptmon::format {
+
+// Beside the dumps: all that a replay needs.
+inline constexpr std::string_view kRecipeFileName = "replay.json";
 
 // A failure that the Process record has no cause for.
 enum class Judgement : uint8_t { kNone = 0, kHang = 1, kWrongOutput = 2, kUseAfterFree = 3 };

@@ -21,8 +21,8 @@ std::optional<x86::Point> as_user(const std::optional<x86::Point>& instruction, 
 
 LocationId Names::first_location(const Object& object, const Use& use) {
   const Block* block = use.block;
-  const std::pair field(block != nullptr ? block->site : 0,
-                        block != nullptr ? object.address - block->address : 0);
+  const std::tuple field(block != nullptr ? block->site : 0,
+                         block != nullptr ? object.address - block->address : 0, use.site);
   if (const auto known = in_blocks_.find(field); known != in_blocks_.end()) return known->second;
   SiteState& site = sites_[use.site];
   if (site.lookups == kMostLookups) {
@@ -32,7 +32,7 @@ LocationId Names::first_location(const Object& object, const Use& use) {
   }
   ++site.lookups;
   const LocationId id = location_of(snapshot_, {object.address, object.size, use.time, use.user});
-  if (field.first != 0) in_blocks_.emplace(field, id);
+  if (block != nullptr) in_blocks_.emplace(field, id);
   return id;
 }
 

@@ -3,6 +3,7 @@
 
 #include <map>
 #include <set>
+#include <tuple>
 #include <vector>
 
 #include "decoder/snapshot.h"
@@ -38,7 +39,8 @@ class Names {
 
   const Snapshot& snapshot_;
   std::vector<SiteState> sites_;
-  std::map<std::pair<uint64_t, uint64_t>, LocationId> in_blocks_;  // by allocation site and offset
+  // By the allocation's site, the offset and the user's site.
+  std::map<std::tuple<uint64_t, uint64_t, uint32_t>, LocationId> in_blocks_;
   std::set<std::pair<LocationId, uint32_t>> tried_;
 };
 

@@ -23,9 +23,20 @@ Kind kind_of(format::ProofKind kind) {
 // "its read at list.c:11", with the variable where there are several.
 std::string noun(const Catalog& catalog, const Access& access, bool with_variable) {
   const std::string& name = catalog.location_name(access.location);
+  const bool is_wait = access.original_op == Op::kWait || access.original_op == Op::kWake;
   return fmt::format("{}{} at {}", name_of(access.original_op),
-                     with_variable && !name.empty() ? " of " + name : "",
+                     with_variable && !name.empty() ? (is_wait ? " on " : " of ") + name : "",
                      catalog.position(access.site));
+}
+
+// "thread 2 wrote it at list.c:31", without what the clause before it has said already.
+std::string clause(const Catalog& catalog, Accesses accesses, size_t index) {
+  const Access& access = accesses[index];
+  if (index == 0) return describe(catalog, access, false);
+  const Access& previous = accesses[index - 1];
+  const std::string text = describe(catalog, access, access.location == previous.location);
+  const bool has_same_subject = access.thread == previous.thread && access.executed;
+  return has_same_subject ? text.substr(fmt::format("thread {} ", access.thread).size()) : text;
 }
 
 std::string one_after_another(const Catalog& catalog, Accesses accesses) {
@@ -33,8 +44,7 @@ std::string one_after_another(const Catalog& catalog, Accesses accesses) {
   for (size_t i = 0; i < accesses.size(); ++i) {
     const Access& access = accesses[i];
     if (i > 0) text += accesses.size() == 2 || !access.executed ? " before " : ", then ";
-    const bool is_repeat = i > 0 && access.location == accesses[i - 1].location;
-    text += describe(catalog, access, is_repeat);
+    text += clause(catalog, accesses, i);
   }
   return text;
 }
@@ -52,8 +62,8 @@ std::string interruption_in_words(const Catalog& catalog, const Finding& finding
   const Accesses all = finding.accesses;
   const bool has_several = variables_of(catalog, finding).size() > 1;
   std::vector<std::string> intruders;
-  for (size_t i = 1; i + 1 < all.size(); ++i)
-    intruders.push_back(describe(catalog, all[i], i > 1 && all[i].location == all[i - 1].location));
+  for (size_t i = 0; i + 2 < all.size(); ++i)
+    intruders.push_back(clause(catalog, all.subspan(1), i));
   return fmt::format("{}, between thread {}'s {} and its {}{}", fmt::join(intruders, " and "),
                      all.front().thread, noun(catalog, all.front(), has_several),
                      noun(catalog, all.back(), has_several),

@@ -16,6 +16,7 @@ struct Report {
 };
 
 std::string report_as_text(const Report& report);
+std::string findings_as_text(const Report& report);  // the same, without the counts of runs
 std::string report_as_json(const Report& report);
 
 // The run of the top finding, with its accesses marked, or else the latest failed run. Throws Error

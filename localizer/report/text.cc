@@ -221,9 +221,12 @@ std::string next_step(const Report& report) {
 }
 
 std::string report_as_text(const Report& report) {
-  std::string text = fmt::format("{}, {}\n", counted(report.runs.failed.size(), "failed run"),
-                                 counted(report.runs.passed, "passing run"));
-  text += failures_as_text(report) + "\n";
+  return fmt::format("{}, {}\n{}", counted(report.runs.failed.size(), "failed run"),
+                     counted(report.runs.passed, "passing run"), findings_as_text(report));
+}
+
+std::string findings_as_text(const Report& report) {
+  std::string text = failures_as_text(report) + "\n";
   const std::vector<Finding>& findings = report.analysis.findings;
   for (size_t index = 0; index < findings.size(); ++index)
     text += finding_as_text(report.catalog, findings[index], index + 1);

@@ -14,6 +14,7 @@ std::string heading(const Catalog& catalog, const Timeline& run) {
   if (run.failure)
     text += "  " + failure_in_words(catalog, *run.failure) + "\n" + wrapped(run.failure->detail, 2);
   for (const std::string& note : run.notes) text += "  " + printable(note) + "\n";
+  if (run.is_hunted) return text + "Times are milliseconds on the hunt's own clock.\n";
   return text + fmt::format("Times are milliseconds since {}.\n",
                             run.is_recording ? "the first sample or traced instruction"
                                              : "the process started");
@@ -55,14 +56,19 @@ std::string watches(const Catalog& catalog, const Timeline& run) {
 }
 
 std::string events(const Catalog& catalog, const Timeline& run) {
-  std::string text = "\nEvents (~ marks one that happened at some time before this)\n";
+  std::string text =
+      run.is_hunted ? "\nEvents, in their exact order (an iteration is a thread's turn of a loop)\n"
+                    : "\nEvents (~ marks one that happened at some time before this)\n";
   for (const Event& event : run.events) {
     constexpr uint64_t kExactEnough = 50'000;
     text += fmt::format("{:>12}{} T{:<3} {:<9} {:<32} {}{}\n", milliseconds(run, event.time.end),
                         event.time.end - event.time.begin > kExactEnough ? "~" : " ", event.thread,
                         name_of(event.op), printable(name_of(catalog, run.objects[event.object])),
                         event.site != decoder::kNoSite ? place_of(catalog, event.site) : "",
-                        event.provenance == decoder::Provenance::kSample ? " (sample)" : "");
+                        event.provenance == decoder::Provenance::kSample ? " (sample)"
+                        : run.is_hunted && event.iteration != 0
+                            ? fmt::format(" (iteration {})", event.iteration)
+                            : "");
   }
   return text;
 }

@@ -156,7 +156,9 @@ TEST_F(Record, ReportsAProofAsConfirmed) {
   lab::write_dump(folder(), run_, nullptr);
   const lab::Proof proof = fail_early();
   lab::write_dump(folder(), run_, &proof);
+  std::ofstream(fs::path(folder()) / format::kRecipeFileName) << "{}";
   const Report found = report();
+  EXPECT_EQ(found.errors, "");
   EXPECT_EQ(std::pair(found.failed, found.passed), std::pair(1, 1));
   ASSERT_EQ(found.findings.size(), 1);
   const ReportedFinding& finding = found.findings[0];
