@@ -64,11 +64,6 @@ void print_findings(const LocalizeOptions& options) {
 
 std::string report_of_folder(const fs::path& folder) {
   const Session session({.paths = {folder}, .debug_folders = {}, .method = ""}, HuntDumps::kFailed);
-  return report_as_text(session.report);
-}
-
-std::string report_of_proof(const fs::path& dump) {
-  const Session session({.paths = {dump}, .debug_folders = {}, .method = ""}, HuntDumps::kFailed);
   return findings_as_text(session.report);
 }
 

@@ -17,11 +17,8 @@ struct LocalizeOptions {
 void print_findings(const LocalizeOptions& options);
 void print_timeline(const LocalizeOptions& options);
 
-// What `pt-localize FOLDER` prints.
+// What `pt-localize` prints for a hunt's folder, or for one dump in it, without the counts of runs.
 std::string report_of_folder(const std::filesystem::path& folder);
-
-// The failure and the finding in a hunt's failed dump, and how to replay it.
-std::string report_of_proof(const std::filesystem::path& dump);
 
 // Writes the plan for the folder that is the first path, and returns what to tell the user.
 std::string plan_folder(const LocalizeOptions& options, bool with_findings);

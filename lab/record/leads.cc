@@ -67,6 +67,13 @@ class TracedSites {
     }
     add_if(
         [&](const Traced& traced) { return is_same_line(catalog_.site(traced.user), places[0]); });
+    // Without inlining, the line is only a caller: of std::mutex::lock, or of a virtual destructor.
+    if (keys.empty() && has_code_of(places[0])) {
+      add_if([&](const Traced& traced) {
+        const Site& user = catalog_.site(traced.user);
+        return !user.file.empty() && (!user.is_user_code || traced.action == Action::kFree);
+      });
+    }
     // The passing run may not have come that way, as it does not past a check that failed.
     if (const auto key = keys.empty() ? key_of(places.back()) : std::nullopt) keys.push_back(*key);
     return keys;
@@ -87,6 +94,16 @@ class TracedSites {
         op ? decoder::chain_of_call(snapshot_, address + 1, *op) : std::vector{address};
     sites_.push_back(
         {event.site, event.action, snapshot_.site_at(chain[0]), snapshot_.user_site(chain)});
+  }
+
+  // Whether the run is of another build of the same source file.
+  [[nodiscard]] bool has_code_of(const Site& place) const {
+    return !place.file.empty() &&
+           std::any_of(sites_.begin(), sites_.end(), [&](const Traced& traced) {
+             const Site& user = catalog_.site(traced.user);
+             return user.build_id != place.build_id &&
+                    os::file_name(user.file) == os::file_name(place.file);
+           });
   }
 
   [[nodiscard]] bool is_at(decoder::SiteId id, const Site& place) const {
