@@ -54,6 +54,24 @@ Arena* attach() {
   return nullptr;
 }
 
+// Threads that nobody has joined get their turn before the exit, as they mostly would by themselves.
+// A random schedule may leave that to its priorities. Null if the caller takes no turns.
+Thread* make_way_for_others() {
+  Thread* self = scheduled_thread();
+  if (self == nullptr || arena()->progress.pid != os::process_id()) return nullptr;
+  if (arena()->orders.policy != Policy::kRandom || arena()->orders.seed % 4 != 0) step_back(*self);
+  return self;
+}
+
+// The last exit handler. Until the process is gone, others can still find what the earlier ones
+// have destroyed.
+void finish_exit(int status, void* /*argument*/) {
+  if (Thread* self = status == 0 ? make_way_for_others() : nullptr) {
+    const SiteKey site = site_at(reinterpret_cast<uint64_t>(program_main)) + 1;
+    record(*self, reach(*self, site, Action::kEnd, self->number));
+  }
+}
+
 [[gnu::constructor]] void start() {
   static constinit bool has_started = false;
   // A module that does not need libc may begin before libc has set the environment.
@@ -64,6 +82,7 @@ Arena* attach() {
   if (arena() != nullptr) {
     seen_time();
     pthread_atfork(nullptr, nullptr, [] { attached_arena = nullptr; });
+    on_exit(finish_exit, nullptr);
     install_signal_handlers();
     if (!adopt_main_thread()) attached_arena = nullptr;
   }
@@ -71,12 +90,9 @@ Arena* attach() {
   errno = saved_errno;
 }
 
-// Threads that nobody has joined get their turn first, as they mostly would by themselves. A random
-// schedule leaves that to its priorities.
 [[gnu::noinline]] void approach_exit(uint64_t address, int status) {
-  Thread* self = scheduled_thread();
-  if (self == nullptr || arena()->progress.pid != os::process_id()) return;
-  if (arena()->orders.policy != Policy::kRandom || arena()->orders.seed % 4 != 0) step_back(*self);
+  Thread* self = make_way_for_others();
+  if (self == nullptr) return;
   Event step = reach(*self, site_at(address), Action::kExit, 0);
   step.value = static_cast<uint32_t>(status);
   record(*self, step);
