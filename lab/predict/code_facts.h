@@ -12,6 +12,7 @@
 
 namespace ptmon::lab {
 
+// Gravest first. kLoop is any way to hang: the exit of a loop, or a wait or a wake-up.
 enum class FailureSite : uint8_t { kAssertion, kErrorMessage, kNamed, kExitStatus, kLoop, kOutput };
 
 struct ReadFacts {

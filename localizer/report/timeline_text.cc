@@ -1,5 +1,7 @@
 #include <fmt/format.h>
 
+#include <algorithm>
+
 #include "localizer/report/report.h"
 #include "localizer/report/terminal.h"
 #include "localizer/report/timeline_view.h"
