@@ -32,6 +32,7 @@ long uses;
 OPAQUE long twice(long value) { return 2 * value; }
 
 static void write_late(void) {
+  ratio = 0.5;  // first, since whoever finds the config reads it
   pthread_rwlock_wrlock(&table_lock);
   pthread_mutex_lock(&config_lock);
   config = &defaults;  // the late write
@@ -39,7 +40,6 @@ static void write_late(void) {
   pthread_rwlock_unlock(&table_lock);
   label = "label";
   shards = 4;
-  ratio = 0.5;
   handler = twice;
   if (file >= 0 && ftruncate(file, 4096) != 0) abort();
   if (plug_in != NULL) *(long**)dlsym(plug_in, "plug_in_limit") = &defaults.limit;
