@@ -28,7 +28,7 @@ struct Proof {
 
   BugKind kind = BugKind::kOrder;
   std::vector<ProvenAccess> accesses;  // in the failing order
-  std::vector<Reversal> reversals;     // one for an order violation, else one for each direction
+  std::vector<Reversal> reversals;     // one for each direction, and for each further switch
   std::string found_by;                // such as "null-dereference", "lock-order" or "pct"
   uint32_t failing_runs = 0;           // under the forced order, of as many tries
   uint32_t passing_runs = 0;           // under the reversals

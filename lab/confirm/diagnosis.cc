@@ -55,10 +55,7 @@ class Diagnostician {
       : trials_(trials), failure_(failure), failing_(failure.trace), facts_of_(facts_of) {}
 
   std::variant<Diagnosis, Doubt> run() {
-    RescueSearch search(trials_, failure_);
-    for (const auto& anchors : find_anchors(failure_)) {
-      if (directions_.empty()) find_direction(search, anchors);
-    }
+    find_first_direction();
     if (directions_.empty()) return was_rescued_ ? Doubt::kUnseenCause : Doubt::kNoOrderHelps;
     find_opposite_direction();
     const BugKind kind = classify();
@@ -66,22 +63,41 @@ class Diagnostician {
         follows_vain_waiting(failing_, directions_[0].edges[0].first)) {
       return Doubt::kOwnWaits;
     }
-    if (kind == BugKind::kOrder) directions_.erase(directions_.begin() + 1, directions_.end());
+    find_further_directions();
     return conclude(kind);
   }
 
  private:
-  void find_direction(RescueSearch& search, const std::vector<uint32_t>& anchors) {
+  [[nodiscard]] bool has_third_parties() const { return failing_.run().threads.size() > 3; }
+
+  bool add_direction(Rescue rescue) {
+    std::vector<Edge> edges = find_reversed_edges(failure_, rescue, facts_of_);
+    if (edges.empty()) return false;
+    directions_.push_back({std::move(rescue), std::move(edges)});
+    return true;
+  }
+
+  bool find_direction(RescueSearch& search, const std::vector<uint32_t>& anchors) {
     for (const uint32_t event : steps_leading_to(failing_, anchors)) {
       std::optional<Rescue> found = search.pause_at(event);
-      if (!found) continue;
-      was_rescued_ = true;
-      Rescue rescue = search.delay(std::move(*found));
-      std::vector<Edge> edges = find_reversed_edges(failure_, rescue, facts_of_);
-      if (edges.empty()) continue;
-      directions_.push_back({std::move(rescue), std::move(edges)});
-      return;
+      was_rescued_ |= found.has_value();
+      if (found && add_direction(search.delay(std::move(*found)))) return true;
     }
+    return false;
+  }
+
+  bool find_direction(PauseTerms terms, const std::vector<uint32_t>& anchors) {
+    RescueSearch search(trials_, failure_, std::move(terms));
+    return find_direction(search, anchors);
+  }
+
+  void find_first_direction() {
+    const auto anchor_groups = find_anchors(failure_);
+    RescueSearch search(trials_, failure_);
+    for (const auto& anchors : anchor_groups) {
+      if (find_direction(search, anchors)) return;
+    }
+    if (has_third_parties()) find_direction({.holds_crowd = true}, anchor_groups[0]);
   }
 
   [[nodiscard]] uint32_t then_in_failing(const Direction& direction, const Edge& edge) const {
@@ -103,16 +119,43 @@ class Diagnostician {
   // If the first order is kept and the other thread can still escape by pausing, then neither
   // order is wrong by itself: the two threads must just not overlap.
   void find_opposite_direction() {
-    const Direction& first = directions_[0];
-    uint32_t anchor = then_in_failing(first, first.edges[0]);
-    if (anchor == kNoEvent) {
-      const ThreadKey other = first.rescue.passing.step(first.edges[0].then).thread;
-      const auto events = failing_.of_thread(failing_.thread_with(other));
-      if (events.empty()) return;
-      anchor = events.back();
+    const Direction& direction = directions_[0];
+    const Edge edge = direction.edges[0];
+    const Step first = failing_.step(edge.first);
+    const std::vector<Hold> kept = {hold_for(direction)};
+    const uint32_t then = then_in_failing(direction, edge);
+    const auto events =
+        failing_.of_thread(failing_.thread_with(direction.rescue.passing.step(edge.then).thread));
+    if (events.empty()) return;
+    // What the other thread had done before comes first: an escape after `then` may only avoid a
+    // symptom, such as a check that notices the damage.
+    const auto later = std::lower_bound(events.begin(), events.end(), edge.first);
+    if (later != events.begin() && find_direction({.until = first, .kept = kept}, {*(later - 1)}))
+      return;
+    const std::vector<uint32_t> anchors = {then != kNoEvent ? then : events.back()};
+    if (find_direction({.kept = kept}, anchors) || !has_third_parties()) return;
+    // A site that no thread comes to: the pause ends with that thread, and never holds it.
+    find_direction({.until = {.thread = first.thread}, .holds_crowd = true, .kept = kept}, anchors);
+  }
+
+  // A failure that takes several switches of thread may have its root at any of them.
+  void find_further_directions() {
+    RescueSearch search(trials_, failure_);
+    for (const Hold& hold : failure_.schedule.holds) {
+      const uint32_t awaited = failing_.find(hold.until);
+      const auto is_shown = [&](const Direction& direction) {
+        return direction.rescue.pause == awaited || direction.edges[0].first == awaited ||
+               hold_for(direction).at == hold.at;
+      };
+      if (hold.has(Hold::kUntilArrival) || awaited == kNoEvent ||
+          directions_.size() == Proof::kMostAccesses / 2 ||
+          std::any_of(directions_.begin(), directions_.end(), is_shown)) {
+        continue;
+      }
+      const auto held = failing_.locks().at(awaited);
+      if (auto rescue = search.pause_at(held.empty() ? awaited : held[0]))
+        add_direction(std::move(*rescue));
     }
-    RescueSearch search(trials_, failure_, {hold_for(first)});
-    find_direction(search, {anchor});
   }
 
   [[nodiscard]] bool is_uninitialized_read(const Edge& edge) const {
@@ -129,6 +172,12 @@ class Diagnostician {
         if (failing_.variables().overlap(one.first, other.first)) return BugKind::kAtomicity;
       }
     }
+    // A chain through three threads has no pair of accesses that another thread splits.
+    const Direction& back = directions_[1];
+    if (back.rescue.passing.step(back.edges[0].then).thread !=
+        failing_.step(directions_[0].edges[0].first).thread) {
+      return BugKind::kOrder;
+    }
     for (const Direction& direction : directions_) {
       const Edge& edge = direction.edges[0];
       // That the object could be found too early only makes way for the read.
@@ -139,13 +188,30 @@ class Diagnostician {
     return is_all_data ? BugKind::kMultiVariable : BugKind::kAtomicity;
   }
 
-  [[nodiscard]] ProvenAccess then_access(const Direction& direction, const Edge& edge) const {
+  // The write, by a concurrent thread, whose value a read got.
+  [[nodiscard]] uint32_t remote_source(uint32_t read) const {
+    if (!failing_[read].reads()) return kNoEvent;
+    uint32_t source = kNoEvent;
+    for (const uint32_t use : failing_.variables().uses_that_overlap(read)) {
+      if (use < read && failing_[use].writes()) source = use;
+    }
+    const bool is_remote =
+        source != kNoEvent && Ordering(failing_, {}).are_concurrent(source, read);
+    return is_remote ? source : kNoEvent;
+  }
+
+  [[nodiscard]] ProvenAccess executed(uint32_t event) const {
+    return {failing_.step(event), failing_[event]};
+  }
+
+  [[nodiscard]] std::vector<ProvenAccess> accesses_of(const Direction& direction,
+                                                      const Edge& edge) const {
     const Trace& passing = direction.rescue.passing;
     const uint32_t then = then_in_failing(direction, edge);
-    if (then != kNoEvent) return {failing_.step(then), failing_[then]};
+    if (then != kNoEvent) return {executed(edge.first), executed(then)};
     ProvenAccess access{passing.step(edge.then), passing[edge.then], false};
     access.event.time = UINT64_MAX;
-    return access;
+    return {executed(edge.first), access};
   }
 
   Diagnosis conclude(BugKind kind) {
@@ -157,17 +223,17 @@ class Diagnostician {
                        [&](const ProvenAccess& access) { return access.step == step; }) -
           accesses.begin());
     };
-    for (size_t choice = 0; choice < 2; ++choice) {
-      for (const Direction& direction : directions_) {
-        if (choice >= direction.edges.size() || accesses.size() + 2 > Proof::kMostAccesses)
-          continue;
-        const Edge& edge = direction.edges[choice];
-        for (const ProvenAccess& access :
-             {{failing_.step(edge.first), failing_[edge.first]}, then_access(direction, edge)}) {
-          if (position(access.step) == accesses.size()) accesses.push_back(access);
-        }
+    const auto show = [&](const std::vector<ProvenAccess>& more) {
+      if (accesses.size() + more.size() > Proof::kMostAccesses) return;
+      for (const ProvenAccess& access : more) {
+        if (position(access.step) == accesses.size()) accesses.push_back(access);
       }
-    }
+    };
+    for (const Direction& direction : directions_) show(accesses_of(direction, direction.edges[0]));
+    if (const uint32_t source = remote_source(directions_[0].edges[0].first); source != kNoEvent)
+      show({executed(source)});
+    for (const Direction& direction : directions_)
+      show(accesses_of(direction, direction.edges.back()));
     std::stable_sort(accesses.begin(), accesses.end(),
                      [](const auto& a, const auto& b) { return a.event.time < b.event.time; });
     diagnosis.proof.kind = kind;

@@ -64,12 +64,11 @@ std::vector<uint32_t> steps_leading_to(const Trace& trace, const std::vector<uin
 
 Schedule RescueSearch::schedule_with_pause(uint32_t event) const {
   const Trace& trace = failure_.trace;
-  Hold pause{.at = trace.step(event), .until = {}};
+  Hold pause{trace.step(event), terms_.until, terms_.holds_crowd ? Hold::kHoldsCrowd : 0U};
   Schedule schedule = failure_.schedule;
-  schedule.holds.insert(schedule.holds.end(), kept_.begin(), kept_.end());
+  schedule.holds.insert(schedule.holds.end(), terms_.kept.begin(), terms_.kept.end());
   for (Hold& hold : schedule.holds) {
     hold.flags |= Hold::kIsSoft;
-    // Or another of the crowd would take the paused thread's part.
     if (hold.at.thread == pause.at.thread) pause.flags |= hold.flags & Hold::kHoldsCrowd;
     // What waited for a step beyond the pause now waits for the pause to begin.
     if (hold.until.thread == pause.at.thread && trace.find(hold.until) >= event) {

@@ -28,11 +28,16 @@ std::span<const uint32_t> stretch_from(const Trace& trace, uint32_t event);
 // Steps at and before each anchor, ever farther back, the nearest of all anchors first.
 std::vector<uint32_t> steps_leading_to(const Trace& trace, const std::vector<uint32_t>& anchors);
 
+struct PauseTerms {
+  Step until = {};              // by default it lasts until the others have nothing more to do
+  bool holds_crowd = false;     // or a thread that runs the same code may take over the part
+  std::vector<Hold> kept = {};  // orders to keep up beside the pause, as far as they can be
+};
+
 class RescueSearch {
  public:
-  // `kept` are orders to keep up beside the pause, as far as they can be.
-  RescueSearch(Trials& trials, const Failure& failure, std::vector<Hold> kept = {})
-      : trials_(trials), failure_(failure), kept_(std::move(kept)) {}
+  RescueSearch(Trials& trials, const Failure& failure, PauseTerms terms = {})
+      : trials_(trials), failure_(failure), terms_(std::move(terms)) {}
 
   // Nothing if the run still fails, or if this pause has been tried.
   std::optional<Rescue> pause_at(uint32_t event);
@@ -45,7 +50,7 @@ class RescueSearch {
 
   Trials& trials_;
   const Failure& failure_;
-  std::vector<Hold> kept_;
+  PauseTerms terms_;
   std::set<uint32_t> tried_;
 };
 
