@@ -14,7 +14,7 @@ constexpr int kReversalRank = 8;
 
 // How far apart, in a thread's events, two accesses can be and still be meant as one operation.
 constexpr size_t kRegionLength = 24;
-// Uses of the variable to look through for a write that is sure to come between.
+// Uses of the variable to look through for another write.
 constexpr ptrdiff_t kMostUsesSearched = 256;
 
 bool have_same_value(const Event& write, const Event& read) {
@@ -76,9 +76,9 @@ uint32_t Checks::changed_read(const Pair& pair) const {
   if (first.writes() && then.reads() && !have_same_value(first, then) && can_feed(pair)) {
     const auto next = std::upper_bound(pair.uses.begin(), pair.uses.end(), pair.first);
     const auto is_write = [&](uint32_t use) { return trace_[use].writes(); };
-    const auto overwrite = std::find_if(next, pair.uses.end(), is_write);
-    if (pair.is_reversal() || (overwrite != pair.uses.end() && *overwrite < pair.then))
-      return pair.then;
+    const auto end = next + std::min(kMostUsesSearched, pair.uses.end() - next);
+    const auto overwrite = std::find_if(next, end, is_write);
+    if (pair.is_reversal() || (overwrite != end && *overwrite < pair.then)) return pair.then;
   }
   // The read gets what was there before the write.
   return first.reads() && then.writes() && pair.is_reversal() ? pair.first : kNoEvent;
@@ -87,8 +87,9 @@ uint32_t Checks::changed_read(const Pair& pair) const {
 bool Checks::reads_uninitialized(const Pair& pair) const {
   if (!pair.is_reversal() || !trace_[pair.first].reads()) return false;
   uint32_t initializer = kNoEvent;
+  ptrdiff_t searched = 0;
   for (const uint32_t use : pair.uses) {
-    if (use >= pair.first) break;
+    if (use >= pair.first || ++searched > kMostUsesSearched) break;
     if (trace_[use].thread == trace_[pair.first].thread) return false;
     if (!trace_[use].writes()) continue;
     if (ordering_.must_precede(use, pair.first)) return false;

@@ -34,16 +34,22 @@ bool ends_spin_loop(const Trace& trace, uint32_t read) {
 // From the read that ended a spin loop to the write that let it end.
 std::map<uint32_t, uint32_t> find_spin_loops(const Trace& trace, const FactsOf& facts_of) {
   std::map<uint32_t, uint32_t> releases;
+  if (!facts_of) return releases;
   for (const uint32_t variable : trace.variables().contested()) {
     uint32_t write = kNoEvent;
+    size_t reads = 0;
+    size_t reads_before_write = 0;
     for (const uint32_t use : trace.variables().uses(variable)) {
       const Event& event = trace[use];
-      if (event.action == Action::kRead && write != kNoEvent &&
+      if (event.action == Action::kRead && reads_before_write >= 2 &&
           trace[write].thread != event.thread && ends_spin_loop(trace, use) &&
           facts_of(event.site).decides_loop_exit) {
         releases[use] = write;
       }
-      if (event.writes()) write = use;
+      reads += event.action == Action::kRead ? 1 : 0;
+      if (!event.writes()) continue;
+      write = use;
+      reads_before_write = std::exchange(reads, 0);
     }
   }
   return releases;

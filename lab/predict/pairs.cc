@@ -9,12 +9,42 @@ namespace {
 constexpr size_t kThreadsAtEachEnd = 2;
 constexpr unsigned kPairsOfAVariable = 4;
 constexpr unsigned kPairsOfTwoSites = 8;
+// Of those that the same sites use, such as the elements of an array.
+constexpr unsigned kVariablesOfAKind = 16;
+// Bounds the time that one trace of a large program takes.
+constexpr size_t kMostSitePairs = 1'000'000;
 
 struct SiteUses {
   SiteKey site = 0;
   bool changes = false;
   std::vector<uint32_t> instances;
 };
+
+std::vector<SiteKey> sites_of(const Trace& trace, std::span<const uint32_t> uses) {
+  std::vector<SiteKey> sites;
+  for (const uint32_t use : uses) {
+    const auto place = std::lower_bound(sites.begin(), sites.end(), trace[use].site);
+    if (place == sites.end() || *place != trace[use].site) sites.insert(place, trace[use].site);
+  }
+  return sites;
+}
+
+// Those with the fewest sites come first, since they cost least.
+std::vector<uint32_t> choose_variables(const Trace& trace) {
+  const std::vector<uint32_t>& contested = trace.variables().contested();
+  std::map<std::vector<SiteKey>, unsigned> kinds;
+  std::multimap<size_t, uint32_t> by_sites;
+  for (size_t turn = 0; turn < contested.size(); ++turn) {
+    // From both ends, so that the last element of an array has its chance beside the first.
+    const uint32_t variable = contested[turn % 2 == 0 ? turn / 2 : contested.size() - 1 - turn / 2];
+    const std::vector<SiteKey> sites = sites_of(trace, trace.variables().uses(variable));
+    if (++kinds[sites] <= kVariablesOfAKind) by_sites.emplace(sites.size(), variable);
+  }
+  std::vector<uint32_t> chosen;
+  chosen.reserve(by_sites.size());
+  for (const auto& [sites, variable] : by_sites) chosen.push_back(variable);
+  return chosen;
+}
 
 std::vector<SiteUses> sample_by_site(const Trace& trace, std::span<const uint32_t> uses) {
   struct Ends {
@@ -69,12 +99,12 @@ std::vector<Pair> possible_pairs(const Trace& trace, const Ordering& ordering,
 void offer_pairs(const Trace& trace, const Ordering& ordering,
                  const std::function<bool(const Pair&)>& take) {
   std::map<std::pair<SiteKey, SiteKey>, unsigned> taken;
-  const std::vector<uint32_t>& contested = trace.variables().contested();
-  for (size_t turn = 0; turn < contested.size(); ++turn) {
-    // From both ends, so that the last element of an array has its chance beside the first.
-    const size_t position = turn % 2 == 0 ? turn / 2 : contested.size() - 1 - turn / 2;
-    const auto uses = trace.variables().uses(contested[position]);
+  size_t visits = 0;
+  for (const uint32_t variable : choose_variables(trace)) {
+    const auto uses = trace.variables().uses(variable);
     const std::vector<SiteUses> sites = sample_by_site(trace, uses);
+    visits += sites.size() * sites.size();
+    if (visits > kMostSitePairs) return;
     for (const SiteUses& firsts : sites) {
       for (const SiteUses& thens : sites) {
         if (!firsts.changes && !thens.changes) continue;

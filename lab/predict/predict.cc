@@ -27,13 +27,16 @@ std::vector<Hold> with_flag(std::vector<Hold> holds, Hold::Flag flag) {
   return holds;
 }
 
-Prediction predict_deadlock(const Trace& trace, const LockCycle& cycle) {
+Prediction predict_deadlock(const Trace& trace, const LockCycle& cycle, const LeadSites& leads) {
   Prediction prediction{.suspicion = kLockOrder, .sites = {}, .forcings = {{}}};
   for (size_t index = 0; index < cycle.size(); ++index) {
     prediction.sites.push_back(trace[cycle[index].wanted].site);
     prediction.forcings[0].push_back({.at = trace.step(cycle[index].wanted),
                                       .until = trace.step(cycle[(index + 1) % cycle.size()].held)});
   }
+  const SiteKey one = prediction.sites[0];
+  const SiteKey other = prediction.sites[1];
+  if (leads.contains({one, other}) || leads.contains({other, one})) prediction.suspicion = kLead;
   return prediction;
 }
 
@@ -53,7 +56,7 @@ std::vector<Prediction> predict(const Trace& trace, const FactsOf& facts_of,
   const std::set<SiteKey> crowded = find_crowded_sites(trace);
   std::vector<Prediction> predictions;
   for (const LockCycle& cycle : find_lock_cycles(trace, ordering))
-    predictions.push_back(predict_deadlock(trace, cycle));
+    predictions.push_back(predict_deadlock(trace, cycle, leads));
   offer_pairs(trace, ordering, [&](const Pair& pair) {
     const SiteKey first = trace[pair.first].site;
     const SiteKey then = trace[pair.then].site;
@@ -71,7 +74,7 @@ std::vector<Prediction> predict(const Trace& trace, const FactsOf& facts_of,
 }
 
 std::set<SiteKey> find_overlooked_sites(const Trace& trace) {
-  const Ordering ordering(trace, [](SiteKey) { return ReadFacts{}; });
+  const Ordering ordering(trace, {});
   std::set<SiteKey> sites;
   const auto compare = [&](uint32_t earlier, uint32_t later) {
     if (earlier == kNoEvent || ordering.must_precede(earlier, later)) return;

@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <numeric>
 
+#include "common/mix_bits.h"
 #include "lab/record/lifetimes.h"
 
 namespace ptmon::lab {
@@ -93,9 +94,20 @@ void Variables::follow_lifetimes(const Run& run) {
 }
 
 void Variables::list_uses() {
+  // Most events use a place that was used a moment ago, which saves sorting and searching for it.
+  constexpr size_t kRecentPlaces = 4096;
+  std::vector<uint32_t> recent(kRecentPlaces, kNoEvent);
+  std::vector<uint32_t> same_as(events_.size(), kNoEvent);
   std::vector<Place> places;
   for (uint32_t index = 0; index < events_.size(); ++index) {
-    if (uses_memory(events_[index])) places.push_back({lifetimes_[index], events_[index].address});
+    if (!uses_memory(events_[index])) continue;
+    uint32_t& earlier = recent[MixBits()(events_[index].address) % kRecentPlaces];
+    if (earlier != kNoEvent && place_of(earlier) == place_of(index)) {
+      same_as[index] = earlier;
+    } else {
+      places.push_back(place_of(index));
+    }
+    earlier = index;
   }
   std::sort(places.begin(), places.end());
   places.erase(std::unique(places.begin(), places.end()), places.end());
@@ -106,9 +118,11 @@ void Variables::list_uses() {
     if (!uses_memory(event)) continue;
     const Place end{lifetimes_[index], end_of(index)};
     auto& [first, last] = covered_[index];
-    first = last = static_cast<uint32_t>(
-        std::lower_bound(places.begin(), places.end(), Place{end.lifetime, event.address}) -
-        places.begin());
+    first = last =
+        same_as[index] != kNoEvent
+            ? covered_[same_as[index]].first
+            : static_cast<uint32_t>(
+                  std::lower_bound(places.begin(), places.end(), place_of(index)) - places.begin());
     while (last < places.size() && places[last] < end &&
            (event.action == Action::kFree || last - first < kMostVariablesOfARange)) {
       ++first_use_[++last];

@@ -54,6 +54,9 @@ class Variables {
 
   void follow_lifetimes(const Run& run);
   void list_uses();
+  [[nodiscard]] Place place_of(uint32_t event) const {
+    return {lifetimes_[event], events_[event].address};
+  }
   [[nodiscard]] uint64_t end_of(uint32_t event) const;
 
   std::span<const Event> events_;
