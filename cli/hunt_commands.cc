@@ -76,8 +76,8 @@ int run_hunt(const HuntArguments& arguments) try {
     print(fmt::format("No bug confirmed: {}.\n", describe(result.tally)));
     return 0;
   }
-  print(fmt::format("Confirmed a bug: {}.\n\n{}",
-                    describe(result.tally), report_of_folder(*result.proof)));
+  print(fmt::format("Confirmed a bug: {}.\n\n{}", describe(result.tally),
+                    report_of_folder(*result.proof)));
   return 1;
 } catch (const lab::Interrupted& interrupted) {
   return die_of(interrupted);
