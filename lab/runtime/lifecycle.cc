@@ -54,8 +54,9 @@ Arena* attach() {
   return nullptr;
 }
 
-// Threads that nobody has joined get their turn before the exit, as they mostly would by themselves.
-// A random schedule may leave that to its priorities. Null if the caller takes no turns.
+// Threads that nobody has joined get their turn before the exit, as they mostly would by
+// themselves. A random schedule may leave that to its priorities. Null if the caller takes no
+// turns.
 Thread* make_way_for_others() {
   Thread* self = scheduled_thread();
   if (self == nullptr || arena()->progress.pid != os::process_id()) return nullptr;
