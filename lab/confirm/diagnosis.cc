@@ -172,10 +172,11 @@ class Diagnostician {
         if (failing_.variables().overlap(one.first, other.first)) return BugKind::kAtomicity;
       }
     }
-    // A chain through three threads has no pair of accesses that another thread splits.
-    const Direction& back = directions_[1];
-    if (back.rescue.passing.step(back.edges[0].then).thread !=
-        failing_.step(directions_[0].edges[0].first).thread) {
+    // A third thread that only hears of something too early, and passes it on, splits no pair.
+    const Trace& passing = directions_[1].rescue.passing;
+    const uint32_t third = directions_[1].edges[0].then;
+    if (passing.step(third).thread != failing_.step(directions_[0].edges[0].first).thread &&
+        !passing[third].writes()) {
       return BugKind::kOrder;
     }
     for (const Direction& direction : directions_) {

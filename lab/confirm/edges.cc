@@ -30,7 +30,6 @@ class EdgeFinder {
   }
 
   std::vector<Edge> find() {
-    if (resumed_ == kNoEvent) return {};
     const auto stretch = stretch_from(failing_, pause_);
     const auto events = stretch.first(std::min(stretch.size(), kMostEventsOfAStretch));
     // A section's own lock explains nothing as long as the data inside it does.
@@ -85,7 +84,7 @@ class EdgeFinder {
         add(first, look_up(in_passing_, failing_.step(use)));
     }
     const uint32_t twin = look_up(in_passing_, failing_.step(first));
-    if (twin == kNoEvent) return;
+    if (twin == kNoEvent || resumed_ == kNoEvent) return;
     const auto earlier = passing_.before(resumed_, 1);
     partners = 0;
     for (const uint32_t use : passing_.variables().uses_that_overlap(twin)) {
@@ -123,7 +122,7 @@ class EdgeFinder {
   Index in_passing_;
   std::set<ThreadKey> involved_;
   uint32_t pause_ = 0;
-  uint32_t resumed_ = 0;
+  uint32_t resumed_ = 0;  // kNoEvent, and so after all others, if the process ended first
   std::vector<Scored> found_;
 };
 

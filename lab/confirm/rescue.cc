@@ -30,6 +30,17 @@ size_t section_length(const Trace& trace, std::span<const uint32_t> events) {
   return 1;
 }
 
+// Where threads are not joined, any pause can end the process before it comes to the failure.
+bool is_cut_short(const Trace& passing, const Trace& failing, uint32_t pause) {
+  if (passing.find(failing.step(pause)) != kNoEvent) return false;
+  const uint32_t victim = failing.run().outcome.thread;
+  if (victim == 0) return true;
+  const auto events = passing.of_thread(passing.thread_with(failing.run().threads[victim - 1].key));
+  return std::none_of(events.begin(), events.end(), [&](uint32_t event) {
+    return passing[event].action == Action::kEnd || passing[event].action == Action::kExit;
+  });
+}
+
 }  // namespace
 
 std::span<const uint32_t> stretch_from(const Trace& trace, uint32_t event) {
@@ -84,7 +95,7 @@ std::optional<Rescue> RescueSearch::pause_at(uint32_t event) {
   if (!tried_.insert(event).second) return {};
   Schedule schedule = schedule_with_pause(event);
   Trace trace = trials_.run(schedule);
-  if (!trace.run().outcome.passed()) return {};
+  if (!trace.run().outcome.passed() || is_cut_short(trace, failure_.trace, event)) return {};
   return Rescue{event, std::move(schedule), std::move(trace)};
 }
 

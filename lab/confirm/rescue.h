@@ -39,7 +39,7 @@ class RescueSearch {
   RescueSearch(Trials& trials, const Failure& failure, PauseTerms terms = {})
       : trials_(trials), failure_(failure), terms_(std::move(terms)) {}
 
-  // Nothing if the run still fails, or if this pause has been tried.
+  // Nothing if the run still fails or is only cut short, or if this pause has been tried.
   std::optional<Rescue> pause_at(uint32_t event);
   // Moves the pause on through its thread for as long as the run passes.
   Rescue delay(Rescue rescue);

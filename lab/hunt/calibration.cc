@@ -35,6 +35,8 @@ void Calibration::run_natively() {
         "a run counts as hung",
         static_cast<double>(run.elapsed) / os::kSecond));
   }
+  if (is_stuck(native_))
+    observer_.warn("by itself the program outlasts --hang. If it only needs longer, raise that");
   native_time_ = is_stuck(native_) ? 0 : run.elapsed;
   if (!hang_) hang_ = std::max(kShortestDefaultHang, 10 * native_time_);
 }

@@ -11,6 +11,8 @@ constexpr uint64_t kMostChangePoints = 5;
 }  // namespace
 
 void RandomSchedules::learn(const Trace& trace) {
+  // Old runs must fade, or the sample of a long loop would freeze.
+  for (auto& [key, site] : sites_) site.seen = std::min<uint64_t>(site.seen, 2 * kStepsOfASite);
   std::vector<bool> is_contested(trace.size());
   for (const uint32_t variable : trace.variables().contested()) {
     for (const uint32_t use : trace.variables().uses(variable)) is_contested[use] = true;

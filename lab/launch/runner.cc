@@ -109,6 +109,9 @@ Launch Runner::launch_for(const Trial& trial) const {
                                   others != nullptr ? ":" : "", others != nullptr ? others : ""),
                       fmt::format("{}={:/>24}", kArenaVariable,
                                   fmt::format("/proc/{}/fd/{}", getpid(), arena_file_))};
+  // OpenMP's runtime has no probes, so a thread that spins in it would keep the turn.
+  if (std::getenv("OMP_WAIT_POLICY") == nullptr)
+    launch.variables.emplace_back("OMP_WAIT_POLICY=passive");
   if (trial.debugger.empty()) return launch;
 
   // Neither gdb nor its shell may load the library, so a wrapper sets the variables.

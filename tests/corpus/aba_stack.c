@@ -1,5 +1,5 @@
 // A free list's head changes and changes back during a pop, which then links in a block in use.
-// kind: atomicity-violation
+// kind: multi-variable-atomicity-violation
 // modes: hunt
 #include <assert.h>
 #include <pthread.h>

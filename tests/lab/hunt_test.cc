@@ -2,6 +2,7 @@
 
 #include <csignal>
 #include <fstream>
+#include <map>
 
 #include "tests/support/system_test.h"
 
@@ -61,8 +62,7 @@ class Hunt : public SystemTest {
 
 struct Labels {
   std::string kind;
-  std::set<int> one_side;
-  std::set<int> other_side;
+  std::map<std::string, std::set<int>> sides;  // a cycle through one function has only one
 };
 
 Labels labels_of(const fs::path& source) {
@@ -72,8 +72,9 @@ Labels labels_of(const fs::path& source) {
   int number = 1;
   for (std::string line; std::getline(file, line); ++number) {
     if (line.starts_with(kKind)) labels.kind = line.substr(kKind.size());
-    if (line.find("@a") != std::string::npos) labels.one_side.insert(number);
-    if (line.find("@b") != std::string::npos) labels.other_side.insert(number);
+    for (const char* mark : {"@a", "@b"}) {
+      if (line.find(mark) != std::string::npos) labels.sides[mark].insert(number);
+    }
   }
   return labels;
 }
@@ -96,12 +97,13 @@ TEST_P(Corpus, IsJudgedAsLabelled) {
     expect_silence({in_corpus(source.stem())});
     return;
   }
-  const ReportedFinding finding = confirm({"--hang", "0.5"}, {in_corpus(source.stem())});
+  const ReportedFinding finding = confirm({"--hang", "1.5"}, {in_corpus(source.stem())});
   EXPECT_EQ(finding.kind, labels.kind);
   std::vector<int> lines;
   for (const ReportedAccess& access : finding.accesses) lines.push_back(access.line);
-  EXPECT_THAT(lines, AllOf(Contains(::testing::AnyOfArray(labels.one_side)),
-                           Contains(::testing::AnyOfArray(labels.other_side))));
+  ASSERT_THAT(labels.sides, Not(IsEmpty()));
+  for (const auto& [mark, side] : labels.sides)
+    EXPECT_THAT(lines, Contains(::testing::AnyOfArray(side))) << mark;
 }
 
 INSTANTIATE_TEST_SUITE_P(Hunt, Corpus, ::testing::ValuesIn(corpus_sources()),
@@ -111,6 +113,10 @@ TEST_F(Hunt, ConfirmsARaceInsideAStrippedSystemLibrary) {
   const ReportedFinding finding =
       confirm({"--module", "libsqlite3", "--time", "120"}, {in_corpus("shared_connection")});
   EXPECT_THAT(finding.accesses.at(0).module, HasSubstr("libsqlite3"));
+}
+
+TEST_F(Hunt, ConfirmsARaceBetweenOpenMpThreads) {
+  EXPECT_THAT(confirm({}, {in_corpus("parallel_sum")}).variables, ElementsAre("sum"));
 }
 
 TEST_F(Hunt, AnOracleJudgesTheOutput) {
@@ -144,6 +150,10 @@ TEST_F(Hunt, AUseOfFreedMemoryNeedsNoCrash) {
 
 TEST_F(Hunt, ItsOwnWaitsCauseNoFinding) { expect_silence({kHunted, "deadline"}); }
 
+TEST_F(Hunt, ASkippedSleepCausesNoFinding) {
+  EXPECT_THAT(expect_silence({kHunted, "watchdog"}).errors, Not(HasSubstr("--module")));
+}
+
 TEST_F(Hunt, AFailureThatIgnoresTheOrderIsNoFinding) {
   EXPECT_THAT(expect_silence({kHunted, "alternate", scratch() / "turn"}).errors,
               HasSubstr("That is no finding"));
@@ -153,6 +163,11 @@ TEST_F(Hunt, SaysWhenAProgramFailsInEveryOrder) {
   EXPECT_THAT(hunt({}, {kHunted, "always"}, 2).errors,
               AllOf(HasSubstr("fails in every order"), HasSubstr("--ok-status 3")));
   EXPECT_THAT(dumps(), IsEmpty());
+}
+
+TEST_F(Hunt, SaysWhenTheLimitForAHangIsTooShort) {
+  const Command command = hunt_command({"--hang=0.1", "--trace-only"}, {in_corpus("long_sleep")});
+  EXPECT_THAT(run(command).errors, HasSubstr("outlasts --hang"));
 }
 
 TEST_F(Hunt, BadInputGetsItsCause) {

@@ -78,6 +78,19 @@ static int wait_with_deadline(void) {
   return error;
 }
 
+static void* give_up_later(void* unused) {
+  (void)unused;
+  sleep(30);
+  abort();
+}
+
+static int work_under_watchdog(void) {
+  start(give_up_later);
+  const pthread_t thread = start(announce);
+  announce(NULL);
+  return pthread_join(thread, NULL);
+}
+
 // Fails in every second run, whatever the order.
 static int alternate(const char* path) {
   add_twice();
@@ -102,6 +115,7 @@ int main(int count, char** arguments) {
   if (strcmp(way, "late") == 0) return set_late(0, 600000000);
   if (strcmp(way, "punctual") == 0) return set_late(50000, 0);
   if (strcmp(way, "deadline") == 0) return wait_with_deadline();
+  if (strcmp(way, "watchdog") == 0) return work_under_watchdog();
   if (strcmp(way, "alternate") == 0) return alternate(arguments[2]);
   if (strcmp(way, "linger") == 0) return linger(arguments[2]);
   if (strcmp(way, "always") == 0) return add_twice() > 0 ? 3 : 0;
