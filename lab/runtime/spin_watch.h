@@ -36,7 +36,7 @@ class SpinWatch {
 
   std::array<uint64_t, 128> sights_{};
   uint32_t repeats_ = 0;
-  uint32_t next_yield_ = 0;
+  uint32_t next_yield_ = kFirstYield;
 };
 
 }  // namespace ptmon::lab::runtime
