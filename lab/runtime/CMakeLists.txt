@@ -7,7 +7,7 @@ add_subdirectory(probes)
 
 add_library(ptmon-lab SHARED
   holds.cc hook_c11.cc hook_heap.cc hook_locks.cc hook_threads.cc hook_time.cc hook_waits.cc
-  lifecycle.cc log.cc steps.cc turns.cc)
+  kernel_state.cc lifecycle.cc log.cc steps.cc turns.cc)
 target_link_libraries(ptmon-lab PRIVATE lab_runtime_probes)
 target_link_options(ptmon-lab PRIVATE -static-libstdc++ -static-libgcc
   LINKER:--exclude-libs=ALL,--gc-sections,--no-undefined,--as-needed,-z,now,-z,nodelete

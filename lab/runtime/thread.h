@@ -36,6 +36,8 @@ struct Thread {
   uint32_t steps = 0;
   SpinWatch spins;
   const ProbeFrame* frame = nullptr;  // while it is in a probe
+  std::atomic<bool> wants_lock = false;
+  bool is_long_away = false;  // outside, and too busy there to be waited for
 
   Wait wait;
   uint64_t waiting_since = 0;

@@ -5,6 +5,7 @@
 
 #include "lab/runtime/clocks.h"
 #include "lab/runtime/holds.h"
+#include "lab/runtime/kernel_state.h"
 #include "lab/runtime/log.h"
 
 namespace ptmon::lab::runtime {
@@ -16,6 +17,7 @@ using State = Thread::State;
 constexpr int64_t kHighestFirstPriority = int64_t{1} << 32;
 constexpr int64_t kLowestFirstPriority = 0;
 constexpr uint64_t kLongestPark = 3600 * os::kSecond;
+constexpr uint64_t kLongestWayBack = 100 * os::kMillisecond;
 
 struct Turns {
   std::atomic<const void*> lock_owner = nullptr;
@@ -38,8 +40,10 @@ Progress& progress() { return arena()->progress; }
 void lock() {
   for (const void* free = nullptr; !turns.lock_owner.compare_exchange_weak(free, &is_inside);
        free = nullptr) {
+    if (this_thread != nullptr) this_thread->wants_lock.store(true);
     os::sys(SYS_sched_yield);
   }
+  if (this_thread != nullptr) this_thread->wants_lock.store(false, std::memory_order_relaxed);
   progress().beats.store(progress().beats.load(std::memory_order_relaxed) + 1,
                          std::memory_order_relaxed);
 }
@@ -87,23 +91,55 @@ void give_turn(Thread* thread) {
   progress().running.store(thread != nullptr ? thread->number : 0, std::memory_order_relaxed);
 }
 
+Thread* best_runnable() {
+  Thread* best = nullptr;
+  for (Thread* thread = turns.living; thread != nullptr; thread = thread->next) {
+    if (thread->state == State::kRunnable && (best == nullptr || thread->priority > best->priority))
+      best = thread;
+  }
+  return best;
+}
+
+Thread* first_to_time_out() {
+  Thread* first = nullptr;
+  for (Thread* thread = turns.living; thread != nullptr; thread = thread->next) {
+    if (has_running_timer(*thread) && (first == nullptr || thread->deadline < first->deadline))
+      first = thread;
+  }
+  return first;
+}
+
+// A thread outside that has been woken, say by a write to its pipe, is on its way back. If it would
+// get the turn, it is waited for. Otherwise the kernel's timing would decide the order.
+void await_returns() {
+  const uint64_t end = seen_time() + kLongestWayBack;
+  for (bool is_anyone_coming = true; is_anyone_coming;) {
+    is_anyone_coming = false;
+    const Thread* best = best_runnable();
+    for (Thread* thread = turns.living; thread != nullptr; thread = thread->next) {
+      if (thread->state != State::kOutside ||
+          (best != nullptr && best->priority > thread->priority))
+        continue;
+      if (thread->wants_lock) {
+        set_state(*thread, State::kRunnable);
+      } else if (!thread->is_long_away && is_awake(thread->slot->tid)) {
+        thread->is_long_away = seen_time() > end;
+        is_anyone_coming = true;
+      }
+    }
+    if (is_anyone_coming) os::sys(SYS_sched_yield);
+  }
+}
+
 void choose() {
   turns.timekeeper = nullptr;
   progress().is_stalled.store(false, std::memory_order_relaxed);
   while (true) {
     expire_timers();
-    Thread* best = nullptr;
-    Thread* earliest = nullptr;
-    for (Thread* thread = turns.living; thread != nullptr; thread = thread->next) {
-      if (thread->state == State::kRunnable &&
-          (best == nullptr || thread->priority > best->priority))
-        best = thread;
-      if (has_running_timer(*thread) &&
-          (earliest == nullptr || thread->deadline < earliest->deadline))
-        earliest = thread;
-    }
-    give_turn(best);
-    if (best != nullptr) return;
+    if (turns.outside > 0) await_returns();
+    give_turn(best_runnable());
+    if (turns.running != nullptr) return;
+    Thread* earliest = first_to_time_out();
     if (earliest == nullptr) return progress().is_stalled.store(turns.outside == 0);
     const bool is_real = earliest->state == State::kHeld ? turns.outside > 0 : !can_skip_time();
     if (is_real && seen_time() < earliest->seen_deadline) {
@@ -125,6 +161,8 @@ void obey_driver(uint64_t beats) {
   if (turns.running != nullptr && progress().stuck_at.exchange(0) == beats) {
     fetch_stored_value();
     set_state(*turns.running, State::kOutside);
+    turns.running->is_long_away = false;
+    demote(*turns.running);  // so that few choices have to wait for it
     give_turn(nullptr);
   }
 }
@@ -242,7 +280,12 @@ void advance_clock(uint64_t nanoseconds) {
 
 void take_turn(Thread& self) {
   if (turns.running == &self) return fetch_stored_value();
-  if (self.state == State::kOutside) set_state(self, State::kRunnable);
+  if (self.state == State::kOutside) {
+    // No schedule has decided this moment, so the running thread keeps its turn.
+    const bool should_choose = turns.should_choose;
+    set_state(self, State::kRunnable);
+    turns.should_choose = should_choose;
+  }
   resume_if_idle();
   if (turns.running != &self) park(self);
 }

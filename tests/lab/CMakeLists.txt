@@ -1,8 +1,9 @@
 add_executable(hunted_subject hunted/hunted.c)
 target_compile_options(hunted_subject PRIVATE -g -O2)
-add_executable(lab_tests hunt_test.cc predict_test.cc schedules_test.cc trace_test.cc)
+add_executable(speakers hunted/speakers.c)
+add_executable(lab_tests hunt_test.cc predict_test.cc schedules_test.cc trace_test.cc turns_test.cc)
 target_link_libraries(lab_tests PRIVATE lab_hunt system_fixture rapidcheck)
-add_dependencies(lab_tests corpus hunted_subject product)
+add_dependencies(lab_tests corpus hunted_subject speakers product)
 compile_together(lab_tests)
 gtest_discover_tests(lab_tests DISCOVERY_TIMEOUT 60 NO_PRETTY_VALUES)
 
