@@ -2,7 +2,6 @@
 #pragma once
 
 #include <map>
-#include <source_location>
 
 #include "lab/predict/trace.h"
 
@@ -11,7 +10,11 @@ namespace ptmon::testing {
 class RunScript {
  public:
   using Action = lab::Action;
-  using Place = std::source_location;
+  // The line of the call. Clang 14 has no std::source_location.
+  struct Place {
+    uint32_t line;
+    static Place current(uint32_t line = __builtin_LINE()) { return {line}; }
+  };
 
   explicit RunScript(uint32_t threads = 3) {
     run_.threads.resize(threads);
@@ -27,7 +30,7 @@ class RunScript {
   }
   uint32_t act(uint32_t thread, Action action, uint64_t address, uint32_t size = 0,
                Place place = Place::current()) {
-    return add({.site = place.line(),
+    return add({.site = place.line,
                 .address = address,
                 .size = size,
                 .thread = thread,
