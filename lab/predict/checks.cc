@@ -103,7 +103,12 @@ std::optional<Suspicion> Checks::memory_error(const Pair& pair) const {
   const Event& then = trace_[pair.then];
   if (first.action == Action::kFree || first.action == Action::kDestroy) {
     if (!pair.is_reversal()) return {};
-    return Suspicion{"dangling-pointer", kMemoryErrorRank};
+    // A thread's first use says most about the bug, and leaves the later ones dangling too.
+    const auto region = trace_.before(pair.then, kRegionLength);
+    const bool is_later = std::any_of(region.begin(), region.end(), [&](uint32_t earlier) {
+      return is_step(trace_[earlier]) && trace_.variables().conflict(earlier, pair.first);
+    });
+    return Suspicion{"dangling-pointer", kMemoryErrorRank + (is_later ? 1 : 0)};
   }
   const uint32_t read = changed_read(pair);
   if (read == kNoEvent) return {};

@@ -102,6 +102,14 @@ TEST_F(Predict, AFreeOrADestructionCouldComeBeforeAUse) {
   EXPECT_EQ(check(act(1, Action::kDestroy, kLockA), locking), "dangling-pointer");
 }
 
+TEST_F(Predict, TheFirstUseOfABlockIsTheLikeliestToDangle) {
+  act(1, Action::kAllocate, kBlock, 64);
+  const uint32_t first = read(2, kBlock + 40, 1);
+  const uint32_t second = read(2, kBlock, 1);
+  const uint32_t freeing = act(1, Action::kFree, kBlock);
+  EXPECT_LT(suspicion(freeing, first).rank, suspicion(freeing, second).rank);
+}
+
 TEST_F(Predict, AnIndexCouldOverflowUnlessALockCoversIt) {
   lock(1, kLockA);
   const uint32_t index = read(1, kX, 3);
