@@ -7,10 +7,10 @@ uint32_t Iterations::advance(const Event& event, const std::optional<x86::Point>
   const auto reached = place ? progress.reached.find(place->function) : progress.reached.end();
   const bool moved_back = place && reached != progress.reached.end() &&
                           place->function->is_ranked_before(place->index, reached->second);
-  if (moved_back || progress.seen.contains({event.site, event.object})) {
+  if (moved_back || progress.seen.contains({event.site, event.object, event.op})) {
     progress = {progress.iteration + 1, {}, {}};
   }
-  progress.seen.emplace(event.site, event.object);
+  progress.seen.emplace(event.site, event.object, event.op);
   if (place) progress.reached[place->function] = place->index;
   return progress.iteration;
 }

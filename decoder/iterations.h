@@ -3,6 +3,7 @@
 #include <map>
 #include <optional>
 #include <set>
+#include <tuple>
 
 #include "common/x86/address_space.h"
 #include "decoder/event.h"
@@ -18,7 +19,7 @@ class Iterations {
  private:
   struct Progress {
     uint32_t iteration = 0;
-    std::set<std::pair<SiteId, ObjectId>> seen;
+    std::set<std::tuple<SiteId, ObjectId, Op>> seen;
     std::map<const x86::Function*, x86::Function::Index> reached;
   };
 

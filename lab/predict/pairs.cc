@@ -14,8 +14,11 @@ constexpr unsigned kVariablesOfAKind = 16;
 // Bounds the time that one trace of a large program takes.
 constexpr size_t kMostSitePairs = 1'000'000;
 
+// One site can be both a read and a write, such as an increment that is not atomic.
+using Role = std::pair<SiteKey, Action>;
+
 struct SiteUses {
-  SiteKey site = 0;
+  Role role;
   bool changes = false;
   std::vector<uint32_t> instances;
 };
@@ -51,17 +54,18 @@ std::vector<SiteUses> sample_by_site(const Trace& trace, std::span<const uint32_
     uint32_t first;
     uint32_t last;
   };
-  std::map<std::pair<SiteKey, uint32_t>, Ends> ends;
+  std::map<std::pair<Role, uint32_t>, Ends> ends;
   for (const uint32_t use : uses) {
     if (!is_step(trace[use])) continue;
-    ends.try_emplace({trace[use].site, trace[use].thread}, Ends{use, use}).first->second.last = use;
+    const Role role{trace[use].site, trace[use].action};
+    ends.try_emplace({role, trace[use].thread}, Ends{use, use}).first->second.last = use;
   }
   std::vector<SiteUses> sites;
   for (auto next = ends.begin(); next != ends.end();) {
     SiteUses& site = sites.emplace_back();
-    site.site = next->first.first;
+    site.role = next->first.first;
     std::vector<Ends> threads;
-    for (; next != ends.end() && next->first.first == site.site; ++next)
+    for (; next != ends.end() && next->first.first == site.role; ++next)
       threads.push_back(next->second);
     std::sort(threads.begin(), threads.end(), [](Ends a, Ends b) { return a.first < b.first; });
     if (threads.size() > 2 * kThreadsAtEachEnd)
@@ -98,7 +102,7 @@ std::vector<Pair> possible_pairs(const Trace& trace, const Ordering& ordering,
 
 void offer_pairs(const Trace& trace, const Ordering& ordering,
                  const std::function<bool(const Pair&)>& take) {
-  std::map<std::pair<SiteKey, SiteKey>, unsigned> taken;
+  std::map<std::pair<Role, Role>, unsigned> taken;
   size_t visits = 0;
   for (const uint32_t variable : choose_variables(trace)) {
     const auto uses = trace.variables().uses(variable);
@@ -108,7 +112,7 @@ void offer_pairs(const Trace& trace, const Ordering& ordering,
     for (const SiteUses& firsts : sites) {
       for (const SiteUses& thens : sites) {
         if (!firsts.changes && !thens.changes) continue;
-        unsigned& count = taken[{firsts.site, thens.site}];
+        unsigned& count = taken[{firsts.role, thens.role}];
         const unsigned most = std::min(count + kPairsOfAVariable, kPairsOfTwoSites);
         if (count == most) continue;
         for (Pair& pair : possible_pairs(trace, ordering, firsts, thens)) {

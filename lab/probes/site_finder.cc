@@ -37,6 +37,15 @@ bool is_cache_control(ZydisMnemonic mnemonic) {
          mnemonic == ZYDIS_MNEMONIC_CLWB || mnemonic == ZYDIS_MNEMONIC_CLDEMOTE;
 }
 
+// `xchg` is always locked, and `bts` and its kin may reach beyond their operand.
+bool is_divisible(const ZydisDecodedInstruction& decoded) {
+  const ZydisInstructionCategory category = decoded.meta.category;
+  if (category == ZYDIS_CATEGORY_SHIFT || category == ZYDIS_CATEGORY_ROTATE) return true;
+  return (decoded.attributes & ZYDIS_ATTRIB_ACCEPTS_LOCK) != 0 &&
+         (decoded.attributes & ZYDIS_ATTRIB_HAS_LOCK) == 0 &&
+         decoded.mnemonic != ZYDIS_MNEMONIC_XCHG && category != ZYDIS_CATEGORY_BITBYTE;
+}
+
 }  // namespace
 
 SiteFinder::SiteFinder(const x86::Image& image, std::span<const x86::Range> linkage)
@@ -66,14 +75,14 @@ void SiteFinder::add(const x86::Decoded& decoded, const x86::Instruction& instru
                                !is_cache_control(decoded.instruction.mnemonic);
   if (!site && is_plain_access) {
     if (decoded.instruction.meta.category != ZYDIS_CATEGORY_STRINGOP) {
-      return add_operand(instruction, *operand);
+      return add_operand(decoded, instruction, *operand);
     }
     site = string_site(decoded.instruction);
   }
   if (site) candidates_.push_back({{instruction.address, *site}});
 }
 
-void SiteFinder::add_operand(const x86::Instruction& instruction,
+void SiteFinder::add_operand(const x86::Decoded& decoded, const x86::Instruction& instruction,
                              const x86::MemoryOperand& operand) {
   if (is_constant(operand)) return;
   Site site{.displacement = operand.displacement,
@@ -82,6 +91,9 @@ void SiteFinder::add_operand(const x86::Instruction& instruction,
             .index = operand.index,
             .scale = operand.scale};
   if (operand.writes) site.action = operand.reads ? Action::kUpdate : Action::kWrite;
+  if (site.action == Action::kUpdate && site.size <= sizeof(uint64_t) &&
+      is_divisible(decoded.instruction))
+    site.flags |= Site::kIsDivisible;
   if (operand.is_absolute() && image_.extent().contains(static_cast<uint64_t>(site.displacement))) {
     site.flags |= Site::kIsInModule;
   }

@@ -29,7 +29,8 @@ class SiteFinder {
     int64_t frame_end = 0;  // of the bytes that it touches
   };
 
-  void add_operand(const x86::Instruction& instruction, const x86::MemoryOperand& operand);
+  void add_operand(const x86::Decoded& decoded, const x86::Instruction& instruction,
+                   const x86::MemoryOperand& operand);
   void note_escape(const x86::Instruction& instruction);
   [[nodiscard]] bool is_constant(const x86::MemoryOperand& operand) const;
   // Nothing unless the register points into the frame there.

@@ -32,7 +32,7 @@ struct Step {
 enum class Action : uint8_t {
   kRead,
   kWrite,
-  kUpdate,  // one instruction that reads and writes
+  kUpdate,  // reads and writes as one step
   kAllocate,
   kFree,
   kLock,

@@ -68,6 +68,7 @@ struct Site {
     kRepeats = 4,
     kWhileEqual = 8,
     kIgnoresCase = 16,
+    kIsDivisible = 32,  // an update without a bus lock: other cores can come between its halves
   };
   static constexpr uint8_t kNoRegister = 0xff;
 

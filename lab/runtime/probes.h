@@ -17,6 +17,7 @@ struct Access {
   Action action = Action::kRead;
   bool is_range = false;
   bool is_quiet = false;
+  bool is_divisible = false;
 };
 
 // The program's registers at a probe, as the stub saved them.

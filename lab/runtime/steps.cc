@@ -69,6 +69,31 @@ uint32_t commit(Thread& self, Event& event) {
   return is_idle && repeats > kMostLoggedRepeats ? kNoEvent : stamp_and_append(event);
 }
 
+void make_access(Thread& self, Event& event, const ProbeFrame& frame) {
+  const SchedulerLock lock;
+  self.frame = &frame;
+  approach(self, event);
+  self.frame = nullptr;
+  commit(self, event);
+}
+
+// `add [counter], 1` becomes a read and a write. The instruction itself runs after both, so it must
+// find what the read found. That loses any write in between, just as another core's would be lost.
+void make_in_halves(Thread& self, const Event& update, const ProbeFrame& frame) {
+  Event read = update;
+  read.action = Action::kRead;
+  make_access(self, read, frame);
+  Event write = update;
+  write.action = Action::kWrite;
+  make_access(self, write, frame);
+  uint64_t now = 0;
+  if (!read.has(Event::kHasValue) || !peek(read.address, read.size, now) || now == read.value)
+    return;
+  auto* bytes = reinterpret_cast<volatile uint8_t*>(read.address);
+  for (uint32_t index = 0; index < read.size; ++index)
+    bytes[index] = static_cast<uint8_t>(read.value >> (8 * index));
+}
+
 bool waits_for(const Thread& thread, uint64_t object) {
   return thread.state == State::kBlocked && thread.wait.object == object;
 }
@@ -171,11 +196,7 @@ void on_access(const Access& access, const ProbeFrame& frame) {
               .action = access.action,
               .flags = access.is_range ? uint8_t{Event::kIsRange} : uint8_t{0}};
   if (access.is_quiet) return record_quietly(*self, event);
-  const SchedulerLock lock;
-  self->frame = &frame;
-  approach(*self, event);
-  self->frame = nullptr;
-  commit(*self, event);
+  access.is_divisible ? make_in_halves(*self, event, frame) : make_access(*self, event, frame);
 }
 
 void on_fatal_signal(const siginfo_t& info, const format::Registers& registers) {

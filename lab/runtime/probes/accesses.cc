@@ -38,7 +38,8 @@ void report(const Site& site, const patch::Header& header, const Touch& touch,
                       .size = touch.size,
                       .action = touch.action,
                       .is_range = site.shape != patch::Shape::kOperand,
-                      .is_quiet = site.has(Site::kIsQuiet)};
+                      .is_quiet = site.has(Site::kIsQuiet),
+                      .is_divisible = site.has(Site::kIsDivisible)};
   postponing_signals([&] { on_access(access, frame); });
 }
 
