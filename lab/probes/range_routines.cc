@@ -20,6 +20,11 @@ Site buffer(unsigned pointer, unsigned size, Action action) {
           .action = action};
 }
 
+// For a routine of which only the result tells how far it went.
+Site first_byte(Action action) {
+  return {.size = 1, .base = kArgumentRegs[0], .shape = Shape::kObject, .action = action};
+}
+
 std::map<std::string_view, Site> make_routines() {
   std::map<std::string_view, Site> routines;
   const auto add = [&](const Site& site, std::initializer_list<std::string_view> names) {
@@ -49,6 +54,12 @@ std::map<std::string_view, Site> make_routines() {
   add({.shape = Shape::kCopyTextUpTo}, {"strncpy", "stpncpy", "__strncpy_chk", "__stpncpy_chk"});
   add({.shape = Shape::kAppendText}, {"strcat", "__strcat_chk"});
   add({.shape = Shape::kAppendTextUpTo}, {"strncat", "__strncat_chk"});
+  add(buffer(0, 1, Action::kWrite),
+      {"snprintf", "vsnprintf", "__snprintf_chk", "__vsnprintf_chk", "strftime"});
+  add(first_byte(Action::kWrite),
+      {"sprintf", "vsprintf", "__sprintf_chk", "__vsprintf_chk", "fgets", "__fgets_chk"});
+  add(first_byte(Action::kRead), {"atoi", "atol", "atoll", "atof", "strtol", "strtoll", "strtoul",
+                                  "strtoull", "strtod", "sscanf", "__isoc99_sscanf"});
   return routines;
 }
 

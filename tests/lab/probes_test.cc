@@ -133,11 +133,11 @@ TEST_P(Probes, FollowComputedJumpsAndTrapWhereNoJumpFits) {
   EXPECT_GT(runner().probes().counts().trapped, 0U);
   const lab::Run run = trace();
   std::vector<uint64_t> seen;
-  uint64_t last_read = 0;
+  Event last_read;
   for (const Event& event : run.events) {
     if (event.thread != 1 || event.address != stage_of(run) + kCounterInStage) continue;
-    if (event.reads()) last_read = event.value;
-    if (event.writes()) seen.push_back(last_read);
+    if (event.reads()) last_read = event;
+    if (event.writes() && event.site == last_read.site) seen.push_back(last_read.value);
   }
   // The last two routines cannot be moved, so they have no probes.
   EXPECT_THAT(seen, ElementsAre(0, 1, 3, 4, 6, 8, 9, 10, 11, 12, 13, 14, 15, 16, 17));
