@@ -55,6 +55,7 @@ class Hunt {
     Search search(trials_, facts, observer_, tally_, prepare_search(facts));
     if (const std::optional<Confirmed> confirmed = search.run()) return {store(*confirmed), tally_};
     report(search.sightings());
+    tally_.elapsed = os::now() - start_;
     return {{}, tally_};
   }
 

@@ -17,6 +17,9 @@ constexpr uint64_t kPredictionsForEachChance = 7;
 // A use of freed memory that crashes makes a better finding, and so gets this many runs to show.
 constexpr uint64_t kRunsBeforeSilentUse = 200;
 
+// Enough to follow every shared read of a small program.
+constexpr uint64_t kFreeTimeForFacts = 2 * os::kSecond;
+
 std::tuple<Ending, int, SiteKey> signature_of(const Trace& trace) {
   const Outcome& outcome = trace.run().outcome;
   const auto events = trace.of_thread(outcome.thread);
@@ -28,7 +31,6 @@ std::tuple<Ending, int, SiteKey> signature_of(const Trace& trace) {
 Search::Search(Trials& trials, CodeFacts& facts, Observer& observer, Tally& tally, Setup setup)
     : trials_(trials),
       facts_(facts),
-      facts_of_([&facts](SiteKey site) { return facts.of(site); }),
       observer_(observer),
       tally_(tally),
       setup_(std::move(setup)),
@@ -71,8 +73,18 @@ std::optional<Confirmed> Search::make(const Attempt& attempt) {
   return examine(attempt, std::move(trace));
 }
 
-// Neither chore may take more than a third of the time.
+// No chore may take more than a third of the time.
 bool Search::can_afford(uint64_t spent) const { return 3 * spent <= os::now() - start_; }
+
+// Facts only rank the predictions, and in a large program they could take all the time there is.
+ReadFacts Search::facts_if_affordable(SiteKey read) {
+  if (facts_.has_followed(read)) return facts_.of(read);
+  if (time_on_facts_ > kFreeTimeForFacts && !can_afford(time_on_facts_)) return {};
+  const uint64_t start = os::now();
+  const ReadFacts& facts = facts_.of(read);
+  time_on_facts_ += os::now() - start;
+  return facts;
+}
 
 void Search::learn_from(const Attempt& attempt, const Trace& passing) {
   if (!sightings_.passing) sightings_.passing = passing.run();
@@ -84,7 +96,8 @@ void Search::learn_from(const Attempt& attempt, const Trace& passing) {
   if (attempt.depth > 0 && !can_afford(time_on_predicting_)) return;
   const uint64_t start = os::now();
   random_.learn(passing);
-  agenda_.add(attempt, predict(passing, facts_of_, setup_.leads));
+  const FactsOf facts_of = [this](SiteKey read) { return facts_if_affordable(read); };
+  agenda_.add(attempt, predict(passing, facts_of, setup_.leads));
   tally_.waiting = agenda_.size();
   if (attempt.depth > 0) time_on_predicting_ += os::now() - start;
 }
@@ -112,7 +125,8 @@ std::optional<Confirmed> Search::examine(const Attempt& attempt, Trace failing) 
   trials_.set_deadline(is_new ? setup_.last_deadline : setup_.deadline);
   // A pause that only hides a use of freed memory is no rescue, unless every run has one.
   trials_.count_use_after_free(has_seen_clean_run_ || !sightings_.passing);
-  auto verdict = confirm(trials_, {attempt.schedule, std::move(failing)}, facts_of_);
+  auto verdict = confirm(trials_, {attempt.schedule, std::move(failing)},
+                         [this](SiteKey read) { return facts_.of(read); });
   trials_.count_use_after_free(false);
   trials_.set_deadline(setup_.deadline);
   sightings_.unfinished.reset();

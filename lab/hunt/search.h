@@ -41,6 +41,7 @@ class Search {
  private:
   Attempt choose();
   std::optional<Confirmed> make(const Attempt& attempt);
+  ReadFacts facts_if_affordable(SiteKey read);
   void learn_from(const Attempt& attempt, const Trace& passing);
   std::optional<Confirmed> examine(const Attempt& attempt, Trace failing);
   std::optional<Confirmed> examine_silent_use();
@@ -48,7 +49,6 @@ class Search {
 
   Trials& trials_;
   CodeFacts& facts_;
-  FactsOf facts_of_;
   Observer& observer_;
   Tally& tally_;
   Setup setup_;
@@ -61,6 +61,7 @@ class Search {
   std::set<std::tuple<Ending, int, SiteKey>> examined_;
   uint64_t time_on_predicting_ = 0;
   uint64_t time_on_doubts_ = 0;
+  uint64_t time_on_facts_ = 0;
 };
 
 }  // namespace ptmon::lab

@@ -38,6 +38,7 @@ class CodeFacts {
 
   // Worked out on first use, from the functions around the site.
   const ReadFacts& of(SiteKey read);
+  [[nodiscard]] bool has_followed(SiteKey read) const;
 
   // Those of the failure functions that no module has.
   [[nodiscard]] std::vector<std::string> unknown_functions() const;

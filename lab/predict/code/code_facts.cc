@@ -34,6 +34,8 @@ const ReadFacts& CodeFacts::of(SiteKey read) {
   return state_->facts[read] = code::follow_read(state_->program, *place, state_->distance);
 }
 
+bool CodeFacts::has_followed(SiteKey read) const { return state_->facts.contains(read); }
+
 std::vector<std::string> CodeFacts::unknown_functions() const {
   return state_->program.unknown_functions();
 }
