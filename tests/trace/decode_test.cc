@@ -110,6 +110,25 @@ TEST(BranchTrace, KeepsTheEndOfARingThatWrapped) {
   }
 }
 
+// A dump says that its ring has wrapped. Of a perf.data, only what precedes the first PSB tells.
+TEST(BranchTrace, KnowsAWrappedRingByItsFlagOrByItsFirstBytes) {
+  std::vector<uint8_t> psb;
+  while (psb.size() < 16) psb.insert(psb.end(), {0x02, 0x82});
+  for (const bool has_flag : {true, false}) {
+    Simulation simulation = simulate(stepped(), {.ring_bytes = 1'000});
+    for (decoder::pt::Stream& stream : simulation.trace.streams) {
+      if (!stream.has_wrapped) continue;
+      auto& bytes = stream.bytes;
+      bytes.erase(bytes.begin(), std::search(bytes.begin(), bytes.end(), psb.begin(), psb.end()));
+      if (!has_flag) bytes.insert(bytes.begin(), 0x06);
+      stream.has_wrapped = has_flag;
+    }
+    const BranchTrace decoded = decode(simulation.trace);
+    expect_only(decoded, GapCause::kOverwritten);
+    EXPECT_GT(expect_true(decoded, simulation), 1'000U);
+  }
+}
+
 TEST(BranchTrace, ShowsAnOverflowAsAGap) {
   for (unsigned seed = 0; seed < 8; ++seed) {
     SCOPED_TRACE(seed);

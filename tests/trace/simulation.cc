@@ -40,6 +40,7 @@ class Simulator {
                                .cpu = setting_.is_per_cpu ? std::optional(ring) : std::nullopt,
                                .tid = setting_.is_per_cpu ? run_.pid : ring,
                                .last_tsc = tsc_ + kSwitchTicks});
+      trace.streams.back().has_wrapped = bytes.size() > setting_.ring_bytes;
     }
     return result_;
   }
