@@ -30,11 +30,8 @@ class RunScript {
   }
   uint32_t act(uint32_t thread, Action action, uint64_t address, uint32_t size = 0,
                Place place = Place::current()) {
-    return add({.site = place.line,
-                .address = address,
-                .size = size,
-                .thread = thread,
-                .action = action});
+    return add(
+        {.site = place.line, .address = address, .size = size, .thread = thread, .action = action});
   }
   uint32_t read(uint32_t thread, uint64_t address, uint64_t value, Place place = Place::current()) {
     return with_value(act(thread, Action::kRead, address, sizeof value, place), value);
