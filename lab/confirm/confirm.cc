@@ -33,11 +33,11 @@ void drop_what_is_idle(Trials& trials, Failure& failure) {
   drop_each(&Schedule::holds);
 }
 
-// As when a skipped sleep sets off the program's own watchdog.
-bool needs_haste(Trials& trials, const Failure& failure) {
+// It does not where a skipped sleep has set off the program's own watchdog.
+bool fails_in_real_time(Trials& trials, const Failure& failure) {
   const Outcome& outcome = failure.trace.run().outcome;
-  return !is_same_failure(trials.run_faithfully(failure.schedule, outcome.ending).run().outcome,
-                          outcome);
+  return is_same_failure(trials.run_faithfully(failure.schedule, outcome.ending).run().outcome,
+                         outcome);
 }
 
 // Takes the accesses' details from this run. False if it does not have them as the proof says.
@@ -146,9 +146,11 @@ std::variant<Confirmed, Doubt> confirm(Trials& trials, Failure failure, const Fa
     return Doubt::kNotRepeatable;
   }
   const auto verdict = diagnose(trials, failure, facts_of);
-  if (const Doubt* doubt = std::get_if<Doubt>(&verdict))
-    return *doubt == Doubt::kUnseenCause && needs_haste(trials, failure) ? Doubt::kNotRepeatable
-                                                                         : *doubt;
+  if (const Doubt* doubt = std::get_if<Doubt>(&verdict)) {
+    if (*doubt == Doubt::kUnseenCause && !fails_in_real_time(trials, failure))
+      return Doubt::kNotRepeatable;
+    return *doubt;
+  }
   const auto& diagnosis = std::get<Diagnosis>(verdict);
 
   const Outcome outcome = failure.trace.run().outcome;

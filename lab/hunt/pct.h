@@ -21,7 +21,7 @@ class RandomSchedules {
 
  private:
   struct Site {
-    std::vector<Step> steps;  // an even sample
+    std::vector<Step> steps;  // even within a run, and mostly of recent runs
     uint64_t seen = 0;
   };
 

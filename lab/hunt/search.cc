@@ -76,7 +76,7 @@ std::optional<Confirmed> Search::make(const Attempt& attempt) {
 // No chore may take more than a third of the time.
 bool Search::can_afford(uint64_t spent) const { return 3 * spent <= os::now() - start_; }
 
-// Facts only rank the predictions, and in a large program they could take all the time there is.
+// Facts only rank and prune predictions, and in a large program they could take all the time.
 ReadFacts Search::facts_if_affordable(SiteKey read) {
   if (facts_.has_followed(read)) return facts_.of(read);
   if (time_on_facts_ > kFreeTimeForFacts && !can_afford(time_on_facts_)) return {};

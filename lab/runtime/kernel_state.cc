@@ -11,7 +11,7 @@ namespace ptmon::lab::runtime {
 
 bool is_awake(uint32_t tid) {
   std::array<char, 64> text;  // NOLINT(*-member-init): filling it would call memset
-  // The path is written backwards, as the digits come.
+  // os::Text would call memcpy, which a probe must not. So backwards, as the digits come.
   size_t begin = text.size();
   const auto prepend = [&](std::string_view part) {
     for (size_t left = part.size(); left > 0; --left) text[--begin] = part[left - 1];
