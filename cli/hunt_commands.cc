@@ -48,6 +48,7 @@ lab::HuntOptions hunt_options(const HuntArguments& arguments) {
           .time = in_nanoseconds(arguments.time),
           .hang = arguments.hang > 0 ? std::optional(in_nanoseconds(arguments.hang)) : std::nullopt,
           .seed = arguments.seed,
+.companions = arguments.companions,
           .facts = {arguments.distance, arguments.failure_functions}};
 }
 

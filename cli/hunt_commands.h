@@ -17,6 +17,7 @@ struct HuntArguments {
   std::vector<int> ok_statuses;
   std::string input = "/dev/null";
   uint64_t seed = 1;
+  size_t companions = 16;
   unsigned distance = 4;
   std::vector<std::string> failure_functions;
   bool only_traces = false;

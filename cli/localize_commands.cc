@@ -34,6 +34,9 @@ decoder::Timeline read_timeline(const fs::path& file, decoder::Decoder& decoder)
 
 Methods methods_named(const std::string& name) {
   if (name.empty()) return Methods::kAll;
+  if (name == "falcon") return Methods::kFalcon;
+  if (name == "patterns") return Methods::kPatterns;
+  if (name == "invariants") return Methods::kInvariants;
   return name == "first-failure" ? Methods::kFirstFailure : Methods::kAccessPairs;
 }
 
@@ -56,7 +59,8 @@ struct Session {
 }  // namespace
 
 void print_findings(const LocalizeOptions& options) {
-  const bool compares = methods_named(options.method) == Methods::kAccessPairs;
+  const Methods methods = methods_named(options.method);
+  const bool compares = methods != Methods::kAll && methods != Methods::kFirstFailure;
   const Session session(options, compares ? HuntDumps::kAll : HuntDumps::kFailed);
   if (options.format == "perfetto") return print(report_as_perfetto(session.report));
   print(options.format == "json" ? report_as_json(session.report) : report_as_text(session.report));

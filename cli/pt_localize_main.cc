@@ -13,7 +13,7 @@ int run(int count, char** arguments) {
       ->check(CLI::IsMember({"text", "json", "perfetto"}))
       ->capture_default_str();
   app.add_option("--method", options.method, "Use only this method")
-      ->check(CLI::IsMember({"access-pairs", "first-failure"}));
+      ->check(CLI::IsMember({"access-pairs", "first-failure", "falcon", "patterns", "invariants"}));
   app.add_option("--debug-dir", options.debug_folders,
                  "A folder with binaries or debug files; may be repeated")
       ->check(CLI::ExistingDirectory)

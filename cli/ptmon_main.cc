@@ -63,6 +63,9 @@ CLI::App* add_hunt(CLI::App& app, HuntArguments& arguments) {
       ->allow_extra_args(false);
   hunt->add_option("--input", arguments.input, "A file for each run's standard input");
   hunt->add_option("--seed", arguments.seed, "For the random schedules (default: 1)");
+  hunt->add_option("--companions", arguments.companions,
+                   "How many more failing runs to keep, and as many passing ones (default: 16)")
+      ->check(CLI::Range(0, 60));
   hunt->add_option("--distance", arguments.distance,
                    "How many dependences a read may lie before a failure site (default: 4)")
       ->check(CLI::Range(0, 16));

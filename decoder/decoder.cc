@@ -104,6 +104,7 @@ Timeline Decoder::decode(const Dump& dump, const pt::Limits& limits) {
   timeline.process = dump.process;
   timeline.cost = dump.cost;
   timeline.is_hunted = dump.hunt.has_value();
+  timeline.companion_of = dump.hunt ? dump.hunt->companion_of : 0;
   timeline.calls_whole_since = snapshot.calls().whole_since();
   for (const format::NoteKind kind : {format::NoteKind::kSource, format::NoteKind::kPt,
                                       format::NoteKind::kPmu, format::NoteKind::kPlan}) {

@@ -84,6 +84,7 @@ void add_hunt_record(hunt::Records& hunt, const format::Record& record) {
       hunt.steps.push_back(
           {record.head<format::ProofStep>(), {record.body.begin(), record.body.end()}});
       break;
+    case RecordType::kCompanion: hunt.companion_of = record.head<format::Companion>().of_run; break;
     case RecordType::kReversal: hunt.reversals.push_back(record.head<format::Reversal>()); break;
     default: break;
   }

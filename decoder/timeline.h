@@ -165,6 +165,7 @@ struct Timeline {
   std::vector<std::string> missing_binaries;  // of a perf.data
   bool is_recording = false;
   bool is_hunted = false;  // a hunt chose its order, and probes saw its accesses
+  uint64_t companion_of = 0;  // the id of the failed run that it was made for comparison with
 
   // From this time on, no lock, wait or heap call is missing.
   uint64_t calls_whole_since = 0;

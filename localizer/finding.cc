@@ -25,7 +25,17 @@ std::string_view verb(const Access& access) {
   }
 }
 
+double share(size_t part, size_t whole) {
+  return whole == 0 ? 0 : static_cast<double>(part) / static_cast<double>(whole);
+}
+
 }  // namespace
+
+double Support::relative() const {
+  return share(failing, of_failing) / (share(failing, of_failing) + share(passing, of_passing));
+}
+
+double Support::lead() const { return share(failing, of_failing) - share(passing, of_passing); }
 
 Op reported_op(Op op) {
   switch (op) {

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <optional>
 #include <string>
 #include <string_view>
 #include <vector>
@@ -38,6 +39,43 @@ struct Access {
   bool is_certain = true;      // false if the thread may have taken a way around it
 };
 
+// In how many runs a pattern is, of those that could have shown it.
+struct Support {
+  size_t failing = 0;
+  size_t of_failing = 0;
+  size_t passing = 0;
+  size_t of_passing = 0;
+
+  // 1 for a pattern of failing runs alone, and 0.5 for one that is as common in passing runs.
+  [[nodiscard]] double relative() const;
+  // Its share of the failing runs, less its share of the passing ones.
+  [[nodiscard]] double lead() const;
+  bool operator==(const Support&) const = default;
+};
+
+// A stretch of one thread's accesses that no run interrupts.
+struct Macro {
+  ThreadId thread = 0;
+  size_t accesses = 0;
+  std::vector<SiteId> sites;  // one for each of its first lines
+};
+
+// Where invariants break: inside a function, or on the way to it from its caller.
+struct Position {
+  std::string function;
+  std::string caller;  // empty for the inside
+  double depth = 0;
+  double order = 0;
+};
+
+struct BrokenInvariant {
+  std::string function;
+  bool is_at_exit = false;
+  std::string text;
+  std::string values;   // that broke it
+  std::string instead;  // what holds in the failing runs, if anything
+};
+
 struct Finding {
   static constexpr size_t kMostAccesses = 6;
 
@@ -57,6 +95,13 @@ struct Finding {
   bool witnesses_were_sampled = false;
   size_t failures = 1;
   std::vector<size_t> groups;  // of the failures that showed it
+
+  // From the statistical methods. The score is that of the method which made the finding.
+  std::optional<double> score;
+  std::optional<Support> support;
+  std::vector<Macro> macros;
+  std::optional<Position> position;
+  std::vector<BrokenInvariant> invariants;
 };
 
 // Read, write, free or lock.

@@ -3,6 +3,9 @@
 #include <algorithm>
 
 #include "localizer/access_pairs/method.h"
+#include "localizer/agreement.h"
+#include "localizer/falcon/method.h"
+#include "localizer/patterns/method.h"
 #include "localizer/first_failure/method.h"
 #include "localizer/hunt/confirmed.h"
 #include "localizer/ranking.h"
@@ -25,9 +28,7 @@ std::vector<Finding> explain(const Catalog& catalog, const Runs& runs, const Tim
   }
   // A hunt forces orders that production never takes, and sees other instructions than it does.
   auto peers = runs.passing;
-  std::erase_if(peers, [&](const auto& run) {
-    return run->build_id != failed.build_id || run->is_hunted != failed.is_hunted;
-  });
+  std::erase_if(peers, [&](const auto& run) { return !are_comparable(*run, failed); });
   if (auto deadlock =
           methods != Methods::kAccessPairs ? find_deadlock(catalog, failed) : std::nullopt) {
     findings.push_back(std::move(*deadlock));
@@ -45,14 +46,62 @@ std::vector<Finding> explain(const Catalog& catalog, const Runs& runs, const Tim
                         failed.cost.planned_locations > 0);
 }
 
+bool is_statistical(Methods methods) { return methods >= Methods::kFalcon; }
+
+// A group's failures from production, and those from hunts.
+std::vector<std::vector<size_t>> comparable_sets(const Runs& runs, const Group& group) {
+  std::vector<std::vector<size_t>> sets(2);
+  for (const size_t failure : group.failures)
+    sets[runs.failed[failure].is_hunted ? 1 : 0].push_back(failure);
+  std::erase(sets, std::vector<size_t>());
+  return sets;
+}
+
+// In the method's own order, and empty for one that is not statistical.
+std::vector<Finding> compare(const Catalog& catalog, const Dataset& dataset, Methods method) {
+  std::vector<Finding> findings;
+  if (method == Methods::kFalcon) findings = find_by_falcon(catalog, dataset);
+  if (method == Methods::kPatterns) findings = find_by_patterns(catalog, dataset);
+  mark_ties(findings);
+  return findings;
+}
+
+void compare_each_group(const Catalog& catalog, const Runs& runs, Methods methods,
+                        Analysis& analysis) {
+  for (size_t group = 0; group < analysis.groups.size(); ++group) {
+    for (const std::vector<size_t>& failures : comparable_sets(runs, analysis.groups[group])) {
+      const Dataset dataset = dataset_for(runs, failures);
+      if (methods != Methods::kAll) {
+        for (Finding& finding : compare(catalog, dataset, methods)) {
+          finding.groups = {group};
+          analysis.by_failure[failures.back()].push_back(finding);
+          analysis.findings.push_back(std::move(finding));
+        }
+        continue;
+      }
+      const std::vector opinions{compare(catalog, dataset, Methods::kPatterns),
+                                 compare(catalog, dataset, Methods::kInvariants)};
+      for (const size_t failure : failures) {
+        weigh_agreement(catalog, opinions, analysis.by_failure[failure]);
+        if (!runs.failed[failure].is_hunted) fill_silence(opinions, analysis.by_failure[failure]);
+      }
+    }
+  }
+}
+
 }  // namespace
 
 Analysis localize(const Catalog& catalog, const Runs& runs, Methods methods) {
   Analysis analysis;
-  for (const Timeline& failed : runs.failed)
-    analysis.by_failure.push_back(explain(catalog, runs, failed, methods));
   analysis.groups = group_failures(catalog, runs.failed);
-  analysis.findings = rank_across_failures(catalog, analysis.by_failure, analysis.groups);
+  for (const Timeline& failed : runs.failed) {
+    analysis.by_failure.push_back(is_statistical(methods) ? std::vector<Finding>()
+                                                          : explain(catalog, runs, failed, methods));
+  }
+  if (methods == Methods::kAll || is_statistical(methods))
+    compare_each_group(catalog, runs, methods, analysis);
+  if (!is_statistical(methods))
+    analysis.findings = rank_across_failures(catalog, analysis.by_failure, analysis.groups);
   return analysis;
 }
 

@@ -8,7 +8,8 @@
 
 namespace ptmon::localizer {
 
-enum class Methods { kAll, kAccessPairs, kFirstFailure };
+// Falcon is a baseline, and no part of kAll.
+enum class Methods { kAll, kAccessPairs, kFirstFailure, kFalcon, kPatterns, kInvariants };
 
 struct Analysis {
   std::vector<Finding> findings;                 // ranked

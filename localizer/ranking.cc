@@ -30,14 +30,6 @@ auto set_of(const Finding& finding, Field field) {
   return values;
 }
 
-void add_methods(Finding& kept, const Finding& other) {
-  for (const std::string& method : other.methods) {
-    if (std::find(kept.methods.begin(), kept.methods.end(), method) == kept.methods.end()) {
-      kept.methods.push_back(method);
-    }
-  }
-}
-
 // One bad interleaving of two threads shows on every variable that they both touch.
 bool absorb(Finding& kept, const Finding& other) {
   const auto thread = [](const Access& access) { return access.thread; };
@@ -73,24 +65,6 @@ auto lines_of(const Catalog& catalog, const Finding& finding) {
 }
 
 bool is_confirmed(const Finding& finding) { return finding.evidence == Evidence::kConfirmed; }
-
-// They have a pair of accesses in common, by two threads. A hunt often runs another build of the
-// same source than production does.
-bool agree(const Catalog& catalog, const Finding& a, const Finding& b) {
-  const auto is_same_code = [&](const decoder::Site& one, const decoder::Site& other) {
-    return one.build_id == other.build_id ||
-           ((is_confirmed(a) || is_confirmed(b)) && !one.file.empty());
-  };
-  std::set<ThreadId> threads;
-  for (const Access& access : a.accesses) {
-    for (const Access& other : b.accesses) {
-      if (access.op == other.op && catalog.position(access.site) == catalog.position(other.site) &&
-          is_same_code(catalog.site(access.site), catalog.site(other.site)))
-        threads.insert(access.thread);
-    }
-  }
-  return threads.size() >= 2;
-}
 
 bool is_explained(const Finding& finding) {
   return finding.evidence == Evidence::kObserved && finding.relevance <= Relevance::kFeeds;
@@ -147,6 +121,30 @@ std::vector<size_t> in_order_of_merging(const std::vector<std::vector<Finding>>&
 }
 
 }  // namespace
+
+bool agree(const Catalog& catalog, const Finding& a, const Finding& b) {
+  const auto is_same_code = [&](const decoder::Site& one, const decoder::Site& other) {
+    return one.build_id == other.build_id ||
+           ((is_confirmed(a) || is_confirmed(b)) && !one.file.empty());
+  };
+  std::set<ThreadId> threads;
+  for (const Access& access : a.accesses) {
+    for (const Access& other : b.accesses) {
+      if (access.op == other.op && catalog.position(access.site) == catalog.position(other.site) &&
+          is_same_code(catalog.site(access.site), catalog.site(other.site)))
+        threads.insert(access.thread);
+    }
+  }
+  return threads.size() >= 2;
+}
+
+void add_methods(Finding& kept, const Finding& other) {
+  for (const std::string& method : other.methods) {
+    if (std::find(kept.methods.begin(), kept.methods.end(), method) == kept.methods.end()) {
+      kept.methods.push_back(method);
+    }
+  }
+}
 
 std::vector<Finding> merge_within_failure(std::vector<Finding> findings) {
   std::stable_sort(findings.begin(), findings.end(), [](const Finding& a, const Finding& b) {
@@ -251,8 +249,8 @@ std::vector<Finding> rank_across_failures(const Catalog& catalog,
     const auto is_unlinked = [](const Entry& entry) {
       return entry.finding.relevance > Relevance::kFeeds;
     };
-    return std::tuple(is_unlinked(a), a.best_place, strength(a.finding), b.finding.failures) <
-           std::tuple(is_unlinked(b), b.best_place, strength(b.finding), a.finding.failures);
+    return std::tuple(is_unlinked(a), a.best_place, strength(a.finding), b.finding.failures, b.finding.methods.size()) <
+           std::tuple(is_unlinked(b), b.best_place, strength(b.finding), a.finding.failures, a.finding.methods.size());
   });
   std::vector<Finding> ranked;
   ranked.reserve(entries.size());

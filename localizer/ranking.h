@@ -7,6 +7,12 @@
 
 namespace ptmon::localizer {
 
+// They have a pair of accesses in common, by two threads. A hunt often runs another build of the
+// same source than production does.
+bool agree(const Catalog& catalog, const Finding& a, const Finding& b);
+
+void add_methods(Finding& kept, const Finding& other);
+
 // For one failure, in each method's own order. Where something explains the failure, orders that
 // merely differ from passing runs are dropped.
 std::vector<Finding> merge_within_failure(std::vector<Finding> findings);

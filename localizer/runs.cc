@@ -4,6 +4,7 @@
 
 #include <algorithm>
 #include <map>
+#include <set>
 #include <utility>
 
 #include "common/error.h"
@@ -106,6 +107,22 @@ void add_process(std::vector<Entry> dumps, decoder::Decoder& decoder, Runs& runs
     runs.passing.push_back(only_accesses(decoder.decode(decoder::read_dump(healthy->path))));
 }
 
+// Without the failure that they were made for, they are runs like any others.
+void adopt_lone_companions(Runs& runs) {
+  std::set<uint64_t> failures;
+  for (const Timeline& run : runs.failed) failures.insert(run.process.run_id);
+  for (Timeline& run : std::exchange(runs.companions, {})) {
+    if (failures.contains(run.companion_of)) {
+      runs.companions.push_back(std::move(run));
+    } else if (run.failure) {
+      runs.failed.push_back(std::move(run));
+    } else {
+      ++runs.passed;
+      runs.passing.push_back(only_accesses(std::move(run)));
+    }
+  }
+}
+
 }  // namespace
 
 Runs load_runs(const std::vector<fs::path>& paths, decoder::Decoder& decoder,
@@ -118,6 +135,10 @@ Runs load_runs(const std::vector<fs::path>& paths, decoder::Decoder& decoder,
       const decoder::Dump dump = decoder::read_dump(file);
       has_dumps = true;
       if (dump.hunt && hunt_dumps == HuntDumps::kNone) continue;
+      if (dump.hunt && dump.hunt->companion_of != 0) {
+        runs.companions.push_back(decoder.decode(dump));
+        continue;
+      }
       if (dump.hunt && hunt_dumps == HuntDumps::kFailed &&
           dump.process.verdict != Verdict::kFailed) {
         ++runs.passed;
@@ -147,6 +168,7 @@ Runs load_runs(const std::vector<fs::path>& paths, decoder::Decoder& decoder,
       runs.warnings.emplace_back(error.what());
     }
   }
+  adopt_lone_companions(runs);
   std::sort(runs.failed.begin(), runs.failed.end(), [](const Timeline& a, const Timeline& b) {
     return a.process.wall_clock < b.process.wall_clock;
   });

@@ -15,11 +15,15 @@ struct Runs {
   std::vector<Timeline> failed;  // oldest first
   // Only their accesses. Live dumps are here too, since a service that never exits has no others.
   std::vector<std::shared_ptr<const Timeline>> passing;
+  // Runs that a hunt has made around a failure, for the statistical methods. They count neither as
+  // failed nor as passed.
+  std::vector<Timeline> companions;
   size_t passed = 0;
   std::vector<std::string> warnings;
 };
 
 // Which of a hunt's dumps to decode. They are large, and only some methods read the passing ones.
+// Companions are small, and come with the failed ones.
 enum class HuntDumps { kNone, kFailed, kAll };
 
 // Folders are searched to any depth. A file that cannot be used leaves a warning; if none can, or a

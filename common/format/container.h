@@ -56,6 +56,12 @@ enum class RecordType : uint16_t {
   kProof = 28,
   kProofStep = 29,
   kReversal = 30,
+  kCompanion = 31,
+  kFunction = 32,
+  kFunctionVariable = 33,
+  kCallValues = 34,
+  kIsolation = 35,
+  kIsolationStep = 36,
 };
 
 struct RecordHeader {

@@ -13,6 +13,9 @@ namespace ptmon::format {
 // Beside the dumps: all that a replay needs.
 inline constexpr std::string_view kRecipeFileName = "replay.json";
 
+// And the folder of the runs that have a Companion record.
+inline constexpr std::string_view kCompanionFolderName = "companions";
+
 // A failure that the Process record has no cause for.
 enum class Judgement : uint8_t { kNone = 0, kHang = 1, kWrongOutput = 2, kUseAfterFree = 3 };
 
@@ -90,6 +93,12 @@ struct Reversal {
   static constexpr RecordType kType = RecordType::kReversal;
   uint32_t first = 0;
   uint32_t then = 0;
+};
+
+// The run was made only for comparison with a confirmed failure.
+struct Companion {
+  static constexpr RecordType kType = RecordType::kCompanion;
+  uint64_t of_run = 0;
 };
 
 }  // namespace ptmon::format

@@ -21,6 +21,8 @@ struct Records {
   std::vector<format::Cell> cells;
   std::vector<format::ProbedAccess> accesses;
 
+  uint64_t companion_of = 0;
+
   std::optional<format::Proof> proof;
   std::string found_by;
   std::vector<Step> steps;

@@ -10,6 +10,8 @@ struct Confirmed {
   Schedule schedule;  // no more than it takes
   Run failing;
   std::vector<Run> passing;  // one for each reversal
+  std::vector<Hold> essentials;  // what puts the proof's accesses in their failing order
+  std::vector<Schedule> reversals;
 };
 
 std::variant<Confirmed, Doubt> confirm(Trials& trials, Failure failure, const FactsOf& facts_of);

@@ -5,6 +5,8 @@
 #include "common/error.h"
 #include "common/os/syscall.h"
 #include "lab/hunt/calibration.h"
+#include "common/format/hunt.h"
+#include "lab/hunt/companions.h"
 #include "lab/hunt/outcome_text.h"
 #include "lab/hunt/recipe.h"
 #include "lab/hunt/search.h"
@@ -47,7 +49,7 @@ class Hunt {
   std::filesystem::path trace_once() {
     const Run run = first_trace();
     if (!run.outcome.passed()) observer_.warn("the program " + describe(run.outcome));
-    return write_dump(options_.folder, run, nullptr);
+    return write_dump(options_.folder, run);
   }
 
   HuntResult run() {
@@ -130,13 +132,20 @@ class Hunt {
     write_recipe(options_.folder,
                  {runner_.subject(), confirmed.failing.modules, runner_.probes().shared_sites(),
                   trials_.pace(), confirmed.schedule, confirmed.failing.outcome});
-    for (const Run& passing : confirmed.passing) write_dump(options_.folder, passing, nullptr);
-    return write_dump(options_.folder, confirmed.failing, &confirmed.proof);
+    for (const Run& passing : confirmed.passing) write_dump(options_.folder, passing);
+    const Annex annex{.proof = &confirmed.proof};
+    std::filesystem::path dump = write_dump(options_.folder, confirmed.failing, annex);
+    const Tally tally = tally_;
+    collect_companions(trials_, confirmed, options_.companions, options_.seed, [&](const Run& run) {
+      write_dump(options_.folder / format::kCompanionFolderName, run, {.companion_of = annex.run_id});
+    });
+    tally_ = tally;
+    return dump;
   }
 
   void report(const Sightings& sightings) {
     if (!sightings.passing) reject_steady_failure(sightings);
-    write_dump(options_.folder, *sightings.passing, nullptr);
+    write_dump(options_.folder, *sightings.passing);
     for (const auto& [doubt, outcome] : sightings.doubts) {
       observer_.warn(fmt::format("in some runs the program {}. That is no finding: {}",
                                  describe(outcome), reason_for(doubt)));

@@ -17,6 +17,7 @@ struct HuntOptions {
   uint64_t time = 0;
   std::optional<uint64_t> hang;
   uint64_t seed = 0;
+  size_t companions = 0;  // of each kind
   CodeFacts::Options facts;
 };
 

@@ -34,11 +34,10 @@ format::Judgement judgement_of(Ending ending) {
   }
 }
 
-format::Process process_of(const Run& run) {
+format::Process process_of(const Run& run, uint64_t id) {
   const Outcome& outcome = run.outcome;
-  std::random_device random;
   format::Process process{
-      .run_id = uint64_t{random()} << 32 | random(),
+      .run_id = id,
       .started_at = run.started_at,
       .dumped_at =
           run.started_at + std::max(run.clock, run.events.empty() ? 0 : run.events.back().time) + 1,
@@ -187,8 +186,8 @@ void write_proof(RecordWriter& writer, const Run& run, const Proof& proof) {
   }
 }
 
-std::string contents_of(const Run& run, const Proof* proof, const format::Process& process) {
-  TraceRecords trace = select_records(run, proof);
+std::string contents_of(const Run& run, const Annex& annex, const format::Process& process) {
+  TraceRecords trace = select_records(run, annex.proof);
   trace.head.judgement = judgement_of(run.outcome.ending);
   std::string contents;
   RecordWriter writer(format::kDumpMagic, contents);
@@ -207,7 +206,8 @@ std::string contents_of(const Run& run, const Proof* proof, const format::Proces
   }
   write_threads(writer, run, process.dumped_at);
   writer.write(trace.head, format::bytes_of(fmt::format("{}", fmt::join(probed, ", "))));
-  if (proof != nullptr) write_proof(writer, run, *proof);
+  if (annex.companion_of != 0) writer.write(format::Companion{annex.companion_of});
+  if (annex.proof != nullptr) write_proof(writer, run, *annex.proof);
   trace.write(writer);
   writer.finish();
   return contents;
@@ -233,14 +233,19 @@ std::filesystem::path unused_path(const std::filesystem::path& folder, const Run
 
 }  // namespace
 
+uint64_t new_run_id() {
+  std::random_device random;
+  return uint64_t{random()} << 32 | random();
+}
+
 std::filesystem::path write_dump(const std::filesystem::path& folder, const Run& run,
-                                 const Proof* proof) {
-  const format::Process process = process_of(run);
+                                 const Annex& annex) {
+  const format::Process process = process_of(run, annex.run_id);
   std::filesystem::path path = unused_path(folder, run, process);
   os::Path named;
   named << folder.native();
   const os::Descriptor opened = os::open_folder(named, true);
-  const int error = opened.valid() ? os::replace_file(path, contents_of(run, proof, process), 0600)
+  const int error = opened.valid() ? os::replace_file(path, contents_of(run, annex, process), 0600)
                                    : opened.error();
   if (error != 0) {
     throw Error(fmt::format("cannot write a dump in {}: {}. Make room there, or give another --dir",

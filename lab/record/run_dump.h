@@ -7,9 +7,18 @@
 
 namespace ptmon::lab {
 
+uint64_t new_run_id();
+
+// What a dump says about its run.
+struct Annex {
+  const Proof* proof = nullptr;
+  uint64_t run_id = new_run_id();
+  uint64_t companion_of = 0;  // a run's id
+};
+
 // Writes an ordinary dump into the folder and returns its path. Of the accesses it keeps those to
-// memory that several threads used. `proof` may be null. Throws Error.
+// memory that several threads used. Throws Error.
 std::filesystem::path write_dump(const std::filesystem::path& folder, const Run& run,
-                                 const Proof* proof);
+                                 const Annex& annex = {});
 
 }  // namespace ptmon::lab

@@ -84,8 +84,44 @@ Json failure_json(const Catalog& catalog, const Timeline& run) {
       catalog, failure.site);
 }
 
+template <typename Value, typename Convert>
+Json or_null(const std::optional<Value>& value, Convert convert) {
+  return value ? Json(convert(*value)) : Json();
+}
+
+// What the statistical methods add to a finding.
+Json with_statistics(Json json, const Catalog& catalog, const Finding& finding) {
+  json["score"] = or_null(finding.score, std::identity());
+  json["support"] = or_null(finding.support, [](const Support& support) {
+    return Json{{"failing", support.failing},
+                {"of_failing", support.of_failing},
+                {"passing", support.passing},
+                {"of_passing", support.of_passing}};
+  });
+  json["macros"] = array_of(finding.macros, [&](const Macro& macro) {
+    const auto place = [&](SiteId site) { return with_site(Json::object(), catalog, site); };
+    return Json{{"thread", macro.thread},
+                {"accesses", macro.accesses},
+                {"sites", array_of(macro.sites, place)}};
+  });
+  json["position"] = or_null(finding.position, [](const Position& position) {
+    return Json{{"function", position.function},
+                {"caller", text_or_null(position.caller)},
+                {"depth", position.depth},
+                {"order", position.order}};
+  });
+  json["invariants"] = array_of(finding.invariants, [](const BrokenInvariant& broken) {
+    return Json{{"function", broken.function},
+                {"at", broken.is_at_exit ? "exit" : "entry"},
+                {"invariant", broken.text},
+                {"values", text_or_null(broken.values)},
+                {"instead", text_or_null(broken.instead)}};
+  });
+  return json;
+}
+
 Json finding_json(const Catalog& catalog, const Finding& finding, size_t rank) {
-  return {{"rank", rank},
+  Json json{{"rank", rank},
           {"kind", name_of(finding.kind)},
           {"evidence", name_of(finding.evidence)},
           {"methods", finding.methods},
@@ -93,12 +129,12 @@ Json finding_json(const Catalog& catalog, const Finding& finding, size_t rank) {
           {"accesses",
            array_of(finding.accesses,
                     [&](const Access& access) {
-                      Json json = with_site({{"op", name_of(access.op)}, {"thread", access.thread}},
+                      Json row = with_site({{"op", name_of(access.op)}, {"thread", access.thread}},
                                             catalog, access.site);
-                      json["variable"] = text_or_null(catalog.location_name(access.location));
-                      json["executed"] = access.executed;
-                      json["certain"] = access.is_certain;
-                      return json;
+                      row["variable"] = text_or_null(catalog.location_name(access.location));
+                      row["executed"] = access.executed;
+                      row["certain"] = access.is_certain;
+                      return row;
                     })},
           {"summary", finding.what_went_wrong},
           {"reasons", finding.reasons},
@@ -111,6 +147,7 @@ Json finding_json(const Catalog& catalog, const Finding& finding, size_t rank) {
           {"witnesses", finding.witnesses},
           {"witnesses_sampled", finding.witnesses_were_sampled},
           {"dump", finding.dump}};
+  return with_statistics(std::move(json), catalog, finding);
 }
 
 Json group_json(const Report& report, size_t number) {

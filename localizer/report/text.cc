@@ -75,6 +75,34 @@ std::string side_by_side(const Catalog& catalog, const Finding& finding) {
   return table;
 }
 
+std::string as_item(const std::string& text) {
+  return wrapped(text, kIndent + 2).replace(kIndent, 1, "-");
+}
+
+std::string statistics_as_text(const Catalog& catalog, const Finding& finding) {
+  std::string text;
+  if (finding.methods.size() > 1)
+    text += wrapped(fmt::format("Methods that agree: {}.", fmt::join(finding.methods, ", ")), kIndent);
+  if (std::any_of(finding.macros.begin(), finding.macros.end(),
+                  [](const Macro& macro) { return macro.accesses > 1; })) {
+    text += wrapped("The accesses lie in these stretches:", kIndent);
+    for (const Macro& macro : finding.macros) {
+      std::vector<std::string> lines;
+      for (const SiteId site : macro.sites) lines.push_back(catalog.position(site));
+      text += as_item(fmt::format("thread {}, {} of shared memory: {}", macro.thread,
+                                  counted(macro.accesses, "use"), fmt::join(lines, ", ")));
+    }
+  }
+  if (!finding.invariants.empty()) text += wrapped("Broken invariants:", kIndent);
+  for (const BrokenInvariant& broken : finding.invariants) {
+    text += as_item(fmt::format(
+        "{}, at the {} of {}{}{}", broken.text, broken.is_at_exit ? "exit" : "entry",
+        broken.function, broken.values.empty() ? "" : ". Here " + broken.values,
+        broken.instead.empty() ? "" : ". Failing runs have " + broken.instead));
+  }
+  return text;
+}
+
 std::string finding_as_text(const Catalog& catalog, const Finding& finding, size_t rank) {
   std::string kind(name_of(finding.kind));
   std::replace(kind.begin() + (finding.kind == Kind::kMultiVariable ? 6 : 0), kind.end(), '-', ' ');
@@ -82,18 +110,18 @@ std::string finding_as_text(const Catalog& catalog, const Finding& finding, size
   std::string text =
       printable(fmt::format("#{} {}{}{} ({}, in {})", rank, kind, variables.empty() ? "" : " on ",
                             fmt::join(variables, ", "), name_of(finding.evidence),
-                            counted(finding.failures, "failed run")));
+                            counted(finding.support && finding.score ? finding.support->failing : finding.failures, "failed run")));
   text += "\n\n" + side_by_side(catalog, finding) + "\n" +
           wrapped(finding.what_went_wrong, kIndent) + wrapped(finding.in_passing_runs, kIndent);
-  if (finding.evidence == Evidence::kInferred) {
+  if (finding.evidence == Evidence::kInferred && !finding.score) {
     text += wrapped(
         finding.reasons.empty()
             ? "The use was not recorded. It is reconstructed from the code and the dump."
             : "This order was not recorded. It is reconstructed from the code and the dump:",
         kIndent);
   }
-  for (const std::string& reason : finding.reasons)
-    text += wrapped(reason, kIndent + 2).replace(kIndent, 1, "-");
+  for (const std::string& reason : finding.reasons) text += as_item(reason);
+  text += statistics_as_text(catalog, finding);
   if (finding.is_tied)
     text += wrapped("It ties with another finding: the evidence does not choose between them.",
                     kIndent);

@@ -60,7 +60,7 @@ class Record : public SystemTest {
   }
 
   decoder::Timeline round_trip() {
-    const fs::path path = lab::write_dump(folder(), run_, nullptr);
+    const fs::path path = lab::write_dump(folder(), run_);
     decoder::Timeline timeline = decoder_.decode(decoder::read_dump(path));
     fs::remove(path);
     return timeline;
@@ -125,9 +125,9 @@ TEST_F(Record, LeavesOutMemoryOfOneThreadUnlessAnotherFreesIt) {
   add(1, Action::kAllocate, kHeap, 16);
   add(1, Action::kWrite, kHeap);
   add(1, Action::kFree, kHeap);
-  EXPECT_THAT(lab::find_sharing(run_, nullptr).cells, IsEmpty());
+  EXPECT_THAT(lab::find_sharing(run_).cells, IsEmpty());
   run_.events.back().thread = 2;
-  EXPECT_EQ(lab::find_sharing(run_, nullptr).cells.size(), 1);
+  EXPECT_EQ(lab::find_sharing(run_).cells.size(), 1);
 }
 
 TEST_F(Record, NumbersTheTurnsOfALoop) {
@@ -153,9 +153,9 @@ TEST_F(Record, DropsTheEarlyAccessesOfTheBusiestMemoryFirst) {
 }
 
 TEST_F(Record, ReportsAProofAsConfirmed) {
-  lab::write_dump(folder(), run_, nullptr);
+  lab::write_dump(folder(), run_);
   const lab::Proof proof = fail_early();
-  lab::write_dump(folder(), run_, &proof);
+  lab::write_dump(folder(), run_, {.proof = &proof});
   std::ofstream(fs::path(folder()) / format::kRecipeFileName) << "{}";
   const Report found = report();
   EXPECT_EQ(found.errors, "");
@@ -172,7 +172,7 @@ TEST_F(Record, ReportsAProofAsConfirmed) {
 
 TEST_F(Record, ReportsNothingOfAFailureWithoutAProof) {
   fail_early();
-  lab::write_dump(folder(), run_, nullptr);
+  lab::write_dump(folder(), run_);
   const Report found = report();
   EXPECT_THAT(found.symptoms, ElementsAre("SIGSEGV"));
   EXPECT_THAT(found.findings, IsEmpty());
@@ -181,7 +181,7 @@ TEST_F(Record, ReportsNothingOfAFailureWithoutAProof) {
 TEST_F(Record, AProofAbsorbsTheSameFindingFromAnotherBuildInProduction) {
   fail_in_production();
   const lab::Proof proof = fail_early();
-  lab::write_dump(folder(), run_, &proof);
+  lab::write_dump(folder(), run_, {.proof = &proof});
   const Report found = report();
   ASSERT_EQ(found.findings.size(), 1);
   EXPECT_EQ(found.findings[0].evidence, "confirmed");
@@ -191,7 +191,7 @@ TEST_F(Record, AProofAbsorbsTheSameFindingFromAnotherBuildInProduction) {
 TEST_F(Record, TakesLeadsFromProductionAlone) {
   const lab::Proof proof = fail_early();
   EXPECT_THAT(lab::read_leads(folder(), run_).leads, IsEmpty());
-  lab::write_dump(folder(), run_, &proof);
+  lab::write_dump(folder(), run_, {.proof = &proof});
   EXPECT_THAT(lab::read_leads(folder(), run_).leads, IsEmpty());
 
   fail_in_production();
@@ -220,7 +220,7 @@ TEST_F(Record, RefusesATraceThatNamesWhatItLacks) {
 
 TEST_F(Record, SaysWhyItCannotWrite) {
   std::ofstream(scratch() / "file") << "in the way";
-  EXPECT_THROW(lab::write_dump(scratch() / "file", run_, nullptr), Error);
+  EXPECT_THROW(lab::write_dump(scratch() / "file", run_), Error);
 }
 
 TEST(Lifetimes, AgreeWithATableOfBytes) {

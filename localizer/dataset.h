@@ -1,0 +1,26 @@
+// The runs that a statistical method compares.
+#pragma once
+
+#include <vector>
+
+#include "localizer/runs.h"
+
+namespace ptmon::localizer {
+
+struct Dataset {
+  static constexpr size_t kMostRuns = 64;  // of each kind
+
+  std::vector<const Timeline*> failing;  // findings show the first, as far as they can
+  std::vector<const Timeline*> passing;
+};
+
+// `failures` are indexes into Runs::failed, oldest first, of runs that failed alike. The latest runs
+// are preferred. A hunt's runs are compared only with a hunt's.
+Dataset dataset_for(const Runs& runs, const std::vector<size_t>& failures);
+
+// Whether two runs had the same code, and saw the same instructions of it.
+inline bool are_comparable(const Timeline& one, const Timeline& other) {
+  return one.build_id == other.build_id && one.is_hunted == other.is_hunted;
+}
+
+}  // namespace ptmon::localizer
