@@ -10,6 +10,6 @@ add_executable(ptmon_cli
   audit_command.cc control_client.cc doctor.cc hunt_commands.cc hunt_progress.cc launch.cc
   live_commands.cc ptmon_main.cc run.cc trial_run.cc)
 target_link_libraries(ptmon_cli
-  PRIVATE cli_common lab_hunt ptmon_audit ptmon_hardware CLI11::CLI11 Threads::Threads)
+  PRIVATE cli_common lab_isolate ptmon_audit ptmon_hardware CLI11::CLI11 Threads::Threads)
 set_target_properties(ptmon_cli PROPERTIES OUTPUT_NAME ptmon)
 compile_together(ptmon_cli ALONE ptmon_main.cc)

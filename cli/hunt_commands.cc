@@ -15,6 +15,7 @@
 #include "lab/hunt/hunt.h"
 #include "lab/hunt/outcome_text.h"
 #include "lab/hunt/replay.h"
+#include "lab/isolate/isolate.h"
 
 namespace ptmon::cli {
 namespace {
@@ -48,7 +49,7 @@ lab::HuntOptions hunt_options(const HuntArguments& arguments) {
           .time = in_nanoseconds(arguments.time),
           .hang = arguments.hang > 0 ? std::optional(in_nanoseconds(arguments.hang)) : std::nullopt,
           .seed = arguments.seed,
-.companions = arguments.companions,
+          .companions = arguments.companions,
           .facts = {arguments.distance, arguments.failure_functions}};
 }
 
@@ -79,6 +80,21 @@ int run_hunt(const HuntArguments& arguments) try {
   }
   print(fmt::format("Confirmed a bug: {}.\n\n{}", describe(result.tally),
                     report_of_folder(*result.proof)));
+  return 1;
+} catch (const lab::Interrupted& interrupted) {
+  return die_of(interrupted);
+}
+
+int run_isolate(const HuntArguments& arguments) try {
+  HuntProgress progress;
+  const lab::IsolateResult result = lab::isolate(hunt_options(arguments), progress);
+  progress.clear();
+  if (!result.dump) {
+    print(fmt::format("Not isolated after {} runs: {}.\n", result.runs, result.why_not));
+    return 0;
+  }
+  print(fmt::format("Isolated the cause in {} runs.\n\n{}", result.runs,
+                    report_of_folder(*result.dump)));
   return 1;
 } catch (const lab::Interrupted& interrupted) {
   return die_of(interrupted);

@@ -1,4 +1,4 @@
-// `ptmon hunt` and `ptmon replay`. Each returns the exit status, or throws Error.
+// `ptmon hunt`, `ptmon isolate` and `ptmon replay`. Each returns the exit status, or throws Error.
 #pragma once
 
 #include <cstdint>
@@ -30,6 +30,7 @@ struct ReplayArguments {
 };
 
 int run_hunt(const HuntArguments& arguments);
+int run_isolate(const HuntArguments& arguments);
 int run_replay(const ReplayArguments& arguments);
 
 }  // namespace ptmon::cli

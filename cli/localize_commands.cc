@@ -40,11 +40,28 @@ Methods methods_named(const std::string& name) {
   return name == "first-failure" ? Methods::kFirstFailure : Methods::kAccessPairs;
 }
 
+localizer::Runs load(const LocalizeOptions& options, decoder::Decoder& decoder,
+                     HuntDumps hunt_dumps) {
+  localizer::Runs runs = localizer::load_runs(options.paths, decoder, hunt_dumps);
+  if (options.reference.empty()) return runs;
+  localizer::Runs reference = localizer::load_runs(options.reference, decoder);
+  runs.warnings.insert(runs.warnings.end(), reference.warnings.begin(), reference.warnings.end());
+  runs.reference = std::move(reference.passing);
+  std::erase_if(runs.reference, [](const auto& run) { return run->calls.calls.empty(); });
+  if (runs.reference.empty()) {
+    throw Error(fmt::format(
+        "no passing run in {0} has the values of functions. Build the test with -g, and record it "
+        "with `ptmon hunt --trace-only --dir {0} -- TEST`",
+        options.reference[0].string()));
+  }
+  return runs;
+}
+
 // Everything that a report refers to.
 struct Session {
   Session(const LocalizeOptions& options, HuntDumps hunt_dumps)
       : decoder(options.debug_folders),
-        runs(localizer::load_runs(options.paths, decoder, hunt_dumps)),
+        runs(load(options, decoder, hunt_dumps)),
         analysis(localizer::localize(decoder.catalog(), runs, methods_named(options.method))),
         report{decoder.catalog(), runs, analysis, folder_of(options.paths.at(0))} {
     print_warnings(runs.warnings);

@@ -12,6 +12,7 @@ struct LocalizeOptions {
   std::vector<std::filesystem::path> debug_folders;
   std::string format = "text";
   std::string method;
+  std::vector<std::filesystem::path> reference = {};
 };
 
 void print_findings(const LocalizeOptions& options);

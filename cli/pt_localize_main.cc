@@ -14,6 +14,9 @@ int run(int count, char** arguments) {
       ->capture_default_str();
   app.add_option("--method", options.method, "Use only this method")
       ->check(CLI::IsMember({"access-pairs", "first-failure", "falcon", "patterns", "invariants"}));
+  app.add_option("--reference", options.reference,
+                 "Dumps to infer invariants from, such as a unit test's; may be repeated")
+      ->allow_extra_args(false);
   app.add_option("--debug-dir", options.debug_folders,
                  "A folder with binaries or debug files; may be repeated")
       ->check(CLI::ExistingDirectory)

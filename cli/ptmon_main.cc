@@ -35,9 +35,8 @@ CLI::App* add_audit(CLI::App& app, AuditArguments& arguments) {
   return audit;
 }
 
-CLI::App* add_hunt(CLI::App& app, HuntArguments& arguments) {
-  CLI::App* hunt = app.add_subcommand(
-      "hunt", "Run a program in chosen orders, until a concurrency bug is confirmed");
+// Those that say how to run the program, and how to tell that it has failed.
+void add_subject_options(CLI::App& command, HuntArguments& arguments) {
   const CLI::Validator is_time(
       [](const std::string& text) {
         const double seconds = std::strtod(text.c_str(), nullptr);
@@ -46,26 +45,39 @@ CLI::App* add_hunt(CLI::App& app, HuntArguments& arguments) {
                    : text + " is not a number of seconds from 0.001 to 10000000";
       },
       "SECONDS");
-  hunt->add_option("--dir", arguments.folder,
-                   "The folder for the traces; findings from production in it are tried first");
-  hunt->add_option("--time", arguments.time, "When to stop (default: 60)")->check(is_time);
-  hunt->add_option("--hang", arguments.hang,
-                   "A run that takes longer has hung (default: ten times the first, at least 2)")
+  command.add_option("--time", arguments.time, "When to stop (default: 60)")->check(is_time);
+  command
+      .add_option("--hang", arguments.hang,
+                  "A run that takes longer has hung (default: ten times the first, at least 2)")
       ->check(is_time);
-  hunt->add_option("--module", arguments.modules,
-                   "Probe this system library too: a path, or the beginning of its name")
+  command
+      .add_option("--module", arguments.modules,
+                  "Probe this system library too: a path, or the beginning of its name")
       ->allow_extra_args(false);
-  hunt->add_option("--oracle", arguments.oracle,
-                   "A shell command that reads a run's output, and fails if that is wrong");
-  hunt->add_option("--ok-status", arguments.ok_statuses, "Exit statuses that are normal, besides 0")
+  command.add_option("--oracle", arguments.oracle,
+                     "A shell command that reads a run's output, and fails if that is wrong");
+  command
+      .add_option("--ok-status", arguments.ok_statuses, "Exit statuses that are normal, besides 0")
       ->check(CLI::Range(0, 255))
       ->delimiter(',')
       ->allow_extra_args(false);
-  hunt->add_option("--input", arguments.input, "A file for each run's standard input");
-  hunt->add_option("--seed", arguments.seed, "For the random schedules (default: 1)");
-  hunt->add_option("--companions", arguments.companions,
-                   "How many more failing runs to keep, and as many passing ones (default: 16)")
+  command.add_option("--input", arguments.input, "A file for each run's standard input");
+  command.add_option("--seed", arguments.seed, "For the random schedules (default: 1)");
+  command
+      .add_option("--companions", arguments.companions,
+                  "How many more failing runs to keep, and as many passing ones (default: 16)")
       ->check(CLI::Range(0, 60));
+  command.add_option("program", arguments.command, "The program and its arguments, after --")
+      ->required();
+  command.positionals_at_end();
+}
+
+CLI::App* add_hunt(CLI::App& app, HuntArguments& arguments) {
+  CLI::App* hunt = app.add_subcommand(
+      "hunt", "Run a program in chosen orders, until a concurrency bug is confirmed");
+  hunt->add_option("--dir", arguments.folder,
+                   "The folder for the traces; findings from production in it are tried first");
+  add_subject_options(*hunt, arguments);
   hunt->add_option("--distance", arguments.distance,
                    "How many dependences a read may lie before a failure site (default: 4)")
       ->check(CLI::Range(0, 16));
@@ -74,10 +86,16 @@ CLI::App* add_hunt(CLI::App& app, HuntArguments& arguments) {
       ->delimiter(',')
       ->allow_extra_args(false);
   hunt->add_flag("--trace-only", arguments.only_traces, "Trace one run, and print its dump's path");
-  hunt->add_option("program", arguments.command, "The program and its arguments, after --")
-      ->required();
-  hunt->positionals_at_end();
   return hunt;
+}
+
+CLI::App* add_isolate(CLI::App& app, HuntArguments& arguments) {
+  CLI::App* isolate =
+      app.add_subcommand("isolate", "Walk from a crash back to the first corruption of memory");
+  isolate->add_option("--dir", arguments.folder,
+                      "The folder for the dump; the order of a hunt in it is tried first");
+  add_subject_options(*isolate, arguments);
+  return isolate;
 }
 
 CLI::App* add_replay(CLI::App& app, ReplayArguments& arguments) {
@@ -124,6 +142,7 @@ int run(int count, char** arguments) {
   const CLI::App* audit = add_audit(app, audit_arguments);
   HuntArguments hunt_arguments;
   const CLI::App* hunt = add_hunt(app, hunt_arguments);
+  const CLI::App* isolate = add_isolate(app, hunt_arguments);
   ReplayArguments replay_arguments;
   const CLI::App* replay = add_replay(app, replay_arguments);
 
@@ -131,6 +150,7 @@ int run(int count, char** arguments) {
     if (!fix_site.empty()) set_fix_site(command[0], fix_site);
     if (*run) return run_monitored(folder, command);
     if (*hunt) return run_hunt(hunt_arguments);
+    if (*isolate) return run_isolate(hunt_arguments);
     if (*replay) return run_replay(replay_arguments);
     if (*doctor) return as_subject ? act_as_trial_subject() : run_doctor();
     if (*audit) print_audit(audit_arguments);

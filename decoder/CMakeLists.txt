@@ -1,5 +1,5 @@
 add_library(ptmon_decoder STATIC
-  access_events.cc call_events.cc call_log.cc catalog.cc decoder.cc dump.cc dump_trace.cc
+  access_events.cc call_events.cc call_log.cc calls.cc catalog.cc decoder.cc dump.cc dump_trace.cc
   failure_slice.cc hits.cc input_file.cc iterations.cc locations.cc object_table.cc path.cc
   hunt/accesses.cc hunt/names.cc hunt/parts.cc hunt/proof.cc hunt/records.cc
   history/anchors.cc history/cell.cc history/flow_graph.cc history/grafter.cc history/history.cc
@@ -13,7 +13,7 @@ add_library(ptmon_decoder STATIC
   replay/thread_walk.cc
   recovery_record.cc rewind.cc slice_starts.cc snapshot.cc stack_exposure.cc symptom.cc
   timeline.cc trace_events.cc writers.cc
-  symbols/binary.cc symbols/debug_info.cc symbols/source_position.cc symbols/symbol_table.cc
-  symbols/types.cc symbols/variables.cc)
+  symbols/binary.cc symbols/debug_info.cc symbols/function_variables.cc symbols/parameters.cc
+  symbols/source_position.cc symbols/symbol_table.cc symbols/types.cc symbols/variables.cc)
 target_link_libraries(ptmon_decoder PUBLIC ptmon_x86 fmt::fmt tsl::robin_map ${IPT} Threads::Threads)
 compile_together(ptmon_decoder ALONE replay/memory_flow.cc trace_events.cc)

@@ -117,7 +117,12 @@ Timeline Decoder::decode(const Dump& dump, const pt::Limits& limits) {
   if (dump.trace_setup) timeline.trace = DumpTrace(snapshot).decode(limits);
   if (!dump.hunt) add_access_events(snapshot, objects, timeline, limits);
   add_call_events(snapshot, objects, timeline);
-  if (dump.hunt) hunt::add_accesses(snapshot, *dump.hunt, timeline);
+  if (dump.hunt) {
+    hunt::add_accesses(snapshot, *dump.hunt, timeline);
+    timeline.calls = dump.hunt->calls;
+    for (ProbedFunction& function : timeline.calls.functions)
+      function.site = snapshot.site_at(function.entry);
+  }
   std::stable_sort(timeline.events.begin(), timeline.events.end(),
                    [](const Event& a, const Event& b) { return a.time.end < b.time.end; });
   if (dump.process.verdict == format::Verdict::kFailed) {

@@ -67,6 +67,22 @@ void add_hardware_record(Dump& dump, const format::Record& record) {
   }
 }
 
+void add_call_record(CallTable& table, const format::Record& record) {
+  const std::string_view text = record.text();
+  if (record.type == RecordType::kFunction)
+    table.functions.push_back({record.head<format::Function>().entry, std::string(text), {}});
+  if (record.type == RecordType::kFunctionVariable && !table.functions.empty()) {
+    const size_t split = text.find('\0');
+    table.functions.back().variables.push_back({record.head<format::FunctionVariable>(),
+                                                std::string(text.substr(0, split)),
+                                                std::string(text.substr(split + 1))});
+  }
+  if (record.type == RecordType::kCallValues) {
+    table.calls.push_back({record.head<format::CallValues>(), {}});
+    append(table.calls.back().values, record.body);
+  }
+}
+
 void add_hunt_record(hunt::Records& hunt, const format::Record& record) {
   switch (record.type) {
     case RecordType::kHunt:
@@ -85,8 +101,9 @@ void add_hunt_record(hunt::Records& hunt, const format::Record& record) {
           {record.head<format::ProofStep>(), {record.body.begin(), record.body.end()}});
       break;
     case RecordType::kCompanion: hunt.companion_of = record.head<format::Companion>().of_run; break;
+    case RecordType::kIsolation: hunt.isolation = record.head<format::Isolation>(); break;
     case RecordType::kReversal: hunt.reversals.push_back(record.head<format::Reversal>()); break;
-    default: break;
+    default: add_call_record(hunt.calls, record);
   }
 }
 

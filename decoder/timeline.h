@@ -10,6 +10,7 @@
 
 #include "common/format/dump.h"
 #include "common/format/hunt.h"
+#include "decoder/calls.h"
 #include "decoder/inference.h"
 #include "decoder/path.h"
 
@@ -104,12 +105,19 @@ struct Proof {
     SiteId site = kNoSite;
     LocationId location = kNoLocation;
     uint64_t time = format::kForever;  // if it never ran
+    format::Part part = format::Part::kRacing;
   };
 
   format::Proof record;
   std::string found_by;
   std::vector<Step> steps;  // in the failing order
   std::vector<format::Reversal> reversals;
+};
+
+// What execution suppression has traced the failure to.
+struct Isolation {
+  format::Isolation record;
+  std::vector<Proof::Step> steps;  // none if there is a Proof
 };
 
 struct Failure {
@@ -124,6 +132,7 @@ struct Failure {
   std::optional<Recovery> recovery = {};  // if it was considered
   Inference inference = {};
   std::optional<Proof> proof = {};
+  std::optional<Isolation> isolation = {};
 };
 
 // One from a PMU. If it has a data address, it is among the events as well.
@@ -159,12 +168,13 @@ struct Timeline {
   std::vector<Event> events;  // by the ends of their intervals
   std::vector<Watch> watches;
   std::map<Landmark, Interval> landmarks;  // of a healthy run: when each was first and last passed
+  CallTable calls;
   std::vector<Sample> samples;
   std::optional<BranchTrace> trace;
   AddressRecovery address_recovery;
   std::vector<std::string> missing_binaries;  // of a perf.data
   bool is_recording = false;
-  bool is_hunted = false;  // a hunt chose its order, and probes saw its accesses
+  bool is_hunted = false;     // a hunt chose its order, and probes saw its accesses
   uint64_t companion_of = 0;  // the id of the failed run that it was made for comparison with
 
   // From this time on, no lock, wait or heap call is missing.

@@ -5,6 +5,7 @@
 #include <string>
 #include <vector>
 
+#include "common/format/hunt.h"
 #include "lab/protocol/event.h"
 
 namespace ptmon::lab {
@@ -15,6 +16,7 @@ struct ProvenAccess {
   Step step;
   Event event;  // its thread has the number of the failing run
   bool executed = true;
+  format::Part part = format::Part::kRacing;
 };
 
 // The access at `then` was made to come before the one at `first`, and the program passed.
@@ -32,6 +34,12 @@ struct Proof {
   std::string found_by;                // such as "null-dereference", "lock-order" or "pct"
   uint32_t failing_runs = 0;           // under the forced order, of as many tries
   uint32_t passing_runs = 0;           // under the reversals
+};
+
+// A crash, traced back by execution suppression.
+struct Isolation {
+  format::Isolation head;
+  std::vector<ProvenAccess> story;  // none where a Proof tells it
 };
 
 }  // namespace ptmon::lab

@@ -1,12 +1,15 @@
 // What one run under the lab's library did, as plain data.
 #pragma once
 
+#include <algorithm>
 #include <optional>
 #include <string>
 #include <vector>
 
 #include "common/format/dump.h"
+#include "decoder/calls.h"
 #include "lab/protocol/event.h"
+#include "lab/stepped.h"
 
 namespace ptmon::lab {
 
@@ -70,10 +73,23 @@ struct Run {
   std::vector<Event> events;
   uint64_t events_lost = 0;          // at the end, when the log was full
   std::vector<StackSample> samples;  // at the marked steps, and of the threads that failed
-  std::vector<uint32_t> cycle;       // each waits for a lock of the next
+  decoder::CallTable calls;
+  std::optional<Stepped> stepped;
+  std::vector<uint32_t> cycle;  // each waits for a lock of the next
   uint32_t holds_given_up = 0;
   std::string errors;  // the end of the program's standard error
 
+  // Where the site was in this run, or 0 if its module was not loaded.
+  [[nodiscard]] uint64_t address_of(SiteKey site) const {
+    for (const LoadedModule& module : modules) {
+      if (module.number == module_of(site)) return module.head.bias + offset_of(site);
+    }
+    return 0;
+  }
+  // On the scheduler's clock, when the trace had so many events.
+  [[nodiscard]] uint64_t time_after(size_t count) const {
+    return count == 0 || events.empty() ? 0 : events[std::min(count, events.size()) - 1].time;
+  }
   [[nodiscard]] Step step_of(const Event& event) const {
     return {event.site, threads[event.thread - 1].key, event.ordinal};
   }

@@ -5,9 +5,12 @@ add_library(ptmon_localizer STATIC
   access_pairs/method.cc access_pairs/pairs.cc access_pairs/procedures.cc
   first_failure/access_order.cc first_failure/method.cc first_failure/patterns.cc
   first_failure/story.cc first_failure/weigh.cc
+  invariants/encounter.cc invariants/inference.cc invariants/invariant.cc invariants/method.cc
+  invariants/points.cc invariants/reduction.cc
   patterns/encoding.cc patterns/explanations.cc patterns/macros.cc patterns/method.cc
   patterns/sequences.cc patterns/traces.cc
-  falcon/method.cc hunt/confirmed.cc recovery/late_write.cc rings/deadlock.cc rings/lifetime.cc
+  falcon/method.cc hunt/confirmed.cc isolation/method.cc
+  recovery/late_write.cc rings/deadlock.cc rings/lifetime.cc
   report/perfetto.cc report/perfetto_layout.cc report/trace_event_writer.cc
   report/json.cc report/terminal.cc report/text.cc report/timeline_text.cc report/timeline_view.cc report/trace_text.cc)
 target_link_libraries(ptmon_localizer

@@ -12,10 +12,11 @@ struct Dataset {
 
   std::vector<const Timeline*> failing;  // findings show the first, as far as they can
   std::vector<const Timeline*> passing;
+  std::vector<const Timeline*> reference = {};  // for invariants, in place of the passing runs
 };
 
-// `failures` are indexes into Runs::failed, oldest first, of runs that failed alike. The latest runs
-// are preferred. A hunt's runs are compared only with a hunt's.
+// `failures` are indexes into Runs::failed, oldest first, of runs that failed alike. The latest
+// runs are preferred. A hunt's runs are compared only with a hunt's.
 Dataset dataset_for(const Runs& runs, const std::vector<size_t>& failures);
 
 // Whether two runs had the same code, and saw the same instructions of it.

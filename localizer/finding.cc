@@ -43,6 +43,7 @@ Op reported_op(Op op) {
     case Op::kWait:
     case Op::kWake: return Op::kRead;
     case Op::kWrite:
+    case Op::kAllocate:
     case Op::kSignal: return Op::kWrite;
     case Op::kFree: return Op::kFree;
     default: return Op::kLock;
@@ -70,6 +71,28 @@ std::string_view name_of(format::Outcome outcome) {
   }
 }
 
+std::string_view name_of(format::RootCause cause) {
+  using format::RootCause;
+  switch (cause) {
+    case RootCause::kHeapOverflow: return "heap-overflow";
+    case RootCause::kStackOverflow: return "stack-overflow";
+    case RootCause::kOverrun: return "overrun";
+    case RootCause::kUninitialized:
+    case RootCause::kPerhapsUninitialized: return "uninitialized-read";
+    case RootCause::kUseAfterFree: return "use-after-free";
+    case RootCause::kWriteAfterFree: return "write-after-free";
+    case RootCause::kDoubleFree: return "double-free";
+    case RootCause::kReadOutOfBounds: return "read-out-of-bounds";
+    default: return "bad-value";
+  }
+}
+
+std::string_view name_of(format::Part part) {
+  constexpr std::array<std::string_view, 7> kNames{"",       "source", "earlier", "root",
+                                                   "spread", "use",    "crash"};
+  return static_cast<size_t>(part) < kNames.size() ? kNames[static_cast<size_t>(part)] : "";
+}
+
 Access access_of(const Timeline& run, const Event& event) {
   return {.op = reported_op(event.op),
           .thread = event.thread,
@@ -78,6 +101,17 @@ Access access_of(const Timeline& run, const Event& event) {
                                                         : decoder::kNoLocation,
           .time = event.time.end,
           .original_op = event.op};
+}
+
+Access access_of(const decoder::Proof::Step& step) {
+  return {.op = reported_op(step.op),
+          .thread = step.thread,
+          .site = step.site,
+          .location = step.location,
+          .time = step.time,
+          .executed = step.time != format::kForever,
+          .original_op = step.op,
+          .part = step.part};
 }
 
 std::string describe(const Catalog& catalog, const Access& access, bool pronoun) {

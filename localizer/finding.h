@@ -27,6 +27,8 @@ enum class Relevance : uint8_t { kFeedsClosely, kFeeds, kPlanned, kUnrelated };
 std::string_view name_of(Kind kind);
 std::string_view name_of(Evidence evidence);
 std::string_view name_of(format::Outcome outcome);
+std::string_view name_of(format::RootCause cause);
+std::string_view name_of(format::Part part);
 
 struct Access {
   Op op = Op::kRead;  // read, write, free or lock
@@ -37,6 +39,7 @@ struct Access {
   bool executed = true;
   Op original_op = Op::kRead;  // a condition's signal counts as a write, and its wait as a read
   bool is_certain = true;      // false if the thread may have taken a way around it
+  format::Part part = format::Part::kRacing;
 };
 
 // In how many runs a pattern is, of those that could have shown it.
@@ -96,6 +99,10 @@ struct Finding {
   size_t failures = 1;
   std::vector<size_t> groups;  // of the failures that showed it
 
+  // From execution suppression.
+  std::optional<format::RootCause> cause;  // of a memory error
+  std::optional<size_t> rounds;
+
   // From the statistical methods. The score is that of the method which made the finding.
   std::optional<double> score;
   std::optional<Support> support;
@@ -108,6 +115,7 @@ struct Finding {
 Op reported_op(Op op);
 
 Access access_of(const Timeline& run, const Event& event);
+Access access_of(const decoder::Proof::Step& step);
 
 // "thread 2 read session::user at login.c:25". With `pronoun`, "it" stands for the variable.
 std::string describe(const Catalog& catalog, const Access& access, bool pronoun = false);

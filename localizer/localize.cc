@@ -5,9 +5,11 @@
 #include "localizer/access_pairs/method.h"
 #include "localizer/agreement.h"
 #include "localizer/falcon/method.h"
-#include "localizer/patterns/method.h"
 #include "localizer/first_failure/method.h"
 #include "localizer/hunt/confirmed.h"
+#include "localizer/invariants/method.h"
+#include "localizer/isolation/method.h"
+#include "localizer/patterns/method.h"
 #include "localizer/ranking.h"
 #include "localizer/recovery/late_write.h"
 #include "localizer/rings/deadlock.h"
@@ -22,8 +24,9 @@ std::vector<Finding> explain(const Catalog& catalog, const Runs& runs, const Tim
   std::vector<Finding> findings;
   // A hunt reports nothing that it could not make happen.
   if (failed.is_hunted && methods != Methods::kAccessPairs) {
-    if (auto proved = methods == Methods::kAll ? find_confirmed(catalog, failed) : std::nullopt)
-      findings.push_back(std::move(*proved));
+    std::optional<Finding> proved = find_isolated(catalog, failed);
+    if (!proved) proved = find_confirmed(catalog, failed);
+    if (proved && methods == Methods::kAll) findings.push_back(std::move(*proved));
     return findings;
   }
   // A hunt forces orders that production never takes, and sees other instructions than it does.
@@ -62,6 +65,7 @@ std::vector<Finding> compare(const Catalog& catalog, const Dataset& dataset, Met
   std::vector<Finding> findings;
   if (method == Methods::kFalcon) findings = find_by_falcon(catalog, dataset);
   if (method == Methods::kPatterns) findings = find_by_patterns(catalog, dataset);
+  if (method == Methods::kInvariants) findings = find_by_invariants(catalog, dataset);
   mark_ties(findings);
   return findings;
 }
@@ -95,8 +99,8 @@ Analysis localize(const Catalog& catalog, const Runs& runs, Methods methods) {
   Analysis analysis;
   analysis.groups = group_failures(catalog, runs.failed);
   for (const Timeline& failed : runs.failed) {
-    analysis.by_failure.push_back(is_statistical(methods) ? std::vector<Finding>()
-                                                          : explain(catalog, runs, failed, methods));
+    analysis.by_failure.push_back(
+        is_statistical(methods) ? std::vector<Finding>() : explain(catalog, runs, failed, methods));
   }
   if (methods == Methods::kAll || is_statistical(methods))
     compare_each_group(catalog, runs, methods, analysis);

@@ -249,8 +249,10 @@ std::vector<Finding> rank_across_failures(const Catalog& catalog,
     const auto is_unlinked = [](const Entry& entry) {
       return entry.finding.relevance > Relevance::kFeeds;
     };
-    return std::tuple(is_unlinked(a), a.best_place, strength(a.finding), b.finding.failures, b.finding.methods.size()) <
-           std::tuple(is_unlinked(b), b.best_place, strength(b.finding), a.finding.failures, a.finding.methods.size());
+    return std::tuple(is_unlinked(a), a.best_place, strength(a.finding), b.finding.failures,
+                      b.finding.methods.size()) <
+           std::tuple(is_unlinked(b), b.best_place, strength(b.finding), a.finding.failures,
+                      a.finding.methods.size());
   });
   std::vector<Finding> ranked;
   ranked.reserve(entries.size());

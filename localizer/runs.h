@@ -18,6 +18,8 @@ struct Runs {
   // Runs that a hunt has made around a failure, for the statistical methods. They count neither as
   // failed nor as passed.
   std::vector<Timeline> companions;
+  // Passing runs of any program with the same functions, such as a unit test.
+  std::vector<std::shared_ptr<const Timeline>> reference;
   size_t passed = 0;
   std::vector<std::string> warnings;
 };

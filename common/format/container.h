@@ -61,7 +61,6 @@ enum class RecordType : uint16_t {
   kFunctionVariable = 33,
   kCallValues = 34,
   kIsolation = 35,
-  kIsolationStep = 36,
 };
 
 struct RecordHeader {

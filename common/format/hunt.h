@@ -72,6 +72,45 @@ struct Proof {
 };
 static_assert(sizeof(Proof) == 16);
 
+// What `ptmon isolate` has traced a crash to.
+enum class RootCause : uint8_t {
+  kRace = 1,  // the order changes a value, though no single reversal avoids the failure
+  kOrder = 2,
+  kAtomicity = 3,
+  kHeapOverflow = 4,
+  kStackOverflow = 5,
+  kOverrun = 6,  // into a neighbouring field or variable
+  kUninitialized = 7,
+  kPerhapsUninitialized = 8,  // unless a library routine wrote what was there already
+  kUseAfterFree = 9,
+  kWriteAfterFree = 10,
+  kDoubleFree = 11,
+  kReadOutOfBounds = 12,
+  kBadValue = 13,
+};
+
+// With a Proof, that has the steps. Without, the ProofSteps are the story of the corruption.
+struct Isolation {
+  static constexpr RecordType kType = RecordType::kIsolation;
+  uint32_t rounds = 0;  // each of which revealed a failure
+  uint32_t runs = 0;
+  RootCause cause = RootCause::kBadValue;
+  uint8_t is_complete = 0;  // no failure remained
+  std::array<uint8_t, 6> unused{};
+};
+static_assert(sizeof(Isolation) == 16);
+
+// In the story of a corruption.
+enum class Part : uint8_t {
+  kRacing = 0,
+  kSource = 1,   // of the value that the root stored, or of its index or length
+  kEarlier = 2,  // the allocation or the free that the root does not respect
+  kRoot = 3,
+  kSpread = 4,
+  kUse = 5,
+  kFault = 6,
+};
+
 // They come in the failing order. Body: the stack, from the stack pointer up.
 struct ProofStep {
   static constexpr RecordType kType = RecordType::kProofStep;
@@ -84,7 +123,8 @@ struct ProofStep {
   SyncOp call = SyncOp::kNone;  // for an access
   uint8_t writes = 0;
   uint8_t is_address_foreign = 0;  // it is from another run
-  std::array<uint8_t, 5> unused{};
+  Part part = Part::kRacing;
+  std::array<uint8_t, 4> unused{};
 };
 static_assert(sizeof(ProofStep) == 184);
 

@@ -52,12 +52,14 @@ class Variables {
   }
 
   // A free or a memset is named for the field in it that another step used. So is a step that
-  // never ran, if its address from another run meets that of one that did.
+  // never ran, if its address from another run meets that of one that did. And so is an overflow,
+  // whose own instruction would name the array that it has left.
   [[nodiscard]] LocationId of(size_t index, bool is_one_variable) const {
     const ProofStep& step = steps_[index];
     const auto weakness = [&](size_t other) {
       return std::tuple(own_[other] == kNoLocation, steps_[other].is_address_foreign,
-                        steps_[other].size, !snapshot_.catalog().has_final_name(own_[other]));
+                        steps_[other].part == format::Part::kRoot, steps_[other].size,
+                        !snapshot_.catalog().has_final_name(own_[other]));
     };
     const bool is_adrift = is_one_variable && step.is_address_foreign != 0 &&
                            !snapshot_.catalog().has_final_name(own_[index]);
@@ -75,7 +77,9 @@ class Variables {
 
   [[nodiscard]] LocationId own_location(const ProofStep& step) const {
     const Op op = op_of_step(step);
-    if (op == Op::kFree || op == Op::kAllocate || op >= Op::kCreate) return kNoLocation;
+    if (op == Op::kFree || op == Op::kAllocate || op >= Op::kCreate ||
+        step.part == format::Part::kFault)
+      return kNoLocation;
     const auto point = snapshot_.point_at(step.site);
     Sighting sighting{step.address, step.size, step.time,
                       step.call == SyncOp::kNone ? as_user(point, op == Op::kWrite) : point};
@@ -112,15 +116,24 @@ void blame_stale_use(const Proof& proof, Failure& failure) {
 
 void add_proof(const Snapshot& snapshot, const Records& records, Failure& failure) {
   constexpr size_t kMostSteps = 64;
-  if (!records.proof || records.steps.empty() || records.steps.size() > kMostSteps) return;
-  Proof proof{*records.proof, records.found_by, {}, records.reversals};
+  if ((!records.proof && !records.isolation) || records.steps.empty() ||
+      records.steps.size() > kMostSteps) {
+    return;
+  }
+  Proof proof{records.proof.value_or(format::Proof{}), records.found_by, {}, records.reversals};
   const Variables variables(snapshot, records);
-  const bool is_one_variable = proof.record.kind == format::ProofKind::kOrder ||
-                               proof.record.kind == format::ProofKind::kAtomicity;
+  const bool is_one_variable =
+      records.proof && (proof.record.kind == format::ProofKind::kOrder ||
+                        proof.record.kind == format::ProofKind::kAtomicity);
   for (const Records::Step& step : records.steps) {
-    proof.steps.push_back({op_of_step(step.head), step.head.thread,
-                           snapshot.user_site(chain_of(snapshot, step)),
-                           variables.of(proof.steps.size(), is_one_variable), step.head.time});
+    proof.steps.push_back(
+        {op_of_step(step.head), step.head.thread, snapshot.user_site(chain_of(snapshot, step)),
+         variables.of(proof.steps.size(), is_one_variable), step.head.time, step.head.part});
+  }
+  if (records.isolation) failure.isolation = {*records.isolation, {}};
+  if (!records.proof) {
+    failure.isolation->steps = std::move(proof.steps);
+    return;
   }
   if (records.head.judgement == format::Judgement::kUseAfterFree) blame_stale_use(proof, failure);
   failure.proof = std::move(proof);

@@ -14,7 +14,7 @@ bool Records::is_consistent() const {
   const auto has_steps = [&](const format::Reversal& reversal) {
     return reversal.first < steps.size() && reversal.then < steps.size();
   };
-  return std::all_of(cells.begin(), cells.end(), is_memory) &&
+  return calls.is_consistent() && std::all_of(cells.begin(), cells.end(), is_memory) &&
          std::all_of(accesses.begin(), accesses.end(), is_known) &&
          std::all_of(reversals.begin(), reversals.end(), has_steps);
 }

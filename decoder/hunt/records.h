@@ -6,6 +6,7 @@
 #include <vector>
 
 #include "common/format/hunt.h"
+#include "decoder/calls.h"
 
 namespace ptmon::decoder::hunt {
 
@@ -23,6 +24,9 @@ struct Records {
 
   uint64_t companion_of = 0;
 
+  CallTable calls;
+
+  std::optional<format::Isolation> isolation;
   std::optional<format::Proof> proof;
   std::string found_by;
   std::vector<Step> steps;

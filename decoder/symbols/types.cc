@@ -79,7 +79,83 @@ std::string type_name(DebugInfo& info, Dwarf_Die type) {
   return name;
 }
 
+void collect_scalars(DebugInfo& info, Dwarf_Die type, ScalarPart at, int depth,
+                     std::vector<ScalarPart>& parts) {
+  constexpr uint64_t kLongestArray = 8;
+  constexpr size_t kMostParts = 256;
+  constexpr int kDeepest = 4;
+  const uint64_t size = size_of(type);
+  const std::string name = is_record(type) ? type_name(info, type) : "";
+  const bool is_atomic = name.starts_with("std::atomic") || name == "atomic_flag";
+  const auto scalar = is_atomic ? scalar_at({type, 0, ""}) : std::optional(type);
+  if (const auto kind = scalar ? value_type_of(*scalar) : std::nullopt)
+    return parts.push_back(
+        {at.path, at.field, at.offset, static_cast<uint8_t>(size_of(*scalar)), *kind});
+  if (depth == kDeepest || parts.size() >= kMostParts || is_library_type(info, type)) return;
+  type = peeled(type);
+  if (dwarf_tag(&type) == DW_TAG_array_type) {
+    const auto element = referenced(type, DW_AT_type);
+    const uint64_t stride = element ? size_of(*element) : 0;
+    const bool is_text = stride == 1 && value_type_of(*element) != format::ValueType::kBoolean;
+    if (stride == 0 || is_text || size > kLongestArray * stride) return;
+    for (uint64_t index = 0; index < size / stride; ++index) {
+      const std::string suffix = fmt::format("[{}]", index);
+      collect_scalars(
+          info, *element,
+          {at.path + suffix, at.field.empty() ? "" : at.field + suffix, at.offset + index * stride},
+          depth + 1, parts);
+    }
+  }
+  if (!is_record(type) || dwarf_tag(&type) == DW_TAG_union_type) return;
+  for (Dwarf_Die& member : children_of(type)) {
+    const auto member_type = referenced(member, DW_AT_type);
+    if ((dwarf_tag(&member) != DW_TAG_member && dwarf_tag(&member) != DW_TAG_inheritance) ||
+        !member_type || dwarf_hasattr(&member, DW_AT_declaration) != 0 ||
+        dwarf_hasattr(&member, DW_AT_bit_size) != 0 ||
+        dwarf_hasattr(&member, DW_AT_artificial) != 0) {
+      continue;
+    }
+    ScalarPart inner{at.path, at.field, at.offset + member_offset(member)};
+    if (const char* own = dwarf_diename(&member)) {
+      inner.path += fmt::format(".{}", own);
+      inner.field = fmt::format("{}::{}", name, own);
+    }
+    collect_scalars(info, *member_type, inner, depth + 1, parts);
+  }
+}
+
 }  // namespace
+
+std::optional<format::ValueType> value_type_of(Dwarf_Die type) {
+  using format::ValueType;
+  const uint64_t size = size_of(type);
+  type = peeled(type);
+  switch (size == 0 || size > sizeof(uint64_t) ? 0 : dwarf_tag(&type)) {
+    case DW_TAG_pointer_type:
+    case DW_TAG_reference_type:
+    case DW_TAG_rvalue_reference_type: return ValueType::kPointer;
+    case DW_TAG_enumeration_type: return ValueType::kSigned;
+    case DW_TAG_base_type: break;
+    default: return std::nullopt;
+  }
+  Dwarf_Attribute attribute;
+  Dwarf_Word encoding = 0;
+  dwarf_formudata(dwarf_attr(&type, DW_AT_encoding, &attribute), &encoding);
+  switch (encoding) {
+    case DW_ATE_boolean: return ValueType::kBoolean;
+    case DW_ATE_signed:
+    case DW_ATE_signed_char: return ValueType::kSigned;
+    case DW_ATE_unsigned:
+    case DW_ATE_unsigned_char: return ValueType::kUnsigned;
+    default: return std::nullopt;
+  }
+}
+
+std::vector<ScalarPart> scalar_parts_of(DebugInfo& info, Dwarf_Die type) {
+  std::vector<ScalarPart> parts;
+  collect_scalars(info, type, {}, 0, parts);
+  return parts;
+}
 
 uint64_t size_of(Dwarf_Die type) {
   Dwarf_Word size = 0;

@@ -4,6 +4,7 @@
 #include <optional>
 #include <string>
 
+#include "common/format/calls.h"
 #include "decoder/symbols/debug_info.h"
 #include "decoder/symbols/variables.h"
 
@@ -28,6 +29,20 @@ bool is_library_type(DebugInfo& info, Dwarf_Die type);
 
 // The type of the scalar at the place.
 std::optional<Dwarf_Die> scalar_at(const TypedPlace& place);
+
+// An integer, an enumeration or a pointer.
+std::optional<format::ValueType> value_type_of(Dwarf_Die type);
+
+struct ScalarPart {
+  std::string path;   // from the whole: ".counts[2]", or nothing
+  std::string field;  // "Table::counts[2]", or nothing outside a record
+  uint64_t offset = 0;
+  uint8_t size = 0;
+  format::ValueType type = format::ValueType::kSigned;
+};
+
+// Without text, long arrays, unions, bit fields, and the library's types other than atomics.
+std::vector<ScalarPart> scalar_parts_of(DebugInfo& info, Dwarf_Die type);
 
 // Names the smallest member that holds `size` bytes at the place, short of library internals.
 Variable name_place(DebugInfo& info, const TypedPlace& place, uint64_t size);

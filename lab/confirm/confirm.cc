@@ -85,7 +85,8 @@ class Verifier {
 
   // The schedule must fail every time, also in real time, and each reversal must pass every time.
   std::optional<Confirmed> verify(const Schedule& schedule) {
-    Confirmed confirmed{diagnosis_.proof, schedule, {}, {}, diagnosis_.essentials, diagnosis_.reversals};
+    Confirmed confirmed{diagnosis_.proof,    schedule, {}, {}, diagnosis_.essentials,
+                        diagnosis_.reversals};
     const uint64_t end = os::now() + kTimeForRounds;
     for (uint32_t round = 0; round < kMostRounds && (round < kFewestRounds || os::now() < end);
          ++round) {

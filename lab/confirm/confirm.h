@@ -9,7 +9,7 @@ struct Confirmed {
   Proof proof;
   Schedule schedule;  // no more than it takes
   Run failing;
-  std::vector<Run> passing;  // one for each reversal
+  std::vector<Run> passing;      // one for each reversal
   std::vector<Hold> essentials;  // what puts the proof's accesses in their failing order
   std::vector<Schedule> reversals;
 };

@@ -73,11 +73,11 @@ std::vector<uint32_t> steps_leading_to(const Trace& trace, const std::vector<uin
   return steps;
 }
 
-Schedule RescueSearch::schedule_with_pause(uint32_t event) const {
-  const Trace& trace = failure_.trace;
-  Hold pause{trace.step(event), terms_.until, terms_.holds_crowd ? Hold::kHoldsCrowd : 0U};
-  Schedule schedule = failure_.schedule;
-  schedule.holds.insert(schedule.holds.end(), terms_.kept.begin(), terms_.kept.end());
+Schedule schedule_with_pause(const Failure& failure, uint32_t event, const PauseTerms& terms) {
+  const Trace& trace = failure.trace;
+  Hold pause{trace.step(event), terms.until, terms.holds_crowd ? Hold::kHoldsCrowd : 0U};
+  Schedule schedule = failure.schedule;
+  schedule.holds.insert(schedule.holds.end(), terms.kept.begin(), terms.kept.end());
   for (Hold& hold : schedule.holds) {
     hold.flags |= Hold::kIsSoft;
     if (hold.at.thread == pause.at.thread) pause.flags |= hold.flags & Hold::kHoldsCrowd;
@@ -93,7 +93,7 @@ Schedule RescueSearch::schedule_with_pause(uint32_t event) const {
 
 std::optional<Rescue> RescueSearch::pause_at(uint32_t event) {
   if (!tried_.insert(event).second) return {};
-  Schedule schedule = schedule_with_pause(event);
+  Schedule schedule = schedule_with_pause(failure_, event, terms_);
   Trace trace = trials_.run(schedule);
   if (!trace.run().outcome.passed() || is_cut_short(trace, failure_.trace, event)) return {};
   return Rescue{event, std::move(schedule), std::move(trace)};

@@ -34,6 +34,9 @@ struct PauseTerms {
   std::vector<Hold> kept = {};  // orders to keep up beside the pause, as far as they can be
 };
 
+// The failing schedule, whose own holds give way to the pause.
+Schedule schedule_with_pause(const Failure& failure, uint32_t event, const PauseTerms& terms);
+
 class RescueSearch {
  public:
   RescueSearch(Trials& trials, const Failure& failure, PauseTerms terms = {})
@@ -45,7 +48,6 @@ class RescueSearch {
   Rescue delay(Rescue rescue);
 
  private:
-  [[nodiscard]] Schedule schedule_with_pause(uint32_t event) const;
   Rescue delay_among(Rescue rescue, std::span<const uint32_t> events);
 
   Trials& trials_;

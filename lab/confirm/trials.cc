@@ -38,6 +38,8 @@ Run Trials::launch(Trial trial) {
 
 Trace Trials::trace(Trial trial, const std::vector<Step>& marks) {
   trial.marks = marks;
+  trial.probing = probing_;
+  trial.stepping = stepping_;
   Trace trace(launch(std::move(trial)));
   if (counts_use_after_free_) trace.fail_on_use_after_free();
   return trace;

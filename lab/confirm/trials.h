@@ -40,6 +40,11 @@ class Trials {
   Trace run_thoroughly(const Schedule& schedule);
 
   Pace& pace() { return pace_; }
+  // For `run` and `run_faithfully`.
+  void set_probing(Probing probing, Stepping stepping = {}) {
+    probing_ = probing;
+    stepping_ = std::move(stepping);
+  }
   void set_deadline(uint64_t deadline) { deadline_ = deadline; }
   void count_use_after_free(bool counts) { counts_use_after_free_ = counts; }
   [[nodiscard]] uint64_t count() const { return count_; }
@@ -50,6 +55,8 @@ class Trials {
   Runner& runner_;
   std::function<void()> after_each_;
   Pace pace_;
+  Probing probing_ = Probing::kTrace;
+  Stepping stepping_;
   uint64_t deadline_ = kNoLimit;
   uint64_t count_ = 0;
   bool counts_use_after_free_ = false;

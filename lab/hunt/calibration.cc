@@ -58,9 +58,10 @@ void Calibration::survey() {
                             modules == 1 ? "" : "s"));
 }
 
-Run Calibration::trace() {
+Run Calibration::trace(Probing probing) {
   // No other limit is known yet, but a run in which every thread waits has hung already.
-  Run run = trials_.launch({.hang_after = limit_under_probes(),
+  Run run = trials_.launch({.probing = probing,
+                            .hang_after = limit_under_probes(),
                             .early_hang_after = hang_.value_or(0) + limit_under_probes()});
   if (run.events_lost > 0) {
     observer_.warn(

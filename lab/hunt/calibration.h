@@ -17,7 +17,7 @@ class Calibration {
   void run_natively();
   void survey();
   // Gives the trials their pace, and returns a run in the plainest order.
-  Run trace();
+  Run trace(Probing probing);
   // Lets the trials skip sleeps, if the program behaves the same.
   void try_haste(const Outcome& traced);
 

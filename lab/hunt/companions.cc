@@ -57,6 +57,7 @@ void collect_companions(Trials& trials, const Confirmed& confirmed, size_t count
   if (count == 0) return;
   trials.set_deadline(os::now() + kTimeForCompanions);
   trials.count_use_after_free(outcome.ending == Ending::kUseAfterFree);
+  trials.set_probing(Probing::kValues);
   Variations variations(confirmed, seed);
   size_t failing = 0;
   size_t passing = 0;

@@ -4,12 +4,8 @@
 
 #include "common/error.h"
 #include "common/os/syscall.h"
-#include "lab/hunt/calibration.h"
-#include "common/format/hunt.h"
-#include "lab/hunt/companions.h"
 #include "lab/hunt/outcome_text.h"
-#include "lab/hunt/recipe.h"
-#include "lab/hunt/search.h"
+#include "lab/hunt/workshop.h"
 #include "lab/record/leads.h"
 #include "lab/record/run_dump.h"
 
@@ -18,6 +14,9 @@ namespace {
 
 // A failure that is in hand when the time is up is worth this much more.
 constexpr uint64_t kLeastGrace = 5 * os::kSecond;
+
+// Probing the ends of functions takes reading all of their debug information.
+constexpr size_t kMostSitesForInvariants = 100'000;
 
 std::string_view reason_for(Doubt doubt) {
   switch (doubt) {
@@ -37,63 +36,48 @@ std::string last_words(const std::string& errors) {
 class Hunt {
  public:
   Hunt(const HuntOptions& options, Observer& observer)
-      : options_(options),
-        observer_(observer),
-        start_(os::now()),
-        runner_(options.subject, options.library),
-        trials_(runner_, [this] { count_run(); }),
-        calibration_(runner_, trials_, observer, options.hang, options.time) {
-    trials_.set_deadline(start_ + options.time);
-  }
+      : options_(options), observer_(observer), shop_(options, observer) {}
 
-  std::filesystem::path trace_once() {
-    const Run run = first_trace();
+  std::filesystem::path trace_once() try {
+    const Run run = shop_.first_trace(Probing::kValues);
     if (!run.outcome.passed()) observer_.warn("the program " + describe(run.outcome));
     return write_dump(options_.folder, run);
+  } catch (const OutOfTime&) {
+    throw too_little_time();
   }
 
   HuntResult run() {
     CodeFacts facts(options_.facts);
-    Search search(trials_, facts, observer_, tally_, prepare_search(facts));
-    if (const std::optional<Confirmed> confirmed = search.run()) return {store(*confirmed), tally_};
+    Search search(shop_.trials, facts, observer_, shop_.tally, prepare_search(facts));
+    if (const std::optional<Confirmed> confirmed = search.run())
+      return {shop_.store(*confirmed), shop_.tally};
     report(search.sightings());
-    tally_.elapsed = os::now() - start_;
-    return {{}, tally_};
+    shop_.tally.elapsed = shop_.elapsed();
+    return {{}, shop_.tally};
   }
 
  private:
-  void count_run() {
-    tally_.runs = trials_.count();
-    tally_.elapsed = os::now() - start_;
-    observer_.count(tally_);
-  }
-
   static Error too_little_time() {
     return Error(
         "the time ran out before the program had been traced. Give it less work, or the hunt a "
         "longer --time");
   }
 
-  Run first_trace() try {
-    calibration_.run_natively();
-    calibration_.survey();
-    return calibration_.trace();
-  } catch (const OutOfTime&) {
-    throw too_little_time();
-  }
-
   Search::Setup prepare_search(CodeFacts& facts) try {
-    const Run traced = first_trace();
+    const Run traced = shop_.first_trace();
     if (traced.threads.size() < 2) reject_lone_thread(traced);
     facts.add_modules(traced.modules);
     if (const auto unknown = facts.unknown_functions(); !unknown.empty()) {
       throw Error(fmt::format("no probed module has a function {}. Check --failure-functions",
                               fmt::join(unknown, " or ")));
     }
-    calibration_.try_haste(traced.outcome);
-    const uint64_t deadline = start_ + options_.time;
-    const uint64_t grace = std::max(kLeastGrace, options_.time / 4) + trials_.pace().hang_after;
-    return {options_.seed, follow_leads(traced), deadline, deadline + grace};
+    shop_.calibration.try_haste(traced.outcome);
+    const uint64_t deadline = shop_.deadline();
+    const uint64_t grace =
+        std::max(kLeastGrace, options_.time / 4) + shop_.trials.pace().hang_after;
+    const bool is_small = shop_.runner.probes().counts().sites <= kMostSitesForInvariants &&
+                          traced.elapsed < options_.time / 50;
+    return {options_.seed, follow_leads(traced), deadline, deadline + grace, is_small};
   } catch (const OutOfTime&) {
     throw too_little_time();
   }
@@ -117,7 +101,7 @@ class Hunt {
     LeadSites sites;
     for (const Lead& lead : found.leads) {
       for (auto first = lead.accesses.begin(); first != lead.accesses.end(); ++first) {
-        runner_.probes().add_shared_sites({first->begin(), first->end()});
+        shop_.runner.probes().add_shared_sites({first->begin(), first->end()});
         for (auto then = first + 1; then != lead.accesses.end(); ++then) {
           for (const SiteKey one : *first) {
             for (const SiteKey other : *then) sites.emplace(one, other);
@@ -126,21 +110,6 @@ class Hunt {
       }
     }
     return sites;
-  }
-
-  std::filesystem::path store(const Confirmed& confirmed) {
-    write_recipe(options_.folder,
-                 {runner_.subject(), confirmed.failing.modules, runner_.probes().shared_sites(),
-                  trials_.pace(), confirmed.schedule, confirmed.failing.outcome});
-    for (const Run& passing : confirmed.passing) write_dump(options_.folder, passing);
-    const Annex annex{.proof = &confirmed.proof};
-    std::filesystem::path dump = write_dump(options_.folder, confirmed.failing, annex);
-    const Tally tally = tally_;
-    collect_companions(trials_, confirmed, options_.companions, options_.seed, [&](const Run& run) {
-      write_dump(options_.folder / format::kCompanionFolderName, run, {.companion_of = annex.run_id});
-    });
-    tally_ = tally;
-    return dump;
   }
 
   void report(const Sightings& sightings) {
@@ -156,9 +125,9 @@ class Hunt {
                       "the hunt a longer --time",
                       describe(*sightings.unfinished)));
     }
-    if (sightings.failures == 0 && calibration_.native_outcome().failed()) {
+    if (sightings.failures == 0 && shop_.calibration.native_outcome().failed()) {
       observer_.warn(fmt::format("run by itself the program {}, but never under the hunt",
-                                 describe(calibration_.native_outcome())));
+                                 describe(shop_.calibration.native_outcome())));
     }
   }
 
@@ -170,7 +139,7 @@ class Hunt {
       advice = fmt::format("If that status is normal, add --ok-status {}", outcome.code);
     if (outcome.ending == Ending::kHang) advice = "If it only needs longer, raise --hang";
     if (outcome.ending == Ending::kWrongOutput) advice = "Check the command after --oracle";
-    if (calibration_.native_outcome().passed()) {
+    if (shop_.calibration.native_outcome().passed()) {
       advice =
           "It passes by itself, so it may need its threads to run at the same time, or at full "
           "speed";
@@ -181,11 +150,7 @@ class Hunt {
 
   const HuntOptions& options_;
   Observer& observer_;
-  uint64_t start_;
-  Tally tally_;
-  Runner runner_;
-  Trials trials_;
-  Calibration calibration_;
+  Workshop shop_;
 };
 
 }  // namespace

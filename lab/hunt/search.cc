@@ -17,6 +17,11 @@ constexpr uint64_t kPredictionsForEachChance = 7;
 // A use of freed memory that crashes makes a better finding, and so gets this many runs to show.
 constexpr uint64_t kRunsBeforeSilentUse = 200;
 
+// The confidence test asks for seven samples, also of what a run does only once.
+constexpr uint64_t kRunsForInvariants = 10;
+constexpr uint64_t kTimeForInvariants = os::kSecond;
+constexpr size_t kEventsForInvariants = 500'000;
+
 // Enough to follow every shared read of a small program.
 constexpr uint64_t kFreeTimeForFacts = 2 * os::kSecond;
 
@@ -37,7 +42,25 @@ Search::Search(Trials& trials, CodeFacts& facts, Observer& observer, Tally& tall
       start_(os::now()),
       random_(setup_.seed) {}
 
+// From runs that only priorities tell apart. Long ones are too dear for what is only a ranking.
+void Search::infer_invariants() {
+  const uint64_t end = start_ + std::min(kTimeForInvariants, (setup_.deadline - start_) / 10);
+  std::vector<Run> passing;
+  size_t events = 0;
+  trials_.set_probing(Probing::kValues);
+  for (uint64_t seed = 1;
+       seed <= kRunsForInvariants && os::now() < end && events < kEventsForInvariants; ++seed) {
+    const Trace trace =
+        trials_.run({.policy = Policy::kRandom, .seed = 4 * (setup_.seed + seed) + 1});
+    events += trace.size();
+    if (trace.run().outcome.passed()) passing.push_back(trace.run());
+  }
+  trials_.set_probing(Probing::kTrace);
+  invariants_ = InvariantSites(passing);
+}
+
 std::optional<Confirmed> Search::run() try {
+  if (setup_.infers_invariants) infer_invariants();
   for (const Policy policy : {Policy::kOldestFirst, Policy::kYoungestFirst}) {
     if (auto confirmed = make({{.policy = policy}, "plain-order"})) return confirmed;
   }
@@ -96,7 +119,11 @@ void Search::learn_from(const Attempt& attempt, const Trace& passing) {
   if (attempt.depth > 0 && !can_afford(time_on_predicting_)) return;
   const uint64_t start = os::now();
   random_.learn(passing);
-  const FactsOf facts_of = [this](SiteKey read) { return facts_if_affordable(read); };
+  const FactsOf facts_of = [this](SiteKey read) {
+    ReadFacts facts = facts_if_affordable(read);
+    invariants_.add_to(read, facts);
+    return facts;
+  };
   agenda_.add(attempt, predict(passing, facts_of, setup_.leads));
   tally_.waiting = agenda_.size();
   if (attempt.depth > 0) time_on_predicting_ += os::now() - start;

@@ -5,6 +5,7 @@
 #include "lab/hunt/agenda.h"
 #include "lab/hunt/observer.h"
 #include "lab/hunt/pct.h"
+#include "lab/predict/invariant_sites.h"
 
 namespace ptmon::lab {
 
@@ -29,6 +30,7 @@ class Search {
     LeadSites leads;
     uint64_t deadline = 0;       // CLOCK_MONOTONIC
     uint64_t last_deadline = 0;  // for a confirmation that has begun
+    bool infers_invariants = false;
   };
 
   Search(Trials& trials, CodeFacts& facts, Observer& observer, Tally& tally, Setup setup);
@@ -39,6 +41,7 @@ class Search {
   [[nodiscard]] const Sightings& sightings() const { return sightings_; }
 
  private:
+  void infer_invariants();
   Attempt choose();
   std::optional<Confirmed> make(const Attempt& attempt);
   ReadFacts facts_if_affordable(SiteKey read);
@@ -53,6 +56,7 @@ class Search {
   Tally& tally_;
   Setup setup_;
   uint64_t start_;
+  InvariantSites invariants_;
   Agenda agenda_;
   RandomSchedules random_;
   Sightings sightings_;

@@ -12,6 +12,8 @@
 #include "common/error.h"
 #include "common/os/text.h"
 #include "lab/launch/harvest.h"
+#include "lab/launch/harvest_calls.h"
+#include "lab/launch/harvest_stepping.h"
 #include "lab/launch/process.h"
 #include "lab/launch/watchdog.h"
 #include "lab/probes/gdb_script.h"
@@ -131,6 +133,8 @@ void Runner::prepare_arena(const Trial& trial) {
   std::memset(static_cast<void*>(arena_->threads.data()), 0, used * sizeof(ThreadSlot));
   std::memset(static_cast<void*>(&arena_->progress), 0, sizeof(Progress));
   arena_->samples.count = 0;
+  arena_->calls.used = 0;
+  arena_->stepping.summary = {};
   fallocate(arena_file_, FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE, offsetof(Arena, desk),
             offsetof(Arena, events) - offsetof(Arena, desk));
 
@@ -144,6 +148,9 @@ void Runner::prepare_arena(const Trial& trial) {
   fill(orders.holds, trial.schedule.holds);
   fill(orders.demotions, trial.schedule.demotions);
   fill(orders.marks, trial.marks);
+  orders.follows_stores = trial.probing == Probing::kSteps;
+  orders.stepping_start = trial.stepping.start;
+  fill(orders.suppressions, trial.stepping.suppressions);
   fill(orders.usual_timeouts, trial.usual_timeouts);
 }
 
@@ -225,6 +232,8 @@ Run Runner::run(const Trial& trial) {
     }
     run.modules = probes_->end_run(arena_->desk);
     harvest(*arena_, run);
+    if (trial.probing == Probing::kValues) harvest_calls(arena_->calls, *probes_, run);
+    if (trial.probing == Probing::kSteps) run.stepped = harvest_stepping(arena_->stepping);
   }
   if (!trial.debugger.empty()) return run;
   run.errors = end_of_file(scratch_ / "errors");

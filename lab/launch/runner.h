@@ -33,6 +33,7 @@ struct Subject {
 struct Trial {
   bool is_native = false;  // without the library
   Probing probing = Probing::kTrace;
+  Stepping stepping = {};  // for Probing::kSteps
   Schedule schedule = {};
   bool is_hasty = false;  // see Orders
   uint64_t patience = 0;

@@ -8,8 +8,10 @@ namespace {
 constexpr int kMemoryErrorRank = 0;
 constexpr int kOverflowRank = 2;
 constexpr int kCriticalReadRank = 1;  // and more for a milder failure site, or a farther one
+constexpr int kBrokenInvariantRank = 3;
 constexpr int kUnserializableRank = 4;
 constexpr int kMultiVariableRank = 5;
+constexpr int kRelationRank = 6;
 constexpr int kReversalRank = 8;
 
 // How far apart, in a thread's events, two accesses can be and still be meant as one operation.
@@ -38,7 +40,8 @@ bool has_no_serial_order(const Event& earlier, const Event& remote, const Event&
 
 std::optional<Suspicion> Checks::judge(const Pair& pair) const {
   std::optional<Suspicion> gravest;
-  for (const auto& found : {memory_error(pair), critical_read(pair), unserializable(pair)}) {
+  for (const auto& found :
+       {memory_error(pair), critical_read(pair), unserializable(pair), broken_invariant(pair)}) {
     if (found && (!gravest || found->rank < gravest->rank)) gravest = found;
   }
   if (gravest || !pair.is_reversal()) return gravest;
@@ -131,6 +134,31 @@ std::optional<Suspicion> Checks::critical_read(const Pair& pair) const {
   const int mildness = *facts.feeds >= FailureSite::kLoop ? 3 : 0;
   return Suspicion{"critical-read",
                    kCriticalReadRank + mildness + static_cast<int>(facts.distance / 2)};
+}
+
+uint32_t Checks::new_source(const Pair& pair, uint32_t read) const {
+  const auto overwritten = std::lower_bound(pair.uses.begin(), pair.uses.end(), pair.then);
+  const uint32_t source = read == pair.then                  ? pair.first
+                          : overwritten != pair.uses.begin() ? overwritten[-1]
+                                                             : kNoEvent;
+  if (source == kNoEvent) return kNoEvent;
+  // An update shows the value that it found.
+  const Event& event = trace_[source];
+  return event.action != Action::kUpdate && event.has(Event::kHasValue) &&
+                 event.address == trace_[read].address && event.size == trace_[read].size
+             ? source
+             : kNoEvent;
+}
+
+std::optional<Suspicion> Checks::broken_invariant(const Pair& pair) const {
+  const uint32_t read = changed_read(pair);
+  if (read == kNoEvent) return {};
+  const ReadFacts facts = facts_of_(trace_[read].site);
+  const uint32_t source = new_source(pair, read);
+  if (source != kNoEvent && !facts.usual.contains(trace_[source].signed_value()))
+    return Suspicion{"invariant", kBrokenInvariantRank};
+  if (facts.is_in_relation) return Suspicion{"invariant", kRelationRank};
+  return {};
 }
 
 bool Checks::spans_another_variable(const Pair& pair) const {

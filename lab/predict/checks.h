@@ -26,6 +26,8 @@ class Checks {
   [[nodiscard]] std::optional<Suspicion> memory_error(const Pair& pair) const;
   // ConSeq: a read that feeds a failure site gets another value.
   [[nodiscard]] std::optional<Suspicion> critical_read(const Pair& pair) const;
+  // ConSeq again: a read gets a value that breaks an invariant, or may do so.
+  [[nodiscard]] std::optional<Suspicion> broken_invariant(const Pair& pair) const;
   // `first` comes between `then` and an earlier access of its thread, as in no serial order.
   [[nodiscard]] std::optional<Suspicion> unserializable(const Pair& pair) const;
 
@@ -35,6 +37,8 @@ class Checks {
  private:
   // The read of the pair, if the order could give it another value than it had; else kNoEvent.
   [[nodiscard]] uint32_t changed_read(const Pair& pair) const;
+  // The event whose value the changed read would get, or kNoEvent if that is not known.
+  [[nodiscard]] uint32_t new_source(const Pair& pair, uint32_t read) const;
   [[nodiscard]] bool reads_uninitialized(const Pair& pair) const;
   [[nodiscard]] bool spans_another_variable(const Pair& pair) const;
 

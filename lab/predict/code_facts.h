@@ -15,12 +15,26 @@ namespace ptmon::lab {
 // Gravest first. kLoop is any way to hang: the exit of a loop, or a wait or a wake-up.
 enum class FailureSite : uint8_t { kAssertion, kErrorMessage, kNamed, kExitStatus, kLoop, kOutput };
 
+struct UsualValues {
+  int64_t low = INT64_MIN;
+  int64_t high = INT64_MAX;
+  bool is_never_zero = false;
+
+  [[nodiscard]] bool contains(int64_t value) const {
+    return value >= low && value <= high && (value != 0 || !is_never_zero);
+  }
+};
+
 struct ReadFacts {
   std::optional<FailureSite> feeds;  // the gravest failure site within the distance
   unsigned distance = 0;             // to that site, in dependences
   bool is_dereferenced = false;      // its value becomes the base of an address, or is called
   bool is_index = false;             // or an offset or a length, within three steps
   bool decides_loop_exit = false;    // of a loop that the read is in
+
+  // Not from the code, but from the invariants of passing runs.
+  UsualValues usual = {};
+  bool is_in_relation = false;  // with another variable, or with its own value at an entry
 };
 
 class CodeFacts {

@@ -123,7 +123,8 @@ void ProbeServer::State::read_code(Module& module) {
   if (image->build_id() != module.build_id) {
     throw Error("the file is not the one that the program loaded; do not rebuild it during a hunt");
   }
-  auto probes = std::make_unique<ProbedModule>(std::move(image), module.number, site_count, folder);
+  auto probes = std::make_unique<ProbedModule>(std::move(image), module.path, module.number,
+                                               site_count, folder);
   const ModuleCode& code = probes->code();
   if (code.sites.size() > ProbeDesk::kMostSites - site_count) {
     throw Error("the program has too many sites; probe fewer modules");
@@ -238,6 +239,13 @@ void ProbeServer::adopt_numbers(const std::vector<LoadedModule>& modules) {
   for (const LoadedModule& module : modules) {
     state_->last_number = std::max(state_->last_number, module.number);
   }
+}
+
+const decoder::ProbedFunction* ProbeServer::function_at(SiteKey entry) const {
+  const auto module = state_->modules.find(module_of(entry));
+  return module != state_->modules.end() && module->second.probes
+             ? module->second.probes->function_at(offset_of(entry))
+             : nullptr;
 }
 
 ProbeCounts ProbeServer::counts() const {

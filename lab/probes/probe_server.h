@@ -20,6 +20,8 @@ enum class Probing : uint8_t {
   kShared,  // the shared sites alone
   kTraps,   // the same with traps alone, so that a debugger's breakpoints are safe anywhere
   kAll,     // every access is traced
+  kValues,  // kTrace, and the variables of functions at their entries and exits
+  kSteps,   // kTrace, and every instruction, for execution suppression
 };
 
 struct ProbeCounts {
@@ -47,6 +49,9 @@ class ProbeServer {
 
   // For a replay, before its first run: gives modules the numbers that they had in the hunt.
   void adopt_numbers(const std::vector<LoadedModule>& modules);
+
+  // Null unless a run with kValues has probed that entry. Addresses are those in the file.
+  [[nodiscard]] const decoder::ProbedFunction* function_at(SiteKey entry) const;
 
   [[nodiscard]] ProbeCounts counts() const;
   // Those of `more_modules` that no run has loaded.

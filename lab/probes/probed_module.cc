@@ -42,27 +42,34 @@ void PatchFolder::remove(uint32_t file) const {
   std::filesystem::remove(path_ / std::to_string(file), ignored);
 }
 
-ProbedModule::ProbedModule(std::unique_ptr<x86::Image> image, uint32_t number, uint32_t first_site,
-                           PatchFolder& folder)
+ProbedModule::ProbedModule(std::unique_ptr<x86::Image> image, std::string path, uint32_t number,
+                           uint32_t first_site, PatchFolder& folder)
     : image_(std::move(image)),
+      path_(std::move(path)),
       code_(read_module_code(*image_)),
       number_(number),
       first_site_(first_site),
       folder_(folder),
       knowledge_(code_.sites.size()) {}
 
-PatchOrder ProbedModule::order_for(Probing probing) const {
+PatchOrder ProbedModule::order_for(Probing probing) {
   PatchOrder order{
       .module = number_, .first_site = first_site_, .uses = {}, .placement = placement_};
   if (probing == Probing::kSurvey) order.style = PatchOrder::Style::kSurvey;
   if (probing == Probing::kTraps) order.style = PatchOrder::Style::kTraps;
+  order.steps_all = probing == Probing::kSteps;
+  if (probing == Probing::kValues) {
+    if (!boundaries_) boundaries_ = find_boundaries(path_, code_);
+    order.boundaries = &*boundaries_;
+  }
+  const bool takes_quiet = probing == Probing::kTrace || probing >= Probing::kValues;
   const bool takes_all = probing == Probing::kSurvey || probing == Probing::kAll;
   for (const CodeSite& site : code_.sites) {
     const Knowledge knowledge = knowledge_[site.record.number];
     SiteUse& use = order.uses.emplace_back(SiteUse::kNone);
     if (takes_all || knowledge == Knowledge::kShared) {
       use = SiteUse::kLoud;
-    } else if (probing == Probing::kTrace && knowledge == Knowledge::kLittle && !site.is_in_frame) {
+    } else if (takes_quiet && knowledge == Knowledge::kLittle && !site.is_in_frame) {
       use = SiteUse::kQuiet;
     }
   }
@@ -99,6 +106,12 @@ void ProbedModule::learn(uint32_t site, Knowledge knowledge) {
     folder_.remove(entry.second.file);
     return true;
   });
+}
+
+const decoder::ProbedFunction* ProbedModule::function_at(uint64_t entry) const {
+  if (!boundaries_) return nullptr;
+  const auto found = boundaries_->entries.find(entry);
+  return found != boundaries_->entries.end() ? &found->second : nullptr;
 }
 
 bool ProbedModule::share(uint64_t address) {

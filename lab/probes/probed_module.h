@@ -30,8 +30,8 @@ class PatchFolder {
 
 class ProbedModule {
  public:
-  ProbedModule(std::unique_ptr<x86::Image> image, uint32_t number, uint32_t first_site,
-               PatchFolder& folder);
+  ProbedModule(std::unique_ptr<x86::Image> image, std::string path, uint32_t number,
+               uint32_t first_site, PatchFolder& folder);
 
   [[nodiscard]] const ModuleCode& code() const { return code_; }
   [[nodiscard]] size_t trapped_entries() const { return trapped_entries_; }
@@ -40,6 +40,8 @@ class ProbedModule {
   void answer(ModuleSlot& slot, Probing probing);
   // The same, but only from what is built already.
   bool offer(ModuleSlot& slot, Probing probing) const;
+
+  [[nodiscard]] const decoder::ProbedFunction* function_at(uint64_t entry) const;
 
   // False if no site is there.
   bool share(uint64_t address);
@@ -53,11 +55,13 @@ class ProbedModule {
     uint32_t file = 0;
   };
 
-  [[nodiscard]] PatchOrder order_for(Probing probing) const;
+  [[nodiscard]] PatchOrder order_for(Probing probing);
   void learn(uint32_t site, Knowledge knowledge);
 
   std::unique_ptr<x86::Image> image_;
+  std::string path_;
   ModuleCode code_;
+  std::optional<Boundaries> boundaries_;
   uint32_t number_;
   uint32_t first_site_;
   PatchFolder& folder_;

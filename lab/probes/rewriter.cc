@@ -7,6 +7,7 @@
 #include "common/error.h"
 #include "common/os/syscall.h"
 #include "lab/probes/copier.h"
+#include "lab/probes/step_sites.h"
 #include "lab/probes/stubs.h"
 #include "lab/probes/text_edits.h"
 
@@ -46,6 +47,8 @@ class Rewriter {
     out_.align(os::kPageSize);
     header_.writable_size = out_.here();
     put_sites();
+    if (order_.boundaries != nullptr) put_boundaries(*order_.boundaries);
+    if (order_.steps_all) put_steps();
     const TextEdits text = order_.style == Style::kTraps ? copy_sites() : copy_routines();
     put_edits(text.edits);
     out_.align(os::kPageSize);
@@ -71,16 +74,68 @@ class Rewriter {
     }
   }
 
+  void place(patch::Site& site, uint64_t address) {
+    out_.align(alignof(patch::Site));
+    site.key = site_key(order_.module, address);
+    site.position = out_.here();
+  }
+
+  void put_boundaries(const Boundaries& boundaries) {
+    const auto put = [&](patch::Site site, uint64_t address) {
+      place(site, address);
+      out_.put_value(site);
+      boundaries_[address].push_back(site);
+    };
+    for (const auto& [entry, function] : boundaries.entries) {
+      std::vector<format::FunctionVariable> heads;
+      for (const decoder::FunctionVariable& each : function.variables) heads.push_back(each.head);
+      put({.displacement = put_table(heads).offset,
+           .size = static_cast<uint16_t>(heads.size()),
+           .shape = patch::Shape::kEntry},
+          entry);
+    }
+    for (const auto& [address, shape] : boundaries.exits) put({.shape = shape}, address);
+  }
+
+  void put_steps() {
+    steps_.resize(code_.ops.size());
+    for (const Routine& routine : code_.routines) {
+      size_t index = routine.first_op;
+      for (auto& [record, stores] : describe_steps(image_, code_, routine)) {
+        record.stores = put_table(stores);
+        record.site.flags |= patch::Site::kIsStepped;
+        place(record.site, code_.ops[index].address);
+        out_.put_value(record);
+        steps_[index++] = {record.site.position, record.has(patch::Stepped::kIsCounted)};
+      }
+    }
+  }
+
+  [[nodiscard]] bool has_probes(const Op& op) const {
+    return is_probed(op) || order_.steps_all || boundaries_.contains(op.address);
+  }
+
+  // An access's probe may let other threads run, so stepping must look after it.
+  void put_probes(const Op& op) {
+    if (const auto found = boundaries_.find(op.address); found != boundaries_.end()) {
+      for (const patch::Site& site : found->second) put_probe(out_, site);
+    }
+    if (is_probed(op) && order_.style == Style::kSurvey) {
+      put_survey_probe(out_, sites_[op.site], code_.needs_flags(op), order_.placement.needs);
+    } else if (is_probed(op)) {
+      put_probe(out_, sites_[op.site]);
+    }
+    if (!order_.steps_all) return;
+    const auto [position, is_counted] = steps_[static_cast<size_t>(&op - code_.ops.data())];
+    (is_counted ? put_probe : put_step_probe)(out_, {.position = position});
+  }
+
   void copy(Copier& copier, const Op& op) {
     copier.begin(op);
-    if (is_probed(op)) {
+    if (has_probes(op)) {
       out_.move_stack(-patch::kProbeDepth);
       copier.mark(op, patch::kProbeDepth);
-      if (order_.style == Style::kSurvey) {
-        put_survey_probe(out_, sites_[op.site], code_.needs_flags(op), order_.placement.needs);
-      } else {
-        put_probe(out_, sites_[op.site]);
-      }
+      put_probes(op);
       out_.move_stack(patch::kProbeDepth);
       copier.mark(op, 0);
     }
@@ -108,7 +163,7 @@ class Rewriter {
     for (const Routine& routine : code_.routines) {
       const auto ops = code_.ops_of(routine);
       if (routine.has_computed_jump ||
-          std::any_of(ops.begin(), ops.end(), [&](const Op& op) { return is_probed(op); })) {
+          std::any_of(ops.begin(), ops.end(), [&](const Op& op) { return has_probes(op); })) {
         moved.push_back(routine);
       }
     }
@@ -158,13 +213,17 @@ class Rewriter {
   Assembler out_;
   patch::Header header_;
   std::vector<patch::Site> sites_;
+  std::map<uint64_t, std::vector<patch::Site>> boundaries_;
+  std::vector<std::pair<uint32_t, bool>> steps_;  // by op: its position, and whether it is counted
 };
 
 }  // namespace
 
 Patch build_patch(const x86::Image& image, const ModuleCode& code, const PatchOrder& order) {
   const auto is_unused = [](SiteUse use) { return use == SiteUse::kNone; };
-  if (std::all_of(order.uses.begin(), order.uses.end(), is_unused)) return {};
+  if (std::all_of(order.uses.begin(), order.uses.end(), is_unused) && !order.steps_all &&
+      (order.boundaries == nullptr || order.boundaries->entries.empty()))
+    return {};
   if (code.extent.end - code.extent.begin > kMostCode) {
     throw Error("it has more than 48 MB of code; link the code under test as a shared library");
   }

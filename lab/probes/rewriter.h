@@ -4,6 +4,7 @@
 
 #include <vector>
 
+#include "lab/probes/boundaries.h"
 #include "lab/probes/module_code.h"
 
 namespace ptmon::lab {
@@ -22,6 +23,8 @@ struct PatchOrder {
   uint32_t first_site = 0;
   std::vector<SiteUse> uses;  // by site number
   patch::Placement placement;
+  const Boundaries* boundaries = nullptr;
+  bool steps_all = false;
 };
 
 struct Patch {

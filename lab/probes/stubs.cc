@@ -39,13 +39,21 @@ void put_common_bits(Assembler& out, uint16_t size, bool keeps_rax) {
   if (keeps_rax) out.put({0x8b, 0x44, 0x24, 0x10});  // mov eax, [rsp+16]
 }
 
-}  // namespace
-
-void put_probe(Assembler& out, const patch::Site& site) {
-  out.put_relative({0xff, 0x15}, offsetof(patch::Header, entry));  // call [entry]
+void put_call(Assembler& out, const patch::Site& site, int64_t slot) {
+  out.put_relative({0xff, 0x15}, slot);  // call [slot]
   const int64_t nop = out.here();
   out.put({0x0f, 0x1f, 0x80});
   out.put_value(static_cast<int32_t>(site.position - nop));
+}
+
+}  // namespace
+
+void put_probe(Assembler& out, const patch::Site& site) {
+  put_call(out, site, offsetof(patch::Header, entry));
+}
+
+void put_step_probe(Assembler& out, const patch::Site& site) {
+  put_call(out, site, offsetof(patch::Header, step_entry));
 }
 
 void put_survey_probe(Assembler& out, const patch::Site& site, bool keeps_flags, int64_t needs) {

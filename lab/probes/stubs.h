@@ -7,10 +7,12 @@
 
 namespace ptmon::lab {
 
-// These two run with the stack pointer patch::kProbeDepth lower.
+// These three run with the stack pointer patch::kProbeDepth lower.
 
 // Calls the library.
 void put_probe(Assembler& out, const patch::Site& site);
+// The same, but only once stepping has begun.
+void put_step_probe(Assembler& out, const patch::Site& site);
 // Calls it only if the shadow memory does not yet show this thread and this site at the address.
 void put_survey_probe(Assembler& out, const patch::Site& site, bool keeps_flags, int64_t needs);
 

@@ -8,8 +8,10 @@
 #include <span>
 
 #include "common/format/registers.h"
+#include "lab/protocol/call_log.h"
 #include "lab/protocol/probe_desk.h"
 #include "lab/protocol/rules.h"
+#include "lab/protocol/stepping.h"
 
 namespace ptmon::lab {
 
@@ -43,6 +45,9 @@ struct Orders {
   List<Demotion, 16> demotions;
   List<Step, 16> marks;              // where to take a stack sample
   List<SiteKey, 64> usual_timeouts;  // timed waits that run out in a healthy run
+  bool follows_stores;
+  SteppingStart stepping_start;
+  List<Suppression, kMostSuppressions> suppressions;
 };
 
 struct Progress {
@@ -103,6 +108,8 @@ struct Arena {
   std::array<ThreadSlot, kMostThreads> threads;  // thread n is at n - 1
   alignas(4096) ProbeDesk desk;
   alignas(4096) std::array<Event, kMostEvents> events;
+  CallLog calls;
+  SteppingLog stepping;
 };
 
 }  // namespace ptmon::lab

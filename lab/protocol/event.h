@@ -81,6 +81,10 @@ struct Event {
   [[nodiscard]] bool writes() const {
     return action == Action::kWrite || action == Action::kUpdate;
   }
+  [[nodiscard]] int64_t signed_value() const {
+    const unsigned spare = size == 0 || size >= 8 ? 0 : 64 - 8 * size;
+    return static_cast<int64_t>(value << spare) >> spare;
+  }
   [[nodiscard]] bool acquires() const {
     return action == Action::kLock || action == Action::kReadLock;
   }

@@ -18,7 +18,8 @@ inline constexpr int32_t kProbeDepth = 152;
 
 // A probe's call is followed by a long nop, whose displacement is the Site's from the nop's start.
 inline constexpr unsigned kSiteInNop = 3;
-// From the start of a copy with a plain probe to that nop.
+// From the start of a copy with a plain probe to its call, and to that nop.
+inline constexpr unsigned kProbeCallStart = 8;
 inline constexpr unsigned kProbeCallEnd = 14;
 
 inline constexpr unsigned kTranslatorPushes = 3;
@@ -59,6 +60,12 @@ enum class Shape : uint8_t {
   kAppendText,       // to, from
   kAppendTextUpTo,   // to, from, limit
   kObject,           // the register `base` points to `size` bytes
+
+  // Not accesses, but a function's ends. At an entry, `displacement` and `size` are the patch's
+  // table of its format::FunctionVariables.
+  kEntry,
+  kReturn,
+  kLeavingJump,  // to code without probes, which then returns for it
 };
 
 struct Site {
@@ -69,6 +76,7 @@ struct Site {
     kWhileEqual = 8,
     kIgnoresCase = 16,
     kIsDivisible = 32,  // an update without a bus lock: other cores can come between its halves
+    kIsStepped = 64,    // it is the head of a Stepped
   };
   static constexpr uint8_t kNoRegister = 0xff;
 
@@ -111,6 +119,54 @@ struct Table {
   uint32_t count = 0;
 };
 
+// An instruction, for execution suppression. Registers are sets as in common/x86/instruction.h.
+struct Stepped {
+  enum class Role : uint8_t {
+    kPlain,
+    kNothing,
+    kPush,
+    kPop,
+    kLeave,
+    kReturn,
+    kBranch,  // or a computed jump within the function
+    kString,
+    kCall,
+    kIndirectCall,
+    kForeignCall,
+  };
+  enum Trait : uint16_t {
+    kIsCounted = 1 << 0,  // its probe is on before stepping begins
+    kIsEntry = 1 << 1,
+    kIsTail = 1 << 2,
+    kIsInFrame = 1 << 3,
+    kIsThreadLocal = 1 << 4,
+    kMayTrap = 1 << 5,
+    kDivides = 1 << 6,
+    kIsCheck = 1 << 7,  // one of its ways gives up, as at an assertion
+    // Of a library routine.
+    kNeverReturns = 1 << 8,
+    kUsesHeap = 1 << 9,
+    kAllocatesRaw = 1 << 10,
+    kSynchronizes = 1 << 11,
+    kLocks = 1 << 12,         // or unlocks
+    kWritesAtMost = 1 << 13,  // its range is only a bound, or a beginning
+  };
+
+  Site site;             // its operand or its ranges. An operand of size 0 is not accessed
+  uint64_t inputs = 0;   // without those that form an address. For a call, its arguments
+  uint64_t outputs = 0;  // for a branch, those of all its ways up to the join
+  // For a branch, as distances from it.
+  int32_t way = 0;   // the shortest to a return; 0 if none is known
+  int32_t join = 0;  // 0 for the return
+  Table stores;      // Sites for the static and local variables that its ways write
+  uint16_t traits = 0;
+  Role role = Role::kPlain;
+  uint8_t length = 0;
+  uint8_t target = Site::kNoRegister;  // of an indirect call
+
+  [[nodiscard]] bool has(Trait trait) const { return (traits & trait) != 0; }
+};
+
 struct Extent {
   uint64_t begin = 0;
   uint64_t end = 0;
@@ -119,8 +175,9 @@ struct Extent {
 };
 
 struct Header {
-  // The library fills in these three.
-  uint64_t entry = 0;  // what a probe calls
+  // The library fills in these four.
+  uint64_t entry = 0;       // what a probe calls
+  uint64_t step_entry = 0;  // the same once stepping has begun, and until then a bare return
   uint64_t bias = 0;
   uint64_t shadow = 0;
 
@@ -143,6 +200,10 @@ struct Header {
   }
   [[nodiscard]] uintptr_t address() const { return reinterpret_cast<uintptr_t>(this); }
 };
+
+inline const Header& header_of(const Site& site) {
+  return *reinterpret_cast<const Header*>(reinterpret_cast<uintptr_t>(&site) - site.position);
+}
 
 // In a survey each site has a word after the header, which its probe masks the address with.
 // While that is 0 the probe finds no record of itself, so it calls the library every time.

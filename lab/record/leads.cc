@@ -88,7 +88,7 @@ class TracedSites {
   };
 
   void add(const Event& event) {
-    const uint64_t address = address_of(run_, event.site);
+    const uint64_t address = run_.address_of(event.site);
     const auto op = decoder::op_of(sync_op_of(event.action));
     const std::vector<uint64_t> chain =
         op ? decoder::chain_of_call(snapshot_, address + 1, *op) : std::vector{address};

@@ -117,7 +117,7 @@ std::vector<format::Thread> threads_of(const Run& run, uint64_t dumped_at) {
     if (thread.pending && !thread.has_ended) {
       head.waiting_in = waited_in(thread.pending->action);
       head.waiting_for = thread.pending->address;
-      head.waiting_site = address_of(run, thread.pending->site) + 1;
+      head.waiting_site = run.address_of(thread.pending->site) + 1;
     }
     heads.push_back(head);
   }
@@ -157,14 +157,15 @@ void write_step(RecordWriter& writer, const Run& run, const ProvenAccess& access
   }
   const format::ProofStep head{
       .registers = sample != nullptr ? sample->registers : format::Registers{},
-      .site = address_of(run, access.step.site),
+      .site = run.address_of(access.step.site & ~kCountedSite),
       .address = event.address,
       .time = access.executed ? run.started_at + event.time : format::kForever,
       .size = event.size,
       .thread = event.thread,
       .call = event.action == Action::kLockFailed ? SyncOp::kMutexLock : sync_op_of(event.action),
       .writes = event.writes(),
-      .is_address_foreign = !access.executed && !is_pending};
+      .is_address_foreign = !access.executed && !is_pending,
+      .part = access.part};
   writer.write(head, sample != nullptr ? format::Bytes(sample->stack) : format::Bytes());
 }
 
@@ -184,6 +185,16 @@ void write_proof(RecordWriter& writer, const Run& run, const Proof& proof) {
   for (const auto& [first, then] : proof.reversals) {
     if (std::max(first, then) < proof.accesses.size()) writer.write(format::Reversal{first, then});
   }
+}
+
+void write_calls(RecordWriter& writer, const decoder::CallTable& table) {
+  for (const decoder::ProbedFunction& function : table.functions) {
+    writer.write(format::Function{function.entry}, format::bytes_of(function.name));
+    for (const decoder::FunctionVariable& variable : function.variables)
+      writer.write(variable.head, format::bytes_of(variable.name + '\0' + variable.field));
+  }
+  for (const decoder::ProbedCall& call : table.calls)
+    writer.write(call.head, std::as_bytes(std::span(call.values)));
 }
 
 std::string contents_of(const Run& run, const Annex& annex, const format::Process& process) {
@@ -208,7 +219,12 @@ std::string contents_of(const Run& run, const Annex& annex, const format::Proces
   writer.write(trace.head, format::bytes_of(fmt::format("{}", fmt::join(probed, ", "))));
   if (annex.companion_of != 0) writer.write(format::Companion{annex.companion_of});
   if (annex.proof != nullptr) write_proof(writer, run, *annex.proof);
+  if (annex.isolation != nullptr) {
+    writer.write(annex.isolation->head);
+    for (const ProvenAccess& access : annex.isolation->story) write_step(writer, run, access);
+  }
   trace.write(writer);
+  write_calls(writer, run.calls);
   writer.finish();
   return contents;
 }

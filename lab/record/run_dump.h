@@ -12,6 +12,7 @@ uint64_t new_run_id();
 // What a dump says about its run.
 struct Annex {
   const Proof* proof = nullptr;
+  const Isolation* isolation = nullptr;
   uint64_t run_id = new_run_id();
   uint64_t companion_of = 0;  // a run's id
 };

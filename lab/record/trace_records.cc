@@ -74,7 +74,7 @@ void select_accesses(const Run& run, const Sharing& sharing, size_t budget, Trac
       records.cells.push_back(sharing.cells[cell]);
     }
     const auto [site, is_new] = sites.try_emplace(event.site, static_cast<uint32_t>(sites.size()));
-    if (is_new) records.sites.push_back(address_of(run, event.site));
+    if (is_new) records.sites.push_back(run.address_of(event.site));
     records.accesses.push_back(
         {time, event.value, site->second, numbers[cell], event.thread, flags_of(event)});
   }
@@ -83,7 +83,7 @@ void select_accesses(const Run& run, const Sharing& sharing, size_t budget, Trac
 
 format::SyncEvent sync_event_of(const Run& run, const Event& event) {
   const bool is_own = event.action == Action::kStart || event.action == Action::kEnd;
-  const uint64_t site = is_own ? 0 : address_of(run, event.site);
+  const uint64_t site = is_own ? 0 : run.address_of(event.site);
   return {is_own ? event.thread : event.address, site != 0 ? site + 1 : 0,
           format::SyncEvent::pack(sync_op_of(event.action),
                                   event.action == Action::kAllocate ? event.size : 0),
@@ -148,13 +148,6 @@ SyncOp sync_op_of(Action action) {
     case Action::kJoin: return SyncOp::kJoin;
     default: return SyncOp::kNone;
   }
-}
-
-uint64_t address_of(const Run& run, SiteKey site) {
-  for (const LoadedModule& module : run.modules) {
-    if (module.number == module_of(site)) return module.head.bias + offset_of(site);
-  }
-  return 0;
 }
 
 TraceRecords select_records(const Run& run, const Proof* proof, const TraceBudget& budget) {

@@ -36,7 +36,4 @@ TraceRecords select_records(const Run& run, const Proof* proof, const TraceBudge
 // kNone for an access, and for a call that dumps have no record of.
 format::SyncOp sync_op_of(Action action);
 
-// Where the site was in this run, or 0 if its module was not loaded.
-uint64_t address_of(const Run& run, SiteKey site);
-
 }  // namespace ptmon::lab

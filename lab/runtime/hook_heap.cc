@@ -7,6 +7,7 @@
 #include <algorithm>
 
 #include "lab/runtime/hook.h"
+#include "lab/runtime/stepping.h"
 
 namespace ptmon::lab::runtime {
 namespace {
@@ -20,18 +21,6 @@ auto unseen(Call call) {
   return call();
 }
 
-void* note_allocation(uint64_t caller, void* block, size_t size) {
-  if (block == nullptr || arena() == nullptr) return block;
-  survey_allocation(address_of(block), size);
-  if (Thread* self = scheduled_thread()) {
-    record_quietly(*self, {.site = site_at(caller - 1),
-                           .address = address_of(block),
-                           .size = clamped(size),
-                           .action = Action::kAllocate});
-  }
-  return block;
-}
-
 // These two free memory while they hold locks that no hook sees.
 bool is_in_libc_or_loader(SiteKey site) {
   static constinit uint32_t libc = 0;
@@ -43,6 +32,26 @@ bool is_in_libc_or_loader(SiteKey site) {
   return module_of(site) == libc || module_of(site) == loader;
 }
 
+// In glibc's heap the next chunk's size comes straight after the slack.
+uint64_t guard_size(void* block, size_t size) {
+  const bool is_glibc =
+      is_in_libc_or_loader(site_at(reinterpret_cast<uint64_t>(&malloc_usable_size)));
+  return malloc_usable_size(block) - size + (is_glibc ? sizeof size : 0);
+}
+
+void* note_allocation(uint64_t caller, void* block, size_t size) {
+  if (block == nullptr || arena() == nullptr) return block;
+  survey_allocation(address_of(block), size);
+  if (Thread* self = scheduled_thread()) {
+    record_quietly(*self, {.site = site_at(caller - 1),
+                           .address = address_of(block),
+                           .size = clamped(size),
+                           .action = Action::kAllocate});
+    if (follows_stores()) follow_allocation(address_of(block), size, guard_size(block, size));
+  }
+  return block;
+}
+
 // The driver knows the block's size from the trace.
 void note_free(uint64_t caller, void* block) {
   if (block == nullptr || arena() == nullptr) return;
@@ -51,8 +60,12 @@ void note_free(uint64_t caller, void* block) {
   if (self == nullptr) return;
   const Event event{
       .site = site_at(caller - 1), .address = address_of(block), .action = Action::kFree};
-  if (is_in_libc_or_loader(event.site)) return record_quietly(*self, event);
-  record(*self, reach(*self, event.site, event.action, event.address));
+  if (is_in_libc_or_loader(event.site)) {
+    record_quietly(*self, event);
+  } else {
+    record(*self, reach(*self, event.site, event.action, event.address));
+  }
+  if (follows_stores()) follow_free(event.address);
 }
 
 }  // namespace

@@ -38,6 +38,7 @@ bool claim(Arena& shared) {
   std::memset(static_cast<void*>(shared.threads.data()), 0, used * sizeof(ThreadSlot));
   std::memset(static_cast<void*>(&shared.progress), 0, sizeof shared.progress);
   shared.samples.count = 0;
+  shared.calls.used = 0;
   shared.progress.pid = os::process_id();
   return true;
 }

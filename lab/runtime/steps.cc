@@ -2,8 +2,10 @@
 
 #include <algorithm>
 
+#include "lab/runtime/calls.h"
 #include "lab/runtime/holds.h"
 #include "lab/runtime/log.h"
+#include "lab/runtime/stepping.h"
 #include "lab/runtime/turns.h"
 
 namespace ptmon::lab::runtime {
@@ -207,6 +209,8 @@ void on_fatal_signal(const siginfo_t& info, const format::Registers& registers) 
   progress.fault_address = info.si_code > 0 ? reinterpret_cast<uint64_t>(info.si_addr) : 0;
   progress.will_return.store(true);
   take_sample(*this_thread, {}, registers);
+  fail_open_calls();
+  if (follows_stores()) note_stepped_failure(registers);
 }
 
 }  // namespace ptmon::lab::runtime

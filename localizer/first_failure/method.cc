@@ -63,8 +63,8 @@ std::vector<Finding> find_from_first_failure(const Catalog& catalog, const Timel
 std::string why_no_race(const Catalog& catalog, const Timeline& failed) {
   constexpr size_t kMostNames = 3;
   if (!failed.failure) return "";
-  if (failed.failure->proof)
-    return "This method does not explain it. Without --method, the hunt's finding is shown.";
+  if (failed.failure->proof || failed.failure->isolation)
+    return "This method does not explain it. Without --method, the dump's own finding is shown.";
   if (failed.is_hunted) return "A hunt met this failure, but confirmed no order as its cause.";
   const decoder::Inference& inference = failed.failure->inference;
   std::vector<std::string> names;

@@ -58,15 +58,7 @@ std::optional<Finding> find_confirmed(const Catalog& catalog, const Timeline& fa
   finding.found_by = proof.found_by;
   finding.dump = failed.dump;
   finding.witnesses = proof.record.passing_runs;
-  for (const decoder::Proof::Step& step : proof.steps) {
-    finding.accesses.push_back({.op = reported_op(step.op),
-                                .thread = step.thread,
-                                .site = step.site,
-                                .location = step.location,
-                                .time = step.time,
-                                .executed = step.time != format::kForever,
-                                .original_op = step.op});
-  }
+  for (const decoder::Proof::Step& step : proof.steps) finding.accesses.push_back(access_of(step));
   finding.what_went_wrong = as_sentence(failing_order_in_words(catalog, finding));
   finding.in_passing_runs = experiments_in_words(catalog, proof, finding.accesses);
   finding.accesses.resize(std::min(finding.accesses.size(), Finding::kMostAccesses));

@@ -1,4 +1,5 @@
-// The traces in the miner's terms: events, macros and dependences have numbers that hold across runs.
+// The traces in the miner's terms: events, macros and dependences have numbers that hold across
+// runs.
 #pragma once
 
 #include <bitset>

@@ -174,7 +174,7 @@ class Explainer {
   [[nodiscard]] size_t instances() const { return instances_; }
 
  private:
-  // Nothing if it takes too many macros, or one that all traces begin or end with.
+  // Without the macros that all traces begin or end with. Nothing if it takes too many.
   [[nodiscard]] Sequence abstraction_of(size_t number, const Instance& instance) const {
     std::set<uint32_t> places;
     for (const Edge& edge : instance.edges()) {
@@ -184,9 +184,10 @@ class Explainer {
     const MacroTraces& macros = encoding_.macros;
     const std::vector<MacroId>& trace = macros.traces[number];
     Sequence pattern;
-    if (places.size() <= kMostMacros && *places.begin() >= macros.common_prefix &&
-        *places.rbegin() < trace.size() - macros.common_suffix) {
-      for (const uint32_t place : places) pattern.push_back(macros.abstraction[trace[place]]);
+    if (places.size() > kMostMacros) return pattern;
+    for (const uint32_t place : places) {
+      if (place >= macros.common_prefix && place < trace.size() - macros.common_suffix)
+        pattern.push_back(macros.abstraction[trace[place]]);
     }
     return pattern;
   }
@@ -222,7 +223,8 @@ class Explainer {
     TraceSet watching = TraceSet().set();
     for (const Edge& edge : candidate.example.edges())
       watching &= encoding_.links[edge.link].watching;
-    return {candidate.failing.count(), traces_.failing, candidate.passing.count(), watching.count()};
+    return {candidate.failing.count(), traces_.failing, candidate.passing.count(),
+            watching.count()};
   }
 
   std::vector<Explanation> select(size_t threshold) {
@@ -240,7 +242,8 @@ class Explainer {
       const auto edges = candidate.example.edges();
       if (std::any_of(candidate.abstractions.begin(), candidate.abstractions.end(),
                       [&](const Sequence& pattern) { return frequent.contains(pattern); })) {
-        explanations.push_back({candidate.trace, {edges.begin(), edges.end()}, support_of(candidate)});
+        explanations.push_back(
+            {candidate.trace, {edges.begin(), edges.end()}, support_of(candidate)});
       }
     }
     return explanations;

@@ -18,7 +18,8 @@ struct Mined {
   size_t threshold = 0;                   // in failing traces
 };
 
-// Lowers the threshold for as long as a rarer pattern could tell failing from passing traces better.
+// Lowers the threshold for as long as a rarer pattern could tell failing from passing traces
+// better.
 Mined mine_explanations(const AccessTraces& traces, const Encoding& encoding);
 
 }  // namespace ptmon::localizer::patterns

@@ -138,7 +138,8 @@ void find_common_ends(MacroTraces& result) {
   if (traces.empty()) return;
   while (all_share([&](const auto& trace) { return trace[result.common_prefix]; }))
     ++result.common_prefix;
-  while (all_share([&](const auto& trace) { return trace[trace.size() - 1 - result.common_suffix]; }))
+  while (
+      all_share([&](const auto& trace) { return trace[trace.size() - 1 - result.common_suffix]; }))
     ++result.common_suffix;
 }
 

@@ -18,6 +18,7 @@ using patterns::Explanation;
 using patterns::Identity;
 
 constexpr size_t kMostPatterns = 5;
+constexpr size_t kManyRuns = 8;
 constexpr size_t kMostSitesOfAMacro = 8;
 
 std::set<uint32_t> accesses_in(const Explanation& explanation) {
@@ -88,15 +89,17 @@ class Reporter {
     return closest;
   }
 
-  // Of equals, what feeds the failure comes first. What triggers an error precedes what spreads it.
+  // Over many runs, equals are cause and effect, and what triggers an error is complete before what
+  // spreads it. Over few they are mostly chance, so what feeds the failure comes first.
   void break_ties() {
     const auto weight = [&](const Explanation& each) {
       const auto [first, last] = std::minmax_element(
           each.edges.begin(), each.edges.end(),
           [](const auto& a, const auto& b) { return a.accesses.to < b.accesses.to; });
+      const bool is_sure = std::min(each.support.failing, each.support.of_passing) >= kManyRuns;
       return std::tuple(-each.support.relative(), each.support.of_failing - each.support.failing,
-                        each.edges.size(), relevance_of(each), each.trace, last->accesses.to,
-                        first->accesses.to, ~first->accesses.from);
+                        is_sure ? Relevance::kFeedsClosely : relevance_of(each), each.trace,
+                        last->accesses.to, each.edges.size(), ~first->accesses.from);
     };
     std::stable_sort(mined_.explanations.begin(), mined_.explanations.end(),
                      [&](const auto& a, const auto& b) { return weight(a) < weight(b); });
@@ -135,7 +138,8 @@ class Reporter {
       Macro& macro = macros.emplace_back(Macro{accesses[0].thread, accesses.size(), {}});
       std::set<std::string> lines;
       for (const Event& access : accesses) {
-        if (lines.size() < kMostSitesOfAMacro && lines.insert(catalog_.position(access.site)).second)
+        if (lines.size() < kMostSitesOfAMacro &&
+            lines.insert(catalog_.position(access.site)).second)
           macro.sites.push_back(access.site);
       }
     }
@@ -156,10 +160,9 @@ class Reporter {
       finding.accesses.back().executed = index < trace.first_unrun;
     }
     finding.what_went_wrong = as_sentence(failing_order_in_words(catalog_, finding));
-    finding.in_passing_runs =
-        fmt::format("{} Its relative support is {:.2f}, among the patterns of at least {}.",
-                    support_in_words(support), support.relative(),
-                    counted(mined_.threshold, "failing run"));
+    finding.in_passing_runs = fmt::format(
+        "{} Its relative support is {:.2f}, among the patterns of at least {}.",
+        support_in_words(support), support.relative(), counted(mined_.threshold, "failing run"));
     finding.dump = trace.run->dump;
     finding.relevance = relevance_of(explanation);
     finding.witnesses = support.of_passing - support.passing;

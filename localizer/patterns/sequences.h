@@ -22,8 +22,8 @@ class Miner {
   explicit Miner(const std::vector<Sequence>& dataset);
 
   // Those that no longer pattern has the same support as. Traces that are much alike share a number
-  // of patterns that grows with the fourth power of their length, so `wanted` can confine the search
-  // to its members and their beginnings.
+  // of patterns that grows with the fourth power of their length, so `wanted` can confine the
+  // search to its members and their beginnings.
   [[nodiscard]] Supports closed(size_t least_support, size_t most_length,
                                 const std::set<Sequence>* wanted = nullptr) const;
 

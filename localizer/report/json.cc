@@ -121,32 +121,37 @@ Json with_statistics(Json json, const Catalog& catalog, const Finding& finding) 
 }
 
 Json finding_json(const Catalog& catalog, const Finding& finding, size_t rank) {
-  Json json{{"rank", rank},
-          {"kind", name_of(finding.kind)},
-          {"evidence", name_of(finding.evidence)},
-          {"methods", finding.methods},
-          {"variables", variables_of(catalog, finding)},
-          {"accesses",
-           array_of(finding.accesses,
-                    [&](const Access& access) {
-                      Json row = with_site({{"op", name_of(access.op)}, {"thread", access.thread}},
+  Json json{
+      {"rank", rank},
+      {"kind", name_of(finding.kind)},
+      {"evidence", name_of(finding.evidence)},
+      {"methods", finding.methods},
+      {"variables", variables_of(catalog, finding)},
+      {"accesses", array_of(finding.accesses,
+                            [&](const Access& access) {
+                              Json row =
+                                  with_site({{"op", name_of(access.op)}, {"thread", access.thread}},
                                             catalog, access.site);
-                      row["variable"] = text_or_null(catalog.location_name(access.location));
-                      row["executed"] = access.executed;
-                      row["certain"] = access.is_certain;
-                      return row;
-                    })},
-          {"summary", finding.what_went_wrong},
-          {"reasons", finding.reasons},
-          {"found_by", text_or_null(finding.found_by)},
-          {"tied", finding.is_tied},
-          {"groups", array_of(finding.groups, [](size_t group) { return group + 1; })},
-          {"passing_runs", text_or_null(finding.in_passing_runs)},
-          {"feeds_failure", finding.relevance <= Relevance::kFeeds},
-          {"failed_runs", finding.failures},
-          {"witnesses", finding.witnesses},
-          {"witnesses_sampled", finding.witnesses_were_sampled},
-          {"dump", finding.dump}};
+                              row["variable"] =
+                                  text_or_null(catalog.location_name(access.location));
+                              row["executed"] = access.executed;
+                              row["certain"] = access.is_certain;
+                              row["part"] = text_or_null(std::string(name_of(access.part)));
+                              return row;
+                            })},
+      {"summary", finding.what_went_wrong},
+      {"reasons", finding.reasons},
+      {"found_by", text_or_null(finding.found_by)},
+      {"tied", finding.is_tied},
+      {"groups", array_of(finding.groups, [](size_t group) { return group + 1; })},
+      {"passing_runs", text_or_null(finding.in_passing_runs)},
+      {"feeds_failure", finding.relevance <= Relevance::kFeeds},
+      {"failed_runs", finding.failures},
+      {"witnesses", finding.witnesses},
+      {"witnesses_sampled", finding.witnesses_were_sampled},
+      {"dump", finding.dump},
+      {"cause", or_null(finding.cause, [](format::RootCause cause) { return name_of(cause); })},
+      {"rounds", or_null(finding.rounds, std::identity())}};
   return with_statistics(std::move(json), catalog, finding);
 }
 

@@ -44,6 +44,8 @@ std::vector<std::string> cell_of(const Catalog& catalog, const Access& access) {
                   : access.is_certain ? ""
                                       : " (may have run)"),
       "  " + place_of(catalog, access.site)};
+  if (access.part == format::Part::kFault) lines[0] = "crash";
+  if (access.part == format::Part::kRoot) lines[0].insert(0, "ROOT: ");
   if (const std::string source = source_line(catalog.site(access.site)); !source.empty())
     lines.push_back("  > " + source);
   return lines;
@@ -56,8 +58,8 @@ std::string side_by_side(const Catalog& catalog, const Finding& finding) {
     if (std::find(threads.begin(), threads.end(), access.thread) == threads.end())
       threads.push_back(access.thread);
   }
-  const size_t width =
-      std::max(kTableWidth / std::max<size_t>(threads.size(), 1) - 3, kNarrowestColumn);
+  if (threads.empty()) return "";
+  const size_t width = std::max(kTableWidth / threads.size() - 3, kNarrowestColumn);
   std::string table;
   const auto add_row = [&](const auto& text_in, std::string_view divider = " | ") {
     std::string row(kIndent, ' ');
@@ -82,7 +84,8 @@ std::string as_item(const std::string& text) {
 std::string statistics_as_text(const Catalog& catalog, const Finding& finding) {
   std::string text;
   if (finding.methods.size() > 1)
-    text += wrapped(fmt::format("Methods that agree: {}.", fmt::join(finding.methods, ", ")), kIndent);
+    text +=
+        wrapped(fmt::format("Methods that agree: {}.", fmt::join(finding.methods, ", ")), kIndent);
   if (std::any_of(finding.macros.begin(), finding.macros.end(),
                   [](const Macro& macro) { return macro.accesses > 1; })) {
     text += wrapped("The accesses lie in these stretches:", kIndent);
@@ -95,10 +98,10 @@ std::string statistics_as_text(const Catalog& catalog, const Finding& finding) {
   }
   if (!finding.invariants.empty()) text += wrapped("Broken invariants:", kIndent);
   for (const BrokenInvariant& broken : finding.invariants) {
-    text += as_item(fmt::format(
-        "{}, at the {} of {}{}{}", broken.text, broken.is_at_exit ? "exit" : "entry",
-        broken.function, broken.values.empty() ? "" : ". Here " + broken.values,
-        broken.instead.empty() ? "" : ". Failing runs have " + broken.instead));
+    text += as_item(
+        fmt::format("{}, at the {} of {}{}{}", broken.text, broken.is_at_exit ? "exit" : "entry",
+                    broken.function, broken.values.empty() ? "" : ". Here " + broken.values,
+                    broken.instead.empty() ? "" : ". Failing runs have " + broken.instead));
   }
   return text;
 }
@@ -106,11 +109,13 @@ std::string statistics_as_text(const Catalog& catalog, const Finding& finding) {
 std::string finding_as_text(const Catalog& catalog, const Finding& finding, size_t rank) {
   std::string kind(name_of(finding.kind));
   std::replace(kind.begin() + (finding.kind == Kind::kMultiVariable ? 6 : 0), kind.end(), '-', ' ');
+  if (finding.cause) kind += fmt::format(" ({})", name_of(*finding.cause));
   const std::vector<std::string> variables = variables_of(catalog, finding);
-  std::string text =
-      printable(fmt::format("#{} {}{}{} ({}, in {})", rank, kind, variables.empty() ? "" : " on ",
-                            fmt::join(variables, ", "), name_of(finding.evidence),
-                            counted(finding.support && finding.score ? finding.support->failing : finding.failures, "failed run")));
+  std::string text = printable(fmt::format(
+      "#{} {}{}{} ({}, in {})", rank, kind, variables.empty() ? "" : " on ",
+      fmt::join(variables, ", "), name_of(finding.evidence),
+      counted(finding.support && finding.score ? finding.support->failing : finding.failures,
+              "failed run")));
   text += "\n\n" + side_by_side(catalog, finding) + "\n" +
           wrapped(finding.what_went_wrong, kIndent) + wrapped(finding.in_passing_runs, kIndent);
   if (finding.evidence == Evidence::kInferred && !finding.score) {
@@ -211,7 +216,7 @@ std::string next_step(const Report& report) {
   const auto step = [](const std::string& reason, const std::string& command) {
     return wrapped(reason, 0) + "Next: " + command + "\n";
   };
-  if (!findings.empty() && findings[0].evidence == Evidence::kConfirmed) {
+  if (!findings.empty() && (findings[0].evidence == Evidence::kConfirmed || findings[0].rounds)) {
     const std::string home = std::filesystem::path(findings[0].dump).parent_path();
     return step("The failing order can be run again, also under a debugger.",
                 "ptmon replay " + shell_quoted(home.empty() ? "." : home));

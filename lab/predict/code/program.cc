@@ -67,7 +67,7 @@ const Uses& Program::uses(const x86::Function& function) {
   return uses_.try_emplace(&function, function).first->second;
 }
 
-const ControlDependence& Program::control(const x86::Function& function) {
+const x86::ControlDependence& Program::control(const x86::Function& function) {
   return control_.try_emplace(&function, function).first->second;
 }
 

@@ -8,8 +8,8 @@
 #include <string>
 #include <vector>
 
+#include "common/x86/control_dependence.h"
 #include "lab/predict/code/call_meaning.h"
-#include "lab/predict/code/control_dependence.h"
 #include "lab/predict/code/module_file.h"
 #include "lab/predict/code/uses.h"
 #include "lab/predict/code_facts.h"
@@ -42,7 +42,7 @@ class Program {
   [[nodiscard]] bool is_main(const x86::Function& function) const;
 
   const Uses& uses(const x86::Function& function);
-  const ControlDependence& control(const x86::Function& function);
+  const x86::ControlDependence& control(const x86::Function& function);
 
   const Call& call_at(Place place);
   const std::vector<Place>& callers_of(const x86::Function& function);
@@ -71,7 +71,7 @@ class Program {
   std::set<uint32_t> tried_;
   std::map<uint32_t, std::unique_ptr<ModuleFile>> files_;
   std::map<const x86::Function*, Uses> uses_;
-  std::map<const x86::Function*, ControlDependence> control_;
+  std::map<const x86::Function*, x86::ControlDependence> control_;
   std::map<std::pair<const x86::Function*, Index>, Call> calls_;
   std::map<const x86::Function*, std::vector<Place>> callers_;
   std::map<std::pair<BlockKey, unsigned>, std::optional<FailureSite>> sites_;

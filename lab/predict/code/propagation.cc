@@ -258,7 +258,7 @@ class Propagation {
   void follow_branch(const Reach& condition, Index branch) {
     const Reach reach = condition.after_step(Part::kNone);
     const x86::Function& function = reach.function();
-    const ControlDependence& control = program_.control(function);
+    const x86::ControlDependence& control = program_.control(function);
     const x86::Function::BlockId block = function.block_of(branch);
     if (reach.frame->origin && decides_loop(function, *reach.frame->origin, branch)) {
       facts_.decides_loop_exit |= reach.steps <= kStepsToLoopExit;

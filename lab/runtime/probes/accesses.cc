@@ -1,9 +1,11 @@
 // From a probe's call to the accesses that it stands for.
 
+#include "lab/runtime/calls.h"
 #include "lab/runtime/probes/ranges.h"
 #include "lab/runtime/probes/signals.h"
 #include "lab/runtime/probes/survey.h"
 #include "lab/runtime/state.h"
+#include "lab/runtime/stepping.h"
 
 namespace ptmon::lab::runtime {
 namespace {
@@ -15,14 +17,6 @@ const Site& site_of(const ProbeFrame& frame) {
   __builtin_memcpy(&distance, reinterpret_cast<const void*>(frame.stub + patch::kSiteInNop),
                    sizeof distance);
   return *reinterpret_cast<const Site*>(frame.stub + static_cast<uint64_t>(distance));
-}
-
-uint64_t operand_address(const Site& site, const patch::Header& header, const ProbeFrame& frame) {
-  auto address = static_cast<uint64_t>(site.displacement);
-  if (site.has(Site::kIsInModule)) address += header.bias;
-  if (site.base != Site::kNoRegister) address += frame.registers[site.base];
-  if (site.index != Site::kNoRegister) address += frame.registers[site.index] * site.scale;
-  return address;
 }
 
 void report(const Site& site, const patch::Header& header, const Touch& touch,
@@ -47,10 +41,15 @@ void report(const Site& site, const patch::Header& header, const Touch& touch,
 
 void ptmon_lab_probe(ProbeFrame& frame) {
   const Site& site = site_of(frame);
-  const auto& header =
-      *reinterpret_cast<const patch::Header*>(reinterpret_cast<uintptr_t>(&site) - site.position);
+  const patch::Header& header = header_of(site);
   frame.registers[format::kRip] = header.bias + offset_of(site.key);
   if (arena() == nullptr) return;
+  if (site.has(Site::kIsStepped)) {
+    return postponing_signals(
+        [&] { on_step(reinterpret_cast<const patch::Stepped&>(site), header, frame); });
+  }
+  if (site.shape >= patch::Shape::kEntry)
+    return postponing_signals([&] { on_boundary(site, frame); });
   if (site.shape == patch::Shape::kOperand) {
     return report(site, header, {operand_address(site, header, frame), site.size, site.action},
                   frame);

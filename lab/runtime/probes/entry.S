@@ -71,6 +71,19 @@ function ptmon_lab_probe_entry
         .cfi_endproc
         .size ptmon_lab_probe_entry, . - ptmon_lab_probe_entry
 
+// What the probe of an instruction calls before stepping has begun.
+function ptmon_lab_pass
+        .cfi_startproc
+        ret
+        .cfi_endproc
+        .size ptmon_lab_pass, . - ptmon_lab_pass
+
+// A probe returns here to make the probed function return, in place of a suppressed tail call.
+function ptmon_lab_return_from_probe
+        lea rsp, [rsp + PROBE_DEPTH]
+        ret
+        .size ptmon_lab_return_from_probe, . - ptmon_lab_return_from_probe
+
 // bool (const void* from, uint64_t* to). The signal handler sends a fault to the label below.
 function ptmon_lab_read_word
         .cfi_startproc

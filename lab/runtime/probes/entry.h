@@ -18,6 +18,8 @@ static_assert(sizeof(ProbeFrame) == 152);
 #pragma GCC visibility push(hidden)
 extern "C" {
 void ptmon_lab_probe_entry();
+void ptmon_lab_pass();
+void ptmon_lab_return_from_probe();
 void ptmon_lab_probe(ProbeFrame& frame);
 bool ptmon_lab_read_word(uint64_t address, uint64_t& word);
 void ptmon_lab_read_failed();

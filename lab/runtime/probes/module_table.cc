@@ -43,7 +43,8 @@ SiteKey site_at(uint64_t address) {
 }
 
 Position original_position(Position position) {
-  if (position.pc == reinterpret_cast<uint64_t>(&ptmon_lab_probe_entry)) {
+  if (position.pc == reinterpret_cast<uint64_t>(&ptmon_lab_probe_entry) ||
+      position.pc == reinterpret_cast<uint64_t>(&ptmon_lab_pass)) {
     return in_caller(position.sp);
   }
   const patch::Header* header = patch_at(position.pc);

@@ -8,6 +8,7 @@
 #include "common/os/text.h"
 #include "lab/runtime/probes/debugger.h"
 #include "lab/runtime/probes/survey.h"
+#include "lab/runtime/stepping.h"
 
 namespace ptmon::lab::runtime {
 namespace {
@@ -128,6 +129,7 @@ patch::Header* map_patch(const ProbeDesk& desk, const ModuleSlot& slot, const Ma
     return nullptr;
   }
   header->entry = reinterpret_cast<uint64_t>(&ptmon_lab_probe_entry);
+  header->step_entry = is_stepping() ? header->entry : reinterpret_cast<uint64_t>(&ptmon_lab_pass);
   header->bias = slot.head.bias;
   return header;
 }

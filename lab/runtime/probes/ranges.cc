@@ -117,6 +117,14 @@ Touches append_ranges(uint64_t to, uint64_t from, uint64_t limit) {
 
 }  // namespace
 
+uint64_t operand_address(const Site& site, const patch::Header& header, const ProbeFrame& frame) {
+  auto address = static_cast<uint64_t>(site.displacement);
+  if (site.has(Site::kIsInModule)) address += header.bias;
+  if (site.base != Site::kNoRegister) address += frame.registers[site.base];
+  if (site.index != Site::kNoRegister) address += frame.registers[site.index] * site.scale;
+  return address;
+}
+
 Touches ranges_of(const Site& site, const ProbeFrame& frame) {
   const auto& registers = frame.registers;
   const uint64_t first = registers[format::kRdi];

@@ -15,6 +15,9 @@ struct Touch {
 };
 using Touches = std::array<Touch, 2>;
 
+uint64_t operand_address(const patch::Site& site, const patch::Header& header,
+                         const ProbeFrame& frame);
+
 // What a string instruction or a call of a library routine is about to touch. Reads come first.
 Touches ranges_of(const patch::Site& site, const ProbeFrame& frame);
 

@@ -1,13 +1,13 @@
-#include "lab/predict/code/control_dependence.h"
+#include "common/x86/control_dependence.h"
 
 #include <algorithm>
 
-namespace ptmon::lab::code {
+namespace ptmon::x86 {
 
-ControlDependence::ControlDependence(const x86::Function& function)
+ControlDependence::ControlDependence(const Function& function)
     : function_(function), exit_(static_cast<BlockId>(function.blocks().size())) {
-  for (const x86::Function::Block& block : function.blocks()) {
-    returns_.push_back(function.instruction(block.last).flow == x86::Flow::kReturn ||
+  for (const Function::Block& block : function.blocks()) {
+    returns_.push_back(function.instruction(block.last).flow == Flow::kReturn ||
                        function.is_tail_call(block.last));
   }
   find_ways();
@@ -23,13 +23,14 @@ void ControlDependence::find_ways() {
     ways_[id].push_back(exit_);
     pending.push_back(id);
   }
-  std::vector<bool> can_return(exit_);
-  while (!pending.empty()) {
-    const BlockId id = pending.back();
-    pending.pop_back();
-    if (can_return[id]) continue;
-    can_return[id] = true;
-    pending.insert(pending.end(), blocks[id].predecessors.begin(), blocks[id].predecessors.end());
+  std::vector<bool> can_return = returns_;
+  way_out_.resize(exit_);
+  for (size_t next = 0; next < pending.size(); ++next) {
+    for (const BlockId earlier : blocks[pending[next]].predecessors) {
+      if (!way_out_[earlier]) way_out_[earlier] = pending[next];
+      if (!can_return[earlier]) pending.push_back(earlier);
+      can_return[earlier] = true;
+    }
   }
   for (BlockId id = 0; id < exit_; ++id) {
     for (const BlockId next : blocks[id].successors) {
@@ -119,4 +120,4 @@ std::vector<ControlDependence::BlockId> ControlDependence::unconditional() const
   return always;
 }
 
-}  // namespace ptmon::lab::code
+}  // namespace ptmon::x86

@@ -1,0 +1,55 @@
+#include "lab/isolate/objects.h"
+
+#include <algorithm>
+
+namespace ptmon::lab {
+
+const LoadedModule* Objects::module_at(uint64_t address) const {
+  const auto found = std::find_if(run_.modules.begin(), run_.modules.end(), [&](const auto& each) {
+    return address >= each.head.begin && address < each.head.end;
+  });
+  return found != run_.modules.end() ? &*found : nullptr;
+}
+
+decoder::Binary* Objects::binary_of(const LoadedModule& module) const {
+  std::unique_ptr<decoder::Binary>& binary = binaries_[module.number];
+  if (!binary && module.is_probed) {
+    binary = std::make_unique<decoder::Binary>(std::make_unique<x86::Image>(module.path),
+                                               module.path, std::vector<std::filesystem::path>());
+  }
+  return binary.get();
+}
+
+std::optional<x86::Range> Objects::at(uint64_t address, uint32_t events) const {
+  if (const LoadedModule* module = module_at(address)) {
+    decoder::Binary* binary = binary_of(*module);
+    const uint64_t bias = module->head.bias;
+    const auto* symbol = binary != nullptr ? binary->symbols().containing(address - bias) : nullptr;
+    if (symbol == nullptr) return std::nullopt;
+    return x86::Range{bias + symbol->address, bias + symbol->address + symbol->size};
+  }
+  for (size_t index = std::min<size_t>(events, run_.events.size()); index-- > 0;) {
+    const Event& event = run_.events[index];
+    if (event.action == Action::kAllocate && address - event.address < event.size)
+      return x86::Range{event.address, event.address + event.size};
+  }
+  return std::nullopt;
+}
+
+bool Objects::is_on_a_stack(uint64_t address) const {
+  return std::any_of(run_.threads.begin(), run_.threads.end(), [&](const ThreadRecord& thread) {
+    return address >= thread.stack_begin && address < thread.stack_end;
+  });
+}
+
+bool Objects::is_static_variable(uint64_t address) const {
+  const LoadedModule* module = module_at(address);
+  const decoder::Binary* binary = module != nullptr ? binary_of(*module) : nullptr;
+  return binary != nullptr && binary->image().is_variable(address - module->head.bias);
+}
+
+bool Objects::is_memory(uint64_t address, uint32_t events) const {
+  return module_at(address) != nullptr || is_on_a_stack(address) || at(address, events);
+}
+
+}  // namespace ptmon::lab

@@ -1,0 +1,33 @@
+// The heap blocks and static variables of one run.
+#pragma once
+
+#include <map>
+#include <memory>
+
+#include "decoder/symbols/binary.h"
+#include "lab/run.h"
+
+namespace ptmon::lab {
+
+class Objects {
+ public:
+  explicit Objects(const Run& run) : run_(run) {}
+
+  // The one that contains the address, after so many events. A block counts until its memory is
+  // given out again.
+  [[nodiscard]] std::optional<x86::Range> at(uint64_t address, uint32_t events) const;
+
+  [[nodiscard]] bool is_on_a_stack(uint64_t address) const;
+  [[nodiscard]] bool is_static_variable(uint64_t address) const;
+  // Whether it is in an object, a stack or a module.
+  [[nodiscard]] bool is_memory(uint64_t address, uint32_t events) const;
+
+ private:
+  [[nodiscard]] const LoadedModule* module_at(uint64_t address) const;
+  [[nodiscard]] decoder::Binary* binary_of(const LoadedModule& module) const;
+
+  const Run& run_;
+  mutable std::map<uint32_t, std::unique_ptr<decoder::Binary>> binaries_;
+};
+
+}  // namespace ptmon::lab

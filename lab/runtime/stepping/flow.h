@@ -1,0 +1,97 @@
+// What stepping knows about one thread.
+#pragma once
+
+#include "common/x86/instruction.h"
+#include "lab/runtime/probes/entry.h"
+#include "lab/runtime/thread.h"
+
+namespace ptmon::lab::runtime {
+
+using x86::RegSet;
+
+inline constexpr RegSet kAllRegisters = (RegSet{1} << x86::kRegCount) - 1;
+inline constexpr RegSet kCallerSaved = kAllRegisters & ~x86::kCalleeSaved;
+
+// A suppressed register holds whatever it held before, and nothing that depends on it runs.
+struct RegisterState {
+  RegSet suppressed = 0;
+  std::array<OriginId, x86::kRegCount> origins{};
+
+  void suppress(RegSet registers) { suppressed |= registers & ~x86::bit(format::kRsp); }
+  void define(RegSet registers, OriginId origin) {
+    suppressed &= ~registers;
+    for (; registers != 0; registers &= registers - 1)
+      origins[static_cast<size_t>(__builtin_ctzll(registers))] = origin;
+  }
+  [[nodiscard]] bool is_suppressed(RegSet registers) const { return (suppressed & registers) != 0; }
+  [[nodiscard]] OriginId origin(x86::Reg reg) const {
+    return reg == x86::kNoReg ? kBeforeStepping : origins[reg];
+  }
+};
+
+// What lies below `sp`, and is older than `entry`, is left over from earlier calls.
+struct Frame {
+  uint64_t sp = 0;
+  Definition entry;
+};
+
+// A call into code without probes.
+struct ForeignCall {
+  // Memory that it was given, as it was before.
+  struct Lent {
+    uint64_t address = 0;
+    size_t words = 0;
+    std::array<uint64_t, 128> before;
+  };
+
+  uint64_t sp_after = 0;
+  Definition definition;
+  RegisterState registers;
+  Attempted attempted;
+  bool is_undone = false;      // once it returns
+  bool allocates_raw = false;  // what it allocates is not initialized
+  bool suppresses_its_block = false;
+  bool has_called_back = false;
+  List<Lent, 6> lent;
+};
+
+// From a branch on a suppressed value to where its ways meet, the thread takes the shortest way,
+// and changes no memory.
+struct Detour {
+  bool is_on = false;
+  uint64_t join = 0;   // 0 for the function's return
+  RegSet outputs = 0;  // of all the ways
+};
+
+struct Flow {
+  RegisterState registers;
+  OriginId branch = kBeforeStepping;
+  OriginId check = kBeforeStepping;
+  uint64_t counted = 0;
+  bool is_in_tail_call = false;
+  Detour detour;
+  Attempted attempted;
+  Definition last_store;  // that was no spill
+  uint64_t last_store_end = 0;
+  List<ForeignCall, 8> calls;
+  List<Frame, 4096> frames;
+};
+
+// One execution of an instruction, which has not yet run.
+struct Instance {
+  Thread& thread;
+  Flow& flow;
+  const patch::Stepped& step;
+  const patch::Header& header;
+  ProbeFrame& frame;
+  uint32_t ordinal = 0;
+  bool is_point = false;  // of suppression
+  bool is_birth = false;  // see Suppression
+
+  [[nodiscard]] uint64_t sp() const { return frame.registers[format::kRsp]; }
+  [[nodiscard]] uint64_t pc() const { return frame.registers[format::kRip]; }
+};
+
+inline SteppingLog& stepping_log() { return arena()->stepping; }
+
+}  // namespace ptmon::lab::runtime

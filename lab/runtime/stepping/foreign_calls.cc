@@ -1,0 +1,234 @@
+#include "lab/runtime/stepping/foreign_calls.h"
+
+#include <algorithm>
+
+#include "lab/runtime/probes/ranges.h"
+#include "lab/runtime/stepping.h"
+#include "lab/runtime/stepping/memory.h"
+
+namespace ptmon::lab::runtime {
+namespace {
+
+using patch::Shape;
+using patch::Stepped;
+using Kind = Definition::Kind;
+
+constexpr uint64_t kWord = 8;
+// A copy of no more than this keeps each word's origin.
+constexpr uint64_t kLongestTracedCopy = 512;
+// What a routine wrote is taken to end where so many bytes are as they were.
+constexpr uint64_t kLongestGap = 16;
+
+RegSet arguments_of(const Instance& instance) { return instance.step.inputs; }
+
+bool has_suppressed_bytes(const Instance& instance, const Touch& touch) {
+  bool found = false;
+  shadow.read(touch.address, touch.size, [&](const Definition& each, uint64_t at) {
+    found |= in_force(instance, each, at).kind == Kind::kSuppressed;
+  });
+  return found;
+}
+
+void copy_by_words(const Instance& instance, const Touch& from, const Touch& to, Definition whole) {
+  // All is read first, since the two may overlap.
+  static constinit std::array<Loaded, kLongestTracedCopy / kWord> words{};
+  for (uint64_t offset = 0; offset < to.size; offset += kWord) {
+    words[offset / kWord] =
+        load(instance, {from.address + offset, from.address}, std::min(kWord, to.size - offset));
+  }
+  store(instance.flow, to.address, to.size, whole);
+  whole = instance.flow.last_store;
+  for (uint64_t offset = 0; offset < to.size; offset += kWord) {
+    const uint64_t size = std::min(kWord, to.size - offset);
+    whole.value = words[offset / kWord].origin;
+    shadow.fill(to.address + offset, size, whole);
+    if (words[offset / kWord].is_suppressed) suppress_memory(to.address + offset, size);
+  }
+}
+
+OriginId steering_of(const Instance& instance) {
+  const bool is_string = instance.step.role == Stepped::Role::kString;
+  const Shape shape = instance.step.site.shape;
+  if (shape == Shape::kCopyText || shape == Shape::kAppendText) return instance.flow.branch;
+  return instance.flow.registers.origin(is_string ? format::kRcx : format::kRdx);
+}
+
+Definition range_definition(const Instance& instance) {
+  const Shape shape = instance.step.site.shape;
+  Definition definition = definition_by(instance);
+  definition.flags = Definition::kIsRange;
+  if (shape == Shape::kCopyText || shape == Shape::kAppendText || shape == Shape::kAppendTextUpTo)
+    definition.flags |= Definition::kIsText;
+  definition.value = made_by(definition.site, instance.thread);
+  definition.steering = steering_of(instance);
+  return definition;
+}
+
+// Without touching it, since a fault is slow.
+bool seems_to_be_memory(const Instance& instance, uint64_t address) {
+  return (address >= instance.sp() && address < instance.thread.slot->stack_end) ||
+         shadow.at(address).kind != Kind::kNone ||
+         (module_of(site_at(address)) != 0 &&
+          !instance.header.constants.contains(address - instance.header.bias));
+}
+
+// A routine such as `read` may fill all of its buffer, perhaps with what was there.
+void claim_unwritten(const Instance& instance, const Touch& buffer, const Definition& definition) {
+  shadow.change(buffer.address, buffer.size, [&](Definition& each, uint64_t at) {
+    const Kind kind = in_force(instance, each, at).kind;
+    if (kind == Kind::kAllocation || kind == Kind::kFrame || kind == Kind::kSuppressed)
+      each = definition;
+  });
+}
+
+void lend_arguments(const Instance& instance, ForeignCall& call) {
+  call.lent.count = 0;
+  for (const Attempted::Input& input :
+       std::span(call.attempted.inputs).first(call.attempted.input_count)) {
+    if (!seems_to_be_memory(instance, input.value)) continue;
+    shadow.change(input.value, kWord,
+                  [](Definition& each, uint64_t) { each.flags |= Definition::kWasLent; });
+    ForeignCall::Lent& lent = *call.lent.add();
+    lent.address = input.value;
+    // The words of a lock change under every thread's hands.
+    const size_t most = instance.step.has(Stepped::kSynchronizes) ? 1 : lent.before.size();
+    for (lent.words = 0; lent.words < most; ++lent.words) {
+      if (!peek(lent.address + kWord * lent.words, kWord, lent.before[lent.words])) break;
+    }
+  }
+}
+
+// How far from its start the call has changed the memory.
+uint64_t changed_size(const ForeignCall& call, const ForeignCall::Lent& lent) {
+  const auto* before = reinterpret_cast<const uint8_t*>(lent.before.data());
+  uint64_t size = 0;
+  uint64_t now = 0;
+  for (uint64_t offset = 0; offset < kWord * lent.words && offset < size + kLongestGap; ++offset) {
+    if (!peek(lent.address + offset, 1, now)) break;
+    if (now == before[offset]) continue;
+    const Definition known = shadow.at(lent.address + offset);
+    // Another thread's store, or the allocator's own.
+    if (known.serial > call.definition.serial || (known.kind == Kind::kGuard && size + 1 < offset))
+      break;
+    size = offset + 1;
+  }
+  return size;
+}
+
+void take_back(Flow& flow, const ForeignCall& call) {
+  for (const ForeignCall::Lent& lent : call.lent.items()) {
+    const uint64_t size = changed_size(call, lent);
+    if (size == 0) continue;
+    if (!call.is_undone) {
+      store(flow, lent.address, size, call.definition);
+      continue;
+    }
+    for (uint64_t offset = 0; offset < size; ++offset) {
+      reinterpret_cast<volatile uint8_t*>(lent.address)[offset] =
+          reinterpret_cast<const uint8_t*>(lent.before.data())[offset];
+    }
+    suppress_memory(lent.address, size);
+  }
+}
+
+Attempted attempted_call(const Instance& instance) {
+  const Stepped& step = instance.step;
+  Attempted attempted{.site = step.site.key, .check = instance.flow.check};
+  attempted.kind = step.has(Stepped::kNeverReturns) ? Attempted::Kind::kGivingUp
+                   : step.has(Stepped::kUsesHeap)   ? Attempted::Kind::kHeapCall
+                                                    : Attempted::Kind::kLibraryCall;
+  for (const x86::Reg reg : x86::kArgumentRegs) {
+    if ((arguments_of(instance) & x86::bit(reg)) == 0) break;
+    attempted.inputs[attempted.input_count++] = {instance.frame.registers[reg],
+                                                 instance.flow.registers.origin(reg)};
+  }
+  return attempted;
+}
+
+}  // namespace
+
+bool follow_ranges(const Instance& instance, bool is_suppressed) {
+  const Shape shape = instance.step.site.shape;
+  const auto [first, second] = ranges_of(instance.step.site, instance.frame);
+  const Touch& written = second.size != 0 ? second : first;
+  const bool writes = written.size != 0 && written.action != Action::kRead;
+  const bool copies = (shape == Shape::kCopy || shape == Shape::kMoveString) && writes &&
+                      written.size <= kLongestTracedCopy;
+  const bool reads_suppressed =
+      !copies && is_stepping() &&
+      ((first.action == Action::kRead && has_suppressed_bytes(instance, first)) ||
+       (second.action == Action::kRead && has_suppressed_bytes(instance, second)));
+  if (is_suppressed || reads_suppressed) {
+    // Suppressed text has no end that could be trusted.
+    const bool is_bounded =
+        !reads_suppressed || shape == Shape::kCopy || shape == Shape::kMoveString;
+    if (writes) suppress_memory(written.address, is_bounded ? written.size : 1);
+    return false;
+  }
+  if (!writes) return true;
+  const Definition definition = range_definition(instance);
+  if (instance.step.has(Stepped::kWritesAtMost)) {
+    claim_unwritten(instance, written, definition);
+  } else if (copies) {
+    copy_by_words(instance, first, written, definition);
+  } else {
+    store(instance.flow, written.address, written.size, definition);
+  }
+  return true;
+}
+
+bool begin_foreign_call(const Instance& instance) {
+  const Stepped& step = instance.step;
+  Flow& flow = instance.flow;
+  const bool has_ranges = step.site.shape != Shape::kOperand;
+  const bool is_watched = !step.has(Stepped::kUsesHeap) && !step.has(Stepped::kNeverReturns) &&
+                          (!has_ranges || step.has(Stepped::kWritesAtMost));
+  if (!step.has(Stepped::kNeverReturns)) {
+    if (flow.registers.is_suppressed(arguments_of(instance))) return false;
+    // Where only the call can tell what it writes, it is made and then undone.
+    const bool is_skipped =
+        (instance.is_point && !is_watched) || (flow.detour.is_on && !step.has(Stepped::kLocks));
+    if (has_ranges ? !follow_ranges(instance, is_skipped) : is_skipped) return false;
+  }
+  const uint64_t return_slot = instance.sp() - (step.has(Stepped::kIsTail) ? 0 : kWord);
+  enter_frame(flow, return_slot, definition_by(instance, Kind::kForeign));
+  ForeignCall* call = flow.calls.add();
+  if (call == nullptr) return true;
+  call->sp_after = return_slot + kWord;
+  call->definition = definition_by(instance);
+  call->definition.value = made_by(step.site.key, instance.thread);
+  call->definition.flags = Definition::kIsRange;
+  // Of these routines, only those of containers are given an object of known size.
+  if (step.has(Stepped::kWritesAtMost) && step.site.size <= 1)
+    call->definition.flags |= Definition::kIsText;
+  call->registers = flow.registers;
+  call->attempted = attempted_call(instance);
+  call->is_undone = instance.is_point;
+  call->allocates_raw = step.has(Stepped::kAllocatesRaw);
+  call->suppresses_its_block = instance.is_birth;
+  call->has_called_back = false;
+  call->lent.count = 0;
+  if (is_watched) lend_arguments(instance, *call);
+  return true;
+}
+
+void settle_foreign_calls(const Instance& instance) {
+  Flow& flow = instance.flow;
+  for (; flow.calls.count > 0; --flow.calls.count) {
+    ForeignCall& call = flow.calls.storage[flow.calls.count - 1];
+    if (instance.sp() >= call.sp_after) {
+      take_back(flow, call);
+      flow.registers = call.registers;
+      flow.registers.define(kCallerSaved, made_by(call.definition.site, instance.thread));
+      if (call.is_undone) flow.registers.suppress(kCallerSaved);
+      continue;
+    }
+    // An import that leads straight to probes is no foreign call after all.
+    if (!call.has_called_back && instance.sp() == call.sp_after - kWord) continue;
+    if (!std::exchange(call.has_called_back, true))
+      flow.registers.define(kAllRegisters, made_by(call.definition.site, instance.thread));
+    return;
+  }
+}
+
+}  // namespace ptmon::lab::runtime

@@ -1,0 +1,276 @@
+#include "lab/runtime/stepping/instructions.h"
+
+#include "lab/runtime/probes/module_table.h"
+#include "lab/runtime/probes/ranges.h"
+#include "lab/runtime/stepping.h"
+#include "lab/runtime/stepping/foreign_calls.h"
+#include "lab/runtime/stepping/memory.h"
+
+namespace ptmon::lab::runtime {
+namespace {
+
+using patch::Stepped;
+using Role = Stepped::Role;
+using x86::bit;
+
+constexpr uint64_t kSlot = 8;
+
+class Follower {
+ public:
+  explicit Follower(const Instance& instance)
+      : instance_(instance),
+        step_(instance.step),
+        site_(instance.step.site),
+        flow_(instance.flow),
+        registers_(instance.flow.registers) {}
+
+  void run() {
+    if (flow_.detour.is_on && instance_.pc() == flow_.detour.join) end_detour();
+    if (step_.has(Stepped::kIsEntry)) enter_function();
+    switch (step_.role) {
+      case Role::kPlain: return plain();
+      case Role::kPush: return push();
+      case Role::kPop: return restore(instance_.sp(), format::kRsp);
+      case Role::kLeave: return restore(instance_.frame.registers[format::kRbp], format::kRbp);
+      case Role::kReturn: return leave_function();
+      case Role::kBranch: return branch();
+      case Role::kString: return string();
+      case Role::kCall: return flow_.detour.is_on ? skip_call() : void();
+      case Role::kIndirectCall: return indirect_call();
+      case Role::kForeignCall: return begin_foreign_call(instance_) ? void() : skip_call();
+      case Role::kNothing: return;
+    }
+  }
+
+ private:
+  struct Inputs {
+    Address address = {};
+    bool has_address = false;  // and none of it is suppressed
+    OriginId origin = kBeforeStepping;
+    bool is_suppressed = false;
+  };
+
+  [[nodiscard]] bool has_operand() const {
+    return site_.shape == patch::Shape::kOperand && site_.size != 0;
+  }
+  [[nodiscard]] bool writes() const { return has_operand() && site_.action != Action::kRead; }
+
+  [[nodiscard]] Address address_of(const patch::Site& operand) const {
+    Address address{.value = operand_address(operand, instance_.header, instance_.frame),
+                    .origins = {registers_.origin(operand.base), registers_.origin(operand.index)}};
+    if (step_.has(Stepped::kIsThreadLocal))
+      address.value += reinterpret_cast<uint64_t>(__builtin_thread_pointer());
+    address.base = address.value;
+    if (operand.index != x86::kNoReg)
+      address.base -= instance_.frame.registers[operand.index] * operand.scale;
+    // What is not there has no origin to miss.
+    const OriginId none = made_by(site_.key, instance_.thread);
+    if (operand.base == x86::kNoReg || operand.base == format::kRsp) address.origins[0] = none;
+    if (operand.index == x86::kNoReg) address.origins[1] = none;
+    return address;
+  }
+
+  Inputs gather(RegSet inputs) {
+    Inputs found{.is_suppressed = registers_.is_suppressed(inputs)};
+    if (is_stepping() && inputs != 0) found.origin = merged(registers_, inputs);
+    bool has_origin = inputs != 0;
+    if (has_operand()) {
+      found.has_address = !registers_.is_suppressed(bit(site_.base) | bit(site_.index));
+      found.is_suppressed |= !found.has_address;
+      found.address = address_of(site_);
+    }
+    if (found.has_address && site_.action != Action::kWrite) {
+      const Loaded loaded = load(instance_, found.address, site_.size);
+      found.is_suppressed |= loaded.is_suppressed;
+      found.origin =
+          has_origin && is_stepping() ? merged(found.origin, loaded.origin) : loaded.origin;
+      has_origin = true;
+    }
+    const bool names_static = site_.size == 0 && site_.has(patch::Site::kIsInModule);
+    if (!has_origin) {
+      found.origin = made_by(
+          site_.key, instance_.thread,
+          names_static ? instance_.header.bias + static_cast<uint64_t>(site_.displacement) : 0);
+    }
+    return found;
+  }
+
+  void attempt_access(const Address& address, OriginId rest) {
+    flow_.attempted = {.site = site_.key,
+                       .address = address.value,
+                       .inputs = {{{address.base, address.origins[0]},
+                                   {address.value - address.base, address.origins[1]},
+                                   {0, rest}}},
+                       .check = flow_.check,
+                       .input_count = 3,
+                       .kind = Attempted::Kind::kAccess,
+                       .writes = writes()};
+  }
+
+  void attempt_transfer(uint64_t target, OriginId origin) {
+    flow_.attempted = {.site = site_.key,
+                       .address = target,
+                       .inputs = {{{target, origin}}},
+                       .input_count = 1,
+                       .kind = Attempted::Kind::kTransfer};
+  }
+
+  // The probes of the instruction there run next.
+  void go_to(int64_t distance) {
+    const auto copy = copy_of(instance_.pc() + static_cast<uint64_t>(distance));
+    if (copy) instance_.frame.stub = *copy + patch::kProbeCallStart;
+  }
+
+  void skip(RegSet outputs) {
+    ++stepping_log().summary.suppressed;
+    registers_.suppress(outputs);
+    go_to(step_.length);
+  }
+
+  void skip_call() {
+    skip(kCallerSaved);
+    if (!step_.has(Stepped::kIsTail)) return;
+    end_detour();
+    instance_.frame.stub = reinterpret_cast<uint64_t>(&ptmon_lab_return_from_probe);
+  }
+
+  // A detour has passed by the tests that made a load or a division safe.
+  [[nodiscard]] bool is_unsafe_on_detour(const Inputs& inputs) const {
+    uint64_t word = 0;
+    return writes() || step_.has(Stepped::kMayTrap) ||
+           (has_operand() && !peek(inputs.address.value, site_.size, word));
+  }
+
+  void plain() {
+    // The stack must stay whole, so the frame pointer is trusted to restore it.
+    const bool moves_stack = (step_.outputs & bit(format::kRsp)) != 0;
+    const Inputs inputs = gather(step_.inputs & ~(moves_stack ? bit(format::kRbp) : 0));
+    if (inputs.is_suppressed || instance_.is_point ||
+        (flow_.detour.is_on && is_unsafe_on_detour(inputs))) {
+      if (writes() && inputs.has_address) suppress_memory(inputs.address.value, site_.size);
+      return skip(step_.outputs);
+    }
+    if (has_operand() || step_.has(Stepped::kMayTrap))
+      attempt_access(inputs.address, step_.has(Stepped::kDivides) ? divisor() : inputs.origin);
+    if (writes()) {
+      Definition definition = definition_by(instance_);
+      definition.value = inputs.origin;
+      definition.steering = steering_of(inputs.address);
+      if (step_.has(Stepped::kIsInFrame)) definition.flags = Definition::kIsSpill;
+      store(flow_, inputs.address.value, site_.size, definition);
+    }
+    registers_.define(step_.outputs, inputs.origin);
+  }
+
+  OriginId divisor() {
+    return gather(step_.inputs & ~(bit(format::kRax) | bit(format::kRdx))).origin;
+  }
+
+  [[nodiscard]] OriginId steering_of(const Address& address) const {
+    if (is_from_memory(address.origins[1])) return address.origins[1];
+    return is_sum(address.origins[0]) ? address.origins[0] : flow_.branch;
+  }
+
+  void push() {
+    const Inputs inputs = gather(step_.inputs);
+    if (has_operand()) attempt_access(inputs.address, inputs.origin);
+    if (inputs.is_suppressed) return suppress_memory(instance_.sp() - kSlot, kSlot);
+    Definition definition = definition_by(instance_);
+    definition.value = inputs.origin;
+    definition.flags = Definition::kIsSpill;
+    store(flow_, instance_.sp() - kSlot, kSlot, definition);
+  }
+
+  Loaded load_slot(uint64_t slot, x86::Reg base) {
+    const OriginId none = made_by(site_.key, instance_.thread);
+    const Address address{
+        slot, slot, {base == format::kRsp ? none : registers_.origin(base), none}};
+    attempt_access(address, none);
+    return load(instance_, address, kSlot, true);
+  }
+
+  void restore(uint64_t slot, x86::Reg base) {
+    const Loaded loaded = load_slot(slot, base);
+    registers_.define(step_.outputs, loaded.origin);
+    if (loaded.is_suppressed) registers_.suppress(step_.outputs);
+  }
+
+  void enter_function() {
+    Definition entry = definition_by(instance_, Definition::Kind::kFrame);
+    if (instance_.is_birth) entry.kind = Definition::Kind::kSuppressed;
+    enter_frame(flow_, instance_.sp(), entry);
+    // After a tail call the slot keeps whatever has been written over it.
+    if (!std::exchange(flow_.is_in_tail_call, false))
+      shadow.fill(instance_.sp(), kSlot,
+                  definition_by(instance_, Definition::Kind::kReturnAddress));
+  }
+
+  // A store to the return address has been suppressed, if at all, so the address is still good.
+  void leave_function() {
+    uint64_t target = 0;
+    peek(instance_.sp(), kSlot, target);
+    attempt_transfer(target, load_slot(instance_.sp(), format::kRsp).origin);
+    end_detour();
+  }
+
+  void end_detour() {
+    if (std::exchange(flow_.detour.is_on, false)) registers_.suppress(flow_.detour.outputs);
+  }
+
+  void begin_detour() {
+    for (const patch::Site& operand : instance_.header.rows<patch::Site>(step_.stores)) {
+      if (!registers_.is_suppressed(bit(operand.base)))
+        suppress_memory(operand_address(operand, instance_.header, instance_.frame), operand.size);
+    }
+    flow_.detour = {true, step_.join != 0 ? instance_.pc() + static_cast<uint64_t>(step_.join) : 0,
+                    step_.outputs};
+  }
+
+  void branch() {
+    const Inputs inputs = gather(step_.inputs);
+    if (step_.way != 0 && (inputs.is_suppressed || flow_.detour.is_on)) {
+      ++stepping_log().summary.suppressed;
+      if (!flow_.detour.is_on) begin_detour();
+      return go_to(step_.way);
+    }
+    if (has_operand()) attempt_access(inputs.address, inputs.origin);
+    if (!is_from_memory(inputs.origin) && !step_.has(Stepped::kIsCheck)) return;
+    flow_.branch = inputs.origin;
+    if (step_.has(Stepped::kIsCheck)) flow_.check = inputs.origin;
+  }
+
+  void string() {
+    if (registers_.is_suppressed(step_.inputs) ||
+        !follow_ranges(instance_, instance_.is_point || flow_.detour.is_on)) {
+      return skip(step_.outputs);
+    }
+    flow_.attempted = {.site = site_.key, .kind = Attempted::Kind::kLibraryCall};
+    for (const x86::Reg reg : {format::kRdi, format::kRsi, format::kRcx}) {
+      if ((step_.inputs & bit(reg)) == 0) continue;
+      flow_.attempted.inputs[flow_.attempted.input_count++] = {instance_.frame.registers[reg],
+                                                               registers_.origin(reg)};
+    }
+  }
+
+  void indirect_call() {
+    const Inputs inputs = gather(bit(step_.target));
+    if (inputs.is_suppressed || flow_.detour.is_on) return skip_call();
+    uint64_t target = step_.target != x86::kNoReg ? instance_.frame.registers[step_.target] : 0;
+    if (has_operand() && !peek(inputs.address.value, kSlot, target))
+      return attempt_access(inputs.address, inputs.origin);
+    attempt_transfer(target, inputs.origin);
+    if (!copy_of(target) && !begin_foreign_call(instance_)) skip_call();
+  }
+
+  const Instance& instance_;
+  const Stepped& step_;
+  const patch::Site& site_;
+  Flow& flow_;
+  RegisterState& registers_;
+};
+
+}  // namespace
+
+void follow(const Instance& instance) { Follower(instance).run(); }
+
+}  // namespace ptmon::lab::runtime

@@ -1,0 +1,134 @@
+#include "localizer/isolation/method.h"
+
+#include <fmt/format.h>
+
+#include <algorithm>
+
+#include "localizer/hunt/confirmed.h"
+#include "localizer/story.h"
+
+namespace ptmon::localizer {
+namespace {
+
+using format::Part;
+using format::RootCause;
+using Step = decoder::Proof::Step;
+
+bool is_race(RootCause cause) { return cause <= RootCause::kAtomicity; }
+
+class Narrator {
+ public:
+  Narrator(const Catalog& catalog, const decoder::Isolation& isolation)
+      : catalog_(catalog), steps_(isolation.steps), cause_(isolation.record.cause) {}
+
+  [[nodiscard]] std::string story() const {
+    std::string text = root();
+    if (const std::string places = at(Part::kSource); !places.empty()) {
+      const bool is_astray = cause_ >= RootCause::kHeapOverflow && cause_ <= RootCause::kOverrun;
+      text += fmt::format(" {} goes back to {}.", is_astray ? "Its bound or index" : "That value",
+                          places);
+    }
+    if (const std::string places = at(Part::kSpread); !places.empty())
+      text += fmt::format(" The corruption spread at {}.", places);
+    if (const std::string places = at(Part::kFault); !places.empty())
+      text += fmt::format(" The program crashed at {}.", places);
+    return text;
+  }
+
+ private:
+  [[nodiscard]] std::string at(Part part) const {
+    std::vector<std::string> places;
+    for (const Step& step : steps_) {
+      if (step.part == part) places.push_back(catalog_.position(step.site));
+    }
+    return fmt::format("{}", fmt::join(places, " and "));
+  }
+
+  [[nodiscard]] std::string victim() const {
+    for (const Step& step : steps_) {
+      const std::string& name = catalog_.location_name(step.location);
+      if ((step.part == Part::kUse || step.part == Part::kRoot) && !name.empty()) return name;
+    }
+    return "memory";
+  }
+
+  [[nodiscard]] std::string root() const {
+    const std::string root = at(Part::kRoot);
+    const std::string use = at(Part::kUse);
+    const std::string since = root.empty() ? "the program began" : "it came into being at " + root;
+    switch (cause_) {
+      case RootCause::kHeapOverflow:
+        return fmt::format("The write at {} ran past the end of a heap block.", root);
+      case RootCause::kStackOverflow:
+        return fmt::format("The write at {} ran past a local array, over what {} reads.", root,
+                           use);
+      case RootCause::kOverrun:
+        return fmt::format("The write at {} ran over into {}.", root, victim());
+      case RootCause::kUninitialized:
+        return fmt::format("{} read {}, which nothing had written since {}.", use, victim(), since);
+      case RootCause::kPerhapsUninitialized:
+        return fmt::format(
+            "{} read {}, which nothing had changed since {}, though a library routine had been "
+            "given its address.",
+            use, victim(), since);
+      case RootCause::kUseAfterFree:
+        return fmt::format("{} read a block that had been freed at {}.", use, root);
+      case RootCause::kWriteAfterFree:
+        return fmt::format("The write at {} went into a block that had been freed.", root);
+      case RootCause::kDoubleFree:
+        return fmt::format("The block that was freed at {} was freed again at {}.",
+                           at(Part::kEarlier), root);
+      case RootCause::kReadOutOfBounds:
+        return fmt::format("{} read past the end of the block from {}.", use, root);
+      default: return fmt::format("The write at {} left a bad value in {}.", root, victim());
+    }
+  }
+
+  const Catalog& catalog_;
+  const std::vector<Step>& steps_;
+  RootCause cause_;
+};
+
+std::string rounds_in_words(const format::Isolation& record) {
+  if (record.cause == RootCause::kAtomicity)
+    return "The program passed with the other thread's access before the two, and with it after "
+           "them.";
+  if (is_race(record.cause)) return "The program passed in one other order of these accesses.";
+  return fmt::format(
+      "With that suppressed, and all that depends on it, the crash is gone. It took {} of "
+      "suppression{}.",
+      counted(record.rounds, "round"),
+      record.is_complete != 0 ? ", after which no crash remained"
+                              : ". Another crash remained, so the corruption may begin earlier");
+}
+
+}  // namespace
+
+std::optional<Finding> find_isolated(const Catalog& catalog, const Timeline& failed) {
+  if (!failed.failure || !failed.failure->isolation) return std::nullopt;
+  const decoder::Isolation& isolation = *failed.failure->isolation;
+  const RootCause cause = isolation.record.cause;
+  if (std::optional<Finding> confirmed = find_confirmed(catalog, failed)) {
+    confirmed->methods.emplace_back(kSuppressionMethod);
+    confirmed->rounds = isolation.record.rounds;
+    return confirmed;
+  }
+  Finding finding;
+  finding.kind = !is_race(cause)                  ? Kind::kMemoryError
+                 : cause == RootCause::kAtomicity ? Kind::kAtomicityViolation
+                                                  : Kind::kOrderViolation;
+  finding.methods = {std::string(kSuppressionMethod)};
+  finding.dump = failed.dump;
+  finding.rounds = isolation.record.rounds;
+  if (!is_race(cause)) finding.cause = cause;
+  for (const Step& step : isolation.steps) {
+    if (finding.accesses.size() < Finding::kMostAccesses)
+      finding.accesses.push_back(access_of(step));
+  }
+  finding.what_went_wrong = is_race(cause) ? as_sentence(failing_order_in_words(catalog, finding))
+                                           : Narrator(catalog, isolation).story();
+  finding.in_passing_runs = rounds_in_words(isolation.record);
+  return finding;
+}
+
+}  // namespace ptmon::localizer
