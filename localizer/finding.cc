@@ -88,8 +88,8 @@ std::string_view name_of(format::RootCause cause) {
 }
 
 std::string_view name_of(format::Part part) {
-  constexpr std::array<std::string_view, 7> kNames{"",       "source", "earlier", "root",
-                                                   "spread", "use",    "crash"};
+  constexpr std::array<std::string_view, 8> kNames{"",       "source", "earlier", "root",
+                                                   "spread", "use",    "crash",   "rival"};
   return static_cast<size_t>(part) < kNames.size() ? kNames[static_cast<size_t>(part)] : "";
 }
 
@@ -137,6 +137,7 @@ std::string counted(size_t count, std::string_view noun) {
 std::vector<std::string> variables_of(const Catalog& catalog, const Finding& finding) {
   std::vector<std::string> names;
   for (const Access& access : finding.accesses) {
+    if (access.part == format::Part::kSource || access.part == format::Part::kSpread) continue;
     const std::string& name = catalog.location_name(access.location);
     if (!name.empty() && std::find(names.begin(), names.end(), name) == names.end())
       names.push_back(name);

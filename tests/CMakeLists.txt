@@ -4,6 +4,7 @@ include(GoogleTest)
 set(CMAKE_RUNTIME_OUTPUT_DIRECTORY ${CMAKE_CURRENT_BINARY_DIR})
 
 add_subdirectory(corpus EXCLUDE_FROM_ALL)
+add_subdirectory(explained EXCLUDE_FROM_ALL)
 add_subdirectory(subjects)
 
 # Test code is not worth the optimizer's time.

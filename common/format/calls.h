@@ -63,7 +63,7 @@ struct CallValues {
   uint32_t function = 0;
   uint32_t caller = kNoCaller;  // the nearest function with probes
   uint32_t thread = 0;
-  uint32_t order = 0;           // how many calls the thread had begun before
+  uint32_t order = 0;           // how many calls the thread, or one that it had joined, had begun
   uint32_t known_at_entry = 0;  // a bit for each variable
   uint32_t known_at_exit = 0;
   CallEnd end = CallEnd::kOpen;

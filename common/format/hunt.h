@@ -109,6 +109,7 @@ enum class Part : uint8_t {
   kSpread = 4,
   kUse = 5,
   kFault = 6,
+  kRival = 7,  // of another value that the crash used, which may be the wrong one instead
 };
 
 // They come in the failing order. Body: the stack, from the stack pointer up.

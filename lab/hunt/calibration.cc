@@ -19,6 +19,17 @@ bool is_stuck(const Outcome& outcome) {
   return outcome.ending == Ending::kHang || outcome.ending == Ending::kLockCycle;
 }
 
+// Apart from sleeps for ever.
+uint64_t end_of_sleeps(const Run& run) {
+  constexpr uint64_t kLongestSleep = 60 * os::kSecond;
+  uint64_t end = 0;
+  for (const Event& event : run.events) {
+    if (event.action == Action::kSleep && event.value <= kLongestSleep)
+      end = std::max(end, event.time + event.value);
+  }
+  return end;
+}
+
 }  // namespace
 
 uint64_t Calibration::limit_under_probes() const {
@@ -76,9 +87,10 @@ Run Calibration::trace(Probing probing) {
 void Calibration::learn_pace(const Run& traced) {
   Pace& pace = trials_.pace();
   const bool has_ended = !is_stuck(traced.outcome);
-  // A run that failed has shown only a part of the program.
-  const uint64_t length =
-      std::max(has_ended ? traced.clock : 0, traced.outcome.passed() ? 0 : native_time_);
+  // A run that failed has shown only a part of the program, and may have cut a sleep short.
+  const uint64_t length = std::max(
+      has_ended ? traced.clock : 0,
+      traced.outcome.passed() ? 0 : std::max(native_time_, has_ended ? end_of_sleeps(traced) : 0));
   pace.patience = 2 * length + 2 * kMillisecond;
   pace.early_hang_after = std::max(50 * kMillisecond, 4 * length + 4 * pace.patience);
   const uint64_t cost = has_ended ? traced.elapsed - std::min(traced.elapsed, native_time_) : 0;

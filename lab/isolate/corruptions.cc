@@ -42,7 +42,8 @@ class Finder {
     const Definition& definition = load.definition;
     if (definition.kind != Kind::kStore || !definition.has(Definition::kIsSpill)) return false;
     const Origin* value = origin(definition.value);
-    return value != nullptr && (value->kind != Origin::Kind::kMade || value->value != 0);
+    return value != nullptr &&
+           (value->kind != Origin::Kind::kMade || value->site != definition.site);
   }
 
   // The loads and the made values that a value is computed from.
@@ -64,7 +65,7 @@ class Finder {
     return leaves;
   }
 
-  // It started from an object, and has left that.
+  // It started from an array, and has left its object or gone backward.
   bool is_out_of_bounds(const Origin& load) {
     std::vector<uint64_t> anchors;
     if (load.base != load.address) anchors.push_back(load.base);
@@ -75,7 +76,7 @@ class Finder {
     bool has_left_one = false;
     for (const uint64_t anchor : anchors) {
       const auto object = objects_.at(anchor, load.event);
-      if (object && object->contains(load.address)) return false;
+      if (object && object->contains(load.address)) return load.address < anchor;
       has_left_one |= object.has_value();
     }
     return has_left_one;
@@ -135,7 +136,7 @@ class Finder {
       default:
         if (load.value == 0 && objects_.is_static_variable(load.address)) found.cause = unwritten;
     }
-    const HeapNote* free = found.is_overflow() ? nullptr : free_behind(load);
+    const HeapNote* free = found.cause == RootCause::kHeapOverflow ? nullptr : free_behind(load);
     if (free != nullptr && found.cause != RootCause::kWriteAfterFree)
       return Corruption{
           RootCause::kUseAfterFree, free->by, free->by.ordinal, load.address, load.size, load};
@@ -155,11 +156,20 @@ class Finder {
         if (load->kind != Origin::Kind::kLoad) continue;
         const std::optional<Corruption> own = corruption_at(*load);
         const bool has_strayed =
-            !own || own->cause == RootCause::kReadOutOfBounds || is_out_of_bounds(*load);
+            is_out_of_bounds(*load) || (own ? own->cause == RootCause::kReadOutOfBounds
+                                            : !objects_.at(load->address, load->event));
         std::vector<Corruption> others;
         if (has_strayed && depth < kMostIndirections) others = behind(load->parents, depth + 1);
         std::erase_if(others, [&](const Corruption& other) { return seems_sound(other); });
         if (others.empty() && own) others.push_back(*own);
+        // An empty slot of a table may have been left empty, or be the wrong slot.
+        if (!has_strayed && depth == 0 && own && own->definition.kind != Kind::kStore &&
+            own->definition.kind != Kind::kFree) {
+          for (const Corruption& index : behind(load->parents, depth + 1)) {
+            if (!seems_sound(index) && !objects_.is_memory(index.read->value, index.read->event))
+              others.push_back(index);
+          }
+        }
         found.insert(found.end(), others.begin(), others.end());
       }
     }
@@ -183,6 +193,28 @@ class Finder {
                      [&](const auto& a, const auto& b) { return weight(a) > weight(b); });
     found.resize(std::min(found.size(), kMostDirect));
     result_.direct = std::move(found);
+    if (result_.direct.empty() && stepped_.misuses.empty()) blame_maker(ids);
+  }
+
+  // The value has never been in memory, but for the frames of functions.
+  void blame_maker(const std::vector<OriginId>& ids) {
+    for (const OriginId id : ids) {
+      for (const Origin* made : leaves_of(id)) {
+        if (made->kind != Origin::Kind::kMade || made->value != 0 ||
+            made->site == stepped_.summary.fault.site)
+          continue;
+        Corruption found{.definition = made->definition, .first_ordinal = made->definition.ordinal};
+        if (made->definition.site == 0) {
+          found.definition = {.site = made->site,
+                              .serial = made->serial,
+                              .event = made->event,
+                              .thread = made->thread,
+                              .kind = Kind::kStore};
+          found.is_constant = true;
+        }
+        return result_.direct.push_back(found);
+      }
+    }
   }
 
   static Corruption of_misuse(const HeapNote& misuse) {
@@ -233,14 +265,24 @@ class Finder {
     }
   }
 
+  // The latest branch need not be one that decided the store, so only plain damage there counts.
+  std::optional<Corruption> corrupt_steering(const Definition& store) {
+    for (const Corruption& each : behind(std::span(&store.steering, 1))) {
+      if (each.is_overflow() || each.cause == RootCause::kUseAfterFree) return each;
+    }
+    return std::nullopt;
+  }
+
   void find_sources(const Corruption& first) {
     std::set<std::pair<SiteKey, uint32_t>> known{{first.definition.site, first.definition.serial}};
     std::vector<Corruption> chain{first};
     for (size_t next = 0; next < chain.size() && next < kMostSources; ++next) {
       const Corruption later = chain[next];
-      if (later.definition.kind != Kind::kStore) continue;
+      if (later.definition.kind != Kind::kStore || later.size == 0) continue;
       // An overflow is wrong in where it writes, and other stores in what.
       const bool is_astray = later.is_overflow();
+      if (!is_astray && !first.is_evident() && !result_.evident_source)
+        result_.evident_source = corrupt_steering(later.definition);
       const OriginId link = is_astray ? later.definition.steering : later.definition.value;
       for (const Corruption& source : behind(std::span(&link, 1))) {
         if (!known.emplace(source.definition.site, source.definition.serial).second) continue;
@@ -275,8 +317,9 @@ Suppression suppression_of(const Run& run, const Corruption& corruption) {
     return {.first = {}, .address = corruption.address, .size = corruption.size};
   return {.first = {definition.site | kCountedSite, run.threads[definition.thread - 1].key,
                     std::min(corruption.first_ordinal, definition.ordinal)},
-          .last_ordinal = definition.ordinal,
-          .is_birth = definition.kind != Kind::kStore && definition.kind != Kind::kFree};
+          .last_ordinal = corruption.is_constant ? UINT32_MAX : definition.ordinal,
+          .is_birth = definition.kind != Kind::kStore && definition.kind != Kind::kFree,
+          .is_constant = corruption.is_constant};
 }
 
 }  // namespace ptmon::lab

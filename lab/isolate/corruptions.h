@@ -16,6 +16,8 @@ struct Corruption {
   std::optional<Origin> read = {};         // that found it. None for the allocator's own memory
   std::optional<Definition> earlier = {};  // the allocation or the free that it does not respect
 
+  bool is_constant = false;  // then the definition is of a register
+
   // Whether it is an error whatever the program means by it.
   [[nodiscard]] bool is_evident() const { return cause != format::RootCause::kBadValue; }
   [[nodiscard]] bool is_overflow() const {

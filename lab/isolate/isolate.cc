@@ -117,6 +117,12 @@ class Isolator {
       if (!traced.outcome.failed()) break;
     }
     if (traced.threads.size() > 1) search();
+    if (!failure_ && shop_.calibration.native_outcome().failed()) {
+      throw NotIsolated{fmt::format(
+          "by itself the program {}, but never under probes. It may need its threads to run at the "
+          "same time, or addresses that are random",
+          describe(shop_.calibration.native_outcome()))};
+    }
     if (!failure_) {
       throw NotIsolated{
           "the program did not fail in any order that was tried. Give it the input that makes it "

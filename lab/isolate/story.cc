@@ -7,6 +7,8 @@ namespace {
 
 using format::Part;
 
+constexpr uint64_t kAfterCrash = UINT64_MAX;
+
 class Teller {
  public:
   explicit Teller(const Run& run) : run_(run) {}
@@ -30,13 +32,13 @@ class Teller {
     add(corruption.definition, corruption.address, corruption.size, part);
   }
 
-  void add(const Origin& load) {
+  void add(const Origin& load, bool is_before_crash) {
     add({load.site, key_of(load.thread), UINT32_MAX},
         {.address = load.address,
          .time = run_.time_after(load.event),
          .size = load.size,
          .thread = load.thread},
-        Part::kUse, UINT64_MAX - 1);
+        Part::kUse, is_before_crash ? 2 * uint64_t{load.serial} + 1 : kAfterCrash);
   }
 
   void add(const Attempted& fault, uint32_t thread) {
@@ -45,7 +47,7 @@ class Teller {
                                                                    : Action::kRead;
     add({fault.site, key_of(thread), UINT32_MAX},
         {.address = fault.address, .time = run_.clock, .thread = thread, .action = action},
-        Part::kFault, UINT64_MAX);
+        Part::kFault, kAfterCrash - 1);
   }
 
   std::vector<ProvenAccess> finish() {
@@ -60,14 +62,14 @@ class Teller {
   }
 
   void add(const Step& step, const Event& event, Part part, uint64_t place) {
-    // The two frees of a double free may be one instruction.
+    // One instruction may make both frees, or both a read and the write before it.
     const bool is_told =
-        part != Part::kEarlier &&
+        part != Part::kEarlier && part != Part::kUse &&
         std::any_of(accesses_.begin(), accesses_.end(), [&](const auto& known) {
           return (known.second.step.site | kCountedSite) == (step.site | kCountedSite);
         });
     if (!is_told && accesses_.size() < Proof::kMostAccesses)
-      accesses_.emplace(place, ProvenAccess{step, event, true, part});
+      accesses_.emplace(place, ProvenAccess{step, event, place != kAfterCrash, part});
   }
 
   const Run& run_;
@@ -82,13 +84,25 @@ std::vector<ProvenAccess> story_of(const Run& run, const Revealed& root, const R
   teller.add(corruption, Part::kRoot);
   if (corruption.earlier && corruption.earlier->kind == Definition::Kind::kFree)
     teller.add(*corruption.earlier, corruption.address, corruption.size, Part::kEarlier);
-  if (corruption.read) teller.add(*corruption.read);
+  // The root may have been revealed by a use that the first crash had kept from running.
+  std::vector<Corruption> before_crash = first.direct.sources;
+  before_crash.push_back(first.direct.corruption);
+  const auto used = std::find_if(before_crash.begin(), before_crash.end(), [&](const auto& each) {
+    return each.read && each.definition.site == corruption.definition.site &&
+           each.definition.kind == corruption.definition.kind;
+  });
+  if (used != before_crash.end()) teller.add(*used->read, true);
+  if (used == before_crash.end() && corruption.read) teller.add(*corruption.read, false);
   teller.add(first.fault, first.thread);
+  for (const Corruption& rival : root.rivals) {
+    if (rival.definition.kind == Definition::Kind::kStore) teller.add(rival, Part::kRival);
+  }
   std::vector<Corruption> sources = root.sources;
   std::erase_if(sources,
                 [](const auto& each) { return each.definition.kind != Definition::Kind::kStore; });
   if (!sources.empty()) teller.add(sources.back(), Part::kSource);
-  teller.add(first.direct.corruption, Part::kSpread);
+  if (first.direct.corruption.definition.kind == Definition::Kind::kStore)
+    teller.add(first.direct.corruption, Part::kSpread);
   for (const Corruption& source : sources) teller.add(source, Part::kSource);
   if (corruption.earlier && corruption.earlier->kind != Definition::Kind::kFree)
     teller.add(*corruption.earlier, corruption.address, corruption.size, Part::kEarlier);

@@ -98,6 +98,8 @@ bool SuppressionLoop::advance() {
               {found.direct[0], found.sources, suppression_of(failed, found.direct[0])},
               {},
               {}};
+  if (!found.direct[0].is_overflow())
+    round.direct.rivals.assign(found.direct.begin() + 1, found.direct.end());
   if (const auto& source = found.evident_source) {
     std::erase_if(found.sources, [&](const Corruption& each) {
       return each.definition.serial >= source->definition.serial;

@@ -16,6 +16,7 @@ struct Revealed {
   Corruption corruption;
   std::vector<Corruption> sources;
   Suppression suppression;
+  std::vector<Corruption> rivals = {};  // the crash used them too, and they may be as wrong
 };
 
 struct Round {

@@ -46,7 +46,7 @@ size_t count_arguments(std::span<const Instruction> before) {
     const Instruction& earlier = before[before.size() - back];
     follows_call = earlier.flow == x86::Flow::kCall;
     if (earlier.flow != x86::Flow::kNext && earlier.flow != x86::Flow::kBranch) break;
-    unread |= earlier.outputs & ~read & ~written;
+    unread |= earlier.outputs & bit(earlier.destination.reg) & ~read & ~written;
     written |= earlier.outputs;
     read |= earlier.inputs | address_registers(earlier.memory[0]);
   }
@@ -80,14 +80,20 @@ uint16_t traits_of_import(std::string_view name, const patch::Site& range) {
   if (effect == CallEffect::kFrees ||
       (effect == CallEffect::kAllocates && name != "posix_memalign"))
     traits |= Stepped::kUsesHeap;
-  if (effect == CallEffect::kAllocates && !name.starts_with("str") && !name.starts_with("realloc"))
+  if (effect == CallEffect::kAllocates && !name.starts_with("str"))
     traits |= Stepped::kAllocatesRaw;
+  if (name.starts_with("realloc")) traits |= Stepped::kMovesBlock;
   if (effect == CallEffect::kSynchronizes) traits |= Stepped::kSynchronizes;
   if (effect == CallEffect::kSynchronizes && name.ends_with("lock")) traits |= Stepped::kLocks;
   const bool is_loose = range.shape == Shape::kBuffer || range.shape == Shape::kItems ||
                         range.shape == Shape::kObject;
   if (is_loose && range.action != Action::kRead && effect != CallEffect::kFills)
     traits |= Stepped::kWritesAtMost;
+  if (range.shape >= Shape::kCopyText && range.shape <= Shape::kAppendTextUpTo)
+    traits |= Stepped::kWritesText;
+  for (const std::string_view part : {"printf", "gets", "scanf"}) {
+    if (name.find(part) != std::string_view::npos) traits |= Stepped::kWritesText;
+  }
   return traits;
 }
 
@@ -138,7 +144,8 @@ class Describer {
                      .index = operand.index,
                      .scale = operand.scale};
     if (operand.writes) site.action = operand.reads ? Action::kUpdate : Action::kWrite;
-    if (operand.is_absolute() && image_.extent().contains(static_cast<uint64_t>(site.displacement)))
+    if (operand.is_absolute() && operand.displacement != 0 &&
+        image_.extent().contains(static_cast<uint64_t>(site.displacement)))
       site.flags |= patch::Site::kIsInModule;
     return site;
   }

@@ -150,6 +150,8 @@ struct Stepped {
     kSynchronizes = 1 << 11,
     kLocks = 1 << 12,         // or unlocks
     kWritesAtMost = 1 << 13,  // its range is only a bound, or a beginning
+    kWritesText = 1 << 14,
+    kMovesBlock = 1 << 15,
   };
 
   Site site;             // its operand or its ranges. An operand of size 0 is not accessed

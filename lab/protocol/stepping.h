@@ -62,9 +62,10 @@ struct Origin {
 
   SiteKey site = 0;
   uint64_t address = 0;
-  uint64_t base = 0;           // the address without its index
-  uint64_t value = 0;          // as loaded, or an address that was made
-  Definition definition = {};  // of the bytes that were loaded: the gravest, and then the latest
+  uint64_t base = 0;   // the address without its index
+  uint64_t value = 0;  // as loaded, or an address that was made
+  // Of the bytes that were loaded, the gravest and then the latest. For a result, its call.
+  Definition definition = {};
   uint32_t first_ordinal = 0;  // of the same site's definitions among those bytes
   uint32_t serial = 0;
   uint32_t event = 0;
@@ -106,6 +107,7 @@ struct Suppression {
   uint32_t last_ordinal = 0;
   // The memory that it allocates, or the frame that it enters, is suppressed until it is written.
   bool is_birth = false;
+  bool is_constant = false;  // its executions are not counted, so it stands for them all
   // For static memory that nothing defines; `first` is then empty.
   uint64_t address = 0;
   uint64_t size = 0;

@@ -164,7 +164,7 @@ void write_step(RecordWriter& writer, const Run& run, const ProvenAccess& access
       .thread = event.thread,
       .call = event.action == Action::kLockFailed ? SyncOp::kMutexLock : sync_op_of(event.action),
       .writes = event.writes(),
-      .is_address_foreign = !access.executed && !is_pending,
+      .is_address_foreign = !access.executed && !is_pending && access.part == format::Part::kRacing,
       .part = access.part};
   writer.write(head, sample != nullptr ? format::Bytes(sample->stack) : format::Bytes());
 }

@@ -16,10 +16,7 @@ struct OpenCall {
   LoggedCall* logged;  // null if the log was full
 };
 
-struct CallStack {
-  uint32_t begun;
-  List<OpenCall, 1024> open;
-};
+using CallStack = List<OpenCall, 1024>;
 
 [[gnu::tls_model("initial-exec")]] constinit thread_local CallStack* call_stack = nullptr;
 
@@ -80,10 +77,10 @@ void end_call(const OpenCall& call, CallEnd end, const uint64_t* result) {
 
 void begin_call(CallStack& stack, const patch::Site& site, const ProbeFrame& frame) {
   const uint64_t sp = frame.registers[format::kRsp];
-  const auto open = stack.open.items();
+  const auto open = stack.items();
   // A loop may lead back to the first instruction.
   if (!open.empty() && open.back().sp == sp && open.back().entry == &site) return;
-  OpenCall* call = stack.open.add();
+  OpenCall* call = stack.add();
   if (call == nullptr) return;
   CallLog& log = arena()->calls;
   const uint64_t size = LoggedCall::kWords + 2 * uint64_t{site.size};
@@ -94,7 +91,7 @@ void begin_call(CallStack& stack, const patch::Site& site, const ProbeFrame& fra
   *call->logged = {.function = 0,
                    .caller = open.empty() ? 0 : open.back().entry->key,
                    .thread = this_thread->number,
-                   .order = stack.begun++,
+                   .order = this_thread->calls_begun++,
                    .entered = events_so_far(),
                    .left = 0,
                    .known_at_entry = 0,
@@ -113,11 +110,11 @@ void on_boundary(const patch::Site& site, const ProbeFrame& frame) {
   if (call_stack == nullptr)
     call_stack = reinterpret_cast<CallStack*>(os::map_pages(sizeof(CallStack)));
   if (call_stack == nullptr) return;
-  auto& open = call_stack->open;
+  CallStack& open = *call_stack;
   const uint64_t sp = frame.registers[format::kRsp];
   for (; open.count > 0 && open.items().back().sp < sp; --open.count)
     end_call(open.items().back(), CallEnd::kUnseen, nullptr);
-  if (site.shape == patch::Shape::kEntry) return begin_call(*call_stack, site, frame);
+  if (site.shape == patch::Shape::kEntry) return begin_call(open, site, frame);
   // A function that has left by a tail call returns with its callee.
   const bool has_result = site.shape == patch::Shape::kReturn;
   for (; open.count > 0 && open.items().back().sp == sp; --open.count) {
@@ -128,8 +125,8 @@ void on_boundary(const patch::Site& site, const ProbeFrame& frame) {
 
 void fail_open_calls() {
   if (call_stack == nullptr) return;
-  for (const OpenCall& call : call_stack->open.items()) end_call(call, CallEnd::kFailed, nullptr);
-  call_stack->open.count = 0;
+  for (const OpenCall& call : call_stack->items()) end_call(call, CallEnd::kFailed, nullptr);
+  call_stack->count = 0;
 }
 
 }  // namespace ptmon::lab::runtime

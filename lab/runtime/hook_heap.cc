@@ -7,6 +7,7 @@
 #include <algorithm>
 
 #include "lab/runtime/hook.h"
+#include "lab/runtime/own_heap.h"
 #include "lab/runtime/stepping.h"
 
 namespace ptmon::lab::runtime {
@@ -71,15 +72,18 @@ void note_free(uint64_t caller, void* block) {
 }  // namespace
 
 PTMON_LAB_HOOK(void*, malloc, (size_t size)) {
+  if (OwnHeap::current != nullptr) return OwnHeap::current->allocate(size);
   return note_allocation(PTMON_LAB_CALLER, unseen([&] { return PTMON_REAL(malloc)(size); }), size);
 }
 
 PTMON_LAB_HOOK(void*, calloc, (size_t count, size_t size)) {
+  if (OwnHeap::current != nullptr) return OwnHeap::current->allocate(count * size);
   return note_allocation(PTMON_LAB_CALLER, unseen([&] { return PTMON_REAL(calloc)(count, size); }),
                          count * size);
 }
 
 PTMON_LAB_HOOK(void*, realloc, (void* block, size_t size)) {
+  if (OwnHeap::current != nullptr) return OwnHeap::current->allocate(size);
   note_free(PTMON_LAB_CALLER, block);
   void* moved = unseen([&] { return PTMON_REAL(realloc)(block, size); });
   if (moved == nullptr && size != 0)
@@ -108,6 +112,7 @@ PTMON_LAB_HOOK(int, posix_memalign, (void** block, size_t alignment, size_t size
 }
 
 PTMON_LAB_HOOK(void, free, (void* block)) {
+  if (OwnHeap::current != nullptr) return;
   note_free(PTMON_LAB_CALLER, block);
   unseen([&] { return PTMON_REAL(free)(block), 0; });
 }

@@ -2,11 +2,14 @@
 
 #include <sys/resource.h>
 
+#include <algorithm>
 #include <climits>
 #include <new>
 
 #include "lab/runtime/holds.h"
 #include "lab/runtime/hook.h"
+#include "lab/runtime/own_heap.h"
+#include "lab/runtime/probes/signals.h"
 #include "lab/runtime/threads.h"
 #include "lab/runtime/turns.h"
 
@@ -80,6 +83,7 @@ void* run_thread(void* thread) {
 
 void note_stack(const Thread& thread) {
   const Inside inside;
+  const OwnHeap heap;
   pthread_attr_t attributes;
   if (pthread_getattr_np(thread.handle, &attributes) != 0) return;
   void* begin = nullptr;
@@ -128,7 +132,7 @@ PTMON_LAB_HOOK(int, pthread_create,
   const int error = PTMON_REAL(pthread_create)(handle, attributes, run_thread, child);
   if (error != 0 || !is_scheduled()) return error;
   child->handle = *handle;
-  note_stack(*child);
+  postponing_signals([&] { note_stack(*child); });
   step.address = child->number;
   record(*parent, step);
   const SchedulerLock lock;
@@ -147,6 +151,7 @@ PTMON_LAB_HOOK(int, pthread_join, (pthread_t handle, void** result)) {
   }
   record(*self, step);
   other->handle = 0;
+  self->calls_begun = std::max(self->calls_begun, other->calls_begun);
   int cancel_state = 0;
   pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, &cancel_state);
   arena()->progress.will_return.store(true);

@@ -47,7 +47,7 @@ Arena* attach() {
   const char* path = arena_path();
   if (path == nullptr) return nullptr;
   const os::Descriptor file(os::sys(SYS_openat, AT_FDCWD, path, O_RDWR | O_CLOEXEC));
-  const long address = os::sys(SYS_mmap, nullptr, sizeof(Arena), PROT_READ | PROT_WRITE,
+  const long address = os::sys(SYS_mmap, kArenaPlace, sizeof(Arena), PROT_READ | PROT_WRITE,
                                MAP_SHARED | MAP_NORESERVE, file.get(), 0);
   if (address < 0) return nullptr;
   if (claim(*reinterpret_cast<Arena*>(address))) return reinterpret_cast<Arena*>(address);

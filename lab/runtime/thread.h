@@ -30,6 +30,8 @@ struct Thread {
   pthread_t handle = 0;
   Thread* next = nullptr;  // among the living
   uint32_t children = 0;
+  uint32_t calls_begun =
+      0;  // of probed functions. Those of a thread that it has joined came earlier
 
   State state = State::kUnborn;
   int64_t priority = 0;

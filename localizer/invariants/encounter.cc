@@ -102,7 +102,7 @@ Encounter encounter_behind(const Catalog& catalog, const Timeline& run, const In
   std::set<const Event*> events{before, remote, after, result, late};
   events.erase(nullptr);
   for (const Event* event : events) encounter.accesses.push_back(access_of(run, *event));
-  const bool is_torn = is_unfinished && addresses_of(invariant, source).size() > 1;
+  const bool is_torn = is_unfinished && late != nullptr && late->object != remote->object;
   if (before != nullptr && after != nullptr) encounter.kind = Kind::kAtomicityViolation;
   if (is_torn) encounter.kind = Kind::kMultiVariable;
   const bool is_overwritten = result != nullptr && result->time.end > split;

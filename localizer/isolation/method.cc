@@ -18,8 +18,8 @@ bool is_race(RootCause cause) { return cause <= RootCause::kAtomicity; }
 
 class Narrator {
  public:
-  Narrator(const Catalog& catalog, const decoder::Isolation& isolation)
-      : catalog_(catalog), steps_(isolation.steps), cause_(isolation.record.cause) {}
+  Narrator(const Catalog& catalog, const std::vector<Access>& steps, RootCause cause)
+      : catalog_(catalog), steps_(steps), cause_(cause) {}
 
   [[nodiscard]] std::string story() const {
     std::string text = root();
@@ -28,6 +28,9 @@ class Narrator {
       text += fmt::format(" {} goes back to {}.", is_astray ? "Its bound or index" : "That value",
                           places);
     }
+    if (const std::string places = at(Part::kRival); !places.empty())
+      text += fmt::format(
+          " The crash also used what {} wrote, and that may be the wrong value instead.", places);
     if (const std::string places = at(Part::kSpread); !places.empty())
       text += fmt::format(" The corruption spread at {}.", places);
     if (const std::string places = at(Part::kFault); !places.empty())
@@ -38,14 +41,14 @@ class Narrator {
  private:
   [[nodiscard]] std::string at(Part part) const {
     std::vector<std::string> places;
-    for (const Step& step : steps_) {
+    for (const Access& step : steps_) {
       if (step.part == part) places.push_back(catalog_.position(step.site));
     }
     return fmt::format("{}", fmt::join(places, " and "));
   }
 
   [[nodiscard]] std::string victim() const {
-    for (const Step& step : steps_) {
+    for (const Access& step : steps_) {
       const std::string& name = catalog_.location_name(step.location);
       if ((step.part == Part::kUse || step.part == Part::kRoot) && !name.empty()) return name;
     }
@@ -63,7 +66,9 @@ class Narrator {
         return fmt::format("The write at {} ran past a local array, over what {} reads.", root,
                            use);
       case RootCause::kOverrun:
-        return fmt::format("The write at {} ran over into {}.", root, victim());
+        return fmt::format(
+            "The write at {} left text in {}, so it seems to have overrun its array.", root,
+            victim());
       case RootCause::kUninitialized:
         return fmt::format("{} read {}, which nothing had written since {}.", use, victim(), since);
       case RootCause::kPerhapsUninitialized:
@@ -80,14 +85,44 @@ class Narrator {
                            at(Part::kEarlier), root);
       case RootCause::kReadOutOfBounds:
         return fmt::format("{} read past the end of the block from {}.", use, root);
-      default: return fmt::format("The write at {} left a bad value in {}.", root, victim());
+      default:
+        if (use.empty())
+          return fmt::format(
+              "The value that led to the crash was made at {}. No memory was corrupt.", root);
+        return fmt::format(
+            "The write at {} left the value in {} that led to the crash. It breaks no rule of "
+            "memory, so check the logic there.",
+            root, victim());
     }
   }
 
   const Catalog& catalog_;
-  const std::vector<Step>& steps_;
+  const std::vector<Access>& steps_;
   RootCause cause_;
 };
+
+std::vector<Access> accesses_of(const Catalog& catalog, const std::vector<Step>& steps) {
+  const auto has = [&](auto is_wanted) {
+    return std::any_of(steps.begin(), steps.end(), is_wanted);
+  };
+  std::vector<Access> accesses;
+  for (const Step& step : steps) {
+    // Such as the counter of the loop that overflows.
+    if (step.part == Part::kSource && has([&](const Step& other) {
+          return other.part == Part::kRoot &&
+                 catalog.position(other.site) == catalog.position(step.site);
+        })) {
+      continue;
+    }
+    accesses.push_back(access_of(step));
+    // What no use has read is the allocator's own memory, or a register.
+    if (step.part == Part::kRoot &&
+        !has([](const Step& other) { return other.part == Part::kUse; }))
+      accesses.back().location = decoder::kNoLocation;
+  }
+  accesses.resize(std::min(accesses.size(), Finding::kMostAccesses));
+  return accesses;
+}
 
 std::string rounds_in_words(const format::Isolation& record) {
   if (record.cause == RootCause::kAtomicity)
@@ -121,12 +156,9 @@ std::optional<Finding> find_isolated(const Catalog& catalog, const Timeline& fai
   finding.dump = failed.dump;
   finding.rounds = isolation.record.rounds;
   if (!is_race(cause)) finding.cause = cause;
-  for (const Step& step : isolation.steps) {
-    if (finding.accesses.size() < Finding::kMostAccesses)
-      finding.accesses.push_back(access_of(step));
-  }
+  finding.accesses = accesses_of(catalog, isolation.steps);
   finding.what_went_wrong = is_race(cause) ? as_sentence(failing_order_in_words(catalog, finding))
-                                           : Narrator(catalog, isolation).story();
+                                           : Narrator(catalog, finding.accesses, cause).story();
   finding.in_passing_runs = rounds_in_words(isolation.record);
   return finding;
 }

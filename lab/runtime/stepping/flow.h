@@ -33,6 +33,7 @@ struct RegisterState {
 struct Frame {
   uint64_t sp = 0;
   Definition entry;
+  uint64_t return_address = 0;
 };
 
 // A call into code without probes.
@@ -48,8 +49,9 @@ struct ForeignCall {
   Definition definition;
   RegisterState registers;
   Attempted attempted;
-  bool is_undone = false;      // once it returns
-  bool allocates_raw = false;  // what it allocates is not initialized
+  bool is_undone = false;  // once it returns
+  const patch::Stepped* step = nullptr;
+  uint64_t moved_block = 0;  // that realloc has been given
   bool suppresses_its_block = false;
   bool has_called_back = false;
   List<Lent, 6> lent;

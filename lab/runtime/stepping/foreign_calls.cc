@@ -54,11 +54,9 @@ OriginId steering_of(const Instance& instance) {
 }
 
 Definition range_definition(const Instance& instance) {
-  const Shape shape = instance.step.site.shape;
   Definition definition = definition_by(instance);
   definition.flags = Definition::kIsRange;
-  if (shape == Shape::kCopyText || shape == Shape::kAppendText || shape == Shape::kAppendTextUpTo)
-    definition.flags |= Definition::kIsText;
+  if (instance.step.has(Stepped::kWritesText)) definition.flags |= Definition::kIsText;
   definition.value = made_by(definition.site, instance.thread);
   definition.steering = steering_of(instance);
   return definition;
@@ -150,7 +148,10 @@ Attempted attempted_call(const Instance& instance) {
 bool follow_ranges(const Instance& instance, bool is_suppressed) {
   const Shape shape = instance.step.site.shape;
   const auto [first, second] = ranges_of(instance.step.site, instance.frame);
-  const Touch& written = second.size != 0 ? second : first;
+  Touch written = second.size != 0 ? second : first;
+  // Appending leaves the old text as it is.
+  if (written.action == Action::kUpdate && written.size >= first.size)
+    written = {written.address + written.size - first.size, first.size, Action::kWrite};
   const bool writes = written.size != 0 && written.action != Action::kRead;
   const bool copies = (shape == Shape::kCopy || shape == Shape::kMoveString) && writes &&
                       written.size <= kLongestTracedCopy;
@@ -198,13 +199,12 @@ bool begin_foreign_call(const Instance& instance) {
   call->definition = definition_by(instance);
   call->definition.value = made_by(step.site.key, instance.thread);
   call->definition.flags = Definition::kIsRange;
-  // Of these routines, only those of containers are given an object of known size.
-  if (step.has(Stepped::kWritesAtMost) && step.site.size <= 1)
-    call->definition.flags |= Definition::kIsText;
+  if (step.has(Stepped::kWritesText)) call->definition.flags |= Definition::kIsText;
   call->registers = flow.registers;
   call->attempted = attempted_call(instance);
   call->is_undone = instance.is_point;
-  call->allocates_raw = step.has(Stepped::kAllocatesRaw);
+  call->step = &step;
+  call->moved_block = 0;
   call->suppresses_its_block = instance.is_birth;
   call->has_called_back = false;
   call->lent.count = 0;
@@ -219,7 +219,7 @@ void settle_foreign_calls(const Instance& instance) {
     if (instance.sp() >= call.sp_after) {
       take_back(flow, call);
       flow.registers = call.registers;
-      flow.registers.define(kCallerSaved, made_by(call.definition.site, instance.thread));
+      flow.registers.define(kCallerSaved, returned_by(call.definition));
       if (call.is_undone) flow.registers.suppress(kCallerSaved);
       continue;
     }

@@ -134,19 +134,23 @@ class Follower {
     instance_.frame.stub = reinterpret_cast<uint64_t>(&ptmon_lab_return_from_probe);
   }
 
+  // Such a crash does not depend on the instruction's other inputs, so it must not go with them.
+  [[nodiscard]] bool would_fault(const Inputs& inputs) const {
+    uint64_t word = 0;
+    return inputs.has_address && !peek(inputs.address.value, site_.size, word);
+  }
+
   // A detour has passed by the tests that made a load or a division safe.
   [[nodiscard]] bool is_unsafe_on_detour(const Inputs& inputs) const {
-    uint64_t word = 0;
-    return writes() || step_.has(Stepped::kMayTrap) ||
-           (has_operand() && !peek(inputs.address.value, site_.size, word));
+    return writes() || step_.has(Stepped::kMayTrap) || would_fault(inputs);
   }
 
   void plain() {
     // The stack must stay whole, so the frame pointer is trusted to restore it.
     const bool moves_stack = (step_.outputs & bit(format::kRsp)) != 0;
     const Inputs inputs = gather(step_.inputs & ~(moves_stack ? bit(format::kRbp) : 0));
-    if (inputs.is_suppressed || instance_.is_point ||
-        (flow_.detour.is_on && is_unsafe_on_detour(inputs))) {
+    if (flow_.detour.is_on ? inputs.is_suppressed || is_unsafe_on_detour(inputs)
+                           : instance_.is_point || (inputs.is_suppressed && !would_fault(inputs))) {
       if (writes() && inputs.has_address) suppress_memory(inputs.address.value, site_.size);
       return skip(step_.outputs);
     }
@@ -205,11 +209,15 @@ class Follower {
                   definition_by(instance_, Definition::Kind::kReturnAddress));
   }
 
-  // A store to the return address has been suppressed, if at all, so the address is still good.
   void leave_function() {
+    const Loaded loaded = load_slot(instance_.sp(), format::kRsp);
+    // A return cannot be left out, so it goes where it was meant to.
+    const auto frames = flow_.frames.items();
+    if (loaded.is_suppressed && !frames.empty() && frames.back().sp == instance_.sp())
+      *reinterpret_cast<uint64_t*>(instance_.sp()) = frames.back().return_address;
     uint64_t target = 0;
     peek(instance_.sp(), kSlot, target);
-    attempt_transfer(target, load_slot(instance_.sp(), format::kRsp).origin);
+    attempt_transfer(target, loaded.origin);
     end_detour();
   }
 

@@ -47,6 +47,11 @@ OriginId made_by(SiteKey site, const Thread& thread, uint64_t value) {
   return add_origin({.site = site, .value = value, .thread = static_cast<uint16_t>(thread.number)});
 }
 
+OriginId returned_by(const Definition& call) {
+  if (!is_stepping()) return kBeforeStepping;
+  return add_origin({.site = call.site, .definition = call, .thread = call.thread});
+}
+
 bool is_from_memory(OriginId origin) {
   return origin != kBeforeStepping && origin_at(origin).kind != Origin::Kind::kMade;
 }
@@ -160,7 +165,10 @@ void suppress_memory(uint64_t address, uint64_t size) {
 
 void enter_frame(Flow& flow, uint64_t sp, const Definition& entry) {
   drop_ended_frames(flow, sp + 1);
-  if (Frame* frame = flow.frames.add()) *frame = {sp, entry};
+  if (Frame* frame = flow.frames.add()) {
+    *frame = {sp, entry};
+    peek(sp, sizeof(uint64_t), frame->return_address);
+  }
 }
 
 }  // namespace ptmon::lab::runtime

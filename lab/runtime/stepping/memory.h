@@ -10,6 +10,7 @@ inline constinit Shadow shadow;
 
 // Each is kBeforeStepping until stepping has begun.
 OriginId made_by(SiteKey site, const Thread& thread, uint64_t value = 0);
+OriginId returned_by(const Definition& call);
 OriginId merged(OriginId one, OriginId other);
 OriginId merged(const RegisterState& state, RegSet registers);
 bool is_from_memory(OriginId origin);

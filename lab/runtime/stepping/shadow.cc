@@ -20,7 +20,7 @@ Shadow::Node* Shadow::children_of(const Node& node) {
 
 bool Shadow::split(Node& node, size_t count) {
   if (pool == nullptr) {
-    const long address = os::sys(SYS_mmap, nullptr, kPoolBytes, PROT_READ | PROT_WRITE,
+    const long address = os::sys(SYS_mmap, kShadowPlace, kPoolBytes, PROT_READ | PROT_WRITE,
                                  MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
     if (address > 0) pool = reinterpret_cast<std::byte*>(address);
   }

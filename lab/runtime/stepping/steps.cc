@@ -33,11 +33,12 @@ void begin_stepping() {
   }
 }
 
-void suppress_static_memory() {
+void suppress_from_start() {
   static constinit bool is_done = false;
   if (std::exchange(is_done, true)) return;
   const auto points = arena()->orders.suppressions.items();
   for (const Suppression& point : points) {
+    if (point.is_constant) begin_stepping();
     if (point.size == 0) continue;
     suppress_memory(point.address, point.size);
     stepping_log().summary.reached |= uint64_t{1} << (&point - points.data());
@@ -58,9 +59,13 @@ void count(Instance& instance) {
     if (mark == Step{site, thread, instance.ordinal})
       take_sample(instance.thread, mark, registers_of(instance.frame));
   }
-  const auto points = orders.suppressions.items();
+}
+
+void match_suppressions(Instance& instance) {
+  const SiteKey site = instance.step.site.key | kCountedSite;
+  const auto points = arena()->orders.suppressions.items();
   for (const Suppression& point : points) {
-    if (point.first.site != site || point.first.thread != thread ||
+    if (point.first.site != site || point.first.thread != instance.thread.slot->key ||
         instance.ordinal < point.first.ordinal || instance.ordinal > point.last_ordinal) {
       continue;
     }
@@ -82,10 +87,11 @@ void on_step(const patch::Stepped& step, const patch::Header& header, ProbeFrame
   }
   const Inside inside;
   show_life();
-  suppress_static_memory();
+  suppress_from_start();
   Instance instance{*self, *flow, step, header, frame};
   settle_foreign_calls(instance);
   if (step.has(patch::Stepped::kIsCounted)) count(instance);
+  match_suppressions(instance);
   follow(instance);
   flow->is_in_tail_call = step.has(patch::Stepped::kIsTail);
 }

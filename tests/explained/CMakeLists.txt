@@ -1,0 +1,20 @@
+# Programs for the methods that explain a failure. Their bugs are the point, so no warning is fatal.
+set(CMAKE_RUNTIME_OUTPUT_DIRECTORY ${CMAKE_CURRENT_BINARY_DIR})
+set_directory_properties(PROPERTIES COMPILE_OPTIONS "-w;-g;-UNDEBUG")
+add_custom_target(explained)
+
+function(add_explained name source)
+  add_executable(${name} ${source})
+  target_compile_options(${name} PRIVATE ${ARGN})
+  target_link_libraries(${name} PRIVATE Threads::Threads)
+  add_dependencies(explained ${name})
+endfunction()
+
+foreach(level O0 O2)
+  add_explained(corrupt.${level} corrupt.c -${level} -fno-stack-protector -U_FORTIFY_SOURCE)
+  add_explained(figures.${level} figures.c -${level})
+  foreach(name philosophers producer_consumer reorder)
+    add_explained(${name}.${level} ${name}.cc -${level})
+  endforeach()
+  add_explained(values.${level} values.cc -${level})
+endforeach()
