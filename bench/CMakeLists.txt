@@ -4,6 +4,14 @@ set(CMAKE_RUNTIME_OUTPUT_DIRECTORY ${CMAKE_CURRENT_BINARY_DIR})
 add_executable(localize_bench localize_bench.cc)
 target_link_libraries(localize_bench PRIVATE ptmon_localizer benchmark::benchmark)
 
+add_executable(mining_bench mining_bench.cc)
+target_link_libraries(mining_bench PRIVATE ptmon_localizer benchmark::benchmark)
+
+add_executable(stepping_bench stepping_bench.cc)
+target_link_libraries(stepping_bench PRIVATE lab_launch)
+target_compile_definitions(stepping_bench PRIVATE PTMON_BUILD="${PROJECT_BINARY_DIR}")
+add_dependencies(stepping_bench ptmon-lab)
+
 add_executable(storms storms.c)
 target_link_libraries(storms PRIVATE Threads::Threads)
 
@@ -42,5 +50,5 @@ add_dependencies(decode_bench branchy)
 add_subdirectory(large)
 
 add_custom_target(benchmarks DEPENDS
-  address_bench decode_bench first_failure_bench localize_bench overhead_bench recovery_bench
-  late_races_large service.large)
+  address_bench decode_bench first_failure_bench localize_bench mining_bench overhead_bench
+  recovery_bench stepping_bench late_races_large service.large)

@@ -97,6 +97,7 @@ void compare_each_group(const Catalog& catalog, const Runs& runs, Methods method
 
 Analysis localize(const Catalog& catalog, const Runs& runs, Methods methods) {
   Analysis analysis;
+  analysis.methods = methods;
   analysis.groups = group_failures(catalog, runs.failed);
   for (const Timeline& failed : runs.failed) {
     analysis.by_failure.push_back(

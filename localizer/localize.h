@@ -15,6 +15,7 @@ struct Analysis {
   std::vector<Finding> findings;                 // ranked
   std::vector<std::vector<Finding>> by_failure;  // in the order of Runs::failed
   std::vector<Group> groups;
+  Methods methods = Methods::kAll;
 };
 
 // A failed run is compared only with passing runs of its own build, and a hunt's only with a

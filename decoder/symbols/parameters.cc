@@ -26,44 +26,45 @@ const Dwarf_Op* sole_operation(Dwarf_Die& die, unsigned name, uint64_t address) 
              : nullptr;
 }
 
-// Which argument register each register and each slot of the frame has been given.
+using Argument = std::optional<format::FunctionVariable>;
+
+Argument on_stack(int64_t slot) {
+  return format::FunctionVariable{.offset = static_cast<uint64_t>(slot + kReturnAddressSize),
+                                  .storage = Storage::kStack};
+}
+
+// Which argument each register and each slot of the frame has been given.
 struct Prologue {
   explicit Prologue(const x86::Function& code) {
-    std::array<Reg, x86::kRegCount> holds;
-    holds.fill(x86::kNoReg);
-    for (const Reg reg : x86::kArgumentRegs) in_register[reg] = holds[reg] = reg;
+    std::map<Reg, Argument> holds;
+    for (const Reg reg : x86::kArgumentRegs)
+      in_register[reg] = holds[reg] =
+          format::FunctionVariable{.storage = Storage::kRegister, .base = reg};
     for (auto index = code.index_at(code.entry()).value_or(code.size());
          index < code.size() && code.instruction(index).flow == x86::Flow::kNext; ++index) {
       const x86::Instruction& instruction = code.instruction(index);
-      const bool copies = instruction.operation == x86::Operation::kMove &&
-                          instruction.source.kind == x86::Operand::Kind::kRegister &&
-                          instruction.source.reg < x86::kRegCount;
-      const Reg source = copies ? holds[instruction.source.reg] : x86::kNoReg;
       // Clang masks a bool.
       if (instruction.operation == x86::Operation::kAnd) continue;
+      const x86::MemoryOperand* operand = instruction.access();
+      const auto base = code.image().unwind_table().frame_base(instruction.address);
+      const bool is_in_frame = operand != nullptr && base && base->reg == operand->base;
+      const int64_t slot = is_in_frame ? operand->displacement - base->offset : 0;
+      Argument source;
+      if (instruction.operation == x86::Operation::kMove)
+        source = is_in_frame && operand->reads && slot >= 0 ? on_stack(slot)
+                                                            : holds[instruction.source.reg];
       for (Reg reg = 0; reg < x86::kGeneralCount; ++reg) {
         if ((instruction.outputs & x86::bit(reg)) == 0) continue;
         holds[reg] = source;
-        if (source != x86::kNoReg) in_register.emplace(reg, source);
+        if (source) in_register.emplace(reg, source);
       }
-      const x86::MemoryOperand* store = instruction.store();
-      if (store == nullptr || source == x86::kNoReg) continue;
-      const auto base = code.image().unwind_table().frame_base(instruction.address);
-      if (base && base->reg == store->base)
-        in_slot.emplace(store->displacement - base->offset, source);
+      if (source && is_in_frame && operand->writes) in_slot.emplace(slot, source);
     }
   }
 
-  std::map<Reg, Reg> in_register;
-  std::map<int64_t, Reg> in_slot;  // by offset from the canonical frame address
+  std::map<Reg, Argument> in_register;
+  std::map<int64_t, Argument> in_slot;  // by offset from the canonical frame address
 };
-
-template <typename Key>
-std::optional<format::FunctionVariable> argument_in(const std::map<Key, Reg>& places, Key place) {
-  const auto found = places.find(place);
-  if (found == places.end()) return std::nullopt;
-  return format::FunctionVariable{.storage = Storage::kRegister, .base = found->second};
-}
 
 }  // namespace
 
@@ -72,7 +73,7 @@ std::optional<format::FunctionVariable> locate_parameter(const x86::Function& co
   const Dwarf_Op* place = sole_operation(parameter, DW_AT_location, code.entry());
   if (place == nullptr) return std::nullopt;
   if (place->atom >= DW_OP_reg0 && place->atom <= DW_OP_reg15)
-    return argument_in(Prologue(code).in_register, static_cast<Reg>(place->atom - DW_OP_reg0));
+    return Prologue(code).in_register[static_cast<Reg>(place->atom - DW_OP_reg0)];
   const Dwarf_Op* base = sole_operation(function, DW_AT_frame_base, code.entry());
   if (place->atom != DW_OP_fbreg || base == nullptr ||
       (base->atom != DW_OP_call_frame_cfa && base->atom != DW_OP_reg6)) {
@@ -80,9 +81,7 @@ std::optional<format::FunctionVariable> locate_parameter(const x86::Function& co
   }
   const int64_t slot =
       static_cast<int64_t>(place->number) + (base->atom == DW_OP_reg6 ? kFramePointerFromCfa : 0);
-  if (slot < 0) return argument_in(Prologue(code).in_slot, slot);
-  return format::FunctionVariable{.offset = static_cast<uint64_t>(slot + kReturnAddressSize),
-                                  .storage = Storage::kStack};
+  return slot < 0 ? Prologue(code).in_slot[slot] : on_stack(slot);
 }
 
 }  // namespace ptmon::decoder

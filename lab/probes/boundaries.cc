@@ -18,9 +18,10 @@ Boundaries find_boundaries(const std::string& path, const ModuleCode& code) {
       const x86::Instruction& instruction = function.instruction(index);
       if (instruction.flow == x86::Flow::kReturn)
         boundaries.exits[instruction.address] = patch::Shape::kReturn;
-      if (instruction.flow == x86::Flow::kJump && function.is_tail_call(index) &&
-          !boundaries.entries.contains(instruction.target)) {
-        boundaries.exits[instruction.address] = patch::Shape::kLeavingJump;
+      if (instruction.flow == x86::Flow::kJump && function.is_tail_call(index)) {
+        boundaries.exits[instruction.address] = boundaries.entries.contains(instruction.target)
+                                                    ? patch::Shape::kTailCall
+                                                    : patch::Shape::kLeavingJump;
       }
     }
   }

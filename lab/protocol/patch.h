@@ -65,6 +65,7 @@ enum class Shape : uint8_t {
   // table of its format::FunctionVariables.
   kEntry,
   kReturn,
+  kTailCall,     // to a function with probes
   kLeavingJump,  // to code without probes, which then returns for it
 };
 

@@ -14,6 +14,7 @@ struct OpenCall {
   uint64_t sp;
   const patch::Site* entry;
   LoggedCall* logged;  // null if the log was full
+  bool has_tail_called = false;
 };
 
 using CallStack = List<OpenCall, 1024>;
@@ -77,9 +78,13 @@ void end_call(const OpenCall& call, CallEnd end, const uint64_t* result) {
 
 void begin_call(CallStack& stack, const patch::Site& site, const ProbeFrame& frame) {
   const uint64_t sp = frame.registers[format::kRsp];
+  for (; stack.count > 0 && stack.items().back().sp == sp && !stack.items().back().has_tail_called;
+       --stack.count) {
+    // A loop may lead back to the first instruction.
+    if (stack.items().back().entry == &site) return;
+    end_call(stack.items().back(), CallEnd::kUnseen, nullptr);
+  }
   const auto open = stack.items();
-  // A loop may lead back to the first instruction.
-  if (!open.empty() && open.back().sp == sp && open.back().entry == &site) return;
   OpenCall* call = stack.add();
   if (call == nullptr) return;
   CallLog& log = arena()->calls;
@@ -116,6 +121,10 @@ void on_boundary(const patch::Site& site, const ProbeFrame& frame) {
     end_call(open.items().back(), CallEnd::kUnseen, nullptr);
   if (site.shape == patch::Shape::kEntry) return begin_call(open, site, frame);
   // A function that has left by a tail call returns with its callee.
+  if (site.shape == patch::Shape::kTailCall) {
+    if (open.count > 0) open.storage[open.count - 1].has_tail_called = true;
+    return;
+  }
   const bool has_result = site.shape == patch::Shape::kReturn;
   for (; open.count > 0 && open.items().back().sp == sp; --open.count) {
     end_call(open.items().back(), CallEnd::kReturned,

@@ -115,9 +115,11 @@ std::vector<Access> accesses_of(const Catalog& catalog, const std::vector<Step>&
       continue;
     }
     accesses.push_back(access_of(step));
-    // What no use has read is the allocator's own memory, or a register.
-    if (step.part == Part::kRoot &&
-        !has([](const Step& other) { return other.part == Part::kUse; }))
+    // What no use has read is the allocator's own memory, or a register. A crash has a wild
+    // address.
+    if (step.part == Part::kFault || (step.part == Part::kRoot && !has([](const Step& other) {
+                                        return other.part == Part::kUse;
+                                      })))
       accesses.back().location = decoder::kNoLocation;
   }
   accesses.resize(std::min(accesses.size(), Finding::kMostAccesses));

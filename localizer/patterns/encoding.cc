@@ -6,6 +6,7 @@
 
 #include "common/mix_bits.h"
 #include "localizer/access_pairs/pairs.h"
+#include "localizer/thread_order.h"
 
 namespace ptmon::localizer::patterns {
 namespace {
@@ -82,6 +83,7 @@ Encoding::Encoding(const AccessTraces& traces, Identity identity) {
     const AccessTrace& trace = traces.all[number];
     const Sequence& events = named[number].events;
     auto& edges = encoded.emplace_back(place_accesses(trace, macros, number)).edges;
+    const ThreadOrder order(*trace.run);
     for (const auto [from, to] : trace.dependences) {
       const LinkId id = link_ids(events[from], events[to]);
       if (id == links.size()) {
@@ -91,6 +93,9 @@ Encoding::Encoding(const AccessTraces& traces, Identity identity) {
       }
       number < traces.failing ? links[id].failing.set(number)
                               : links[id].passing.set(number - traces.failing);
+      if (number < traces.failing && !links[id].can_race)
+        links[id].can_race =
+            to >= trace.first_unrun || !order.forces(trace.accesses[from], trace.accesses[to]);
       edges.push_back({{from, to}, id});
     }
     const std::vector<uint32_t>& threads = named[number].threads;

@@ -25,6 +25,7 @@ struct Link {
   TraceSet failing = {};
   TraceSet passing = {};
   TraceSet watching = {};  // the passing traces that would have shown it
+  bool can_race = false;   // in some failing trace, no creation or join of a thread forces it
 };
 
 struct EncodedTrace {

@@ -159,7 +159,8 @@ class Explainer {
     numbers_.clear();
     instances_ = 0;
     is_kept_.clear();
-    for (const Link& link : encoding_.links) is_kept_.push_back(link.failing.count() >= threshold);
+    for (const Link& link : encoding_.links)
+      is_kept_.push_back(link.can_race && link.failing.count() >= threshold);
     for (size_t number = 0; number < traces_.all.size(); ++number) {
       const bool fails = number < traces_.failing;
       Instances(traces_.all[number], encoding_.encoded[number], is_kept_,
@@ -273,7 +274,10 @@ Mined mine_explanations(const AccessTraces& traces, const Encoding& encoding) {
   const size_t step = (traces.failing + kThresholdSteps - 1) / kThresholdSteps;
   for (size_t next = traces.failing; next > 0 && !is_good_enough(); next -= std::min(next, step)) {
     mined = {explainer.explain(next, 2), next};
-    if (!is_good_enough() && explainer.instances() <= kMostPairsToExtend)
+    const bool has_exclusive =
+        std::any_of(mined.explanations.begin(), mined.explanations.end(),
+                    [](const auto& each) { return each.support.passing == 0; });
+    if (!has_exclusive && explainer.instances() <= kMostPairsToExtend)
       mined.explanations = explainer.explain(next, kMostEdges);
   }
   std::stable_sort(mined.explanations.begin(), mined.explanations.end(),

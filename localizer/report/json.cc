@@ -2,7 +2,6 @@
 
 #include <nlohmann/json.hpp>
 
-#include "localizer/first_failure/method.h"
 #include "localizer/report/report.h"
 #include "localizer/report/timeline_view.h"
 
@@ -167,7 +166,7 @@ Json group_json(const Report& report, size_t number) {
        {"dumps",
         array_of(failures, [&](size_t failure) { return report.runs.failed[failure].dump; })},
        {"findings", ranks},
-       {"why_no_finding", ranks.empty() ? Json(why_no_race(report.catalog, latest)) : Json()}},
+       {"why_no_finding", ranks.empty() ? Json(why_no_finding(report, latest)) : Json()}},
       report.catalog, latest.failure ? latest.failure->site : decoder::kNoSite);
 }
 

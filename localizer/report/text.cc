@@ -186,7 +186,7 @@ std::string failures_as_text(const Report& report) {
     if (recovered > 0 && recovered < group.size())
       text += wrapped(fmt::format("{} of them recovered.", recovered), 6);
     const std::vector<size_t> ranks = ranks_of_group(report.analysis, number);
-    if (ranks.empty()) text += wrapped(why_no_race(report.catalog, latest), 6);
+    if (ranks.empty()) text += wrapped(why_no_finding(report, latest), 6);
     if (!ranks.empty() && report.analysis.groups.size() > 1)
       text += wrapped(fmt::format("See #{}.", fmt::join(ranks, ", #")), 6);
   }
@@ -203,6 +203,24 @@ std::string why_unwatched(const Timeline& run) {
 }
 
 }  // namespace
+
+std::string why_no_finding(const Report& report, const Timeline& failed) {
+  const auto has_values = [](const Timeline& run) { return !run.calls.calls.empty(); };
+  const std::vector<Timeline>& companions = report.runs.companions;
+  switch (report.analysis.methods) {
+    case Methods::kInvariants:
+      return has_values(failed) || std::any_of(companions.begin(), companions.end(), has_values)
+                 ? "No invariant of the reference runs breaks in most failing runs. Inlined "
+                   "functions have none: a build with -fno-inline shows more."
+                 : "No failing run has the values of functions. A hunt records them in its "
+                   "companions, if the program has debug information.";
+    case Methods::kPatterns:
+    case Methods::kFalcon:
+      return "No recorded order is more common in failing runs than in passing ones. This method "
+             "needs both, from a hunt or under a watch plan.";
+    default: return why_no_race(report.catalog, failed);
+  }
+}
 
 std::string next_step(const Report& report) {
   if (report.runs.failed.empty()) return "No run failed, so there is nothing to localize.\n";

@@ -70,6 +70,35 @@ static void formatted(void) {
   use(copy);
 }
 
+// The store that the crash uses is sound. The branch before it is not.
+static void decided(void) {
+  static struct {
+    char name[4];
+    volatile int is_closed;
+  } session;
+  strcpy(session.name, opaque(1) ? "overlong" + opaque(2) : "");  // root decided
+  copy = &seven;
+  if (session.is_closed) copy = NULL;
+  use(copy);
+}
+
+KEPT static void append_all(char* text) {
+  for (int i = 0; i < opaque(8); ++i) strcat(text, "label." + opaque(0));  // root appended
+}
+static void appended(void) {
+  char text[16] = "";
+  append_all(text);
+  sink = text[0];
+}
+
+static void grown(void) {
+  int** table = malloc(opaque(sizeof *table));
+  table[0] = &seven;
+  table = realloc(table, opaque(64 * sizeof *table));  // root grown
+  use(table[opaque(0)]);
+  use(table[opaque(40)]);
+}
+
 static void unwritten_block(void) {
   struct record* record = malloc(sizeof *record);  // root unwritten_block
   fill(record->name, 1);
@@ -168,9 +197,7 @@ static void from_library(void) {
   use(pointer);
 }
 
-KEPT static int* find_nothing(void) {
-  return NULL;  // root constant
-}
+KEPT static int* find_nothing(void) { return NULL; }  // root constant
 static void constant(void) { use(find_nothing()); }
 
 static void gives_up(void) { abort(); }
@@ -186,6 +213,9 @@ int main(int count, char** arguments) {
                {"metadata", metadata},
                {"return", smash},
                {"formatted", formatted},
+               {"decided", decided},
+               {"appended", appended},
+               {"grown", grown},
                {"unwritten_block", unwritten_block},
                {"unwritten_local", unwritten_local},
                {"double_free", double_free},

@@ -1,9 +1,10 @@
 add_executable(hunted_subject hunted/hunted.c)
 target_compile_options(hunted_subject PRIVATE -g -O2)
 add_executable(speakers hunted/speakers.c)
-add_executable(lab_tests hunt_test.cc predict_test.cc schedules_test.cc trace_test.cc turns_test.cc)
-target_link_libraries(lab_tests PRIVATE lab_hunt system_fixture rapidcheck)
-add_dependencies(lab_tests corpus hunted_subject speakers product)
+add_executable(lab_tests
+  explain_test.cc hunt_test.cc isolate_test.cc predict_test.cc schedules_test.cc trace_test.cc turns_test.cc)
+target_link_libraries(lab_tests PRIVATE lab_isolate system_fixture rapidcheck)
+add_dependencies(lab_tests corpus explained hunted_subject speakers product)
 compile_together(lab_tests)
 gtest_discover_tests(lab_tests DISCOVERY_TIMEOUT 60 NO_PRETTY_VALUES)
 

@@ -4,6 +4,7 @@
 
 #include <gmock/gmock.h>
 
+#include "lab/predict/invariant_sites.h"
 #include "lab/predict/lock_cycles.h"
 #include "tests/lab/run_script.h"
 #include "tests/support/property.h"
@@ -60,6 +61,40 @@ class Predict : public ::testing::Test, protected RunScript {
   std::map<lab::SiteKey, lab::ReadFacts> facts_;
   lab::FactsOf facts_of_ = [this](lab::SiteKey site) { return facts_[site]; };
 };
+
+TEST_F(Predict, AValueOutsideAReadsInvariantIsSuspect) {
+  const uint32_t use = read(2, kX, 3);
+  const uint32_t change = write(1, kX, 9);
+  facts(use).usual = {.low = 0, .high = 9};
+  EXPECT_EQ(check(change, use), "reversal");
+  facts(use).usual = {.low = 0, .high = 8};
+  EXPECT_EQ(check(change, use), "invariant");
+}
+
+TEST_F(Predict, PassingRunsGiveAReadItsInvariantOnceTheyAreEnough) {
+  const lab::SiteKey site = (*this)[read(2, kX, 3)].site;
+  const auto admits_four = [&](size_t runs) {
+    lab::ReadFacts known;
+    lab::InvariantSites(std::vector(runs, trace().run())).add_to(site, known);
+    return known.usual.contains(4);
+  };
+  EXPECT_TRUE(admits_four(6));
+  EXPECT_FALSE(admits_four(7));
+}
+
+TEST_F(Predict, AReadOfAVariableThatAFunctionRelatesToAnotherIsSuspect) {
+  const uint32_t use = read(2, kX, 3);
+  const uint32_t change = write(1, kX, 9);
+  lab::Run run = trace().run();
+  const auto global = [](uint64_t address, const char* name) {
+    return decoder::FunctionVariable{{address, format::Storage::kStatic}, name, name};
+  };
+  run.calls.functions = {{0, "f", {global(kX, "x"), global(kY, "y")}}};
+  for (int64_t value = 0; value < 8; ++value)
+    run.calls.calls.push_back({{.thread = 2, .known_at_entry = 3}, {value, value, 0, 0}});
+  lab::InvariantSites({run}).add_to((*this)[use].site, facts(use));
+  EXPECT_EQ(check(change, use), "invariant");
+}
 
 TEST_F(Predict, ANullThatIsStoredLaterCouldBeDereferenced) {
   const uint32_t use = read(2, kX, kBlock);

@@ -98,13 +98,19 @@ Report SystemTest::report(const Command& more) const {
                                finding.at("methods"),
                                finding.at("reasons"),
                                finding.at("tied"),
-                               finding.at("failed_runs")});
+                               finding.at("failed_runs"),
+                               or_empty<std::string>(finding.at("cause"))});
+    if (const json& position = finding.at("position"); !position.is_null())
+      report.findings.back().function = position.at("function");
+    for (const json& broken : finding.at("invariants"))
+      report.findings.back().invariants.push_back(broken.at("invariant"));
     EXPECT_EQ(finding.at("rank"), report.findings.size());
     for (const json& access : finding.at("accesses")) {
       report.findings.back().accesses.push_back(
           {access.at("op"), or_empty<std::string>(access.at("file")),
            or_empty<int>(access.at("line")), or_empty<std::string>(access.at("module")),
-           or_empty<std::string>(access.at("offset")), access.at("executed")});
+           or_empty<std::string>(access.at("offset")), access.at("executed"),
+           or_empty<std::string>(access.at("part"))});
     }
   }
   return report;

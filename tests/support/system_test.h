@@ -30,6 +30,7 @@ struct ReportedAccess {
   std::string module;
   std::string offset;
   bool executed = true;
+  std::string part = {};
 };
 struct ReportedFinding {
   std::string kind;
@@ -40,6 +41,9 @@ struct ReportedFinding {
   std::vector<std::string> reasons = {};
   bool is_tied = false;
   int failed_runs = 0;
+  std::string cause = {};
+  std::string function = {};  // of its position
+  std::vector<std::string> invariants = {};
 };
 struct ReportedGroup {
   size_t dumps = 0;
