@@ -55,7 +55,9 @@ Failure describe_failure(Snapshot& snapshot, ObjectTable& objects, const Timelin
                   .thread = symptom.thread,
                   .site = snapshot.user_site(symptom.frames),
                   .is_inside_free = last_call(snapshot, symptom.frames) == x86::CallEffect::kFrees,
-                  .reads = slice_failure(snapshot, symptom),
+                  // A companion fails as its confirmed run does, and a slice can take seconds.
+                  .reads = timeline.companion_of != 0 ? std::vector<FailureRead>()
+                                                      : slice_failure(snapshot, symptom),
                   .waits = {},
                   .cycle = {}};
   // When main has returned there is no place to point at.

@@ -52,4 +52,18 @@ std::vector<Relevance> relevance_of_objects(const Timeline& failed) {
   return relevance;
 }
 
+std::map<LocationId, Relevance> relevance_of_locations(const Timeline& failed) {
+  const std::vector<Relevance> by_object = relevance_of_objects(failed);
+  std::map<LocationId, Relevance> by_location;
+  for (ObjectId id = 0; id < by_object.size(); ++id)
+    raise(by_location.try_emplace(failed.objects[id].location, by_object[id]).first->second,
+          by_object[id]);
+  return by_location;
+}
+
+Relevance relevance_of(const std::map<LocationId, Relevance>& known, LocationId location) {
+  const auto found = known.find(location);
+  return found != known.end() ? found->second : Relevance::kUnrelated;
+}
+
 }  // namespace ptmon::localizer

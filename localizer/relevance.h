@@ -1,5 +1,6 @@
 #pragma once
 
+#include <map>
 #include <vector>
 
 #include "localizer/finding.h"
@@ -9,5 +10,10 @@ namespace ptmon::localizer {
 // For each object of a failed run. In a short run almost any racy counter has an order that no
 // passing run had, so what matters is whether the failure depended on it.
 std::vector<Relevance> relevance_of_objects(const Timeline& failed);
+
+// The closest that any object of the location comes in the run.
+std::map<LocationId, Relevance> relevance_of_locations(const Timeline& failed);
+
+Relevance relevance_of(const std::map<LocationId, Relevance>& known, LocationId location);
 
 }  // namespace ptmon::localizer

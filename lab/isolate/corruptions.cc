@@ -26,7 +26,11 @@ class Finder {
     find_direct(stepped_.summary.fault);
     if (result_.direct.empty() && !stepped_.misuses.empty())
       result_.direct.push_back(of_misuse(stepped_.misuses.front()));
-    if (!result_.direct.empty()) find_sources(result_.direct[0]);
+    if (result_.direct.empty()) return std::move(result_);
+    const Corruption& first = result_.direct[0];
+    find_sources(first);
+    if (!first.is_evident() && !result_.evident_source && first.read)
+      result_.pointers = behind(std::span(first.read->parents).first(1));
     return std::move(result_);
   }
 
@@ -249,16 +253,23 @@ class Finder {
     return !near.empty() || !stepped_.misuses.empty() ? near : numbers;
   }
 
+  void blame_address(const Attempted& fault) {
+    blame({fault.inputs[0].origin, fault.inputs[1].origin});
+    if (result_.direct.empty() || !seems_sound(result_.direct[0])) return;
+    // A loop has run off from a sound pointer. It has overflowed, or its bound is wrong.
+    const std::vector<Corruption> pointers = std::exchange(result_.direct, {});
+    if (!stepped_.misuses.empty()) return;
+    blame({fault.inputs[3].origin});
+    if (result_.direct.empty() || !result_.direct[0].read || seems_sound(result_.direct[0]))
+      result_.direct = pointers;
+  }
+
   void find_direct(const Attempted& fault) {
     switch (fault.kind) {
       case Attempted::Kind::kNothing: result_.needs_earlier_steps = true; return;
       case Attempted::Kind::kAccess:
         if (run_.outcome.code == SIGFPE) return blame({fault.inputs[2].origin});
-        blame({fault.inputs[0].origin, fault.inputs[1].origin});
-        // A loop that has run off the heap has a sound pointer.
-        if (!result_.direct.empty() && seems_sound(result_.direct[0]) && !stepped_.misuses.empty())
-          result_.direct.clear();
-        return;
+        return blame_address(fault);
       case Attempted::Kind::kTransfer: return blame({fault.inputs[0].origin});
       case Attempted::Kind::kGivingUp: return blame({fault.check});
       default: return blame(bad_arguments(fault));

@@ -31,6 +31,9 @@ struct Corruptions {
   // misses these if they cause no failure of their own.
   std::vector<Corruption> sources;
   std::optional<Corruption> evident_source;  // the earliest
+  // The pointers that led to the first, if nothing is evident: it may be sound, and reached
+  // wrongly.
+  std::vector<Corruption> pointers;
   bool needs_earlier_steps = false;
 };
 

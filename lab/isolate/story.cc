@@ -94,13 +94,13 @@ std::vector<ProvenAccess> story_of(const Run& run, const Revealed& root, const R
   if (used != before_crash.end()) teller.add(*used->read, true);
   if (used == before_crash.end() && corruption.read) teller.add(*corruption.read, false);
   teller.add(first.fault, first.thread);
-  for (const Corruption& rival : root.rivals) {
-    if (rival.definition.kind == Definition::Kind::kStore) teller.add(rival, Part::kRival);
-  }
   std::vector<Corruption> sources = root.sources;
   std::erase_if(sources,
                 [](const auto& each) { return each.definition.kind != Definition::Kind::kStore; });
   if (!sources.empty()) teller.add(sources.back(), Part::kSource);
+  for (const Corruption& rival : root.rivals) {
+    if (rival.definition.kind == Definition::Kind::kStore) teller.add(rival, Part::kRival);
+  }
   if (first.direct.corruption.definition.kind == Definition::Kind::kStore)
     teller.add(first.direct.corruption, Part::kSpread);
   for (const Corruption& source : sources) teller.add(source, Part::kSource);

@@ -100,6 +100,7 @@ bool SuppressionLoop::advance() {
               {}};
   if (!found.direct[0].is_overflow())
     round.direct.rivals.assign(found.direct.begin() + 1, found.direct.end());
+  if (!found.pointers.empty()) round.direct.rivals.push_back(found.pointers[0]);
   if (const auto& source = found.evident_source) {
     std::erase_if(found.sources, [&](const Corruption& each) {
       return each.definition.serial >= source->definition.serial;

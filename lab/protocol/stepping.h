@@ -86,7 +86,8 @@ struct Attempted {
 
   SiteKey site = 0;
   uint64_t address = 0;  // of its operand, or its target
-  // An access has a base, an index and the rest. A transfer has its target, and a call arguments.
+  // An access has a base, an index, the rest, and the latest branch. A transfer has its target, and
+  // a call arguments.
   std::array<Input, 6> inputs{};
   OriginId check = kBeforeStepping;  // of the latest branch that could have given up
   uint8_t input_count = 0;

@@ -107,7 +107,6 @@ Finding finding_of(const Catalog& catalog, const Tally& tally) {
   finding.in_passing_runs = fmt::format("{} Its suspiciousness is {:.2f}.",
                                         support_in_words(tally.support), tally.suspiciousness());
   finding.dump = run.dump;
-  finding.relevance = relevance_of_objects(run)[tally.example[0]->object];
   finding.witnesses = tally.support.of_passing - tally.support.passing;
   finding.support = tally.support;
   finding.score = tally.suspiciousness();
@@ -125,7 +124,11 @@ std::vector<Finding> find_by_falcon(const Catalog& catalog, const Dataset& datas
   tallies.resize(std::min(tallies.size(), kMostSuspects));
   std::vector<Finding> findings;
   findings.reserve(tallies.size());
-  for (const Tally& tally : tallies) findings.push_back(finding_of(catalog, tally));
+  const auto relevance = relevance_of_locations(*dataset.failing[0]);
+  for (const Tally& tally : tallies) {
+    Finding& finding = findings.emplace_back(finding_of(catalog, tally));
+    finding.relevance = relevance_of(relevance, finding.accesses[0].location);
+  }
   return findings;
 }
 

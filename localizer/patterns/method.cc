@@ -55,7 +55,8 @@ class Reporter {
       : catalog_(catalog),
         traces_(traces),
         encoding_(traces, identity),
-        mined_(mine_explanations(traces, encoding_)) {}
+        mined_(mine_explanations(traces, encoding_)),
+        relevance_(relevance_of_locations(*traces.all[0].run)) {}
 
   [[nodiscard]] double best_lead() const {
     return mined_.explanations.empty() ? 0 : mined_.explanations[0].support.lead();
@@ -81,11 +82,10 @@ class Reporter {
  private:
   Relevance relevance_of(const Explanation& explanation) {
     const AccessTrace& trace = traces_.all[explanation.trace];
-    const auto [known, is_new] = relevance_.try_emplace(explanation.trace);
-    if (is_new) known->second = relevance_of_objects(*trace.run);
     Relevance closest = Relevance::kUnrelated;
     for (const auto& edge : explanation.edges)
-      closest = std::min(closest, known->second[trace.accesses[edge.accesses.from].object]);
+      closest = std::min(closest,
+                         localizer::relevance_of(relevance_, trace.location(edge.accesses.from)));
     return closest;
   }
 
@@ -176,7 +176,7 @@ class Reporter {
   const AccessTraces& traces_;
   Encoding encoding_;
   patterns::Mined mined_;
-  std::map<size_t, std::vector<Relevance>> relevance_;  // by trace and object
+  std::map<LocationId, Relevance> relevance_;
 };
 
 }  // namespace

@@ -70,6 +70,18 @@ static void formatted(void) {
   use(copy);
 }
 
+// Each copy takes the pointer and the text beside it in one instruction.
+KEPT static void pass_on(struct record* to, const struct record* from) { *to = *from; }
+static void copied(void) {
+  struct record records[3] = {{"", &seven}};
+  sscanf("a_name_too_long" + opaque(0), "%s", records[0].name);  // root copied
+  pass_on(&records[1], &records[0]);
+  records[1].name[0] = 'b';
+  pass_on(&records[2], &records[1]);
+  use(records[2].value);
+  sink = 0;
+}
+
 // The store that the crash uses is sound. The branch before it is not.
 static void decided(void) {
   static struct {
@@ -213,6 +225,7 @@ int main(int count, char** arguments) {
                {"metadata", metadata},
                {"return", smash},
                {"formatted", formatted},
+               {"copied", copied},
                {"decided", decided},
                {"appended", appended},
                {"grown", grown},

@@ -182,8 +182,9 @@ bool begin_foreign_call(const Instance& instance) {
   const Stepped& step = instance.step;
   Flow& flow = instance.flow;
   const bool has_ranges = step.site.shape != Shape::kOperand;
-  const bool is_watched = !step.has(Stepped::kUsesHeap) && !step.has(Stepped::kNeverReturns) &&
-                          (!has_ranges || step.has(Stepped::kWritesAtMost));
+  const bool is_watched =
+      !step.has(Stepped::kUsesHeap) && !step.has(Stepped::kNeverReturns) &&
+      (!has_ranges || step.has(Stepped::kWritesAtMost) || step.site.shape == Shape::kObject);
   if (!step.has(Stepped::kNeverReturns)) {
     if (flow.registers.is_suppressed(arguments_of(instance))) return false;
     // Where only the call can tell what it writes, it is made and then undone.

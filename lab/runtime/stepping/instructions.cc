@@ -80,7 +80,7 @@ class Follower {
       found.address = address_of(site_);
     }
     if (found.has_address && site_.action != Action::kWrite) {
-      const Loaded loaded = load(instance_, found.address, site_.size);
+      const Loaded loaded = load_operand(instance_, found.address, site_.size);
       found.is_suppressed |= loaded.is_suppressed;
       found.origin =
           has_origin && is_stepping() ? merged(found.origin, loaded.origin) : loaded.origin;
@@ -100,9 +100,10 @@ class Follower {
                        .address = address.value,
                        .inputs = {{{address.base, address.origins[0]},
                                    {address.value - address.base, address.origins[1]},
-                                   {0, rest}}},
+                                   {0, rest},
+                                   {0, flow_.branch}}},
                        .check = flow_.check,
-                       .input_count = 3,
+                       .input_count = 4,
                        .kind = Attempted::Kind::kAccess,
                        .writes = writes()};
   }
@@ -161,7 +162,7 @@ class Follower {
       definition.value = inputs.origin;
       definition.steering = steering_of(inputs.address);
       if (step_.has(Stepped::kIsInFrame)) definition.flags = Definition::kIsSpill;
-      store(flow_, inputs.address.value, site_.size, definition);
+      store_operand(flow_, inputs.address.value, site_.size, definition);
     }
     registers_.define(step_.outputs, inputs.origin);
   }

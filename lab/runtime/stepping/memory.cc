@@ -10,10 +10,13 @@ namespace {
 using Kind = Definition::Kind;
 
 constexpr uint64_t kRedZone = 128;
+constexpr uint64_t kWordSize = 8;
 // A length that has wrapped round must not take the rest of memory with it.
 constexpr uint64_t kLongestStore = uint64_t{1} << 28;
 
 constinit uint32_t last_serial = 0;
+
+bool is_vector(uint64_t size) { return size == 16 || size == 32 || size == 64; }
 
 uint32_t event_count() {
   return static_cast<uint32_t>(arena()->progress.events.load(std::memory_order_relaxed));
@@ -156,6 +159,26 @@ void store(Flow& flow, uint64_t address, uint64_t size, Definition definition) {
     flow.last_store_end = address + size;
   }
   shadow.fill(address, size, definition);
+}
+
+Loaded load_operand(const Instance& instance, const Address& address, uint64_t size) {
+  const Loaded whole = load(instance, address, size);
+  if (!is_vector(size) || whole.is_suppressed) return whole;
+  for (uint64_t offset = 0; offset < size; offset += kWordSize)
+    load(instance, {address.value + offset, address.base, address.origins}, kWordSize);
+  return whole;
+}
+
+void store_operand(Flow& flow, uint64_t address, uint64_t size, const Definition& definition) {
+  store(flow, address, size, definition);
+  const Origin& source = origin_at(definition.value);
+  if (definition.value == kBeforeStepping || !is_vector(size) ||
+      source.kind != Origin::Kind::kLoad || source.size != size)
+    return;
+  for (uint32_t word = 0; word < size / kWordSize; ++word) {
+    shadow.change(address + word * kWordSize, kWordSize,
+                  [&](Definition& each, uint64_t) { each.value = definition.value + 1 + word; });
+  }
 }
 
 void suppress_memory(uint64_t address, uint64_t size) {

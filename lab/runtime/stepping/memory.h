@@ -31,6 +31,11 @@ uint32_t next_serial();
 Definition definition_by(const Instance& instance,
                          Definition::Kind kind = Definition::Kind::kStore);
 
+// A vector's words each get an origin of their own too, so that a copy of several fields keeps them
+// apart.
+Loaded load_operand(const Instance& instance, const Address& address, uint64_t size);
+void store_operand(Flow& flow, uint64_t address, uint64_t size, const Definition& definition);
+
 // Also notes a store past a block's end or into a freed one.
 void store(Flow& flow, uint64_t address, uint64_t size, Definition definition);
 void suppress_memory(uint64_t address, uint64_t size);
