@@ -125,9 +125,9 @@ TEST_F(Record, LeavesOutMemoryOfOneThreadUnlessAnotherFreesIt) {
   add(1, Action::kAllocate, kHeap, 16);
   add(1, Action::kWrite, kHeap);
   add(1, Action::kFree, kHeap);
-  EXPECT_THAT(lab::find_sharing(run_).cells, IsEmpty());
+  EXPECT_THAT(lab::find_sharing(run_, nullptr).cells, IsEmpty());
   run_.events.back().thread = 2;
-  EXPECT_EQ(lab::find_sharing(run_).cells.size(), 1);
+  EXPECT_EQ(lab::find_sharing(run_, nullptr).cells.size(), 1);
 }
 
 TEST_F(Record, NumbersTheTurnsOfALoop) {
