@@ -17,7 +17,7 @@ add_executable(unit_tests
   support/run_builder.cc
   unit/access_pairs_test.cc unit/collector_test.cc unit/first_failure_test.cc unit/format_test.cc
   unit/agreement_test.cc unit/invariants_test.cc unit/localize_test.cc unit/patterns_test.cc
-  unit/span_test.cc
+  unit/folder_cap_test.cc unit/span_test.cc
   unit/perfetto_test.cc unit/recovery_test.cc unit/replay_test.cc unit/table_one_test.cc unit/x86_samples.S unit/x86_test.cc)
 target_link_libraries(unit_tests PRIVATE
   ptmon_localizer collector_handler collector_policy perfetto_trace GTest::gmock_main rapidcheck)

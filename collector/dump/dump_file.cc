@@ -71,7 +71,6 @@ void DumpFile::append(void* self, format::Bytes bytes) {
 
 int DumpFile::commit() {
   flush();
-  const os::Descriptor folder(folder_);
   const long closed = os::sys(SYS_close, file_);
   if (error_ == 0) error_ = static_cast<int>(-closed);
   if (error_ == 0) {
@@ -80,6 +79,15 @@ int DumpFile::commit() {
   }
   if (error_ != 0) os::sys(SYS_unlinkat, folder_, temporary_name_.c_str(), 0);
   return error_;
+}
+
+void DumpFile::close() {
+  const os::Descriptor folder(folder_);
+  // No dump goes for one that was not written.
+  if (error_ != 0) return;
+  cap_.enforce(folder_, name_.view(),
+               {.dumps = process.options.max_dumps,
+                .bytes = uint64_t{process.options.max_folder_mb} << 20});
 }
 
 }  // namespace ptmon::collector

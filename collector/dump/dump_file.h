@@ -3,6 +3,7 @@
 #include <array>
 #include <string_view>
 
+#include "collector/dump/folder_cap.h"
 #include "common/format/record_writer.h"
 #include "common/os/syscall.h"
 #include "common/os/text.h"
@@ -17,6 +18,8 @@ class DumpFile {
   // Both return 0 or an error number.
   int open(std::string_view name);
   int commit();
+  // Ends every commit. It applies the folder's limits, which is too slow while threads are stopped.
+  void close();
 
   static void append(void* self, format::Bytes bytes);
 
@@ -30,6 +33,7 @@ class DumpFile {
   os::Path path_;
   os::Text<256> name_;
   os::Text<256> temporary_name_;
+  FolderCap cap_;
   int folder_ = 0;
   int file_ = 0;
   int error_ = 0;

@@ -235,7 +235,8 @@ int write_dump(const DumpRequest& request, os::Path* path) {
   if (request.past == nullptr) locate_threads(request.stop, request.sample);
 
   int error = open_file(request);
-  if (error == 0) {
+  const bool is_open = error == 0;
+  if (is_open) {
     RecordWriter writer(format::kDumpMagic, DumpFile::append, &workspace.file);
     workspace.memory.start(writer);
     // Before the hits, so that no hit is older than the dump and missing from it.
@@ -257,6 +258,7 @@ int write_dump(const DumpRequest& request, os::Path* path) {
     resume_threads();
     trace_log.release();
   }
+  if (is_open) workspace.file.close();
   return error;
 }
 

@@ -102,8 +102,12 @@ struct Option {
   std::string_view advice;
 };
 
-constexpr std::array<Option, 11> kOptions{{
+constexpr std::array<Option, 13> kOptions{{
     {"PTMON_DIR=", parse_folder, "give a shorter path. Using the default folder"},
+    {"PTMON_MAX_DUMPS=", parse_count<&Options::max_dumps, 1'000'000>,
+     "give a number of dumps up to 1000000, or 0 for no limit. Using 1000"},
+    {"PTMON_MAX_FOLDER_MB=", parse_count<&Options::max_folder_mb, 1'000'000>,
+     "give whole megabytes up to 1000000, without a unit, or 0 for no limit. Using 1024"},
     {"PTMON_BUDGET=", parse_budget, "give a percentage from 0 to 100, such as 0.5. Using 1"},
     {"PTMON_SOURCES=", parse_sources,
      "give auto, or a list from pt,pmu,watch,timer,sync. Using auto"},

@@ -1,0 +1,135 @@
+#include "collector/dump/folder_cap.h"
+
+#include <dirent.h>
+#include <fcntl.h>
+#include <sys/stat.h>
+
+#include <cstddef>
+#include <tuple>
+
+#include "common/format/dump.h"
+#include "common/os/syscall.h"
+
+namespace ptmon::collector {
+namespace {
+
+// In the order in which they go.
+constexpr std::array<std::string_view, 4> kVerdicts{".passed", ".live", ".recovered", ".failed"};
+// The host may be waiting to exit. A folder far over its limit shrinks over several dumps.
+constexpr uint64_t kLongestEffort = 100 * os::kMillisecond;
+constexpr uint64_t kAbandonedAfter = 600 * os::kSecond;
+
+// PROGRAM-TIME-PID-RUN-NUMBER.VERDICT.ptdump, or .THAT.part while it is being written.
+struct DumpName {
+  std::string_view program;
+  size_t verdict = 0;
+  bool is_partial = false;
+};
+
+bool take_suffix(std::string_view& text, std::string_view suffix) {
+  if (!text.ends_with(suffix)) return false;
+  text.remove_suffix(suffix.size());
+  return true;
+}
+
+std::optional<DumpName> parse_name(std::string_view text) {
+  DumpName name;
+  name.is_partial = text.starts_with('.') && take_suffix(text, ".part");
+  if (!take_suffix(text, format::kDumpSuffix)) return std::nullopt;
+  while (!take_suffix(text, kVerdicts[name.verdict])) {
+    if (++name.verdict == kVerdicts.size()) return std::nullopt;
+  }
+  for (int numbers = 0; numbers < 4; ++numbers) {
+    const size_t digits = text.size() - (text.find_last_not_of("0123456789") + 1);
+    text.remove_suffix(digits);
+    if (digits == 0 || !take_suffix(text, "-")) return std::nullopt;
+  }
+  name.program = text;
+  return name;
+}
+
+// A program's crash loop eats its own dumps before another program's.
+uint64_t worth_of(const DumpName& name, std::string_view newest) {
+  const auto writer = parse_name(newest);
+  return name.verdict * 2 + (writer && writer->program == name.program ? 0 : 1);
+}
+
+}  // namespace
+
+bool FolderCap::Victim::goes_before(const Victim& other) const {
+  return std::tuple(worth, written_at, name.view()) <
+         std::tuple(other.worth, other.written_at, other.name.view());
+}
+
+void FolderCap::consider(int folder, const char* name, std::string_view newest) {
+  const auto parsed = parse_name(name);
+  struct stat status {};
+  if (!parsed || os::sys(SYS_newfstatat, folder, name, &status, AT_SYMLINK_NOFOLLOW) != 0 ||
+      !S_ISREG(status.st_mode) || status.st_uid != user_) {
+    return;
+  }
+  Victim victim{.worth = worth_of(*parsed, newest),
+                .written_at = static_cast<uint64_t>(status.st_mtim.tv_sec) * os::kSecond +
+                              static_cast<uint64_t>(status.st_mtim.tv_nsec),
+                .bytes = static_cast<uint64_t>(status.st_size),
+                .name = {}};
+  if (parsed->is_partial) {
+    if (victim.written_at + kAbandonedAfter < os::read_clock(CLOCK_REALTIME)) {
+      os::sys(SYS_unlinkat, folder, name, 0);
+    }
+    return;
+  }
+  ++dumps_;
+  bytes_ += victim.bytes;
+  if (name == newest) return;
+
+  victim.name << name;
+  if (victim_count_ < victims_.size()) {
+    ++victim_count_;
+  } else if (!victim.goes_before(victims_.back())) {
+    return;
+  }
+  size_t place = victim_count_ - 1;
+  for (; place > 0 && victim.goes_before(victims_[place - 1]); --place) {
+    victims_[place] = victims_[place - 1];
+  }
+  victims_[place] = victim;
+}
+
+bool FolderCap::survey(int folder, std::string_view newest) {
+  dumps_ = bytes_ = victim_count_ = 0;
+  const os::Descriptor readable(
+      os::sys(SYS_openat, folder, ".", O_RDONLY | O_DIRECTORY | O_CLOEXEC));
+  while (readable.valid()) {
+    const long size = os::sys(SYS_getdents64, readable.get(), listing_.data(), listing_.size());
+    if (size <= 0) return size == 0;
+    uint16_t length = 0;
+    for (size_t at = 0; at < static_cast<size_t>(size); at += length) {
+      std::memcpy(&length, &listing_[at + offsetof(dirent64, d_reclen)], sizeof length);
+      consider(folder, &listing_[at + offsetof(dirent64, d_name)], newest);
+    }
+  }
+  return false;
+}
+
+bool FolderCap::exceeds(FolderLimits limits) const {
+  return (limits.dumps != 0 && dumps_ > limits.dumps) ||
+         (limits.bytes != 0 && bytes_ > limits.bytes);
+}
+
+void FolderCap::enforce(int folder, std::string_view newest, FolderLimits limits) {
+  if (limits.dumps == 0 && limits.bytes == 0) return;
+  user_ = static_cast<uint32_t>(os::sys(SYS_geteuid));
+  const uint64_t deadline = os::now() + kLongestEffort;
+  while (survey(folder, newest)) {
+    for (size_t i = 0; i < victim_count_ && exceeds(limits); ++i) {
+      os::sys(SYS_unlinkat, folder, victims_[i].name.c_str(), 0);
+      // Even if that failed: a dump of more worth must not go in its place.
+      --dumps_;
+      bytes_ -= victims_[i].bytes;
+    }
+    if (!exceeds(limits) || victim_count_ < victims_.size() || os::now() > deadline) return;
+  }
+}
+
+}  // namespace ptmon::collector
