@@ -40,6 +40,7 @@ add_subdirectory(audit)
 add_subdirectory(lab)
 add_subdirectory(cli)
 add_subdirectory(demo)
+add_subdirectory(packaging)
 add_custom_target(product DEPENDS ptmon ptmon-lab ptmon_cli pt-localize)
 
 include(CTest)

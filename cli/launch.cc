@@ -36,7 +36,7 @@ void set_up_environment(const fs::path& folder) {
 fs::path find_library(std::string_view name) {
   fs::path library = fs::read_symlink("/proc/self/exe").parent_path().parent_path() / "lib" / name;
   if (!fs::exists(library))
-    throw Error(fmt::format("{} is missing. Run scripts/build", library.string()));
+    throw Error(fmt::format("{} is missing. Build or install ptmon again", library.string()));
   return library;
 }
 

@@ -1,0 +1,21 @@
+# The tools look for their libraries in ../lib, so that name does not follow the distribution's.
+install(TARGETS ptmon_cli pt-localize ptmon ptmon-lab RUNTIME DESTINATION bin LIBRARY DESTINATION lib)
+install(FILES ../include/ptmon.h DESTINATION include)
+install(FILES ptmon.1 pt-localize.1 DESTINATION share/man/man1)
+install(FILES libptmon.7 DESTINATION share/man/man7)
+foreach(command ptmon pt-localize)
+  install(FILES completion.sh DESTINATION share/bash-completion/completions RENAME ${command})
+endforeach()
+install(FILES ../README.md DESTINATION share/doc/ptmon)
+install(DIRECTORY ../docs ../kernel-config DESTINATION share/doc/ptmon USE_SOURCE_PERMISSIONS)
+
+set(CPACK_GENERATOR DEB)
+set(CPACK_PACKAGE_CONTACT "The ptmon project")
+set(CPACK_PACKAGE_DESCRIPTION_SUMMARY "Production monitor for concurrency bugs")
+set(CPACK_DEBIAN_PACKAGE_DESCRIPTION
+  "A library to preload into an unmodified service, and tools that name the source\nlines that raced.")
+set(CPACK_DEBIAN_FILE_NAME DEB-DEFAULT)
+set(CPACK_DEBIAN_PACKAGE_SHLIBDEPS ON)
+set(CPACK_DEBIAN_PACKAGE_SUGGESTS gdb)
+set(CPACK_STRIP_FILES ON)
+include(CPack)
