@@ -48,7 +48,8 @@ echo
 programs=0
 for source in tests/corpus/*.c tests/corpus/*.cc; do
   name=$(basename "${source%.*}")
-  ! grep -q '^// kind: none' "$source" && [[ $# == 0 || " $* " == *" $name "* ]] || continue
+  grep -q '^// kind: none' "$source" && continue
+  [[ $# == 0 || " $* " == *" $name "* ]] || continue
   ((++programs))
   printf '%-20s' "$name"
   for method in "${methods[@]}"; do

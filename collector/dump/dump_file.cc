@@ -85,9 +85,9 @@ void DumpFile::close() {
   const os::Descriptor folder(folder_);
   // No dump goes for one that was not written.
   if (error_ != 0) return;
-  cap_.enforce(folder_, name_.view(),
-               {.dumps = process.options.max_dumps,
-                .bytes = uint64_t{process.options.max_folder_mb} << 20});
+  cap_.enforce(
+      folder_, name_.view(),
+      {.dumps = process.options.max_dumps, .bytes = uint64_t{process.options.max_folder_mb} << 20});
 }
 
 }  // namespace ptmon::collector

@@ -14,9 +14,9 @@ struct FolderLimits {
   uint64_t bytes = 0;
 };
 
-// Keeps a dump folder within its limits. It counts and removes only the user's own plain files that are named as
-// ptmon names its dumps, and needs no lock against other processes: those that see the same files
-// choose the same ones. Signal-safe, and too large for a stack.
+// Keeps a dump folder within its limits. It counts and removes only the user's own plain files that
+// are named as ptmon names its dumps, and needs no lock against other processes: those that see the
+// same files choose the same ones. Signal-safe, and too large for a stack.
 class FolderCap {
  public:
   // `newest` is the dump that the caller has just written. It always stays.

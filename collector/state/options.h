@@ -10,7 +10,7 @@ namespace ptmon::collector {
 struct Options {
   static constexpr uint32_t kAllSources = ~uint32_t{0};
 
-  os::Path folder;  // empty for the user's default folder
+  os::Path folder;            // empty for the user's default folder
   uint32_t max_dumps = 1000;  // for both, zero is no limit
   uint32_t max_folder_mb = 1024;
   uint32_t budget_ppm = 10'000;

@@ -33,7 +33,8 @@ class CappedFolder : public ::testing::Test {
 
   // The numbers fall, so that the order of names is not that of age.
   std::string add(const std::string& program, const std::string& verdict, size_t bytes = 1) {
-    return add_file(program + "-1-2-3-" + std::to_string(99'999 - files_) + "." + verdict + ".ptdump", bytes);
+    return add_file(
+        program + "-1-2-3-" + std::to_string(99'999 - files_) + "." + verdict + ".ptdump", bytes);
   }
 
   std::set<std::string> left_after(const std::string& newest, FolderLimits limits) {
@@ -73,9 +74,9 @@ TEST_F(CappedFolder, IsLimitedBySizeButKeepsTheNewDump) {
 }
 
 TEST_F(CappedFolder, KeepsWhatPtmonDidNotName) {
-  for (const char* name : {"watch.plan", "incident.failed.ptdump", "db-1-2-3.passed.ptdump",
-                           "db-1-2-3-4.kept.ptdump", "db-1-2-3-4.passed.ptdump.gz", ".notes.part",
-                           "1234.passed.ptdump", ".ptdump"}) {
+  for (const char* name :
+       {"watch.plan", "incident.failed.ptdump", "db-1-2-3.passed.ptdump", "db-1-2-3-4.kept.ptdump",
+        "db-1-2-3-4.passed.ptdump.gz", ".notes.part", "1234.passed.ptdump", ".ptdump"}) {
     add_file(name);
   }
   fs::create_symlink("watch.plan", folder_ / "db-1-2-3-5.passed.ptdump");
