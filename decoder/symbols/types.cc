@@ -79,7 +79,7 @@ std::string type_name(DebugInfo& info, Dwarf_Die type) {
   return name;
 }
 
-void collect_scalars(DebugInfo& info, Dwarf_Die type, ScalarPart at, int depth,
+void collect_scalars(DebugInfo& info, Dwarf_Die type, const ScalarPart& at, int depth,
                      std::vector<ScalarPart>& parts) {
   constexpr uint64_t kLongestArray = 8;
   constexpr size_t kMostParts = 256;

@@ -60,7 +60,7 @@ static void metadata(void) {
 KEPT static void smash(void) {
   char name[8];
   fill(name, opaque(40));
-  sink = name[0];
+  sink = (unsigned char)name[0];
 }
 
 static void formatted(void) {
@@ -100,7 +100,7 @@ KEPT static void append_all(char* text) {
 static void appended(void) {
   char text[16] = "";
   append_all(text);
-  sink = text[0];
+  sink = (unsigned char)text[0];
 }
 
 static void grown(void) {

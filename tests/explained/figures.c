@@ -56,7 +56,7 @@ static void* run(void* argument) {
 int main(int count, char** arguments) {
   has_wrong_constant = count > 1 && strcmp(arguments[1], "6") == 0;
   static struct item item;
-  items = malloc(kItems * sizeof *items);
+  items = malloc(kItems * sizeof(struct item*));
   for (int index = 0; index < kItems; ++index) items[index] = &item;
   pthread_t threads[2];
   pthread_create(&threads[0], NULL, run, NULL);

@@ -187,18 +187,13 @@ class Stepping : public SystemTest {
     lab::Run made =
         runner.run({.probing = lab::Probing::kSteps, .stepping = {start}, .keeps_output = true});
     std::ifstream output(runner.output());
-    return {std::move(made), {std::istreambuf_iterator<char>(output), {}}};
+    return {std::move(made), std::string(std::istreambuf_iterator<char>(output), {})};
   }
 };
 
 TEST_F(Stepping, LeavesARealProgramsOutputAsItIs) {
-  const Command command{"pigz",
-                        "-n",
-                        "-p2",
-                        "-b32",
-                        "-c",
-                        PTMON_SOURCE "/README.md",
-                        PTMON_BUILD "/tests/explained/corrupt.O0"};
+  const std::string text = PTMON_SOURCE "/README.md";
+  const Command command{"pigz", "-n", "-p2", "-b32", "-c", text, explained("corrupt.O0")};
   const auto [made, output] = stepped({.command = command, .modules = {"libz.so"}}, {});
   EXPECT_TRUE(made.outcome.passed());
   EXPECT_TRUE(output == run(command).output);
