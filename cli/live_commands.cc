@@ -5,6 +5,7 @@
 #include <sstream>
 
 #include "cli/control_client.h"
+#include "cli/metrics.h"
 #include "cli/output.h"
 #include "common/error.h"
 #include "localizer/report/terminal.h"
@@ -74,6 +75,19 @@ std::string status_in_words(const decoder::Dump& status) {
   return text;
 }
 
+std::vector<decoder::Dump> statuses_of(int pid) {
+  std::vector<decoder::Dump> statuses;
+  for (const int each : pid != 0 ? std::vector{pid} : monitored_processes()) {
+    try {
+      statuses.push_back(ask(each, format::Command::kStatus));
+    } catch (const Error& error) {
+      if (pid != 0) throw;
+      print_warnings({error.what()});
+    }
+  }
+  return statuses;
+}
+
 }  // namespace
 
 void print_dump_path(int pid, bool failed) {
@@ -82,18 +96,15 @@ void print_dump_path(int pid, bool failed) {
   print(reply.note(format::NoteKind::kDumpPath) + "\n");
 }
 
-void print_status(int pid) {
-  if (pid != 0) return print(status_in_words(ask(pid, format::Command::kStatus)));
-  const std::vector<int> pids = monitored_processes();
-  if (pids.empty())
+void print_status(int pid, std::string_view form,
+                  const std::vector<std::filesystem::path>& folders) {
+  if (form == "text" && !folders.empty())
+    throw Error("only metrics count a folder's dumps. Add --format prometheus, or leave out --dir");
+  const std::vector<decoder::Dump> statuses = statuses_of(pid);
+  if (form == "prometheus") return print(process_metrics(statuses) + folder_metrics(folders));
+  if (statuses.empty() && monitored_processes().empty())
     print("No process runs under the monitor. Start one with `ptmon run -- PROGRAM`.\n");
-  for (const int each : pids) {
-    try {
-      print(status_in_words(ask(each, format::Command::kStatus)));
-    } catch (const Error& error) {
-      print_warnings({error.what()});
-    }
-  }
+  for (const decoder::Dump& status : statuses) print(status_in_words(status));
 }
 
 }  // namespace ptmon::cli

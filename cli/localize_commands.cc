@@ -57,6 +57,12 @@ localizer::Runs load(const LocalizeOptions& options, decoder::Decoder& decoder,
   return runs;
 }
 
+void refuse_forms_of_findings(const std::string& form, std::string_view command) {
+  if (form != "html" && form != "sarif") return;
+  throw Error(
+      fmt::format("only findings have the form {}. Leave out `{}`, or `--format`", form, command));
+}
+
 // Everything that a report refers to.
 struct Session {
   Session(const LocalizeOptions& options, HuntDumps hunt_dumps)
@@ -80,6 +86,8 @@ void print_findings(const LocalizeOptions& options) {
   const bool compares = methods != Methods::kAll && methods != Methods::kFirstFailure;
   const Session session(options, compares ? HuntDumps::kAll : HuntDumps::kFailed);
   if (options.format == "perfetto") return print(report_as_perfetto(session.report));
+  if (options.format == "html") return print(report_as_html(session.report));
+  if (options.format == "sarif") return print(report_as_sarif(session.report, PTMON_VERSION));
   print(options.format == "json" ? report_as_json(session.report) : report_as_text(session.report));
 }
 
@@ -90,6 +98,7 @@ std::string report_of_folder(const fs::path& folder) {
 
 void print_timeline(const LocalizeOptions& options) {
   const fs::path& file = options.paths.at(0);
+  refuse_forms_of_findings(options.format, "timeline");
   if (fs::is_directory(file)) {
     throw Error(fmt::format("{} is a folder. Give one of the dumps in it", file.string()));
   }
@@ -104,6 +113,7 @@ void print_timeline(const LocalizeOptions& options) {
 
 std::string plan_folder(const LocalizeOptions& options, bool with_findings) {
   const fs::path& folder = options.paths.at(0);
+  refuse_forms_of_findings(options.format, "plan");
   if (options.format == "perfetto") {
     throw Error("a plan has no Perfetto form. Leave out `plan` for a trace, or `--format` to plan");
   }

@@ -10,7 +10,7 @@ int run(int count, char** arguments) {
   LocalizeOptions options;
   app.add_option("paths", options.paths, "Dumps, or folders of dumps");
   app.add_option("--format", options.format, "The form of the output")
-      ->check(CLI::IsMember({"text", "json", "perfetto"}))
+      ->check(CLI::IsMember({"text", "json", "html", "sarif", "perfetto"}))
       ->capture_default_str();
   app.add_option("--method", options.method, "Use only this method")
       ->check(CLI::IsMember({"access-pairs", "first-failure", "falcon", "patterns", "invariants"}));

@@ -132,6 +132,12 @@ int run(int count, char** arguments) {
   CLI::App* status =
       app.add_subcommand("status", "Show active sources, cost, drops and recoveries");
   status->add_option("pid", pid, "The process (default: every monitored one)")->check(is_pid);
+  std::string form = "text";
+  status->add_option("--format", form, "The form of the output")
+      ->check(CLI::IsMember({"text", "prometheus"}));
+  std::vector<std::filesystem::path> counted_folders;
+  status->add_option("--dir", counted_folders, "For prometheus: count this folder's dumps too")
+      ->allow_extra_args(false);
 
   CLI::App* doctor = app.add_subcommand(
       "doctor", "Try every source, and say how to enable those that are missing");
@@ -155,7 +161,7 @@ int run(int count, char** arguments) {
     if (*doctor) return as_subject ? act_as_trial_subject() : run_doctor();
     if (*audit) print_audit(audit_arguments);
     if (*dump) print_dump_path(pid, failed);
-    if (*status) print_status(pid);
+    if (*status) print_status(pid, form, counted_folders);
     return 0;
   });
 }

@@ -12,7 +12,8 @@ add_library(ptmon_localizer STATIC
   falcon/method.cc hunt/confirmed.cc isolation/method.cc
   recovery/late_write.cc rings/deadlock.cc rings/lifetime.cc
   report/perfetto.cc report/perfetto_layout.cc report/trace_event_writer.cc
-  report/json.cc report/terminal.cc report/text.cc report/timeline_text.cc report/timeline_view.cc report/trace_text.cc)
+  report/html.cc report/json.cc report/sarif.cc report/terminal.cc report/text.cc
+  report/timeline_text.cc report/timeline_view.cc report/trace_text.cc report/wording.cc)
 target_link_libraries(ptmon_localizer
   PUBLIC ptmon_decoder
   PRIVATE nlohmann_json::nlohmann_json tsl::robin_map Threads::Threads)

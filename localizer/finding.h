@@ -88,9 +88,10 @@ struct Finding {
   std::vector<Access> accesses;  // in the failing order
   std::string what_went_wrong;
   std::string in_passing_runs;
-  std::vector<std::string> reasons;  // for an inferred one
-  bool is_tied = false;              // with another for the first place of its failure
-  std::string found_by;              // for a confirmed one: what suggested the order
+  std::vector<std::pair<Access, Access>> passing_orders;  // each was seen in a passing run
+  std::vector<std::string> reasons;                       // for an inferred one
+  bool is_tied = false;  // with another for the first place of its failure
+  std::string found_by;  // for a confirmed one: what suggested the order
   std::string dump;
 
   Relevance relevance = Relevance::kFeedsClosely;

@@ -53,6 +53,7 @@ gtest_discover_tests(system_tests DISCOVERY_TIMEOUT 60 NO_PRETTY_VALUES)
 add_subdirectory(lab)
 add_subdirectory(machine)
 add_subdirectory(packaging)
+add_subdirectory(reports)
 add_subdirectory(trace)
 
 add_test(NAME SignalSafety.HandlerCodeCallsOnlyWhatIsListed

@@ -3,6 +3,7 @@
 #include <fmt/format.h>
 
 #include <algorithm>
+#include <map>
 #include <set>
 
 #include "localizer/access_pairs/procedures.h"
@@ -46,7 +47,7 @@ class Explainer {
     for (const Order& order : orders) {
       if (order.unrun) finding.accesses.push_back(*order.unrun);
     }
-    finding.in_passing_runs = passing_runs_in_words(finding, events);
+    add_passing_runs(finding, events);
     return finding;
   }
 
@@ -129,33 +130,45 @@ class Explainer {
     return true;
   }
 
-  [[nodiscard]] std::string passing_runs_in_words(const Finding& finding,
-                                                  const std::set<EventIndex>& events) const {
-    std::set<AccessKey> keys;
+  // The two commonest orders that the passing runs have instead.
+  void add_passing_runs(Finding& finding, const std::set<EventIndex>& events) const {
+    struct Seen {
+      size_t runs;
+      Access head;
+      Access tail;
+    };
+    std::map<AccessKey, Access> accesses;
     for (const Access& access : finding.accesses)
-      keys.insert(key_of(access.site, access.original_op));
-    std::vector<std::pair<size_t, std::string>> orders;
+      accesses.emplace(key_of(access.site, access.original_op), access);
+    std::vector<Seen> orders;
     std::set<AccessKey> tails;
     for (const EventIndex index : events) {
-      const Event& tail = failed_.event(index);
-      if (!tails.insert(key_of(tail)).second) continue;
-      for (const MissingPair& pair : comparison_.missing_with_tail(key_of(tail))) {
-        if (!keys.contains(pair.head_key)) continue;
-        const size_t runs = comparison_.missing_in.count(pair.row);
-        orders.emplace_back(
-            runs, fmt::format("{} came before {} in {}",
-                              mention(catalog_, pair.head_op, site_of(pair.head_key)),
-                              mention(catalog_, tail.op, tail.site), counted(runs, "run")));
+      const AccessKey tail = key_of(failed_.event(index));
+      if (!tails.insert(tail).second) continue;
+      for (const MissingPair& pair : comparison_.missing_with_tail(tail)) {
+        const auto head = accesses.find(pair.head_key);
+        if (head == accesses.end()) continue;
+        orders.push_back({comparison_.missing_in.count(pair.row), head->second, access(index)});
+        orders.back().head.original_op = pair.head_op;
       }
     }
     std::stable_sort(orders.begin(), orders.end(),
-                     [](const auto& a, const auto& b) { return a.first > b.first; });
-    std::string text = fmt::format(
+                     [](const Seen& a, const Seen& b) { return a.runs > b.runs; });
+    orders.resize(std::min<size_t>(orders.size(), 2));
+
+    std::vector<std::string> words;
+    for (const auto& [runs, head, tail] : orders) {
+      words.push_back(
+          fmt::format("{} came before {} in {}", mention(catalog_, head.original_op, head.site),
+                      mention(catalog_, tail.original_op, tail.site), counted(runs, "run")));
+      // One site in two threads would be drawn in one lane.
+      if (head.thread != tail.thread) finding.passing_orders.emplace_back(head, tail);
+    }
+    finding.in_passing_runs = fmt::format(
         "This order is in none of the {} that {}.", counted(finding.witnesses, "passing run"),
         finding.witnesses_were_sampled ? "sampled these accesses" : "watched for it");
-    if (!orders.empty()) text += " Instead, " + orders[0].second;
-    if (orders.size() > 1) text += ", and " + orders[1].second;
-    return orders.empty() ? text : text + ".";
+    if (!words.empty())
+      finding.in_passing_runs += fmt::format(" Instead, {}.", fmt::join(words, ", and "));
   }
 
   const Catalog& catalog_;

@@ -61,6 +61,10 @@ std::optional<Finding> find_confirmed(const Catalog& catalog, const Timeline& fa
   for (const decoder::Proof::Step& step : proof.steps) finding.accesses.push_back(access_of(step));
   finding.what_went_wrong = as_sentence(failing_order_in_words(catalog, finding));
   finding.in_passing_runs = experiments_in_words(catalog, proof, finding.accesses);
+  for (const format::Reversal& reversal : proof.reversals) {
+    finding.passing_orders.emplace_back(finding.accesses[reversal.then],
+                                        finding.accesses[reversal.first]);
+  }
   finding.accesses.resize(std::min(finding.accesses.size(), Finding::kMostAccesses));
   return finding;
 }

@@ -18,6 +18,8 @@ struct Report {
 std::string report_as_text(const Report& report);
 std::string findings_as_text(const Report& report);  // the same, without the counts of runs
 std::string report_as_json(const Report& report);
+std::string report_as_html(const Report& report);
+std::string report_as_sarif(const Report& report, std::string_view version);
 
 // The run of the top finding, with its accesses marked, or else the latest failed run. Throws Error
 // if no run failed.

@@ -2,12 +2,12 @@
 
 #include <algorithm>
 #include <filesystem>
-#include <fstream>
 
 #include "common/os/text.h"
 #include "localizer/first_failure/method.h"
 #include "localizer/report/report.h"
 #include "localizer/report/terminal.h"
+#include "localizer/report/wording.h"
 
 namespace ptmon::localizer {
 namespace {
@@ -16,48 +16,18 @@ constexpr size_t kIndent = 3;
 constexpr size_t kTableWidth = 110;
 constexpr size_t kNarrowestColumn = 34;
 
-std::string source_line(const decoder::Site& site) {
-  std::error_code error;
-  if (site.file.empty() || !std::filesystem::is_regular_file(site.file, error)) return "";
-  std::ifstream file(site.file);
-  std::string line;
-  for (int number = 0; number < site.line; ++number) {
-    if (!std::getline(file, line)) return "";
-  }
-  line.erase(0, line.find_first_not_of(" \t"));
-  return line;
-}
-
-bool source_is_newer(const decoder::Site& site) {
-  std::error_code no_source;
-  std::error_code no_binary;
-  const auto edited = std::filesystem::last_write_time(site.file, no_source);
-  const auto built = std::filesystem::last_write_time(site.module, no_binary);
-  return !no_source && !no_binary && edited > built;
-}
-
 std::vector<std::string> cell_of(const Catalog& catalog, const Access& access) {
-  const std::string_view unrun = access.op == Op::kLock ? " (blocked)" : " (never ran)";
-  std::vector<std::string> lines{
-      fmt::format("{} {}{}", name_of(access.original_op), catalog.location_name(access.location),
-                  !access.executed    ? unrun
-                  : access.is_certain ? ""
-                                      : " (may have run)"),
-      "  " + place_of(catalog, access.site)};
-  if (access.part == format::Part::kFault) lines[0] = "crash";
-  if (access.part == format::Part::kRoot) lines[0].insert(0, "ROOT: ");
-  if (const std::string source = source_line(catalog.site(access.site)); !source.empty())
-    lines.push_back("  > " + source);
+  std::vector<std::string> lines{action_of(catalog, access), "  " + place_of(catalog, access.site)};
+  const decoder::Site& site = catalog.site(access.site);
+  for (std::string& source : source_lines(site, site.line, site.line)) {
+    if (!source.erase(0, source.find_first_not_of(" \t")).empty()) lines.push_back("  > " + source);
+  }
   return lines;
 }
 
 // A column for each thread, with time running down.
 std::string side_by_side(const Catalog& catalog, const Finding& finding) {
-  std::vector<ThreadId> threads;
-  for (const Access& access : finding.accesses) {
-    if (std::find(threads.begin(), threads.end(), access.thread) == threads.end())
-      threads.push_back(access.thread);
-  }
+  const std::vector<ThreadId> threads = threads_of(finding.accesses);
   if (threads.empty()) return "";
   const size_t width = std::max(kTableWidth / threads.size() - 3, kNarrowestColumn);
   std::string table;
@@ -77,118 +47,22 @@ std::string side_by_side(const Catalog& catalog, const Finding& finding) {
   return table;
 }
 
-std::string as_item(const std::string& text) {
-  return wrapped(text, kIndent + 2).replace(kIndent, 1, "-");
-}
-
-std::string statistics_as_text(const Catalog& catalog, const Finding& finding) {
-  std::string text;
-  if (finding.methods.size() > 1)
-    text +=
-        wrapped(fmt::format("Methods that agree: {}.", fmt::join(finding.methods, ", ")), kIndent);
-  if (std::any_of(finding.macros.begin(), finding.macros.end(),
-                  [](const Macro& macro) { return macro.accesses > 1; })) {
-    text += wrapped("The accesses lie in these stretches:", kIndent);
-    for (const Macro& macro : finding.macros) {
-      std::vector<std::string> lines;
-      for (const SiteId site : macro.sites) lines.push_back(catalog.position(site));
-      text += as_item(fmt::format("thread {}, {} of shared memory: {}", macro.thread,
-                                  counted(macro.accesses, "use"), fmt::join(lines, ", ")));
-    }
-  }
-  if (!finding.invariants.empty()) text += wrapped("Broken invariants:", kIndent);
-  for (const BrokenInvariant& broken : finding.invariants) {
-    text += as_item(
-        fmt::format("{}, at the {} of {}{}{}", broken.text, broken.is_at_exit ? "exit" : "entry",
-                    broken.function, broken.values.empty() ? "" : ". Here " + broken.values,
-                    broken.instead.empty() ? "" : ". Failing runs have " + broken.instead));
-  }
-  return text;
-}
-
 std::string finding_as_text(const Catalog& catalog, const Finding& finding, size_t rank) {
-  std::string kind(name_of(finding.kind));
-  std::replace(kind.begin() + (finding.kind == Kind::kMultiVariable ? 6 : 0), kind.end(), '-', ' ');
-  if (finding.cause) kind += fmt::format(" ({})", name_of(*finding.cause));
-  const std::vector<std::string> variables = variables_of(catalog, finding);
-  std::string text = printable(fmt::format(
-      "#{} {}{}{} ({}, in {})", rank, kind, variables.empty() ? "" : " on ",
-      fmt::join(variables, ", "), name_of(finding.evidence),
-      counted(finding.support && finding.score ? finding.support->failing : finding.failures,
-              "failed run")));
-  text += "\n\n" + side_by_side(catalog, finding) + "\n" +
-          wrapped(finding.what_went_wrong, kIndent) + wrapped(finding.in_passing_runs, kIndent);
-  if (finding.evidence == Evidence::kInferred && !finding.score) {
-    text += wrapped(
-        finding.reasons.empty()
-            ? "The use was not recorded. It is reconstructed from the code and the dump."
-            : "This order was not recorded. It is reconstructed from the code and the dump:",
-        kIndent);
-  }
-  for (const std::string& reason : finding.reasons) text += as_item(reason);
-  text += statistics_as_text(catalog, finding);
-  if (finding.is_tied)
-    text += wrapped("It ties with another finding: the evidence does not choose between them.",
-                    kIndent);
-  if (finding.relevance > Relevance::kFeeds) {
-    text += wrapped(
-        "No path was found from this variable to the failure, so the order may be harmless.",
-        kIndent);
-  }
-  if (std::any_of(finding.accesses.begin(), finding.accesses.end(), [&](const Access& access) {
-        return source_is_newer(catalog.site(access.site));
-      })) {
-    text += wrapped("The source is newer than the binary, so the quoted lines may have moved.",
-                    kIndent);
+  std::string text = fmt::format("#{} {}\n\n{}\n", rank, printable(title_of(catalog, finding)),
+                                 side_by_side(catalog, finding));
+  for (const Paragraph& paragraph : explanation_of(catalog, finding)) {
+    text += paragraph.is_item ? wrapped(paragraph.text, kIndent + 2).replace(kIndent, 1, "-")
+                              : wrapped(paragraph.text, kIndent);
   }
   return text + "\n";
 }
 
-std::string recovery_in_words(const Catalog& catalog, const decoder::Failure& failure) {
-  if (!failure.recovery) return "";
-  const decoder::Recovery& recovery = *failure.recovery;
-  const format::Recovery& record = recovery.record;
-  const std::string why =
-      recovery.reason + (recovery.culprit != decoder::kNoSite
-                             ? fmt::format(" ({})", catalog.position(recovery.culprit))
-                             : "");
-  if (record.outcome == format::Outcome::kRefused) return fmt::format("Not rolled back: {}.", why);
-  const std::string rollback =
-      fmt::format("to {}, {} in {:.1f} ms", catalog.position(recovery.point),
-                  counted(record.attempts, "time"), static_cast<double>(record.waited) / 1e6);
-  if (record.outcome == format::Outcome::kRecovered) {
-    return fmt::format("Recovered: thread {} was rolled back {}.", failure.thread, rollback);
-  }
-  return fmt::format("Rolled back {}, but {}.", rollback,
-                     record.outcome == format::Outcome::kGaveUp ? why : "the process ended first");
-}
-
 std::string failures_as_text(const Report& report) {
-  const std::vector<Timeline>& failed = report.runs.failed;
-  const bool has_several_builds =
-      std::any_of(failed.begin(), failed.end(),
-                  [&](const Timeline& run) { return run.build_id != failed[0].build_id; });
   std::string text;
   for (size_t number = 0; number < report.analysis.groups.size(); ++number) {
-    const std::vector<size_t>& group = report.analysis.groups[number].failures;
-    const Timeline& latest = failed[group.back()];
-    if (!latest.failure) continue;
-    const std::string build =
-        has_several_builds
-            ? fmt::format(" (build {})", decoder::to_hex(latest.build_id).substr(0, 12))
-            : "";
-    text += fmt::format("  {} x {}{}: {}\n", group.size(), printable(os::file_name(latest.program)),
-                        build, failure_in_words(report.catalog, *latest.failure));
-    text += wrapped(latest.failure->detail, 6) +
-            wrapped(recovery_in_words(report.catalog, *latest.failure), 6);
-    const auto recovered = static_cast<size_t>(std::count_if(
-        group.begin(), group.end(), [&](size_t run) { return failed[run].was_recovered(); }));
-    if (recovered > 0 && recovered < group.size())
-      text += wrapped(fmt::format("{} of them recovered.", recovered), 6);
-    const std::vector<size_t> ranks = ranks_of_group(report.analysis, number);
-    if (ranks.empty()) text += wrapped(why_no_finding(report, latest), 6);
-    if (!ranks.empty() && report.analysis.groups.size() > 1)
-      text += wrapped(fmt::format("See #{}.", fmt::join(ranks, ", #")), 6);
+    const std::vector<std::string> summary = summary_of_group(report, number);
+    for (const std::string& part : summary)
+      text += &part == summary.data() ? "  " + printable(part) + "\n" : wrapped(part, 6);
   }
   return text;
 }

@@ -40,6 +40,11 @@ TEST_F(Commands, MistakesAreNamed) {
   expect_error(pt_localize({scratch(), "--format", "xml"}), "xml");
   expect_error(pt_localize({"timeline", scratch()}), "is a folder");
   expect_error(pt_localize({subject("habits")}), "not a ptmon dump");
+  expect_error(pt_localize({"timeline", "x", "--format", "html"}), "only findings have the form");
+  expect_error(pt_localize({"plan", scratch(), "--format", "sarif"}),
+               "only findings have the form");
+  expect_error(ptmon({"status", "--dir", scratch()}), "--format prometheus");
+  expect_error(ptmon({"status", "--format", "prometheus", "--dir", folder()}), "No such file");
   expect_error(ptmon({"dump", "seven"}), "seven");
   expect_error(ptmon({"dump", "2147483647"}), "no process");
   expect_error(ptmon({"status", std::to_string(getpid())}), "does not run under the monitor");
@@ -52,6 +57,26 @@ TEST_F(Commands, PassingRunsAloneGiveNoFindingAndNoPlan) {
   ASSERT_EQ(run({subject("late_config.O2"), "wr"}, monitored()).status, 0);
   EXPECT_TRUE(report().findings.empty());
   expect_error(pt_localize({"plan", folder()}), "has failed");
+}
+
+TEST_F(Commands, MetricsCountLiveFailuresAndTheDumpsOfCrashes) {
+  const std::string odd_folder = scratch() / "a \"b\" \\ \n \xff";
+  const Environment environment = monitored({{"PTMON_DIR", odd_folder}});
+  ASSERT_EQ(run({subject("double_free.O2"), "ab"}, environment).status, -SIGABRT);
+  const Child child({subject("cycles.O2"), "after_stores", "3"}, monitored());
+  ASSERT_TRUE(eventually([&] { return !dumps("failed").empty(); }));
+
+  const std::string pid = std::to_string(child.pid());
+  const Outcome outcome =
+      run(ptmon({"status", pid, "--format", "prometheus", "--dir", odd_folder}));
+  const std::string process = "{pid=\"" + pid + "\",program=\"" + subject("cycles.O2") + "\"";
+  EXPECT_THAT(outcome.output,
+              AllOf(HasSubstr("# TYPE ptmon_failures_total counter\nptmon_failures_total" +
+                              process + ",outcome=\"recovered\"} 0\nptmon_failures_total" +
+                              process + ",outcome=\"not_recovered\"} 1\n"),
+                    HasSubstr("ptmon_budget_ratio" + process + "} 0.01\n"),
+                    HasSubstr("ptmon_folder_dumps{folder=\"" + scratch().string() +
+                              "/a \\\"b\\\" \\\\   \uFFFD\",verdict=\"failed\"} 1\n")));
 }
 
 TEST_F(Commands, ACrashLoopStaysWithinTheFoldersLimitAndIsStillExplained) {

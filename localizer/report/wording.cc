@@ -1,0 +1,168 @@
+#include "localizer/report/wording.h"
+
+#include <fmt/format.h>
+
+#include <algorithm>
+#include <filesystem>
+#include <fstream>
+
+#include "common/os/text.h"
+#include "localizer/report/terminal.h"
+
+namespace ptmon::localizer {
+namespace {
+
+bool source_is_newer(const decoder::Site& site) {
+  std::error_code no_source;
+  std::error_code no_binary;
+  const auto edited = std::filesystem::last_write_time(site.file, no_source);
+  const auto built = std::filesystem::last_write_time(site.module, no_binary);
+  return !no_source && !no_binary && edited > built;
+}
+
+std::string recovery_in_words(const Catalog& catalog, const decoder::Failure& failure) {
+  if (!failure.recovery) return "";
+  const decoder::Recovery& recovery = *failure.recovery;
+  const format::Recovery& record = recovery.record;
+  const std::string why =
+      recovery.reason + (recovery.culprit != decoder::kNoSite
+                             ? fmt::format(" ({})", catalog.position(recovery.culprit))
+                             : "");
+  if (record.outcome == format::Outcome::kRefused) return fmt::format("Not rolled back: {}.", why);
+  const std::string rollback =
+      fmt::format("to {}, {} in {:.1f} ms", catalog.position(recovery.point),
+                  counted(record.attempts, "time"), static_cast<double>(record.waited) / 1e6);
+  if (record.outcome == format::Outcome::kRecovered) {
+    return fmt::format("Recovered: thread {} was rolled back {}.", failure.thread, rollback);
+  }
+  return fmt::format("Rolled back {}, but {}.", rollback,
+                     record.outcome == format::Outcome::kGaveUp ? why : "the process ended first");
+}
+
+void add_statistics(const Catalog& catalog, const Finding& finding, std::vector<Paragraph>& text) {
+  if (finding.methods.size() > 1)
+    text.push_back({fmt::format("Methods that agree: {}.", fmt::join(finding.methods, ", "))});
+  if (std::any_of(finding.macros.begin(), finding.macros.end(),
+                  [](const Macro& macro) { return macro.accesses > 1; })) {
+    text.push_back({"The accesses lie in these stretches:"});
+    for (const Macro& macro : finding.macros) {
+      std::vector<std::string> lines;
+      for (const SiteId site : macro.sites) lines.push_back(catalog.position(site));
+      text.push_back({fmt::format("thread {}, {} of shared memory: {}", macro.thread,
+                                  counted(macro.accesses, "use"), fmt::join(lines, ", ")),
+                      true});
+    }
+  }
+  if (!finding.invariants.empty()) text.push_back({"Broken invariants:"});
+  for (const BrokenInvariant& broken : finding.invariants) {
+    text.push_back(
+        {fmt::format("{}, at the {} of {}{}{}", broken.text, broken.is_at_exit ? "exit" : "entry",
+                     broken.function, broken.values.empty() ? "" : ". Here " + broken.values,
+                     broken.instead.empty() ? "" : ". Failing runs have " + broken.instead),
+         true});
+  }
+}
+
+void add_doubts(const Catalog& catalog, const Finding& finding, std::vector<Paragraph>& text) {
+  if (finding.is_tied)
+    text.push_back({"It ties with another finding: the evidence does not choose between them."});
+  if (finding.relevance > Relevance::kFeeds) {
+    text.push_back(
+        {"No path was found from this variable to the failure, so the order may be harmless."});
+  }
+  if (std::any_of(finding.accesses.begin(), finding.accesses.end(), [&](const Access& access) {
+        return source_is_newer(catalog.site(access.site));
+      })) {
+    text.push_back({"The source is newer than the binary, so the quoted lines may have moved."});
+  }
+}
+
+}  // namespace
+
+std::string title_of(const Catalog& catalog, const Finding& finding) {
+  std::string kind(name_of(finding.kind));
+  std::replace(kind.begin() + (finding.kind == Kind::kMultiVariable ? 6 : 0), kind.end(), '-', ' ');
+  if (finding.cause) kind += fmt::format(" ({})", name_of(*finding.cause));
+  const std::vector<std::string> variables = variables_of(catalog, finding);
+  return fmt::format(
+      "{}{}{} ({}, in {})", kind, variables.empty() ? "" : " on ", fmt::join(variables, ", "),
+      name_of(finding.evidence),
+      counted(finding.support && finding.score ? finding.support->failing : finding.failures,
+              "failed run"));
+}
+
+std::string action_of(const Catalog& catalog, const Access& access) {
+  if (access.part == format::Part::kFault) return "crash";
+  const std::string_view unrun = access.op == Op::kLock ? " (blocked)" : " (never ran)";
+  return fmt::format("{}{} {}{}", access.part == format::Part::kRoot ? "ROOT: " : "",
+                     name_of(access.original_op), catalog.location_name(access.location),
+                     !access.executed    ? unrun
+                     : access.is_certain ? ""
+                                         : " (may have run)");
+}
+
+std::vector<Paragraph> explanation_of(const Catalog& catalog, const Finding& finding) {
+  std::vector<Paragraph> text{{finding.what_went_wrong}, {finding.in_passing_runs}};
+  if (finding.evidence == Evidence::kInferred && !finding.score) {
+    text.push_back(
+        {finding.reasons.empty()
+             ? "The use was not recorded. It is reconstructed from the code and the dump."
+             : "This order was not recorded. It is reconstructed from the code and the dump:"});
+  }
+  for (const std::string& reason : finding.reasons) text.push_back({reason, true});
+  add_statistics(catalog, finding, text);
+  add_doubts(catalog, finding, text);
+  std::erase_if(text, [](const Paragraph& paragraph) { return paragraph.text.empty(); });
+  return text;
+}
+
+std::vector<std::string> summary_of_group(const Report& report, size_t number) {
+  const std::vector<Timeline>& failed = report.runs.failed;
+  const std::vector<size_t>& group = report.analysis.groups[number].failures;
+  const Timeline& latest = failed[group.back()];
+  if (!latest.failure) return {};
+  const bool has_several_builds =
+      std::any_of(failed.begin(), failed.end(),
+                  [&](const Timeline& run) { return run.build_id != failed[0].build_id; });
+  const std::string build =
+      has_several_builds
+          ? fmt::format(" (build {})", decoder::to_hex(latest.build_id).substr(0, 12))
+          : "";
+  std::vector<std::string> summary{
+      fmt::format("{} x {}{}: {}", group.size(), os::file_name(latest.program), build,
+                  failure_in_words(report.catalog, *latest.failure)),
+      latest.failure->detail, recovery_in_words(report.catalog, *latest.failure)};
+  const auto recovered = static_cast<size_t>(std::count_if(
+      group.begin(), group.end(), [&](size_t run) { return failed[run].was_recovered(); }));
+  if (recovered > 0 && recovered < group.size())
+    summary.push_back(fmt::format("{} of them recovered.", recovered));
+  const std::vector<size_t> ranks = ranks_of_group(report.analysis, number);
+  if (ranks.empty()) summary.push_back(why_no_finding(report, latest));
+  if (!ranks.empty() && report.analysis.groups.size() > 1)
+    summary.push_back(fmt::format("See #{}.", fmt::join(ranks, ", #")));
+  std::erase(summary, "");
+  return summary;
+}
+
+std::vector<ThreadId> threads_of(const std::vector<Access>& accesses) {
+  std::vector<ThreadId> threads;
+  for (const Access& access : accesses) {
+    if (std::find(threads.begin(), threads.end(), access.thread) == threads.end())
+      threads.push_back(access.thread);
+  }
+  return threads;
+}
+
+std::vector<std::string> source_lines(const decoder::Site& site, int first, int last) {
+  std::error_code error;
+  if (site.file.empty() || !std::filesystem::is_regular_file(site.file, error)) return {};
+  std::ifstream file(site.file);
+  std::vector<std::string> lines;
+  std::string line;
+  for (int number = 1; number <= last && std::getline(file, line); ++number) {
+    if (number >= first) lines.push_back(line);
+  }
+  return lines;
+}
+
+}  // namespace ptmon::localizer

@@ -1,0 +1,34 @@
+// What a report says, apart from its layout. None of it is escaped yet.
+#pragma once
+
+#include <string>
+#include <vector>
+
+#include "localizer/report/report.h"
+
+namespace ptmon::localizer {
+
+struct Paragraph {
+  std::string text;
+  bool is_item = false;  // of a list
+};
+
+// "atomicity violation on session::user (observed, in 2 failed runs)"
+std::string title_of(const Catalog& catalog, const Finding& finding);
+
+// "write session::user (never ran)"
+std::string action_of(const Catalog& catalog, const Access& access);
+
+// What went wrong, the evidence, and the reasons for doubt.
+std::vector<Paragraph> explanation_of(const Catalog& catalog, const Finding& finding);
+
+// A headline for a group of failures, and then what there is to add. Empty if it has no symptom.
+std::vector<std::string> summary_of_group(const Report& report, size_t number);
+
+// In the order in which they first appear.
+std::vector<ThreadId> threads_of(const std::vector<Access>& accesses);
+
+// The lines from `first` to `last` of a site's file, as far as they can be read.
+std::vector<std::string> source_lines(const decoder::Site& site, int first, int last);
+
+}  // namespace ptmon::localizer
