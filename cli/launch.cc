@@ -53,7 +53,7 @@ fs::path prepare_folder(std::string folder) {
   if (error != 0) {
     throw Error(
         fmt::format("cannot write dumps to {}: {}. Name another folder in PTMON_DIR or with --dir",
-                    path.view(), os::error_text(error)));
+                    path.view(), os::folder_error_text(error)));
   }
   return path.view();
 }

@@ -42,7 +42,8 @@ int DumpFile::open(std::string_view name) {
   const int error = create_in(os::open_default_folder(true));
   if (error == 0 || first_error == 0) return error;
   path_.clear() << configured.view();
-  return first_error;
+  // The reason was announced at the start.
+  return first_error >= os::kOthersCanWrite ? EACCES : first_error;
 }
 
 void DumpFile::flush() {

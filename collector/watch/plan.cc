@@ -1,7 +1,5 @@
 #include "collector/watch/plan.h"
 
-#include <fcntl.h>
-
 #include <bit>
 #include <cerrno>
 
@@ -39,14 +37,19 @@ os::Message& begin_note() {
 }  // namespace
 
 void Plan::load() {
-  if (!process.options.wants(format::kWatch) || process.options.budget_ppm == 0) return;
   const os::Descriptor folder = process.options.folder.empty()
                                     ? os::open_default_folder(false)
                                     : os::open_folder(process.options.folder, false);
-  if (!folder.valid()) return;
-  // Not blocking, in case it is a pipe.
-  const os::Descriptor file(os::sys(SYS_openat, folder.get(), format::kPlanFileName.data(),
-                                    O_RDONLY | O_CLOEXEC | O_NONBLOCK));
+  if (folder.error() >= os::kOthersCanWrite) {
+    has_problem_ = true;
+    process.plan_note.clear()
+        << process.options.folder.view()
+        << " is not used: " << os::folder_error_text(folder.error())
+        << ". Dumps go to the default folder. Give PTMON_DIR a folder of this user's own.";
+  }
+  if (!folder.valid() || !process.options.wants(format::kWatch) || process.options.budget_ppm == 0)
+    return;
+  const os::Descriptor file = os::open_trusted_file(folder.get(), format::kPlanFileName.data());
   if (file.error() == ENOENT) return;
   std::byte* buffer = os::map_pages(format::kMaxPlanBytes);
   if (buffer == nullptr) return;
@@ -56,7 +59,8 @@ void Plan::load() {
     parse({buffer, static_cast<size_t>(size)});
   } else {
     has_problem_ = true;
-    begin_note() << " is ignored: " << os::error_text(static_cast<int>(-size)) << ".";
+    begin_note() << " is ignored: " << os::folder_error_text(static_cast<int>(-size))
+                 << ". Run `pt-localize plan` there, as this user or as root.";
   }
   os::sys(SYS_munmap, buffer, format::kMaxPlanBytes);
   if (is_active()) find_modules();

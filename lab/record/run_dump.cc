@@ -265,7 +265,7 @@ std::filesystem::path write_dump(const std::filesystem::path& folder, const Run&
                                    : opened.error();
   if (error != 0) {
     throw Error(fmt::format("cannot write a dump in {}: {}. Make room there, or give another --dir",
-                            folder.string(), os::error_text(error)));
+                            folder.string(), os::folder_error_text(error)));
   }
   return path;
 }

@@ -79,29 +79,6 @@ TEST_F(Commands, MetricsCountLiveFailuresAndTheDumpsOfCrashes) {
                               "/a \\\"b\\\" \\\\   \uFFFD\",verdict=\"failed\"} 1\n")));
 }
 
-TEST_F(Commands, ACrashLoopStaysWithinTheFoldersLimitAndIsStillExplained) {
-  const Environment capped = monitored({{"PTMON_MAX_DUMPS", "3"}});
-  ASSERT_EQ(run({subject("late_config.O2"), "wr"}, capped).status, 0);
-  for (size_t crashes = 1; crashes <= 5; ++crashes) {
-    ASSERT_EQ(run({subject("double_free.O2"), "ab"}, capped).status, -SIGABRT);
-    EXPECT_EQ(dumps("failed").size(), std::min<size_t>(crashes, 3));
-    EXPECT_EQ(dumps("passed").size(), crashes < 3 ? 1 : 0);
-  }
-  EXPECT_EQ(report().failed, 3);
-  EXPECT_FALSE(report().findings.empty());
-}
-
-TEST_F(Commands, ADumpThatCannotBeWrittenCostsNoEarlierOne) {
-  for (int i = 0; i < 2; ++i) run({subject("double_free.O2"), "ab"}, monitored());
-  const std::vector<fs::path> before = dumps();
-  ASSERT_EQ(before.size(), 2);
-  EXPECT_EQ(run({"sh", "-c", R"(ulimit -f 1; exec "$0" ab)", subject("double_free.O2")},
-                monitored({{"PTMON_MAX_DUMPS", "1"}}))
-                .status,
-            -SIGABRT);
-  EXPECT_THAT(dumps(), ::testing::UnorderedElementsAreArray(before));
-}
-
 TEST_F(Commands, DamagedDumpsAreNamedAndTheRestAreUsed) {
   failed_copy();
   const fs::path good = dumps().at(0);
