@@ -36,7 +36,7 @@ spec:
         - name: ptmon
           mountPath: /var/lib/ptmon
   volumes:
-    # It outlasts a restart of the container, which a plan needs, but not the pod. A sizeLimit would
-    # evict the pod in the end, since no dump is ever deleted.
+    # It outlasts a restart of the container, which a plan needs, but not the pod. A sizeLimit evicts
+    # the pod, so keep any well above PTMON_MAX_FOLDER_MB.
     - name: ptmon
       emptyDir: {}

@@ -54,6 +54,7 @@ add_subdirectory(lab)
 add_subdirectory(machine)
 add_subdirectory(packaging)
 add_subdirectory(reports)
+add_subdirectory(stored)
 add_subdirectory(trace)
 
 add_test(NAME SignalSafety.HandlerCodeCallsOnlyWhatIsListed

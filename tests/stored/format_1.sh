@@ -1,0 +1,36 @@
+#!/usr/bin/env bash
+# Dumps and a plan of format 1 must open in every later release. Never make the archive again.
+# It holds the demo's service under watchpoints and under a hunt, an isolated overrun, and their
+# binaries.
+# usage: format_1.sh BUILD_FOLDER
+set -euo pipefail
+
+archive=$(realpath "$(dirname "$0")/format-1.tar.xz")
+PATH=$1/bin:$PATH
+scratch=$(mktemp -d)
+trap 'rm -rf "$scratch"' EXIT
+cd "$scratch"
+tar -xJf "$archive" --no-same-owner
+
+expect() { # CONDITION ARGUMENT...
+  pt-localize "${@:2}" --debug-dir bin --format json >report.json
+  jq -e "$1" report.json >/dev/null && return
+  echo "Not true of ${*:2}: $1"
+  cat report.json
+  exit 1
+}
+
+# The dumps of a hunt's companions count in no total, so each is opened by itself.
+for dump in {field,hunt,hunt/companions,isolate}/*.ptdump; do
+  expect '.threads | length > 0' timeline "$dump"
+done
+
+race='(.findings[0] | .variables == ["session::user"] and [.accesses[].line] == [25, 46, 27])'
+expect "$race"' and .findings[0].evidence == "observed" and .runs == {failed: 2, passed: 2}' field
+expect "$race"' and .findings[0].evidence == "confirmed" and .runs == {failed: 1, passed: 2}' hunt
+expect '.findings[0] | .support.failing >= 4 and .support.passing == 0' hunt --method patterns
+expect '.findings[0] | .cause == "overrun" and .accesses[0].line == 28' isolate
+
+ptmon run --dir field -- bin/session_service logout 0
+newest=$(find field -name '*.ptdump' -newer report.json)
+pt-localize timeline "$newest" | grep -E 'the watch plan in .* has [1-4] locations? for this build'
