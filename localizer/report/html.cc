@@ -31,7 +31,8 @@ mark { color: inherit; background: #f0b42944; }
 summary { cursor: pointer; margin-top: .4rem; }
 .orders { display: flex; flex-wrap: wrap; gap: 1rem 2rem; align-items: start; margin: 1rem 0; }
 .failing { --lane: var(--bad); flex: 2 1 40rem; }
-.passing { --lane: var(--good); flex: 1 1 22rem; }
+.failing.crowded { flex-basis: 100%; }
+.passing { --lane: var(--good); flex: 1 1 22rem; max-width: 50rem; }
 table { width: 100%; table-layout: fixed; border-spacing: 4px; }
 table + table { margin-top: 1rem; }
 caption { text-align: left; font-weight: 600; color: var(--lane); padding: 0 4px; }
@@ -62,11 +63,10 @@ std::string element(std::string_view tag, std::string_view text) {
   return fmt::format("<{0}>{1}</{0}>", tag, as_html_text(text));
 }
 
-std::string excerpt(const decoder::Site& site) {
-  constexpr int kContext = 2;
+std::string excerpt(const decoder::Site& site, int context) {
   constexpr size_t kLongestLine = 300;
-  int number = std::max(site.line - kContext, 1);
-  const std::vector<std::string> lines = source_lines(site, number, site.line + kContext);
+  int number = std::max(site.line - context, 1);
+  const std::vector<std::string> lines = source_lines(site, number, site.line + context);
   if (number + std::ssize(lines) <= site.line || site.line == 0) return "";
   size_t indent = std::string::npos;
   for (const std::string& line : lines) indent = std::min(indent, line.find_first_not_of(" \t\r"));
@@ -82,7 +82,7 @@ std::string excerpt(const decoder::Site& site) {
 // A column for each thread, with time running down.
 std::string lanes(const Catalog& catalog, std::string_view caption,
                   const std::vector<ThreadId>& threads, const std::vector<Access>& accesses,
-                  bool with_source) {
+                  std::optional<int> source_context) {
   std::string html = "<table>" + element("caption", caption) + "\n<tr>";
   for (const ThreadId thread : threads) html += element("th", fmt::format("Thread {}", thread));
   for (const Access& access : accesses) {
@@ -90,10 +90,11 @@ std::string lanes(const Catalog& catalog, std::string_view caption,
     for (const ThreadId thread : threads) {
       html += thread != access.thread
                   ? "<td></td>"
-                  : fmt::format("<td{}>{}<br>{}{}</td>", access.executed ? "" : " class=unrun",
-                                element("b", action_of(catalog, access)),
-                                element("code", place_of(catalog, access.site)),
-                                with_source ? excerpt(catalog.site(access.site)) : "");
+                  : fmt::format(
+                        "<td{}>{}<br>{}{}</td>", access.executed ? "" : " class=unrun",
+                        element("b", action_of(catalog, access)),
+                        element("code", place_of(catalog, access.site)),
+                        source_context ? excerpt(catalog.site(access.site), *source_context) : "");
     }
   }
   return html + "</table>\n";
@@ -106,12 +107,16 @@ std::string orders_as_html(const Catalog& catalog, const Finding& finding) {
   for (auto [first, second] : finding.passing_orders) {
     // In that run both ran, whatever became of them in the failing one.
     first.executed = second.executed = first.is_certain = second.is_certain = true;
-    std::vector<Access> everyone = finding.accesses;
-    everyone.insert(everyone.end(), {first, second});
-    passing += lanes(catalog, "Passing order", threads_of(everyone), {first, second}, false);
+    std::vector<ThreadId> both = threads_of({first, second});
+    std::ranges::sort(both, {},
+                      [&](ThreadId thread) { return std::ranges::find(threads, thread); });
+    passing += lanes(catalog, "Passing order", both, {first, second}, std::nullopt);
   }
-  return fmt::format("<div class=orders><div class=failing>{}</div>{}</div>\n",
-                     lanes(catalog, "Failing order", threads, finding.accesses, true),
+  // Narrow lanes have room for one line of source, and for nothing beside them.
+  const bool is_crowded = threads.size() > 2;
+  return fmt::format("<div class=orders><div class='failing{}'>{}</div>{}</div>\n",
+                     is_crowded ? " crowded" : "",
+                     lanes(catalog, "Failing order", threads, finding.accesses, is_crowded ? 0 : 2),
                      passing.empty() ? "" : "<div class=passing>" + passing + "</div>");
 }
 
