@@ -49,9 +49,8 @@ std::optional<DumpName> parse_name(std::string_view text) {
 }
 
 // A program's crash loop eats its own dumps before another program's.
-uint64_t worth_of(const DumpName& name, std::string_view newest) {
-  const auto writer = parse_name(newest);
-  return name.verdict * 2 + (writer && writer->program == name.program ? 0 : 1);
+uint64_t worth_of(const DumpName& name, std::string_view own_program) {
+  return name.verdict * 2 + (name.program == own_program ? 0 : 1);
 }
 
 }  // namespace
@@ -61,14 +60,15 @@ bool FolderCap::Victim::goes_before(const Victim& other) const {
          std::tuple(other.worth, other.written_at, other.name.view());
 }
 
-void FolderCap::consider(int folder, const char* name, std::string_view newest) {
+void FolderCap::consider(int folder, const char* name, std::string_view newest,
+                         std::string_view own_program) {
   const auto parsed = parse_name(name);
   struct stat status {};
   if (!parsed || os::sys(SYS_newfstatat, folder, name, &status, AT_SYMLINK_NOFOLLOW) != 0 ||
       !S_ISREG(status.st_mode) || status.st_uid != user_) {
     return;
   }
-  Victim victim{.worth = worth_of(*parsed, newest),
+  Victim victim{.worth = worth_of(*parsed, own_program),
                 .written_at = static_cast<uint64_t>(status.st_mtim.tv_sec) * os::kSecond +
                               static_cast<uint64_t>(status.st_mtim.tv_nsec),
                 .bytes = static_cast<uint64_t>(status.st_size),
@@ -98,6 +98,7 @@ void FolderCap::consider(int folder, const char* name, std::string_view newest) 
 
 bool FolderCap::survey(int folder, std::string_view newest) {
   dumps_ = bytes_ = victim_count_ = 0;
+  const std::string_view own_program = parse_name(newest).value_or(DumpName{}).program;
   const os::Descriptor readable(
       os::sys(SYS_openat, folder, ".", O_RDONLY | O_DIRECTORY | O_CLOEXEC));
   while (readable.valid()) {
@@ -106,7 +107,7 @@ bool FolderCap::survey(int folder, std::string_view newest) {
     uint16_t length = 0;
     for (size_t at = 0; at < static_cast<size_t>(size); at += length) {
       std::memcpy(&length, &listing_[at + offsetof(dirent64, d_reclen)], sizeof length);
-      consider(folder, &listing_[at + offsetof(dirent64, d_name)], newest);
+      consider(folder, &listing_[at + offsetof(dirent64, d_name)], newest, own_program);
     }
   }
   return false;

@@ -33,7 +33,8 @@ class FolderCap {
   };
 
   bool survey(int folder, std::string_view newest);
-  void consider(int folder, const char* name, std::string_view newest);
+  void consider(int folder, const char* name, std::string_view newest,
+                std::string_view own_program);
   [[nodiscard]] bool exceeds(FolderLimits limits) const;
 
   uint32_t user_ = 0;

@@ -28,8 +28,6 @@ std::span<const FunctionVariable> variables_of(const patch::Site& entry) {
 
 uint64_t* values_of(LoggedCall& call) { return reinterpret_cast<uint64_t*>(&call + 1); }
 
-uint32_t events_so_far() { return static_cast<uint32_t>(arena()->progress.events.load()); }
-
 uint64_t widened(uint64_t value, const FunctionVariable& variable) {
   const unsigned spare = 64U - 8U * variable.size;
   value <<= spare;

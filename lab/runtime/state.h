@@ -16,6 +16,8 @@ inline constinit Arena* attached_arena = nullptr;
 // Null before the library has started, and in any process but the one that the driver runs.
 inline Arena* arena() { return attached_arena; }
 
+inline uint32_t events_so_far() { return static_cast<uint32_t>(arena()->progress.events.load()); }
+
 inline void ring_driver() { ring(arena()->doorbell); }
 
 inline bool is_scheduled() { return arena() != nullptr && arena()->orders.is_scheduled; }

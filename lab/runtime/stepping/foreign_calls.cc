@@ -19,8 +19,6 @@ constexpr uint64_t kLongestTracedCopy = 512;
 // What a routine wrote is taken to end where so many bytes are as they were.
 constexpr uint64_t kLongestGap = 16;
 
-RegSet arguments_of(const Instance& instance) { return instance.step.inputs; }
-
 bool has_suppressed_bytes(const Instance& instance, const Touch& touch) {
   bool found = false;
   shadow.read(touch.address, touch.size, [&](const Definition& each, uint64_t at) {
@@ -136,7 +134,7 @@ Attempted attempted_call(const Instance& instance) {
                    : step.has(Stepped::kUsesHeap)   ? Attempted::Kind::kHeapCall
                                                     : Attempted::Kind::kLibraryCall;
   for (const x86::Reg reg : x86::kArgumentRegs) {
-    if ((arguments_of(instance) & x86::bit(reg)) == 0) break;
+    if ((instance.step.inputs & x86::bit(reg)) == 0) break;
     attempted.inputs[attempted.input_count++] = {instance.frame.registers[reg],
                                                  instance.flow.registers.origin(reg)};
   }
@@ -186,7 +184,7 @@ bool begin_foreign_call(const Instance& instance) {
       !step.has(Stepped::kUsesHeap) && !step.has(Stepped::kNeverReturns) &&
       (!has_ranges || step.has(Stepped::kWritesAtMost) || step.site.shape == Shape::kObject);
   if (!step.has(Stepped::kNeverReturns)) {
-    if (flow.registers.is_suppressed(arguments_of(instance))) return false;
+    if (flow.registers.is_suppressed(instance.step.inputs)) return false;
     // Where only the call can tell what it writes, it is made and then undone.
     const bool is_skipped =
         (instance.is_point && !is_watched) || (flow.detour.is_on && !step.has(Stepped::kLocks));

@@ -18,17 +18,13 @@ constinit uint32_t last_serial = 0;
 
 bool is_vector(uint64_t size) { return size == 16 || size == 32 || size == 64; }
 
-uint32_t event_count() {
-  return static_cast<uint32_t>(arena()->progress.events.load(std::memory_order_relaxed));
-}
-
 Origin& origin_at(OriginId id) { return stepping_log().origins[id % SteppingLog::kMostOrigins]; }
 
 OriginId add_origin(const Origin& origin) {
   const OriginId id = ++stepping_log().summary.origins;
   origin_at(id) = origin;
   origin_at(id).serial = last_serial;
-  origin_at(id).event = event_count();
+  origin_at(id).event = events_so_far();
   return id;
 }
 
@@ -125,7 +121,7 @@ Definition definition_by(const Instance& instance, Kind kind) {
   return {.site = instance.step.site.key,
           .ordinal = instance.ordinal,
           .serial = next_serial(),
-          .event = event_count(),
+          .event = events_so_far(),
           .thread = static_cast<uint16_t>(instance.thread.number),
           .kind = kind};
 }
