@@ -13,15 +13,16 @@ target_compile_options(collector_handler PRIVATE -fno-exceptions -fno-rtti -Wfra
 # Decisions on plain data, which the unit tests link without the hooks.
 add_library(collector_policy STATIC watch/candidates.cc watch/governor.cc)
 
-# Runs on the host's threads. Without the PLT, a hook's call to libc is one jump.
+# Runs on the host's threads. Without the PLT, a hook's call to libc is one jump. Hooks rely on
+# tail calls, so they are optimized in every kind of build.
 add_library(collector_hooks OBJECT
   hooks/blocking.cc hooks/credentials.cc hooks/give_back.cc hooks/heap.cc hooks/hook.cc
   hooks/locks.cc hooks/new_delete.cc hooks/process.cc hooks/signals.cc hooks/threads.cc hooks/trap.cc
-  hooks/trap_entry.S hooks/waits.cc
+  hooks/shortcuts.S hooks/trap_entry.S hooks/waits.cc
   helper/helper_thread.cc lifecycle.cc state/next_symbols.cc watch/plan.cc
   recover/detour.cc recover/named_sites.cc recover/symbol_file.cc)
 target_compile_options(collector_hooks PRIVATE
-  -fno-exceptions -fno-rtti -fno-plt -fno-tree-vectorize -fomit-frame-pointer)
+  -O2 -fno-exceptions -fno-rtti -fno-plt -fno-tree-vectorize -fomit-frame-pointer)
 
 add_library(ptmon SHARED
   $<TARGET_OBJECTS:collector_hooks>

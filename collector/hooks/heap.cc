@@ -55,10 +55,8 @@ Free direct_free() { return early_heap_used == 0 && !plan.watches_heap() ? next(
   if (block == nullptr) return record(SyncOp::kFailed, 0, size, caller), nullptr;
   record(SyncOp::kAlloc, address_of(block), size, caller);
   // In a storm only one call in hundreds comes this way, so its site is a hot one.
-  if (shortcuts.free != nullptr && current_thread != nullptr &&
-      current_thread->ring.is_in_long_storm()) {
-    shortcuts.place_of(caller.site) = caller.site;
-  }
+  if (current_thread != nullptr && current_thread->ring.is_in_long_storm())
+    shortcuts.mark_hot(caller.site);
   if (plan.watches_heap()) plan.on_allocation(caller.site, size, address_of(block));
   return block;
 }
@@ -74,15 +72,12 @@ void note_free(void* block, Caller caller) {
   next_free.load(std::memory_order_relaxed)(block);
 }
 
-PTMON_HOT_HOOK(void*, malloc, (size_t size)) {
-  const Allocate call = next_malloc.load(std::memory_order_relaxed);
-  const uintptr_t site = PTMON_CALLER.site;
-  if (shortcuts.is_hot(site)) return call(size);
-  void* block = call(size);
+[[gnu::hot]] void* allocate_and_record(size_t size) {
+  void* block = next_malloc.load(std::memory_order_relaxed)(size);
   return allocated(block, size, PTMON_CALLER);
 }
 
-PTMON_HOT_HOOK(void, free, (void* block)) { free_block(block, PTMON_CALLER); }
+[[gnu::hot]] void free_and_record(void* block) { record_and_free(block, PTMON_CALLER); }
 
 PTMON_HOOK(void*, calloc, (size_t count, size_t size)) {
   const auto call = next().calloc;

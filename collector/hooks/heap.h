@@ -30,13 +30,17 @@ void note_and_free(void* block, Caller caller);
   return block;
 }
 
-[[gnu::always_inline]] inline void free_block(void* block, Caller caller) {
-  if (const Free direct = shortcuts.free.load(std::memory_order_relaxed)) return direct(block);
+[[gnu::always_inline]] inline void record_and_free(void* block, Caller caller) {
   if (block == nullptr || plan.watches_heap() ||
       !try_record(SyncOp::kFree, address_of(block), 0, caller)) [[unlikely]] {
     return note_and_free(block, caller);
   }
   next_free.load(std::memory_order_relaxed)(block);
+}
+
+[[gnu::always_inline]] inline void free_block(void* block, Caller caller) {
+  const Free direct = shortcuts.free.load(std::memory_order_relaxed);
+  return direct == free_and_record ? record_and_free(block, caller) : direct(block);
 }
 
 // As operator delete or delete[] would.

@@ -13,9 +13,6 @@
   result hook_##name parameters
 #define PTMON_HOOK(result, name, parameters) PTMON_HOOK_AS(#name, result, name, parameters)
 
-// These share one page, and so one entry of the host's TLB.
-#define PTMON_HOT_HOOK(result, name, parameters) [[gnu::hot]] PTMON_HOOK(result, name, parameters)
-
 // Only for the body of a hook.
 #define PTMON_CALLER                                                                \
   ptmon::collector::Caller {                                                        \

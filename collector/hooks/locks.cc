@@ -82,8 +82,11 @@ template <typename Lock>
   return acquire(SyncOp::kMutexLock, next().pthread_mutex_lock, mutex, caller);
 }
 
-// Apart from their hooks, so that the shortcuts save no registers.
-[[gnu::noinline, gnu::hot]] int lock_mutex(pthread_mutex_t* mutex, Caller caller) {
+[[gnu::noinline]] int unlock_slowly(pthread_mutex_t* mutex, Caller caller) {
+  return release(SyncOp::kMutexUnlock, next().pthread_mutex_unlock, mutex, caller);
+}
+
+[[gnu::always_inline]] inline int lock_mutex(pthread_mutex_t* mutex, Caller caller) {
   if (!may_be_called_out() || !is_ordinary(*mutex)) [[unlikely]]
     return lock_untimed(mutex, caller);
   if (next_symbols.pthread_mutex_trylock(mutex) != 0) [[unlikely]] {
@@ -93,11 +96,16 @@ template <typename Lock>
   return 0;
 }
 
-[[gnu::noinline, gnu::hot]] int unlock_mutex(pthread_mutex_t* mutex, Caller caller) {
-  return release(SyncOp::kMutexUnlock, next().pthread_mutex_unlock, mutex, caller);
-}
-
 }  // namespace
+
+[[gnu::hot]] int lock_and_record(pthread_mutex_t* mutex) { return lock_mutex(mutex, PTMON_CALLER); }
+
+[[gnu::hot]] int unlock_and_record(pthread_mutex_t* mutex) {
+  // Nothing is recorded before the symbols are known, so this path saves no registers.
+  if (!try_record(SyncOp::kMutexUnlock, address_of(mutex), 0, PTMON_CALLER)) [[unlikely]]
+    return unlock_slowly(mutex, PTMON_CALLER);
+  return next_symbols.pthread_mutex_unlock(mutex);
+}
 
 // NOLINTBEGIN(bugprone-macro-parentheses): the arguments are types and names
 #define PTMON_RELEASING(name, Lock, op)                          \
@@ -117,16 +125,6 @@ template <typename Lock>
     return acquired(SyncOp::op, lock, PTMON_CALLER, next().name(lock, clock, deadline)); \
   }
 // NOLINTEND(bugprone-macro-parentheses)
-
-PTMON_HOT_HOOK(int, pthread_mutex_lock, (pthread_mutex_t * mutex)) {
-  if (const auto direct = shortcuts.lock.load(std::memory_order_relaxed)) return direct(mutex);
-  return lock_mutex(mutex, PTMON_CALLER);
-}
-
-PTMON_HOT_HOOK(int, pthread_mutex_unlock, (pthread_mutex_t * mutex)) {
-  if (const auto direct = shortcuts.unlock.load(std::memory_order_relaxed)) return direct(mutex);
-  return unlock_mutex(mutex, PTMON_CALLER);
-}
 
 PTMON_TRYING(pthread_mutex_trylock, pthread_mutex_t, kMutexLock)
 PTMON_TIMED(pthread_mutex_timedlock, pthread_mutex_t, kMutexLock)

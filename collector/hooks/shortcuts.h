@@ -1,46 +1,58 @@
 // Until there is a second thread, a lock orders nothing and a free races with nothing. Some
-// programs make millions of such calls by then, so the commonest go straight through.
+// programs make millions of such calls by then, so the commonest hooks (shortcuts.S) are one jump:
+// to libc while the shortcuts are open, and to a function that records once they are closed.
 #pragma once
 
 #include <pthread.h>
 
-#include <array>
 #include <atomic>
+#include <cstddef>
 
 #include "collector/state/next_symbols.h"
 
 namespace ptmon::collector {
 
-// Each is null while its hook has work to do.
-struct Shortcuts {
-  std::atomic<int (*)(pthread_mutex_t*)> lock = nullptr;
-  std::atomic<int (*)(pthread_mutex_t*)> unlock = nullptr;
-  std::atomic<void (*)(void*)> free = nullptr;
+// A hook jumps to these, so they see its caller as their own.
+int lock_and_record(pthread_mutex_t* mutex);
+int unlock_and_record(pthread_mutex_t* mutex);
+void free_and_record(void* block);
+void* allocate_and_record(size_t size) __asm__("ptmon_allocate_and_record");
 
-  // Allocations are recorded, since they name objects: except at the sites of a long storm, which
-  // would only push the others out of the ring.
-  std::array<std::atomic<uintptr_t>, 8> hot_sites{};
-  std::atomic<uintptr_t>& place_of(uintptr_t site) { return hot_sites[site % hot_sites.size()]; }
+struct alignas(64) Shortcuts {
+  std::atomic<int (*)(pthread_mutex_t*)> lock = lock_and_record;
+  std::atomic<int (*)(pthread_mutex_t*)> unlock = unlock_and_record;
+  std::atomic<void (*)(void*)> free = free_and_record;
 
-  [[gnu::always_inline]] bool is_hot(uintptr_t site) {
-    return free.load(std::memory_order_relaxed) != nullptr &&
-           place_of(site).load(std::memory_order_relaxed) == site;
+  // Allocations are recorded, since they name objects: except at the busiest site of a long storm,
+  // which would only push the others out of the ring.
+  std::atomic<void* (*)(size_t)> malloc = nullptr;
+  std::atomic<uintptr_t> hot_site = 0;
+
+  void mark_hot(uintptr_t site) {
+    if (free == free_and_record) return;
+    hot_site = site;
+    // A thread that libc started for itself may have closed the shortcuts meanwhile.
+    if (free == free_and_record) hot_site = 0;
   }
 
   void open(void (*direct_free)(void*)) {
     lock = next().pthread_mutex_lock;
     unlock = next().pthread_mutex_unlock;
-    free = direct_free;
+    malloc = next().malloc;
+    if (direct_free != nullptr) free = direct_free;
   }
 
   void close() {
-    lock = unlock = nullptr;
-    free = nullptr;
-    for (std::atomic<uintptr_t>& site : hot_sites) site = 0;
+    lock = lock_and_record;
+    unlock = unlock_and_record;
+    free = free_and_record;
+    hot_site = 0;
   }
 };
 
-// Defined beside next_malloc, which the same calls read.
-extern constinit Shortcuts shortcuts;
+static_assert(offsetof(Shortcuts, unlock) == 8 && offsetof(Shortcuts, free) == 16 &&
+              offsetof(Shortcuts, malloc) == 24 && offsetof(Shortcuts, hot_site) == 32);
+
+extern constinit Shortcuts shortcuts __asm__("ptmon_shortcuts");
 
 }  // namespace ptmon::collector
