@@ -43,7 +43,8 @@ target_compile_definitions(system_fixture PUBLIC
 
 add_executable(system_tests
   system/audit_test.cc system/bugs_test.cc system/commands_test.cc system/deadlock_test.cc
-  system/first_failure_test.cc system/folder_test.cc system/host_test.cc system/kernel_config_test.cc
+  system/faults_test.cc system/first_failure_test.cc system/folder_test.cc system/hazards_test.cc
+  system/host_test.cc system/kernel_config_test.cc
   system/perfetto_test.cc system/real_programs_test.cc system/recovery_test.cc)
 target_link_libraries(system_tests PRIVATE perfetto_trace system_fixture)
 add_dependencies(system_tests product subjects)

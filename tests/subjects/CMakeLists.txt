@@ -45,6 +45,12 @@ foreach(name branchy confine endings habits hot_counter phases)
   add_subject(${name} ${name}.c)
 endforeach()
 
+# The loader ignores LD_PRELOAD in a set-uid program, but not /etc/ld.so.preload or a dependency.
+add_subject(endings.linked endings.c)
+target_link_libraries(endings.linked PRIVATE ptmon)
+set_target_properties(endings.linked PROPERTIES EXPORT_COMPILE_COMMANDS OFF)
+
+add_subdirectory(hazards)
 add_subdirectory(service)
 
 foreach(variant 1 2)

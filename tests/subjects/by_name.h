@@ -17,11 +17,13 @@ struct named_case {
 #define REQUIRE(condition) \
   ((condition) ? (void)0 : (fprintf(stderr, "line %d: %s\n", __LINE__, #condition), exit(1)))
 
+enum { kNoSuchCase = 98 };
+
 static inline int run_named_case(const struct named_case* cases, int count, char** arguments) {
   for (; count > 1 && cases->name != NULL; ++cases) {
     if (strcmp(cases->name, arguments[1]) == 0) return cases->run(), 0;
   }
-  return 98;
+  return kNoSuchCase;
 }
 
 static inline void* do_nothing(void* unused) { return unused; }

@@ -2,10 +2,13 @@
 #undef NDEBUG
 #include <assert.h>
 #include <fcntl.h>
+#include <link.h>
 #include <signal.h>
 #include <stdio.h>
 #include <stdlib.h>
+#include <sys/auxv.h>
 #include <sys/resource.h>
+#include <ucontext.h>
 #include <unistd.h>
 
 #include "tests/subjects/by_name.h"
@@ -51,8 +54,13 @@ static void fault_with_signals_blocked(void) {
   pthread_join(spawn(fault_in_thread, NULL), NULL);
 }
 
+static void* fault_together(void* barrier) { return pthread_barrier_wait(barrier), fault(), NULL; }
+
 static void many_threads_fault(void) {
-  for (int i = 0; i < 8; ++i) spawn(fault_in_thread, NULL);
+  enum { kThreads = 32 };
+  pthread_barrier_t barrier;
+  pthread_barrier_init(&barrier, NULL, kThreads);
+  for (int i = 0; i < kThreads; ++i) spawn(fault_together, &barrier);
   pause();
 }
 
@@ -71,6 +79,40 @@ static void fault_without_descriptors(void) {
   fault();
 }
 
+// The block is too large for the thread's cache, so malloc follows its link with the arena locked.
+static void fault_inside_malloc(void) {
+  long* volatile block = malloc(5000);
+  void* volatile fence = malloc(5000);
+  free(block);
+  ((volatile long*)block)[1] = 8;
+  fence = malloc(6000);
+  (void)fence;
+}
+
+static int hold_loader(struct dl_phdr_info* module, size_t size, void* unused) {
+  (void)module, (void)size;
+  return (int)pthread_join(spawn(fault_in_thread, unused), NULL);
+}
+
+static void fault_while_the_loader_is_locked(void) { dl_iterate_phdr(hold_loader, NULL); }
+
+static void fault_in_a_coroutine(void) {
+  static char stack[2048];
+  ucontext_t coroutine;
+  getcontext(&coroutine);
+  coroutine.uc_stack = (stack_t){stack, 0, sizeof stack};
+  makecontext(&coroutine, fault, 0);
+  setcontext(&coroutine);
+}
+
+static void fault_after_setuid(void) {
+  enum { kNobody = 65534 };
+  REQUIRE(setgid(kNobody) == 0 && setuid(kNobody) == 0);
+  fault();
+}
+
+static void is_secure(void) { _exit(getauxval(AT_SECURE) == 0); }
+
 int main(int count, char** arguments) {
   const struct named_case cases[] = {CASE(fault),
                                      CASE(illegal_instruction),
@@ -85,6 +127,11 @@ int main(int count, char** arguments) {
                                      CASE(many_threads_fault),
                                      CASE(stack_overflow),
                                      CASE(fault_without_descriptors),
+                                     CASE(fault_inside_malloc),
+                                     CASE(fault_while_the_loader_is_locked),
+                                     CASE(fault_in_a_coroutine),
+                                     CASE(fault_after_setuid),
+                                     CASE(is_secure),
                                      {NULL, NULL}};
   become_threaded();
   return run_named_case(cases, count, arguments);

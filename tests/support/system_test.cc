@@ -22,6 +22,16 @@ std::string why_no_watchpoints() {
   return check.works() ? "" : os::describe_failure(check);
 }
 
+size_t remove_dumps_of(const std::string& program, pid_t pid, const fs::path& folder) {
+  size_t count = 0;
+  for (const auto& entry : fs::directory_iterator(folder)) {
+    const std::string name = entry.path().filename();
+    if (name.starts_with(program + "-") && name.find("-" + std::to_string(pid) + "-") != name.npos)
+      count += fs::remove(entry) ? 1 : 0;
+  }
+  return count;
+}
+
 SystemTest::SystemTest() {
   std::string pattern = fs::temp_directory_path() / "ptmon-test-XXXXXX";
   if (mkdtemp(pattern.data()) == nullptr) throw std::runtime_error("cannot make " + pattern);

@@ -22,6 +22,13 @@ namespace fs = std::filesystem;
 
 std::string why_no_watchpoints();
 
+// For a folder that is not the test's own. Returns how many there were.
+size_t remove_dumps_of(const std::string& program, pid_t pid, const fs::path& folder);
+
+inline std::string name_of_case(const ::testing::TestParamInfo<std::string>& name) {
+  return name.param;
+}
+
 // The parts of the JSON that tests look at.
 struct ReportedAccess {
   std::string op;

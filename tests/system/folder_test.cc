@@ -37,18 +37,12 @@ class DumpFolder : public SystemTest {
     EXPECT_THAT(refused.errors, HasSubstr(reason));
 
     Child host({subject("double_free.O2"), "ab"}, monitored());
-    const std::string pid = "-" + std::to_string(host.pid()) + "-";
+    const pid_t pid = host.pid();
     EXPECT_THAT(host.wait().errors, HasSubstr(folder() + " is not used: " + reason));
     EXPECT_THAT(dumps(), IsEmpty());
     os::Path fallback;
     os::append_default_folder(fallback);
-    size_t kept_there = 0;
-    for (const auto& entry : fs::directory_iterator(fallback.view())) {
-      const std::string name = entry.path().filename();
-      if (name.starts_with("double_free.O2-") && name.find(pid) != std::string::npos)
-        kept_there += fs::remove(entry) ? 1 : 0;
-    }
-    EXPECT_GE(kept_there, 1);
+    EXPECT_GE(remove_dumps_of("double_free.O2", pid, fallback.view()), 1);
   }
 };
 

@@ -18,8 +18,6 @@ class Habit : public SystemTest, public ::testing::WithParamInterface<std::strin
 class Ending : public Habit {};
 class Host : public SystemTest {};
 
-std::string name_of(const ::testing::TestParamInfo<std::string>& name) { return name.param; }
-
 TEST_P(Habit, IsUnchanged) {
   const Environment plug_in{{"PLUG_IN", subject("libplug_in.so")}};
   ASSERT_EQ(run({subject("habits"), GetParam()}, plug_in).status, 0);
@@ -37,7 +35,7 @@ INSTANTIATE_TEST_SUITE_P(
                       "unshares_after_its_threads_end", "cancels_a_waiter", "uses_c11_threads",
                       "has_its_sleeps_cut_short", "keeps_errno", "limits_its_file_sizes",
                       "loads_a_plug_in_with_its_own_new"),
-    name_of);
+    name_of_case);
 
 TEST_P(Ending, IsUnchangedAndLeavesOneDump) {
   const Outcome native = run({subject("endings"), GetParam()});
@@ -54,14 +52,15 @@ TEST_P(Ending, IsUnchangedAndLeavesOneDump) {
   EXPECT_THAT(found.findings, IsEmpty());
 }
 
-INSTANTIATE_TEST_SUITE_P(Hosts, Ending,
-                         ::testing::Values("fault", "illegal_instruction", "assertion",
-                                           "exit_status", "immediate_exit", "sent_signal",
-                                           "abort_with_handler", "one_shot_handler",
-                                           "crash_reporter_on_small_stack",
-                                           "fault_with_signals_blocked", "many_threads_fault",
-                                           "stack_overflow", "fault_without_descriptors"),
-                         name_of);
+INSTANTIATE_TEST_SUITE_P(
+    Hosts, Ending,
+    ::testing::Values("fault", "illegal_instruction", "assertion", "exit_status", "immediate_exit",
+                      "sent_signal", "abort_with_handler", "one_shot_handler",
+                      "crash_reporter_on_small_stack", "fault_with_signals_blocked",
+                      "many_threads_fault", "stack_overflow", "fault_without_descriptors",
+                      "fault_inside_malloc", "fault_while_the_loader_is_locked",
+                      "fault_in_a_coroutine"),
+    name_of_case);
 
 TEST_F(Host, ItsCoreFileShowsTheFaultAndNotTheMonitor) {
   std::string pattern;

@@ -1,0 +1,84 @@
+// Signals and their handlers.
+#include <errno.h>
+#include <poll.h>
+#include <signal.h>
+#include <sys/auxv.h>
+#include <sys/mman.h>
+#include <sys/syscall.h>
+#include <unistd.h>
+
+#include "tests/subjects/hazards/hazards.h"
+
+enum { kPage = 4096 };
+
+static void* keep_touching(void* unused) {
+  for (int i = 0; i < 200; ++i) watched = watched, usleep(500);
+  return unused;
+}
+
+static void polls_while_it_is_watched(void) {
+  const pthread_t other = spawn(keep_touching, NULL);
+  for (int i = 0; i < 50; ++i) REQUIRE(*watched == 0 && poll(NULL, 0, 3) == 0);
+  pthread_join(other, NULL);
+}
+
+// A thread that left the signal open would take it, and the process would die.
+static void takes_its_signals_with_sigwait(void) {
+  sigset_t set;
+  sigfillset(&set);
+  pthread_sigmask(SIG_BLOCK, &set, NULL);
+  const int signals[] = {SIGTERM, SIGINT, SIGUSR1, SIGIO, SIGPROF, SIGRTMIN, SIGRTMAX};
+  for (size_t i = 0; i < sizeof signals / sizeof *signals; ++i) {
+    kill(getpid(), signals[i]);
+    usleep(5000);
+    REQUIRE(sigtimedwait(&set, NULL, &(struct timespec){0, 0}) == signals[i]);
+  }
+}
+
+// Go runs on stacks too small for a signal frame, and refuses a handler that would use them.
+static void wants_handlers_on_a_signal_stack(void) {
+  for (int signal = 1; signal < 32; ++signal) {
+    struct {
+      unsigned long handler, flags, restorer, mask;
+    } action;
+    REQUIRE(syscall(SYS_rt_sigaction, signal, NULL, &action, sizeof action.mask) == 0);
+    REQUIRE(action.handler <= (unsigned long)SIG_IGN || (action.flags & SA_ONSTACK) != 0);
+  }
+}
+
+// The kernel grants AMX only if every signal stack has room for its 11 KB of state.
+static void needs_room_for_a_large_signal_frame(void) {
+  stack_t stack;
+  REQUIRE(syscall(SYS_sigaltstack, NULL, &stack) == 0);
+  REQUIRE(stack.ss_flags == SS_DISABLE ||
+          stack.ss_size >= getauxval(AT_MINSIGSTKSZ) + 11UL * 1024 + 8UL * kPage);
+}
+
+static volatile char* polling_page;
+static int safepoints;
+
+static void open_page(int signal, siginfo_t* info, void* context) {
+  (void)signal, (void)context;
+  if (info->si_addr != polling_page) abort();
+  ++safepoints;
+  mprotect((void*)polling_page, kPage, PROT_READ);
+}
+
+// As a JVM stops its threads. The fault is no crash, and leaves errno alone.
+static void faults_as_a_routine(void) {
+  polling_page = mmap(NULL, kPage, PROT_READ, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+  sigaction(SIGSEGV, &(struct sigaction){.sa_sigaction = open_page, .sa_flags = SA_SIGINFO}, NULL);
+  for (int i = 0; i < 1000; ++i) {
+    mprotect((void*)polling_page, kPage, PROT_NONE);
+    *(volatile int*)&errno = EDOM;
+    REQUIRE(*polling_page == 0 && *(volatile int*)&errno == EDOM);
+  }
+  REQUIRE(*(volatile int*)&safepoints == 1000);
+}
+
+const struct named_case signal_cases[] = {CASE(polls_while_it_is_watched),
+                                          CASE(takes_its_signals_with_sigwait),
+                                          CASE(wants_handlers_on_a_signal_stack),
+                                          CASE(needs_room_for_a_large_signal_frame),
+                                          CASE(faults_as_a_routine),
+                                          {NULL, NULL}};
