@@ -19,6 +19,7 @@
 #include "collector/helper/helper_thread.h"
 #include "collector/hooks/errno_scope.h"
 #include "collector/hooks/heap.h"
+#include "collector/hooks/plain_mutex.h"
 #include "collector/hooks/trap.h"
 #include "collector/recover/back_out.h"
 #include "collector/recover/checkpoints.h"
@@ -160,6 +161,13 @@ void leave_thread(void* slot) {
   shortcuts.open(direct_free());
 }
 
+// Another preloaded library that stands in for a call must go on seeing it.
+template <typename... Function>
+bool are_libcs(Function... function) {
+  recovery::LoadedCode code = loaded_code();
+  return (code.is_runtime(reinterpret_cast<uintptr_t>(function)) && ...);
+}
+
 void start_recovery() {
   if (!can_roll_back()) {
     process.options.recover = false;
@@ -170,18 +178,17 @@ void start_recovery() {
     process.recovery_note << "ptmon: recovery is off, since PTMON_SOURCES leaves out sync.\n";
   }
   enable_traps();
-  // Another preloaded library that stands in for the plain calls must go on seeing them.
-  recovery::LoadedCode code = loaded_code();
-  const auto is_libcs = [&](auto function) {
-    return code.is_runtime(reinterpret_cast<uintptr_t>(function));
-  };
-  process.breaks_deadlocks = process.options.recovers() && is_libcs(next().pthread_mutex_lock) &&
-                             is_libcs(next().pthread_mutex_trylock) &&
-                             is_libcs(next().pthread_rwlock_wrlock);
+  process.breaks_deadlocks = process.options.recovers() &&
+                             are_libcs(next().pthread_mutex_lock, next().pthread_mutex_trylock,
+                                       next().pthread_rwlock_wrlock);
 }
 
 void become_threaded() {
   shortcuts.close();
+  if (are_libcs(next().pthread_mutex_lock, next().pthread_mutex_unlock) &&
+      takes_as(next().pthread_mutex_lock, next().pthread_mutex_unlock, os::thread_id())) {
+    shortcuts.lock = take_and_record;
+  }
   install_crash_handlers();
   attach_signal_stack();
   hide_blocked_faults();

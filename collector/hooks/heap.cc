@@ -72,12 +72,14 @@ void note_free(void* block, Caller caller) {
   next_free.load(std::memory_order_relaxed)(block);
 }
 
-[[gnu::hot]] void* allocate_and_record(size_t size) {
+[[gnu::hot, gnu::aligned(64)]] void* allocate_and_record(size_t size) {
   void* block = next_malloc.load(std::memory_order_relaxed)(size);
   return allocated(block, size, PTMON_CALLER);
 }
 
-[[gnu::hot]] void free_and_record(void* block) { record_and_free(block, PTMON_CALLER); }
+[[gnu::hot, gnu::aligned(64)]] void free_and_record(void* block) {
+  record_and_free(block, PTMON_CALLER);
+}
 
 PTMON_HOOK(void*, calloc, (size_t count, size_t size)) {
   const auto call = next().calloc;

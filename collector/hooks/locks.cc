@@ -5,6 +5,7 @@
 
 #include "collector/dump/positions.h"
 #include "collector/hooks/hook.h"
+#include "collector/hooks/plain_mutex.h"
 #include "collector/hooks/shortcuts.h"
 #include "collector/hooks/trap.h"
 #include "collector/recover/back_out.h"
@@ -86,7 +87,12 @@ template <typename Lock>
   return release(SyncOp::kMutexUnlock, next().pthread_mutex_unlock, mutex, caller);
 }
 
-[[gnu::always_inline]] inline int lock_mutex(pthread_mutex_t* mutex, Caller caller) {
+[[gnu::noinline]] int stamp_lock(pthread_mutex_t* mutex, Caller caller) {
+  record_slow_call(SyncOp::kMutexLock, address_of(mutex), 0, caller);
+  return 0;
+}
+
+[[gnu::noinline]] int lock_slowly(pthread_mutex_t* mutex, Caller caller) {
   if (!may_be_called_out() || !is_ordinary(*mutex)) [[unlikely]]
     return lock_untimed(mutex, caller);
   if (next_symbols.pthread_mutex_trylock(mutex) != 0) [[unlikely]] {
@@ -98,9 +104,19 @@ template <typename Lock>
 
 }  // namespace
 
-[[gnu::hot]] int lock_and_record(pthread_mutex_t* mutex) { return lock_mutex(mutex, PTMON_CALLER); }
+int lock_and_record(pthread_mutex_t* mutex) { return lock_slowly(mutex, PTMON_CALLER); }
 
-[[gnu::hot]] int unlock_and_record(pthread_mutex_t* mutex) {
+[[gnu::hot, gnu::aligned(64)]] int take_and_record(pthread_mutex_t* mutex) {
+  ThreadSlot* self = current_thread;
+  if (self == nullptr || !take_if_plain(*mutex, self->tid)) [[unlikely]]
+    return lock_slowly(mutex, PTMON_CALLER);
+  if (!self->ring.try_append(address_of(mutex), PTMON_CALLER.site,
+                             format::SyncEvent::pack(SyncOp::kMutexLock, 0))) [[unlikely]]
+    return stamp_lock(mutex, PTMON_CALLER);
+  return 0;
+}
+
+[[gnu::hot, gnu::aligned(64)]] int unlock_and_record(pthread_mutex_t* mutex) {
   // Nothing is recorded before the symbols are known, so this path saves no registers.
   if (!try_record(SyncOp::kMutexUnlock, address_of(mutex), 0, PTMON_CALLER)) [[unlikely]]
     return unlock_slowly(mutex, PTMON_CALLER);
@@ -135,8 +151,8 @@ PTMON_RELEASING(pthread_mutex_destroy, pthread_mutex_t, kMutexDestroy)
 PTMON_HOOK(int, mtx_lock, (mtx_t * mutex)) {
   if (!may_be_called_out())
     return acquire(SyncOp::kMutexLock, next().mtx_lock, mutex, PTMON_CALLER);
-  return lock_mutex(reinterpret_cast<pthread_mutex_t*>(mutex), PTMON_CALLER) == 0 ? thrd_success
-                                                                                  : thrd_error;
+  return lock_slowly(reinterpret_cast<pthread_mutex_t*>(mutex), PTMON_CALLER) == 0 ? thrd_success
+                                                                                   : thrd_error;
 }
 PTMON_TRYING(mtx_trylock, mtx_t, kMutexLock)
 PTMON_TIMED(mtx_timedlock, mtx_t, kMutexLock)

@@ -14,6 +14,7 @@ namespace ptmon::collector {
 
 // A hook jumps to these, so they see its caller as their own.
 int lock_and_record(pthread_mutex_t* mutex);
+int take_and_record(pthread_mutex_t* mutex);  // the same, by plain_mutex.h where it can
 int unlock_and_record(pthread_mutex_t* mutex);
 void free_and_record(void* block);
 void* allocate_and_record(size_t size) __asm__("ptmon_allocate_and_record");

@@ -3,6 +3,7 @@
 #include <gmock/gmock.h>
 
 #include "collector/hardware/ring_shares.h"
+#include "collector/hooks/plain_mutex.h"
 #include "collector/state/options.h"
 #include "collector/state/sync_ring.h"
 #include "collector/watch/candidates.h"
@@ -20,6 +21,27 @@ Options options_from(const std::string& entry) {
   Options options;
   parse_options(environment.data(), options);
   return options;
+}
+
+TEST(PlainMutex, IsTakenOnlyIfItIsFreeAndOfTheDefaultKind) {
+  pthread_mutex_t recursive = PTHREAD_RECURSIVE_MUTEX_INITIALIZER_NP;
+  EXPECT_FALSE(take_if_plain(recursive, os::thread_id()));
+  pthread_mutex_t plain = PTHREAD_MUTEX_INITIALIZER;
+  ASSERT_TRUE(take_if_plain(plain, os::thread_id()));
+  EXPECT_FALSE(take_if_plain(plain, os::thread_id()));
+  EXPECT_EQ(pthread_mutex_trylock(&plain), EBUSY);
+  EXPECT_EQ(pthread_mutex_destroy(&plain), EBUSY);
+  EXPECT_EQ(pthread_mutex_unlock(&plain), 0);
+  EXPECT_EQ(pthread_mutex_destroy(&plain), 0);
+}
+
+TEST(PlainMutex, IsLeftToALibcThatWritesOtherFields) {
+  EXPECT_TRUE(takes_as(pthread_mutex_lock, pthread_mutex_unlock, os::thread_id()));
+  const auto lock_and_mark = [](pthread_mutex_t* mutex) {
+    mutex->__data.__elision = 1;
+    return pthread_mutex_lock(mutex);
+  };
+  EXPECT_FALSE(takes_as(lock_and_mark, pthread_mutex_unlock, os::thread_id()));
 }
 
 TEST(Options, BudgetsAreReadAsPeopleTypeThem) {
