@@ -2,14 +2,12 @@
 
 #include <fmt/format.h>
 
-#include <atomic>
-#include <future>
 #include <mutex>
 #include <set>
-#include <thread>
 
 #include "audit/judge.h"
 #include "common/error.h"
+#include "common/parallel.h"
 #include "decoder/symbols/binary.h"
 #include "decoder/symbols/source_position.h"
 #include "recovery/fix_site.h"
@@ -133,28 +131,25 @@ std::string Audit::fix_setting() const {
 }
 
 Audit audit_binary(const Request& request) {
-  Binary binary(open_image(request.binary), request.binary, request.debug_folders);
+  Binary binary(open_image(request.binary), request.binary, {.folders = request.debug_folders});
   Audit audit{.module = request.binary.filename(), .sites = {}, .warnings = {}};
   const std::vector<uint64_t> assert_functions = find_assert_functions(request, binary, audit);
   Selection selection(request.site, binary);
 
   const auto ranges = binary.image().code_ranges();
   std::vector<std::vector<AuditedSite>> by_range(ranges.size());
-  std::atomic<size_t> next = 0;
-  const auto work = [&] {
+  Indexes indexes(ranges.size());
+  run_workers(workers_for(ranges.size()), [&](size_t) {
     Judge judge(request.binary, assert_functions, request.depth);
-    for (size_t index = 0; (index = next++) < ranges.size();) {
-      std::vector<Judge::Case> cases = judge.sites_in(ranges[index]);
+    while (const auto index = indexes.take()) {
+      std::vector<Judge::Case> cases = judge.sites_in(ranges[*index]);
       std::erase_if(cases, [&](const Judge::Case& item) {
         return !selection.takes(item.result.place.offset);
       });
       judge.judge(cases);
-      for (Judge::Case& item : cases) by_range[index].push_back(std::move(item.result));
+      for (Judge::Case& item : cases) by_range[*index].push_back(std::move(item.result));
     }
-  };
-  std::vector<std::future<void>> workers(std::max(std::thread::hardware_concurrency(), 1U));
-  for (auto& worker : workers) worker = std::async(std::launch::async, work);
-  for (auto& worker : workers) worker.get();
+  });
 
   for (auto& sites : by_range)
     std::move(sites.begin(), sites.end(), std::back_inserter(audit.sites));

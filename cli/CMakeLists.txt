@@ -1,4 +1,4 @@
-add_library(cli_common STATIC localize_commands.cc output.cc)
+add_library(cli_common STATIC localize_commands.cc output.cc status_line.cc)
 target_link_libraries(cli_common PUBLIC ptmon_localizer)
 target_compile_definitions(cli_common PUBLIC PTMON_VERSION="${PROJECT_VERSION}")
 

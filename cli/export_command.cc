@@ -31,7 +31,7 @@ void export_recording(const LocalizeOptions& options, const std::filesystem::pat
                               path.string()));
   }
 
-  decoder::Decoder decoder(options.debug_folders);
+  decoder::Decoder decoder(options.places);
   const decoder::perf::Export exported = decoder.export_recording(decoder::read_dump(dump), vdso);
   print_warnings(decoder.take_warnings());
   const auto write = [](const fs::path& path, const std::string& contents) {

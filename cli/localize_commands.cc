@@ -5,6 +5,7 @@
 #include <algorithm>
 
 #include "cli/output.h"
+#include "cli/progress_bar.h"
 #include "common/error.h"
 #include "decoder/input_file.h"
 #include "localizer/plan_file.h"
@@ -41,10 +42,13 @@ Methods methods_named(const std::string& name) {
 }
 
 localizer::Runs load(const LocalizeOptions& options, decoder::Decoder& decoder,
-                     HuntDumps hunt_dumps) {
-  localizer::Runs runs = localizer::load_runs(options.paths, decoder, hunt_dumps);
+                     HuntDumps hunt_dumps, const Progress& progress) {
+  localizer::Runs runs = localizer::load_runs(
+      options.paths, decoder,
+      {hunt_dumps, options.sample.value_or(localizer::LoadOptions::kDefaultSample), progress});
   if (options.reference.empty()) return runs;
-  localizer::Runs reference = localizer::load_runs(options.reference, decoder);
+  localizer::Runs reference =
+      localizer::load_runs(options.reference, decoder, {.progress = progress});
   runs.warnings.insert(runs.warnings.end(), reference.warnings.begin(), reference.warnings.end());
   runs.reference = std::move(reference.passing);
   std::erase_if(runs.reference, [](const auto& run) { return run->calls.calls.empty(); });
@@ -66,13 +70,16 @@ void refuse_forms_of_findings(const std::string& form, std::string_view command)
 // Everything that a report refers to.
 struct Session {
   Session(const LocalizeOptions& options, HuntDumps hunt_dumps)
-      : decoder(options.debug_folders),
-        runs(load(options, decoder, hunt_dumps)),
-        analysis(localizer::localize(decoder.catalog(), runs, methods_named(options.method))),
+      : decoder(options.places),
+        runs(load(options, decoder, hunt_dumps, bar.as_progress())),
+        analysis(localizer::localize(decoder.catalog(), runs, methods_named(options.method),
+                                     bar.as_progress())),
         report{decoder.catalog(), runs, analysis, folder_of(options.paths.at(0))} {
+    bar.clear();
     print_warnings(runs.warnings);
   }
 
+  ProgressBar bar;
   decoder::Decoder decoder;
   localizer::Runs runs;
   localizer::Analysis analysis;
@@ -92,7 +99,7 @@ void print_findings(const LocalizeOptions& options) {
 }
 
 std::string report_of_folder(const fs::path& folder) {
-  const Session session({.paths = {folder}, .debug_folders = {}, .method = ""}, HuntDumps::kFailed);
+  const Session session({.paths = {folder}}, HuntDumps::kFailed);
   return findings_as_text(session.report);
 }
 
@@ -102,7 +109,7 @@ void print_timeline(const LocalizeOptions& options) {
   if (fs::is_directory(file)) {
     throw Error(fmt::format("{} is a folder. Give one of the dumps in it", file.string()));
   }
-  decoder::Decoder decoder(options.debug_folders);
+  decoder::Decoder decoder(options.places);
   const decoder::Timeline run = read_timeline(file, decoder);
   print_warnings(decoder.take_warnings());
   if (options.format == "perfetto")

@@ -2,17 +2,21 @@
 #pragma once
 
 #include <filesystem>
+#include <optional>
 #include <string>
 #include <vector>
+
+#include "decoder/symbols/places.h"
 
 namespace ptmon::cli {
 
 struct LocalizeOptions {
   std::vector<std::filesystem::path> paths;
-  std::vector<std::filesystem::path> debug_folders;
+  decoder::Places places = {};
   std::string format = "text";
-  std::string method;
+  std::string method = "";
   std::vector<std::filesystem::path> reference = {};
+  std::optional<size_t> sample = {};
 };
 
 void print_findings(const LocalizeOptions& options);

@@ -8,6 +8,7 @@ namespace {
 int run(int count, char** arguments) {
   CLI::App app("Names the source lines that raced, from the dumps of libptmon.so.", "pt-localize");
   LocalizeOptions options;
+  options.places.asks_debuginfod = true;
   app.add_option("paths", options.paths, "Dumps, or folders of dumps");
   app.add_option("--format", options.format, "The form of the output")
       ->check(CLI::IsMember({"text", "json", "html", "sarif", "perfetto"}))
@@ -17,10 +18,16 @@ int run(int count, char** arguments) {
   app.add_option("--reference", options.reference,
                  "Dumps to infer invariants from, such as a unit test's; may be repeated")
       ->allow_extra_args(false);
-  app.add_option("--debug-dir", options.debug_folders,
+  app.add_option("--debug-dir", options.places.folders,
                  "A folder with binaries or debug files; may be repeated")
       ->check(CLI::ExistingDirectory)
       ->allow_extra_args(false);
+  app.add_option("--sysroot", options.places.sysroot,
+                 "A copy of the file system that the program ran in")
+      ->check(CLI::ExistingDirectory);
+  app.add_option("--sample", options.sample,
+                 "How many failed runs to examine, and how many passing ones; 0 for all")
+      ->check(CLI::Range(0, INT_MAX).description(""));
   app.require_subcommand(0, 1);
   app.fallthrough();
 

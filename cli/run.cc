@@ -31,8 +31,7 @@ std::set<fs::path> dumps_in(const fs::path& folder, const std::string& verdict) 
 void advise(const fs::path& folder, bool has_new_failure, bool has_new_recovery, int status) {
   try {
     if (has_new_failure || has_new_recovery) {
-      const std::string advice =
-          plan_folder({.paths = {folder}, .debug_folders = {}, .method = ""}, true);
+      const std::string advice = plan_folder({.paths = {folder}}, true);
       complain(has_new_failure ? "the program failed." : "the program failed, and recovered.");
       std::fputs(advice.c_str(), stderr);
     } else if (status != 0) {

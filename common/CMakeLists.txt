@@ -1,5 +1,6 @@
 # These four are linked into the library as well, and neither allocate nor throw.
-add_library(ptmon_format STATIC format/build_id.cc format/record_reader.cc format/record_writer.cc)
+add_library(ptmon_format STATIC
+  format/build_id.cc format/plan_reader.cc format/record_reader.cc format/record_writer.cc)
 add_library(ptmon_os STATIC
   os/aux_ring.cc os/dump_folder.cc os/perf_event.cc os/sample_tap.cc os/seccomp.cc os/source_check.cc)
 add_library(ptmon_hardware STATIC

@@ -29,6 +29,21 @@ LocationId Catalog::location(format::Target target, const std::string& field) {
   return entry->second;
 }
 
+Catalog::Numbers Catalog::absorb(const Catalog& other) {
+  Numbers numbers{{kNoSite}, {kNoLocation}};
+  for (SiteId id = 1; id < other.sites_.size(); ++id)
+    numbers.sites.push_back(add_site(other.sites_[id]));
+  std::map<LocationId, const std::pair<format::Target, std::string>*> keys;
+  for (const auto& [key, id] : other.location_ids_) keys[id] = &key;
+  for (const auto& [id, key] : keys) {
+    numbers.locations.push_back(location(key->first, key->second));
+    Name& ours = location_names_[numbers.locations.back()];
+    const Name& theirs = other.location_names_[id];
+    if (ours.text.empty() || (theirs.is_final && !ours.is_final)) ours = theirs;
+  }
+  return numbers;
+}
+
 std::string Catalog::position(SiteId id) const {
   const Site& place = site(id);
   if (!place.file.empty()) return fmt::format("{}:{}", os::file_name(place.file), place.line);

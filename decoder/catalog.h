@@ -7,6 +7,7 @@
 #include <map>
 #include <optional>
 #include <string>
+#include <vector>
 
 #include "common/format/plan.h"
 
@@ -48,6 +49,13 @@ class Catalog {
     return location_names_[id].text;
   }
   [[nodiscard]] bool has_final_name(LocationId id) const { return location_names_[id].is_final; }
+
+  // For each number of the other Catalog, the one that it has here.
+  struct Numbers {
+    std::vector<SiteId> sites;
+    std::vector<LocationId> locations;
+  };
+  Numbers absorb(const Catalog& other);
 
   // "file:line", or "module+0xoffset".
   [[nodiscard]] std::string position(SiteId id) const;

@@ -12,25 +12,26 @@
 #include "decoder/hunt/proof.h"
 #include "decoder/perf/import.h"
 #include "decoder/recovery_record.h"
+#include "decoder/renumber.h"
 #include "decoder/snapshot.h"
 #include "decoder/symptom.h"
 
 namespace ptmon::decoder {
 namespace {
 
+std::vector<SiteId> stack_sites(const Snapshot& snapshot, ThreadId thread) {
+  std::vector<SiteId> sites;
+  for (const x86::Frame& frame : snapshot.stack_of(thread)) {
+    if (!snapshot.is_in_monitor(frame.site())) sites.push_back(snapshot.site_at(frame.site()));
+  }
+  return sites;
+}
+
 void add_threads(const Snapshot& snapshot, Timeline& timeline) {
   for (const auto& [number, record] : snapshot.dump().threads) {
-    Thread thread{number,
-                  record.head.tid,
-                  record.name,
-                  record.head.ended_at != 0,
-                  snapshot.calls().loss_of(number).calls,
-                  {}};
-    for (const x86::Frame& frame : snapshot.stack_of(number)) {
-      if (!snapshot.is_in_monitor(frame.site()))
-        thread.stack.push_back(snapshot.site_at(frame.site()));
-    }
-    timeline.threads.push_back(std::move(thread));
+    timeline.threads.push_back({number, record.head.tid, record.name, record.head.ended_at != 0,
+                                snapshot.calls().loss_of(number).calls,
+                                stack_sites(snapshot, number)});
   }
 }
 
@@ -48,16 +49,13 @@ void add_condition_watches(const CallLog& calls, Timeline& timeline) {
   }
 }
 
-Failure describe_failure(Snapshot& snapshot, ObjectTable& objects, const Timeline& timeline) {
-  const Symptom symptom = find_symptom(snapshot);
+Failure outline_failure(Snapshot& snapshot, ObjectTable& objects, const Symptom& symptom) {
   Failure failure{.symptom = symptom.name,
                   .detail = symptom.detail,
                   .thread = symptom.thread,
                   .site = snapshot.user_site(symptom.frames),
                   .is_inside_free = last_call(snapshot, symptom.frames) == x86::CallEffect::kFrees,
-                  // A companion fails as its confirmed run does, and a slice can take seconds.
-                  .reads = timeline.companion_of != 0 ? std::vector<FailureRead>()
-                                                      : slice_failure(snapshot, symptom),
+                  .reads = {},
                   .waits = {},
                   .cycle = {}};
   // When main has returned there is no place to point at.
@@ -67,6 +65,14 @@ Failure describe_failure(Snapshot& snapshot, ObjectTable& objects, const Timelin
     if (const auto wait = wait_of(snapshot, objects, member)) failure.cycle.push_back(*wait);
   }
   if (failure.cycle.size() != snapshot.dump().cycle.size()) failure.cycle.clear();
+  return failure;
+}
+
+Failure describe_failure(Snapshot& snapshot, ObjectTable& objects, const Timeline& timeline) {
+  const Symptom symptom = find_symptom(snapshot);
+  Failure failure = outline_failure(snapshot, objects, symptom);
+  // A companion fails as its confirmed run does, and a slice can take seconds.
+  if (timeline.companion_of == 0) failure.reads = slice_failure(snapshot, symptom);
   if (const auto wait = wait_of(snapshot, objects, symptom.thread)) failure.waits.push_back(*wait);
   failure.recovery = describe_recovery(snapshot, failure);
   if (const auto& records = snapshot.dump().hunt) {
@@ -77,16 +83,38 @@ Failure describe_failure(Snapshot& snapshot, ObjectTable& objects, const Timelin
   return failure;
 }
 
+Timeline heading_of(const Dump& dump) {
+  Timeline timeline;
+  timeline.dump = dump.path;
+  timeline.program = dump.program;
+  timeline.build_id = dump.executable_id();
+  timeline.process = dump.process;
+  timeline.cost = dump.cost;
+  timeline.is_hunted = dump.hunt.has_value();
+  timeline.companion_of = dump.hunt ? dump.hunt->companion_of : 0;
+  return timeline;
+}
+
 }  // namespace
 
-Decoder::Decoder(std::vector<std::filesystem::path> folders)
-    : binaries_(std::make_unique<Binaries>(std::move(folders))) {}
+Decoder::Decoder(Places places) : Decoder(std::make_shared<BinaryFinder>(std::move(places))) {}
+
+Decoder::Decoder(std::shared_ptr<BinaryFinder> finder)
+    : finder_(std::move(finder)), binaries_(std::make_unique<Binaries>(finder_)) {}
 
 Decoder::~Decoder() = default;
 
-std::vector<std::string> Decoder::take_warnings() { return binaries_->take_warnings(); }
+std::vector<std::string> Decoder::take_warnings() { return finder_->take_warnings(); }
 
-bool Decoder::lacks_binaries() const { return binaries_->lacks_any(); }
+bool Decoder::lacks_binaries() const { return finder_->lacks_any(); }
+
+void Decoder::adopt(Timeline& timeline, const Catalog& its_catalog) {
+  renumber(timeline, catalog_.absorb(its_catalog));
+}
+
+void Decoder::close_binaries_but_those_of(const Dump& dump) {
+  binaries_->close_all_but_those_of(dump);
+}
 
 Timeline Decoder::decode(perf::Recording recording, const pt::Limits& limits) {
   return perf::import_recording(std::move(recording), *binaries_, catalog_, limits);
@@ -97,16 +125,22 @@ perf::Export Decoder::export_recording(const Dump& dump, const std::string& vdso
   return perf::export_dump(snapshot, vdso_path);
 }
 
+Timeline Decoder::outline(const Dump& dump) {
+  Snapshot snapshot(dump, *binaries_, catalog_);
+  Timeline timeline = heading_of(dump);
+  timeline.is_outline = true;
+  ObjectTable objects(snapshot, timeline.objects);
+  Failure failure = outline_failure(snapshot, objects, find_symptom(snapshot));
+  failure.recovery = describe_recovery(snapshot, failure);
+  timeline.threads.push_back(
+      {.number = failure.thread, .name = "", .stack = stack_sites(snapshot, failure.thread)});
+  timeline.failure = std::move(failure);
+  return timeline;
+}
+
 Timeline Decoder::decode(const Dump& dump, const pt::Limits& limits) {
   Snapshot snapshot(dump, *binaries_, catalog_);
-  Timeline timeline;
-  timeline.dump = dump.path;
-  timeline.program = dump.program;
-  timeline.build_id = dump.executable_id();
-  timeline.process = dump.process;
-  timeline.cost = dump.cost;
-  timeline.is_hunted = dump.hunt.has_value();
-  timeline.companion_of = dump.hunt ? dump.hunt->companion_of : 0;
+  Timeline timeline = heading_of(dump);
   timeline.calls_whole_since = snapshot.calls().whole_since();
   for (const format::NoteKind kind : {format::NoteKind::kSource, format::NoteKind::kPt,
                                       format::NoteKind::kPmu, format::NoteKind::kPlan}) {

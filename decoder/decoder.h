@@ -3,6 +3,7 @@
 #include <filesystem>
 #include <memory>
 #include <string>
+#include <utility>
 #include <vector>
 
 #include "decoder/catalog.h"
@@ -10,32 +11,45 @@
 #include "decoder/perf/export.h"
 #include "decoder/perf/recording.h"
 #include "decoder/pt/decode.h"
+#include "decoder/symbols/places.h"
 #include "decoder/timeline.h"
 
 namespace ptmon::decoder {
 
 class Binaries;
+class BinaryFinder;
 
 // Turns dumps into Timelines that share one Catalog. For one thread at a time.
 class Decoder {
  public:
-  // `folders` hold binaries and debug files that are not where the process had them.
-  explicit Decoder(std::vector<std::filesystem::path> folders = {});
+  explicit Decoder(Places places = {});
+  explicit Decoder(std::shared_ptr<BinaryFinder> finder);
   ~Decoder();
 
   Timeline decode(const Dump& dump, const pt::Limits& limits = {});
   Timeline decode(perf::Recording recording, const pt::Limits& limits = {});
+
+  // Of a failed run, only how and where it failed, with that thread's stack. It has no events, and
+  // nothing about what fed the failure.
+  Timeline outline(const Dump& dump);
 
   // See perf/export.h.
   perf::Export export_recording(const Dump& dump, const std::string& vdso_path);
 
   [[nodiscard]] const Catalog& catalog() const { return catalog_; }
 
+  // For working on several cores; see decoder_pool.h.
+  [[nodiscard]] const std::shared_ptr<BinaryFinder>& finder() const { return finder_; }
+  Catalog take_catalog() { return std::exchange(catalog_, {}); }
+  void adopt(Timeline& timeline, const Catalog& its_catalog);
+  void close_binaries_but_those_of(const Dump& dump);
+
   // About binaries that are missing or are another build, once for each.
   std::vector<std::string> take_warnings();
   [[nodiscard]] bool lacks_binaries() const;
 
  private:
+  std::shared_ptr<BinaryFinder> finder_;
   std::unique_ptr<Binaries> binaries_;
   Catalog catalog_;
 };

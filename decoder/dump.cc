@@ -14,8 +14,6 @@ namespace {
 
 using format::RecordType;
 
-constexpr uintmax_t kLargestDump = uintmax_t{1} << 30;
-
 template <typename Item>
 void append(std::vector<Item>& items, format::Bytes body) {
   const size_t count = body.size() / sizeof(Item);
@@ -215,9 +213,6 @@ size_t Dump::read_memory(uint64_t address, std::span<std::byte> into) const {
 }
 
 Dump parse_dump(const std::string& name, format::Bytes contents, const format::Magic& magic) {
-  if (contents.size() > kLargestDump &&
-      std::memcmp(contents.data(), magic.data(), magic.size()) == 0)
-    throw Error(fmt::format("{}: larger than 1 GiB, which no dump is. Copy it again", name));
   Dump dump;
   dump.path = name;
   format::RecordReader reader(magic, contents);

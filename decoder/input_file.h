@@ -1,25 +1,30 @@
 #pragma once
 
 #include <filesystem>
+#include <memory>
 #include <span>
 #include <string>
 
 namespace ptmon::decoder {
 
-// A whole file, or a whole pipe; "-" is standard input. Throws Error.
+// A dump or a perf.data, from a file or a pipe; "-" is standard input. Throws Error.
 class InputFile {
  public:
   explicit InputFile(const std::filesystem::path& path);
   InputFile(const InputFile&) = delete;
   InputFile& operator=(const InputFile&) = delete;
-  ~InputFile();
 
   [[nodiscard]] std::span<const std::byte> bytes() const { return bytes_; }
 
  private:
+  struct Unmap {
+    size_t size;
+    void operator()(const std::byte* address) const;
+  };
+
   std::span<const std::byte> bytes_;
   std::string piped_;
-  bool is_mapped_ = false;
+  std::unique_ptr<const std::byte, Unmap> mapping_{nullptr, Unmap{0}};
 };
 
 }  // namespace ptmon::decoder

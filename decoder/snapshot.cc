@@ -33,7 +33,7 @@ std::optional<uint64_t> word_in(std::span<const std::byte> bytes, uint64_t offse
 }
 
 Snapshot::Snapshot(const Dump& dump, Binaries& binaries, Catalog& catalog)
-    : dump_(dump), binaries_(binaries), catalog_(catalog), calls_(dump) {}
+    : dump_(dump), binaries_(binaries), catalog_(catalog) {}
 
 const Dump::Module* Snapshot::record_at(uint64_t address) const {
   const auto last_seen = [](const Dump::Module& module) {
@@ -105,7 +105,7 @@ std::optional<uint64_t> Snapshot::find_export(std::string_view name) const {
 }
 
 std::optional<uint64_t> Snapshot::block_allocated_by(uint64_t return_address) const {
-  const std::vector<const Block*> blocks = calls_.blocks_from(return_address);
+  const std::vector<const Block*> blocks = calls().blocks_from(return_address);
   return blocks.size() == 1 ? std::optional(blocks[0]->address) : std::nullopt;
 }
 

@@ -9,7 +9,7 @@
 #include "decoder/call_log.h"
 #include "decoder/catalog.h"
 #include "decoder/dump.h"
-#include "decoder/symbols/binary.h"
+#include "decoder/symbols/binaries.h"
 
 namespace ptmon::decoder {
 
@@ -34,7 +34,7 @@ class Snapshot : public x86::AddressSpace {
   [[nodiscard]] std::optional<uint64_t> thread_argument_of(uint64_t routine) const override;
 
   [[nodiscard]] const Dump& dump() const { return dump_; }
-  [[nodiscard]] const CallLog& calls() const { return calls_; }
+  [[nodiscard]] const CallLog& calls() const { return calls_ ? *calls_ : calls_.emplace(dump_); }
   [[nodiscard]] Catalog& catalog() const { return catalog_; }
 
   // Addresses are looked up among the modules that were loaded at this time. It starts at the dump.
@@ -67,7 +67,7 @@ class Snapshot : public x86::AddressSpace {
   const Dump& dump_;
   Binaries& binaries_;
   Catalog& catalog_;
-  CallLog calls_;
+  mutable std::optional<CallLog> calls_;
   uint64_t time_ = format::kForever;
   mutable std::map<ThreadId, std::vector<x86::Frame>> stacks_;
 };

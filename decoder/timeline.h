@@ -155,6 +155,7 @@ struct AddressRecovery {
   uint64_t with_address = 0;
 };
 
+// A SiteId or LocationId that is added anywhere below needs a line in renumber.cc.
 struct Timeline {
   std::string dump;
   std::string program;
@@ -174,6 +175,7 @@ struct Timeline {
   AddressRecovery address_recovery;
   std::vector<std::string> missing_binaries;  // of a perf.data
   bool is_recording = false;
+  bool is_outline = false;    // see Decoder::outline
   bool is_hunted = false;     // a hunt chose its order, and probes saw its accesses
   uint64_t companion_of = 0;  // the id of the failed run that it was made for comparison with
 

@@ -1,6 +1,6 @@
 add_library(ptmon_localizer STATIC
-  agreement.cc dataset.cc finding.cc groups.cc localize.cc plan.cc plan_file.cc ranking.cc
-  relevance.cc runs.cc story.cc thread_order.cc
+  agreement.cc dataset.cc dump_index.cc finding.cc groups.cc localize.cc plan.cc plan_file.cc
+  ranking.cc relevance.cc runs.cc sample.cc story.cc thread_order.cc
   access_pairs/comparison.cc access_pairs/couples.cc access_pairs/failed_run.cc
   access_pairs/method.cc access_pairs/pairs.cc access_pairs/procedures.cc
   first_failure/access_order.cc first_failure/method.cc first_failure/patterns.cc

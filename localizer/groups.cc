@@ -2,7 +2,6 @@
 
 #include <algorithm>
 #include <map>
-#include <set>
 
 namespace ptmon::localizer {
 namespace {
@@ -10,7 +9,7 @@ namespace {
 // Two bugs may fail in one helper. But one bug is reached from many places further out.
 constexpr size_t kFramesCompared = 2;
 
-std::vector<std::string> signature_of(const Catalog& catalog, const Timeline& run) {
+std::vector<std::string> symptom_and_places(const Catalog& catalog, const Timeline& run) {
   if (!run.failure) return {};
   std::vector<std::string> signature{run.failure->symptom};
   // Which member of a cycle is named, and where a thread spins, is chance.
@@ -33,17 +32,17 @@ std::vector<std::string> signature_of(const Catalog& catalog, const Timeline& ru
 
 }  // namespace
 
+Signature signature_of(const Catalog& catalog, const Timeline& run) {
+  // A release may change only the library in which it fails.
+  const SiteId site = run.failure ? run.failure->site : decoder::kNoSite;
+  return {{run.build_id, site != decoder::kNoSite ? catalog.site(site).build_id : run.build_id},
+          symptom_and_places(catalog, run)};
+}
+
 std::vector<Group> group_failures(const Catalog& catalog, const std::vector<Timeline>& failed) {
-  std::map<std::pair<std::set<format::BuildId>, std::vector<std::string>>, Group> by_signature;
-  for (size_t index = 0; index < failed.size(); ++index) {
-    const Timeline& run = failed[index];
-    // A release may change only the library in which it fails.
-    const SiteId site = run.failure ? run.failure->site : decoder::kNoSite;
-    by_signature[{{run.build_id,
-                   site != decoder::kNoSite ? catalog.site(site).build_id : run.build_id},
-                  signature_of(catalog, run)}]
-        .failures.push_back(index);
-  }
+  std::map<Signature, Group> by_signature;
+  for (size_t index = 0; index < failed.size(); ++index)
+    by_signature[signature_of(catalog, failed[index])].failures.push_back(index);
   std::vector<Group> groups;
   groups.reserve(by_signature.size());
   for (auto& [signature, group] : by_signature) groups.push_back(std::move(group));

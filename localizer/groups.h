@@ -1,5 +1,7 @@
 #pragma once
 
+#include <set>
+#include <string>
 #include <vector>
 
 #include "localizer/finding.h"
@@ -10,6 +12,10 @@ namespace ptmon::localizer {
 struct Group {
   std::vector<size_t> failures;  // oldest first
 };
+
+// Equal for the failures of one group. The outline of a run is enough for it.
+using Signature = std::pair<std::set<format::BuildId>, std::vector<std::string>>;
+Signature signature_of(const Catalog& catalog, const Timeline& run);
 
 // The largest first, and of equal ones the latest.
 std::vector<Group> group_failures(const Catalog& catalog, const std::vector<Timeline>& failed);

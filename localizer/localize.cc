@@ -2,6 +2,7 @@
 
 #include <algorithm>
 
+#include "common/parallel.h"
 #include "localizer/access_pairs/method.h"
 #include "localizer/agreement.h"
 #include "localizer/falcon/method.h"
@@ -54,8 +55,10 @@ bool is_statistical(Methods methods) { return methods >= Methods::kFalcon; }
 // A group's failures from production, and those from hunts.
 std::vector<std::vector<size_t>> comparable_sets(const Runs& runs, const Group& group) {
   std::vector<std::vector<size_t>> sets(2);
-  for (const size_t failure : group.failures)
-    sets[runs.failed[failure].is_hunted ? 1 : 0].push_back(failure);
+  for (const size_t failure : group.failures) {
+    const Timeline& run = runs.failed[failure];
+    if (!run.is_outline) sets[run.is_hunted ? 1 : 0].push_back(failure);
+  }
   std::erase(sets, std::vector<size_t>());
   return sets;
 }
@@ -70,41 +73,59 @@ std::vector<Finding> compare(const Catalog& catalog, const Dataset& dataset, Met
   return findings;
 }
 
-void compare_each_group(const Catalog& catalog, const Runs& runs, Methods methods,
-                        Analysis& analysis) {
-  for (size_t group = 0; group < analysis.groups.size(); ++group) {
-    for (const std::vector<size_t>& failures : comparable_sets(runs, analysis.groups[group])) {
-      const Dataset dataset = dataset_for(runs, failures);
-      if (methods != Methods::kAll) {
-        for (Finding& finding : compare(catalog, dataset, methods)) {
-          finding.groups = {group};
-          analysis.by_failure[failures.back()].push_back(finding);
-          analysis.findings.push_back(std::move(finding));
-        }
-        continue;
+// Changes only what `by_failure` has for the group's own failures. Returns the findings of a method
+// that runs alone.
+std::vector<Finding> compare_group(const Catalog& catalog, const Runs& runs, size_t group,
+                                   Analysis& analysis) {
+  std::vector<Finding> findings;
+  for (const std::vector<size_t>& failures : comparable_sets(runs, analysis.groups[group])) {
+    const Dataset dataset = dataset_for(runs, failures);
+    if (analysis.methods != Methods::kAll) {
+      for (Finding& finding : compare(catalog, dataset, analysis.methods)) {
+        finding.groups = {group};
+        analysis.by_failure[failures.back()].push_back(finding);
+        findings.push_back(std::move(finding));
       }
-      const std::vector opinions{compare(catalog, dataset, Methods::kPatterns),
-                                 compare(catalog, dataset, Methods::kInvariants)};
-      for (const size_t failure : failures) {
-        weigh_agreement(catalog, opinions, analysis.by_failure[failure]);
-        if (!runs.failed[failure].is_hunted) fill_silence(opinions, analysis.by_failure[failure]);
-      }
+      continue;
+    }
+    const std::vector opinions{compare(catalog, dataset, Methods::kPatterns),
+                               compare(catalog, dataset, Methods::kInvariants)};
+    for (const size_t failure : failures) {
+      weigh_agreement(catalog, opinions, analysis.by_failure[failure]);
+      if (!runs.failed[failure].is_hunted) fill_silence(opinions, analysis.by_failure[failure]);
     }
   }
+  return findings;
+}
+
+void compare_groups(const Catalog& catalog, const Runs& runs, const Progress& progress,
+                    Analysis& analysis) {
+  std::vector<std::vector<Finding>> by_group(analysis.groups.size());
+  Stage stage(progress, "comparing groups", by_group.size());
+  for_each_index(by_group.size(), [&](size_t group) {
+    by_group[group] = compare_group(catalog, runs, group, analysis);
+    stage.count_one();
+  });
+  for (std::vector<Finding>& findings : by_group)
+    std::ranges::move(findings, std::back_inserter(analysis.findings));
 }
 
 }  // namespace
 
-Analysis localize(const Catalog& catalog, const Runs& runs, Methods methods) {
+Analysis localize(const Catalog& catalog, const Runs& runs, Methods methods,
+                  const Progress& progress) {
   Analysis analysis;
   analysis.methods = methods;
   analysis.groups = group_failures(catalog, runs.failed);
-  for (const Timeline& failed : runs.failed) {
-    analysis.by_failure.push_back(
-        is_statistical(methods) ? std::vector<Finding>() : explain(catalog, runs, failed, methods));
-  }
+  analysis.by_failure.resize(runs.failed.size());
+  Stage explaining(progress, "explaining failures", runs.examined_failures());
+  for_each_index(is_statistical(methods) ? 0 : runs.failed.size(), [&](size_t index) {
+    if (runs.failed[index].is_outline) return;
+    analysis.by_failure[index] = explain(catalog, runs, runs.failed[index], methods);
+    explaining.count_one();
+  });
   if (methods == Methods::kAll || is_statistical(methods))
-    compare_each_group(catalog, runs, methods, analysis);
+    compare_groups(catalog, runs, progress, analysis);
   if (!is_statistical(methods))
     analysis.findings = rank_across_failures(catalog, analysis.by_failure, analysis.groups);
   return analysis;

@@ -20,7 +20,8 @@ struct Analysis {
 
 // A failed run is compared only with passing runs of its own build, and a hunt's only with a
 // hunt's.
-Analysis localize(const Catalog& catalog, const Runs& runs, Methods methods = Methods::kAll);
+Analysis localize(const Catalog& catalog, const Runs& runs, Methods methods = Methods::kAll,
+                  const Progress& progress = {});
 
 // From 1.
 std::vector<size_t> ranks_of_group(const Analysis& analysis, size_t group);

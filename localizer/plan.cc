@@ -221,7 +221,8 @@ std::vector<ProgramPlan> make_plan(const Catalog& catalog, const Runs& runs,
   std::map<format::BuildId, std::vector<size_t>> failures_by_build;
   for (size_t index = runs.failed.size(); index-- > 0;) {
     const Timeline& run = runs.failed[index];
-    if (run.failure && !run.is_hunted) failures_by_build[run.build_id].push_back(index);
+    if (run.failure && !run.is_hunted && !run.is_outline)
+      failures_by_build[run.build_id].push_back(index);
   }
   std::vector<ProgramPlan> plans;
   for (const auto& [build, newest_first] : failures_by_build) {

@@ -1,69 +1,21 @@
 #include "localizer/runs.h"
 
-#include <fmt/format.h>
-
 #include <algorithm>
 #include <map>
 #include <set>
 #include <utility>
 
 #include "common/error.h"
+#include "decoder/decoder_pool.h"
 #include "localizer/access_pairs/pairs.h"
+#include "localizer/groups.h"
+#include "localizer/sample.h"
 
 namespace ptmon::localizer {
 namespace {
 
-namespace fs = std::filesystem;
-using format::Verdict;
-
-struct Entry {
-  fs::path path;
-  format::Process process;
-  bool was_outlived;  // the process went on from this failure
-};
-
-void list_folder(const fs::path& folder, std::vector<fs::path>& files,
-                 std::vector<std::string>& warnings) {
-  std::error_code error;
-  for (fs::directory_iterator next(folder, error); !error && next != fs::directory_iterator();
-       next.increment(error)) {
-    const std::string name = next->path().filename();
-    // Hidden files include dumps that are still being written.
-    if (name.starts_with('.') || name == format::kPlanFileName || name == format::kRecipeFileName)
-      continue;
-    std::error_code ignored;
-    if (next->is_directory(ignored) && !next->is_symlink(ignored)) {
-      list_folder(next->path(), files, warnings);
-    } else if (!next->is_directory(ignored)) {
-      files.push_back(next->path());
-    }
-  }
-  if (error) {
-    warnings.push_back(
-        fmt::format("{}: cannot list it: {}. Dumps are private to the user who ran the program",
-                    folder.string(), error.message()));
-  }
-}
-
-std::vector<fs::path> list_files(const std::vector<fs::path>& paths,
-                                 std::vector<std::string>& warnings) {
-  std::vector<fs::path> files;
-  for (const fs::path& path : paths) {
-    std::error_code error;
-    const fs::file_status status = fs::status(path, error);
-    if (error) {
-      throw Error(fmt::format("{}: {}. Give a dump, or the folder that PTMON_DIR named",
-                              path.string(), error.message()));
-    }
-    if (fs::is_directory(status)) {
-      list_folder(path, files, warnings);
-    } else {
-      files.push_back(path);
-    }
-  }
-  std::sort(files.begin(), files.end());
-  return files;
-}
+using Depth = decoder::DecoderPool::Depth;
+using Decoded = std::map<const IndexedDump*, Timeline>;
 
 std::shared_ptr<const Timeline> only_accesses(Timeline run) {
   std::erase_if(run.events, [&](const Event& event) { return !is_access(run, event); });
@@ -78,33 +30,6 @@ bool has_writes_after(const Timeline& failed, uint64_t time) {
   return std::any_of(failed.events.begin(), failed.events.end(), [&](const Event& event) {
     return event.op == Op::kWrite && event.time.begin > time;
   });
-}
-
-void add_process(std::vector<Entry> dumps, decoder::Decoder& decoder, Runs& runs) {
-  std::sort(dumps.begin(), dumps.end(), [](const Entry& a, const Entry& b) {
-    return a.process.dumped_at > b.process.dumped_at;
-  });
-  // Each failure that the process outlived counts. Of the others, later dumps repeat earlier ones.
-  const Timeline* failed = nullptr;
-  auto failure = dumps.end();
-  bool has_lasting_failure = false;
-  for (auto entry = dumps.begin(); entry != dumps.end(); ++entry) {
-    if (entry->process.verdict != Verdict::kFailed ||
-        (!entry->was_outlived && std::exchange(has_lasting_failure, true))) {
-      continue;
-    }
-    failure = entry;
-    failed = &runs.failed.emplace_back(decoder.decode(decoder::read_dump(entry->path)));
-  }
-  if (failed == nullptr) ++runs.passed;
-  // The latest dump that is healthy stands for the rest.
-  const auto healthy = std::find_if(
-      failed != nullptr ? failure : dumps.begin(), dumps.end(), [&](const Entry& entry) {
-        return entry.process.verdict != Verdict::kFailed &&
-               (failed == nullptr || has_writes_after(*failed, entry.process.dumped_at));
-      });
-  if (healthy != dumps.end())
-    runs.passing.push_back(only_accesses(decoder.decode(decoder::read_dump(healthy->path))));
 }
 
 // Without the failure that they were made for, they are runs like any others.
@@ -123,55 +48,199 @@ void adopt_lone_companions(Runs& runs) {
   }
 }
 
+// The dumps of each process, the latest first.
+std::vector<Dumps> by_process(const Dumps& dumps) {
+  std::map<uint64_t, Dumps> by_id;
+  for (const IndexedDump* dump : dumps) by_id[dump->process.run_id].push_back(dump);
+  std::vector<Dumps> processes;
+  for (auto& [id, own] : by_id) {
+    std::ranges::stable_sort(own, std::greater(),
+                             [](const IndexedDump* dump) { return dump->process.dumped_at; });
+    processes.push_back(std::move(own));
+  }
+  return processes;
+}
+
+// Each failure that the process outlived counts. Of the others, later dumps repeat earlier ones.
+Dumps failures_of(const Dumps& process) {
+  Dumps failures;
+  bool has_lasting_failure = false;
+  for (const IndexedDump* dump : process) {
+    if (dump->has_failed() && (dump->was_outlived || !std::exchange(has_lasting_failure, true)))
+      failures.push_back(dump);
+  }
+  return failures;
+}
+
+// The latest dump that is healthy stands for the rest. Null if there is none.
+const IndexedDump* healthy_dump_of(const Dumps& process, const Decoded& failed) {
+  const Dumps failures = failures_of(process);
+  if (failures.empty()) return process.front();
+  const auto first = failed.find(failures.back());
+  if (first == failed.end()) return nullptr;
+  const auto healthy = std::find_if(
+      std::ranges::find(process, failures.back()), process.end(), [&](const IndexedDump* dump) {
+        return !dump->has_failed() && has_writes_after(first->second, dump->process.dumped_at);
+      });
+  return healthy != process.end() ? *healthy : nullptr;
+}
+
+// Removes those of hunts, which are never sampled, and returns them.
+Dumps take_hunted(Dumps& dumps) {
+  Dumps hunted;
+  std::ranges::copy_if(dumps, std::back_inserter(hunted), &IndexedDump::is_hunted);
+  std::erase_if(dumps, [](const IndexedDump* dump) { return dump->is_hunted; });
+  return hunted;
+}
+
+class Loader {
+ public:
+  Loader(decoder::Decoder& decoder, const LoadOptions& options, Runs& runs)
+      : decoder_(decoder), pool_(decoder), options_(options), runs_(runs) {}
+
+  void load(const std::vector<IndexedDump>& index) {
+    const std::vector<Dumps> processes = by_process(set_companions_apart(index));
+    Dumps failures;
+    for (const Dumps& process : processes) {
+      const Dumps own = failures_of(process);
+      failures.insert(failures.end(), own.begin(), own.end());
+      if (own.empty()) ++runs_.passed;
+    }
+    Decoded failed = decode_failures(failures);
+    Dumps healthy;
+    for (const Dumps& process : processes) {
+      if (const IndexedDump* dump = healthy_dump_of(process, failed)) healthy.push_back(dump);
+    }
+    for (auto& [dump, run] : failed) runs_.failed.push_back(std::move(run));
+    add_passing(std::move(healthy));
+  }
+
+ private:
+  Dumps set_companions_apart(const std::vector<IndexedDump>& index) {
+    Dumps companions;
+    Dumps others;
+    for (const IndexedDump& dump : index) {
+      if (dump.is_hunted && options_.hunt_dumps == HuntDumps::kNone) continue;
+      if (dump.is_companion) {
+        companions.push_back(&dump);
+      } else if (dump.is_hunted && options_.hunt_dumps == HuntDumps::kFailed &&
+                 !dump.has_failed()) {
+        ++runs_.passed;
+      } else {
+        others.push_back(&dump);
+      }
+    }
+    decode_in_turn(companions,
+                   [&](auto*, Timeline run) { runs_.companions.push_back(std::move(run)); });
+    return others;
+  }
+
+  // A hunt's dumps are large, and take the names of objects from each other.
+  template <typename Keep>
+  void decode_in_turn(const Dumps& dumps, Keep keep) {
+    Stage stage(options_.progress, "decoding hunts", dumps.size());
+    for (const IndexedDump* dump : dumps) {
+      try {
+        keep(dump, decoder_.decode(decoder::read_dump(dump->path)));
+      } catch (const Error& error) {
+        runs_.warnings.emplace_back(error.what());
+      }
+      stage.count_one();
+    }
+  }
+
+  Decoded decode_at_once(Dumps dumps, Depth depth, std::string_view stage_name) {
+    std::ranges::stable_sort(dumps, {}, &IndexedDump::build_id);
+    std::vector<std::filesystem::path> files;
+    std::ranges::transform(dumps, std::back_inserter(files), &IndexedDump::path);
+    Stage stage(options_.progress, stage_name, dumps.size());
+    Decoded decoded;
+    auto dump = dumps.begin();
+    for (std::optional<Timeline>& run : pool_.decode(files, depth, stage, runs_.warnings)) {
+      if (run) decoded.emplace(*dump, std::move(*run));
+      ++dump;
+    }
+    return decoded;
+  }
+
+  [[nodiscard]] bool are_too_many(const Dumps& dumps) const {
+    return options_.sample != 0 && dumps.size() > options_.sample;
+  }
+
+  // Those that are left out of the sample stay outlines.
+  Decoded decode_failures(Dumps failures) {
+    Decoded failed;
+    decode_in_turn(take_hunted(failures), [&](const IndexedDump* dump, Timeline run) {
+      failed.emplace(dump, std::move(run));
+    });
+    if (are_too_many(failures)) {
+      Decoded outlines = decode_at_once(failures, Depth::kOutline, "grouping failures");
+      failures = choose_sample(groups_of(outlines), options_.sample);
+      for (const IndexedDump* dump : failures) outlines.erase(dump);
+      failed.merge(outlines);
+    }
+    failed.merge(decode_at_once(failures, Depth::kWhole, "decoding failed runs"));
+    return failed;
+  }
+
+  [[nodiscard]] std::vector<Dumps> groups_of(const Decoded& outlines) const {
+    std::map<Signature, Dumps> by_signature;
+    for (const auto& [dump, outline] : outlines)
+      by_signature[signature_of(decoder_.catalog(), outline)].push_back(dump);
+    return values_of(std::move(by_signature));
+  }
+
+  // Only a build that has failed needs passing runs.
+  [[nodiscard]] std::vector<Dumps> by_failed_build(const Dumps& healthy) const {
+    std::map<format::BuildId, Dumps> by_build;
+    for (const Timeline& run : runs_.failed) by_build[run.build_id];
+    for (const IndexedDump* dump : healthy) {
+      if (const auto build = by_build.find(dump->build_id); build != by_build.end())
+        build->second.push_back(dump);
+    }
+    return values_of(std::move(by_build));
+  }
+
+  template <typename Key>
+  static std::vector<Dumps> values_of(std::map<Key, Dumps> map) {
+    std::vector<Dumps> values;
+    values.reserve(map.size());
+    for (auto& [key, dumps] : map) values.push_back(std::move(dumps));
+    return values;
+  }
+
+  void add_passing(Dumps healthy) {
+    const auto keep = [&](const IndexedDump*, Timeline run) {
+      runs_.passing.push_back(only_accesses(std::move(run)));
+    };
+    decode_in_turn(take_hunted(healthy), keep);
+    const size_t available = healthy.size();
+    if (are_too_many(healthy)) healthy = choose_sample(by_failed_build(healthy), options_.sample);
+    runs_.passing_left_out = available - healthy.size();
+    for (auto& [dump, run] : decode_at_once(healthy, Depth::kWhole, "decoding passing runs"))
+      keep(dump, std::move(run));
+  }
+
+  decoder::Decoder& decoder_;
+  decoder::DecoderPool pool_;
+  const LoadOptions& options_;
+  Runs& runs_;
+};
+
 }  // namespace
 
-Runs load_runs(const std::vector<fs::path>& paths, decoder::Decoder& decoder,
-               HuntDumps hunt_dumps) {
-  Runs runs;
-  bool has_dumps = false;
-  std::map<uint64_t, std::vector<Entry>> processes;
-  for (const fs::path& file : list_files(paths, runs.warnings)) {
-    try {
-      const decoder::Dump dump = decoder::read_dump(file);
-      has_dumps = true;
-      if (dump.hunt && hunt_dumps == HuntDumps::kNone) continue;
-      if (dump.hunt && dump.hunt->companion_of != 0) {
-        runs.companions.push_back(decoder.decode(dump));
-        continue;
-      }
-      if (dump.hunt && hunt_dumps == HuntDumps::kFailed &&
-          dump.process.verdict != Verdict::kFailed) {
-        ++runs.passed;
-        continue;
-      }
-      const bool was_outlived =
-          dump.recovery && (dump.recovery->is_dumped_later != 0 ||
-                            dump.recovery->outcome == format::Outcome::kRecovered);
-      processes[dump.process.run_id].push_back({file, dump.process, was_outlived});
-    } catch (const Error& error) {
-      runs.warnings.emplace_back(error.what());
-    }
-  }
-  if (!has_dumps && !runs.warnings.empty())
-    throw Error(fmt::format("{}", fmt::join(runs.warnings, "\n")));
-  if (!has_dumps) {
-    throw Error(fmt::format(
-        "no dumps in {0}. A program leaves one when it ends, if it has started a thread. "
-        "Try `ptmon run --dir {0} -- PROGRAM`",
-        paths.at(0).string()));
-  }
+size_t Runs::examined_failures() const {
+  return static_cast<size_t>(std::ranges::count(failed, false, &Timeline::is_outline));
+}
 
-  for (auto& [id, dumps] : processes) {
-    try {
-      add_process(std::move(dumps), decoder, runs);
-    } catch (const Error& error) {
-      runs.warnings.emplace_back(error.what());
-    }
-  }
+Runs load_runs(const std::vector<std::filesystem::path>& paths, decoder::Decoder& decoder,
+               const LoadOptions& options) {
+  Runs runs;
+  Loader(decoder, options, runs)
+      .load(index_dumps(paths, *decoder.finder(), options.progress, runs.warnings));
   adopt_lone_companions(runs);
-  std::sort(runs.failed.begin(), runs.failed.end(), [](const Timeline& a, const Timeline& b) {
-    return a.process.wall_clock < b.process.wall_clock;
-  });
+  std::ranges::stable_sort(runs.failed, {},
+                           [](const Timeline& run) { return run.process.wall_clock; });
   for (std::string& warning : decoder.take_warnings()) runs.warnings.push_back(std::move(warning));
   return runs;
 }

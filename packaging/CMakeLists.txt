@@ -16,6 +16,6 @@ set(CPACK_DEBIAN_PACKAGE_DESCRIPTION
   "A library to preload into an unmodified service, and tools that name the source\nlines that raced.")
 set(CPACK_DEBIAN_FILE_NAME DEB-DEFAULT)
 set(CPACK_DEBIAN_PACKAGE_SHLIBDEPS ON)
-set(CPACK_DEBIAN_PACKAGE_SUGGESTS gdb)
+set(CPACK_DEBIAN_PACKAGE_SUGGESTS "gdb, libdebuginfod1")
 set(CPACK_STRIP_FILES ON)
 include(CPack)

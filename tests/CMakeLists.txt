@@ -17,7 +17,7 @@ add_executable(unit_tests
   support/run_builder.cc
   unit/access_pairs_test.cc unit/collector_test.cc unit/first_failure_test.cc unit/format_test.cc
   unit/agreement_test.cc unit/invariants_test.cc unit/localize_test.cc unit/patterns_test.cc
-  unit/folder_cap_test.cc unit/span_test.cc
+  unit/fleet_test.cc unit/folder_cap_test.cc unit/span_test.cc
   unit/perfetto_test.cc unit/recovery_test.cc unit/replay_test.cc unit/table_one_test.cc unit/x86_samples.S unit/x86_test.cc)
 target_link_libraries(unit_tests PRIVATE
   ptmon_localizer collector_handler collector_policy perfetto_trace GTest::gmock_main rapidcheck)
@@ -43,8 +43,8 @@ target_compile_definitions(system_fixture PUBLIC
 
 add_executable(system_tests
   system/audit_test.cc system/bugs_test.cc system/commands_test.cc system/deadlock_test.cc
-  system/faults_test.cc system/first_failure_test.cc system/folder_test.cc system/hazards_test.cc
-  system/host_test.cc system/kernel_config_test.cc
+  system/faults_test.cc system/first_failure_test.cc system/fleet_test.cc system/folder_test.cc
+  system/hazards_test.cc system/host_test.cc system/kernel_config_test.cc
   system/perfetto_test.cc system/real_programs_test.cc system/recovery_test.cc)
 target_link_libraries(system_tests PRIVATE perfetto_trace system_fixture)
 add_dependencies(system_tests product subjects)

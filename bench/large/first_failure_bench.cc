@@ -3,51 +3,17 @@
 
 #include <elf.h>
 #include <fmt/core.h>
-#include <sys/resource.h>
-#include <sys/syscall.h>
-#include <sys/wait.h>
-#include <unistd.h>
 
 #include <algorithm>
 #include <array>
-#include <chrono>
 #include <csignal>
-#include <filesystem>
 #include <fstream>
 #include <nlohmann/json.hpp>
 
-#include "tests/support/child.h"
+#include "bench/harness.h"
 
-namespace ptmon {
+namespace ptmon::bench {
 namespace {
-
-namespace fs = std::filesystem;
-
-class TemporaryFolder {
- public:
-  TemporaryFolder() : path_(fs::temp_directory_path() / "first_failure_bench.XXXXXX") {
-    if (mkdtemp(path_.data()) == nullptr) throw std::runtime_error("Cannot create " + path_);
-  }
-  TemporaryFolder(const TemporaryFolder&) = delete;
-  TemporaryFolder& operator=(const TemporaryFolder&) = delete;
-  ~TemporaryFolder() {
-    std::error_code ignored;
-    fs::remove_all(path_, ignored);
-  }
-
-  [[nodiscard]] const std::string& path() const { return path_; }
-
- private:
-  std::string path_;
-};
-
-struct Localization {
-  double seconds = 0;
-  uint64_t peak_bytes = 0;
-  std::string report;
-};
-
-double megabytes(uint64_t bytes) { return static_cast<double>(bytes) / 1e6; }
 
 uint64_t text_size(const fs::path& program) {
   std::ifstream file(program, std::ios::binary);
@@ -61,23 +27,6 @@ uint64_t text_size(const fs::path& program) {
     if (segment.p_type == PT_LOAD && (segment.p_flags & PF_X) != 0) size += segment.p_filesz;
   }
   return size;
-}
-
-Localization localize(const std::string& dumps) {
-  const auto start = std::chrono::steady_clock::now();
-  testing::Child child({PTMON_BUILD "/bin/pt-localize", dumps, "--format", "json"});
-  // The raw call gives the usage that wait4 would, but leaves the child for its owner to reap.
-  siginfo_t ending{};
-  rusage usage{};
-  if (syscall(SYS_waitid, P_PID, child.pid(), &ending, WEXITED | WNOWAIT, &usage) != 0)
-    throw std::runtime_error("Cannot wait for pt-localize");
-  const std::chrono::duration<double> elapsed = std::chrono::steady_clock::now() - start;
-  const testing::Outcome outcome = child.wait();
-  if (!nlohmann::json::accept(outcome.output)) {
-    throw std::runtime_error(
-        fmt::format("pt-localize ended with status {}: {}", outcome.status, outcome.errors));
-  }
-  return {elapsed.count(), static_cast<uint64_t>(usage.ru_maxrss) * 1024, outcome.output};
 }
 
 std::string first_finding(const std::string& text) {
@@ -96,48 +45,38 @@ std::string first_finding(const std::string& text) {
   return lines;
 }
 
-void measure(const fs::path& program) {
-  const TemporaryFolder dumps;
+void measure(const fs::path& program, const fs::path& dumps) {
   const testing::Outcome outcome =
-      testing::run({program, "cwu", "cleared"}, {{"LD_PRELOAD", PTMON_BUILD "/lib/libptmon.so"},
-                                                 {"PTMON_DIR", dumps.path()},
-                                                 {"PTMON_RECOVER", "off"}});
+      testing::run({program, "cwu", "cleared"}, monitored(dumps, {{"PTMON_RECOVER", "off"}}));
   if (outcome.status != -SIGSEGV) {
     throw std::runtime_error(fmt::format("{} did not crash, but ended with status {}: {}",
                                          program.string(), outcome.status, outcome.errors));
   }
-  std::array<Localization, 3> runs;
+  std::array<testing::Outcome, 3> runs;
   uint64_t peak_bytes = 0;
-  for (Localization& run : runs) {
-    run = localize(dumps.path());
+  for (testing::Outcome& run : runs) {
+    run = checked(testing::run({PTMON_BUILD "/bin/pt-localize", dumps, "--format", "json"}),
+                  "pt-localize");
     peak_bytes = std::max(peak_bytes, run.peak_bytes);
   }
-  std::ranges::sort(runs, {}, &Localization::seconds);
-  const Localization& median = runs[runs.size() / 2];
+  std::ranges::sort(runs, {}, &testing::Outcome::seconds);
+  const testing::Outcome& middle = runs[runs.size() / 2];
   fmt::print("{:<15}{:>9.2f}{:>9.2f}{:>10.3f}{:>9.1f}   {}\n", program.filename().string(),
-             megabytes(fs::file_size(program)), megabytes(text_size(program)), median.seconds,
-             megabytes(peak_bytes), first_finding(median.report));
-  std::fflush(stdout);
+             megabytes(fs::file_size(program)), megabytes(text_size(program)), middle.seconds,
+             megabytes(peak_bytes), first_finding(middle.output));
 }
 
-void run_all() {
+void run_all(const fs::path& scratch) {
   const fs::path large = PTMON_BUILD "/bench/service.large";
   if (!fs::exists(large))
     throw std::runtime_error("The large program is missing: run `scripts/build service.large`");
   fmt::print("{:<15}{:>9}{:>9}{:>10}{:>9}   {}\n", "", "file MB", "text MB", "median s", "peak MB",
              "first finding");
-  measure(PTMON_BUILD "/tests/subjects/service.O2");
-  measure(large);
+  measure(PTMON_BUILD "/tests/subjects/service.O2", scratch / "small");
+  measure(large, scratch / "large");
 }
 
 }  // namespace
-}  // namespace ptmon
+}  // namespace ptmon::bench
 
-int main() {
-  try {
-    ptmon::run_all();
-  } catch (const std::exception& error) {
-    std::fprintf(stderr, "%s\n", error.what());
-    return 2;
-  }
-}
+int main() { return ptmon::bench::run_in_scratch(ptmon::bench::run_all); }

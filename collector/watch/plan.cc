@@ -1,6 +1,5 @@
 #include "collector/watch/plan.h"
 
-#include <bit>
 #include <cerrno>
 
 #include "collector/helper/helper_thread.h"
@@ -8,7 +7,7 @@
 #include "collector/state/modules.h"
 #include "collector/state/process.h"
 #include "collector/state/thread_table.h"
-#include "common/format/record_reader.h"
+#include "common/format/plan_reader.h"
 #include "common/os/dump_folder.h"
 
 namespace ptmon::collector {
@@ -21,12 +20,6 @@ constexpr std::string_view kAdvice =
     " Run `pt-localize plan` on that folder after the next failure.";
 
 constinit ModuleWalker walker;
-
-bool is_usable(const format::Target& target) {
-  const bool watchable = target.length <= 8 && std::has_single_bit(target.length);
-  return target.kind == TargetKind::kOperand ||
-         (watchable && target.kind >= TargetKind::kGlobal && target.kind <= TargetKind::kStack);
-}
 
 os::Message& begin_note() {
   process.plan_note.clear() << "the watch plan in ";
@@ -69,35 +62,22 @@ void Plan::load() {
 void Plan::parse(format::Bytes file) {
   walker.rewind();
   if (!walker.next()) return;
-  const format::BuildId own_build = walker.module().build_id;
-
-  format::RecordReader reader(format::kPlanMagic, file);
-  bool in_own_section = false;
-  bool has_own_section = false;
-  size_t size = 0;
-  while (const auto record = reader.next()) {
-    if (record->type == format::RecordType::kPlanProgram) {
-      in_own_section = record->head<format::PlanProgram>().executable == own_build;
-      has_own_section |= in_own_section;
-    } else if (record->type == format::RecordType::kPlanTarget && in_own_section) {
-      const auto target = record->head<format::Target>();
-      if (size < entries_.size() && is_usable(target)) entries_[size++].target = target;
-    }
-  }
-
-  has_problem_ = reader.damage() != format::Damage::kNone || !has_own_section;
-  if (reader.damage() == format::Damage::kNewerFormat) {
+  const format::PlanSection section = format::read_plan(file, walker.module().build_id);
+  has_problem_ = section.damage != format::Damage::kNone || !section.is_present;
+  if (section.damage == format::Damage::kNewerFormat) {
     begin_note() << " is ignored: a newer ptmon wrote it. Upgrade libptmon.so.";
-  } else if (reader.damage() != format::Damage::kNone) {
+  } else if (section.damage != format::Damage::kNone) {
     begin_note() << " is ignored: it is damaged, or is no plan." << kAdvice;
-  } else if (!has_own_section) {
+  } else if (!section.is_present) {
     begin_note() << " is ignored: it is for another build than this "
                  << os::file_name(process.executable.view()) << "." << kAdvice;
   } else {
-    size_ = size;
-    process.planned_locations = static_cast<uint32_t>(size);
-    for (size_t i = 0; i < size; ++i) watches_heap_ |= target(i).kind == TargetKind::kHeap;
-    begin_note() << " has " << size << (size == 1 ? " location" : " locations")
+    for (const format::Target& target : std::span(section.targets).first(section.size)) {
+      entries_[size_++].target = target;
+      watches_heap_ |= target.kind == TargetKind::kHeap;
+    }
+    process.planned_locations = static_cast<uint32_t>(size_);
+    begin_note() << " has " << size_ << (size_ == 1 ? " location" : " locations")
                  << " for this build.";
   }
 }

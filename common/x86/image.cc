@@ -35,11 +35,11 @@ void Image::EndElf::operator()(Elf* elf) const { elf_end(elf); }
 
 Image::Image(const std::string& path) {
   elf_version(EV_CURRENT);
+  // A dump may name any path, and merely opening a device can set it off.
+  if (struct stat status{}; stat(path.c_str(), &status) == 0 && !S_ISREG(status.st_mode))
+    throw Error("not a regular file");
   const os::Descriptor file(os::sys(SYS_openat, AT_FDCWD, path.c_str(), O_RDONLY | O_NONBLOCK));
   if (!file.valid()) throw Error(std::string(os::error_text(file.error())));
-  struct stat status {};
-  if (fstat(file.get(), &status) != 0 || !S_ISREG(status.st_mode))
-    throw Error("not a regular file");
   elf_.reset(elf_begin(file.get(), ELF_C_READ_MMAP_PRIVATE, nullptr));
   if (elf_) elf_cntl(elf_.get(), ELF_C_FDREAD);
   load();

@@ -1,6 +1,7 @@
 #include "decoder/history/anchors.h"
 
 #include <algorithm>
+#include <utility>
 
 namespace ptmon::decoder::history {
 namespace {

@@ -1,6 +1,8 @@
 // The process as one thread's past saw it. Memory has changed since, so reading it is a guess.
 #pragma once
 
+#include <utility>
+
 #include "decoder/snapshot.h"
 
 namespace ptmon::decoder::history {

@@ -2,7 +2,7 @@
 
 #include "decoder/perf/recording.h"
 #include "decoder/pt/decode.h"
-#include "decoder/symbols/binary.h"
+#include "decoder/symbols/binaries.h"
 #include "decoder/timeline.h"
 
 namespace ptmon::decoder::perf {

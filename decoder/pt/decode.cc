@@ -1,13 +1,11 @@
 #include "decoder/pt/decode.h"
 
 #include <algorithm>
-#include <atomic>
-#include <future>
 #include <mutex>
 #include <set>
-#include <thread>
 #include <utility>
 
+#include "common/parallel.h"
 #include "decoder/pt/segment_decoder.h"
 
 namespace ptmon::decoder::pt {
@@ -130,23 +128,16 @@ BranchTrace decode(const Trace& trace, const Limits& limits) {
   }
 
   Pieces pieces(segments.size(), limits.most_blocks);
-  std::atomic<size_t> next = 0;
-  const auto work = [&] {
+  Indexes indexes(segments.size());
+  run_workers(limits.threads != 0 ? limits.threads : workers_for(segments.size()), [&](size_t) {
     CodeImages images(trace);
-    for (size_t index = 0; (index = next++) < segments.size();) {
+    while (const auto index = indexes.take()) {
       BranchTrace piece;
-      decode_segment(trace, segments[index], images, piece);
-      share_out(trace, *segments[index].stream, piece.gaps);
-      pieces.add(index, std::move(piece));
+      decode_segment(trace, segments[*index], images, piece);
+      share_out(trace, *segments[*index].stream, piece.gaps);
+      pieces.add(*index, std::move(piece));
     }
-  };
-  const unsigned threads =
-      limits.threads != 0 ? limits.threads : std::max(std::thread::hardware_concurrency(), 1U);
-  std::vector<std::future<void>> others(
-      std::max<size_t>(std::min<size_t>(threads, segments.size()), 1) - 1);
-  for (auto& other : others) other = std::async(std::launch::async, work);
-  work();
-  for (auto& other : others) other.get();
+  });
 
   for (size_t i = 0; i < trace.streams.size(); ++i) {
     const size_t first = first_segments[i];

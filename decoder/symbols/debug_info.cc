@@ -1,6 +1,7 @@
 #include "decoder/symbols/debug_info.h"
 
 #include <dwarf.h>
+#include <elfutils/libdwelf.h>
 
 #include <algorithm>
 #include <filesystem>
@@ -91,7 +92,25 @@ DebugInfo::DebugInfo(Dwarf* dwarf) : dwarf_(dwarf) {
   }
 }
 
-DebugInfo::~DebugInfo() { dwarf_end(dwarf_); }
+DebugInfo::~DebugInfo() {
+  dwarf_end(dwarf_);
+  dwarf_end(shared_part_);
+}
+
+std::optional<DebugInfo::Link> DebugInfo::link_to_shared_part() const {
+  const char* name = nullptr;
+  const void* id = nullptr;
+  const ssize_t size = dwelf_dwarf_gnu_debugaltlink(dwarf_, &name, &id);
+  if (size <= 0) return std::nullopt;
+  return Link{name,
+              format::BuildId::of({static_cast<const std::byte*>(id), static_cast<size_t>(size)})};
+}
+
+bool DebugInfo::use_shared_part(Elf* elf) {
+  shared_part_ = dwarf_begin_elf(elf, DWARF_C_READ, nullptr);
+  if (shared_part_ != nullptr) dwarf_setalt(dwarf_, shared_part_);
+  return shared_part_ != nullptr;
+}
 
 void DebugInfo::add_spans(Spans& spans, Dwarf_Die ranged, Dwarf_Die value) {
   Dwarf_Addr base = 0;

@@ -10,6 +10,8 @@
 #include <unordered_map>
 #include <vector>
 
+#include "common/format/build_id.h"
+
 namespace ptmon::decoder {
 
 struct SourceFrame {
@@ -25,6 +27,15 @@ class DebugInfo {
   DebugInfo(const DebugInfo&) = delete;
   DebugInfo& operator=(const DebugInfo&) = delete;
   ~DebugInfo();
+
+  // dwz moves what the debug files of a package have in common into one more file.
+  struct Link {
+    std::string name;
+    format::BuildId id;
+  };
+  [[nodiscard]] std::optional<Link> link_to_shared_part() const;
+  // Before anything is looked up. The file must outlive this.
+  bool use_shared_part(Elf* elf);
 
   // The function and those inlined into it, innermost first.
   std::vector<SourceFrame> frames_at(uint64_t address);
@@ -58,6 +69,7 @@ class DebugInfo {
   void index_children(Unit& unit, Dwarf_Die parent, const std::string* scope, int depth);
 
   Dwarf* dwarf_;
+  Dwarf* shared_part_ = nullptr;
   Spans unit_spans_;
   std::map<const void*, Unit> units_;
   std::unordered_map<const void*, const std::string*> enclosing_scope_;

@@ -15,7 +15,7 @@ decoder::Binary* Objects::binary_of(const LoadedModule& module) const {
   std::unique_ptr<decoder::Binary>& binary = binaries_[module.number];
   if (!binary && module.is_probed) {
     binary = std::make_unique<decoder::Binary>(std::make_unique<x86::Image>(module.path),
-                                               module.path, std::vector<std::filesystem::path>());
+                                               module.path, decoder::Places());
   }
   return binary.get();
 }

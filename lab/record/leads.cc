@@ -168,7 +168,7 @@ Leads read_leads(const fs::path& folder, const Run& traced) {
   decoder::Decoder decoder;
   localizer::Runs runs;
   try {
-    runs = localizer::load_runs({folder}, decoder, localizer::HuntDumps::kNone);
+    runs = localizer::load_runs({folder}, decoder, {localizer::HuntDumps::kNone});
   } catch (const Error& error) {
     return {{}, {error.what()}};
   }

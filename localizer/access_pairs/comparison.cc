@@ -3,11 +3,10 @@
 #include <tsl/robin_map.h>
 
 #include <algorithm>
-#include <atomic>
-#include <future>
 #include <mutex>
 #include <numeric>
-#include <thread>
+
+#include "common/parallel.h"
 
 #include "common/mix_bits.h"
 
@@ -130,23 +129,12 @@ Comparison::Comparison(const FailedRun& failed, const PassingRuns& passing)
       instruction_whole_in(passing.count),
       missing_in(passing.count) {
   Accumulator accumulator(failed, *this);
-  std::atomic<size_t> next_run = 0;
-  const auto work = [&] {
+  constexpr size_t kMostWorkers = 6;  // each holds a whole run in memory
+  Indexes runs(passing.count);
+  run_workers(workers_for(passing.count, kMostWorkers), [&](size_t) {
     Accumulator::Scratch scratch;
-    for (size_t run = next_run++; run < passing.count; run = next_run++) {
-      accumulator.add(run, *passing.load(run), scratch);
-    }
-  };
-  // Each thread holds a whole run in memory.
-  constexpr size_t kMostThreads = 6;
-  std::vector<std::future<void>> others;
-  for (size_t i = 1;
-       i < std::min<size_t>({std::thread::hardware_concurrency(), passing.count, kMostThreads});
-       ++i) {
-    others.push_back(std::async(std::launch::async, work));
-  }
-  work();
-  for (std::future<void>& other : others) other.get();
+    while (const auto run = runs.take()) accumulator.add(*run, *passing.load(*run), scratch);
+  });
 
   std::erase_if(couples,
                 [](const Couple& couple) { return couple.best_match == Match::kIterations; });

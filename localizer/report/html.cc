@@ -170,8 +170,9 @@ std::string group_as_html(const Report& report, size_t number) {
 
 std::string report_as_html(const Report& report) {
   std::string html(kPageHead);
-  html += element("h1", fmt::format("{}, {}", counted(report.runs.failed.size(), "failed run"),
-                                    counted(report.runs.passed, "passing run")));
+  html += element("h1", counts_of_runs(report.runs));
+  if (const std::string note = note_on_sample(report.runs); !note.empty())
+    html += element("p", note);
   html += "\n<ul>\n";
   for (size_t number = 0; number < report.analysis.groups.size(); ++number)
     html += group_as_html(report, number);

@@ -73,6 +73,7 @@ Json failure_json(const Catalog& catalog, const Timeline& run) {
   return with_site(
       {{"dump", run.dump},
        {"hunted", run.is_hunted},
+       {"examined", !run.is_outline},
        {"symptom", failure.symptom},
        {"recovered", run.was_recovered()},
        {"recovery", failure.recovery ? recovery_json(catalog, *failure.recovery) : Json()},
@@ -263,6 +264,9 @@ std::string report_as_json(const Report& report) {
   return serialized(
       {{"schema", kSchema},
        {"runs", {{"failed", report.runs.failed.size()}, {"passed", report.runs.passed}}},
+       {"left_out",
+        {{"failed", report.runs.failed.size() - report.runs.examined_failures()},
+         {"passed", report.runs.passing_left_out}}},
        {"failures",
         array_of(report.runs.failed,
                  [&](const Timeline& run) { return failure_json(report.catalog, run); })},

@@ -146,8 +146,9 @@ std::string next_step(const Report& report) {
 }
 
 std::string report_as_text(const Report& report) {
-  return fmt::format("{}, {}\n{}", counted(report.runs.failed.size(), "failed run"),
-                     counted(report.runs.passed, "passing run"), findings_as_text(report));
+  const std::string note = note_on_sample(report.runs);
+  return fmt::format("{}\n{}{}", counts_of_runs(report.runs), note.empty() ? "" : wrapped(note, 0),
+                     findings_as_text(report));
 }
 
 std::string findings_as_text(const Report& report) {

@@ -116,6 +116,19 @@ std::vector<Paragraph> explanation_of(const Catalog& catalog, const Finding& fin
   return text;
 }
 
+std::string counts_of_runs(const Runs& runs) {
+  return fmt::format("{}, {}", counted(runs.failed.size(), "failed run"),
+                     counted(runs.passed, "passing run"));
+}
+
+std::string note_on_sample(const Runs& runs) {
+  if (runs.examined_failures() == runs.failed.size() && runs.passing_left_out == 0) return "";
+  if (runs.failed.empty()) return "";
+  return fmt::format("Findings count a sample of {} and {}. `--sample 0` examines all.",
+                     counted(runs.examined_failures(), "failed run"),
+                     counted(runs.passing.size(), "passing run"));
+}
+
 std::vector<std::string> summary_of_group(const Report& report, size_t number) {
   const std::vector<Timeline>& failed = report.runs.failed;
   const std::vector<size_t>& group = report.analysis.groups[number].failures;
@@ -136,6 +149,9 @@ std::vector<std::string> summary_of_group(const Report& report, size_t number) {
       group.begin(), group.end(), [&](size_t run) { return failed[run].was_recovered(); }));
   if (recovered > 0 && recovered < group.size())
     summary.push_back(fmt::format("{} of them recovered.", recovered));
+  const auto examined = static_cast<size_t>(
+      std::ranges::count_if(group, [&](size_t run) { return !failed[run].is_outline; }));
+  if (examined < group.size()) summary.push_back(fmt::format("{} of them examined.", examined));
   const std::vector<size_t> ranks = ranks_of_group(report.analysis, number);
   if (ranks.empty()) summary.push_back(why_no_finding(report, latest));
   if (!ranks.empty() && report.analysis.groups.size() > 1)

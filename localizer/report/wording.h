@@ -22,6 +22,10 @@ std::string action_of(const Catalog& catalog, const Access& access);
 // What went wrong, the evidence, and the reasons for doubt.
 std::vector<Paragraph> explanation_of(const Catalog& catalog, const Finding& finding);
 
+std::string counts_of_runs(const Runs& runs);
+// Empty if every run was examined.
+std::string note_on_sample(const Runs& runs);
+
 // A headline for a group of failures, and then what there is to add. Empty if it has no symptom.
 std::vector<std::string> summary_of_group(const Report& report, size_t number);
 

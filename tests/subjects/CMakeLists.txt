@@ -63,3 +63,8 @@ add_library(plug_in MODULE plug_in.cc)
 target_link_options(plug_in PRIVATE LINKER:-Bsymbolic-functions)
 add_library(late_plug_in MODULE recovery/late_plug_in.c)
 add_dependencies(subjects late_plug_in plug_in)
+
+add_library(mock_debuginfod SHARED mock_debuginfod.c)
+set_target_properties(mock_debuginfod PROPERTIES
+  OUTPUT_NAME debuginfod SOVERSION 1 LIBRARY_OUTPUT_DIRECTORY ${CMAKE_CURRENT_BINARY_DIR}/mock)
+add_dependencies(subjects mock_debuginfod)

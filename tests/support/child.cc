@@ -8,7 +8,6 @@
 #include <unistd.h>
 
 #include <array>
-#include <chrono>
 #include <csignal>
 #include <stdexcept>
 #include <thread>
@@ -95,11 +94,17 @@ Outcome Child::wait() {
   int status = 0;
   rusage usage{};
   wait4(std::exchange(pid_, 0), &status, 0, &usage);
+  const std::chrono::duration<double> elapsed = std::chrono::steady_clock::now() - started_at_;
   const auto seconds = [](const timeval& time) {
     return static_cast<double>(time.tv_sec) + static_cast<double>(time.tv_usec) / 1e6;
   };
-  return {WIFEXITED(status) ? WEXITSTATUS(status) : -WTERMSIG(status), WCOREDUMP(status) != 0,
-          output(), errors(), seconds(usage.ru_utime) + seconds(usage.ru_stime)};
+  return {WIFEXITED(status) ? WEXITSTATUS(status) : -WTERMSIG(status),
+          WCOREDUMP(status) != 0,
+          output(),
+          errors(),
+          seconds(usage.ru_utime) + seconds(usage.ru_stime),
+          elapsed.count(),
+          static_cast<uint64_t>(usage.ru_maxrss) * 1024};
 }
 
 bool eventually(const std::function<bool()>& condition) {

@@ -2,6 +2,7 @@
 
 #include <sys/types.h>
 
+#include <chrono>
 #include <functional>
 #include <map>
 #include <string>
@@ -18,6 +19,8 @@ struct Outcome {
   std::string output;
   std::string errors;
   double cpu_seconds = 0;
+  double seconds = 0;  // until it was waited for
+  uint64_t peak_bytes = 0;
 };
 
 // A process that is killed, by its id, if it outlives this object. It inherits no variable of the
@@ -39,6 +42,7 @@ class Child {
   Outcome wait();
 
  private:
+  std::chrono::steady_clock::time_point started_at_ = std::chrono::steady_clock::now();
   pid_t pid_ = 0;
   int input_ = -1;
   int output_ = -1;

@@ -15,6 +15,12 @@ T or_empty(const json& value) {
   return value.is_null() ? T{} : value.get<T>();
 }
 
+// TEST_TOOLS names a folder with another build of the tools, as scripts/sanitize has.
+std::string tool(const std::string& name) {
+  const char* folder = std::getenv("TEST_TOOLS");
+  return fs::path(folder != nullptr ? folder : PTMON_BUILD "/bin") / name;
+}
+
 }  // namespace
 
 std::string why_no_watchpoints() {
@@ -48,12 +54,12 @@ std::string SystemTest::subject(const std::string& name) {
 }
 
 Command SystemTest::ptmon(Command arguments) {
-  arguments.insert(arguments.begin(), PTMON_BUILD "/bin/ptmon");
+  arguments.insert(arguments.begin(), tool("ptmon"));
   return arguments;
 }
 
 Command SystemTest::pt_localize(Command arguments) {
-  arguments.insert(arguments.begin(), PTMON_BUILD "/bin/pt-localize");
+  arguments.insert(arguments.begin(), tool("pt-localize"));
   return arguments;
 }
 

@@ -100,6 +100,26 @@ TEST_F(Commands, DamagedDumpsAreNamedAndTheRestAreUsed) {
                     HasSubstr("corrupt.ptdump: corrupt"), HasSubstr("cut.ptdump: truncated")));
 }
 
+TEST_F(Commands, InputPastALimitIsRefusedUnread) {
+  const auto with_hole = [&](const fs::path& path, const std::string& start, uintmax_t size) {
+    std::ofstream(path) << start;
+    fs::resize_file(path, size);
+    return path.string();
+  };
+  constexpr uintmax_t kGiB = uintmax_t{1} << 30;
+  expect_error(pt_localize({with_hole(scratch() / "a.ptdump", "PTMONDMP\1", kGiB + 1)}),
+               "larger than 1 GiB");
+  expect_error(pt_localize({"timeline", with_hole(scratch() / "perf.data", "PERFILE2", 17 * kGiB)}),
+               "larger than 16 GiB");
+  expect_error(pt_localize({"timeline", "/dev/zero"}), "not a ptmon dump");
+
+  ASSERT_EQ(run({subject("late_config.O2"), "wr"}, monitored()).status, 0);
+  with_hole(fs::path(folder()) / "watch.plan", "PTMONPLN\1", kGiB);
+  const Outcome host = run({subject("late_config.O2"), "wr"}, monitored());
+  EXPECT_EQ(host.status, 0);
+  EXPECT_THAT(host.errors, HasSubstr("is ignored"));
+}
+
 TEST_F(Commands, ARebuiltBinaryGivesOffsetsAndNeverItsLines) {
   const std::string copy = failed_copy();
   fs::create_directory(scratch() / "old");

@@ -3,13 +3,11 @@
 
 #include <sys/socket.h>
 #include <sys/stat.h>
-#include <sys/un.h>
 
 #include <csignal>
 #include <fstream>
 
-#include "common/format/control.h"
-#include "common/os/syscall.h"
+#include "tests/support/control_socket.h"
 #include "tests/support/system_test.h"
 
 namespace ptmon::testing {
@@ -131,40 +129,24 @@ TEST_F(Fault, ASetUidProgramIgnoresTheVariables) {
   EXPECT_EQ(dumps().size(), 2U);
 }
 
-os::Descriptor connect_to(const Child& service) {
-  const std::string prefix =
-      "@" + std::string(format::kSocketPrefix) + std::to_string(service.pid()) + ".";
-  std::ifstream table("/proc/net/unix");
-  std::string name;
-  while (table >> name && !name.starts_with(prefix)) {
-  }
-  if (!name.starts_with(prefix)) throw std::runtime_error("the service has no control socket");
-  sockaddr_un address{AF_UNIX, {}};
-  name.copy(address.sun_path + 1, name.size() - 1, 1);
-  os::Descriptor client(socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0));
-  EXPECT_EQ(connect(client.get(), reinterpret_cast<const sockaddr*>(&address),
-                    static_cast<socklen_t>(sizeof address.sun_family + name.size())),
-            0);
-  return client;
-}
-
 TEST_F(Fault, ClientsConnectAndStall) {
   Child service({subject("habits"), "serves"}, monitored());
   dump_live(service);
+  const std::string socket_name = control_socket_of(service);
   std::vector<os::Descriptor> stalled;
-  stalled.push_back(connect_to(service));
+  stalled.push_back(connect_to(socket_name));
   ASSERT_EQ(send(stalled[0].get(), "P", 1, 0), 1);
   EXPECT_EQ(run(ptmon({"status", std::to_string(service.pid())})).status, 0);
 
   // More than it serves at a time. It hangs up on each, and then has room again.
-  while (stalled.size() < 20) stalled.push_back(connect_to(service));
+  while (stalled.size() < 20) stalled.push_back(connect_to(socket_name));
   for (const os::Descriptor& client : stalled) {
     for (char byte = 0; recv(client.get(), &byte, 1, 0) > 0;) {
     }
   }
   EXPECT_EQ(run(ptmon({"status", std::to_string(service.pid())})).status, 0);
 
-  const os::Descriptor last = connect_to(service);
+  const os::Descriptor last = connect_to(socket_name);
   EXPECT_EQ(service.wait().status, 0);
   EXPECT_EQ(dumps("passed").size(), 1U);
   expect_first_dump_whole();

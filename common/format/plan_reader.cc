@@ -1,0 +1,34 @@
+#include "common/format/plan_reader.h"
+
+#include <bit>
+
+namespace ptmon::format {
+namespace {
+
+bool is_usable(const Target& target) {
+  const bool watchable = target.length <= 8 && std::has_single_bit(target.length);
+  return target.kind == TargetKind::kOperand ||
+         (watchable && target.kind >= TargetKind::kGlobal && target.kind <= TargetKind::kStack);
+}
+
+}  // namespace
+
+PlanSection read_plan(Bytes file, const BuildId& executable) {
+  PlanSection section;
+  RecordReader reader(kPlanMagic, file);
+  bool is_inside = false;
+  while (const auto record = reader.next()) {
+    if (record->type == RecordType::kPlanProgram) {
+      is_inside = record->head<PlanProgram>().executable == executable;
+      section.is_present |= is_inside;
+    } else if (record->type == RecordType::kPlanTarget && is_inside) {
+      const auto target = record->head<Target>();
+      if (section.size < kWatchSlots && is_usable(target)) section.targets[section.size++] = target;
+    }
+  }
+  section.damage = reader.damage();
+  if (section.damage != Damage::kNone) section.size = 0;
+  return section;
+}
+
+}  // namespace ptmon::format

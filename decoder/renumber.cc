@@ -1,0 +1,83 @@
+#include "decoder/renumber.h"
+
+#include <utility>
+
+namespace ptmon::decoder {
+namespace {
+
+class Renumberer {
+ public:
+  explicit Renumberer(const Catalog::Numbers& numbers) : numbers_(numbers) {}
+
+  void visit(Timeline& timeline) const {
+    for (Thread& thread : timeline.threads) {
+      for (SiteId& frame : thread.stack) sites(frame);
+    }
+    for (Object& object : timeline.objects) location(object.location);
+    for (Event& event : timeline.events) sites(event.site, event.instruction);
+    for (Watch& watch : timeline.watches) sites(watch.instruction);
+    for (const auto& [old, time] : std::exchange(timeline.landmarks, {})) {
+      Landmark landmark = old;
+      sites(landmark.after, landmark.before);
+      timeline.landmarks.emplace(landmark, time);
+    }
+    for (ProbedFunction& function : timeline.calls.functions) sites(function.site);
+    for (Sample& sample : timeline.samples) sites(sample.site);
+    if (timeline.failure) visit(*timeline.failure);
+  }
+
+ private:
+  template <typename... Id>
+  void sites(Id&... id) const {
+    ((id = numbers_.sites[id]), ...);
+  }
+  void location(LocationId& id) const { id = numbers_.locations[id]; }
+
+  void visit(Failure& failure) const {
+    sites(failure.site);
+    for (FailureRead& read : failure.reads) {
+      sites(read.site, read.instruction);
+      location(read.location);
+      for (SiteId& writer : read.writers) sites(writer);
+    }
+    for (Wait& wait : failure.waits) sites(wait.site);
+    for (Wait& wait : failure.cycle) sites(wait.site);
+    if (failure.recovery) visit(*failure.recovery);
+    for (FeedingVariable& variable : failure.inference.variables) {
+      location(variable.location);
+      for (FeedingRead& read : variable.reads) visit(read.access);
+      for (InferredAccess& write : variable.writes) visit(write);
+    }
+    if (failure.proof) visit(failure.proof->steps);
+    if (failure.isolation) visit(failure.isolation->steps);
+  }
+
+  void visit(Recovery& recovery) const {
+    sites(recovery.point, recovery.culprit);
+    for (LateWrite& late : recovery.late_writes) {
+      sites(late.read, late.write);
+      location(late.location);
+    }
+  }
+
+  void visit(InferredAccess& access) const {
+    sites(access.site, access.instruction, access.landmark.after, access.landmark.before);
+  }
+
+  void visit(std::vector<Proof::Step>& steps) const {
+    for (Proof::Step& step : steps) {
+      sites(step.site);
+      location(step.location);
+    }
+  }
+
+  const Catalog::Numbers& numbers_;
+};
+
+}  // namespace
+
+void renumber(Timeline& timeline, const Catalog::Numbers& numbers) {
+  Renumberer(numbers).visit(timeline);
+}
+
+}  // namespace ptmon::decoder

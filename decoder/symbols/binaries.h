@@ -1,0 +1,63 @@
+// From a module in a dump to its file. A file is used only if its build id is the one in the dump.
+#pragma once
+
+#include <map>
+#include <memory>
+#include <mutex>
+#include <set>
+#include <string>
+#include <vector>
+
+#include "decoder/dump.h"
+#include "decoder/symbols/binary.h"
+
+namespace ptmon::decoder {
+
+// For any number of threads.
+class BinaryFinder {
+ public:
+  explicit BinaryFinder(Places places = {}) : places_(std::move(places)) {}
+
+  // One build may lie at another path on each host, and any of them will do for all.
+  void remember_paths(const Dump& dump);
+
+  // Null if there is no such file, which leaves a warning.
+  std::unique_ptr<Binary> open(const Dump& dump, const Dump::Module& module);
+
+  // One for each build that is missing.
+  std::vector<std::string> take_warnings();
+  [[nodiscard]] bool lacks_any() const;
+
+ private:
+  [[nodiscard]] Places::Paths candidates_for(const Dump::Module& module) const;
+  void warn(const format::BuildId& id, std::string warning);
+
+  const Places places_;
+  mutable std::mutex mutex_;
+  std::map<format::BuildId, std::set<std::string>> paths_;
+  std::map<format::BuildId, std::string> missing_;  // with the warning, until that is taken
+};
+
+// Opens each module once. For one thread.
+class Binaries {
+ public:
+  explicit Binaries(std::shared_ptr<BinaryFinder> finder = std::make_shared<BinaryFinder>())
+      : finder_(std::move(finder)) {}
+
+  // Null if there is no such file.
+  Binary* find(const Dump& dump, const Dump::Module& module);
+
+  // What is learnt about a binary takes much memory, and a fleet has many builds.
+  void close_all_but_those_of(const Dump& dump);
+
+ private:
+  struct Entry {
+    std::unique_ptr<Binary> binary;
+    std::set<std::string> tried;
+  };
+
+  std::shared_ptr<BinaryFinder> finder_;
+  std::map<format::BuildId, Entry> entries_;
+};
+
+}  // namespace ptmon::decoder
