@@ -20,6 +20,19 @@ target_link_libraries(overhead_bench PRIVATE child ptmon_os fmt::fmt)
 target_compile_definitions(overhead_bench PRIVATE PTMON_BUILD="${PROJECT_BINARY_DIR}")
 add_dependencies(overhead_bench product hot_counter storms)
 
+add_executable(memcached_bench memcached_bench.cc)
+target_link_libraries(memcached_bench PRIVATE child ptmon_os fmt::fmt Threads::Threads)
+target_compile_definitions(memcached_bench PRIVATE PTMON_BUILD="${PROJECT_BINARY_DIR}")
+add_dependencies(memcached_bench product)
+
+add_executable(crowd crowd.c)
+target_link_libraries(crowd PRIVATE Threads::Threads)
+
+add_executable(footprint_bench footprint_bench.cc)
+target_link_libraries(footprint_bench PRIVATE child fmt::fmt)
+target_compile_definitions(footprint_bench PRIVATE PTMON_BUILD="${PROJECT_BINARY_DIR}")
+add_dependencies(footprint_bench product crowd)
+
 add_executable(late_races late_races.c)
 add_executable(late_races_large EXCLUDE_FROM_ALL late_races.c padding.S)
 target_compile_definitions(late_races_large PRIVATE LARGE)
@@ -47,8 +60,13 @@ target_link_libraries(decode_bench PRIVATE simulated_pt)
 target_compile_definitions(decode_bench PRIVATE PTMON_BUILD="${PROJECT_BINARY_DIR}")
 add_dependencies(decode_bench branchy)
 
+add_executable(fleet_bench fleet_bench.cc)
+target_link_libraries(fleet_bench PRIVATE child fmt::fmt nlohmann_json::nlohmann_json Threads::Threads)
+target_compile_definitions(fleet_bench PRIVATE PTMON_BUILD="${PROJECT_BINARY_DIR}")
+add_dependencies(fleet_bench product subjects)
+
 add_subdirectory(large)
 
 add_custom_target(benchmarks DEPENDS
-  address_bench decode_bench first_failure_bench localize_bench mining_bench overhead_bench
-  recovery_bench stepping_bench late_races_large service.large)
+  address_bench decode_bench first_failure_bench fleet_bench footprint_bench localize_bench
+  memcached_bench mining_bench overhead_bench recovery_bench stepping_bench late_races_large service.large)

@@ -1,90 +1,110 @@
-// CPU time under the monitor, as a ratio to native.
-//
-// Consecutive runs differ by more than the monitor costs. So the two copies run at the same time on
-// one core, where every disturbance hits both. That leaves out contention between cores.
+// The cost of the monitor, of `perf record` and of Helgrind, each as a ratio to native.
 
 #include <fmt/core.h>
 #include <sched.h>
 
-#include <algorithm>
-#include <filesystem>
 #include <fstream>
+#include <optional>
 #include <random>
 
+#include "bench/tools.h"
 #include "common/os/source_check.h"
-#include "tests/support/child.h"
 
-namespace ptmon {
+namespace ptmon::bench {
 namespace {
 
-namespace fs = std::filesystem;
 using testing::Child;
 using testing::Command;
-using testing::Environment;
+using testing::Outcome;
 
-constexpr int kRounds = 7;
+struct Workload {
+  std::string name;
+  Command command;
+  Command shorter;  // for a slow tool
+  bool needs_two_cores = false;
+};
 
-void print_ratio(std::string_view name, Command command, const Environment& monitored) {
-  command.insert(command.begin(), {"sh", "-c", R"(exec "$@" >/dev/null)", "-"});
-  std::vector<double> ratios;
-  for (int round = 0; round < kRounds; ++round) {
-    const bool native_first = round % 2 == 0;
-    Child first(command, native_first ? Environment{} : monitored);
-    Child second(command, native_first ? monitored : Environment{});
-    const testing::Outcome one = first.wait();
-    const testing::Outcome other = second.wait();
-    if (one.status != 0 || other.status != 0)
-      throw std::runtime_error(fmt::format("{} failed: {}{}", name, one.errors, other.errors));
-    ratios.push_back(native_first ? other.cpu_seconds / one.cpu_seconds
-                                  : one.cpu_seconds / other.cpu_seconds);
-  }
-  std::sort(ratios.begin(), ratios.end());
-  fmt::print("{:<24}{:.4f}  (from {:.4f} to {:.4f})\n", name, ratios[kRounds / 2], ratios.front(),
-             ratios.back());
+// The tool's variables are for the program alone, not for what starts it.
+Command silenced_on(int core, const Tool& tool, const Command& command) {
+  Command words{"taskset", "-c", std::to_string(core), "sh", "-c", R"(exec env "$@" >/dev/null)",
+                "-"};
+  for (const auto& [name, value] : tool.environment)
+    words.push_back(fmt::format("{}={}", name, value));
+  return joined(words, tool.around(command));
 }
 
-void run_all(const fs::path& scratch) {
-  const std::string text = scratch / "text";
+// Consecutive runs differ by more than the monitor costs. So the two copies run at the same time on
+// one core, where every disturbance hits both.
+double cpu_ratio(const Tool& tool, const Command& command, bool is_native_first) {
+  const int core = sched_getcpu();
+  std::optional<Child> native;
+  if (is_native_first) native.emplace(silenced_on(core, {}, command));
+  Child other(silenced_on(core, tool, command));
+  if (!is_native_first) native.emplace(silenced_on(core, {}, command));
+  return checked(other.wait(), tool.name).cpu_seconds /
+         checked(native->wait(), command[0]).cpu_seconds;
+}
+
+double wall_ratio(const Tool& tool, const Command& command, bool is_native_first) {
+  Outcome native = is_native_first ? testing::run(command) : Outcome();
+  const Outcome other = checked(testing::run(tool.around(command), tool.environment), tool.name);
+  if (!is_native_first) native = testing::run(command);
+  return other.seconds / checked(native, command[0]).seconds;
+}
+
+void print_row(const Workload& workload, const std::vector<Tool>& tools) {
+  fmt::print("{:<24}", workload.name);
+  for (const Tool& tool : tools) {
+    const int rounds = tool.is_slow ? 1 : workload.needs_two_cores ? 21 : 7;
+    std::vector<double> ratios;
+    ratios.reserve(static_cast<size_t>(rounds));
+    for (int round = 0; round < rounds; ++round) {
+      ratios.push_back((workload.needs_two_cores ? wall_ratio : cpu_ratio)(
+          tool, tool.is_slow ? workload.shorter : workload.command, round % 2 == 0));
+    }
+    fmt::print("{:>14.{}f}", median(ratios), tool.is_slow ? 0 : 3);
+  }
+  fmt::print("\n");
+}
+
+std::string write_text(const fs::path& path, int rows) {
   std::mt19937 random(1);
-  std::ofstream file(text);
-  for (int row = 0; row < 1'000'000; ++row)
+  std::ofstream file(path);
+  for (int row = 0; row < rows; ++row)
     file << random() % 10'000'000 << " item " << row % 89 << "\n";
-  file.close();
+  return path;
+}
 
+void measure(const fs::path& scratch) {
   const os::SourceCheck watchpoints = os::check_watchpoints();
-  fmt::print("Watchpoints: {}\n",
-             watchpoints.works() ? "working" : os::describe_failure(watchpoints));
-  const Environment monitored{{"LD_PRELOAD", PTMON_BUILD "/lib/libptmon.so"},
-                              {"PTMON_DIR", scratch / "dumps"}};
-  print_ratio("pigz, native twice", {"pigz", "-p2", "-c", text}, {});
-  print_ratio("pigz", {"pigz", "-p2", "-c", text}, monitored);
-  print_ratio("sort", {"sort", "-n", "--parallel=2", text}, monitored);
-  print_ratio("lock storm", {PTMON_BUILD "/bench/storms", "lock"}, monitored);
-  print_ratio("heap storm", {PTMON_BUILD "/bench/storms", "allocate"}, monitored);
-  if (!watchpoints.works()) return fmt::print("{:<24}skipped\n", "plan on a hot variable");
+  fmt::print("Watchpoints: {}\n{:<24}",
+             watchpoints.works() ? "working" : os::describe_failure(watchpoints), "");
+  const std::vector<Tool> tools = compared_tools(scratch);
+  for (const Tool& tool : tools) fmt::print("{:>14}", tool.name);
+  fmt::print("\n");
 
+  const std::string text = write_text(scratch / "text", 2'000'000);
+  const std::string less_text = write_text(scratch / "less", 400'000);
+  for (const Command& program :
+       {Command{"pigz", "-p2", "-c"}, Command{"xz", "-1", "-T2", "-c"},
+        Command{"zstd", "-q", "-9", "-T2", "-c"}, Command{"sort", "-n", "--parallel=2"}}) {
+    print_row({program[0], joined(program, {text}), joined(program, {less_text})}, tools);
+  }
+  const auto storm = [&](const char* name, const char* kind, const char* rounds, bool is_shared) {
+    const std::string storms = PTMON_BUILD "/bench/storms";
+    print_row({name, {storms, kind, rounds}, {storms, kind, "1000000"}, is_shared}, tools);
+  };
+  storm("lock storm", "lock", "30000000", false);
+  storm("heap storm", "allocate", "30000000", false);
+  storm("contended lock (wall)", "contend", "5000000", true);
+
+  if (!watchpoints.works()) return fmt::print("{:<24}skipped\n", "plan on a hot variable");
   const std::string counter = PTMON_BUILD "/tests/subjects/hot_counter";
-  const std::string ptmon = PTMON_BUILD "/bin/ptmon";
-  testing::run({ptmon, "run", "--dir", scratch / "dumps", "--", counter});
-  print_ratio("plan on a hot variable", {counter, "2000000000"}, monitored);
+  leave_plan(scratch / "dumps", {counter});
+  print_row({"plan on a hot variable", {counter, "1000000000"}, {counter, "50000000"}}, tools);
 }
 
 }  // namespace
-}  // namespace ptmon
+}  // namespace ptmon::bench
 
-int main() {
-  cpu_set_t one_core;
-  CPU_ZERO(&one_core);
-  CPU_SET(sched_getcpu(), &one_core);
-  sched_setaffinity(0, sizeof one_core, &one_core);
-  try {
-    const std::filesystem::path scratch = PTMON_BUILD "/bench/scratch";
-    std::filesystem::remove_all(scratch);
-    std::filesystem::create_directories(scratch);
-    ptmon::run_all(scratch);
-    std::filesystem::remove_all(scratch);
-  } catch (const std::exception& error) {
-    std::fprintf(stderr, "%s\n", error.what());
-    return 2;
-  }
-}
+int main() { return ptmon::bench::run_in_scratch(ptmon::bench::measure); }
