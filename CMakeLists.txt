@@ -31,6 +31,11 @@ add_compile_options(-Wall -Wextra -Wconversion -Wshadow -Werror -ffunction-secti
 include_directories(${PROJECT_SOURCE_DIR})
 include(cmake/compile_together.cmake)
 
+option(PTMON_SANITIZE "Build the offline tools with ASan and UBSan, and the fuzzers. Needs Clang" OFF)
+if(PTMON_SANITIZE)
+  include(cmake/sanitize.cmake)
+endif()
+
 add_subdirectory(common)
 add_subdirectory(recovery)
 add_subdirectory(collector)

@@ -51,6 +51,7 @@ add_dependencies(system_tests product subjects)
 compile_together(system_tests ALONE system/bugs_test.cc system/host_test.cc system/recovery_test.cc)
 gtest_discover_tests(system_tests DISCOVERY_TIMEOUT 60 NO_PRETTY_VALUES)
 
+add_subdirectory(fuzz)
 add_subdirectory(lab)
 add_subdirectory(machine)
 add_subdirectory(packaging)

@@ -1,0 +1,40 @@
+// Takes a dump as far as `pt-localize` would: to a Timeline, to findings, and to every report.
+// Binaries are looked for in the folder `bin`.
+
+#include "common/error.h"
+#include "localizer/report/report.h"
+#include "tests/fuzz/fuzzer.h"
+
+namespace ptmon::testing {
+namespace {
+
+void report_on(const decoder::Catalog& catalog, decoder::Timeline run) {
+  localizer::timeline_as_text(catalog, run);
+  if (!run.failure) return;
+  localizer::Runs runs;
+  runs.failed.push_back(std::move(run));
+  const localizer::Analysis analysis = localizer::localize(catalog, runs);
+  const localizer::Report report{catalog, runs, analysis, "dumps"};
+  require(!localizer::report_as_text(report).empty(), "a failure has a report");
+  localizer::report_as_json(report);
+  localizer::report_as_html(report);
+  localizer::report_as_sarif(report, "0");
+  localizer::make_plan(catalog, runs, analysis);
+}
+
+}  // namespace
+
+void read_input(format::Bytes input) {
+  // It keeps the binaries open.
+  static decoder::Decoder decoder({.folders = {"bin"}});
+  decoder.take_catalog();
+  decoder.take_warnings();
+  try {
+    report_on(decoder.catalog(),
+              decoder.decode(decoder::parse_dump("input", input), {.threads = 1}));
+  } catch (const Error& error) {
+    require(std::string_view(error.what()).starts_with("input: "), "an error names the file");
+  }
+}
+
+}  // namespace ptmon::testing
