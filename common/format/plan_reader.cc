@@ -1,12 +1,11 @@
 #include "common/format/plan_reader.h"
 
-#include <bit>
-
 namespace ptmon::format {
 namespace {
 
 bool is_usable(const Target& target) {
-  const bool watchable = target.length <= 8 && std::has_single_bit(target.length);
+  const bool watchable =
+      target.length == 1 || target.length == 2 || target.length == 4 || target.length == 8;
   return target.kind == TargetKind::kOperand ||
          (watchable && target.kind >= TargetKind::kGlobal && target.kind <= TargetKind::kStack);
 }
