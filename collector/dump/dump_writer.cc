@@ -145,7 +145,7 @@ void capture_stack(const ThreadSlot* thread, const format::Registers& position, 
   }
 }
 
-void capture_stacks(const DumpRequest& request) {
+void capture_own_stack(const DumpRequest& request) {
   if (const PastFailure* past = request.past) {
     for (unsigned number = 0; number < format::kRip; ++number) {
       workspace.memory.add_pointer(past->position.values[number]);
@@ -158,13 +158,28 @@ void capture_stacks(const DumpRequest& request) {
     capture_stack(current_thread, request.own_position,
                   failed ? kFailingStackBytes : kShortStackBytes, failed);
   }
+}
+
+void write_threads(RecordWriter& writer, const DumpRequest& request) {
+  const bool failed = request.ending.verdict == Verdict::kFailed;
   const size_t limit =
       std::clamp(kAllStacksBytes / std::max(threads.live(), 1U), kShortStackBytes,
                  request.ending.verdict == Verdict::kPassed ? kShortStackBytes : kOtherStackBytes);
-  threads.for_each([&](const ThreadSlot& thread) {
-    if (failed) workspace.memory.add_pointer(thread.start_argument);
-    if (&thread != current_thread)
-      capture_stack(&thread, position_in_dump(thread, request), limit, failed);
+  const auto write = [&](const ThreadSlot& thread) {
+    if (request.past == nullptr) {
+      if (failed) workspace.memory.add_pointer(thread.start_argument);
+      if (&thread != current_thread)
+        capture_stack(&thread, position_in_dump(thread, request), limit, failed);
+    }
+    write_thread(writer, thread, request);
+  };
+  // A process that lives on holds its running threads only for a moment, so those come first.
+  threads.for_each([&](ThreadSlot& thread) {
+    thread.is_dumped_early = request.stop != Stop::kEveryThread && was_found_running(thread);
+    if (thread.is_dumped_early) write(thread);
+  });
+  threads.for_each([&](ThreadSlot& thread) {
+    if (!std::exchange(thread.is_dumped_early, false)) write(thread);
   });
 }
 
@@ -232,7 +247,7 @@ int write_dump(const DumpRequest& request, os::Path* path) {
   // The dump before may have let them go on.
   trace_log.stop(kLongestStop);
   // First of all, so that the other threads change as little as possible after a failure.
-  if (request.past == nullptr) locate_threads(request.stop, request.sample);
+  if (request.past == nullptr) locate_threads(request.stop, request.may_use_timers);
 
   int error = open_file(request);
   const bool is_open = error == 0;
@@ -243,8 +258,8 @@ int write_dump(const DumpRequest& request, os::Path* path) {
     write_process_records(writer, request.ending);
     write_trace_records(writer);
     write_failure_details(writer, request);
-    capture_stacks(request);
-    threads.for_each([&](const ThreadSlot& thread) { write_thread(writer, thread, request); });
+    capture_own_stack(request);
+    write_threads(writer, request);
     write_watch_records(writer, true);
     write_pmu_records(writer);
     write_modules(writer, request.ending.verdict);

@@ -21,7 +21,7 @@ struct DumpRequest {
   format::Registers
       own_position;           // of the calling thread if it is the host's, else of the failing one
   Stop stop = Stop::kNobody;  // with kEveryThread they stay stopped, for the core file
-  SamplePosition sample = nullptr;
+  bool may_use_timers = false;
   const format::Recovery* recovery = nullptr;
   std::string_view recovery_reason = {};
   const PastFailure* past = nullptr;

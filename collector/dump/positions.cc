@@ -6,6 +6,7 @@
 #include <csignal>
 
 #include "collector/state/process.h"
+#include "common/os/perf_event.h"
 
 namespace ptmon::collector {
 namespace {
@@ -15,6 +16,10 @@ namespace {
 constexpr int kStopSignal = 33;
 constexpr uint64_t kAnswerLimit = 200 * os::kMillisecond;
 constexpr uint64_t kLongestStop = 10 * os::kSecond;
+// For a process that lives on, however slow the disk.
+constexpr uint64_t kLongestPause = 4 * os::kMillisecond;
+constexpr uint64_t kTimerPeriod = 20 * os::kMicrosecond;
+constexpr uint64_t kPoll = 100 * os::kMicrosecond;
 
 constexpr std::array<int, format::kRegisterCount> kIndexes{
     REG_RAX, REG_RDX, REG_RCX, REG_RBX, REG_RSI, REG_RDI, REG_RBP, REG_RSP, REG_R8,
@@ -31,20 +36,22 @@ constinit KernelAction glibc_action{};
 constinit std::atomic<uint32_t> round = 0;
 constinit std::atomic<uint32_t> resumed_round = 0;
 constinit std::atomic<uint32_t> answers = 0;
+constinit std::atomic<uint64_t> stop_limit = 0;
 
 void on_stop_signal(int number, siginfo_t* info, void* context) {
-  if (info->si_code != SI_QUEUE || info->si_value.sival_ptr != &round) {
+  const bool is_from_timer = info->si_code == POLL_HUP;
+  if (!is_from_timer && (info->si_code != SI_QUEUE || info->si_value.sival_ptr != &round)) {
     glibc_action.handler(number, info, context);
     return;
   }
   const uint32_t this_round = round;
-  if (ThreadSlot* self = current_thread) {
+  if (ThreadSlot* self = current_thread; self != nullptr && self->position_round != this_round) {
     self->position = registers_of(*static_cast<ucontext_t*>(context));
     self->position_round = this_round;
   }
   ++answers;
   os::wake_all(answers);
-  os::wait_until(resumed_round, kLongestStop, [&](uint32_t done) { return done >= this_round; });
+  os::wait_until(resumed_round, stop_limit, [&](uint32_t done) { return done >= this_round; });
 }
 
 bool install_stop_handler() {
@@ -96,6 +103,8 @@ bool read_blocked_position(ThreadSlot& thread) {
     text.remove_suffix(text.size() - start);
   }
   if (!position.has(format::kRsp)) return false;
+  // It may be blocked in the handler by now.
+  if (thread.position_round == round) return true;
   thread.position = position;
   thread.position_round = round.load();
   return true;
@@ -108,30 +117,90 @@ bool is_on_a_processor(const ThreadSlot& thread) {
   return name_end != text.npos && name_end + 2 < text.size() && text[name_end + 2] == 'R';
 }
 
+bool is_missing(const ThreadSlot& thread) {
+  return &thread != current_thread && thread.is_running() && thread.position_round != round;
+}
+
+void read_blocked_positions() {
+  threads.for_each([](ThreadSlot& thread) {
+    if (is_missing(thread)) read_blocked_position(thread);
+  });
+}
+
+// After setuid the position of a blocked thread cannot be read, but its state can.
+bool needs_stopping(ThreadSlot& thread) {
+  return is_missing(thread) && !read_blocked_position(thread) && is_on_a_processor(thread);
+}
+
+void sample_position(ThreadSlot& thread) {
+  const os::Descriptor timer = os::open_timer(thread.tid, kTimerPeriod);
+  os::PerfRing ring;
+  if (!timer.valid() || ring.map(timer.get()) != 0) return;
+  os::allow_samples(timer.get(), 1);
+  os::PerfSample sample;
+  for (int attempt = 0; attempt < 10 && !ring.take(sample, {}); ++attempt) os::sleep_for(kPoll);
+  ring.unmap();
+  thread.position = sample.registers;
+  if (thread.position.has(format::kRip)) thread.position_round = round.load();
+}
+
+// A timer fires only in user code, so its signal interrupts no system call. Returns the timer.
+int ask_to_stop(const ThreadSlot& thread, bool may_use_timers) {
+  if (may_use_timers) {
+    os::Descriptor timer = os::open_timer(thread.tid, kTimerPeriod);
+    if (timer.valid() && os::signal_once(timer.get(), thread.tid, kStopSignal))
+      return timer.release();
+  }
+  send_stop(thread);
+  return -1;
+}
+
+void stop_running_threads(bool may_use_timers) {
+  struct Asked {
+    ThreadSlot* thread;
+    int timer;
+  };
+  static constinit std::array<Asked, 256> storage{};
+  size_t count = 0;
+  threads.for_each([&](ThreadSlot& thread) {
+    if (count < storage.size() && needs_stopping(thread))
+      storage[count++] = {&thread, ask_to_stop(thread, may_use_timers)};
+  });
+  const std::span asked(storage.data(), count);
+  // A thread may block before its timer fires.
+  const uint64_t deadline = os::now() + kAnswerLimit;
+  for (const Asked& one : asked) {
+    for (uint32_t seen = answers; needs_stopping(*one.thread) && os::now() < deadline;
+         seen = answers)
+      os::wait_until(answers, kPoll, [&](uint32_t now) { return now != seen; });
+  }
+  for (const Asked& one : asked) const os::Descriptor closed(one.timer);
+}
+
+void stop_every_thread() {
+  uint32_t asked = 0;
+  threads.for_each([&](const ThreadSlot& thread) {
+    if (is_missing(thread) && send_stop(thread)) ++asked;
+  });
+  os::wait_until(answers, kAnswerLimit, [&](uint32_t count) { return count >= asked; });
+}
+
 }  // namespace
 
-void locate_threads(Stop stop, SamplePosition sample) {
+void locate_threads(Stop stop, bool may_use_timers) {
   ++round;
   answers = 0;
   if (stop != Stop::kNobody && !install_stop_handler()) stop = Stop::kNobody;
-  uint32_t asked = 0;
-  threads.for_each([&](ThreadSlot& thread) {
-    if (&thread == current_thread || !thread.is_running()) return;
-    if (stop != Stop::kEveryThread && read_blocked_position(thread)) return;
-    // After setuid the position of a blocked thread cannot be read, but its state can.
-    if (stop == Stop::kRunningThreads && !is_on_a_processor(thread)) return;
-    if (stop != Stop::kNobody) {
-      asked += send_stop(thread) ? 1 : 0;
-    } else if (sample != nullptr && sample(thread, thread.position)) {
-      thread.position_round = round.load();
-    }
-  });
-  os::wait_until(answers, kAnswerLimit, [&](uint32_t count) { return count >= asked; });
-  threads.for_each([&](ThreadSlot& thread) {
-    if (&thread != current_thread && thread.is_running() && thread.position_round != round) {
-      read_blocked_position(thread);
-    }
-  });
+  stop_limit = stop == Stop::kEveryThread ? kLongestStop : kLongestPause;
+  if (stop == Stop::kEveryThread) stop_every_thread();
+  read_blocked_positions();
+  if (stop == Stop::kRunningThreads) stop_running_threads(may_use_timers);
+  if (stop == Stop::kNobody && may_use_timers) {
+    threads.for_each([](ThreadSlot& thread) {
+      if (is_missing(thread) && !read_blocked_position(thread)) sample_position(thread);
+    });
+  }
+  read_blocked_positions();
 }
 
 void resume_threads() {

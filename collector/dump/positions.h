@@ -14,14 +14,17 @@ namespace ptmon::collector {
 // that lives on has its blocked threads read from /proc instead.
 enum class Stop { kNobody, kRunningThreads, kEveryThread };
 
-// For a running thread that is not to be stopped.
-using SamplePosition = bool (*)(const ThreadSlot& thread, format::Registers& position);
-
-void locate_threads(Stop stop, SamplePosition sample);
+// Only the helper may use timers. With them a running thread is found without being stopped, or is
+// stopped outside any system call.
+void locate_threads(Stop stop, bool may_use_timers);
 void resume_threads();
 
 // Where the last locate_threads found the thread; no registers if it could not tell.
 format::Registers position_of(const ThreadSlot& thread);
+// Of a blocked thread, /proc gives only some registers.
+inline bool was_found_running(const ThreadSlot& thread) {
+  return position_of(thread).has(format::kRbx);
+}
 
 std::string_view thread_name(const ThreadSlot& thread, std::span<char> buffer);
 

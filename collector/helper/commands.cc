@@ -63,7 +63,7 @@ std::string Commands::dump(format::Verdict verdict) {
   const int error = write_dump({.ending = {.verdict = verdict, .cause = format::Cause::kRequest},
                                 .own_position = {},
                                 .stop = failed ? Stop::kRunningThreads : Stop::kNobody,
-                                .sample = Engine::sample_position},
+                                .may_use_timers = (process.active_sources & format::kTimer) != 0},
                                &path);
   if (error == 0) return reply_with_note(format::NoteKind::kDumpPath, path.view());
   return refuse(std::string("cannot write a dump to ")

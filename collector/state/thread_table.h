@@ -51,6 +51,7 @@ struct ThreadSlot {
 
   format::Registers position;  // valid when `position_round` is the dump's
   std::atomic<uint32_t> position_round = 0;
+  bool is_dumped_early = false;
 
   // What `start_argument` pointed to. std::thread, for one, frees that before the thread ends.
   format::StartArgument argument_copy;

@@ -250,19 +250,4 @@ uint64_t Engine::tick() {
   return std::clamp(governor_.affordable_time(now), kShortestTick, interval);
 }
 
-bool Engine::sample_position(const ThreadSlot& thread, format::Registers& position) {
-  if ((process.active_sources & format::kTimer) == 0) return false;
-  const os::Descriptor timer = os::open_timer(thread.tid, 20 * os::kMicrosecond);
-  os::PerfRing ring;
-  if (!timer.valid() || ring.map(timer.get()) != 0) return false;
-  os::allow_samples(timer.get(), 1);
-  os::PerfSample sample;
-  for (int attempt = 0; attempt < 10 && !ring.take(sample, {}); ++attempt) {
-    os::sleep_for(100 * os::kMicrosecond);
-  }
-  ring.unmap();
-  position = sample.registers;
-  return position.has(format::kRip);
-}
-
 }  // namespace ptmon::collector

@@ -38,9 +38,6 @@ class Engine {
   // Whether a new thread should wait for its breakpoints.
   [[nodiscard]] bool arms_new_threads() const;
 
-  // Where a running thread is, without a signal.
-  static bool sample_position(const ThreadSlot& thread, format::Registers& position);
-
  private:
   struct Parts {
     Parts(WatchLog& log, int wakeups, Governor& governor, Candidates& candidates);

@@ -41,6 +41,8 @@ format::Registers read_checkpoint(const std::byte* pages);
 // Enables an event for `count` more samples. The kernel enforces the limit, so a hot location
 // cannot outrun the governor. A breakpoint that has reached it stays stopped: open a new one.
 bool allow_samples(int event, uint32_t count);
+// Enables an event for one sample, which sends a signal with the code POLL_HUP to a thread.
+bool signal_once(int event, uint32_t tid, int signal);
 bool enable(int event);
 void disable(int event);
 void set_period(int event, uint64_t period);

@@ -121,6 +121,19 @@ TEST_F(Host, ABadSettingIsNamedAndTheProgramGoesOn) {
   EXPECT_EQ(dumps("passed").size(), 1U);
 }
 
+TEST_F(Host, AFailedDumpStopsRunningThreadsOutsideTheirSystemCalls) {
+  SKIP_WITHOUT_WATCHPOINTS();
+  Child service({subject("habits"), "serves_busily"}, monitored());
+  ASSERT_TRUE(eventually([&] { return service.output() == "ready\n"; }));
+  for (int dump = 0; dump < 5; ++dump) dump_live(service, true);
+  EXPECT_TRUE(eventually([&] {
+    return timeline(dump_live(service, true))
+        .functions_by_thread.at(1)
+        .contains("spin_until_the_end");
+  }));
+  EXPECT_EQ(service.wait().status, 0);
+}
+
 class Live : public SystemTest {
  protected:
   void SetUp() override {
