@@ -39,11 +39,17 @@ endif()
 add_subdirectory(common)
 add_subdirectory(recovery)
 add_subdirectory(collector)
+
+# Line tables are enough for the tools' backtraces, and take a third off their time to compile.
+get_directory_property(common_options COMPILE_OPTIONS)
+add_compile_options($<$<CONFIG:RelWithDebInfo>:-g1>)
 add_subdirectory(decoder)
 add_subdirectory(localizer)
 add_subdirectory(audit)
 add_subdirectory(lab)
 add_subdirectory(cli)
+set_directory_properties(PROPERTIES COMPILE_OPTIONS "${common_options}")
+
 add_subdirectory(demo)
 add_subdirectory(packaging)
 add_custom_target(product DEPENDS ptmon ptmon-lab ptmon_cli pt-localize)

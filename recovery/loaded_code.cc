@@ -48,7 +48,8 @@ const LoadedCode::Module* LoadedCode::module_at(uint64_t address) {
         header->e_phoff + header->e_phnum * sizeof(Elf64_Phdr) > 4096) {
       return nullptr;
     }
-    module.segments = {reinterpret_cast<const Elf64_Phdr*>(header->e_ident + header->e_phoff),
+    module.segments = {reinterpret_cast<const Elf64_Phdr*>(
+                           reinterpret_cast<const std::byte*>(header) + header->e_phoff),
                        header->e_phnum};
   }
   for (const Elf64_Phdr& segment : module.segments) {

@@ -12,6 +12,7 @@ cp field/watch.plan seeds/plan
 "$1/tests/write_recordings" seeds/recording
 for command in 1 2 3; do printf 'PTMONCTL%b\0\0\0' "\\0$command" >"seeds/control/request-$command"; done
 
-# A dump of this release has records that the stored ones lack. Its failure is a recovered one.
-LD_PRELOAD=$1/lib/libptmon.so PTMON_DIR=seeds/dump "$1/tests/subjects/late_config.O2" rw \
-  >/dev/null 2>&1 || true
+# A dump of this build has records that the stored ones lack.
+cp "$1/tests/subjects/late_config.O2" bin
+("$1/bin/ptmon" run --dir crashed -- bin/late_config.O2 rw || true) >/dev/null 2>&1
+cp crashed/*.failed.ptdump seeds/dump

@@ -84,7 +84,7 @@ TEST(Catalog, AbsorbsAnotherWithoutChangingWhatANumberMeans) {
       RC_ASSERT(catalogs[0].site(now.first).offset == offset);
       RC_ASSERT(catalogs[0].location({.module = {}, .offset = offset}) == now.second);
       const bool was_known = known[0].contains(offset);
-      RC_ASSERT(!was_known || known[0][offset] == now);
+      if (was_known) RC_ASSERT(known[0].at(offset) == now);
       const bool is_typed = catalogs[1].has_final_name(ids.second) ||
                             (was_known && before.has_final_name(now.second));
       RC_ASSERT(catalogs[0].location_name(now.second) == (is_typed ? "typed" : "vague"));

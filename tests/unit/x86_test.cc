@@ -91,8 +91,9 @@ TEST_F(X86, AddressArithmeticAndPaddingAccessNothing) {
 TEST_F(X86, AnyBytesDecodeWithinThemselvesOrNotAtAll) {
   testing::expect_property([](const std::vector<uint8_t>& bytes) {
     const auto instruction = decode_bytes(bytes);
-    RC_ASSERT(!instruction ||
-              (instruction->length <= bytes.size() && instruction->outputs >> kRegCount == 0));
+    if (!instruction) return;
+    RC_ASSERT(instruction->length <= bytes.size());
+    RC_ASSERT(instruction->outputs >> kRegCount == 0U);
   });
 }
 
