@@ -44,7 +44,9 @@ Child::Child(const Command& command, const Environment& environment)
   std::vector<std::string> variables;
   for (const auto& [name, value] : environment)
     variables.push_back(std::string(name).append("=").append(value));
-  if (const char* path = std::getenv("PATH")) variables.push_back(std::string("PATH=") + path);
+  for (const char* name : {"PATH", "ASAN_OPTIONS", "UBSAN_OPTIONS"}) {
+    if (const char* value = std::getenv(name)) variables.push_back(std::string(name) + "=" + value);
+  }
   const std::vector<char*> arguments = pointers_to(words);
   const std::vector<char*> entries = pointers_to(variables);
 
