@@ -67,7 +67,7 @@ void measure(const fs::path& scratch, const fs::path& fleet) {
     bytes += entry.file_size();
   }
   fmt::print("{} dumps, {:.0f} MB, {} cores\n", dumps, megabytes(bytes), usable_cores());
-  for (const char* sample : {"256", "2000"}) {
+  for (const char* sample : {"256", "0"}) {
     const testing::Outcome outcome = checked(testing::run({PTMON_BUILD "/bin/pt-localize", fleet,
                                                            "--format", "json", "--sample", sample}),
                                              "pt-localize");

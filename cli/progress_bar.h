@@ -13,6 +13,8 @@ namespace ptmon::cli {
 // "[#####               ] grouping failures: 1250 of 5000"
 class ProgressBar {
  public:
+  explicit ProgressBar(uint64_t started_at = os::now()) : started_at_(started_at) {}
+
   [[nodiscard]] Progress as_progress() {
     return [this](std::string_view stage, size_t done, size_t total) { show(stage, done, total); };
   }
@@ -31,7 +33,7 @@ class ProgressBar {
 
   std::mutex mutex_;
   StatusLine line_;
-  uint64_t started_at_ = os::now();
+  uint64_t started_at_;
 };
 
 }  // namespace ptmon::cli

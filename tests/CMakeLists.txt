@@ -20,7 +20,7 @@ add_executable(unit_tests
   unit/fleet_test.cc unit/folder_cap_test.cc unit/span_test.cc
   unit/perfetto_test.cc unit/recovery_test.cc unit/replay_test.cc unit/table_one_test.cc unit/x86_samples.S unit/x86_test.cc)
 target_link_libraries(unit_tests PRIVATE
-  ptmon_localizer collector_handler collector_policy perfetto_trace GTest::gmock_main rapidcheck)
+  cli_common collector_handler collector_policy perfetto_trace GTest::gmock_main rapidcheck)
 # Only the static libgcc has the unwind rules that recovery asks for.
 target_link_options(unit_tests PRIVATE -pie -static-libgcc -static-libstdc++)
 compile_together(unit_tests)

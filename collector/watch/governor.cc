@@ -22,12 +22,12 @@ constexpr int64_t kTracingAdvance = 10 * kMillisecond;
 
 // Percentages of the budget. The rest is for what cannot be measured, such as colder caches.
 constexpr int64_t kShareWithPlan = 70;
-constexpr int64_t kShareWithoutPlan = 35;
+constexpr int64_t kShareWithoutPlan = 25;
 constexpr int64_t kShareWithFixedCosts = 85;
 
 // A nearly idle host earns as if it used this percentage of one core, or it could afford nothing.
 constexpr uint64_t kLeastLoadWithPlan = 10;
-constexpr uint64_t kLeastLoadWithoutPlan = 3;
+constexpr uint64_t kLeastLoadWithoutPlan = 4;
 
 constexpr uint64_t kSyncEventCost = 2;
 

@@ -199,7 +199,7 @@ TEST(Governor, SettlesOnAPeriodThatSpendsItsShareOfTheBudget) {
       governor.sampling().pay(samples * governor.hit_cost());
       period = governor.sampling_period(period, samples, 1);
     }
-    const uint64_t share = usage.host_cpu / 100 * 35 / 100 / 4;
+    const uint64_t share = usage.host_cpu / 100 * 25 / 100 / 4;
     RC_ASSERT(governor.sampling().spent() <= share + os::kMillisecond);
     RC_ASSERT(governor.sampling().spent() >= share * 9 / 10);
   });

@@ -4,6 +4,7 @@
 
 #include <set>
 
+#include "cli/progress_bar.h"
 #include "common/parallel.h"
 #include "localizer/finding.h"
 #include "localizer/sample.h"
@@ -106,6 +107,17 @@ TEST(Workers, AnErrorReachesTheCaller) {
     if (worker == 2) throw std::range_error("last");
   };
   EXPECT_THROW(run_workers(3, fail_in_the_last), std::range_error);
+}
+
+TEST(ProgressBar, ALogGetsALineOnlyNowAndThen) {
+  cli::ProgressBar bar(os::now() - 60 * os::kSecond);
+  const Progress progress = bar.as_progress();
+  ::testing::internal::CaptureStderr();
+  progress("too few for a bar", 1, 2);
+  progress("reading dumps", 25, 100);
+  progress("reading dumps", 26, 100);
+  EXPECT_THAT(::testing::internal::GetCapturedStderr(),
+              ::testing::EndsWith(": [#####               ] reading dumps: 25 of 100\n"));
 }
 
 }  // namespace
