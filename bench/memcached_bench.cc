@@ -8,6 +8,7 @@
 #include <netinet/in.h>
 #include <netinet/tcp.h>
 #include <pwd.h>
+#include <sys/resource.h>
 #include <sys/socket.h>
 
 #include <deque>
@@ -174,6 +175,9 @@ std::string with_range(const std::vector<double>& values) {
 }
 
 void measure(const fs::path& scratch) {
+  // memcached asks for this limit, and Valgrind grants no other than the one it started with.
+  const rlimit descriptors{1024, 2048};
+  setrlimit(RLIMIT_NOFILE, &descriptors);
   const std::vector<Tool> tools = [&] {
     std::vector<Tool> all = compared_tools(scratch);
     all.insert(all.begin(), Tool{"the reference"});
