@@ -43,12 +43,20 @@ std::optional<Candidates::Location> Candidates::pick(std::span<const uintptr_t> 
   }
   if (best == nullptr) return std::nullopt;
   best->tries = std::min(best->tries + 1, 1000U);
+  best->location.is_shared = best->score == kProvedShared;
   return best->location;
 }
 
 void Candidates::mark_shared(uintptr_t address) {
   for (Entry& entry : entries_) {
     if (entry.location.address == address) entry.score = kProvedShared;
+  }
+}
+
+void Candidates::mark_hot(uintptr_t address) {
+  for (Entry& entry : entries_) {
+    if (entry.location.address == address && entry.score >= kUnderSharedLock)
+      entry.score = kProvedShared;
   }
 }
 

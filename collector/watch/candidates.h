@@ -24,6 +24,7 @@ class Candidates {
   struct Location {
     uintptr_t address = 0;
     uint8_t length = 0;
+    bool is_shared = false;
   };
 
   void offer(uintptr_t address, uint8_t size, Hint hint);
@@ -34,6 +35,9 @@ class Candidates {
   // The best one that is not among `busy`, which counts as a try.
   std::optional<Location> pick(std::span<const uintptr_t> busy);
   void mark_shared(uintptr_t address);
+  // One thread used up the watch. That rules out a guess, but not what is written under a shared
+  // lock.
+  void mark_hot(uintptr_t address);
 
  private:
   struct Entry {

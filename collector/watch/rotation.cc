@@ -9,6 +9,8 @@ namespace {
 
 // Few enough that a hot private address costs little to rule out.
 constexpr uint32_t kHitsEach = 12;
+// Enough to outlast one thread's burst.
+constexpr uint32_t kHitsEachIfShared = 36;
 constexpr uint64_t kDwell = 90 * os::kMillisecond;
 constexpr uint64_t kLockScoutingInterval = 400 * os::kMillisecond;
 
@@ -52,6 +54,7 @@ void Rotation::end_watch(size_t slot) {
   if (!log.armed) return;
   watcher_.disarm(slot, false);
   if (log.handovers > 0) candidates_.mark_shared(log.watches.newest().address);
+  if (log.overrun) candidates_.mark_hot(log.watches.newest().address);
 }
 
 void Rotation::move_on(size_t slot) {
@@ -62,7 +65,8 @@ void Rotation::move_on(size_t slot) {
   }
   end_watch(slot);
   if (const auto next = candidates_.pick(busy)) {
-    watcher_.arm(slot, {.target = {}, .address = next->address, .length = next->length}, kHitsEach);
+    watcher_.arm(slot, {.target = {}, .address = next->address, .length = next->length},
+                 next->is_shared ? kHitsEachIfShared : kHitsEach);
   }
 }
 

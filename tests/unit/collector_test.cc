@@ -249,6 +249,19 @@ TEST(Candidates, ALineSampledInTwoThreadsIsTriedFirst) {
   EXPECT_EQ(best->length, 4);
 }
 
+TEST(Candidates, ABurstByOneThreadRulesOutOnlyAGuess) {
+  for (const auto hint : {Candidates::kUnderSharedLock, Candidates::kNearSharedLock}) {
+    Candidates candidates;
+    candidates.offer(0x1000, 8, hint);
+    EXPECT_FALSE(candidates.pick({}).value().is_shared);
+    candidates.mark_hot(0x1000);
+    candidates.offer(0x2000, 8, Candidates::kNearSharedLock);
+    const Candidates::Location next = candidates.pick({}).value();
+    EXPECT_EQ(next.address, hint == Candidates::kUnderSharedLock ? 0x1000U : 0x2000U);
+    EXPECT_EQ(next.is_shared, hint == Candidates::kUnderSharedLock);
+  }
+}
+
 TEST(Candidates, EvenASharedAddressMakesRoomForOthers) {
   Candidates candidates;
   candidates.offer(0x1000, 8, Candidates::kProvedShared);
