@@ -37,6 +37,7 @@ void resume_traces() {
 uint64_t Commands::tick() {
   threads.for_each([](ThreadSlot& thread) {
     if (!thread.ring.is_calm()) thread.ring.stamp_next();
+    thread.blocking.log_next_poll();
   });
   find_named_sites(announce_from_helper);
   uint64_t interval = engine_.tick();

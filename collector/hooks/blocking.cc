@@ -17,16 +17,29 @@ uint64_t read_clock(ThreadSlot& self) {
 }
 
 template <typename Call>
-[[gnu::always_inline]] inline auto block_in(Caller caller, Call call, bool may_block = true) {
+[[gnu::always_inline]] inline auto block_in(Caller caller, Call call, bool is_poll = false) {
   ThreadSlot* self = current_thread;
-  if (self == nullptr || !may_block || self->reading_clock || !process.threaded ||
+  if (self == nullptr || self->reading_clock || !process.threaded ||
       !process.options.wants(format::kSync))
     return call();
   format::BlockingCall& entry =
       self->blocking.enter(caller.site, self->ring.count(), read_clock(*self));
+  if (is_poll) self->blocking.pay_for_poll(entry.entered);
   const auto result = call();
   entry.left = read_clock(*self);
   return result;
+}
+
+// A poll that is left out must be a jump: after a context switch, each return is mispredicted.
+[[gnu::always_inline]] inline bool is_left_out(int timeout) {
+  ThreadSlot* self = current_thread;
+  return timeout == 0 || self == nullptr || self->blocking.skips_poll();
+}
+
+template <typename... Arguments>
+[[gnu::noinline]] int log_poll(Caller caller, int (*call)(Arguments...), Arguments... arguments) {
+  return block_in(
+      caller, [&] { return call(arguments...); }, true);
 }
 
 }  // namespace
@@ -49,13 +62,13 @@ PTMON_HOOK(unsigned, sleep, (unsigned seconds)) {
 }
 
 PTMON_HOOK(int, poll, (pollfd * files, nfds_t count, int timeout)) {
-  return block_in(
-      PTMON_CALLER, [&] { return next().poll(files, count, timeout); }, timeout != 0);
+  if (is_left_out(timeout)) return next().poll(files, count, timeout);
+  return log_poll(PTMON_CALLER, next().poll, files, count, timeout);
 }
 
 PTMON_HOOK(int, epoll_wait, (int set, epoll_event* events, int most, int timeout)) {
-  return block_in(
-      PTMON_CALLER, [&] { return next().epoll_wait(set, events, most, timeout); }, timeout != 0);
+  if (is_left_out(timeout)) return next().epoll_wait(set, events, most, timeout);
+  return log_poll(PTMON_CALLER, next().epoll_wait, set, events, most, timeout);
 }
 
 }  // namespace ptmon::collector

@@ -17,7 +17,28 @@ class BlockingLog {
  public:
   static constexpr uint64_t kCapacity = 32;
 
-  void reset() { count_ = 0; }
+  void reset() {
+    count_ = polls_paid_until_ = 0;
+    log_next_poll();
+  }
+
+  // Timing a wait for I/O costs a busy event loop 3%, so past a burst most of them are left out.
+  // The decoder expects every sleep, but not every poll.
+  [[gnu::always_inline]] bool skips_poll() {
+    const uint32_t left = polls_to_skip_.load(std::memory_order_relaxed);
+    if (left > 0) polls_to_skip_.store(left - 1, std::memory_order_relaxed);
+    return left > 0;
+  }
+
+  void pay_for_poll(uint64_t time) {
+    constexpr uint64_t kInterval = 2'000'000;
+    constexpr uint64_t kBurst = 256 * kInterval;
+    polls_paid_until_ = std::clamp(polls_paid_until_, time, time + kBurst) + kInterval;
+    if (polls_paid_until_ > time + kBurst) polls_to_skip_.store(255, std::memory_order_relaxed);
+  }
+
+  // For when a storm may have ended. Any thread may call it.
+  void log_next_poll() { polls_to_skip_.store(0, std::memory_order_relaxed); }
 
   // Of a series from one site with no other call between, the first and the latest are kept.
   format::BlockingCall& enter(uint64_t site, uint64_t sequence, uint64_t time) {
@@ -43,6 +64,8 @@ class BlockingLog {
 
  private:
   std::atomic<uint64_t> count_ = 0;
+  std::atomic<uint32_t> polls_to_skip_ = 0;
+  uint64_t polls_paid_until_ = 0;
   std::array<format::BlockingCall, kCapacity> calls_{};
 };
 

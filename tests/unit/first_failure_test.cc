@@ -186,6 +186,26 @@ TEST_F(Inferred, AnObservedFailureSettlesItsGroupAndNoOther) {
   EXPECT_THAT(evidence({{{0}}, {{1}}}), ElementsAre(Evidence::kObserved, Evidence::kInferred));
 }
 
+TEST(BlockingLog, ThinsPollsOnlyInAStorm) {
+  collector::BlockingLog log;
+  uint64_t time = 0;
+  const auto logged_of = [&](int polls, uint64_t nanoseconds_apart) {
+    int logged = 0;
+    for (; polls > 0; --polls, time += nanoseconds_apart) {
+      if (log.skips_poll()) continue;
+      log.pay_for_poll(time);
+      ++logged;
+    }
+    return logged;
+  };
+  EXPECT_EQ(logged_of(1000, 2'000'000), 1000);
+  EXPECT_EQ(logged_of(200, 1000), 200);
+  EXPECT_LT(logged_of(100'000, 10'000), 1000);
+  time += 100'000'000;
+  log.log_next_poll();
+  EXPECT_EQ(logged_of(100, 10'000'000), 100);
+}
+
 TEST(BlockingLog, KeepsTheFirstAndTheLatestOfAPollingLoop) {
   collector::BlockingLog log;
   log.enter(1, 0, 10);
