@@ -35,8 +35,7 @@ class Candidates {
   // The best one that is not among `busy`, which counts as a try.
   std::optional<Location> pick(std::span<const uintptr_t> busy);
   void mark_shared(uintptr_t address);
-  // One thread used up the watch. That rules out a guess, but not what is written under a shared
-  // lock.
+  // Its watch ran out of hits. That rules out a guess, but not a place with signs of sharing.
   void mark_hot(uintptr_t address);
 
  private:

@@ -101,7 +101,8 @@ Engine::~Engine() {
 }
 
 bool Engine::keeps_plan_armed() const {
-  return parts_ && (process.active_sources & format::kWatch) != 0 && parts_->plan.is_running();
+  return plan.is_active() && parts_ && (process.active_sources & format::kWatch) != 0 &&
+         parts_->plan.is_running();
 }
 
 bool Engine::arms_new_threads() const {

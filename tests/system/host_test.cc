@@ -134,6 +134,22 @@ TEST_F(Host, AFailedDumpStopsRunningThreadsOutsideTheirSystemCalls) {
   EXPECT_EQ(service.wait().status, 0);
 }
 
+// Even a disabled event makes each context switch of its thread dearer.
+TEST_F(Host, NoEventStaysOnAThreadBetweenSpells) {
+  SKIP_WITHOUT_WATCHPOINTS();
+  const Child service({subject("habits"), "serves_busily"},
+                      monitored({{"PTMON_SOURCES", "watch,timer"}}));
+  const auto has_rings = [&] {
+    std::ifstream maps("/proc/" + std::to_string(service.pid()) + "/maps");
+    int rings = 0;
+    for (std::string line; std::getline(maps, line);)
+      rings += line.ends_with("[perf_event]") ? 1 : 0;
+    return rings > 1;  // one may be the trial of a watchpoint
+  };
+  ASSERT_TRUE(eventually(has_rings));
+  EXPECT_TRUE(eventually(std::not_fn(has_rings)));
+}
+
 class Live : public SystemTest {
  protected:
   void SetUp() override {
