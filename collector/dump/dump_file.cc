@@ -87,7 +87,7 @@ void DumpFile::close() {
   // No dump goes for one that was not written.
   if (error_ != 0) return;
   cap_.enforce(
-      folder_, name_.view(),
+      folder_, name_.c_str(),
       {.dumps = process.options.max_dumps, .bytes = uint64_t{process.options.max_folder_mb} << 20});
 }
 

@@ -53,6 +53,11 @@ uint64_t worth_of(const DumpName& name, std::string_view own_program) {
   return name.verdict * 2 + (name.program == own_program ? 0 : 1);
 }
 
+uint64_t time_of(const struct stat& status) {
+  return static_cast<uint64_t>(status.st_mtim.tv_sec) * os::kSecond +
+         static_cast<uint64_t>(status.st_mtim.tv_nsec);
+}
+
 }  // namespace
 
 bool FolderCap::Victim::goes_before(const Victim& other) const {
@@ -69,14 +74,20 @@ void FolderCap::consider(int folder, const char* name, std::string_view newest,
     return;
   }
   Victim victim{.worth = worth_of(*parsed, own_program),
-                .written_at = static_cast<uint64_t>(status.st_mtim.tv_sec) * os::kSecond +
-                              static_cast<uint64_t>(status.st_mtim.tv_nsec),
+                .written_at = time_of(status),
                 .bytes = static_cast<uint64_t>(status.st_size),
                 .name = {}};
   if (parsed->is_partial) {
     if (victim.written_at + kAbandonedAfter < os::read_clock(CLOCK_REALTIME)) {
       os::sys(SYS_unlinkat, folder, name, 0);
     }
+    return;
+  }
+  // A later dump is its own writer's business, or two that come at once would remove each other.
+  // One from the future is from before a change of the clock.
+  if (std::pair(victim.written_at, std::string_view(name)) >
+          std::pair(newest_written_at_, newest) &&
+      victim.written_at <= os::read_clock(CLOCK_REALTIME)) {
     return;
   }
   ++dumps_;
@@ -118,8 +129,12 @@ bool FolderCap::exceeds(FolderLimits limits) const {
          (limits.bytes != 0 && bytes_ > limits.bytes);
 }
 
-void FolderCap::enforce(int folder, std::string_view newest, FolderLimits limits) {
+void FolderCap::enforce(int folder, const char* newest, FolderLimits limits) {
   if (limits.dumps == 0 && limits.bytes == 0) return;
+  struct stat status {};
+  // If it is gone, the writer of a later one has been at work.
+  if (os::sys(SYS_newfstatat, folder, newest, &status, AT_SYMLINK_NOFOLLOW) != 0) return;
+  newest_written_at_ = time_of(status);
   user_ = static_cast<uint32_t>(os::sys(SYS_geteuid));
   const uint64_t deadline = os::now() + kLongestEffort;
   while (survey(folder, newest)) {

@@ -19,8 +19,8 @@ struct FolderLimits {
 // same files choose the same ones. Signal-safe, and too large for a stack.
 class FolderCap {
  public:
-  // `newest` is the dump that the caller has just written. It always stays.
-  void enforce(int folder, std::string_view newest, FolderLimits limits);
+  // `newest` is the dump that the caller has just written. It stays, and so do later ones.
+  void enforce(int folder, const char* newest, FolderLimits limits);
 
  private:
   struct Victim {
@@ -38,6 +38,7 @@ class FolderCap {
   [[nodiscard]] bool exceeds(FolderLimits limits) const;
 
   uint32_t user_ = 0;
+  uint64_t newest_written_at_ = 0;
   uint64_t dumps_ = 0;
   uint64_t bytes_ = 0;
   size_t victim_count_ = 0;

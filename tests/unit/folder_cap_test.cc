@@ -39,7 +39,7 @@ class CappedFolder : public ::testing::Test {
 
   std::set<std::string> left_after(const std::string& newest, FolderLimits limits) {
     const os::Descriptor folder(open(folder_.c_str(), O_PATH));
-    cap_.enforce(folder.get(), newest, limits);
+    cap_.enforce(folder.get(), newest.c_str(), limits);
     std::set<std::string> names;
     for (const auto& entry : fs::directory_iterator(folder_)) names.insert(entry.path().filename());
     return names;
@@ -73,6 +73,21 @@ TEST_F(CappedFolder, IsLimitedBySizeButKeepsTheNewDump) {
   EXPECT_THAT(left_after(newest, {.bytes = 1}), UnorderedElementsAre(newest));
 }
 
+TEST_F(CappedFolder, OfTwoDumpsAtOnceTheLaterStays) {
+  const std::string other = add("other", "failed");
+  const std::string first = add("db", "failed");
+  const std::string second = add("db", "failed");
+  EXPECT_THAT(left_after(first, {.dumps = 2}), UnorderedElementsAre(other, first, second));
+  EXPECT_THAT(left_after(second, {.dumps = 2}), UnorderedElementsAre(other, second));
+  EXPECT_THAT(left_after(first, {.dumps = 1}), UnorderedElementsAre(other, second));
+}
+
+TEST_F(CappedFolder, ADumpFromBeforeTheClockWasSetBackGoesToo) {
+  fs::last_write_time(folder_ / add("db", "passed"), start_ + std::chrono::hours(2));
+  const std::string newest = add("db", "failed");
+  EXPECT_THAT(left_after(newest, {.dumps = 1}), UnorderedElementsAre(newest));
+}
+
 TEST_F(CappedFolder, KeepsWhatPtmonDidNotName) {
   for (const char* name :
        {"watch.plan", "incident.failed.ptdump", "db-1-2-3.passed.ptdump", "db-1-2-3-4.kept.ptdump",
@@ -95,6 +110,7 @@ TEST_F(CappedFolder, LosesAPartialDumpOnlyOnceItIsAbandoned) {
 TEST_F(CappedFolder, EndsAsIfEveryDumpHadBeenSorted) {
   testing::expect_property([this] {
     for (const auto& entry : fs::directory_iterator(folder_)) fs::remove(entry);
+    files_ = 0;
     std::vector<std::string> order;
     std::vector<std::string> failures;
     for (const bool failed : *rc::gen::arbitrary<std::vector<bool>>()) {
