@@ -1,8 +1,13 @@
 #include "common/os/dump_folder.h"
 
 #include <fcntl.h>
+#include <linux/magic.h>
+#include <linux/posix_acl.h>
+#include <linux/posix_acl_xattr.h>
 #include <sys/stat.h>
+#include <sys/vfs.h>
 
+#include <algorithm>
 #include <cerrno>
 #include <climits>
 
@@ -20,43 +25,80 @@ void append_default(Text<Capacity>& path) {
 
 bool is_trusted(uid_t user) { return user == 0 || user == sys(SYS_geteuid); }
 
+// With an access list, the group's bits are only a limit for those whom the list names.
+bool lists_other_writers(int opened, const struct stat& status) {
+  struct {
+    posix_acl_xattr_header header;
+    std::array<posix_acl_xattr_entry, 32> entries;
+  } list{};
+  // An O_PATH descriptor has no attributes.
+  const Descriptor readable(sys(SYS_openat, opened, ".", O_RDONLY | O_CLOEXEC));
+  const long size = sys(SYS_fgetxattr, readable.valid() ? readable.get() : opened,
+                        "system.posix_acl_access", &list, sizeof list);
+  return size == -ERANGE || std::ranges::any_of(list.entries, [&](const auto& entry) {
+           return (entry.e_tag == ACL_USER || entry.e_tag == ACL_GROUP) &&
+                  (entry.e_perm & ACL_WRITE) != 0 && entry.e_id != status.st_uid &&
+                  !is_trusted(entry.e_id);
+         });
+}
+
 // A group with its owner's number is that user's private one, which umask 002 makes a writer.
-bool lets_others_write(const struct stat& status) {
+bool lets_others_write(int opened, const struct stat& status) {
   return (status.st_mode & S_IWOTH) != 0 ||
-         ((status.st_mode & S_IWGRP) != 0 && status.st_gid != status.st_uid);
+         ((status.st_mode & S_IWGRP) != 0 &&
+          (status.st_gid != status.st_uid || lists_other_writers(opened, status)));
 }
 
-// Follows a link only if it is this user's or root's.
-Descriptor open_entry(int folder, const char* name, int flags) {
-  Descriptor entry(sys(SYS_openat, folder, name, flags | O_NOFOLLOW));
-  struct stat status {};
-  if (entry.valid() || sys(SYS_newfstatat, folder, name, &status, AT_SYMLINK_NOFOLLOW) != 0 ||
-      !S_ISLNK(status.st_mode)) {
-    return entry;
-  }
-  return Descriptor(is_trusted(status.st_uid) ? sys(SYS_openat, folder, name, flags)
-                                              : -kOthersLink);
-}
-
-Descriptor walk(std::string_view rest, bool create) {
-  Descriptor folder(sys(SYS_openat, AT_FDCWD, rest.starts_with('/') ? "/" : ".", kFolderFlags));
-  while (folder.valid() && !rest.empty()) {
-    const size_t length = std::min(rest.find('/'), rest.size());
-    Text<NAME_MAX + 1> name;
-    name << std::string_view(rest.data(), length);
-    rest.remove_prefix(std::min(length + 1, rest.size()));
-    if (name.empty()) continue;
-    if (name.overflowed()) return Descriptor(-ENAMETOOLONG);
-    Descriptor next = open_entry(folder.get(), name.c_str(), kFolderFlags);
-    if (create && next.error() == ENOENT) {
-      const long made = sys(SYS_mkdirat, folder.get(), name.c_str(), kPrivate);
-      next = open_entry(folder.get(), name.c_str(), kFolderFlags);
-      if (next.error() == ENOENT && made < 0) return Descriptor(made);
+// Opens a path one name at a time, and follows a link only if it is this user's or root's.
+class Walk {
+ public:
+  // `flags` are for the last name.
+  Descriptor open(int start, std::string_view rest, int flags, bool create) {
+    Descriptor reached(sys(SYS_openat, start, rest.starts_with('/') ? "/" : ".", kFolderFlags));
+    while (reached.valid() && !rest.empty()) {
+      const size_t length = std::min(rest.find('/'), rest.size());
+      Text<NAME_MAX + 1> name;
+      name << std::string_view(rest.data(), length);
+      rest.remove_prefix(std::min(length + 1, rest.size()));
+      if (name.empty()) continue;
+      if (name.overflowed()) return Descriptor(-ENAMETOOLONG);
+      const int own_flags = rest.empty() ? flags : kFolderFlags;
+      Descriptor next = open_entry(reached.get(), name.c_str(), own_flags);
+      if (create && next.error() == ENOENT) {
+        const long made = sys(SYS_mkdirat, reached.get(), name.c_str(), kPrivate);
+        next = open_entry(reached.get(), name.c_str(), own_flags);
+        if (next.error() == ENOENT && made < 0) return Descriptor(made);
+      }
+      reached = std::move(next);
     }
-    folder = std::move(next);
+    return reached;
   }
-  return folder;
-}
+
+ private:
+  Descriptor open_entry(int folder, const char* name, int flags) {
+    Descriptor entry(sys(SYS_openat, folder, name, flags | O_NOFOLLOW));
+    if (entry.valid()) return entry;
+    const Descriptor link(sys(SYS_openat, folder, name, O_PATH | O_NOFOLLOW | O_CLOEXEC));
+    struct stat status {};
+    if (sys(SYS_fstat, link.get(), &status) != 0 || !S_ISLNK(status.st_mode)) return entry;
+    if (!is_trusted(status.st_uid)) return Descriptor(-kOthersLink);
+    // One such as /proc/PID/root does not lead where its text says.
+    if (is_in_proc(link.get())) return Descriptor(sys(SYS_openat, folder, name, flags));
+    if (links_left_-- == 0) return Descriptor(-ELOOP);
+    // The kernel would follow the links in the target too, whoever made them.
+    std::array<char, 512> target{};
+    const long size = sys(SYS_readlinkat, link.get(), "", target.data(), target.size());
+    if (size < 0 || size == std::ssize(target)) return Descriptor(size < 0 ? size : -ENAMETOOLONG);
+    return open(folder, {target.data(), static_cast<size_t>(size)}, flags, false);
+  }
+
+  static bool is_in_proc(int opened) {
+    struct statfs system {};
+    return sys(SYS_fstatfs, opened, &system) == 0 && system.f_type == PROC_SUPER_MAGIC;
+  }
+
+  int links_left_ = 8;  // each takes room on a signal handler's stack
+};
 
 Descriptor unless_others_can_write(Descriptor opened, bool may_have_any_owner) {
   if (!opened.valid()) return opened;
@@ -64,7 +106,7 @@ Descriptor unless_others_can_write(Descriptor opened, bool may_have_any_owner) {
   if (const long result = sys(SYS_fstat, opened.get(), &status); result != 0)
     return Descriptor(result);
   const bool is_safe =
-      !lets_others_write(status) && (may_have_any_owner || is_trusted(status.st_uid));
+      !lets_others_write(opened.get(), status) && (may_have_any_owner || is_trusted(status.st_uid));
   return is_safe ? std::move(opened) : Descriptor(-kOthersCanWrite);
 }
 
@@ -78,13 +120,14 @@ std::string_view folder_error_text(int error) {
 void append_default_folder(Path& path) { append_default(path); }
 
 Descriptor open_folder(const Path& path, bool create) {
-  return unless_others_can_write(walk(path.view(), create), sys(SYS_geteuid) == 0);
+  return unless_others_can_write(Walk().open(AT_FDCWD, path.view(), kFolderFlags, create),
+                                 sys(SYS_geteuid) == 0);
 }
 
 Descriptor open_trusted_file(int folder, const char* name) {
   // Not blocking, in case it is a pipe.
-  return unless_others_can_write(open_entry(folder, name, O_RDONLY | O_CLOEXEC | O_NONBLOCK),
-                                 false);
+  return unless_others_can_write(
+      Walk().open(folder, name, O_RDONLY | O_CLOEXEC | O_NONBLOCK, false), false);
 }
 
 Descriptor open_default_folder(bool create) {

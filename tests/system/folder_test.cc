@@ -1,6 +1,9 @@
 // The dump folder: its limits, and what other users can do to it.
 
+#include <linux/posix_acl.h>
+#include <linux/posix_acl_xattr.h>
 #include <sys/stat.h>
+#include <sys/xattr.h>
 #include <unistd.h>
 
 #include <csignal>
@@ -99,6 +102,58 @@ TEST_F(DumpFolder, IsReachedByOwnLinksButNotByPlantedOnes) {
   ASSERT_EQ(lchown(folder().c_str(), 0, 0), 0);
   crash();
   EXPECT_THAT(dumps(), SizeIs(1));
+}
+
+TEST_F(DumpFolder, IsNotReachedByAPlantedLinkBehindAnOwnOne) {
+  if (geteuid() != 0) GTEST_SKIP() << "only root can give files away";
+  fs::create_directory(scratch() / "real");
+  fs::create_directory_symlink("real", scratch() / "planted");
+  fs::create_directory_symlink(scratch() / "planted", folder());
+  crash();
+  ASSERT_THAT(dumps(), SizeIs(1));
+  fs::remove(dumps()[0]);
+  ASSERT_EQ(lchown((scratch() / "planted").c_str(), kStranger, kStranger), 0);
+  expect_refusal("another user's link leads to it");
+}
+
+TEST_F(DumpFolder, MayLieBehindProcButNotInALoopOfLinks) {
+  EXPECT_EQ(run({subject("double_free.O2"), "ab"},
+                monitored({{"PTMON_DIR", "/proc/self/root" + folder()}}))
+                .status,
+            -SIGABRT);
+  EXPECT_THAT(dumps(), SizeIs(1));
+  fs::create_directory_symlink("loop", scratch() / "loop");
+  EXPECT_THAT(run(ptmon({"run", "--dir", scratch() / "loop", "--", "true"})).errors,
+              HasSubstr("symbolic links"));
+}
+
+TEST_F(DumpFolder, IsRefusedIfItsAccessListNamesAnotherWriter) {
+  if (geteuid() != getegid() || geteuid() == kStranger) GTEST_SKIP() << "no private group";
+  fs::create_directory(folder());
+  const auto grant = [&](uint16_t rights) {
+    const struct {
+      posix_acl_xattr_header header;
+      std::array<posix_acl_xattr_entry, 5> entries;
+    } list{{POSIX_ACL_XATTR_VERSION},
+           {{{ACL_USER_OBJ, 7, 0},
+             {ACL_USER, rights, kStranger},
+             {ACL_GROUP_OBJ, 7, 0},
+             {ACL_MASK, 7, 0},
+             {ACL_OTHER, 0, 0}}}};
+    return setxattr(folder().c_str(), "system.posix_acl_access", &list, sizeof list, 0) == 0;
+  };
+  if (!grant(ACL_READ | ACL_WRITE | ACL_EXECUTE)) GTEST_SKIP() << "no access lists here";
+  expect_refusal("another user can write to it");
+  ASSERT_TRUE(grant(ACL_READ | ACL_EXECUTE));
+  crash();
+  EXPECT_THAT(dumps(), SizeIs(1));
+}
+
+TEST_F(DumpFolder, APipeInPlaceOfThePlanHoldsNobodyUp) {
+  const fs::path plan = planned();
+  fs::remove(plan);
+  ASSERT_EQ(mkfifo(plan.c_str(), 0600), 0);
+  EXPECT_THAT(errors_under_plan(), HasSubstr("is ignored"));
 }
 
 TEST_F(DumpFolder, APlanThatEveryoneCanWriteIsIgnored) {
