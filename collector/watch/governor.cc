@@ -103,8 +103,10 @@ uint64_t Governor::sampling_period(uint64_t period, uint64_t samples, size_t eve
       std::max<uint64_t>(static_cast<uint64_t>(std::max<int64_t>(sampling_.balance(), 0)) /
                              hit_cost_ / kTicksToSpendAll / events,
                          1);
+  // Where context switches have emptied the account, fewer samples would save nothing.
+  const bool was_in_debt = sampling_.balance() + static_cast<int64_t>(samples * hit_cost_) < 0;
   // An event that has used up its allowance would have given more.
-  if (samples >= std::min<uint64_t>(2 * wanted, os::SampleTap::kAllowance))
+  if (samples >= os::SampleTap::kAllowance || (samples >= 2 * wanted && !was_in_debt))
     return std::min(period * std::bit_ceil(std::clamp<uint64_t>(samples / wanted, 2, 16)),
                     kLongest);
   const bool is_too_rare =

@@ -173,6 +173,12 @@ std::optional<long> Kernel::enter_call(uint32_t tid, user_regs_struct& registers
 void Kernel::leave_call(uint32_t tid, const user_regs_struct& at_entry, long result) {
   if (at_entry.orig_rax == SYS_mmap && result > 0 && event_of(tid, at_entry.r8) != nullptr)
     locked_[static_cast<uint64_t>(result)] = at_entry.rsi;
+  // Each step is a context switch here, for which the governor would stop the very events.
+  if (at_entry.orig_rax == SYS_getrusage && result == 0) {
+    const long none = 0;
+    for (const size_t field : {offsetof(rusage, ru_nvcsw), offsetof(rusage, ru_nivcsw)})
+      write_tracee(static_cast<pid_t>(tid), at_entry.rsi + field, &none, sizeof none);
+  }
   for (PerfEvent* event : running_on(tid)) event->see_return_from_kernel(__builtin_ia32_rdtsc());
 }
 

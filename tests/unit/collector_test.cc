@@ -205,6 +205,14 @@ TEST(Governor, SettlesOnAPeriodThatSpendsItsShareOfTheBudget) {
   });
 }
 
+TEST(Governor, ADebtThatSamplesDidNotCauseLeavesTheirPeriod) {
+  Governor governor(10'000, 0, {});
+  governor.sampling().pay(uint64_t{4} * governor.hit_cost());
+  EXPECT_GT(governor.sampling_period(1024, 4, 1), 1024U);
+  governor.sampling().pay(os::kMillisecond);
+  EXPECT_EQ(governor.sampling_period(1024, 4, 1), 1024U);
+}
+
 TEST(Governor, WhatTracingDoesNotNeedGoesToTheWatchpoints) {
   Governor with_pt(10'000, 0, {});
   Governor without(10'000, 0, {});
