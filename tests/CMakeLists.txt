@@ -44,7 +44,7 @@ target_compile_definitions(system_fixture PUBLIC
 add_executable(system_tests
   system/audit_test.cc system/bugs_test.cc system/commands_test.cc system/deadlock_test.cc
   system/faults_test.cc system/first_failure_test.cc system/fleet_test.cc system/folder_test.cc
-  system/hazards_test.cc system/host_test.cc system/kernel_config_test.cc
+  system/hazards_test.cc system/host_test.cc system/kernel_config_test.cc system/live_test.cc
   system/perfetto_test.cc system/real_programs_test.cc system/recovery_test.cc)
 target_link_libraries(system_tests PRIVATE perfetto_trace system_fixture)
 add_dependencies(system_tests product subjects)
@@ -63,3 +63,9 @@ add_test(NAME SignalSafety.HandlerCodeCallsOnlyWhatIsListed
   COMMAND ${CMAKE_CURRENT_SOURCE_DIR}/handler_symbols.sh
     $<TARGET_FILE:collector_handler> $<TARGET_FILE:ptmon_os> $<TARGET_FILE:ptmon_format>
     $<TARGET_FILE:ptmon_recovery> $<TARGET_FILE:ptmon_instruction>)
+
+# It may allocate, and so call the hook again.
+add_test(NAME SignalSafety.HooksNeverCallTlsGetAddr
+  COMMAND ${CMAKE_NM} --undefined-only $<TARGET_OBJECTS:collector_hooks> COMMAND_EXPAND_LISTS)
+set_tests_properties(SignalSafety.HooksNeverCallTlsGetAddr PROPERTIES
+  PASS_REGULAR_EXPRESSION dlsym FAIL_REGULAR_EXPRESSION __tls_get_addr)

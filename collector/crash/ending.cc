@@ -64,7 +64,7 @@ void dump_for_signal(const siginfo_t& info, const ucontext_t& context) {
                     .cause = format::Cause::kSignal,
                     .signalled_at = time};
   request.own_position = position;
-  request.stop = Stop::kEveryThread;
+  request.is_dying = true;
   write_request_on_dump_stack();
 }
 
@@ -79,7 +79,7 @@ void dump_for_exit(int status) {
                     .verdict = status == 0 ? format::Verdict::kPassed : format::Verdict::kFailed,
                     .cause = format::Cause::kExit};
   request.own_position = registers_here();
-  request.stop = Stop::kNobody;
+  request.is_dying = false;
   write_request_on_dump_stack();
   // Handlers and the flushing of streams are still to come, and another thread may yet overtake.
   ending_thread = 0;

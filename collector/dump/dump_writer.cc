@@ -26,7 +26,6 @@ constexpr size_t kFailingStackBytes = 128 * kKiB;
 constexpr size_t kOtherStackBytes = 32 * kKiB;
 constexpr size_t kAllStacksBytes = 8 * kKiB * kKiB;
 constexpr size_t kShortStackBytes = 4 * kKiB;
-constexpr size_t kRedZoneBytes = 128;
 constexpr size_t kDataSegmentBytes = 256 * kKiB;
 constexpr size_t kAllDataBytes = 2 * kKiB * kKiB;
 constexpr uint64_t kLongestStop = 5 * os::kSecond;
@@ -37,6 +36,7 @@ struct Workspace {
   DumpFile file;
   ModuleWalker modules;
   MemoryCapture memory;
+  ThreadFinder finder;
   std::array<format::SyncEvent, SyncRing::kCapacity> events{};
   std::array<format::BlockingCall, BlockingLog::kCapacity> blocking_calls{};
   std::array<char, kKiB> text{};
@@ -61,7 +61,7 @@ int open_file(const DumpRequest& request) {
        << "-" << process.run_id % 100'000 << "-" << process.dumps + 1 << "."
        << verdict_name(request) << format::kDumpSuffix;
   const int error = workspace.file.open(name.view());
-  if (error != EMFILE || request.stop != Stop::kEveryThread) return error;
+  if (error != EMFILE || !request.is_dying) return error;
   // The process is dying, and this closes descriptors only in this thread's own copy of the table.
   os::sys(SYS_close_range, 3, 8, CLOSE_RANGE_UNSHARE);
   return workspace.file.open(name.view());
@@ -73,24 +73,18 @@ bool is_positioned(const ThreadSlot& thread, const DumpRequest& request) {
              : request.own_position.known != 0 && thread.number == request.ending.failing_thread;
 }
 
-format::Registers position_in_dump(const ThreadSlot& thread, const DumpRequest& request) {
-  if (request.past != nullptr) {
-    return thread.number == request.past->thread ? request.past->position : format::Registers();
-  }
-  return is_positioned(thread, request) ? request.own_position : position_of(thread);
-}
-
 // A trace needs the pointers that were set before it began.
 bool holds_data(Verdict verdict) {
   return verdict == Verdict::kFailed || trace_log.locked_bytes > 0;
 }
 
-void write_thread(RecordWriter& writer, const ThreadSlot& thread, const DumpRequest& request) {
+void write_thread(RecordWriter& writer, const ThreadSlot& thread, const format::Registers& position,
+                  Verdict verdict) {
   const format::SyncEvent waiting{0, 0, thread.waiting, 0};
   const uint32_t number = thread.number;
   const bool joins = waiting.op() == format::SyncOp::kJoin;
   writer.write(
-      format::Thread{.registers = position_in_dump(thread, request),
+      format::Thread{.registers = position,
                      .start_routine = thread.start_routine,
                      .start_argument = thread.start_argument,
                      .stack_begin = thread.stack_begin,
@@ -123,21 +117,26 @@ void write_thread(RecordWriter& writer, const ThreadSlot& thread, const DumpRequ
   const uint64_t lost = thread.blocking.copy(calls);
   if (!calls.empty() && thread.number == number)
     writer.write(format::BlockingCalls{lost, number}, std::as_bytes(calls));
-  if (thread.argument_size > 0 && holds_data(request.ending.verdict))
+  if (thread.argument_size > 0 && holds_data(verdict))
     writer.write(thread.argument_copy,
                  std::span(thread.argument_bytes).first(thread.argument_size));
 }
 
-void capture_stack(const ThreadSlot* thread, const format::Registers& position, size_t limit,
-                   bool follow_pointers) {
+void capture_stack(const Sighting& sighting, size_t limit, bool follow_pointers) {
+  const auto& [thread, position, copied_at, copy] = sighting;
   if (!position.has(format::kRsp)) return;
-  const uintptr_t begin = position.sp() - kRedZoneBytes;
+  const uintptr_t begin = copy.empty() ? position.sp() - kRedZoneBytes : copied_at;
   const bool on_own_stack = thread != nullptr && thread->is_on_stack(position.sp());
   for (unsigned number = 0; follow_pointers && number < format::kRip; ++number) {
     workspace.memory.add_pointer(position.values[number]);
   }
-  const size_t size = on_own_stack ? thread->stack_anchor + kRedZoneBytes - begin : limit;
-  workspace.memory.add_range(begin, std::min(size, limit), follow_pointers);
+  const size_t size =
+      on_own_stack ? std::min(thread->stack_anchor + kRedZoneBytes - begin, limit) : limit;
+  if (copy.empty()) {
+    workspace.memory.add_range(begin, size, follow_pointers);
+  } else {
+    workspace.memory.add_copy(begin, copy.first(std::min(size, copy.size())), follow_pointers);
+  }
   // A handler on a signal stack has interrupted frames elsewhere.
   if (!on_own_stack && thread != nullptr && follow_pointers) {
     const size_t top = std::min(thread->stack_anchor - thread->stack_begin, kOtherStackBytes);
@@ -151,35 +150,33 @@ void capture_own_stack(const DumpRequest& request) {
       workspace.memory.add_pointer(past->position.values[number]);
     }
     for (const format::AwaitedRead& read : past->reads) workspace.memory.add_pointer(read.address);
-    return workspace.memory.add_copy(past->stack_address, past->stack);
+    return workspace.memory.add_copy(past->stack_address, past->stack, true);
   }
   const bool failed = request.ending.verdict == Verdict::kFailed;
   if (request.ending.cause != format::Cause::kLockCycle) {
-    capture_stack(current_thread, request.own_position,
+    capture_stack({current_thread, request.own_position},
                   failed ? kFailingStackBytes : kShortStackBytes, failed);
   }
 }
 
 void write_threads(RecordWriter& writer, const DumpRequest& request) {
-  const bool failed = request.ending.verdict == Verdict::kFailed;
+  const Verdict verdict = request.ending.verdict;
+  if (const PastFailure* past = request.past) {
+    return threads.for_each([&](const ThreadSlot& thread) {
+      write_thread(writer, thread,
+                   thread.number == past->thread ? past->position : format::Registers(), verdict);
+    });
+  }
+  const bool failed = verdict == Verdict::kFailed;
   const size_t limit =
       std::clamp(kAllStacksBytes / std::max(threads.live(), 1U), kShortStackBytes,
-                 request.ending.verdict == Verdict::kPassed ? kShortStackBytes : kOtherStackBytes);
-  const auto write = [&](const ThreadSlot& thread) {
-    if (request.past == nullptr) {
-      if (failed) workspace.memory.add_pointer(thread.start_argument);
-      if (&thread != current_thread)
-        capture_stack(&thread, position_in_dump(thread, request), limit, failed);
-    }
-    write_thread(writer, thread, request);
-  };
-  // A process that lives on holds its running threads only for a moment, so those come first.
-  threads.for_each([&](ThreadSlot& thread) {
-    thread.is_dumped_early = request.stop != Stop::kEveryThread && was_found_running(thread);
-    if (thread.is_dumped_early) write(thread);
-  });
-  threads.for_each([&](ThreadSlot& thread) {
-    if (!std::exchange(thread.is_dumped_early, false)) write(thread);
+                 verdict == Verdict::kPassed ? kShortStackBytes : kOtherStackBytes);
+  workspace.finder.find_all(request.means, [&](Sighting sighting) {
+    const ThreadSlot& thread = *sighting.thread;
+    if (is_positioned(thread, request)) sighting = {&thread, request.own_position};
+    if (failed) workspace.memory.add_pointer(thread.start_argument);
+    if (&thread != current_thread) capture_stack(sighting, limit, failed);
+    write_thread(writer, thread, sighting.position, verdict);
   });
 }
 
@@ -247,7 +244,7 @@ int write_dump(const DumpRequest& request, os::Path* path) {
   // The dump before may have let them go on.
   trace_log.stop(kLongestStop);
   // First of all, so that the other threads change as little as possible after a failure.
-  if (request.past == nullptr) locate_threads(request.stop, request.may_use_timers);
+  if (request.is_dying) stop_every_thread();
 
   int error = open_file(request);
   const bool is_open = error == 0;
@@ -269,10 +266,7 @@ int write_dump(const DumpRequest& request, os::Path* path) {
   }
   if (error == 0) ++process.dumps;
   if (path != nullptr) path->clear() << workspace.file.path();
-  if (request.stop != Stop::kEveryThread) {
-    resume_threads();
-    trace_log.release();
-  }
+  if (!request.is_dying) trace_log.release();
   if (is_open) workspace.file.close();
   return error;
 }

@@ -1,6 +1,7 @@
 #pragma once
 
 #include "collector/dump/positions.h"
+#include "collector/dump/thread_finder.h"
 #include "common/format/dump.h"
 #include "common/os/text.h"
 
@@ -18,10 +19,10 @@ struct PastFailure {
 
 struct DumpRequest {
   format::Process ending;  // the verdict and the cause; the writer adds the rest
-  format::Registers
-      own_position;           // of the calling thread if it is the host's, else of the failing one
-  Stop stop = Stop::kNobody;  // with kEveryThread they stay stopped, for the core file
-  bool may_use_timers = false;
+  // Of the calling thread if it is the host's, else of the failing one.
+  format::Registers own_position;
+  bool is_dying = false;  // so every thread is stopped, and stays so
+  Means means = {};
   const format::Recovery* recovery = nullptr;
   std::string_view recovery_reason = {};
   const PastFailure* past = nullptr;

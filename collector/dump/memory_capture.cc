@@ -63,8 +63,10 @@ void MemoryCapture::add_range(uintptr_t begin, size_t size, bool follow_pointers
   }
 }
 
-void MemoryCapture::add_copy(uintptr_t address, std::span<const std::byte> bytes) {
+void MemoryCapture::add_copy(uintptr_t address, std::span<const std::byte> bytes,
+                             bool follow_pointers) {
   writer_->write(format::Memory{address}, bytes);
+  if (!follow_pointers) return;
   for (size_t offset = -address % sizeof address; offset + sizeof address <= bytes.size();
        offset += sizeof address) {
     uintptr_t word = 0;

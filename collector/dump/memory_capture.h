@@ -18,8 +18,8 @@ class MemoryCapture {
   void exclude(uintptr_t begin, uintptr_t end);
 
   void add_range(uintptr_t begin, size_t size, bool follow_pointers);
-  // Memory as it was earlier. Its pointers are followed.
-  void add_copy(uintptr_t address, std::span<const std::byte> bytes);
+  // Memory as it was earlier.
+  void add_copy(uintptr_t address, std::span<const std::byte> bytes, bool follow_pointers);
   void add_pointer(uintptr_t value);
   void add_pointed_pages();
 

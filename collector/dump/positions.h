@@ -10,21 +10,13 @@
 
 namespace ptmon::collector {
 
-// Stopping a thread takes a signal, which would make its blocking call return EINTR. So a process
-// that lives on has its blocked threads read from /proc instead.
-enum class Stop { kNobody, kRunningThreads, kEveryThread };
+// For a process that is dying. They stay stopped, so that its core file shows the same moment.
+void stop_every_thread();
 
-// Only the helper may use timers. With them a running thread is found without being stopped, or is
-// stopped outside any system call.
-void locate_threads(Stop stop, bool may_use_timers);
-void resume_threads();
-
-// Where the last locate_threads found the thread; no registers if it could not tell.
-format::Registers position_of(const ThreadSlot& thread);
-// Of a blocked thread, /proc gives only some registers.
-inline bool was_found_running(const ThreadSlot& thread) {
-  return position_of(thread).has(format::kRbx);
-}
+// From /proc, which takes no signal but gives only some registers. None if the thread is not
+// blocked, or if the process has changed its user.
+format::Registers blocked_position(const ThreadSlot& thread);
+bool is_runnable(const ThreadSlot& thread);
 
 std::string_view thread_name(const ThreadSlot& thread, std::span<char> buffer);
 

@@ -41,7 +41,7 @@ uint64_t Commands::tick() {
   });
   find_named_sites(announce_from_helper);
   uint64_t interval = engine_.tick();
-  const bool found_deadlock = deadlocks_.tick();
+  const bool found_deadlock = deadlocks_.tick(engine_);
   const bool has_reports = write_due_reports();
   resume_traces();
   search_workspace.shrink();
@@ -63,8 +63,7 @@ std::string Commands::dump(format::Verdict verdict) {
   os::Path path;
   const int error = write_dump({.ending = {.verdict = verdict, .cause = format::Cause::kRequest},
                                 .own_position = {},
-                                .stop = failed ? Stop::kRunningThreads : Stop::kNobody,
-                                .may_use_timers = (process.active_sources & format::kTimer) != 0},
+                                .means = {.timers = engine_.may_use_timers(), .signals = failed}},
                                &path);
   if (error == 0) return reply_with_note(format::NoteKind::kDumpPath, path.view());
   return refuse(std::string("cannot write a dump to ")

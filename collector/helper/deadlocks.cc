@@ -5,6 +5,7 @@
 #include "collector/recover/reports.h"
 #include "collector/state/announce.h"
 #include "collector/state/process.h"
+#include "collector/watch/engine.h"
 
 namespace ptmon::collector {
 namespace {
@@ -20,13 +21,13 @@ void publish(const Cycle& cycle) {
   process.cycle_length = static_cast<uint32_t>(cycle.size());
 }
 
-int dump_cycle(const ThreadSlot& blamed, const LastRecovery& answer, Stop stop, os::Path* path) {
+int dump_cycle(const ThreadSlot& blamed, const LastRecovery& answer, Means means, os::Path* path) {
   return write_dump(
       {.ending = {.failing_thread = blamed.number,
                   .verdict = format::Verdict::kFailed,
                   .cause = format::Cause::kLockCycle},
        .own_position = answer.position,
-       .stop = stop,
+       .means = means,
        .recovery = answer.record.outcome != format::Outcome{} ? &answer.record : nullptr,
        .recovery_reason = answer.reason},
       path);
@@ -56,7 +57,7 @@ bool break_cycle(const Cycle& cycle, LastRecovery& refusal) {
     }
     if (call.answer().record.attempts == 1 && dump_allowance.take(member.waiting_site, os::now())) {
       publish(cycle);
-      dump_cycle(member, call.answer(), Stop::kNobody, nullptr);
+      dump_cycle(member, call.answer(), {}, nullptr);
       process.cycle_length = 0;
     }
     return true;
@@ -64,10 +65,11 @@ bool break_cycle(const Cycle& cycle, LastRecovery& refusal) {
   return false;
 }
 
-void report(const Cycle& cycle, const LastRecovery& refusal) {
+void report(const Cycle& cycle, const LastRecovery& refusal, bool may_use_timers) {
   publish(cycle);
   os::Path path;
-  const int error = dump_cycle(*cycle[0], refusal, Stop::kRunningThreads, &path);
+  const int error =
+      dump_cycle(*cycle[0], refusal, {.timers = may_use_timers, .signals = true}, &path);
   os::Message line;
   line << "ptmon: deadlock in process " << process.pid << "; ";
   if (error == 0) {
@@ -80,14 +82,14 @@ void report(const Cycle& cycle, const LastRecovery& refusal) {
 
 }  // namespace
 
-bool Deadlocks::tick() {
+bool Deadlocks::tick(Engine& engine) {
   const Cycle cycle = cycles_.poll();
   if (cycle.empty()) return false;
   LastRecovery refusal;
   if (process.breaks_deadlocks && break_cycle(cycle, refusal)) return true;
   cycles_.set_aside(cycle);
   ++process.unrecovered;
-  report(cycle, refusal);
+  report(cycle, refusal, engine.may_use_timers());
   return true;
 }
 

@@ -4,11 +4,13 @@
 
 namespace ptmon::collector {
 
+class Engine;
+
 // Breaks the lock cycles that a rollback can break, and dumps them and the others. For the helper.
 class Deadlocks {
  public:
   // Returns whether it found one.
-  bool tick();
+  bool tick(Engine& engine);
 
   // For a dump that an operator asks for: puts a cycle in `process`, and leaves it standing.
   void note_for_dump();

@@ -3,6 +3,7 @@
 #include <sys/epoll.h>
 #include <sys/signalfd.h>
 
+#include <functional>
 #include <memory>
 #include <utility>  // Boost 1.74 uses it without including it
 
@@ -38,8 +39,10 @@ bool is_owner_or_root(Local::socket& socket) {
 // One request and its reply. A client that stalls is dropped.
 class Client : public std::enable_shared_from_this<Client> {
  public:
-  Client(Local::socket socket, Commands& commands)
-      : socket_(std::move(socket)), deadline_(socket_.get_executor()), commands_(commands) {}
+  using Answer = std::function<std::string(const format::Request&)>;
+
+  Client(Local::socket socket, Answer answer)
+      : socket_(std::move(socket)), deadline_(socket_.get_executor()), answer_(std::move(answer)) {}
 
   void start() {
     restart_deadline();
@@ -58,7 +61,7 @@ class Client : public std::enable_shared_from_this<Client> {
   }
 
   void reply() {
-    reply_ = commands_.answer(request_);
+    reply_ = answer_(request_);
     restart_deadline();
     asio::async_write(socket_, asio::buffer(reply_),
                       [self = shared_from_this()](ErrorCode, size_t) {});
@@ -66,7 +69,7 @@ class Client : public std::enable_shared_from_this<Client> {
 
   Local::socket socket_;
   asio::steady_timer deadline_;
-  Commands& commands_;
+  Answer answer_;
   format::Request request_;
   std::string reply_;
 };
@@ -107,6 +110,15 @@ class EventLoop {
     engine_.catch_up();
     publish_what_is_armed();
     if (link_.served.exchange(ticket) != ticket) os::wake_all(link_.served);
+  }
+
+  // A dump takes longer than a new thread may be kept waiting, so meanwhile those start unwatched.
+  std::string answer(const format::Request& request) {
+    if (request.command == format::Command::kStatus) return commands_.answer(request);
+    link_.release_waiters();
+    std::string reply = commands_.answer(request);
+    serve_threads();
+    return reply;
   }
 
   void await_doorbell() {
@@ -163,7 +175,8 @@ class EventLoop {
   void admit(Local::socket socket) {
     std::erase_if(clients_, [](const auto& client) { return client.expired(); });
     if (is_owner_or_root(socket) && clients_.size() < kMostClients) {
-      const auto client = std::make_shared<Client>(std::move(socket), commands_);
+      const auto client = std::make_shared<Client>(
+          std::move(socket), [this](const format::Request& request) { return answer(request); });
       clients_.push_back(client);
       return client->start();
     }

@@ -50,9 +50,7 @@ void* run_helper(void*) {
     process.source_note.clear() << "the helper thread is off: close_range and unshare are denied.";
   }
   helper_tid = 0;
-  link.arms_on_request = false;
-  link.served = link.requested.load();
-  os::wake_all(link.served);
+  link.release_waiters();
   return nullptr;
 }
 
@@ -71,6 +69,12 @@ bool create_helper() {
 }
 
 }  // namespace
+
+void HelperLink::release_waiters() {
+  arms_on_request = false;
+  served = requested.load();
+  os::wake_all(served);
+}
 
 bool start_helper() {
   State expected = State::kStopped;
@@ -113,6 +117,8 @@ void reset_helper_after_fork() {
 bool wait_until_armed() {
   if (!link.arms_on_request || !process.is_own_process()) return false;
   const uint32_t ticket = ++link.requested;
+  // The waiters may have been released just before.
+  if (!link.arms_on_request) return false;
   ring_doorbell();
   const bool served = os::wait_until(link.served, kArmingLimit, [&](uint32_t latest) {
     return static_cast<int32_t>(latest - ticket) >= 0;

@@ -27,6 +27,9 @@ struct HelperLink {
   std::atomic<bool> arms_on_request = false;
   std::atomic<bool> arms_breakpoints = false;
   std::atomic<bool> stopping = false;
+
+  // Nobody waits again until `arms_on_request` is set.
+  void release_waiters();
 };
 
 }  // namespace ptmon::collector

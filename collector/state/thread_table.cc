@@ -93,6 +93,7 @@ ThreadSlot* ThreadTable::claim(uintptr_t start_routine) {
   slot->hidden_blocked_signals = 0;
   slot->destructor_rounds = 0;
   slot->handled_fault = 0;
+  slot->stop = StopState::kNone;
   slot->undecided_until = 0;
   for (auto& checkpoint : slot->checkpoints) checkpoint = nullptr;
   slot->aborting = false;

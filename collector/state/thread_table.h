@@ -16,6 +16,9 @@ namespace ptmon::collector {
 
 enum class ThreadState : uint32_t { kFree, kStarting, kRunning, kEnded };
 
+// A dump holds a thread for a moment, or stops it for good.
+enum class StopState : uint32_t { kNone, kAsked, kHeld, kStopped };
+
 struct Incident;
 
 struct ThreadSlot {
@@ -49,9 +52,8 @@ struct ThreadSlot {
   std::atomic<uint64_t> undecided_until = 0;             // an exit waits for its failure until then
   uint64_t handled_fault = 0;  // where a handler of the host's last saw a fault
 
-  format::Registers position;  // valid when `position_round` is the dump's
-  std::atomic<uint32_t> position_round = 0;
-  bool is_dumped_early = false;
+  std::atomic<StopState> stop = StopState::kNone;
+  format::Registers stopped_at;
 
   // What `start_argument` pointed to. std::thread, for one, frees that before the thread ends.
   format::StartArgument argument_copy;

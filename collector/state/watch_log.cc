@@ -59,7 +59,7 @@ void WatchLog::store_hit(size_t slot, uint32_t thread, const os::PerfSample& sam
   ++watch.hits;
   ++log.unpaid_hits;
   log.streak = std::exchange(log.streak_thread, thread) == thread ? log.streak + 1 : 1;
-  if (sample.registers.pc() < libc_begin || sample.registers.pc() >= libc_end) {
+  if (!libc.contains(sample.registers.pc()) && !monitor.contains(sample.registers.pc())) {
     if (log.last_thread != 0 && log.last_thread != thread) ++log.handovers;
     log.last_thread = thread;
   }

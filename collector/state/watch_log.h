@@ -48,11 +48,18 @@ struct SlotLog {
   uint32_t last_thread;
   uint32_t streak_thread;
   uint32_t streak;     // hits in a row by one thread
-  uint32_t handovers;  // how often the current watch passed from thread to thread, outside libc
+  uint32_t handovers;  // how often the current watch passed between the program's threads
   bool armed;
   bool overrun;  // hits went unrecorded, which has ended the current watch
 
   format::Watch* find(uint32_t id);
+};
+
+struct CodeRange {
+  uintptr_t begin;
+  uintptr_t end;
+
+  [[nodiscard]] bool contains(uintptr_t address) const { return address >= begin && address < end; }
 };
 
 struct WatchLog {
@@ -65,8 +72,9 @@ struct WatchLog {
   uint64_t total_hits;
   uint64_t overwritten_hits;
   uint64_t watches_cut_short;
-  uintptr_t libc_begin;
-  uintptr_t libc_end;
+  // What these access is a lock or the like, which is shared but never the race.
+  CodeRange libc;
+  CodeRange monitor;
 
   std::span<Tap> taps() { return std::span(tap_storage).first(tap_count); }
 

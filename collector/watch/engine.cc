@@ -47,9 +47,9 @@ WatchLog* create_log() {
   static constinit ModuleWalker walker;
   const auto in_libc = reinterpret_cast<uintptr_t>(next().pthread_once);
   for (walker.rewind(); walker.next();) {
-    if (in_libc < walker.module().begin || in_libc >= walker.module().end) continue;
-    log->libc_begin = walker.module().begin;
-    log->libc_end = walker.module().end;
+    const CodeRange range{walker.module().begin, walker.module().end};
+    if (range.contains(in_libc)) log->libc = range;
+    if (walker.module().role == format::ModuleRole::kMonitor) log->monitor = range;
   }
   return watch_log = log;
 }
@@ -135,7 +135,7 @@ bool Engine::may_open_events() {
   if (sampler_.is_available()) note_problem(format::kPmu, "is off", forbidden);
   tracer_.shut_down(false);
   sampler_.shut_down();
-  tried_sources_ = true;
+  tried_sources_ = is_forbidden_ = true;
   close_sources();
   return false;
 }
@@ -165,6 +165,11 @@ bool Engine::open_sources() {
 void Engine::try_every_source() {
   open_sources();
   if ((tracer_.is_available() || sampler_.is_available()) && may_open_events()) sampler_.open();
+}
+
+bool Engine::may_use_timers() {
+  return process.options.wants(format::kTimer) && process.options.budget_ppm != 0 &&
+         may_open_events() && !is_forbidden_;
 }
 
 void Engine::charge_own_time(Account& account) {

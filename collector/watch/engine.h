@@ -32,6 +32,9 @@ class Engine {
   // something needs it.
   void try_every_source();
 
+  // For a dump, which has a use for them even where they have no watchpoints to steer.
+  bool may_use_timers();
+
   // Leaves the helper's time since the last step out of the accounts: an operator asked for it.
   void excuse_time();
 
@@ -66,6 +69,7 @@ class Engine {
   CheckpointDriver checkpoints_;
   bool checkpoints_failed_ = false;
   unsigned filters_seen_ = 0;
+  bool is_forbidden_ = false;
   bool tried_sources_ = false;
   uint64_t own_cpu_charged_ = 0;
   uint64_t own_cpu_excused_ = 0;

@@ -1,6 +1,5 @@
 #include "common/os/perf_event.h"
 
-#include <fcntl.h>
 #include <linux/hw_breakpoint.h>
 #include <linux/perf_event.h>
 
@@ -121,13 +120,6 @@ format::Registers read_checkpoint(const std::byte* pages) {
 
 bool allow_samples(int event, uint32_t count) {
   return sys(SYS_ioctl, event, PERF_EVENT_IOC_REFRESH, count) == 0;
-}
-
-bool signal_once(int event, uint32_t tid, int signal) {
-  const f_owner_ex owner{F_OWNER_TID, static_cast<pid_t>(tid)};
-  return sys(SYS_fcntl, event, F_SETSIG, signal) == 0 &&
-         sys(SYS_fcntl, event, F_SETOWN_EX, &owner) == 0 &&
-         sys(SYS_fcntl, event, F_SETFL, O_ASYNC) == 0 && allow_samples(event, 1);
 }
 
 bool enable(int event) { return sys(SYS_ioctl, event, PERF_EVENT_IOC_ENABLE, 0) == 0; }

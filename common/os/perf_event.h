@@ -41,8 +41,6 @@ format::Registers read_checkpoint(const std::byte* pages);
 // Enables an event for `count` more samples. The kernel enforces the limit, so a hot location
 // cannot outrun the governor. A breakpoint that has reached it stays stopped: open a new one.
 bool allow_samples(int event, uint32_t count);
-// Enables an event for one sample, which sends a signal with the code POLL_HUP to a thread.
-bool signal_once(int event, uint32_t tid, int signal);
 bool enable(int event);
 void disable(int event);
 void set_period(int event, uint64_t period);
@@ -63,6 +61,7 @@ class PerfRing {
   // Returns 0 or an error number.
   int map(int event, size_t data_bytes = 32UL * 1024);
   void unmap();
+  [[nodiscard]] bool is_mapped() const { return pages_ != nullptr; }
 
   // Takes as much of the oldest sample as fits, from after its header.
   bool take_words(std::span<uint64_t> words);

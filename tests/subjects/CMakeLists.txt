@@ -41,7 +41,7 @@ add_subject(late_config.no_build_id late_config.c)
 target_link_options(late_config.no_build_id PRIVATE LINKER:--build-id=none)
 set_target_properties(late_config.no_build_id PROPERTIES EXPORT_COMPILE_COMMANDS OFF)
 
-foreach(name branchy confine endings habits hot_counter phases)
+foreach(name branchy busy confine endings habits hot_counter phases)
   add_subject(${name} ${name}.c)
 endforeach()
 

@@ -220,38 +220,6 @@ static void serves(void) {
   pthread_join(blocked, NULL);
 }
 
-static atomic_int has_input_ended;
-
-static void* spin_until_the_end(void* unused) {
-  while (!has_input_ended) {
-  }
-  return unused;
-}
-
-// Never blocked, and nearly always in a call that a signal would fail.
-static void* keep_selecting(void* unused) {
-  fd_set idle;
-  int ends[2];
-  REQUIRE(pipe(ends) == 0);
-  FD_ZERO(&idle);
-  for (int end = 0; end < 500; ++end) FD_SET(dup(ends[0]), &idle);
-  while (!has_input_ended) {
-    fd_set asked = idle;
-    REQUIRE(select(FD_SETSIZE, &asked, NULL, NULL, &(struct timeval){0}) == 0);
-  }
-  return unused;
-}
-
-static void serves_busily(void) {
-  const pthread_t spinner = spawn(spin_until_the_end, NULL);
-  const pthread_t selector = spawn(keep_selecting, NULL);
-  dprintf(STDOUT_FILENO, "ready\n");
-  poll_input(NULL);
-  has_input_ended = 1;
-  pthread_join(spinner, NULL);
-  pthread_join(selector, NULL);
-}
-
 int main(int count, char** arguments) {
   const struct named_case cases[] = {CASE(stays_single_threaded),
                                      CASE(keeps_its_descriptors),
@@ -265,7 +233,6 @@ int main(int count, char** arguments) {
                                      CASE(has_its_sleeps_cut_short),
                                      CASE(uses_c11_threads),
                                      CASE(keeps_errno),
-                                     CASE(serves_busily),
                                      CASE(limits_its_file_sizes),
                                      CASE(loads_a_plug_in_with_its_own_new),
                                      CASE(makes_every_call),

@@ -21,12 +21,14 @@ std::string tool(const std::string& name) {
   return fs::path(folder != nullptr ? folder : PTMON_BUILD "/bin") / name;
 }
 
-}  // namespace
-
-std::string why_no_watchpoints() {
-  const os::SourceCheck check = os::check_watchpoints();
+std::string why_not(const os::SourceCheck& check) {
   return check.works() ? "" : os::describe_failure(check);
 }
+
+}  // namespace
+
+std::string why_no_watchpoints() { return why_not(os::check_watchpoints()); }
+std::string why_no_timer() { return why_not(os::check_timer()); }
 
 size_t remove_dumps_of(const std::string& program, pid_t pid, const fs::path& folder) {
   size_t count = 0;
@@ -82,7 +84,8 @@ fs::path SystemTest::dump_live(const Child& child, bool failed) {
   Command command = ptmon({"dump", std::to_string(child.pid())});
   if (failed) command.emplace_back("--failed");
   Outcome outcome;
-  EXPECT_TRUE(eventually([&] { return (outcome = run(command)).status == 0; })) << outcome.errors;
+  eventually([&] { return (outcome = run(command)).status == 0 || child.has_ended(); });
+  EXPECT_EQ(outcome.status, 0) << outcome.errors;
   return outcome.output.substr(0, outcome.output.find('\n'));
 }
 

@@ -21,6 +21,7 @@ namespace ptmon::testing {
 namespace fs = std::filesystem;
 
 std::string why_no_watchpoints();
+std::string why_no_timer();
 
 // For a folder that is not the test's own. Returns how many there were.
 size_t remove_dumps_of(const std::string& program, pid_t pid, const fs::path& folder);

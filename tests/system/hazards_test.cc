@@ -35,11 +35,12 @@ TEST_P(WatchedHazard, ChangesNothingWithAPlanArmed) {
 }
 
 const auto kHazards = ::testing::Values(
-    "forks_while_others_work", "uses_vfork", "replaces_itself", "closes_every_descriptor",
-    "runs_out_of_descriptors", "forbids_perf_events_later", "polls_while_it_is_watched",
-    "takes_its_signals_with_sigwait", "wants_handlers_on_a_signal_stack",
-    "needs_room_for_a_large_signal_frame", "faults_as_a_routine", "has_the_smallest_stack",
-    "runs_coroutines", "uses_the_old_condition_variables");
+    "forks_while_others_work", "shares_a_mutex_with_its_child", "uses_vfork", "replaces_itself",
+    "closes_every_descriptor", "runs_out_of_descriptors", "forbids_perf_events_later",
+    "polls_while_it_is_watched", "takes_its_signals_with_sigwait",
+    "wants_handlers_on_a_signal_stack", "needs_room_for_a_large_signal_frame",
+    "faults_as_a_routine", "has_the_smallest_stack", "runs_coroutines",
+    "uses_the_old_condition_variables");
 INSTANTIATE_TEST_SUITE_P(Hosts, Hazard, kHazards, name_of_case);
 INSTANTIATE_TEST_SUITE_P(Hosts, WatchedHazard, kHazards, name_of_case);
 

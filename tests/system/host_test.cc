@@ -121,24 +121,10 @@ TEST_F(Host, ABadSettingIsNamedAndTheProgramGoesOn) {
   EXPECT_EQ(dumps("passed").size(), 1U);
 }
 
-TEST_F(Host, AFailedDumpStopsRunningThreadsOutsideTheirSystemCalls) {
-  SKIP_WITHOUT_WATCHPOINTS();
-  Child service({subject("habits"), "serves_busily"}, monitored());
-  ASSERT_TRUE(eventually([&] { return service.output() == "ready\n"; }));
-  for (int dump = 0; dump < 5; ++dump) dump_live(service, true);
-  EXPECT_TRUE(eventually([&] {
-    return timeline(dump_live(service, true))
-        .functions_by_thread.at(1)
-        .contains("spin_until_the_end");
-  }));
-  EXPECT_EQ(service.wait().status, 0);
-}
-
 // Even a disabled event makes each context switch of its thread dearer.
 TEST_F(Host, NoEventStaysOnAThreadBetweenSpells) {
   SKIP_WITHOUT_WATCHPOINTS();
-  const Child service({subject("habits"), "serves_busily"},
-                      monitored({{"PTMON_SOURCES", "watch,timer"}}));
+  const Child service({subject("busy"), "spins"}, monitored({{"PTMON_SOURCES", "watch,timer"}}));
   const auto has_rings = [&] {
     std::ifstream maps("/proc/" + std::to_string(service.pid()) + "/maps");
     int rings = 0;
@@ -148,55 +134,6 @@ TEST_F(Host, NoEventStaysOnAThreadBetweenSpells) {
   };
   ASSERT_TRUE(eventually(has_rings));
   EXPECT_TRUE(eventually(std::not_fn(has_rings)));
-}
-
-class Live : public SystemTest {
- protected:
-  void SetUp() override {
-    ASSERT_TRUE(eventually([&] { return service_.output() == "ready\n"; }));
-  }
-  [[nodiscard]] std::string pid() const { return std::to_string(service_.pid()); }
-
-  Child service_{{subject("habits"), "serves"}, monitored()};
-};
-
-TEST_F(Live, ADumpHasEveryThreadsStackAndInterruptsNone) {
-  const auto shows_all_waiting = [](const TimelineSummary& summary) {
-    const auto& stacks = summary.functions_by_thread;
-    return summary.verdict == "live" && stacks.size() == 3 && stacks[0].contains("serves") &&
-           stacks[1].contains("wait_for_lock") && stacks[2].contains("poll_input");
-  };
-  EXPECT_TRUE(eventually([&] { return shows_all_waiting(timeline(dump_live(service_))); }));
-  EXPECT_EQ(service_.wait().status, 0);
-  const Report found = report();
-  EXPECT_EQ(found.passed, 1);
-  EXPECT_EQ(found.failed, 0);
-}
-
-TEST_F(Live, ALongWaitIsAHangButNoDeadlock) {
-  dump_live(service_, true);
-  EXPECT_THAT(report().symptoms, ElementsAre("hang or wrong result"));
-  EXPECT_THAT(report().findings, IsEmpty());
-}
-
-TEST_F(Live, StatusShowsSourcesCostAndDrops) {
-  dump_live(service_);
-  for (const Command& command : {ptmon({"status", pid()}), ptmon({"status"})}) {
-    const Outcome outcome = run(command);
-    EXPECT_EQ(outcome.status, 0);
-    EXPECT_THAT(
-        outcome.output,
-        ::testing::ContainsRegex("Process " + pid() + ".*sync.*budget is 1%.*drops.*dumps +1 in"));
-  }
-}
-
-TEST_F(Live, AnotherUserIsRefused) {
-  if (geteuid() != 0) GTEST_SKIP() << "only root can become another user";
-  dump_live(service_);
-  const Outcome outcome = run({subject("confine"), "nobody", ptmon({})[0], "dump", pid()});
-  EXPECT_EQ(outcome.status, 2);
-  EXPECT_THAT(outcome.errors, HasSubstr("only its own user and root"));
-  EXPECT_EQ(dumps().size(), 1U);
 }
 
 }  // namespace

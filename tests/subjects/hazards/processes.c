@@ -2,10 +2,13 @@
 #include <errno.h>
 #include <fcntl.h>
 #include <linux/filter.h>
+#include <linux/hw_breakpoint.h>
+#include <linux/perf_event.h>
 #include <linux/seccomp.h>
 #include <signal.h>
 #include <spawn.h>
 #include <stddef.h>
+#include <sys/mman.h>
 #include <sys/prctl.h>
 #include <sys/resource.h>
 #include <sys/syscall.h>
@@ -43,6 +46,29 @@ static void forks_while_others_work(void) {
   pthread_join(worker, NULL);
 }
 
+// The hook takes an ordinary mutex itself, and must leave this kind to libc.
+static void shares_a_mutex_with_its_child(void) {
+  struct {
+    pthread_mutex_t mutex;
+    long count;
+  }* shared = mmap(NULL, sizeof *shared, PROT_READ | PROT_WRITE, MAP_SHARED | MAP_ANONYMOUS, -1, 0);
+  pthread_mutexattr_t attributes;
+  pthread_mutexattr_init(&attributes);
+  pthread_mutexattr_setpshared(&attributes, PTHREAD_PROCESS_SHARED);
+  pthread_mutexattr_settype(&attributes, PTHREAD_MUTEX_ERRORCHECK);
+  pthread_mutex_init(&shared->mutex, &attributes);
+  // This one runs no atfork handler.
+  const pid_t child = _Fork();
+  for (int i = 0; i < 100000; ++i) {
+    REQUIRE(pthread_mutex_lock(&shared->mutex) == 0);
+    ++shared->count;
+    REQUIRE(pthread_mutex_unlock(&shared->mutex) == 0);
+  }
+  if (child == 0) _exit(0);
+  expect_only_child(child, 0);
+  REQUIRE(shared->count == 200000);
+}
+
 static void uses_vfork(void) {
   volatile long canary = 42;
   const pid_t child = vfork();
@@ -60,6 +86,25 @@ static void replaces_itself(void) {
   REQUIRE(0);
 }
 
+// A debug register that is still taken would be missing here.
+static void takes_every_debug_register(void) {
+  static long words[4];
+  for (int i = 0; i < 4; ++i) {
+    struct perf_event_attr attributes = {.type = PERF_TYPE_BREAKPOINT,
+                                         .size = sizeof attributes,
+                                         .bp_type = HW_BREAKPOINT_W,
+                                         .bp_addr = (unsigned long)&words[i],
+                                         .bp_len = sizeof *words,
+                                         .exclude_kernel = 1};
+    // The kernel may close the helper's descriptors a moment after the exec.
+    for (int tries = 0;
+         syscall(SYS_perf_event_open, &attributes, 0, -1, -1, 0) < 0 && errno == ENOSPC; ++tries) {
+      REQUIRE(tries < 1000);
+      usleep(5000);
+    }
+  }
+}
+
 static void finds_no_event(void) {
   char line[512];
   FILE* maps = fopen("/proc/self/maps", "r");
@@ -70,8 +115,7 @@ static void finds_no_event(void) {
     snprintf(path, sizeof path, "/proc/self/fd/%d", descriptor);
     REQUIRE(readlink(path, line, sizeof line) < 0 || strncmp(line, "anon_inode:", 11) != 0);
   }
-  sigset_t pending;
-  REQUIRE(sigpending(&pending) == 0 && sigisemptyset(&pending));
+  takes_every_debug_register();
 }
 
 static void closes_every_descriptor(void) {
@@ -114,8 +158,12 @@ static void forbids_perf_events_later(void) {
   }
 }
 
-const struct named_case process_cases[] = {
-    CASE(forks_while_others_work),   CASE(uses_vfork),
-    CASE(replaces_itself),           CASE(finds_no_event),
-    CASE(closes_every_descriptor),   CASE(runs_out_of_descriptors),
-    CASE(forbids_perf_events_later), {NULL, NULL}};
+const struct named_case process_cases[] = {CASE(forks_while_others_work),
+                                           CASE(uses_vfork),
+                                           CASE(shares_a_mutex_with_its_child),
+                                           CASE(replaces_itself),
+                                           CASE(finds_no_event),
+                                           CASE(closes_every_descriptor),
+                                           CASE(runs_out_of_descriptors),
+                                           CASE(forbids_perf_events_later),
+                                           {NULL, NULL}};
