@@ -24,6 +24,9 @@ add_library(collector_hooks OBJECT
   recover/detour.cc recover/named_sites.cc recover/symbol_file.cc)
 target_compile_options(collector_hooks PRIVATE
   -O2 -fno-exceptions -fno-rtti -fno-plt -fno-tree-vectorize -fomit-frame-pointer)
+# Intel's Skylake cores decode a jump anew each time if it touches a 32-byte boundary.
+target_compile_options(collector_hooks PRIVATE
+  $<$<COMPILE_LANG_AND_ID:CXX,GNU>:-Wa,-mbranches-within-32B-boundaries>)
 
 add_library(ptmon SHARED
   $<TARGET_OBJECTS:collector_hooks>

@@ -43,6 +43,12 @@ void free_after_lookup(void* block) {
   next().free(block);
 }
 
+// The hooks jump to these, and so need not pass their caller on.
+[[gnu::noinline]] void* allocated_slowly(void* block, size_t size) {
+  return note_allocation(block, size, PTMON_CALLER);
+}
+[[gnu::noinline]] void free_slowly(void* block) { note_and_free(block, PTMON_CALLER); }
+
 }  // namespace
 
 [[gnu::section(".data.hooks")]] constinit Shortcuts shortcuts;
@@ -74,11 +80,15 @@ void note_free(void* block, Caller caller) {
 
 [[gnu::hot, gnu::aligned(64)]] void* allocate_and_record(size_t size) {
   void* block = next_malloc.load(std::memory_order_relaxed)(size);
-  return allocated(block, size, PTMON_CALLER);
+  if (!try_record_heap(SyncOp::kAlloc, block, size, PTMON_CALLER)) [[unlikely]]
+    return allocated_slowly(block, size);
+  return block;
 }
 
 [[gnu::hot, gnu::aligned(64)]] void free_and_record(void* block) {
-  record_and_free(block, PTMON_CALLER);
+  if (!try_record_heap(SyncOp::kFree, block, 0, PTMON_CALLER)) [[unlikely]]
+    return free_slowly(block);
+  next_free.load(std::memory_order_relaxed)(block);
 }
 
 PTMON_HOOK(void*, calloc, (size_t count, size_t size)) {

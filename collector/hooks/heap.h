@@ -22,25 +22,24 @@ void* note_allocation(void* block, size_t size, Caller caller);
 void note_free(void* block, Caller caller);
 void note_and_free(void* block, Caller caller);
 
+// False if that takes one of the above.
+[[gnu::always_inline]] inline bool try_record_heap(SyncOp op, void* block, size_t size,
+                                                   Caller caller) {
+  return block != nullptr && !plan.watches_heap() &&
+         try_record(op, address_of(block), size, caller);
+}
+
 [[gnu::always_inline]] inline void* allocated(void* block, size_t size, Caller caller) {
-  if (block == nullptr || plan.watches_heap() ||
-      !try_record(SyncOp::kAlloc, address_of(block), size, caller)) [[unlikely]] {
+  if (!try_record_heap(SyncOp::kAlloc, block, size, caller)) [[unlikely]]
     return note_allocation(block, size, caller);
-  }
   return block;
 }
 
-[[gnu::always_inline]] inline void record_and_free(void* block, Caller caller) {
-  if (block == nullptr || plan.watches_heap() ||
-      !try_record(SyncOp::kFree, address_of(block), 0, caller)) [[unlikely]] {
-    return note_and_free(block, caller);
-  }
-  next_free.load(std::memory_order_relaxed)(block);
-}
-
 [[gnu::always_inline]] inline void free_block(void* block, Caller caller) {
-  const Free direct = shortcuts.free.load(std::memory_order_relaxed);
-  return direct == free_and_record ? record_and_free(block, caller) : direct(block);
+  if (const Free direct = shortcuts.free.load(std::memory_order_relaxed)) return direct(block);
+  if (!try_record_heap(SyncOp::kFree, block, 0, caller)) [[unlikely]]
+    return note_and_free(block, caller);
+  next_free.load(std::memory_order_relaxed)(block);
 }
 
 // As operator delete or delete[] would.

@@ -26,13 +26,17 @@ hook malloc
   jmp *ptmon_shortcuts + MALLOC(%rip)
 end_hook malloc
 
-hook free
-  jmp *ptmon_shortcuts + FREE(%rip)
-end_hook free
-
 hook pthread_mutex_lock
   jmp *ptmon_shortcuts + LOCK(%rip)
 end_hook pthread_mutex_lock
+
+  .balign 32
+hook free
+  mov ptmon_shortcuts + FREE(%rip), %rax
+  test %rax, %rax
+  jz ptmon_free_and_record
+  jmp *%rax
+end_hook free
 
 hook pthread_mutex_unlock
   jmp *ptmon_shortcuts + UNLOCK(%rip)

@@ -16,13 +16,13 @@ namespace ptmon::collector {
 int lock_and_record(pthread_mutex_t* mutex);
 int take_and_record(pthread_mutex_t* mutex);  // the same, by plain_mutex.h where it can
 int unlock_and_record(pthread_mutex_t* mutex);
-void free_and_record(void* block);
+void free_and_record(void* block) __asm__("ptmon_free_and_record");
 void* allocate_and_record(size_t size) __asm__("ptmon_allocate_and_record");
 
 struct alignas(64) Shortcuts {
   std::atomic<int (*)(pthread_mutex_t*)> lock = lock_and_record;
   std::atomic<int (*)(pthread_mutex_t*)> unlock = unlock_and_record;
-  std::atomic<void (*)(void*)> free = free_and_record;
+  std::atomic<void (*)(void*)> free = nullptr;  // while they are closed
 
   // Allocations are recorded, since they name objects: except at the busiest site of a long storm,
   // which would only push the others out of the ring.
@@ -30,23 +30,23 @@ struct alignas(64) Shortcuts {
   std::atomic<uintptr_t> hot_site = 0;
 
   void mark_hot(uintptr_t site) {
-    if (free == free_and_record) return;
+    if (free == nullptr) return;
     hot_site = site;
     // A thread that libc started for itself may have closed the shortcuts meanwhile.
-    if (free == free_and_record) hot_site = 0;
+    if (free == nullptr) hot_site = 0;
   }
 
   void open(void (*direct_free)(void*)) {
     lock = next().pthread_mutex_lock;
     unlock = next().pthread_mutex_unlock;
     malloc = next().malloc;
-    if (direct_free != nullptr) free = direct_free;
+    free = direct_free;
   }
 
   void close() {
     lock = lock_and_record;
     unlock = unlock_and_record;
-    free = free_and_record;
+    free = nullptr;
     hot_site = 0;
   }
 };
