@@ -9,6 +9,12 @@
 #include "common/os/dump_folder.h"
 
 namespace ptmon::collector {
+namespace {
+
+constexpr uint64_t kLongestStretch = os::kMillisecond;
+constexpr uint64_t kBreak = 200 * os::kMicrosecond;
+
+}  // namespace
 
 int DumpFile::create_in(os::Descriptor folder) {
   if (!folder.valid()) return folder.error();
@@ -21,11 +27,12 @@ int DumpFile::create_in(os::Descriptor folder) {
   return 0;
 }
 
-int DumpFile::open(std::string_view name) {
+int DumpFile::open(std::string_view name, bool takes_breaks) {
   name_.clear() << name;
   temporary_name_.clear() << "." << name << ".part";
   error_ = 0;
   buffered_ = 0;
+  next_break_ = takes_breaks ? os::now() + kLongestStretch : UINT64_MAX;
   // Writing past this limit would raise SIGXFSZ in the host.
   rlimit limit{RLIM_INFINITY, RLIM_INFINITY};
   os::sys(SYS_getrlimit, RLIMIT_FSIZE, &limit);
@@ -59,6 +66,12 @@ void DumpFile::flush() {
   room_ -= std::exchange(buffered_, 0);
 }
 
+void DumpFile::take_break_if_due() {
+  if (os::now() < next_break_) return;
+  os::sleep_for(kBreak);
+  next_break_ = os::now() + kLongestStretch;
+}
+
 void DumpFile::append(void* self, format::Bytes bytes) {
   DumpFile& file = *static_cast<DumpFile*>(self);
   while (!bytes.empty()) {
@@ -66,7 +79,9 @@ void DumpFile::append(void* self, format::Bytes bytes) {
     std::memcpy(&file.buffer_[file.buffered_], bytes.data(), size);
     file.buffered_ += size;
     bytes = bytes.subspan(size);
-    if (file.buffered_ == file.buffer_.size()) file.flush();
+    if (file.buffered_ < file.buffer_.size()) continue;
+    file.flush();
+    file.take_break_if_due();
   }
 }
 

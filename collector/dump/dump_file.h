@@ -15,10 +15,11 @@ namespace ptmon::collector {
 // for a stack.
 class DumpFile {
  public:
-  // Both return 0 or an error number.
-  int open(std::string_view name);
+  // Both return 0 or an error number. With breaks, a thread that shares the writer's core is not
+  // kept from it for the whole dump.
+  int open(std::string_view name, bool takes_breaks);
   int commit();
-  // Ends every commit. It applies the folder's limits, which is too slow while threads are stopped.
+  // Ends every commit. It applies the folder's limits, once the dump itself is safe.
   void close();
 
   static void append(void* self, format::Bytes bytes);
@@ -29,6 +30,7 @@ class DumpFile {
  private:
   int create_in(os::Descriptor folder);
   void flush();
+  void take_break_if_due();
 
   os::Path path_;
   os::Text<256> name_;
@@ -38,6 +40,7 @@ class DumpFile {
   int file_ = 0;
   int error_ = 0;
   uint64_t room_ = 0;
+  uint64_t next_break_ = 0;
   size_t buffered_ = 0;
   std::array<std::byte, 32UL * 1024> buffer_{};
 };

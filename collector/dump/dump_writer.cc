@@ -9,6 +9,7 @@
 #include "collector/dump/hardware_records.h"
 #include "collector/dump/memory_capture.h"
 #include "collector/dump/status_records.h"
+#include "collector/state/doorbell.h"
 #include "collector/state/modules.h"
 #include "collector/state/process.h"
 #include "collector/state/self_memory.h"
@@ -60,11 +61,11 @@ int open_file(const DumpRequest& request) {
   name << program << "-" << os::read_clock(CLOCK_REALTIME) / os::kSecond << "-" << process.pid
        << "-" << process.run_id % 100'000 << "-" << process.dumps + 1 << "."
        << verdict_name(request) << format::kDumpSuffix;
-  const int error = workspace.file.open(name.view());
+  const int error = workspace.file.open(name.view(), os::thread_id() == helper_tid);
   if (error != EMFILE || !request.is_dying) return error;
   // The process is dying, and this closes descriptors only in this thread's own copy of the table.
   os::sys(SYS_close_range, 3, 8, CLOSE_RANGE_UNSHARE);
-  return workspace.file.open(name.view());
+  return workspace.file.open(name.view(), false);
 }
 
 bool is_positioned(const ThreadSlot& thread, const DumpRequest& request) {

@@ -10,6 +10,9 @@ namespace {
 // A stamp costs about 30 ns, so this rate stays under 0.1% of the thread's time.
 constexpr uint64_t kStampInterval = 50 * os::kMicrosecond;
 constexpr uint64_t kStampBurst = 256 * kStampInterval;
+// In a server it costs ten times as much, since each system call leaves the caches cold.
+constexpr uint64_t kLastingInterval = 10 * kStampInterval;
+constexpr uint64_t kLastingBurst = 8192 * kLastingInterval;
 constexpr uint64_t kLongestStride = SyncRing::kCapacity / 2;
 
 }  // namespace
@@ -19,7 +22,7 @@ void SyncRing::reset(std::span<format::SyncEvent> storage) {
   next_stamp_ = 0;
   latest_ = storage.data();
   first_ = storage.subspan(kCapacity);
-  stamps_paid_until_ = 0;
+  stamps_paid_until_ = lasting_debt_until_ = 0;
   stride_ = 1;
 }
 
@@ -46,7 +49,11 @@ void SyncRing::append_stamped(const format::SyncEvent& event) {
   } else {
     stride_ = std::min(stride_ * 2, kLongestStride);
   }
-  stamps_paid_until_ = time - std::min(credit, kStampBurst) + kStampInterval;
+  lasting_debt_until_ =
+      std::clamp(lasting_debt_until_, time, time + kLastingBurst) + kLastingInterval;
+  const bool has_lasted = lasting_debt_until_ > time + kLastingBurst - kStampBurst;
+  stamps_paid_until_ =
+      time - std::min(credit, kStampBurst) + (has_lasted ? kLastingInterval : kStampInterval);
   next_stamp_.store(count() + stride_ - 1, std::memory_order_relaxed);
 }
 

@@ -73,6 +73,7 @@ class SyncRing {
   format::SyncEvent* latest_ = nullptr;
   std::span<format::SyncEvent> first_;
   uint64_t stamps_paid_until_ = 0;
+  uint64_t lasting_debt_until_ = 0;
   uint64_t stride_ = 1;
 };
 

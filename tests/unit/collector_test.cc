@@ -130,6 +130,15 @@ TEST_F(Ring, StampsEveryCallOfACalmThreadAndFewInAStorm) {
   EXPECT_EQ(append(100, 100 * os::kMillisecond), 100U);
 }
 
+TEST_F(Ring, StampsAThreadThatStaysBusyLessOften) {
+  EXPECT_EQ(append(5000, 100 * os::kMicrosecond), 5000U);
+  append(20'000, 100 * os::kMicrosecond);
+  EXPECT_NEAR(static_cast<double>(append(100'000, 100 * os::kMicrosecond)), 20'000, 500);
+  append(1, 10 * os::kSecond);
+  ring_.stamp_next();
+  EXPECT_EQ(append(5000, 100 * os::kMicrosecond), 5000U);
+}
+
 // Spends all that it can, as a hot location would, for ten seconds of a busy host.
 uint64_t cost_of_greedy_use(uint32_t budget_ppm, size_t locations, uint64_t calls_per_tick = 0) {
   Governor governor(budget_ppm, locations, {});
