@@ -240,7 +240,9 @@ void write_failure_details(RecordWriter& writer, const DumpRequest& request) {
 
 int write_dump(const DumpRequest& request, os::Path* path) {
   trace_log.stop(kLongestStop);
+  ++workspace.finder.waiting_dumps;
   const ShortLock::Guard guard(workspace.lock, 2 * os::kSecond);
+  --workspace.finder.waiting_dumps;
   if (!guard) return EBUSY;
   // The dump before may have let them go on.
   trace_log.stop(kLongestStop);
@@ -272,6 +274,9 @@ int write_dump(const DumpRequest& request, os::Path* path) {
   return error;
 }
 
-void reset_dump_writer_after_fork() { workspace.lock.reset(); }
+void reset_dump_writer_after_fork() {
+  workspace.lock.reset();
+  workspace.finder.waiting_dumps = 0;
+}
 
 }  // namespace ptmon::collector

@@ -42,6 +42,21 @@ std::string_view read_task_file(const ThreadSlot& thread, std::string_view name,
   return text;
 }
 
+// The text is "running", or a call's number and arguments and then the stack pointer and pc.
+format::Registers position_in_call(std::string_view text) {
+  format::Registers position;
+  for (const auto number : {format::kRip, format::kRsp, format::kR9, format::kR8, format::kR10,
+                            format::kRdx, format::kRsi, format::kRdi}) {
+    const size_t start = text.rfind('x');
+    if (start == text.npos) break;
+    uint64_t value = 0;
+    std::from_chars(&text[start] + 1, text.data() + text.size(), value, 16);
+    position.set(number, value);
+    text.remove_suffix(text.size() - start);
+  }
+  return position;
+}
+
 }  // namespace
 
 void stop_every_thread() {
@@ -53,28 +68,17 @@ void stop_every_thread() {
   os::wait_until(stopped, kAnswerLimit, [&](uint32_t count) { return count >= asked; });
 }
 
-// The file holds "running", or a call's number and arguments and then the stack pointer and pc.
-format::Registers blocked_position(const ThreadSlot& thread) {
+Activity activity_of(const ThreadSlot& thread) {
   std::array<char, 256> buffer{};
-  std::string_view text = read_task_file(thread, "syscall", buffer);
-  format::Registers position;
-  for (const auto number : {format::kRip, format::kRsp, format::kR9, format::kR8, format::kR10,
-                            format::kRdx, format::kRsi, format::kRdi}) {
-    const size_t start = text.rfind('x');
-    if (start == text.npos) break;
-    uint64_t value = 0;
-    std::from_chars(&text[start] + 1, text.data() + text.size(), value, 16);
-    position.set(number, value);
-    text.remove_suffix(text.size() - start);
+  if (const std::string_view call = read_task_file(thread, "syscall", buffer); !call.empty()) {
+    const format::Registers position = position_in_call(call);
+    return position.has(format::kRsp) ? Activity{Activity::kBlocked, position}
+                                      : Activity{Activity::kRunning};
   }
-  return position.has(format::kRsp) ? position : format::Registers();
-}
-
-bool is_runnable(const ThreadSlot& thread) {
-  std::array<char, 64> buffer{};
-  const std::string_view text = read_task_file(thread, "stat", buffer);
-  const size_t name_end = text.rfind(')');
-  return name_end != text.npos && name_end + 2 < text.size() && text[name_end + 2] == 'R';
+  const std::string_view status = read_task_file(thread, "stat", buffer);
+  const size_t name_end = status.rfind(')');
+  if (name_end == status.npos || name_end + 2 >= status.size()) return {};
+  return {status[name_end + 2] == 'R' ? Activity::kRunning : Activity::kBlocked};
 }
 
 std::string_view thread_name(const ThreadSlot& thread, std::span<char> buffer) {

@@ -13,10 +13,13 @@ namespace ptmon::collector {
 // For a process that is dying. They stay stopped, so that its core file shows the same moment.
 void stop_every_thread();
 
-// From /proc, which takes no signal but gives only some registers. None if the thread is not
-// blocked, or if the process has changed its user.
-format::Registers blocked_position(const ThreadSlot& thread);
-bool is_runnable(const ThreadSlot& thread);
+// What /proc says of a thread. That takes no signal.
+struct Activity {
+  enum Kind { kUnknown, kRunning, kBlocked } kind = kUnknown;
+  // Only some registers of a blocked thread, and none once the process has changed its user.
+  format::Registers position = {};
+};
+Activity activity_of(const ThreadSlot& thread);
 
 std::string_view thread_name(const ThreadSlot& thread, std::span<char> buffer);
 

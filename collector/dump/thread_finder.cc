@@ -33,18 +33,13 @@ void wait_to_be_copied(const ucontext_t& context) {
   change(*self, StopState::kHeld, StopState::kNone);
 }
 
-// Nothing if it is running. After setuid a blocked thread's position cannot be read, but its state
-// can.
-std::optional<Sighting> find_at_rest(const ThreadSlot& thread) {
-  if (&thread == current_thread || !thread.is_running()) return Sighting{&thread};
-  const format::Registers position = blocked_position(thread);
+Activity look_at(const ThreadSlot& thread) {
+  if (&thread == current_thread || !thread.is_running()) return {Activity::kBlocked};
+  const Activity activity = activity_of(thread);
   // Asked second, since the handler's own wait shows in /proc too.
   const StopState stop = thread.stop;
-  if (stop == StopState::kStopped) return Sighting{&thread, thread.stopped_at};
-  if (stop == StopState::kHeld) return std::nullopt;
-  if (position.known != 0) return Sighting{&thread, position};
-  if (is_runnable(thread)) return std::nullopt;
-  return Sighting{&thread, blocked_position(thread)};
+  if (stop == StopState::kStopped) return {Activity::kBlocked, thread.stopped_at};
+  return stop == StopState::kHeld ? Activity{Activity::kRunning} : activity;
 }
 
 }  // namespace
@@ -55,15 +50,20 @@ void ThreadFinder::start(Means means) {
   pursued_ = 0;
 }
 
+bool ThreadFinder::is_out_of_time() const { return waiting_dumps > 0 || os::now() > deadline_; }
+
 std::optional<Sighting> ThreadFinder::find_or_pursue(ThreadSlot& thread) {
-  if (const auto sighting = find_at_rest(thread)) return sighting;
+  const Activity activity = look_at(thread);
+  if (activity.kind == Activity::kBlocked || is_out_of_time())
+    return Sighting{&thread, activity.position};
   Pursuit pursuit{.thread = &thread, .began = os::now(), .timer = {}};
-  if (pursuit.began < deadline_ && means_.timers) {
+  if (means_.timers) {
     // The mapping keeps the event alive.
     const os::Descriptor timer = os::open_timer(thread.tid, kTimerPeriod, kStackBytes);
     if (timer.valid() && pursuit.timer.map(timer.get()) == 0) os::allow_samples(timer.get(), 1);
   }
-  if (!pursuit.timer.is_mapped() && !means_.signals) return Sighting{&thread};
+  const bool may_signal = means_.signals && activity.kind == Activity::kRunning;
+  if (!pursuit.timer.is_mapped() && !may_signal) return Sighting{&thread};
   pursuits_[pursued_++] = pursuit;
   return std::nullopt;
 }
@@ -87,10 +87,11 @@ std::optional<Sighting> ThreadFinder::advance(Pursuit& pursuit) {
   ThreadSlot& thread = *pursuit.thread;
   if (const auto sighting = take_sample(pursuit)) return sighting;
   if (const auto sighting = take_held(thread)) return sighting;
-  if (const auto sighting = find_at_rest(thread)) return sighting;
-  const uint64_t time = os::now();
-  if (time > std::min(pursuit.began + kLongestPursuit, deadline_)) return Sighting{&thread};
-  const bool is_due = !pursuit.timer.is_mapped() && time > pursuit.began + kSignalDelay;
+  const Activity activity = look_at(thread);
+  const uint64_t pursued_for = os::now() - pursuit.began;
+  if (activity.kind == Activity::kBlocked || pursued_for > kLongestPursuit || is_out_of_time())
+    return Sighting{&thread, activity.position};
+  const bool is_due = !pursuit.timer.is_mapped() && pursued_for > kSignalDelay;
   if (!is_due || !change(thread, StopState::kNone, StopState::kAsked)) return std::nullopt;
   if (++pursuit.signals_sent <= kMostSignals && interrupt(thread, wait_to_be_copied))
     return std::nullopt;

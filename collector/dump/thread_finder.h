@@ -44,6 +44,9 @@ class ThreadFinder {
     visit_until_left(0);
   }
 
+  // Another dump may be of a crash, so no running thread is waited for while there is one.
+  std::atomic<uint32_t> waiting_dumps = 0;
+
  private:
   // With its registers, a sample of so much fits a ring of the usual size.
   static constexpr uint32_t kStackBytes = 31 * 1024;
@@ -56,6 +59,7 @@ class ThreadFinder {
   };
 
   void start(Means means);
+  [[nodiscard]] bool is_out_of_time() const;
   std::optional<Sighting> find_or_pursue(ThreadSlot& thread);
   // Waits for one while more than `left` threads are pursued.
   std::optional<Sighting> next_found(size_t left);

@@ -16,6 +16,7 @@
 
 #include "collector/crash/signal_mask.h"
 #include "collector/helper/commands.h"
+#include "collector/recover/checkpoints.h"
 #include "collector/state/doorbell.h"
 
 namespace ptmon::collector {
@@ -113,8 +114,10 @@ class EventLoop {
   }
 
   // A dump takes longer than a new thread may be kept waiting, so meanwhile those start unwatched.
+  // But not without the checkpoints that the operator has asked for.
   std::string answer(const format::Request& request) {
-    if (request.command == format::Command::kStatus) return commands_.answer(request);
+    if (request.command == format::Command::kStatus || checkpoint_count() > 0)
+      return commands_.answer(request);
     link_.release_waiters();
     std::string reply = commands_.answer(request);
     serve_threads();

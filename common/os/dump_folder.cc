@@ -1,15 +1,15 @@
 #include "common/os/dump_folder.h"
 
 #include <fcntl.h>
-#include <linux/magic.h>
 #include <linux/posix_acl.h>
 #include <linux/posix_acl_xattr.h>
 #include <sys/stat.h>
-#include <sys/vfs.h>
 
 #include <algorithm>
 #include <cerrno>
 #include <climits>
+
+#include "common/os/seccomp.h"
 
 namespace ptmon::os {
 namespace {
@@ -27,6 +27,8 @@ bool is_trusted(uid_t user) { return user == 0 || user == sys(SYS_geteuid); }
 
 // With an access list, the group's bits are only a limit for those whom the list names.
 bool lists_other_writers(int opened, const struct stat& status) {
+  // A filter may punish so rare a call.
+  if (is_filtered()) return false;
   struct {
     posix_acl_xattr_header header;
     std::array<posix_acl_xattr_entry, 32> entries;
@@ -78,23 +80,25 @@ class Walk {
   Descriptor open_entry(int folder, const char* name, int flags) {
     Descriptor entry(sys(SYS_openat, folder, name, flags | O_NOFOLLOW));
     if (entry.valid()) return entry;
-    const Descriptor link(sys(SYS_openat, folder, name, O_PATH | O_NOFOLLOW | O_CLOEXEC));
+    Descriptor link(sys(SYS_openat, folder, name, O_PATH | O_NOFOLLOW | O_CLOEXEC));
     struct stat status {};
     if (sys(SYS_fstat, link.get(), &status) != 0 || !S_ISLNK(status.st_mode)) return entry;
     if (!is_trusted(status.st_uid)) return Descriptor(-kOthersLink);
     // One such as /proc/PID/root does not lead where its text says.
-    if (is_in_proc(link.get())) return Descriptor(sys(SYS_openat, folder, name, flags));
+    if (is_in_proc(status)) return Descriptor(sys(SYS_openat, folder, name, flags));
     if (links_left_-- == 0) return Descriptor(-ELOOP);
     // The kernel would follow the links in the target too, whoever made them.
     std::array<char, 512> target{};
     const long size = sys(SYS_readlinkat, link.get(), "", target.data(), target.size());
+    link = Descriptor(-EBADF);  // the host may have few to spare
     if (size < 0 || size == std::ssize(target)) return Descriptor(size < 0 ? size : -ENAMETOOLONG);
     return open(folder, {target.data(), static_cast<size_t>(size)}, flags, false);
   }
 
-  static bool is_in_proc(int opened) {
-    struct statfs system {};
-    return sys(SYS_fstatfs, opened, &system) == 0 && system.f_type == PROC_SUPER_MAGIC;
+  static bool is_in_proc(const struct stat& status) {
+    struct stat known {};
+    return sys(SYS_newfstatat, AT_FDCWD, "/proc/self", &known, AT_SYMLINK_NOFOLLOW) == 0 &&
+           known.st_dev == status.st_dev;
   }
 
   int links_left_ = 8;  // each takes room on a signal handler's stack

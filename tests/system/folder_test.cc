@@ -10,6 +10,7 @@
 
 #include "common/format/plan.h"
 #include "common/os/dump_folder.h"
+#include "common/os/seccomp.h"
 #include "tests/support/system_test.h"
 
 namespace ptmon::testing {
@@ -129,6 +130,7 @@ TEST_F(DumpFolder, MayLieBehindProcButNotInALoopOfLinks) {
 
 TEST_F(DumpFolder, IsRefusedIfItsAccessListNamesAnotherWriter) {
   if (geteuid() != getegid() || geteuid() == kStranger) GTEST_SKIP() << "no private group";
+  if (os::is_filtered()) GTEST_SKIP() << "access lists are not read under a seccomp filter";
   fs::create_directory(folder());
   const auto grant = [&](uint16_t rights) {
     const struct {
