@@ -24,6 +24,10 @@ void list_folder(const fs::path& folder, std::vector<fs::path>& files,
     std::error_code ignored;
     if (next->is_directory(ignored) && !next->is_symlink(ignored)) {
       list_folder(next->path(), files, warnings);
+    } else if (next->is_other(ignored)) {
+      // Opening a pipe would wait for ever.
+      warnings.push_back(
+          fmt::format("{}: not a plain file, so it is skipped", next->path().string()));
     } else if (!next->is_directory(ignored)) {
       files.push_back(next->path());
     }

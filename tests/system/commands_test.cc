@@ -1,5 +1,7 @@
 // The commands on bad input, and on binaries that are stripped, moved or rebuilt.
 
+#include <sys/stat.h>
+
 #include <csignal>
 #include <fstream>
 
@@ -92,12 +94,14 @@ TEST_F(Commands, DamagedDumpsAreNamedAndTheRestAreUsed) {
   damaged("newer.ptdump", 8);
   damaged("corrupt.ptdump", 90);
   fs::resize_file(damaged("cut.ptdump", 5000), 1000);
+  ASSERT_EQ(mkfifo((folder() + "/pipe").c_str(), 0600), 0);
   const Report found = report();
   EXPECT_EQ(found.findings.size(), 1U);
-  EXPECT_THAT(found.errors,
-              AllOf(HasSubstr("foreign.ptdump: not a ptmon dump"),
-                    HasSubstr("newer.ptdump: written in format"),
-                    HasSubstr("corrupt.ptdump: corrupt"), HasSubstr("cut.ptdump: truncated")));
+  EXPECT_THAT(
+      found.errors,
+      AllOf(HasSubstr("foreign.ptdump: not a ptmon dump"),
+            HasSubstr("newer.ptdump: written in format"), HasSubstr("pipe: not a plain file"),
+            HasSubstr("corrupt.ptdump: corrupt"), HasSubstr("cut.ptdump: truncated")));
 }
 
 TEST_F(Commands, InputPastALimitIsRefusedUnread) {
