@@ -45,7 +45,7 @@ void run_host(const fs::path& host, bool plans, const fs::path& text) {
     for (int round = 0; round < kRunsOfEachKind; ++round) {
       const bool has_failed = testing::run(program.failing, environment).status != 0;
       if (plans && has_failed && round == 0)
-        checked(testing::run({PTMON_BUILD "/bin/pt-localize", "plan", folder}), "planning");
+        checked(testing::run({kPtLocalize, "plan", folder}), "planning");
       checked(testing::run(program.passing, environment), program.name);
     }
   }
@@ -68,9 +68,8 @@ void measure(const fs::path& scratch, const fs::path& fleet) {
   }
   fmt::print("{} dumps, {:.0f} MB, {} cores\n", dumps, megabytes(bytes), usable_cores());
   for (const char* sample : {"256", "0"}) {
-    const testing::Outcome outcome = checked(testing::run({PTMON_BUILD "/bin/pt-localize", fleet,
-                                                           "--format", "json", "--sample", sample}),
-                                             "pt-localize");
+    const testing::Outcome outcome = checked(
+        testing::run({kPtLocalize, fleet, "--format", "json", "--sample", sample}), "pt-localize");
     const nlohmann::json report = nlohmann::json::parse(outcome.output);
     const auto observed = std::ranges::count_if(report.at("groups"), [&](const auto& group) {
       const nlohmann::json& ranks = group.at("findings");

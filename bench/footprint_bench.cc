@@ -58,7 +58,7 @@ class Crowd {
 
   // Returns its seconds.
   double ask(const Command& request) const {
-    const Command command = joined({PTMON_BUILD "/bin/ptmon"}, request);
+    const Command command = joined({kPtmon}, request);
     return checked(testing::run(joined(command, {std::to_string(pid_)})), request[0]).seconds;
   }
 
@@ -160,9 +160,10 @@ void soak(const fs::path& scratch) {
 }  // namespace ptmon::bench
 
 int main(int count, char** arguments) {
-  using namespace ptmon::bench;
-  if (count == 1) return run_in_scratch(measure);
-  if (count == 2 && std::string_view(arguments[1]) == "soak") return run_in_scratch(soak);
+  namespace bench = ptmon::bench;
+  if (count == 1) return bench::run_in_scratch(bench::measure);
+  if (count == 2 && std::string_view(arguments[1]) == "soak")
+    return bench::run_in_scratch(bench::soak);
   std::fputs("Usage: footprint_bench [soak]\n", stderr);
   return 2;
 }

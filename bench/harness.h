@@ -2,6 +2,7 @@
 #pragma once
 
 #include <algorithm>
+#include <cmath>
 #include <cstdio>
 #include <filesystem>
 #include <stdexcept>
@@ -12,6 +13,9 @@
 namespace ptmon::bench {
 
 namespace fs = std::filesystem;
+
+inline constexpr const char* kPtmon = PTMON_BUILD "/bin/ptmon";
+inline constexpr const char* kPtLocalize = PTMON_BUILD "/bin/pt-localize";
 
 inline testing::Environment monitored(const fs::path& dumps, testing::Environment more = {}) {
   more.insert({{"LD_PRELOAD", PTMON_BUILD "/lib/libptmon.so"}, {"PTMON_DIR", dumps}});
@@ -26,7 +30,8 @@ inline testing::Outcome checked(testing::Outcome outcome, const std::string& nam
 
 inline double percentile(std::vector<double> values, double share) {
   std::ranges::sort(values);
-  return values.at(static_cast<size_t>(share * static_cast<double>(values.size() - 1) + 0.5));
+  return values.at(
+      static_cast<size_t>(std::lround(share * static_cast<double>(values.size() - 1))));
 }
 inline double median(const std::vector<double>& values) { return percentile(values, 0.5); }
 

@@ -27,12 +27,12 @@ using namespace std::chrono_literals;
 using Clock = std::chrono::steady_clock;
 using Microseconds = std::chrono::duration<double, std::micro>;
 
-constexpr int kSessions = 7;
+constexpr int kSessions = 15;
 constexpr int kClients = 4;
 constexpr unsigned kKeys = 1000;
 constexpr auto kSlice = 50ms;
-constexpr auto kWarmUp = 15s;  // the monitor has earned its first watchpoints by then
-constexpr auto kMeasured = 20s;
+constexpr auto kWarmUp = 8s;  // the monitor earns its first watchpoints about then
+constexpr auto kMeasured = 12s;
 
 class Connection {
  public:

@@ -37,7 +37,7 @@ inline std::vector<Tool> compared_tools(const fs::path& scratch) {
 
 // Lets the program fail once, which leaves a plan in `dumps`.
 inline void leave_plan(const fs::path& dumps, const testing::Command& failing) {
-  testing::run(joined({PTMON_BUILD "/bin/ptmon", "run", "--dir", dumps, "--"}, failing));
+  testing::run(joined({kPtmon, "run", "--dir", dumps, "--"}, failing));
   if (!fs::exists(dumps / "watch.plan")) throw std::runtime_error(failing[0] + " left no plan");
 }
 

@@ -14,7 +14,7 @@ struct LocalizeOptions {
   std::vector<std::filesystem::path> paths;
   decoder::Places places = {};
   std::string format = "text";
-  std::string method = "";
+  std::string method = {};
   std::vector<std::filesystem::path> reference = {};
   std::optional<size_t> sample = {};
 };

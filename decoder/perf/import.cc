@@ -4,6 +4,7 @@
 #include <linux/perf_event.h>
 
 #include <set>
+#include <utility>
 
 #include "common/error.h"
 #include "decoder/object_table.h"

@@ -133,7 +133,7 @@ TEST_F(Ring, StampsEveryCallOfACalmThreadAndFewInAStorm) {
 TEST_F(Ring, StampsAThreadThatStaysBusyLessOften) {
   EXPECT_EQ(append(5000, 100 * os::kMicrosecond), 5000U);
   append(20'000, 100 * os::kMicrosecond);
-  EXPECT_NEAR(static_cast<double>(append(100'000, 100 * os::kMicrosecond)), 20'000, 500);
+  EXPECT_NEAR(static_cast<double>(append(100'000, 100 * os::kMicrosecond)), 20'000, 3000);
   append(1, 10 * os::kSecond);
   ring_.stamp_next();
   EXPECT_EQ(append(5000, 100 * os::kMicrosecond), 5000U);

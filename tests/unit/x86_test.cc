@@ -93,7 +93,7 @@ TEST_F(X86, AnyBytesDecodeWithinThemselvesOrNotAtAll) {
     const auto instruction = decode_bytes(bytes);
     if (!instruction) return;
     RC_ASSERT(instruction->length <= bytes.size());
-    RC_ASSERT(instruction->outputs >> kRegCount == 0U);
+    RC_ASSERT((instruction->outputs >> kRegCount) == 0U);
   });
 }
 
