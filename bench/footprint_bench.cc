@@ -110,7 +110,9 @@ void print_memory(std::span<const Tool> tools) {
 }
 
 // `status` stops nobody, so it shows what the machine's own scheduling does.
-void print_pauses(const Tool& tool, int threads) {
+void print_pauses(Tool tool, int threads) {
+  // The page cache must not grow: a hypervisor that backs new memory stalls any program meanwhile.
+  tool.environment["PTMON_MAX_DUMPS"] = "2";
   Crowd crowd(tool, {std::to_string(threads)});
   for (const Command& request : {Command{"status"}, {"dump"}, {"dump", "--failed"}}) {
     std::vector<double> pauses;

@@ -55,7 +55,7 @@ double wall_ratio(const Tool& tool, const Command& command, bool is_native_first
 void print_row(const Workload& workload, const std::vector<Tool>& tools) {
   fmt::print("{:<24}", workload.name);
   for (const Tool& tool : tools) {
-    const int rounds = tool.is_slow ? 1 : workload.needs_two_cores ? 21 : 7;
+    const int rounds = tool.is_slow ? 1 : workload.needs_two_cores ? 15 : 5;
     std::vector<double> ratios;
     ratios.reserve(static_cast<size_t>(rounds));
     for (int round = 0; round < rounds; ++round) {
@@ -83,8 +83,8 @@ void measure(const fs::path& scratch) {
   for (const Tool& tool : tools) fmt::print("{:>14}", tool.name);
   fmt::print("\n");
 
-  const std::string text = write_text(scratch / "text", 2'000'000);
-  const std::string less_text = write_text(scratch / "less", 400'000);
+  const std::string text = write_text(scratch / "text", 1'000'000);
+  const std::string less_text = write_text(scratch / "less", 100'000);
   for (const Command& program :
        {Command{"pigz", "-p2", "-c"}, Command{"xz", "-1", "-T2", "-c"},
         Command{"zstd", "-q", "-9", "-T2", "-c"}, Command{"sort", "-n", "--parallel=2"}}) {
@@ -94,14 +94,14 @@ void measure(const fs::path& scratch) {
     const std::string storms = PTMON_BUILD "/bench/storms";
     print_row({name, {storms, kind, rounds}, {storms, kind, "1000000"}, is_shared}, tools);
   };
-  storm("lock storm", "lock", "30000000", false);
-  storm("heap storm", "allocate", "30000000", false);
+  storm("lock storm", "lock", "15000000", false);
+  storm("heap storm", "allocate", "15000000", false);
   storm("contended lock (wall)", "contend", "5000000", true);
 
   if (!watchpoints.works()) return fmt::print("{:<24}skipped\n", "plan on a hot variable");
   const std::string counter = PTMON_BUILD "/tests/subjects/hot_counter";
   leave_plan(scratch / "dumps", {counter});
-  print_row({"plan on a hot variable", {counter, "1000000000"}, {counter, "50000000"}}, tools);
+  print_row({"plan on a hot variable", {counter, "500000000"}, {counter, "20000000"}}, tools);
 }
 
 }  // namespace

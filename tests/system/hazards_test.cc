@@ -65,6 +65,8 @@ TEST_F(Neighbour, ADlsymThatAllocates) { expect_to_work_beside(subject("liballoc
 
 TEST_F(Neighbour, JemallocWhichLocksAsItStarts) { expect_to_work_beside("libjemalloc.so.2"); }
 
+TEST_F(Neighbour, Tcmalloc) { expect_to_work_beside("libtcmalloc_minimal.so.4"); }
+
 TEST_F(Neighbour, AHostsOwnCppRuntimeAndLargeThreadLocals) {
   ASSERT_EQ(run({subject("own_runtime")}).status, 0);
   const Outcome outcome = run({subject("own_runtime")}, monitored());
