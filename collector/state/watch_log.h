@@ -13,6 +13,7 @@
 #include "collector/state/thread_table.h"
 #include "common/format/dump.h"
 #include "common/os/perf_event.h"
+#include "recovery/frame_index.h"
 
 namespace ptmon::collector {
 
@@ -55,13 +56,6 @@ struct SlotLog {
   format::Watch* find(uint32_t id);
 };
 
-struct CodeRange {
-  uintptr_t begin;
-  uintptr_t end;
-
-  [[nodiscard]] bool contains(uintptr_t address) const { return address >= begin && address < end; }
-};
-
 struct WatchLog {
   static constexpr size_t kMostTaps = 256;
 
@@ -73,8 +67,8 @@ struct WatchLog {
   uint64_t overwritten_hits;
   uint64_t watches_cut_short;
   // What these access is a lock or the like, which is shared but never the race.
-  CodeRange libc;
-  CodeRange monitor;
+  recovery::CodeRange libc;
+  recovery::CodeRange monitor;
 
   std::span<Tap> taps() { return std::span(tap_storage).first(tap_count); }
 

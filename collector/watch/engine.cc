@@ -47,7 +47,7 @@ WatchLog* create_log() {
   static constinit ModuleWalker walker;
   const auto in_libc = reinterpret_cast<uintptr_t>(next().pthread_once);
   for (walker.rewind(); walker.next();) {
-    const CodeRange range{walker.module().begin, walker.module().end};
+    const recovery::CodeRange range{walker.module().begin, walker.module().end};
     if (range.contains(in_libc)) log->libc = range;
     if (walker.module().role == format::ModuleRole::kMonitor) log->monitor = range;
   }
