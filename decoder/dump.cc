@@ -32,6 +32,23 @@ void add_events(Dump& dump, const format::Record& record) {
   append(runs.back().events, record.body);
 }
 
+void add_arguments(Dump& dump, const format::Record& record) {
+  dump.arguments_left_out = record.head<format::Arguments>().left_out;
+  dump.arguments.clear();
+  for (std::string_view rest = record.text(); !rest.empty();) {
+    const std::string& argument = dump.arguments.emplace_back(rest.substr(0, rest.find('\0')));
+    rest.remove_prefix(std::min(argument.size() + 1, rest.size()));
+  }
+}
+
+void add_past_frees(Dump& dump, const format::Record& record) {
+  const uint32_t thread = record.head<format::PastFrees>().thread;
+  std::vector<format::PastFree> frees;
+  append(frees, record.body);
+  for (const format::PastFree& free : frees)
+    dump.past_frees.push_back({free.block, free.site, thread, free.not_before, free.not_after});
+}
+
 void add_hardware_record(Dump& dump, const format::Record& record) {
   const auto body = [&] { return std::vector(record.body.begin(), record.body.end()); };
   switch (record.type) {
@@ -112,6 +129,8 @@ void add_record(Dump& dump, const format::Record& record) {
       dump.process = record.head<format::Process>();
       dump.program = record.text();
       break;
+    case RecordType::kArguments: add_arguments(dump, record); break;
+    case RecordType::kLimit: dump.limits.push_back(record.head<format::Limit>()); break;
     case RecordType::kCost: dump.cost = record.head<format::Cost>(); break;
     case RecordType::kNote: dump.notes[record.head<format::Note>().kind] = record.text(); break;
     case RecordType::kModule:
@@ -124,6 +143,7 @@ void add_record(Dump& dump, const format::Record& record) {
       break;
     }
     case RecordType::kSyncEvents: add_events(dump, record); break;
+    case RecordType::kPastFrees: add_past_frees(dump, record); break;
     case RecordType::kBlockingCalls: {
       const auto head = record.head<format::BlockingCalls>();
       dump.threads[head.thread].blocking_calls_lost = head.lost;
@@ -140,6 +160,9 @@ void add_record(Dump& dump, const format::Record& record) {
     case RecordType::kSample: dump.samples.push_back(record.head<format::Sample>()); break;
     case RecordType::kMemory:
       dump.memory.push_back({record.head<format::Memory>().address, body()});
+      break;
+    case RecordType::kZeroMemory:
+      dump.zero_memory.push_back(record.head<format::ZeroMemory>());
       break;
     case RecordType::kCycleMember:
       dump.cycle.push_back(record.head<format::CycleMember>().thread);
@@ -163,6 +186,28 @@ void drop_ambiguous_traces(Dump& dump) {
   std::map<uint32_t, uint32_t> numbers;
   for (const auto& [number, thread] : dump.threads)
     dump.traces.erase(std::exchange(numbers[thread.head.tid], number));
+}
+
+// Returns how many bytes from `address` on were filled in.
+size_t read_from_one_record(const Dump& dump, uint64_t address, std::span<std::byte> into) {
+  size_t size = into.size();
+  for (const Dump::Memory& piece : dump.memory) {
+    if (const uint64_t offset = address - piece.address; offset < piece.bytes.size()) {
+      size = std::min(size, piece.bytes.size() - offset);
+      std::memcpy(into.data(), &piece.bytes[offset], size);
+      return size;
+    }
+    // This record counts before the later ones, from where it begins.
+    if (piece.address > address) size = std::min(size, piece.address - address);
+  }
+  for (const format::ZeroMemory& zeros : dump.zero_memory) {
+    if (const uint64_t offset = address - zeros.address; offset < zeros.size) {
+      size = std::min(size, zeros.size - offset);
+      std::memset(into.data(), 0, size);
+      return size;
+    }
+  }
+  return 0;
 }
 
 std::string describe_damage(const format::RecordReader& reader, size_t size) {
@@ -200,13 +245,8 @@ format::BuildId Dump::executable_id() const {
 size_t Dump::read_memory(uint64_t address, std::span<std::byte> into) const {
   size_t done = 0;
   while (done < into.size()) {
-    const auto piece = std::find_if(memory.begin(), memory.end(), [&](const Memory& candidate) {
-      return address + done - candidate.address < candidate.bytes.size();
-    });
-    if (piece == memory.end()) break;
-    const size_t offset = address + done - piece->address;
-    const size_t size = std::min(into.size() - done, piece->bytes.size() - offset);
-    std::memcpy(&into[done], &piece->bytes[offset], size);
+    const size_t size = read_from_one_record(*this, address + done, into.subspan(done));
+    if (size == 0) break;
     done += size;
   }
   return done;

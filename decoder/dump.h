@@ -50,10 +50,23 @@ struct Dump {
     uint64_t address = 0;
     std::vector<std::byte> bytes;
   };
+  // A free that the rings may have lost. It is the latest, or for a failure that recovery held up
+  // one of the two latest, of this block by this thread at this site. The rings may hold it too,
+  // and they may hold frees that are not among these.
+  struct PastFree {
+    uint64_t block = 0;
+    uint64_t site = 0;  // the call's return address
+    uint32_t thread = 0;
+    uint64_t not_before = 0;
+    uint64_t not_after = 0;
+  };
+  using Limit = format::Limit;
 
   std::string path;
   format::Process process;
   std::string program;
+  std::vector<std::string> arguments;  // from argv[0] on; empty in an older dump
+  uint32_t arguments_left_out = 0;     // at the end of a very long command line
   format::Cost cost;
   std::map<format::NoteKind, std::string> notes;
   std::vector<Module> modules;
@@ -62,7 +75,10 @@ struct Dump {
   std::vector<Hit> hits;
   std::vector<format::Sample> samples;
   std::vector<Memory> memory;
+  std::vector<format::ZeroMemory> zero_memory;
   std::vector<uint32_t> cycle;
+  std::vector<PastFree> past_frees;  // in no order
+  std::vector<Limit> limits;         // a newer collector may write kinds that are not known here
 
   std::optional<format::TraceSetup> trace_setup;
   std::vector<format::ClockReading> clock;

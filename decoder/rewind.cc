@@ -43,6 +43,7 @@ void rewind_to_failure(Dump& dump) {
     if (thread.head.ended_at > time) thread.head.ended_at = 0;
     thread.head.waiting_in = format::SyncOp::kNone;
   }
+  std::erase_if(dump.past_frees, [&](const auto& free) { return free.not_before > time; });
   std::erase_if(dump.samples, [&](const format::Sample& sample) { return sample.time > time; });
   std::erase_if(dump.pmu_samples,
                 [&](const format::PmuSample& sample) { return sample.time > time; });

@@ -61,6 +61,10 @@ enum class RecordType : uint16_t {
   kFunctionVariable = 33,
   kCallValues = 34,
   kIsolation = 35,
+  kPastFrees = 36,
+  kLimit = 37,
+  kArguments = 38,
+  kZeroMemory = 39,
 };
 
 struct RecordHeader {

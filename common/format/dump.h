@@ -47,6 +47,13 @@ struct Process {
 };
 static_assert(sizeof(Process) == 72);
 
+// Body: the command line as it was at start-up, from argv[0] on, with a zero byte after each
+// argument. Arguments are left out whole, and only from the end.
+struct Arguments {
+  static constexpr RecordType kType = RecordType::kArguments;
+  uint32_t left_out = 0;
+};
+
 enum Source : uint32_t { kSync = 1, kTimer = 2, kWatch = 4, kPmu = 8, kPt = 16 };
 
 struct SourceName {
@@ -168,6 +175,22 @@ struct SyncEvents {
   uint32_t unused = 0;
 };
 
+// A call of free, operator delete or realloc, which the thread's ring may no longer hold.
+struct PastFree {
+  uint64_t block;
+  uint64_t site;  // the call's return address
+  uint64_t not_before;
+  uint64_t not_after;
+};
+static_assert(sizeof(PastFree) == 32);
+
+// Body: some of a thread's PastFrees, in no order. A free that is missing may still have happened.
+struct PastFrees {
+  static constexpr RecordType kType = RecordType::kPastFrees;
+  uint32_t thread = 0;
+  uint32_t unused = 0;
+};
+
 // A sleep, or a wait for I/O.
 struct BlockingCall {
   uint64_t site;
@@ -260,6 +283,43 @@ struct Memory {
   static constexpr RecordType kType = RecordType::kMemory;
   uint64_t address = 0;
 };
+
+// Memory that was read and held only zeros. A Memory record for the same bytes counts first.
+struct ZeroMemory {
+  static constexpr RecordType kType = RecordType::kZeroMemory;
+  uint64_t address = 0;
+  uint64_t size = 0;
+};
+
+// Each comment gives the unit of a Limit's amounts, and says whether it names a module or a thread.
+enum class LimitKind : uint32_t {
+  kDataSegment = 1,       // bytes of a module's .data and .bss; the start is kept
+  kRelro = 2,             // bytes of a module's relocated constants; the end, with the GOT, is kept
+  kStack = 3,             // bytes of a thread's stack; the innermost frames are kept
+  kPointedPages = 4,      // pages that captured memory points to
+  kFailurePages = 5,      // the same, where even some that the failing thread leads to are missing
+  kPointers = 6,          // pointers that were queued to be followed, though pages were to spare
+  kTrackedThreads = 7,    // threads that were given a ring
+  kEndedThreads = 8,      // ended threads whose rings had not been reused
+  kThreadPositions = 9,   // live threads whose stack pointer was found
+  kPastFrees = 10,        // threads whose past frees were written
+  kModules = 11,          // loaded modules
+  kUnloadedModules = 12,  // modules that dlclose may have unloaded
+  kDataModules = 13,      // writable segments that were considered for capture
+  kAbortMessage = 14,     // bytes of the message
+  kWatchLog = 15,         // no amounts: the log was locked, so all watches and hits are missing
+};
+
+// A limit of the collector that was reached, so that the dump lacks something.
+struct Limit {
+  static constexpr RecordType kType = RecordType::kLimit;
+  LimitKind kind{};
+  uint32_t thread = 0;  // 0 unless the limit is one thread's
+  uint64_t kept = 0;
+  uint64_t wanted = 0;  // 0 if it is not known
+  uint64_t module = 0;  // its Module::begin; 0 unless the limit is one module's
+};
+static_assert(sizeof(Limit) == 32);
 
 // Each member of a lock cycle waits for the next, and the last for the first.
 struct CycleMember {

@@ -11,6 +11,8 @@ namespace ptmon::format {
 namespace {
 
 using ::testing::AllOf;
+using ::testing::ElementsAre;
+using ::testing::FieldsAre;
 using ::testing::HasSubstr;
 
 template <typename Add>
@@ -92,6 +94,38 @@ TEST(Format, UnknownRecordsAndFieldsAreSkippedAndMissingFieldsAreZero) {
   EXPECT_EQ(dump.cost.hits, 0U);
 }
 
+TEST(Format, ArgumentsKeepEmptyOnesAndSayHowManyAreLeftOut) {
+  using std::string_view_literals::operator""sv;
+  const decoder::Dump dump = decoder::parse_dump(
+      "", bytes_of(dump_with([](RecordWriter& writer) {
+        writer.write(Arguments{.left_out = 2}, bytes_of("service\0\0two words\0"sv));
+      })));
+  EXPECT_THAT(dump.arguments, ElementsAre("service", "", "two words"));
+  EXPECT_EQ(dump.arguments_left_out, 2U);
+  EXPECT_THAT(decoder::parse_dump("", bytes_of(small_dump())).arguments, ElementsAre());
+}
+
+TEST(Format, ZerosAreToldFromMemoryThatWasNotCaptured) {
+  const decoder::Dump dump = decoder::parse_dump("", bytes_of(dump_with([](RecordWriter& writer) {
+                                                   writer.write(ZeroMemory{0x1000, 6});
+                                                   writer.write(Memory{0x1002}, bytes_of("ab"));
+                                                 })));
+  std::string bytes(8, '?');
+  EXPECT_EQ(dump.read_memory(0x1000, std::as_writable_bytes(std::span(bytes))), 6U);
+  EXPECT_EQ(bytes, std::string("\0\0ab\0\0??", 8));
+}
+
+TEST(Format, ARecoveredDumpLosesOnlyTheFreesThatCertainlyCameAfterTheFailure) {
+  const std::string file = dump_with([](RecordWriter& writer) {
+    writer.write(Process{.dumped_at = 900, .pid = 7, .signalled_at = 500});
+    writer.write(Recovery{.outcome = Outcome::kRecovered, .is_dumped_later = 1});
+    const std::array<PastFree, 3> frees{{{16, 1, 100, 200}, {32, 2, 400, 600}, {48, 3, 501, 600}}};
+    writer.write(PastFrees{.thread = 4}, std::as_bytes(std::span(frees)));
+  });
+  EXPECT_THAT(decoder::parse_dump("", bytes_of(file)).past_frees,
+              ElementsAre(FieldsAre(16, 1, 4, 100, 200), FieldsAre(32, 2, 4, 400, 600)));
+}
+
 // The checksums hold, so this reaches everything behind them.
 TEST(Format, RecordsOfAnyContentDecodeOrAreRefused) {
   testing::expect_property([] {
@@ -102,8 +136,9 @@ TEST(Format, RecordsOfAnyContentDecodeOrAreRefused) {
       for (int count = *rc::gen::inRange(0, 30); count > 0; --count) {
         const auto head = *rc::gen::container<std::vector<uint64_t>>(28, word);
         const auto body = *rc::gen::container<std::vector<uint64_t>>(word);
-        writer.write_raw(static_cast<RecordType>(*rc::gen::inRange(3, 13)),
-                         std::as_bytes(std::span(head)), std::as_bytes(std::span(body)));
+        const int type = *rc::gen::oneOf(rc::gen::inRange(3, 13), rc::gen::inRange(36, 40));
+        writer.write_raw(static_cast<RecordType>(type), std::as_bytes(std::span(head)),
+                         std::as_bytes(std::span(body)));
       }
     });
     decoder::Decoder decoder;
