@@ -66,6 +66,7 @@ target_compile_definitions(fleet_bench PRIVATE PTMON_BUILD="${PROJECT_BINARY_DIR
 add_dependencies(fleet_bench product subjects)
 
 add_subdirectory(large)
+add_subdirectory(services)
 
 add_custom_target(benchmarks DEPENDS
   address_bench decode_bench first_failure_bench fleet_bench footprint_bench localize_bench
