@@ -43,6 +43,7 @@ Methods methods_named(const std::string& name) {
 
 localizer::Runs load(const LocalizeOptions& options, decoder::Decoder& decoder,
                      HuntDumps hunt_dumps, const Progress& progress) {
+  if (options.seconds) decoder.set_time_limit(decoder::Seconds(*options.seconds));
   localizer::Runs runs = localizer::load_runs(
       options.paths, decoder,
       {hunt_dumps, options.sample.value_or(localizer::LoadOptions::kDefaultSample), progress});
@@ -110,6 +111,7 @@ void print_timeline(const LocalizeOptions& options) {
     throw Error(fmt::format("{} is a folder. Give one of the dumps in it", file.string()));
   }
   decoder::Decoder decoder(options.places);
+  if (options.seconds) decoder.set_time_limit(decoder::Seconds(*options.seconds));
   const decoder::Timeline run = read_timeline(file, decoder);
   print_warnings(decoder.take_warnings());
   if (options.format == "perfetto")

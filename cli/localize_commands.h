@@ -17,6 +17,7 @@ struct LocalizeOptions {
   std::string method = {};
   std::vector<std::filesystem::path> reference = {};
   std::optional<size_t> sample = {};
+  std::optional<double> seconds = {};  // for each dump
 };
 
 void print_findings(const LocalizeOptions& options);

@@ -28,6 +28,8 @@ int run(int count, char** arguments) {
   app.add_option("--sample", options.sample,
                  "How many failed runs to examine, and how many passing ones; 0 for all")
       ->check(CLI::Range(0, INT_MAX).description(""));
+  app.add_option("--time", options.seconds, "Seconds for the analysis of each dump (default: 20)")
+      ->check(CLI::Range(0.001, 86'400.0).description(""));
   app.require_subcommand(0, 1);
   app.fallthrough();
 

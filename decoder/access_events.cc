@@ -72,9 +72,25 @@ PlacedEvent event_of(const Snapshot& snapshot, ObjectTable& objects, const Acces
   return placed;
 }
 
+// A plain move shows its value in a register: before a store, and after a store or a load.
+std::optional<uint64_t> value_moved(const Access& access, const Dump::Hit& hit, bool has_run) {
+  const x86::Instruction& instruction = access.point->instruction();
+  const x86::Operand& operand = access.writes ? instruction.source : instruction.destination;
+  if (instruction.operation != x86::Operation::kMove || instruction.access() == nullptr ||
+      hit.head.count > 1 || (!access.writes && !has_run))
+    return std::nullopt;
+  std::optional<uint64_t> value;
+  if (operand.kind == x86::Operand::Kind::kImmediate) value = operand.immediate;
+  if (operand.kind == x86::Operand::Kind::kRegister && operand.reg < x86::kGeneralCount)
+    value = hit.head.registers.get(operand.reg);
+  const unsigned size = instruction.access()->size;
+  return value && size < sizeof(uint64_t) ? *value & ((uint64_t{1} << 8 * size) - 1) : value;
+}
+
 // The kernel stamps a hit partway through a trap that follows a data access, and precedes a probed
 // one.
-void add_hits(Snapshot& snapshot, ObjectTable& objects, std::vector<PlacedEvent>& events) {
+void add_hits(Snapshot& snapshot, ObjectTable& objects, std::vector<PlacedEvent>& events,
+              std::vector<EventDetail>& details) {
   const Dump& dump = snapshot.dump();
   const uint64_t cost = hit_cost(dump);
   std::map<uint32_t, const format::Watch*> watches;
@@ -88,6 +104,10 @@ void add_hits(Snapshot& snapshot, ObjectTable& objects, std::vector<PlacedEvent>
     const bool is_probe = watch->second->mode == WatchMode::kExecute;
     PlacedEvent placed = event_of(snapshot, objects, *access, hit.head.thread, hit.head.first_time,
                                   is_probe ? Provenance::kProbe : Provenance::kWatchpoint);
+    if (dump.process.verdict == format::Verdict::kFailed) {
+      placed.event.detail = static_cast<uint32_t>(details.size());
+      details.push_back({snapshot.sites_at(access->frames), value_moved(*access, hit, !is_probe)});
+    }
     for (const uint64_t time : {hit.head.first_time, hit.head.last_time}) {
       placed.event.time = is_probe ? Interval{time, time + cost} : Interval{time - cost / 2, time};
       events.push_back(placed);
@@ -203,7 +223,7 @@ void add_access_events(Snapshot& snapshot, ObjectTable& objects, Timeline& timel
                        const pt::Limits& limits) {
   add_watches(snapshot, objects, timeline);
   std::vector<PlacedEvent> events;
-  add_hits(snapshot, objects, events);
+  add_hits(snapshot, objects, events, timeline.details);
   snapshot.set_time(format::kForever);
   add_fault(snapshot, objects, events);
   const auto stamp = [](const Event& event) {

@@ -58,6 +58,8 @@ struct CallSite {
   SiteId site = kNoSite;
   SiteId instruction = kNoSite;
   std::optional<x86::Point> point;
+  std::vector<SiteId> stack;
+  uint32_t detail = kNoDetail;
 };
 
 CallSite resolve_site(const Snapshot& snapshot, const std::vector<uint64_t>& return_addresses,
@@ -71,7 +73,8 @@ CallSite resolve_site(const Snapshot& snapshot, const std::vector<uint64_t>& ret
                              : std::nullopt;
     if (!base || base->reg != format::kRbp || base->offset != 16) break;
   }
-  return {snapshot.user_site(chain), snapshot.site_at(chain[0]), snapshot.point_at(chain[0])};
+  return {snapshot.user_site(chain), snapshot.site_at(chain[0]), snapshot.point_at(chain[0]),
+          snapshot.sites_at(chain)};
 }
 
 ObjectId object_of(const Snapshot& snapshot, ObjectTable& objects, ObjectKind kind,
@@ -124,7 +127,11 @@ void add_call_events(Snapshot& snapshot, ObjectTable& objects, Timeline& timelin
     snapshot.set_time(call.time.begin);
     const auto [entry, fresh] = sites.try_emplace(
         {snapshot.record_at(call.return_addresses[0]), meaning->op, call.return_addresses});
-    if (fresh) entry->second = resolve_site(snapshot, call.return_addresses, meaning->op);
+    if (fresh) {
+      entry->second = resolve_site(snapshot, call.return_addresses, meaning->op);
+      entry->second.detail = static_cast<uint32_t>(timeline.details.size());
+      timeline.details.push_back({entry->second.stack});
+    }
     const CallSite& site = entry->second;
 
     Event event{.time = call.time,
@@ -136,7 +143,8 @@ void add_call_events(Snapshot& snapshot, ObjectTable& objects, Timeline& timelin
                 .instruction = site.instruction,
                 .thread = call.thread,
                 .op = meaning->op,
-                .provenance = Provenance::kCall};
+                .provenance = Provenance::kCall,
+                .detail = site.detail};
     timeline.events.push_back(event);
     if (event.op != Op::kFree) continue;
     const uint64_t size =

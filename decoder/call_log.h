@@ -20,6 +20,17 @@ struct Call {
   bool follows_gap = false;
 };
 
+inline bool takes_lock(format::SyncOp op) {
+  using format::SyncOp;
+  return op == SyncOp::kMutexLock || op == SyncOp::kReadLock || op == SyncOp::kWriteLock ||
+         op == SyncOp::kSpinLock;
+}
+
+inline bool releases_lock(format::SyncOp op) {
+  using format::SyncOp;
+  return op == SyncOp::kMutexUnlock || op == SyncOp::kRwUnlock || op == SyncOp::kSpinUnlock;
+}
+
 struct Block {
   uint64_t address = 0;
   uint64_t size = 0;

@@ -10,6 +10,7 @@
 #include <vector>
 
 #include "common/format/plan.h"
+#include "decoder/symbols/source_frame.h"
 
 namespace ptmon::decoder {
 
@@ -27,6 +28,8 @@ struct Site {
   std::string file;  // empty without debug information
   int line = 0;
   bool is_user_code = false;
+  // Its function and those inlined into it, innermost first. Empty if nothing is inlined there.
+  std::vector<SourceFrame> inlined = {};
 };
 
 class Catalog {

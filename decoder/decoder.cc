@@ -6,7 +6,6 @@
 #include "decoder/call_events.h"
 #include "decoder/dump_trace.h"
 #include "decoder/failure_slice.h"
-#include "decoder/history/infer.h"
 #include "decoder/history/threads.h"
 #include "decoder/hunt/accesses.h"
 #include "decoder/hunt/proof.h"
@@ -20,11 +19,7 @@ namespace ptmon::decoder {
 namespace {
 
 std::vector<SiteId> stack_sites(const Snapshot& snapshot, ThreadId thread) {
-  std::vector<SiteId> sites;
-  for (const x86::Frame& frame : snapshot.stack_of(thread)) {
-    if (!snapshot.is_in_monitor(frame.site())) sites.push_back(snapshot.site_at(frame.site()));
-  }
-  return sites;
+  return snapshot.sites_at(snapshot.stack_of(thread));
 }
 
 void add_threads(const Snapshot& snapshot, Timeline& timeline) {
@@ -54,13 +49,18 @@ Failure outline_failure(Snapshot& snapshot, ObjectTable& objects, const Symptom&
                   .detail = symptom.detail,
                   .thread = symptom.thread,
                   .site = snapshot.user_site(symptom.frames),
+                  .routine = readable_name(last_import(snapshot, symptom.frames)),
+                  .stack = snapshot.sites_at(symptom.frames),
                   .is_inside_free = last_call(snapshot, symptom.frames) == x86::CallEffect::kFrees,
+                  .is_hang = symptom.is_hang,
                   .reads = {},
                   .waits = {},
                   .cycle = {}};
   // When main has returned there is no place to point at.
-  const auto place = snapshot.point_of(failure.site);
-  if (place && place->import() == "__libc_start_main") failure.site = kNoSite;
+  if (failure.routine == "__libc_start_main") {
+    failure.site = kNoSite;
+    failure.routine = "exit";
+  }
   for (const ThreadId member : snapshot.dump().cycle) {
     if (const auto wait = wait_of(snapshot, objects, member)) failure.cycle.push_back(*wait);
   }
@@ -68,25 +68,57 @@ Failure outline_failure(Snapshot& snapshot, ObjectTable& objects, const Symptom&
   return failure;
 }
 
-Failure describe_failure(Snapshot& snapshot, ObjectTable& objects, const Timeline& timeline) {
+Failure describe_failure(Snapshot& snapshot, ObjectTable& objects,
+                         locksets::SummariesByBuild& summaries, Timeline& timeline) {
   const Symptom symptom = find_symptom(snapshot);
   Failure failure = outline_failure(snapshot, objects, symptom);
-  // A companion fails as its confirmed run does, and a slice can take seconds.
-  if (timeline.companion_of == 0) failure.reads = slice_failure(snapshot, symptom);
+  // A companion fails as its confirmed run does, and a slice can take seconds. A cycle of locks
+  // explains itself.
+  if (timeline.companion_of == 0 && snapshot.dump().cycle.empty())
+    slice_failure(snapshot, symptom, summaries, timeline, failure);
   if (const auto wait = wait_of(snapshot, objects, symptom.thread)) failure.waits.push_back(*wait);
   failure.recovery = describe_recovery(snapshot, failure);
-  if (const auto& records = snapshot.dump().hunt) {
-    hunt::add_proof(snapshot, *records, failure);
-  } else if (snapshot.dump().cycle.empty()) {
-    failure.inference = history::infer(snapshot, symptom, timeline);
-  }
+  if (const auto& records = snapshot.dump().hunt) hunt::add_proof(snapshot, *records, failure);
   return failure;
+}
+
+// What the dump itself lacks, and which of the failing thread's binaries.
+void note_limits_of_dump(const Snapshot& snapshot, const Failure& failure) {
+  const Dump& dump = snapshot.dump();
+  Limits& limits = snapshot.limits();
+  for (const format::Limit& limit : dump.limits) {
+    const Dump::Module* module = snapshot.record_at(limit.module);
+    limits.reach({LimitKind::kCapture, limit.kept, limit.wanted,
+                  module != nullptr ? module->path : "", limit.kind});
+  }
+  const uint64_t whole_since = snapshot.calls().whole_since();
+  if (whole_since != 0 && !dump.hunt)
+    limits.reach(
+        {LimitKind::kRing, dump.process.dumped_at - std::min(dump.process.dumped_at, whole_since)});
+  for (const Dump::Module& module : dump.modules) {
+    const bool is_involved =
+        module.head.role == format::ModuleRole::kExecutable ||
+        std::ranges::any_of(failure.stack, [&](SiteId site) {
+          return snapshot.catalog().site(site).build_id == module.head.build_id;
+        });
+    if (!is_involved || module.head.unloaded_at != 0 ||
+        module.head.role > format::ModuleRole::kExecutable)
+      continue;
+    const auto placement = snapshot.module_at(module.head.begin);
+    if (!placement) {
+      limits.reach({LimitKind::kMissingBinary, 0, 0, module.path});
+    } else if (!placement->is_runtime &&
+               snapshot.binary_at(module.head.begin)->debug_info() == nullptr) {
+      limits.reach({LimitKind::kNoDebugInfo, 0, 0, module.path});
+    }
+  }
 }
 
 Timeline heading_of(const Dump& dump) {
   Timeline timeline;
   timeline.dump = dump.path;
   timeline.program = dump.program;
+  if (dump.arguments_left_out == 0) timeline.arguments = dump.arguments;
   timeline.build_id = dump.executable_id();
   timeline.process = dump.process;
   timeline.cost = dump.cost;
@@ -100,7 +132,9 @@ Timeline heading_of(const Dump& dump) {
 Decoder::Decoder(Places places) : Decoder(std::make_shared<BinaryFinder>(std::move(places))) {}
 
 Decoder::Decoder(std::shared_ptr<BinaryFinder> finder)
-    : finder_(std::move(finder)), binaries_(std::make_unique<Binaries>(finder_)) {}
+    : finder_(std::move(finder)),
+      binaries_(std::make_unique<Binaries>(finder_)),
+      summaries_(std::make_unique<locksets::SummariesByBuild>()) {}
 
 Decoder::~Decoder() = default;
 
@@ -114,6 +148,11 @@ void Decoder::adopt(Timeline& timeline, const Catalog& its_catalog) {
 
 void Decoder::close_binaries_but_those_of(const Dump& dump) {
   binaries_->close_all_but_those_of(dump);
+  std::erase_if(*summaries_, [&](const auto& entry) {
+    return std::ranges::none_of(dump.modules, [&](const Dump::Module& module) {
+      return module.head.build_id == entry.first;
+    });
+  });
 }
 
 Timeline Decoder::decode(perf::Recording recording, const pt::Limits& limits) {
@@ -139,7 +178,7 @@ Timeline Decoder::outline(const Dump& dump) {
 }
 
 Timeline Decoder::decode(const Dump& dump, const pt::Limits& limits) {
-  Snapshot snapshot(dump, *binaries_, catalog_);
+  Snapshot snapshot(dump, *binaries_, catalog_, time_limit_);
   Timeline timeline = heading_of(dump);
   timeline.calls_whole_since = snapshot.calls().whole_since();
   for (const format::NoteKind kind : {format::NoteKind::kSource, format::NoteKind::kPt,
@@ -162,7 +201,9 @@ Timeline Decoder::decode(const Dump& dump, const pt::Limits& limits) {
   std::stable_sort(timeline.events.begin(), timeline.events.end(),
                    [](const Event& a, const Event& b) { return a.time.end < b.time.end; });
   if (dump.process.verdict == format::Verdict::kFailed) {
-    timeline.failure = describe_failure(snapshot, objects, timeline);
+    timeline.failure = describe_failure(snapshot, objects, *summaries_, timeline);
+    note_limits_of_dump(snapshot, *timeline.failure);
+    timeline.limits = snapshot.limits().reached();
   } else if (!dump.hunt) {
     timeline.landmarks = history::landmarks_of(snapshot);
   }

@@ -18,6 +18,9 @@ namespace ptmon::decoder {
 
 class Binaries;
 class BinaryFinder;
+namespace locksets {
+struct SummariesByBuild;
+}
 
 // Turns dumps into Timelines that share one Catalog. For one thread at a time.
 class Decoder {
@@ -32,6 +35,10 @@ class Decoder {
   // Of a failed run, only how and where it failed, with that thread's stack. It has no events, and
   // nothing about what fed the failure.
   Timeline outline(const Dump& dump);
+
+  // For each dump. Past it, a Timeline has what was known by then, and its limits say so.
+  void set_time_limit(Seconds limit) { time_limit_ = limit; }
+  [[nodiscard]] Seconds time_limit() const { return time_limit_; }
 
   // See perf/export.h.
   perf::Export export_recording(const Dump& dump, const std::string& vdso_path);
@@ -51,7 +58,9 @@ class Decoder {
  private:
   std::shared_ptr<BinaryFinder> finder_;
   std::unique_ptr<Binaries> binaries_;
+  std::unique_ptr<locksets::SummariesByBuild> summaries_;
   Catalog catalog_;
+  Seconds time_limit_ = kDefaultTimeLimit;
 };
 
 }  // namespace ptmon::decoder

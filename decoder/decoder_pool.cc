@@ -18,6 +18,7 @@ std::vector<std::optional<Timeline>> DecoderPool::decode(
   std::vector<std::string> errors(files.size());
   run_workers(workers, [&](size_t worker) {
     Decoder& decoder = workers_[worker];
+    decoder.set_time_limit(owner_.time_limit());
     format::BuildId build;
     // A fixed share, because the debug information that a worker has met can improve a name.
     for (size_t index = worker; index < files.size(); index += workers) {

@@ -12,6 +12,7 @@ namespace ptmon::decoder {
 using ThreadId = uint32_t;
 using ObjectId = uint32_t;
 inline constexpr ObjectId kNoObject = UINT32_MAX;
+inline constexpr uint32_t kNoDetail = UINT32_MAX;
 
 enum class Op : uint8_t {
   kRead,
@@ -49,6 +50,7 @@ struct Event {
   uint32_t iteration = 0;  // grows when the thread goes round a loop
   Op op = Op::kRead;
   Provenance provenance = Provenance::kWatchpoint;
+  uint32_t detail = kNoDetail;  // its place in Timeline::details
 };
 
 }  // namespace ptmon::decoder

@@ -2,241 +2,382 @@
 
 #include <algorithm>
 
-#include "common/x86/library_calls.h"
-#include "common/x86/slicer.h"
+#include "decoder/history/past_frees.h"
+#include "decoder/history/recorded.h"
+#include "decoder/history/slice_variables.h"
 #include "decoder/hits.h"
-#include "decoder/locations.h"
+#include "decoder/locksets/discipline.h"
 #include "decoder/slice_starts.h"
-#include "decoder/stack_exposure.h"
-#include "decoder/symbols/variables.h"
 #include "decoder/writers.h"
 
 namespace ptmon::decoder {
 namespace {
 
+using history::FoundWrite;
+using history::SlicedThread;
+using history::SliceStart;
+using history::SliceVariable;
+using history::ThreadModel;
 using x86::Activation;
 using x86::Activations;
 using x86::Point;
-using x86::SlicedRead;
 using x86::Slicer;
 
-constexpr unsigned kUnlikelyShared = 8;
+constexpr size_t kMostVariables = 64;
+constexpr size_t kMostWrites = 96;  // to each
+// Only the nearest variables are followed through their writes, and only through so many.
+constexpr size_t kMostVariablesFollowed = 10;
+constexpr size_t kMostWritesFollowed = 4;
+constexpr uint8_t kMostCopies = 3;
 
-constexpr size_t kMostReads = 48;
-constexpr size_t kMostReadsFollowed = 10;
-constexpr size_t kMostWritersFollowed = 6;
+// A routine that leaves by tail calls, and fails in the last callee, has no frame on the stack.
+void start_at_tail_calls(Slicer& slicer, history::History& history) {
+  for (const auto& [id, place] : history.steps()[history.end().step].span->places) {
+    const history::Piece& piece = history.graph()[id];
+    if (!piece.calls || piece.return_address != 0) continue;
+    if (piece.is_opaque) slicer.add_operands(*piece.activation, piece.last, 0);
+    if (!piece.import.empty()) slicer.add_arguments(*piece.activation, piece.last, 0);
+  }
+}
+
+// What a write stored, and why it ran. `address` is where a copy is known to have written.
+void start_at_write(Slicer& slicer, Activation& activation, x86::Function::Index index,
+                    std::optional<uint64_t> address = std::nullopt) {
+  if (const auto& store = activation.values().store(index)) {
+    slicer.add_value({&activation, store->value}, 0);
+  } else if (x86::effect_of(activation.point.at(index).import()) == x86::CallEffect::kCopies) {
+    slicer.add_copy_source(activation, index, address, 0);
+  }
+  x86::Route route{.guards = 1};
+  for (Activation::Link link{&activation, index}; route.guards <= 2;
+       link = link.activation->callers[0]) {
+    slicer.set_route(route);
+    if (slicer.add_deciding_branches(*link.activation, link.call, route.guards)) ++route.guards;
+    if (link.activation->callers.size() != 1) break;
+  }
+}
+
+bool is_overwritten(const SliceVariable& entry, const InferredAccess& write) {
+  return std::ranges::any_of(entry.writes, [&](const FoundWrite& other) {
+    const InferredAccess& later = other.access;
+    return later.certainty == Certainty::kRan && later.match <= Match::kAddressNow &&
+           later.time.end <= entry.wanted.read_by && later.thread == write.thread &&
+           later.step > write.step && (later.value || later.context == write.context);
+  });
+}
+
+locksets::Field field_read_by(const Snapshot& snapshot, const SliceVariable& entry) {
+  const std::optional<uint64_t>& address = entry.variable.address;
+  const Dump::Module* home = address ? snapshot.record_at(*address) : nullptr;
+  std::optional<Variable> type = entry.wanted.type;
+  if (Binary* binary = home != nullptr ? snapshot.binary_at(*address) : nullptr) {
+    const uint64_t offset = *address - home->head.bias;
+    const auto global = describe_global(*binary, offset, 1, entry.reader.instruction().address);
+    if (!global || !global->is_typed)
+      return {locksets::field_name_of(offset), locksets::field_name_of(offset), ""};
+    type = global;
+  }
+  if (!type) return {};
+  const bool is_global = home != nullptr && type->is_in_named_variable;
+  return {locksets::field_name_of(*type),
+          is_global ? locksets::name_of(type->path[0].field) : locksets::kNoName,
+          std::string(is_global && type->path.size() == 1 ? "" : owner_of(*type))};
+}
 
 class FailureSlice {
  public:
-  FailureSlice(const Snapshot& snapshot, const Symptom& symptom)
-      : snapshot_(snapshot), symptom_(symptom) {}
+  FailureSlice(Snapshot& snapshot, const Symptom& symptom, locksets::SummariesByBuild& summaries,
+               Timeline& run)
+      : snapshot_(snapshot),
+        symptom_(symptom),
+        summaries_(summaries),
+        run_(run),
+        budget_(snapshot.limits()),
+        models_(history::model_threads(snapshot, symptom, budget_)),
+        variables_(snapshot, run) {}
 
-  std::vector<FailureRead> run() {
-    const format::Cause cause = snapshot_.dump().process.cause;
-    if (cause == format::Cause::kSignal || cause == format::Cause::kExit) {
+  void run(Failure& failure) {
+    if (!symptom_.is_hang) {
       slice_ending();
-    } else if (snapshot_.dump().cycle.empty()) {
-      for (const auto& [thread, distance] : hung_threads(snapshot_, symptom_))
-        slice_waiting_thread(thread, distance);
+    } else {
+      for (const auto& [thread, distance] : hung_threads(snapshot_, symptom_)) {
+        slice_stack(thread, snapshot_.stack_of(thread), {distance},
+                    [](Slicer& slicer, ActivationStack stack) { start_at_wait(slicer, stack, 0); });
+      }
     }
-    for (size_t followed = 0; followed < kMostReadsFollowed; ++followed) {
-      sort_reads();
-      const auto next = std::find_if(found_.begin(), found_.end(),
-                                     [](const Found& found) { return !found.followed; });
-      if (next == found_.end()) break;
-      follow_writers(static_cast<size_t>(next - found_.begin()));
+    const std::vector<SliceVariable*> searched = search_nearest_first();
+    for (SliceVariable& entry : variables_.all())
+      std::ranges::move(entry.all_reads, std::back_inserter(failure.reads));
+    std::ranges::stable_sort(failure.reads, {}, &FailureRead::distance);
+    // A hunt has recorded every access, and leaves nothing to infer.
+    if (run_.is_hunted) return;
+    for (SliceVariable* entry : searched) {
+      if (!entry->variable.reads.empty())
+        failure.inference.variables.push_back(std::move(entry->variable));
     }
-    sort_reads();
-    std::vector<FailureRead> reads;
-    for (Found& found : found_) reads.push_back(std::move(found.read));
-    return reads;
+    history::correct_by_records(snapshot_, run_, failure.inference);
+    add_lock_discipline(searched, failure.inference);
+    history::note_gaps(models_, budget_, snapshot_.limits());
   }
 
  private:
-  struct Found {
-    FailureRead read;
-    Point point;
-    bool followed = false;
-  };
+  ThreadModel* model_of(ThreadId thread) {
+    const auto found = models_.find(thread);
+    return found != models_.end() && found->second->history.future() > 0 ? found->second.get()
+                                                                         : nullptr;
+  }
 
-  void sort_reads() {
-    std::stable_sort(found_.begin(), found_.end(), [](const Found& a, const Found& b) {
-      return a.read.distance < b.read.distance;
-    });
-    if (found_.size() > kMostReads) found_.erase(found_.begin() + kMostReads, found_.end());
+  locksets::DisciplineSearch& code() {
+    if (code_) return *code_;
+    std::vector<uint64_t> near;
+    for (const SliceVariable& entry : variables_.all()) near.push_back(entry.reader.address());
+    for (const x86::Frame& frame : symptom_.frames) near.push_back(frame.site());
+    return code_.emplace(snapshot_, symptom_, summaries_, near);
+  }
+
+  template <typename Seed>
+  void slice(Activations& activations, const SlicedThread& thread, const SliceStart& start,
+             Seed seed) {
+    if (thread.model != nullptr) thread.model->values.go_to(thread.from);
+    Slicer slicer(activations);
+    seed(slicer);
+    const std::vector<x86::SlicedRead> reads = slicer.run();
+    if (slicer.was_cut_short() && start.copies == 0)
+      snapshot_.limits().reach({LimitKind::kReads, reads.size()});
+    for (const x86::SlicedRead& read : reads) variables_.add(read, thread, start);
+  }
+
+  template <typename Seed>
+  void slice_stack(ThreadId thread, std::span<const x86::Frame> frames, const SliceStart& start,
+                   Seed seed) {
+    if (ThreadModel* model = model_of(thread)) {
+      history::History& history = model->history;
+      return slice(history.activations(), {model, history.end()}, start,
+                   [&](Slicer& slicer) { seed(slicer, history.stack()); });
+    }
+    Activations activations(snapshot_);
+    const std::vector<Activation*> stack = activations.add_stack(frames, snapshot_.words_at_dump());
+    slice(activations, {}, start, [&](Slicer& slicer) { seed(slicer, stack); });
   }
 
   void slice_ending() {
-    Activations activations(snapshot_);
-    Slicer slicer(activations);
-    const std::vector<Activation*> stack =
-        activations.add_stack(symptom_.frames, snapshot_.words_at_dump());
-    const auto main = start_at_ending(slicer, stack, snapshot_.dump().process)
-                          ? std::nullopt
-                          : find_main(snapshot_);
-    if (main)
-      slicer.add_result(activations.add(*main, entry_stack_of_main(snapshot_, symptom_)),
-                        format::kRax, 0);
-    add_faulting_access();
-    add_reads(slicer.run(), symptom_.thread);
-  }
-
-  // A block that was freed and unmapped faults at once, and then no watchpoint sees the access.
-  void add_faulting_access() {
     const format::Process& process = snapshot_.dump().process;
+    ThreadModel* model = model_of(symptom_.thread);
+    Activation* routine = model != nullptr ? model->history.routine() : nullptr;
+    const bool has_returned =
+        routine != nullptr &&
+        std::ranges::count(model->history.stack(), nullptr) == std::ssize(model->history.stack());
+    if (const auto top = has_returned ? entry_stack_of_main(snapshot_, symptom_) : std::nullopt)
+      model->values.add_fact({routine, {x86::ValueGraph::kStack, 0}}, *top,
+                             model->history.future());
+    slice_stack(symptom_.thread, symptom_.frames, {}, [&](Slicer& slicer, ActivationStack stack) {
+      start_at_ending(slicer, stack, process);
+      if (has_returned && process.cause == format::Cause::kExit)
+        slicer.add_result(*routine, format::kRax, 0);
+      if (has_returned && process.cause == format::Cause::kSignal)
+        start_at_tail_calls(slicer, model->history);
+    });
+    // A block that was freed and unmapped faults at once, and then no watchpoint sees the access.
     if (!symptom_.is_fault || symptom_.frames.empty() ||
         snapshot_.calls().block_at(process.fault_address, format::kForever) == nullptr)
       return;
-    const auto point = snapshot_.point_at(symptom_.frames[0].site());
-    if (!point) return;
-    SlicedRead read{*point, {}, process.fault_address, 1, 0, std::nullopt};
-    for (const x86::Frame& frame : symptom_.frames) read.callers.push_back(frame.site());
-    const size_t before = found_.size();
-    add_reads({read}, symptom_.thread);
-    if (found_.size() > before) found_.back().read.faulted = true;
+    if (const auto point = snapshot_.point_at(symptom_.frames[0].site()))
+      variables_.add_fault(*point, symptom_.frames, symptom_.thread, model);
   }
 
-  void slice_waiting_thread(ThreadId thread, unsigned distance) {
-    Activations activations(snapshot_);
-    Slicer slicer(activations);
-    const std::vector<Activation*> stack =
-        activations.add_stack(snapshot_.stack_of(thread), snapshot_.words_at_dump());
-    start_at_wait(slicer, stack, distance);
-    add_reads(slicer.run(), thread);
-  }
-
-  void follow_writers(size_t index) {
-    found_[index].followed = true;
-    const Found found = found_[index];
-    const FailureRead& read = found.read;
-    if (read.faulted) return;
-    const unsigned distance = read.distance + kThroughStore;
-
-    std::vector<Point> writers = follow_recorded_writes(read, distance);
-    const size_t recorded = writers.size();
-    for (const Point& writer : find_writers(snapshot_, found.point, read.address, read.size)) {
-      if (std::find(writers.begin(), writers.end(), writer) == writers.end())
-        writers.push_back(writer);
-    }
-    for (size_t i = 0; i < writers.size(); ++i) {
-      if (!is_set_up(snapshot_, writers[i], symptom_.thread)) {
-        found_[index].read.writers.push_back(snapshot_.site_at(writers[i].address()));
+  std::vector<SliceVariable*> search_nearest_first() {
+    std::vector<SliceVariable*> searched;
+    while (!snapshot_.limits().is_past_deadline()) {
+      SliceVariable* next = nullptr;
+      const auto rank = [](const SliceVariable& entry) {
+        return std::pair(entry.distance(), entry.nearest() == nullptr);
+      };
+      for (SliceVariable& entry : variables_.all()) {
+        if (!entry.is_searched && (next == nullptr || rank(entry) < rank(*next))) next = &entry;
       }
-      if (i < recorded || i >= kMostWritersFollowed) continue;
-      Activations activations(snapshot_);
-      slice_store(activations, activations.add(writers[i]), distance);
-    }
-    found_[index].read.only_set_up = !writers.empty() && found_[index].read.writers.empty();
-  }
-
-  // A watchpoint has the registers of each write, so its sources get exact addresses.
-  std::vector<Point> follow_recorded_writes(const FailureRead& read, unsigned distance) {
-    const Dump& dump = snapshot_.dump();
-    std::vector<Point> writers;
-    for (auto hit = dump.hits.rbegin(); read.address && hit != dump.hits.rend(); ++hit) {
-      const auto watch =
-          std::find_if(dump.watches.begin(), dump.watches.end(),
-                       [&](const format::Watch& known) { return known.id == hit->head.watch; });
-      const auto access =
-          watch != dump.watches.end() ? explain_hit(snapshot_, *hit, *watch) : std::nullopt;
-      if (!access || !access->writes ||
-          !x86::Range{access->address, access->address + access->size}.overlaps(
-              {*read.address, *read.address + read.size})) {
-        continue;
-      }
-      if (std::find(writers.begin(), writers.end(), *access->point) != writers.end()) continue;
-      if (!access->point->module.is_runtime) writers.push_back(*access->point);
-      Activations activations(snapshot_);
-      for (Activation* activation :
-           activations.add_stack(access->frames, Snapshot::words_at(*hit))) {
-        if (activation == nullptr) continue;
-        slice_store(activations, *activation, distance, read.address);
+      if (next == nullptr) break;
+      if (searched.size() == kMostVariables) {
+        snapshot_.limits().reach({LimitKind::kVariables, kMostVariables, variables_.all().size()});
         break;
       }
-      if (writers.size() == kMostWritersFollowed) break;
+      next->is_searched = true;
+      searched.push_back(next);
+      if (next->nearest() != nullptr && !run_.is_hunted) find_writes(*next);
+      size_t& followed = next->nearest() != nullptr ? made_followed_ : unmade_followed_;
+      if (followed++ < kMostVariablesFollowed) follow_writes(*next);
+    }
+    return searched;
+  }
+
+  void find_writes(SliceVariable& entry) {
+    for (const auto& [number, model] : models_)
+      std::ranges::move(model->writes.to(entry.wanted), std::back_inserter(entry.writes));
+    std::vector<InferredAccess>& writes = entry.variable.writes;
+    for (const FoundWrite& write : entry.writes) writes.push_back(write.access);
+    const Interval read = entry.nearest()->access.time;
+    const auto unlikeliness = [&](const InferredAccess& write) {
+      return std::tuple(write.match, write.obstacle, write.calls_ahead / 4,
+                        write.certainty == Certainty::kMayHaveRun,
+                        read.begin - std::min(read.begin, write.time.end));
+    };
+    if (writes.size() > kMostWrites) {
+      snapshot_.limits().reach({LimitKind::kWrites, kMostWrites, writes.size()});
+      std::ranges::stable_sort(writes, {}, unlikeliness);
+      writes.resize(kMostWrites);
+    }
+    history::add_past_frees(snapshot_, entry.wanted, writes);
+  }
+
+  void follow_writes(SliceVariable& entry) {
+    const FeedingRead* nearest = entry.nearest();
+    SliceStart start{entry.distance() + kThroughStore, {}, 1};
+    if (nearest != nullptr)
+      start = {nearest->distance + kThroughStore,
+               {nearest->pointers, nearest->guards},
+               static_cast<uint8_t>(nearest->copies + 1)};
+    if (start.copies > kMostCopies || entry.all_reads[0].faulted) return;
+    std::set<uint64_t> followed = follow_writes_that_ran(entry, start);
+    std::vector<Point> writers = follow_recorded_writes(entry, start);
+    for (const Point& writer : writers) followed.insert(writer.address());
+    for (const Point& writer : writers_in_code(entry)) {
+      if (std::ranges::find(writers, writer) == writers.end()) writers.push_back(writer);
+    }
+    std::vector<SiteId> sites;
+    size_t count = 0;
+    for (const Point& writer : writers) {
+      if (!is_set_up(snapshot_, writer, symptom_.thread))
+        sites.push_back(snapshot_.site_at(writer.address()));
+      if (!followed.contains(writer.address()) && ++count <= kMostWritesFollowed)
+        follow_write_in_code(writer, start);
+    }
+    for (FailureRead& read : entry.all_reads) {
+      read.writers = sites;
+      read.only_set_up = !writers.empty() && sites.empty();
+    }
+  }
+
+  std::vector<Point> writers_in_code(const SliceVariable& entry) {
+    constexpr size_t kMostWriters = 32;
+    const locksets::Field field = field_read_by(snapshot_, entry);
+    if (field.name == locksets::kNoName) return find_untyped_writers(snapshot_, entry.reader);
+    std::vector<Point> writers;
+    for (const locksets::FieldAccess& access : code().accesses_to(field.name)) {
+      const locksets::Name global = access.pointer->global;
+      const bool is_elsewhere = global != locksets::kNoName && field.global != locksets::kNoName &&
+                                global != field.global;
+      const auto point = access.writes && !is_elsewhere && writers.size() < kMostWriters
+                             ? snapshot_.point_at(access.instruction)
+                             : std::nullopt;
+      if (point) writers.push_back(*point);
     }
     return writers;
   }
 
-  void slice_store(Activations& activations, Activation& activation, unsigned distance,
-                   std::optional<uint64_t> address = std::nullopt) {
-    Slicer slicer(activations);
-    const x86::Function::Index index = activation.point.index;
-    if (const auto& store = activation.values().store(index)) {
-      slicer.add_value({&activation, store->value}, distance);
-    } else if (address && x86::effect_of(activation.point.import()) == x86::CallEffect::kCopies) {
-      slicer.add_copy_source(activation, index, *address, distance);
-    }
-    slicer.add_deciding_branches(activation, index, distance + Slicer::kThroughBranch);
-    std::vector<SlicedRead> reads = slicer.run();
-    // The read of `x += 1` leaves little room for a race, and its store is probed anyway.
-    const Catalog& catalog = snapshot_.catalog();
-    const std::string line = catalog.position(snapshot_.site_at(activation.point.address()));
-    for (SlicedRead& read : reads) {
-      const bool is_update = read.point.function == activation.point.function &&
-                             catalog.position(snapshot_.site_at(read.point.address())) == line;
-      if (is_update && !read.address) ++read.distance;
-    }
-    add_reads(reads, 0);
-  }
-
-  [[nodiscard]] bool is_one_of_many(const SlicedRead& read, const Located& located) const {
-    if (located.one_of_many) return true;
-    const auto variable = describe_operand(*snapshot_.binary_at(read.point.address()), read.point);
-    const x86::MemoryOperand* operand = read.point.instruction().load();
-    if (operand == nullptr || operand->is_absolute()) return false;
-    if (operand->index != x86::kNoReg || (variable && variable->in_array)) return true;
-    if (snapshot_.catalog().location_name(located.id).find('[') != std::string::npos) return true;
-    const Block* block =
-        read.address ? snapshot_.calls().block_at(*read.address, format::kForever) : nullptr;
-    return block != nullptr && variable && !variable->is_library_type &&
-           block->size >= 2 * variable->owner_size;
-  }
-
-  void add_reads(const std::vector<SlicedRead>& reads, ThreadId thread) {
-    for (const SlicedRead& sliced : reads) {
-      const auto home = sliced.address ? snapshot_.module_at(*sliced.address) : std::nullopt;
-      const bool is_known = std::any_of(found_.begin(), found_.end(), [&](const Found& found) {
-        return found.point == sliced.point && found.read.address == sliced.address;
-      });
-      if ((sliced.address && is_wild(*sliced.address)) || (home && home->is_runtime) || is_known)
+  // Returns the addresses of their instructions.
+  std::set<uint64_t> follow_writes_that_ran(const SliceVariable& entry, const SliceStart& start) {
+    std::vector<FoundWrite> writes = entry.writes;
+    std::erase_if(writes, [&](const FoundWrite& write) {
+      return write.access.time.begin > entry.wanted.read_by ||
+             write.access.certainty == Certainty::kNotYet ||
+             write.access.match == Match::kOtherObject || is_overwritten(entry, write.access);
+    });
+    std::ranges::stable_sort(writes, std::greater(),
+                             [](const FoundWrite& write) { return write.access.time.end; });
+    std::set<std::pair<ThreadId, history::PieceId>> followed;
+    std::set<uint64_t> instructions;
+    for (const FoundWrite& write : writes) {
+      if (followed.size() == kMostWritesFollowed ||
+          !followed.emplace(write.access.thread, write.moment.piece).second)
         continue;
-      const Exposure exposure =
-          sliced.stack_owner ? exposure_of(snapshot_, *sliced.stack_owner, sliced.stack_offset)
-                             : Exposure::kHandedOut;
-      if (exposure == Exposure::kPrivate) continue;
-
-      std::vector<uint64_t> sites{sliced.point.address()};
-      sites.insert(sites.end(), sliced.callers.begin(), sliced.callers.end());
-      const bool is_load = sliced.point.import().empty() && !sliced.point.module.is_runtime;
-      const Located located = locate(snapshot_, {.address = sliced.address,
-                                                 .size = std::min<uint64_t>(sliced.size, 8),
-                                                 .user = sliced.point});
-      found_.push_back({{.site = snapshot_.user_site(sites),
-                         .instruction = snapshot_.site_at(sliced.point.address()),
-                         .thread = thread,
-                         .address = sliced.address,
-                         .size = sliced.size,
-                         .distance = sliced.distance +
-                                     (exposure == Exposure::kLentToLibrary ? kUnlikelyShared : 0),
-                         .is_load = is_load,
-                         .location = located.id,
-                         .target = located.target,
-                         .one_of_many = is_load && is_one_of_many(sliced, located),
-                         .writers = {}},
-                        sliced.point});
+      ThreadModel& model = *models_.at(write.access.thread);
+      Activation& activation = *model.history.graph()[write.moment.piece].activation;
+      instructions.insert(activation.point.at(write.moment.index).address());
+      slice(model.history.activations(), {&model, write.moment}, start,
+            [&](Slicer& slicer) { start_at_write(slicer, activation, write.moment.index); });
     }
+    return instructions;
   }
 
-  const Snapshot& snapshot_;
+  // A watchpoint has the registers of each write, so its sources get exact addresses.
+  std::vector<Point> follow_recorded_writes(const SliceVariable& entry, const SliceStart& start) {
+    const Dump& dump = snapshot_.dump();
+    const x86::Range read = entry.wanted.read;
+    std::vector<Point> writers;
+    for (auto hit = dump.hits.rbegin();
+         hit != dump.hits.rend() && writers.size() < kMostWritesFollowed; ++hit) {
+      const auto watch = std::ranges::find(dump.watches, hit->head.watch, &format::Watch::id);
+      if (watch == dump.watches.end() ||
+          (watch->mode != format::WatchMode::kExecute &&
+           !read.overlaps({watch->address, watch->address + watch->length})))
+        continue;
+      const auto access = explain_hit(snapshot_, *hit, *watch);
+      if (!access || !access->writes ||
+          !read.overlaps({access->address, access->address + access->size}))
+        continue;
+      Activations activations(snapshot_);
+      for (Activation* activation :
+           activations.add_stack(access->frames, Snapshot::words_at(*hit))) {
+        if (activation == nullptr) continue;
+        if (std::ranges::find(writers, activation->point) != writers.end()) break;
+        writers.push_back(activation->point);
+        slice(activations, {}, start, [&](Slicer& slicer) {
+          start_at_write(slicer, *activation, activation->point.index, read.begin);
+        });
+        break;
+      }
+    }
+    return writers;
+  }
+
+  // Where a thread has come by the write, the branches that kept it from running are its reads.
+  void follow_write_in_code(const Point& writer, const SliceStart& start) {
+    size_t count = 0;
+    for (const auto& [number, model] : models_) {
+      history::History& history = model->history;
+      for (Activation* activation : history.graph().activations_of(*writer.function)) {
+        if (history.future() == 0 || ++count > kMostWritesFollowed) break;
+        slice(history.activations(), {model.get(), history.end()}, start, [&](Slicer& slicer) {
+          slicer.set_route({.guards = 1});
+          slicer.add_deciding_branches(*activation, writer.index, Slicer::kThroughBranch);
+        });
+      }
+    }
+    Activations activations(snapshot_);
+    slice(activations, {}, start,
+          [&](Slicer& slicer) { start_at_write(slicer, activations.add(writer), writer.index); });
+  }
+
+  void add_lock_discipline(const std::vector<SliceVariable*>& searched, Inference& inference) {
+    auto variable = inference.variables.begin();
+    for (const SliceVariable* entry : searched) {
+      if (variable == inference.variables.end() || entry->wanted.reader == 0) continue;
+      for (InferredAccess& write : variable->writes) code().add_locks(write);
+      for (FeedingRead& read : variable->reads) code().add_locks(read.access);
+      const locksets::Field field = field_read_by(snapshot_, *entry);
+      if (field.name != locksets::kNoName) code().examine(field, *variable);
+      ++variable;
+    }
+    for (EventDetail& detail : code_ ? std::span(run_.details) : std::span<EventDetail>())
+      detail.locks_in_code = code().locks_held_along(detail.stack);
+  }
+
+  Snapshot& snapshot_;
   const Symptom& symptom_;
-  std::vector<Found> found_;
+  locksets::SummariesByBuild& summaries_;
+  Timeline& run_;
+  history::Budget budget_;
+  history::ThreadModels models_;
+  history::SliceVariables variables_;
+  std::optional<locksets::DisciplineSearch> code_;
+  size_t made_followed_ = 0;
+  size_t unmade_followed_ = 0;
 };
 
 }  // namespace
 
-std::vector<FailureRead> slice_failure(const Snapshot& snapshot, const Symptom& symptom) {
-  return FailureSlice(snapshot, symptom).run();
+void slice_failure(Snapshot& snapshot, const Symptom& symptom,
+                   locksets::SummariesByBuild& summaries, Timeline& run, Failure& failure) {
+  FailureSlice(snapshot, symptom, summaries, run).run(failure);
 }
 
 }  // namespace ptmon::decoder

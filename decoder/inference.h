@@ -3,6 +3,7 @@
 #pragma once
 
 #include <optional>
+#include <string>
 #include <vector>
 
 #include "decoder/event.h"
@@ -23,12 +24,24 @@ enum class Match : uint8_t {
 // What a thread must pass before it gets to an access.
 enum class Obstacle : uint8_t { kNone, kWait, kJoin };
 
+// What speaks for an access having run, where only the code shows it. The weakest comes first.
+enum class Sign : uint8_t {
+  kNone,
+  kUnseen,  // the way to it makes a recorded call, which no ring has
+  kSilent,  // the way to it leaves no record, or only records that the rings do have
+  kSeen,    // a recorded call or a frame of a stack lies on every way to it
+};
+
+// For an access that only the code shows. Real threads are numbered from 1.
+inline constexpr ThreadId kUnknownThread = 0;
+
 struct HeldLock {
-  uint64_t address = 0;
+  uint64_t address = 0;  // 0 if only the code shows the lock
   uint32_t section = 0;  // the same for the accesses of one thread between a lock and its unlock
   uint64_t taken_by = 0;
   uint64_t kept_until = format::kForever;
   bool is_shared = false;
+  std::string name = {};  // the same for that lock of every object; empty if unknown
 };
 
 // The recorded calls on either side of an access, which other runs of the build can show too.
@@ -53,8 +66,9 @@ struct InferredAccess {
   std::optional<uint64_t> value = {};
   std::vector<HeldLock> locks = {};
   Landmark landmark = {};
-  uint32_t times = 1;              // how often the thread may have made it, to this variable
-  bool is_update = false;          // it changes the value in one instruction
+  uint32_t times = 1;      // how often the thread may have made it, to this variable
+  bool is_update = false;  // it changes the value in one instruction
+  bool is_atomic = false;
   bool fills_fresh_block = false;  // of the thread's own, and it has released nothing since
   bool is_reused = false;          // of a free: the memory is another block's by now
 
@@ -64,6 +78,11 @@ struct InferredAccess {
   bool is_thread_unborn = false;
 
   bool is_placed = true;  // and not only recorded, so that `step` and `order` are known
+
+  std::vector<SiteId> stack = {};  // innermost first, from `instruction` on
+  Sign sign = Sign::kNone;
+  bool knows_locks = false;
+  bool holds_guard = false;  // see Discipline
 };
 
 struct FeedingRead {
@@ -72,6 +91,16 @@ struct FeedingRead {
   uint8_t pointers = 0;   // see x86::Route
   uint8_t guards = 0;
   uint8_t copies = 0;  // it fed a store to another of the variables
+  bool is_tested_for_null = false;
+};
+
+// The lock that guards a field, and on how many of the source lines that access it.
+struct Discipline {
+  std::string guard;  // empty if it has no name
+  size_t guarded = 0;
+  size_t total = 0;
+
+  [[nodiscard]] bool is_established() const { return 2 * guarded >= total && guarded > 0; }
 };
 
 struct FeedingVariable {
@@ -82,6 +111,12 @@ struct FeedingVariable {
   std::vector<FeedingRead> reads = {};
   std::vector<InferredAccess> writes = {};  // and frees, by any thread
 
+  // Found in the code alone: each write that a running thread could make, and each read that lacks
+  // the guard.
+  std::vector<InferredAccess> in_code = {};
+  std::optional<Discipline> discipline = {};
+  bool has_guarded_write = false;
+
   // For a plan.
   format::Target target = {};
   bool one_of_many = false;
@@ -89,8 +124,6 @@ struct FeedingVariable {
 
 struct Inference {
   std::vector<FeedingVariable> variables;  // nearest first
-  std::vector<ThreadId> threads_with_gaps;
-  bool is_of_hang = false;
 };
 
 }  // namespace ptmon::decoder

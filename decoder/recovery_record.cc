@@ -34,7 +34,8 @@ std::optional<LateWrite> first_write_to(const Snapshot& snapshot, const format::
                       .write = snapshot.user_site(access->frames),
                       .location = located.id,
                       .thread = hit.head.thread,
-                      .time = hit.head.first_time};
+                      .time = hit.head.first_time,
+                      .write_stack = snapshot.sites_at(access->frames)};
   }
   return first;
 }

@@ -10,9 +10,8 @@ class Renumberer {
   explicit Renumberer(const Catalog::Numbers& numbers) : numbers_(numbers) {}
 
   void visit(Timeline& timeline) const {
-    for (Thread& thread : timeline.threads) {
-      for (SiteId& frame : thread.stack) sites(frame);
-    }
+    for (Thread& thread : timeline.threads) stack(thread.stack);
+    for (EventDetail& detail : timeline.details) stack(detail.stack);
     for (Object& object : timeline.objects) location(object.location);
     for (Event& event : timeline.events) sites(event.site, event.instruction);
     for (Watch& watch : timeline.watches) sites(watch.instruction);
@@ -31,10 +30,14 @@ class Renumberer {
   void sites(Id&... id) const {
     ((id = numbers_.sites[id]), ...);
   }
+  void stack(std::vector<SiteId>& frames) const {
+    for (SiteId& frame : frames) sites(frame);
+  }
   void location(LocationId& id) const { id = numbers_.locations[id]; }
 
   void visit(Failure& failure) const {
     sites(failure.site);
+    stack(failure.stack);
     for (FailureRead& read : failure.reads) {
       sites(read.site, read.instruction);
       location(read.location);
@@ -47,6 +50,7 @@ class Renumberer {
       location(variable.location);
       for (FeedingRead& read : variable.reads) visit(read.access);
       for (InferredAccess& write : variable.writes) visit(write);
+      for (InferredAccess& access : variable.in_code) visit(access);
     }
     if (failure.proof) visit(failure.proof->steps);
     if (failure.isolation) visit(failure.isolation->steps);
@@ -56,17 +60,20 @@ class Renumberer {
     sites(recovery.point, recovery.culprit);
     for (LateWrite& late : recovery.late_writes) {
       sites(late.read, late.write);
+      stack(late.write_stack);
       location(late.location);
     }
   }
 
   void visit(InferredAccess& access) const {
     sites(access.site, access.instruction, access.landmark.after, access.landmark.before);
+    stack(access.stack);
   }
 
   void visit(std::vector<Proof::Step>& steps) const {
     for (Proof::Step& step : steps) {
       sites(step.site);
+      stack(step.stack);
       location(step.location);
     }
   }

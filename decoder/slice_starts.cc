@@ -15,7 +15,7 @@ using x86::Slicer;
 constexpr unsigned kToCaller = 2;
 constexpr unsigned kSilentThread = 2;
 constexpr unsigned kBusyThread = 7;
-constexpr size_t kMostThreadsSliced = 32;
+constexpr size_t kMostThreadsSliced = 64;
 
 }  // namespace
 
@@ -59,14 +59,14 @@ void add_reasons(Slicer& slicer, ActivationStack stack, unsigned distance, uint8
   slicer.set_route({});
 }
 
-bool start_at_ending(Slicer& slicer, ActivationStack stack, const format::Process& process) {
+void start_at_ending(Slicer& slicer, ActivationStack stack, const format::Process& process) {
   // Unless the fault is at the instruction itself, that has loaded its target.
   const bool is_address_sound = process.signal == SIGFPE || (!stack.empty() && stack[0] == nullptr);
   while (!stack.empty() && stack[0] == nullptr) stack = stack.subspan(1);
-  if (stack.empty()) return true;
+  if (stack.empty()) return;
   Activation& activation = *stack[0];
   const Point& point = activation.point;
-  if (point.import() == "__libc_start_main") return false;
+  if (point.import() == "__libc_start_main") return;
   const bool is_deliberate = x86::never_returns(x86::effect_of(point.import())) ||
                              point.instruction().flow == x86::Flow::kStop;
   if (is_deliberate || !point.import().empty()) {
@@ -75,7 +75,6 @@ bool start_at_ending(Slicer& slicer, ActivationStack stack, const format::Proces
     slicer.add_operands(activation, point.index, 0, is_address_sound);
   }
   add_reasons(slicer, stack, is_deliberate ? 0 : Slicer::kThroughBranch, is_deliberate ? 0 : 1);
-  return true;
 }
 
 void start_at_wait(Slicer& slicer, ActivationStack stack, unsigned distance) {
@@ -99,10 +98,17 @@ std::vector<std::pair<ThreadId, unsigned>> hung_threads(const Snapshot& snapshot
     if (call.time.begin > recently) busy.insert(call.thread);
   }
   std::vector<std::pair<ThreadId, unsigned>> threads{{symptom.thread, 0}};
+  // The workers of a pool mostly wait in one place, and two of them stand for the rest.
+  std::map<std::vector<SiteId>, int> stacks;
   for (const auto& [number, thread] : dump.threads) {
     if (number != symptom.thread && thread.head.ended_at == 0 &&
-        threads.size() <= kMostThreadsSliced)
+        ++stacks[snapshot.sites_at(snapshot.stack_of(number))] <= 2)
       threads.emplace_back(number, busy.contains(number) ? kBusyThread : kSilentThread);
+  }
+  std::ranges::stable_sort(threads, {}, [](const auto& entry) { return entry.second; });
+  if (threads.size() > kMostThreadsSliced) {
+    snapshot.limits().reach({LimitKind::kThreadsSliced, kMostThreadsSliced, threads.size()});
+    threads.resize(kMostThreadsSliced);
   }
   return threads;
 }

@@ -19,8 +19,8 @@ std::optional<x86::Point> find_main(const Snapshot& snapshot);
 // If main has returned, the stack pointer that it had on entry. `exit` stands where its frame was.
 std::optional<uint64_t> entry_stack_of_main(const Snapshot& snapshot, const Symptom& symptom);
 
-// Of a crash or an exit. False if main has returned, and its result is to be sliced instead.
-bool start_at_ending(x86::Slicer& slicer, ActivationStack stack, const format::Process& process);
+// Of a crash or an exit. If main has returned it adds nothing, and its result is to be sliced.
+void start_at_ending(x86::Slicer& slicer, ActivationStack stack, const format::Process& process);
 
 void start_at_wait(x86::Slicer& slicer, ActivationStack stack, unsigned distance);
 

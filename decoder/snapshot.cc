@@ -23,6 +23,12 @@ bool is_runtime(const Dump::Module& module) {
                      [&](std::string_view prefix) { return name.starts_with(prefix); });
 }
 
+std::vector<uint64_t> addresses_of(std::span<const x86::Frame> frames) {
+  std::vector<uint64_t> addresses;
+  for (const x86::Frame& frame : frames) addresses.push_back(frame.site());
+  return addresses;
+}
+
 }  // namespace
 
 std::optional<uint64_t> word_in(std::span<const std::byte> bytes, uint64_t offset, size_t size) {
@@ -32,8 +38,9 @@ std::optional<uint64_t> word_in(std::span<const std::byte> bytes, uint64_t offse
   return value;
 }
 
-Snapshot::Snapshot(const Dump& dump, Binaries& binaries, Catalog& catalog)
-    : dump_(dump), binaries_(binaries), catalog_(catalog) {}
+Snapshot::Snapshot(const Dump& dump, Binaries& binaries, Catalog& catalog,
+                   std::optional<Seconds> time_limit)
+    : dump_(dump), binaries_(binaries), catalog_(catalog), limits_(time_limit) {}
 
 const Dump::Module* Snapshot::record_at(uint64_t address) const {
   const auto last_seen = [](const Dump::Module& module) {
@@ -156,7 +163,15 @@ Site Snapshot::describe(const Dump::Module& module, uint64_t offset) const {
     site.function = frame->function;
     if (frame->line > 0) site.file = frame->file;
     site.line = frame->line;
+    site.inlined = info->frames_at(offset);
+    if (site.inlined.size() < 2) site.inlined.clear();
+    const auto own = std::ranges::find(site.inlined, site.function, &SourceFrame::function);
+    if (own != site.inlined.end() && own->file == frame->file) own->line = frame->line;
   }
+  // The linker adds the entry point to every program, and nobody has written it.
+  const auto entry = binary->image().code_range_at(binary->image().entry_point());
+  if (module.head.role == format::ModuleRole::kExecutable && entry && entry->contains(offset))
+    site.is_user_code = false;
   if (const auto* symbol = site.function.empty() ? binary->symbols().containing(offset) : nullptr) {
     site.function = readable_name(symbol->name);
   }
@@ -176,6 +191,18 @@ SiteId Snapshot::site_at(uint64_t address) const {
   const uint64_t offset = address - module->head.bias;
   if (const auto known = catalog_.find_site(module->head.build_id, offset)) return *known;
   return catalog_.add_site(describe(*module, offset));
+}
+
+std::vector<SiteId> Snapshot::sites_at(std::span<const uint64_t> addresses) const {
+  std::vector<SiteId> sites;
+  for (const uint64_t address : addresses) {
+    if (!is_in_monitor(address)) sites.push_back(site_at(address));
+  }
+  return sites;
+}
+
+std::vector<SiteId> Snapshot::sites_at(std::span<const x86::Frame> frames) const {
+  return sites_at(addresses_of(frames));
 }
 
 SiteId Snapshot::user_site(std::span<const uint64_t> addresses) const {
@@ -210,9 +237,7 @@ std::optional<SiteId> Snapshot::sole_user_caller(uint64_t address, int depth) co
 }
 
 SiteId Snapshot::user_site(std::span<const x86::Frame> frames) const {
-  std::vector<uint64_t> addresses;
-  for (const x86::Frame& frame : frames) addresses.push_back(frame.site());
-  return user_site(addresses);
+  return user_site(addresses_of(frames));
 }
 
 }  // namespace ptmon::decoder

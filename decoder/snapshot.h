@@ -9,6 +9,7 @@
 #include "decoder/call_log.h"
 #include "decoder/catalog.h"
 #include "decoder/dump.h"
+#include "decoder/limits.h"
 #include "decoder/symbols/binaries.h"
 
 namespace ptmon::decoder {
@@ -25,7 +26,8 @@ std::optional<uint64_t> word_in(std::span<const std::byte> bytes, uint64_t offse
 
 class Snapshot : public x86::AddressSpace {
  public:
-  Snapshot(const Dump& dump, Binaries& binaries, Catalog& catalog);
+  Snapshot(const Dump& dump, Binaries& binaries, Catalog& catalog,
+           std::optional<Seconds> time_limit = std::nullopt);
 
   [[nodiscard]] std::optional<x86::Placement> module_at(uint64_t address) const override;
   [[nodiscard]] std::optional<uint64_t> read(uint64_t address, size_t size) const override;
@@ -36,6 +38,7 @@ class Snapshot : public x86::AddressSpace {
   [[nodiscard]] const Dump& dump() const { return dump_; }
   [[nodiscard]] const CallLog& calls() const { return calls_ ? *calls_ : calls_.emplace(dump_); }
   [[nodiscard]] Catalog& catalog() const { return catalog_; }
+  [[nodiscard]] Limits& limits() const { return limits_; }
 
   // Addresses are looked up among the modules that were loaded at this time. It starts at the dump.
   void set_time(uint64_t time) { time_ = time; }
@@ -56,6 +59,10 @@ class Snapshot : public x86::AddressSpace {
   [[nodiscard]] SiteId site_at(uint64_t address) const;
   [[nodiscard]] std::optional<x86::Point> point_of(SiteId id) const;
 
+  // A call stack, without the monitor's frames.
+  [[nodiscard]] std::vector<SiteId> sites_at(std::span<const uint64_t> addresses) const;
+  [[nodiscard]] std::vector<SiteId> sites_at(std::span<const x86::Frame> frames) const;
+
   // The innermost of the addresses that is in the user's code, or else the best there is.
   [[nodiscard]] SiteId user_site(std::span<const uint64_t> addresses) const;
   [[nodiscard]] SiteId user_site(std::span<const x86::Frame> frames) const;
@@ -67,6 +74,7 @@ class Snapshot : public x86::AddressSpace {
   const Dump& dump_;
   Binaries& binaries_;
   Catalog& catalog_;
+  mutable Limits limits_;
   mutable std::optional<CallLog> calls_;
   uint64_t time_ = format::kForever;
   mutable std::map<ThreadId, std::vector<x86::Frame>> stacks_;

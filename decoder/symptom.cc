@@ -50,6 +50,11 @@ ThreadId thread_to_blame_for_hang(const Dump& dump) {
   return thread != dump.threads.end() ? thread->first : 0;
 }
 
+// As a crash handler does that ends with kill(getpid(), signal).
+bool has_killed_itself(const Snapshot& snapshot) {
+  return last_import(snapshot, snapshot.stack_of(snapshot.dump().process.failing_thread)) == "kill";
+}
+
 void describe_judgement(format::Judgement judgement, Symptom& symptom) {
   if (judgement == format::Judgement::kWrongOutput) {
     symptom.name = "wrong output";
@@ -69,14 +74,18 @@ std::string signal_name(int signal) {
   return name != nullptr ? fmt::format("SIG{}", name) : fmt::format("signal {}", signal);
 }
 
-x86::CallEffect last_call(const Snapshot& snapshot, const std::vector<x86::Frame>& frames) {
+std::string_view last_import(const Snapshot& snapshot, const std::vector<x86::Frame>& frames) {
   for (const x86::Frame& frame : frames) {
     const auto module = snapshot.module_at(frame.site());
     if (!module || module->is_runtime) continue;
     const auto point = snapshot.point_at(frame.site());
-    return point ? x86::effect_of(point->import()) : x86::CallEffect::kUnknown;
+    return point ? point->import() : "";
   }
-  return x86::CallEffect::kUnknown;
+  return "";
+}
+
+x86::CallEffect last_call(const Snapshot& snapshot, const std::vector<x86::Frame>& frames) {
+  return x86::effect_of(last_import(snapshot, frames));
 }
 
 Symptom find_symptom(const Snapshot& snapshot) {
@@ -88,6 +97,12 @@ Symptom find_symptom(const Snapshot& snapshot) {
   if (symptom.thread == 0 && dump.process.cause == format::Cause::kRequest) {
     symptom.thread = thread_to_blame_for_hang(dump);
   }
+  // The kernel gives another process's signal to any thread, so that thread is not to blame.
+  const bool is_killed = dump.process.cause == format::Cause::kSignal &&
+                         dump.process.signal_code == SI_USER && !has_killed_itself(snapshot);
+  if (is_killed) symptom.thread = thread_to_blame_for_hang(dump);
+  symptom.is_hang = is_killed || dump.process.cause == format::Cause::kRequest ||
+                    dump.process.cause == format::Cause::kLockCycle;
   symptom.frames = snapshot.stack_of(symptom.thread);
   if (dump.hunt && dump.hunt->head.judgement != format::Judgement::kNone) {
     describe_judgement(dump.hunt->head.judgement, symptom);
@@ -110,7 +125,7 @@ Symptom find_symptom(const Snapshot& snapshot) {
       symptom.name = dump.cycle.empty() ? "hang or wrong result" : "deadlock";
       return symptom;
   }
-  if (symptom.is_fault || symptom.frames.empty()) return symptom;
+  if (symptom.is_fault || symptom.is_hang || symptom.frames.empty()) return symptom;
   const auto interrupted = std::find_if(symptom.frames.begin() + 1, symptom.frames.end(),
                                         [](const x86::Frame& frame) { return frame.interrupted; });
   if (interrupted != symptom.frames.end()) {

@@ -17,12 +17,17 @@ struct Symptom {
   // at the fault that the handler was called for.
   std::vector<x86::Frame> frames;
   bool is_fault = false;
+  // No instruction has failed: the dump was asked for, or a watchdog has sent a signal.
+  bool is_hang = false;
 };
 
 Symptom find_symptom(const Snapshot& snapshot);
 
 // "SIGSEGV", or "signal 40".
 std::string signal_name(int signal);
+
+// The routine of the runtime that the innermost of the program's own frames had called, if any.
+std::string_view last_import(const Snapshot& snapshot, const std::vector<x86::Frame>& frames);
 
 // What the innermost of the program's own frames had called.
 x86::CallEffect last_call(const Snapshot& snapshot, const std::vector<x86::Frame>& frames);

@@ -12,6 +12,7 @@
 #include "common/format/hunt.h"
 #include "decoder/calls.h"
 #include "decoder/inference.h"
+#include "decoder/limits.h"
 #include "decoder/path.h"
 
 namespace ptmon::decoder {
@@ -29,6 +30,13 @@ struct Object {
   [[nodiscard]] bool overlaps(uint64_t begin, uint64_t length) const {
     return begin < address + size && address < begin + length;
   }
+};
+
+// What is known of some events beyond their sites. Events that are alike in it share one.
+struct EventDetail {
+  std::vector<SiteId> stack;  // innermost first
+  std::optional<uint64_t> value = {};
+  std::vector<HeldLock> locks_in_code = {};  // that this stack holds; only in a failed run
 };
 
 // What the run could see: the accesses to one object, or those by one instruction, for a time.
@@ -87,6 +95,7 @@ struct LateWrite {
   LocationId location = kNoLocation;
   ThreadId thread = 0;
   uint64_t time = 0;
+  std::vector<SiteId> write_stack = {};
 };
 
 struct Recovery {
@@ -106,6 +115,8 @@ struct Proof {
     LocationId location = kNoLocation;
     uint64_t time = format::kForever;  // if it never ran
     format::Part part = format::Part::kRacing;
+    std::vector<SiteId> stack = {};
+    std::optional<uint64_t> value = {};
   };
 
   format::Proof record;
@@ -125,7 +136,10 @@ struct Failure {
   std::string detail;
   ThreadId thread = 0;
   SiteId site = kNoSite;
+  std::string routine = {};        // of the runtime, if the program had called one when it failed
+  std::vector<SiteId> stack = {};  // innermost first
   bool is_inside_free = false;
+  bool is_hang = false;
   std::vector<FailureRead> reads;         // nearest first
   std::vector<Wait> waits;                // of the threads to blame
   std::vector<Wait> cycle;                // each waits for the next
@@ -163,10 +177,13 @@ struct Timeline {
   format::Process process;
   format::Cost cost;
   std::vector<std::string> notes;
+  std::vector<std::string> arguments;  // from argv[0] on; empty if the dump lacks any of them
+  std::vector<Limit> limits;           // that the dump or its decoding has reached
 
   std::vector<Thread> threads;
   std::vector<Object> objects;
   std::vector<Event> events;  // by the ends of their intervals
+  std::vector<EventDetail> details;
   std::vector<Watch> watches;
   std::map<Landmark, Interval> landmarks;  // of a healthy run: when each was first and last passed
   CallTable calls;

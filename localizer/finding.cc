@@ -57,6 +57,13 @@ std::string_view name_of(Kind kind) {
   return kNames[static_cast<size_t>(kind)];
 }
 
+std::string_view name_of(Shortfall shortfall) {
+  constexpr std::array<std::string_view, 5> kNames{"no-explanation", "synchronized",
+                                                   "no-sign-of-running", "perhaps-other-object",
+                                                   "impossible-order"};
+  return kNames[static_cast<size_t>(shortfall)];
+}
+
 std::string_view name_of(Evidence evidence) {
   constexpr std::array<std::string_view, 3> kNames{"inferred", "observed", "confirmed"};
   return kNames[static_cast<size_t>(evidence)];
@@ -94,13 +101,47 @@ std::string_view name_of(format::Part part) {
 }
 
 Access access_of(const Timeline& run, const Event& event) {
-  return {.op = reported_op(event.op),
-          .thread = event.thread,
-          .site = event.site,
-          .location = event.object < run.objects.size() ? run.objects[event.object].location
-                                                        : decoder::kNoLocation,
-          .time = event.time.end,
-          .original_op = event.op};
+  Access access{.op = reported_op(event.op),
+                .thread = event.thread,
+                .site = event.site,
+                .time = event.time.end,
+                .original_op = event.op,
+                .interval = event.time};
+  if (event.object < run.objects.size()) {
+    access.location = run.objects[event.object].location;
+    if (run.objects[event.object].address != 0) access.address = run.objects[event.object].address;
+  }
+  if (event.detail < run.details.size()) {
+    const decoder::EventDetail& detail = run.details[event.detail];
+    access.stack = detail.stack;
+    access.value = detail.value;
+    if (!detail.locks_in_code.empty()) access.locks = detail.locks_in_code;
+  }
+  return access;
+}
+
+Access access_of(const decoder::InferredAccess& access, LocationId location) {
+  return {.op = reported_op(access.op),
+          .thread = access.thread,
+          .site = access.site,
+          .location = location,
+          .time = access.time.end,
+          .executed = access.certainty != decoder::Certainty::kNotYet,
+          .original_op = access.op,
+          .is_certain = access.certainty != decoder::Certainty::kMayHaveRun,
+          .stack = access.stack,
+          .value = access.value,
+          .locks = access.knows_locks || !access.locks.empty() ? std::optional(access.locks)
+                                                               : std::nullopt,
+          .basis = Basis::kDeduced,
+          .interval = access.time,
+          .is_routine = access.times >= kRoutine,
+          .is_update = access.is_update,
+          .is_atomic = access.is_atomic};
+}
+
+std::string thread_in_words(ThreadId thread) {
+  return thread != decoder::kUnknownThread ? fmt::format("thread {}", thread) : "another thread";
 }
 
 Access access_of(const decoder::Proof::Step& step) {
@@ -111,14 +152,19 @@ Access access_of(const decoder::Proof::Step& step) {
           .time = step.time,
           .executed = step.time != format::kForever,
           .original_op = step.op,
-          .part = step.part};
+          .part = step.part,
+          .stack = step.stack,
+          .value = step.value};
 }
 
 std::string describe(const Catalog& catalog, const Access& access, bool pronoun) {
   const std::string& name = catalog.location_name(access.location);
   const std::string_view fallback = name.empty() ? "a block" : std::string_view(name);
-  return fmt::format("thread {} {} {} at {}", access.thread, verb(access),
-                     pronoun ? "it" : fallback, catalog.position(access.site));
+  const std::string position = catalog.position(access.site);
+  return fmt::format(
+      "{} {} {} at {}", thread_in_words(access.thread), verb(access), pronoun ? "it" : fallback,
+      access.called_from.empty() ? position
+                                 : fmt::format("{} (through {})", access.called_from, position));
 }
 
 std::string mention(const Catalog& catalog, Op op, SiteId site) {
@@ -132,6 +178,17 @@ std::string as_sentence(std::string text) {
 
 std::string counted(size_t count, std::string_view noun) {
   return fmt::format("{} {}{}", count, noun, count == 1 ? "" : "s");
+}
+
+std::vector<std::string> names_of_locks(const std::vector<decoder::HeldLock>& locks) {
+  std::vector<std::string> names;
+  names.reserve(locks.size());
+  for (const decoder::HeldLock& lock : locks) {
+    names.push_back(!lock.name.empty()  ? lock.name
+                    : lock.address != 0 ? fmt::format("<lock at {:#x}>", lock.address)
+                                        : "<a lock>");
+  }
+  return names;
 }
 
 std::vector<std::string> variables_of(const Catalog& catalog, const Finding& finding) {

@@ -24,7 +24,27 @@ enum class Evidence { kInferred, kObserved, kConfirmed };  // weakest first
 // How a location bears on a failure, closest first.
 enum class Relevance : uint8_t { kFeedsClosely, kFeeds, kPlanned, kUnrelated };
 
+// What speaks for an access having run, or having been about to.
+enum class Basis : uint8_t {
+  kRecorded,
+  kDeduced,   // from the thread's recorded calls, from a value, or from the code's lock discipline
+  kPossible,  // nothing rules it out, and nothing speaks for it
+};
+
+// A rule of evidence that is not met; see rules.h.
+enum class Shortfall : uint8_t {
+  kNoExplanation,
+  kSynchronized,
+  kNoSignOfRunning,
+  kPerhapsOtherObject,
+  kImpossibleOrder,
+};
+
+// An access that a thread has made so many times is a routine of the program.
+inline constexpr uint32_t kRoutine = 4;
+
 std::string_view name_of(Kind kind);
+std::string_view name_of(Shortfall shortfall);
 std::string_view name_of(Evidence evidence);
 std::string_view name_of(format::Outcome outcome);
 std::string_view name_of(format::RootCause cause);
@@ -40,6 +60,22 @@ struct Access {
   Op original_op = Op::kRead;  // a condition's signal counts as a write, and its wait as a read
   bool is_certain = true;      // false if the thread may have taken a way around it
   format::Part part = format::Part::kRacing;
+
+  std::vector<SiteId> stack = {};  // innermost first, as far as it is known
+  std::string thread_name = {};
+  std::optional<uint64_t> value = {};
+  std::optional<std::vector<decoder::HeldLock>> locks = {};
+  std::string called_from = {};  // if its own line is in a helper that others share: that position
+
+  // For the rules of evidence.
+  Basis basis = Basis::kRecorded;
+  decoder::Interval interval = {};  // empty if it is unknown
+  std::optional<uint64_t> address = {};
+  std::optional<unsigned> distance = {};  // from the failure, if this very run of it has fed that
+  bool may_be_elsewhere = false;          // in another object of the same type
+  bool is_routine = false;
+  bool is_update = false;
+  bool is_atomic = false;
 };
 
 // In how many runs a pattern is, of those that could have shown it.
@@ -93,6 +129,9 @@ struct Finding {
   bool is_tied = false;  // with another for the first place of its failure
   std::string found_by;  // for a confirmed one: what suggested the order
   std::string dump;
+  std::string advice;
+  std::vector<Shortfall> shortfalls;  // with any, it is only a suspect
+  bool was_retried = false;           // and after a rollback the opposite order passed
 
   Relevance relevance = Relevance::kFeedsClosely;
   size_t witnesses = 0;  // passing runs that could have shown the same, and did not
@@ -117,6 +156,10 @@ Op reported_op(Op op);
 
 Access access_of(const Timeline& run, const Event& event);
 Access access_of(const decoder::Proof::Step& step);
+Access access_of(const decoder::InferredAccess& access, LocationId location);
+
+// "thread 2", or "another thread" if only the code shows its access.
+std::string thread_in_words(ThreadId thread);
 
 // "thread 2 read session::user at login.c:25". With `pronoun`, "it" stands for the variable.
 std::string describe(const Catalog& catalog, const Access& access, bool pronoun = false);
@@ -128,6 +171,9 @@ std::string mention(const Catalog& catalog, Op op, SiteId site);
 std::string as_sentence(std::string text);
 
 std::string counted(size_t count, std::string_view noun);
+
+// A lock that has no name is described, in angle brackets.
+std::vector<std::string> names_of_locks(const std::vector<decoder::HeldLock>& locks);
 
 // Without repeats, in the order of the accesses.
 std::vector<std::string> variables_of(const Catalog& catalog, const Finding& finding);

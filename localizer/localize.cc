@@ -5,6 +5,7 @@
 #include "common/parallel.h"
 #include "localizer/access_pairs/method.h"
 #include "localizer/agreement.h"
+#include "localizer/circumstances.h"
 #include "localizer/falcon/method.h"
 #include "localizer/first_failure/method.h"
 #include "localizer/hunt/confirmed.h"
@@ -15,39 +16,64 @@
 #include "localizer/recovery/late_write.h"
 #include "localizer/rings/deadlock.h"
 #include "localizer/rings/lifetime.h"
+#include "localizer/rules.h"
 
 namespace ptmon::localizer {
 
 namespace {
 
+// Every method's proposals about one run go through this, which keeps the suspects among them.
+class Gate {
+ public:
+  Gate(const Catalog& catalog, const Timeline& run, std::vector<Finding>& suspects)
+      : circumstances_(catalog, run), rules_(run), suspects_(suspects) {}
+
+  // Returns those that meet the rules of evidence.
+  std::vector<Finding> pass(std::vector<Finding> proposals) {
+    std::vector<Finding> findings;
+    for (Finding& proposal : proposals) {
+      circumstances_.add_to(proposal);
+      if (proposal.shortfalls.empty()) proposal.shortfalls = rules_.check(proposal);
+      if (proposal.shortfalls != std::vector{Shortfall::kImpossibleOrder})
+        (proposal.shortfalls.empty() ? findings : suspects_).push_back(std::move(proposal));
+    }
+    return findings;
+  }
+
+ private:
+  Circumstances circumstances_;
+  Rules rules_;
+  std::vector<Finding>& suspects_;
+};
+
 std::vector<Finding> explain(const Catalog& catalog, const Runs& runs, const Timeline& failed,
-                             Methods methods) {
-  std::vector<Finding> findings;
+                             Methods methods, std::vector<Finding>& suspects) {
+  Gate gate(catalog, failed, suspects);
+  std::vector<Finding> recorded;
   // A hunt reports nothing that it could not make happen.
   if (failed.is_hunted && methods != Methods::kAccessPairs) {
     std::optional<Finding> proved = find_isolated(catalog, failed);
     if (!proved) proved = find_confirmed(catalog, failed);
-    if (proved && methods == Methods::kAll) findings.push_back(std::move(*proved));
-    return findings;
+    if (proved && methods == Methods::kAll) recorded.push_back(std::move(*proved));
+    return gate.pass(std::move(recorded));
   }
   // A hunt forces orders that production never takes, and sees other instructions than it does.
   auto peers = runs.passing;
   std::erase_if(peers, [&](const auto& run) { return !are_comparable(*run, failed); });
   if (auto deadlock =
           methods != Methods::kAccessPairs ? find_deadlock(catalog, failed) : std::nullopt) {
-    findings.push_back(std::move(*deadlock));
+    recorded.push_back(std::move(*deadlock));
   } else if (methods != Methods::kFirstFailure) {
-    findings = find_by_access_pairs(catalog, failed,
+    recorded = find_by_access_pairs(catalog, failed,
                                     {peers.size(), [&](size_t run) { return peers[run]; }});
   }
-  if (methods == Methods::kAccessPairs) return merge_within_failure(std::move(findings));
-  for (Finding& finding : find_lifetime_errors(catalog, failed))
-    findings.push_back(std::move(finding));
+  if (methods == Methods::kAccessPairs) return merge_within_failure(gate.pass(std::move(recorded)));
+  std::ranges::move(find_lifetime_errors(catalog, failed), std::back_inserter(recorded));
   if (auto late = methods == Methods::kAll ? find_late_write(catalog, failed) : std::nullopt)
-    findings.push_back(std::move(*late));
-  return merge_inferred(catalog, merge_within_failure(std::move(findings)),
-                        find_from_first_failure(catalog, failed, peers),
-                        failed.cost.planned_locations > 0);
+    recorded.push_back(std::move(*late));
+  std::vector<Finding> inferred = gate.pass(find_from_first_failure(catalog, failed, peers));
+  return merge_inferred(catalog, merge_within_failure(gate.pass(std::move(recorded))),
+                        std::move(inferred), failed.cost.planned_locations > 0);
 }
 
 bool is_statistical(Methods methods) { return methods >= Methods::kFalcon; }
@@ -64,11 +90,20 @@ std::vector<std::vector<size_t>> comparable_sets(const Runs& runs, const Group& 
 }
 
 // In the method's own order, and empty for one that is not statistical.
-std::vector<Finding> compare(const Catalog& catalog, const Dataset& dataset, Methods method) {
+std::vector<Finding> compare(const Catalog& catalog, const Dataset& dataset, Methods method,
+                             std::vector<Finding>& suspects) {
+  std::vector<Finding> proposals;
+  if (method == Methods::kFalcon) proposals = find_by_falcon(catalog, dataset);
+  if (method == Methods::kPatterns) proposals = find_by_patterns(catalog, dataset);
+  if (method == Methods::kInvariants) proposals = find_by_invariants(catalog, dataset);
+  std::map<const Timeline*, Gate> gates;
   std::vector<Finding> findings;
-  if (method == Methods::kFalcon) findings = find_by_falcon(catalog, dataset);
-  if (method == Methods::kPatterns) findings = find_by_patterns(catalog, dataset);
-  if (method == Methods::kInvariants) findings = find_by_invariants(catalog, dataset);
+  for (Finding& proposal : proposals) {
+    const auto shown = std::ranges::find(dataset.failing, proposal.dump, &Timeline::dump);
+    const Timeline* run = shown != dataset.failing.end() ? *shown : dataset.failing[0];
+    Gate& gate = gates.try_emplace(run, catalog, *run, suspects).first->second;
+    std::ranges::move(gate.pass({std::move(proposal)}), std::back_inserter(findings));
+  }
   mark_ties(findings);
   return findings;
 }
@@ -81,15 +116,18 @@ std::vector<Finding> compare_group(const Catalog& catalog, const Runs& runs, siz
   for (const std::vector<size_t>& failures : comparable_sets(runs, analysis.groups[group])) {
     const Dataset dataset = dataset_for(runs, failures);
     if (analysis.methods != Methods::kAll) {
-      for (Finding& finding : compare(catalog, dataset, analysis.methods)) {
+      for (Finding& finding : compare(catalog, dataset, analysis.methods,
+                                      analysis.suspects_by_failure[failures.back()])) {
         finding.groups = {group};
         analysis.by_failure[failures.back()].push_back(finding);
         findings.push_back(std::move(finding));
       }
       continue;
     }
-    const std::vector opinions{compare(catalog, dataset, Methods::kPatterns),
-                               compare(catalog, dataset, Methods::kInvariants)};
+    // Beside the other methods, these two only add their votes.
+    std::vector<Finding> unheard;
+    const std::vector opinions{compare(catalog, dataset, Methods::kPatterns, unheard),
+                               compare(catalog, dataset, Methods::kInvariants, unheard)};
     for (const size_t failure : failures) {
       weigh_agreement(catalog, opinions, analysis.by_failure[failure]);
       if (!runs.failed[failure].is_hunted) fill_silence(opinions, analysis.by_failure[failure]);
@@ -118,16 +156,20 @@ Analysis localize(const Catalog& catalog, const Runs& runs, Methods methods,
   analysis.methods = methods;
   analysis.groups = group_failures(catalog, runs.failed);
   analysis.by_failure.resize(runs.failed.size());
+  analysis.suspects_by_failure.resize(runs.failed.size());
   Stage explaining(progress, "explaining failures", runs.examined_failures());
   for_each_index(is_statistical(methods) ? 0 : runs.failed.size(), [&](size_t index) {
     if (runs.failed[index].is_outline) return;
-    analysis.by_failure[index] = explain(catalog, runs, runs.failed[index], methods);
+    analysis.by_failure[index] =
+        explain(catalog, runs, runs.failed[index], methods, analysis.suspects_by_failure[index]);
     explaining.count_one();
   });
   if (methods == Methods::kAll || is_statistical(methods))
     compare_groups(catalog, runs, progress, analysis);
   if (!is_statistical(methods))
     analysis.findings = rank_across_failures(catalog, analysis.by_failure, analysis.groups);
+  analysis.suspects =
+      rank_suspects(catalog, analysis.suspects_by_failure, analysis.groups, analysis.findings);
   return analysis;
 }
 

@@ -14,6 +14,9 @@ enum class Methods { kAll, kAccessPairs, kFirstFailure, kFalcon, kPatterns, kInv
 struct Analysis {
   std::vector<Finding> findings;                 // ranked
   std::vector<std::vector<Finding>> by_failure;  // in the order of Runs::failed
+  // The same for what falls short of the rules of evidence.
+  std::vector<Finding> suspects;
+  std::vector<std::vector<Finding>> suspects_by_failure;
   std::vector<Group> groups;
   Methods methods = Methods::kAll;
 };

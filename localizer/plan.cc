@@ -52,7 +52,9 @@ std::vector<FailureRead> reads_to_plan(const decoder::Failure& failure,
   std::vector<FailureRead> reads = failure.reads;
   for (const decoder::FeedingVariable& variable : failure.inference.variables) {
     std::vector<SiteId> writers;
-    for (const decoder::InferredAccess& write : variable.writes) {
+    std::vector<decoder::InferredAccess> writes = variable.writes;
+    writes.insert(writes.end(), variable.in_code.begin(), variable.in_code.end());
+    for (const decoder::InferredAccess& write : writes) {
       const auto is_named = [&](const Access& access) {
         return access.op == Op::kWrite && access.location == variable.location &&
                access.site == write.site;
@@ -95,12 +97,19 @@ std::vector<FailureRead> reads_to_plan(const decoder::Failure& failure,
   return reads;
 }
 
+// Where a failure has no finding, its suspects are what the next one should settle.
+const std::vector<Finding>& leads_of(const Analysis& analysis, size_t failure) {
+  const std::vector<Finding>& findings = analysis.by_failure[failure];
+  return findings.empty() ? analysis.suspects_by_failure[failure] : findings;
+}
+
 void learn(const Timeline& failed, const std::vector<Finding>& findings, bool has_witnesses,
            Experience& experience) {
   for (const Finding& finding : findings) {
     if (finding.relevance > Relevance::kFeeds) continue;
     // Where another method agrees, as the rings do on a stale read, it is more than a guess.
-    const bool is_guess = finding.methods == std::vector<std::string>{"first-failure"};
+    const bool is_guess =
+        !finding.shortfalls.empty() || finding.methods == std::vector<std::string>{"first-failure"};
     for (const Access& access : finding.accesses)
       (is_guess ? experience.suspected : experience.guilty).insert(access.location);
   }
@@ -228,13 +237,13 @@ std::vector<ProgramPlan> make_plan(const Catalog& catalog, const Runs& runs,
   for (const auto& [build, newest_first] : failures_by_build) {
     Experience experience;
     for (const size_t index : newest_first) {
-      learn(runs.failed[index], analysis.by_failure[index],
+      learn(runs.failed[index], leads_of(analysis, index),
             count_passing_under_plan(runs, build) > 0, experience);
     }
     std::vector<Lead> leads;
     for (const size_t index : newest_first) {
       for (const FailureRead& read :
-           reads_to_plan(*runs.failed[index].failure, analysis.by_failure[index]))
+           reads_to_plan(*runs.failed[index].failure, leads_of(analysis, index)))
         add_leads(catalog, read, experience, leads);
     }
     choose(std::move(leads),

@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <numeric>
 #include <set>
+#include <utility>
 
 namespace ptmon::localizer {
 namespace {
@@ -257,6 +258,37 @@ std::vector<Finding> rank_across_failures(const Catalog& catalog,
   std::vector<Finding> ranked;
   ranked.reserve(entries.size());
   for (Entry& entry : entries) ranked.push_back(std::move(entry.finding));
+  return ranked;
+}
+
+std::vector<Finding> rank_suspects(const Catalog& catalog,
+                                   std::vector<std::vector<Finding>> by_failure,
+                                   const std::vector<Group>& groups,
+                                   const std::vector<Finding>& findings) {
+  std::vector<Finding> ranked;
+  for (size_t number = 0; number < groups.size(); ++number) {
+    std::vector<Finding> own;
+    for (const size_t failure : groups[number].failures) {
+      by_failure[failure].resize(std::min(by_failure[failure].size(), kMostPerFailure));
+      for (Finding& suspect : by_failure[failure]) {
+        const auto is_same = [&](const Finding& known) {
+          return is_same_bug(catalog, known, suspect);
+        };
+        if (std::ranges::any_of(findings, is_same)) continue;
+        suspect.groups = {number};
+        const auto same = std::ranges::find_if(own, is_same);
+        if (same == own.end()) {
+          own.push_back(std::move(suspect));
+        } else if (std::exchange(same->dump, suspect.dump) != suspect.dump) {
+          suspect.failures = same->failures + 1;
+          *same = std::move(suspect);
+        }
+      }
+    }
+    std::ranges::stable_sort(own, std::greater(), &Finding::failures);
+    own.resize(std::min(own.size(), kMostPerFailure));
+    std::ranges::move(own, std::back_inserter(ranked));
+  }
   return ranked;
 }
 

@@ -29,4 +29,10 @@ std::vector<Finding> rank_across_failures(const Catalog& catalog,
                                           std::vector<std::vector<Finding>> by_failure,
                                           const std::vector<Group>& groups);
 
+// The best few, without those that a finding has made needless.
+std::vector<Finding> rank_suspects(const Catalog& catalog,
+                                   std::vector<std::vector<Finding>> by_failure,
+                                   const std::vector<Group>& groups,
+                                   const std::vector<Finding>& findings);
+
 }  // namespace ptmon::localizer

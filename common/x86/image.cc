@@ -255,6 +255,58 @@ std::string_view Image::import_reached_by(const Instruction& instruction) const 
   return import_in_slot(static_cast<uint64_t>(slot->displacement));
 }
 
+std::vector<std::pair<uint64_t, uint64_t>> Image::pointers_to_code() const {
+  std::map<uint64_t, uint64_t> words;
+  std::vector<Range> run_by_loader;
+  const auto add = [&](uint64_t place, uint64_t target) {
+    const auto range = is_code(target) ? code_range_at(target) : std::nullopt;
+    if (range && range->begin == target) words[place] = target;
+  };
+  for (Elf_Scn* section = nullptr; (section = elf_nextscn(elf(), section)) != nullptr;) {
+    GElf_Shdr header;
+    if (gelf_getshdr(section, &header) == nullptr) continue;
+    if (header.sh_type == SHT_INIT_ARRAY || header.sh_type == SHT_FINI_ARRAY)
+      run_by_loader.push_back({header.sh_addr, header.sh_addr + header.sh_size});
+    // An executable at a fixed address needs no relocations, and has the pointers themselves.
+    if (header.sh_type == SHT_PROGBITS &&
+        (header.sh_flags & (SHF_ALLOC | SHF_EXECINSTR)) == SHF_ALLOC && extent().begin != 0) {
+      const auto bytes = bytes_at(header.sh_addr);
+      for (uint64_t offset = -header.sh_addr % 8; offset < std::min(header.sh_size, bytes.size());
+           offset += 8)
+        add(header.sh_addr + offset, read_at<uint64_t>(bytes, offset));
+    }
+    if (header.sh_type != SHT_RELA) continue;
+    Elf_Data* relocations = elf_getdata(section, nullptr);
+    Elf_Data* symbols = elf_getdata(elf_getscn(elf(), header.sh_link), nullptr);
+    GElf_Rela relocation;
+    for (int i = 0; gelf_getrela(relocations, i, &relocation) != nullptr; ++i) {
+      const auto type = GELF_R_TYPE(relocation.r_info);
+      GElf_Sym symbol{};
+      if (type == R_X86_64_64 || type == R_X86_64_GLOB_DAT)
+        gelf_getsym(symbols, static_cast<int>(GELF_R_SYM(relocation.r_info)), &symbol);
+      if (type == R_X86_64_RELATIVE || symbol.st_value != 0)
+        add(relocation.r_offset, symbol.st_value + static_cast<uint64_t>(relocation.r_addend));
+    }
+  }
+  std::vector<std::pair<uint64_t, uint64_t>> pointers;
+  std::copy_if(words.begin(), words.end(), std::back_inserter(pointers), [&](const auto& word) {
+    return std::none_of(run_by_loader.begin(), run_by_loader.end(),
+                        [&](const Range& range) { return range.contains(word.first); });
+  });
+  return pointers;
+}
+
+// An exchange with memory is atomic even without the lock prefix.
+bool Image::is_atomic(const Instruction& instruction) const {
+  if (instruction.store() == nullptr) return false;
+  for (const std::byte byte : bytes_at(instruction.address)) {
+    const auto code = static_cast<uint8_t>(byte);
+    const bool is_other_prefix = code == 0x66 || code == 0x67 || (code & 0xf0) == 0x40;
+    if (!is_other_prefix) return code == 0xf0 || code == 0x86 || code == 0x87;
+  }
+  return false;
+}
+
 std::optional<uint64_t> Image::find_export(std::string_view name) const {
   const auto found = exports_.find(name);
   return found != exports_.end() ? std::optional(found->second) : std::nullopt;

@@ -76,6 +76,13 @@ class Image {
   [[nodiscard]] std::string_view import_in_slot(uint64_t address) const;
   [[nodiscard]] std::optional<uint64_t> find_export(std::string_view name) const;
 
+  // Each word of data that points to the start of a code range, and that start. Those of the
+  // routines that run at load and at exit are left out.
+  [[nodiscard]] std::vector<std::pair<uint64_t, uint64_t>> pointers_to_code() const;
+
+  // Whether it changes memory in one indivisible step.
+  [[nodiscard]] bool is_atomic(const Instruction& instruction) const;
+
   [[nodiscard]] CodeIndex& index() const { return *index_; }
 
  private:

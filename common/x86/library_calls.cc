@@ -55,6 +55,15 @@ CallEffect effect_of(std::string_view symbol) {
   return CallEffect::kUnknown;
 }
 
+LockEffect lock_effect_of(std::string_view symbol) {
+  const bool is_of_lock = symbol.starts_with("pthread_mutex_") || symbol.starts_with("mtx_") ||
+                          symbol.starts_with("pthread_rwlock_") ||
+                          symbol.starts_with("pthread_spin_");
+  if (!is_of_lock || !symbol.ends_with("lock")) return LockEffect::kNone;
+  if (symbol.ends_with("unlock")) return LockEffect::kReleases;
+  return symbol.ends_with("rdlock") ? LockEffect::kAcquiresShared : LockEffect::kAcquires;
+}
+
 bool is_method_of_library_object(std::string_view symbol) {
   return symbol.starts_with("_ZNKSt7__cxx1112basic_string") || container_changed_by(symbol) == 0U;
 }

@@ -22,6 +22,10 @@ enum class CallEffect {
 
 CallEffect effect_of(std::string_view symbol);
 
+// What a routine does to the lock that is its first argument. An attempt counts as taking it.
+enum class LockEffect { kNone, kAcquires, kAcquiresShared, kReleases };
+LockEffect lock_effect_of(std::string_view symbol);
+
 // Of a string or a list node, whose address is the first argument.
 bool is_method_of_library_object(std::string_view symbol);
 

@@ -12,7 +12,7 @@ using Kind = Node::Kind;
 constexpr unsigned kFarthest = 16;
 constexpr unsigned kThroughMootBranch = 6;
 constexpr size_t kMostSteps = 50'000;
-constexpr size_t kMostReads = 96;
+constexpr size_t kMostReads = 160;
 
 // How far past a pointer a callee is assumed to write.
 constexpr int64_t kObjectReach = 512;

@@ -60,6 +60,8 @@ class Slicer {
 
   // Nearest first.
   std::vector<SlicedRead> run();
+  // Whether `run` stopped at its limit, with more to follow.
+  [[nodiscard]] bool was_cut_short() const { return !queue_.empty(); }
 
  private:
   struct Item {

@@ -385,6 +385,18 @@ std::vector<Value> ValueGraph::parts_of(const Store& store) const {
   return parts;
 }
 
+std::optional<Value> ValueGraph::stored_in_block(NodeId load) const {
+  const Node& loaded = node(load);
+  if (loaded.kind != Kind::kLoad) return std::nullopt;
+  const Function::Index first = function_.blocks()[function_.block_of(loaded.instruction)].first;
+  for (Function::Index index = loaded.instruction; index-- > first;) {
+    const auto& store = effects_[index].store;
+    if (store && store->address == loaded.inputs[0] && store->size == loaded.size)
+      return store->value;
+  }
+  return std::nullopt;
+}
+
 Value ValueGraph::before(Function::Index index, Reg reg) const {
   const Function::BlockId block = function_.block_of(index);
   while (index-- > function_.blocks()[block].first) {

@@ -84,6 +84,10 @@ class ValueGraph {
   // The stored value; or, for a vector that was packed from several registers, each of them.
   [[nodiscard]] std::vector<Value> parts_of(const Store& store) const;
 
+  // For a load, what its own block has just stored at that address. Unoptimized code reads back a
+  // member that it has set, as std::lock_guard does its mutex.
+  [[nodiscard]] std::optional<Value> stored_in_block(NodeId load) const;
+
   // The stack offsets whose addresses reach a callee or memory.
   [[nodiscard]] const std::set<int64_t>& escaped_offsets() const { return escaped_; }
 

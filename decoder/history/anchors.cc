@@ -38,9 +38,8 @@ class AnchorList {
       all_.back().left_after = call.time.begin;
       return;
     }
-    const bool is_recorded_late = call.op == SyncOp::kMutexLock || call.op == SyncOp::kReadLock ||
-                                  call.op == SyncOp::kWriteLock || call.op == SyncOp::kJoin ||
-                                  call.op == SyncOp::kAlloc;
+    const bool is_recorded_late =
+        takes_lock(call.op) || call.op == SyncOp::kJoin || call.op == SyncOp::kAlloc;
     push({.reached_by = call.time.end,
           .left_after = call.time.begin,
           .return_address = in_program(call.return_addresses[0]),

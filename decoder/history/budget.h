@@ -1,5 +1,5 @@
 // Bounds the work on one dump, to a few seconds. It counts steps and not time, so that a report is
-// the same on every machine.
+// the same on every machine. The deadline is for what that does not foresee.
 #pragma once
 
 #include <algorithm>
@@ -7,6 +7,7 @@
 #include <set>
 
 #include "common/x86/function.h"
+#include "decoder/limits.h"
 
 namespace ptmon::decoder::history {
 
@@ -27,17 +28,21 @@ class Allowance {
 };
 
 struct Budget {
+  explicit Budget(Limits& dump_limits) : limits(dump_limits) {}
+
+  Limits& limits;
   Allowance visits{5'000'000};  // to pieces
   Allowance pieces{250'000};
   Allowance decoded{1'000'000};     // instructions
-  Allowance instructions{120'000};  // whose values are followed
+  Allowance instructions{300'000};  // whose values are followed
   Allowance writers{80'000};
   Allowance addresses{250'000};
-  Allowance types{8'000};
+  Allowance types{80'000};
 
   bool affords_values_of(const x86::Function& function) {
     if (paid_for.contains(&function)) return true;
-    if (function.size() > instructions.left() / 4) return has_refused = true, false;
+    if (function.size() > instructions.left() / 4 || limits.is_past_deadline())
+      return has_refused = true, false;
     instructions.spend(function.size());
     return paid_for.insert(&function).second;
   }

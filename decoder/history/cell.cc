@@ -33,17 +33,6 @@ std::optional<Variable> type_of(const Snapshot& snapshot, x86::Activations& acti
   return count;
 }
 
-std::string_view field_of(const Variable& variable) {
-  const std::string_view field = variable.field;
-  return variable.container_size != 0 ? field.substr(0, field.rfind('+')) : field;
-}
-
-std::string_view owner_of(const Variable& variable) {
-  const std::string_view field = field_of(variable);
-  const size_t end = field.rfind("::");
-  return end != field.npos ? field.substr(0, end) : "";
-}
-
 x86::Range extent_around(const Snapshot& snapshot, uint64_t address) {
   if (const Block* block = snapshot.calls().block_at(address, format::kForever))
     return {block->address, block->address + block->size};

@@ -18,11 +18,6 @@ Cell cell_at(Values& values, x86::Term pointer, uint64_t size, const Moment& mom
 std::optional<Variable> type_of(const Snapshot& snapshot, x86::Activations& activations,
                                 x86::Term pointer, Index at);
 
-// Without the offset into a container.
-std::string_view field_of(const Variable& variable);
-// The record that has the field.
-std::string_view owner_of(const Variable& variable);
-
 // The heap block, the global variable or the stack that holds an address. Empty if unknown.
 x86::Range extent_around(const Snapshot& snapshot, uint64_t address);
 

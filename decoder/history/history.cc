@@ -167,16 +167,14 @@ void History::find_sections() {
     if (call == nullptr) continue;
     const bool waits = call->op == SyncOp::kCondWait;
     const uint64_t lock = waits ? call->detail : call->object;
-    const bool releases = waits || call->op == SyncOp::kMutexUnlock ||
-                          call->op == SyncOp::kRwUnlock || call->op == SyncOp::kSpinUnlock;
+    const bool releases = waits || releases_lock(call->op);
     if (const auto section = releases ? open.extract(lock) : decltype(open)::node_type()) {
       sections_[section.mapped()].first = step - 1;
       sections_[section.mapped()].second.kept_until = call->time.begin;
     }
     const bool is_shared = call->op == SyncOp::kReadLock;
     const Call* taking = waits ? anchors_[step].completion : call;
-    const bool takes = is_shared || call->op == SyncOp::kMutexLock ||
-                       call->op == SyncOp::kWriteLock || call->op == SyncOp::kSpinLock;
+    const bool takes = takes_lock(call->op);
     if ((takes || (waits && taking != nullptr)) && open.try_emplace(lock, sections_.size()).second)
       sections_.push_back(
           {UINT32_MAX, {lock, step, taking->time.end, format::kForever, is_shared}});
@@ -240,29 +238,11 @@ std::optional<Moment> History::latest(Activation& activation, Index index, const
   return std::nullopt;
 }
 
-std::optional<Moment> History::last_unknown_call(uint64_t time) {
-  std::optional<Moment> found;
-  std::set<const Span*> seen;
-  for (auto step = static_cast<uint32_t>(steps_.size()); step-- > 0;) {
-    if ((step != future() && steps_[step].time.begin > time) ||
-        !seen.insert(steps_[step].span.get()).second)
-      continue;
-    std::optional<PieceId> first;
-    for (const auto& [id, place] : steps_[step].span->places) {
-      if (graph_[id].is_opaque && graph_[id].activation != nullptr)
-        first = std::min(first.value_or(id), id);
-    }
-    if (first) found = {step, *first, graph_[*first].last};
-    if (first && step != future()) break;
-  }
-  return found;
-}
-
 bool History::releases_between(uint32_t first_step, uint32_t last_step) const {
   for (size_t i = first_step + 1; i <= last_step && i < anchors_.size(); ++i) {
     const Call* call = anchors_[i].call;
     if (anchors_[i].follows_gap || (call != nullptr && call->op != SyncOp::kAlloc &&
-                                    call->op != SyncOp::kFree && call->op != SyncOp::kMutexLock))
+                                    call->op != SyncOp::kFree && !takes_lock(call->op)))
       return true;
   }
   return false;
@@ -288,9 +268,11 @@ InferredAccess History::describe(const Moment& moment) {
                         .step = moment.step,
                         .order = order_of(moment),
                         .landmark = {site_of(moment.step), site_of(moment.step + 1)},
-                        .is_thread_unborn = is_unborn_};
-  for (const uint64_t address : chain) {
-    const Site& site = snapshot_.catalog().site(snapshot_.site_at(address));
+                        .is_thread_unborn = is_unborn_,
+                        .stack = snapshot_.sites_at(chain),
+                        .knows_locks = !steps_[moment.step].is_gap};
+  for (const SiteId frame : access.stack) {
+    const Site& site = snapshot_.catalog().site(frame);
     if (site.is_user_code)
       access.context = MixBits()(
           access.context + (site.file.empty() ? site.offset : static_cast<uint64_t>(site.line)));
@@ -312,7 +294,8 @@ InferredAccess History::describe(const Moment& moment) {
     access.calls_ahead = ahead->second.calls;
     access.obstacle = ahead->second.obstacle;
   }
-  if (access.calls_ahead > 0) access.locks.clear();
+  access.knows_locks = access.calls_ahead == 0;
+  if (!access.knows_locks) access.locks.clear();
   return access;
 }
 

@@ -54,8 +54,6 @@ class History {
 
   // The last time, up to `limit`, that it ran. Nothing if it did not.
   std::optional<Moment> latest(x86::Activation& activation, Index index, const Moment& limit);
-  // Its last call to unknown code that began by then, or else its next.
-  std::optional<Moment> last_unknown_call(uint64_t time);
   [[nodiscard]] Moment end() const { return end_; }
 
   // An access of that moment, without what it did.

@@ -24,10 +24,9 @@ bool is_made_for(const Piece& piece, const Call& call, bool is_near_end) {
            (call.op == SyncOp::kCondSignal && piece.import.find("notify") != piece.import.npos &&
             piece.import.starts_with("_ZNSt18condition_variable"));
   }
-  const bool is_unlock = call.op == SyncOp::kMutexUnlock || call.op == SyncOp::kRwUnlock;
   return is_near_end && piece.return_address == 0 &&
          ((call.op == SyncOp::kFree && kind_of(piece.import) == kFreeing) ||
-          (is_unlock && kind_of(piece.import) == kLocking));
+          (releases_lock(call.op) && kind_of(piece.import) == kLocking));
 }
 
 class Matcher {
@@ -47,8 +46,10 @@ class Matcher {
     for (size_t i = 1; i < anchors.size(); ++i) {
       Anchor& anchor = anchors[i];
       const size_t left = anchors.size() - 1 - i;
-      const bool is_spent = visits_ > most_visits_ || graph_.size() > most_pieces_;
-      const bool is_left_out = is_spent && left > (visits_ > 2 * most_visits_ ? 1 : kLastFew);
+      const bool is_late = budget_.limits.is_past_deadline();
+      const bool is_spent = is_late || visits_ > most_visits_ || graph_.size() > most_pieces_;
+      const bool is_left_out =
+          is_spent && left > (is_late || visits_ > 2 * most_visits_ ? 1 : kLastFew);
       anchor.follows_gap |= follows_gap || is_left_out;
       const auto link = is_left_out ? std::nullopt
                         : left > 0  ? place(kept.back().pieces, anchor, left)

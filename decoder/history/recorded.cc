@@ -115,6 +115,7 @@ void merge_recorded_writes(const Timeline& run, uint64_t address, FeedingVariabl
                          .site = event->site,
                          .instruction = event->instruction,
                          .is_placed = false};
+    if (event->detail != kNoDetail) write.stack = run.details[event->detail].stack;
     if (inferred != variable.writes.end()) {
       write = std::move(*inferred);
       variable.writes.erase(inferred);
@@ -122,6 +123,7 @@ void merge_recorded_writes(const Timeline& run, uint64_t address, FeedingVariabl
     write.certainty = Certainty::kRan;
     write.match = Match::kAddress;
     write.time = event->time;
+    if (event->detail != kNoDetail && !write.value) write.value = run.details[event->detail].value;
     seen.push_back(std::move(write));
   }
   std::erase_if(variable.writes, [&](const InferredAccess& write) {

@@ -31,7 +31,8 @@ CallKinds kind_of(std::string_view import) {
       starts_thread(import) || joins_thread(import) ||
       is_among(import, {"pthread_cond_wait", "pthread_cond_timedwait", "pthread_cond_clockwait",
                         "pthread_cond_signal", "pthread_cond_broadcast", "sem_wait", "sem_post",
-                        "pthread_barrier_wait"});
+                        "pthread_barrier_wait", "cnd_wait", "cnd_timedwait", "cnd_signal",
+                        "cnd_broadcast"});
   return is_threading ? kThreading : 0;
 }
 

@@ -61,8 +61,7 @@ void add_unborn(const Snapshot& snapshot, Budget& budget, ThreadModels& models) 
 
 }  // namespace
 
-ThreadModels model_threads(const Snapshot& snapshot, const Symptom& symptom, Budget& budget,
-                           std::vector<ThreadId>& left_out) {
+ThreadModels model_threads(const Snapshot& snapshot, const Symptom& symptom, Budget& budget) {
   auto calls = calls_by_thread(snapshot);
   std::vector<std::pair<uint64_t, const Dump::Thread*>> threads;
   for (const auto& [number, thread] : snapshot.dump().threads) {
@@ -77,9 +76,11 @@ ThreadModels model_threads(const Snapshot& snapshot, const Symptom& symptom, Bud
   ThreadModels models;
   for (const auto& [active, thread] : threads) {
     const ThreadId number = thread->head.number;
-    if (budget.pieces.left() == 0 || budget.visits.left() == 0 || models.size() == kMostThreads) {
-      left_out.push_back(number);
-      continue;
+    if (!models.empty() && snapshot.dump().hunt) return models;
+    if (!models.empty() && (budget.pieces.left() == 0 || budget.visits.left() == 0 ||
+                            models.size() == kMostThreads || budget.limits.is_past_deadline())) {
+      budget.limits.reach({LimitKind::kThreads, models.size(), threads.size()});
+      break;
     }
     const std::vector<x86::Frame>& frames =
         number == symptom.thread ? symptom.frames : snapshot.stack_of(number);
@@ -88,6 +89,21 @@ ThreadModels model_threads(const Snapshot& snapshot, const Symptom& symptom, Bud
   }
   if (!models.empty()) add_unborn(snapshot, budget, models);
   return models;
+}
+
+void note_gaps(const ThreadModels& models, const Budget& budget, Limits& limits) {
+  // A gap where the ring itself has one is the ring's limit, and not this one.
+  const auto with_gaps = std::ranges::count_if(models, [](const auto& entry) {
+    const History& history = entry.second->history;
+    for (uint32_t step = 0; step < history.future(); ++step) {
+      const Call* next = history.anchors()[step + 1].call;
+      if (history.steps()[step].is_gap && (next == nullptr || !next->follows_gap)) return true;
+    }
+    return false;
+  });
+  if (with_gaps > 0)
+    limits.reach({LimitKind::kThreadHistory, static_cast<uint64_t>(with_gaps), models.size()});
+  if (budget.was_too_small()) limits.reach({LimitKind::kCode});
 }
 
 std::map<Landmark, Interval> landmarks_of(const Snapshot& snapshot) {

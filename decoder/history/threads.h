@@ -22,9 +22,11 @@ struct ThreadModel {
 
 using ThreadModels = std::map<ThreadId, std::unique_ptr<ThreadModel>>;
 
-// Of the failing thread and those that were active last. The others are added to `left_out`.
-ThreadModels model_threads(const Snapshot& snapshot, const Symptom& symptom, Budget& budget,
-                           std::vector<ThreadId>& left_out);
+// Of the failing thread and those that were active last. Of a hunt's crash, only the failing one.
+ThreadModels model_threads(const Snapshot& snapshot, const Symptom& symptom, Budget& budget);
+
+// Notes what the models have had to leave out.
+void note_gaps(const ThreadModels& models, const Budget& budget, Limits& limits);
 
 // When the threads of a run passed from one recorded call to the next.
 std::map<Landmark, Interval> landmarks_of(const Snapshot& snapshot);

@@ -15,20 +15,6 @@ bool is_constant(x86::NodeId node) {
   return node == ValueGraph::kZero || node == ValueGraph::kImageBase;
 }
 
-// Unoptimized code reads back a member that it has just set, as std::lock_guard does its mutex.
-std::optional<Term> stored_before(const Term& term) {
-  const Node& load = term.node();
-  const x86::Function& function = term.activation->function();
-  if (load.kind != Node::Kind::kLoad) return std::nullopt;
-  for (Index index = load.instruction;
-       index-- > function.blocks()[function.block_of(load.instruction)].first;) {
-    const auto& store = term.activation->values().store(index);
-    if (store && store->address == load.inputs[0] && store->size == load.size)
-      return Term{term.activation, store->value};
-  }
-  return std::nullopt;
-}
-
 }  // namespace
 
 Values::Values(History& history) : history_(history) {
@@ -78,7 +64,9 @@ void Values::add_fact(Term term, uint64_t number, uint32_t anchor) {
         (node.kind == Node::Kind::kResult && node.reg != format::kRax))
       return;
     auto next = history_.activations().step_toward_origin(term);
-    if (!next) next = stored_before(term);
+    if (const auto stored = term.activation->values().stored_in_block(term.value.node);
+        stored && !next)
+      next = Term{term.activation, *stored};
     if (!next) return;
     term = *next;
   }

@@ -86,11 +86,7 @@ void Writes::list_writers(PieceId id) {
 
 bool Writes::has_field(Writer& writer, const Wanted& wanted, uint64_t size) {
   if (!wanted.type) return false;
-  // The search goes through all the scopes of its function, again and again.
-  constexpr size_t kLargestTyped = 3000;
-  const bool is_too_large = writer.pointer.activation->function().size() > kLargestTyped;
-  budget_.has_refused |= is_too_large;
-  if (!writer.is_typed && !is_too_large && budget_.types.spend()) {
+  if (!writer.is_typed && budget_.types.spend()) {
     writer.is_typed = true;
     writer.type = type_of(snapshot_, history_.activations(), writer.pointer, writer.index);
   }
@@ -166,6 +162,9 @@ std::optional<FoundWrite> Writes::examine(Writer& writer, const Moment& moment,
   access.is_update =
       writer.pointer.activation->function().instruction(writer.index).load() != nullptr &&
       writer.size != 0 && writer.value;
+  const x86::Point point = writer.pointer.activation->point.at(writer.index);
+  access.is_atomic =
+      point.module.image->is_atomic(point.instruction()) || (wanted.type && wanted.type->is_atomic);
   std::optional<Number> value;
   if (writer.value && !access.is_update)
     value = values_.number({writer.pointer.activation, *writer.value}, moment);
@@ -283,6 +282,7 @@ std::vector<FoundWrite> Writes::to(const Wanted& wanted) {
       !address ||
       (thread != dump.threads.end() && stack_range(thread->second.head).contains(address->value));
   for (Writer& writer : writers_) {
+    if (budget_.limits.is_past_deadline()) break;
     if (may_be_on_stack || !writer.is_on_stack) add_runs(writer, wanted, found);
   }
   add_frees(wanted, found);

@@ -35,6 +35,15 @@ std::vector<uint64_t> chain_of(const Snapshot& snapshot, const Records::Step& st
   return chain;
 }
 
+std::optional<uint64_t> value_of(const Records& records, const ProofStep& step) {
+  const auto access = std::ranges::find_if(records.accesses, [&](const format::ProbedAccess& each) {
+    return each.time == step.time && each.thread == step.thread;
+  });
+  const bool is_known = access != records.accesses.end() && step.call == SyncOp::kNone &&
+                        (access->flags & format::ProbedAccess::kHasValue) != 0;
+  return is_known ? std::optional(access->value) : std::nullopt;
+}
+
 class Variables {
  public:
   Variables(const Snapshot& snapshot, const Records& records) : snapshot_(snapshot) {
@@ -126,9 +135,10 @@ void add_proof(const Snapshot& snapshot, const Records& records, Failure& failur
       records.proof && (proof.record.kind == format::ProofKind::kOrder ||
                         proof.record.kind == format::ProofKind::kAtomicity);
   for (const Records::Step& step : records.steps) {
-    proof.steps.push_back(
-        {op_of_step(step.head), step.head.thread, snapshot.user_site(chain_of(snapshot, step)),
-         variables.of(proof.steps.size(), is_one_variable), step.head.time, step.head.part});
+    const std::vector<uint64_t> chain = chain_of(snapshot, step);
+    proof.steps.push_back({op_of_step(step.head), step.head.thread, snapshot.user_site(chain),
+                           variables.of(proof.steps.size(), is_one_variable), step.head.time,
+                           step.head.part, snapshot.sites_at(chain), value_of(records, step.head)});
   }
   if (records.isolation) failure.isolation = {*records.isolation, {}};
   if (!records.proof) {

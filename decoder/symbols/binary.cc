@@ -8,6 +8,7 @@
 #include "common/error.h"
 #include "decoder/symbols/debug_info.h"
 #include "decoder/symbols/debuginfod.h"
+#include "decoder/symbols/pointer_types.h"
 
 namespace ptmon::decoder {
 namespace {
@@ -74,6 +75,12 @@ void Binary::load_shared_part(const fs::path& owner) {
 DebugInfo* Binary::debug_info() {
   if (!std::exchange(searched_, true)) load_debug_info();
   return debug_info_.get();
+}
+
+PointerTypes& Binary::pointer_types(const x86::Function& function) {
+  std::unique_ptr<PointerTypes>& types = pointer_types_[&function];
+  if (!types) types = std::make_unique<PointerTypes>(*this, *debug_info(), function);
+  return *types;
 }
 
 const SymbolTable& Binary::symbols() {

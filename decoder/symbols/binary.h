@@ -1,6 +1,7 @@
 #pragma once
 
 #include <filesystem>
+#include <map>
 #include <memory>
 #include <optional>
 
@@ -11,6 +12,7 @@
 namespace ptmon::decoder {
 
 class DebugInfo;
+class PointerTypes;
 
 // A module's file, with its debug information wherever that is.
 class Binary {
@@ -22,6 +24,8 @@ class Binary {
   [[nodiscard]] const std::filesystem::path& path() const { return path_; }
   [[nodiscard]] const SymbolTable& symbols();
   [[nodiscard]] DebugInfo* debug_info();  // null for a stripped binary
+  // For one of the image's own functions, if there is debug information.
+  [[nodiscard]] PointerTypes& pointer_types(const x86::Function& function);
 
  private:
   template <typename Accept>
@@ -37,6 +41,7 @@ class Binary {
   std::unique_ptr<x86::Image> shared_part_;
   std::unique_ptr<DebugInfo> debug_info_;
   std::optional<SymbolTable> symbols_;
+  std::map<const x86::Function*, std::unique_ptr<PointerTypes>> pointer_types_;
   bool searched_ = false;
 };
 

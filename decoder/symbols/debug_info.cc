@@ -52,7 +52,8 @@ std::optional<uint64_t> static_address(Dwarf_Die& variable) {
 
 bool is_user_file(std::string_view path) {
   return !path.empty() && !path.starts_with("/usr/include/") && !path.starts_with("/usr/lib/") &&
-         !path.starts_with("/usr/local/include/") && path.find("/include/c++/") == path.npos;
+         !path.starts_with("/usr/local/include/") && path.find("/include/c++/") == path.npos &&
+         !path.starts_with("/rustc/") && !path.starts_with("/usr/src/rustc-");
 }
 
 std::optional<Dwarf_Die> referenced(Dwarf_Die die, unsigned attribute) {
@@ -181,11 +182,14 @@ std::string DebugInfo::qualified_name(Dwarf_Die die) {
   return scope != enclosing_scope_.end() ? *scope->second + name : name;
 }
 
-std::vector<Dwarf_Die> DebugInfo::scopes_at(uint64_t address) {
+std::optional<Dwarf_Die> DebugInfo::function_at(uint64_t address) {
   const auto unit_die = find(unit_spans_, address);
+  return unit_die ? find(index(*unit_die).functions, address) : std::nullopt;
+}
+
+std::vector<Dwarf_Die> DebugInfo::scopes_at(uint64_t address) {
   std::vector<Dwarf_Die> scopes;
-  std::optional<Dwarf_Die> scope =
-      unit_die ? find(index(*unit_die).functions, address) : std::nullopt;
+  std::optional<Dwarf_Die> scope = function_at(address);
   while (scope && scopes.size() < kDeepestNesting) {
     scopes.push_back(*scope);
     scope.reset();

@@ -11,14 +11,9 @@
 #include <vector>
 
 #include "common/format/build_id.h"
+#include "decoder/symbols/source_frame.h"
 
 namespace ptmon::decoder {
-
-struct SourceFrame {
-  std::string function;
-  std::string file;
-  int line = 0;
-};
 
 class DebugInfo {
  public:
@@ -43,11 +38,29 @@ class DebugInfo {
   // The function, then its blocks and inlined calls that contain the address.
   std::vector<Dwarf_Die> scopes_at(uint64_t address);
 
+  std::optional<Dwarf_Die> function_at(uint64_t address);
+
   // A static variable, preferably as the unit that contains `user` knows it.
   std::optional<Dwarf_Die> find_variable(uint64_t address, std::string_view symbol, uint64_t user);
 
   // With its namespaces and classes.
   std::string qualified_name(Dwarf_Die die);
+
+  // What types.cc has worked out about a type. A C++ class has hundreds of children, nearly all of
+  // them methods, so they are gone through only once.
+  struct TypeFacts {
+    struct Member {
+      Dwarf_Die type;
+      const char* name;  // null for a base class or an anonymous member
+      uint64_t start;
+      uint64_t size;
+      bool is_base;
+    };
+    std::optional<std::vector<Member>> members;
+    std::optional<std::string> name;
+    std::optional<bool> is_library_type;
+  };
+  TypeFacts& facts_of(const Dwarf_Die& type) { return type_facts_[type.addr]; }
 
  private:
   struct Span {
@@ -74,9 +87,10 @@ class DebugInfo {
   std::map<const void*, Unit> units_;
   std::unordered_map<const void*, const std::string*> enclosing_scope_;
   std::vector<std::unique_ptr<std::string>> scope_names_;
+  std::unordered_map<const void*, TypeFacts> type_facts_;
 };
 
-// False for the headers of the C and C++ libraries.
+// False for the headers of installed libraries, and for Rust's standard library.
 bool is_user_file(std::string_view path);
 
 // Follows a reference such as DW_AT_type, also through the declaration that a DIE completes.

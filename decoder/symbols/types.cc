@@ -6,6 +6,8 @@
 namespace ptmon::decoder {
 namespace {
 
+using Member = DebugInfo::TypeFacts::Member;
+
 constexpr int kDeepestMember = 32;
 
 Dwarf_Die peeled(Dwarf_Die type) {
@@ -31,19 +33,27 @@ uint64_t member_offset(Dwarf_Die& member) {
   return value;
 }
 
-bool has_data(Dwarf_Die type) {
-  for (Dwarf_Die& child : children_of(peeled(type))) {
+// Those that hold data. The result stays valid as long as `info` does.
+const std::vector<Member>& members_of(DebugInfo& info, Dwarf_Die record) {
+  std::optional<std::vector<Member>>& known = info.facts_of(record).members;
+  if (known) return *known;
+  // It is entered as empty first, in case damaged information has a record inside itself.
+  known.emplace();
+  std::vector<Member> members;
+  for (Dwarf_Die& child : children_of(record)) {
     const int tag = dwarf_tag(&child);
     if ((tag != DW_TAG_member && tag != DW_TAG_inheritance) ||
         dwarf_hasattr(&child, DW_AT_declaration) != 0)
       continue;
-    const auto part = referenced(child, DW_AT_type);
-    if (part && (!is_record(*part) || has_data(*part))) return true;
+    const auto type = referenced(child, DW_AT_type);
+    if (!type || (is_record(*type) && members_of(info, peeled(*type)).empty())) continue;
+    members.push_back({*type, dwarf_diename(&child), member_offset(child), size_of(*type),
+                       tag == DW_TAG_inheritance});
   }
-  return false;
+  return known.emplace(std::move(members));
 }
 
-std::optional<Step> step_into(Dwarf_Die type, uint64_t offset) {
+std::optional<Step> step_into(DebugInfo& info, Dwarf_Die type, uint64_t offset) {
   type = peeled(type);
   if (dwarf_tag(&type) == DW_TAG_array_type) {
     const auto element = referenced(type, DW_AT_type);
@@ -53,30 +63,35 @@ std::optional<Step> step_into(Dwarf_Die type, uint64_t offset) {
   }
   if (!is_record(type)) return std::nullopt;
   std::optional<Step> found;
-  for (Dwarf_Die& member : children_of(type)) {
-    const int tag = dwarf_tag(&member);
-    if (tag != DW_TAG_member && tag != DW_TAG_inheritance) continue;
-    const auto member_type = referenced(member, DW_AT_type);
-    const uint64_t start = member_offset(member);
-    if (!member_type || dwarf_hasattr(&member, DW_AT_declaration) != 0 || offset < start) continue;
+  for (const Member& member : members_of(info, type)) {
+    if (offset < member.start) continue;
     // An array without a size takes the rest. A later member may lie in a base's padding.
-    const uint64_t size = size_of(*member_type);
-    const bool holds = size == 0 ? tag == DW_TAG_member : offset - start < size;
-    if (!holds || (found && found->offset == offset - start)) continue;
-    if (is_record(*member_type) && !has_data(*member_type)) continue;
-    found = Step{*member_type, offset - start, std::nullopt, dwarf_diename(&member)};
+    const bool holds = member.size == 0 ? !member.is_base : offset - member.start < member.size;
+    if (holds && (!found || found->offset != offset - member.start))
+      found = Step{member.type, offset - member.start, std::nullopt, member.name};
   }
   return found;
 }
 
-// An anonymous struct goes by its typedef.
-std::string type_name(DebugInfo& info, Dwarf_Die type) {
-  std::string name = info.qualified_name(peeled(type));
-  for (std::optional<Dwarf_Die> link = type; name.empty() && link;
-       link = referenced(*link, DW_AT_type)) {
-    name = info.qualified_name(*link);
+// An anonymous struct goes by the typedef that is nearest to it.
+const std::string& type_name(DebugInfo& info, Dwarf_Die type) {
+  if (const auto& known = info.facts_of(type).name) return *known;
+  Dwarf_Die named = peeled(type);
+  const void* const innermost = named.addr;
+  std::optional<Dwarf_Die> link = type;
+  const bool is_anonymous = dwarf_diename(&named) == nullptr;
+  for (int depth = 0; is_anonymous && link && depth < kDeepestMember; ++depth) {
+    if (dwarf_diename(&*link) != nullptr) named = *link;
+    if (link->addr == innermost && is_record(*link)) break;
+    link = referenced(*link, DW_AT_type);
   }
-  return name;
+  return info.facts_of(type).name.emplace(info.qualified_name(named));
+}
+
+bool is_atomic_type(DebugInfo& info, Dwarf_Die type) {
+  return dwarf_tag(&type) == DW_TAG_atomic_type ||
+         (is_record(type) && type_name(info, type).starts_with("std::atomic")) ||
+         type_name(info, type) == "atomic_flag";
 }
 
 void collect_scalars(DebugInfo& info, Dwarf_Die type, const ScalarPart& at, int depth,
@@ -86,8 +101,8 @@ void collect_scalars(DebugInfo& info, Dwarf_Die type, const ScalarPart& at, int 
   constexpr int kDeepest = 4;
   const uint64_t size = size_of(type);
   const std::string name = is_record(type) ? type_name(info, type) : "";
-  const bool is_atomic = name.starts_with("std::atomic") || name == "atomic_flag";
-  const auto scalar = is_atomic ? scalar_at({type, 0, ""}) : std::optional(type);
+  const auto scalar =
+      is_atomic_type(info, type) ? scalar_at(info, {type, 0, ""}) : std::optional(type);
   if (const auto kind = scalar ? value_type_of(*scalar) : std::nullopt)
     return parts.push_back(
         {at.path, at.field, at.offset, static_cast<uint8_t>(size_of(*scalar)), *kind});
@@ -178,14 +193,20 @@ bool is_record(Dwarf_Die type) {
 }
 
 bool is_library_type(DebugInfo& info, Dwarf_Die type) {
-  const std::string name = type_name(info, type);
-  return name.starts_with("std::") || name.starts_with("__") || name.starts_with("pthread_");
+  if (const auto known = info.facts_of(type).is_library_type) return *known;
+  const std::string& name = type_name(info, type);
+  Dwarf_Die record = peeled(type);
+  // The members of a C library's struct are part of its interface, unlike those of a template.
+  const char* file = name.find('<') != name.npos ? dwarf_decl_file(&record) : nullptr;
+  return info.facts_of(type).is_library_type.emplace(
+      name.starts_with("std::") || name.starts_with("__") || name.starts_with("pthread_") ||
+      (file != nullptr && !is_user_file(file)));
 }
 
-std::optional<Dwarf_Die> scalar_at(const TypedPlace& place) {
+std::optional<Dwarf_Die> scalar_at(DebugInfo& info, const TypedPlace& place) {
   Step at{place.type, static_cast<uint64_t>(place.offset), std::nullopt, nullptr};
   for (int depth = 0; depth < kDeepestMember; ++depth) {
-    const auto next = step_into(at.type, at.offset);
+    const auto next = step_into(info, at.type, at.offset);
     if (!next) return at.offset == 0 ? std::optional(at.type) : std::nullopt;
     at = *next;
   }
@@ -197,10 +218,14 @@ Variable name_place(DebugInfo& info, const TypedPlace& place, uint64_t size) {
                     .field = "",
                     .offset = place.offset,
                     .owner_size = size_of(place.type),
-                    .in_array = place.indexed};
+                    .in_array = place.indexed,
+                    .is_outside = place.is_outside};
+  variable.is_in_named_variable = !place.variable.empty();
+  if (variable.is_in_named_variable) variable.path.push_back({place.variable, variable.owner_size});
   Step at{place.type, static_cast<uint64_t>(place.offset), std::nullopt, nullptr};
   std::string record;
   for (int depth = 0; depth < kDeepestMember; ++depth) {
+    variable.is_atomic |= is_atomic_type(info, at.type);
     if (is_record(at.type) && is_library_type(info, at.type)) {
       variable.is_library_type = variable.name.empty();
       if (variable.is_library_type) variable.field = variable.name = type_name(info, at.type);
@@ -209,7 +234,7 @@ Variable name_place(DebugInfo& info, const TypedPlace& place, uint64_t size) {
       variable.container_offset = at.offset;
       break;
     }
-    const auto next = step_into(at.type, at.offset);
+    const auto next = step_into(info, at.type, at.offset);
     if (!next || (!variable.name.empty() && size_of(next->type) < size && size > 8)) break;
     if (const std::string name = is_record(at.type) ? type_name(info, at.type) : "";
         !name.empty()) {
@@ -224,6 +249,8 @@ Variable name_place(DebugInfo& info, const TypedPlace& place, uint64_t size) {
       variable.field = fmt::format("{}::{}", record.empty() ? "(unnamed type)" : record, member);
       variable.name =
           variable.name.empty() ? variable.field : fmt::format("{}.{}", variable.name, member);
+      const uint64_t member_size = size_of(next->type);
+      variable.path.push_back({variable.field, member_size, member_size == size_of(at.type)});
     }
     at = *next;
   }

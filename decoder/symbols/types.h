@@ -16,6 +16,9 @@ struct TypedPlace {
   int64_t offset = 0;
   std::string variable;  // empty if the object is reached through a pointer
   bool indexed = false;  // plus an unknown number of array elements
+  // The pointer was moved out of its type. That may be to another element, but also to the data
+  // behind a header, or to the record around a list's link.
+  bool is_outside = false;
 };
 
 // 0 if unknown.
@@ -25,10 +28,11 @@ uint64_t size_of(Dwarf_Die type);
 std::optional<Dwarf_Die> pointee_type(Dwarf_Die type);
 
 bool is_record(Dwarf_Die type);
+// One that an installed library declares, such as a container. Its members are not named.
 bool is_library_type(DebugInfo& info, Dwarf_Die type);
 
 // The type of the scalar at the place.
-std::optional<Dwarf_Die> scalar_at(const TypedPlace& place);
+std::optional<Dwarf_Die> scalar_at(DebugInfo& info, const TypedPlace& place);
 
 // An integer, an enumeration or a pointer.
 std::optional<format::ValueType> value_type_of(Dwarf_Die type);

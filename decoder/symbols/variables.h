@@ -3,6 +3,7 @@
 
 #include <optional>
 #include <string>
+#include <vector>
 
 #include "common/x86/address_space.h"
 #include "common/x86/value_graph.h"
@@ -23,10 +24,26 @@ struct Variable {
   uint64_t container_size = 0;
   uint64_t container_offset = 0;
 
+  // The members on the way to it, outermost first. A named variable is the first of them.
+  struct Member {
+    std::string field;
+    uint64_t size = 0;
+    bool fills_owner = false;  // its record is a mere wrapper around it
+  };
+  std::vector<Member> path = {};
+  bool is_in_named_variable = false;
+  bool is_atomic = false;
+  bool is_outside = false;  // see TypedPlace
+
   [[nodiscard]] bool is_in_programs_terms() const {
     return !is_library_type && !name.starts_with('*');
   }
 };
+
+// Its `field`, without the offset into a container.
+std::string_view field_of(const Variable& variable);
+// The record that has the field.
+std::string_view owner_of(const Variable& variable);
 
 // `address` and `user`, an instruction that accesses it, are addresses in the file.
 std::optional<Variable> describe_global(Binary& binary, uint64_t address, uint64_t size,

@@ -144,6 +144,7 @@ std::vector<Site> places_of(const decoder::Catalog& catalog, const localizer::Ru
     for (const decoder::FeedingVariable& variable : run.failure->inference.variables) {
       for (const decoder::FeedingRead& read : variable.reads) add(read.access, read.access.op);
       for (const decoder::InferredAccess& write : variable.writes) add(write, write.op);
+      for (const decoder::InferredAccess& access : variable.in_code) add(access, access.op);
     }
   }
   std::vector<Site> places{catalog.site(access.site)};
@@ -174,20 +175,22 @@ Leads read_leads(const fs::path& folder, const Run& traced) {
   }
   Leads result{{}, runs.warnings};
   const localizer::Analysis analysis = localizer::localize(decoder.catalog(), runs);
-  if (analysis.findings.empty()) return result;
+  if (analysis.findings.empty() && analysis.suspects.empty()) return result;
 
   const TracedSites sites(traced);
-  for (const localizer::Finding& finding : analysis.findings) {
+  // A hunt is just what a suspect needs.
+  for (const localizer::Finding& finding :
+       analysis.findings.empty() ? analysis.suspects : analysis.findings) {
     Lead lead;
     for (const localizer::Access& access : finding.accesses) {
       std::vector<SiteKey> keys =
           sites.standing_for(access, places_of(decoder.catalog(), runs, finding, access));
       if (!keys.empty()) lead.accesses.push_back(std::move(keys));
     }
-    // Less is no order.
+    // A finding with fewer than two accesses has no order to force.
     if (lead.accesses.size() >= 2) result.leads.push_back(std::move(lead));
   }
-  if (result.leads.empty()) {
+  if (result.leads.empty() && !analysis.findings.empty()) {
     result.warnings.push_back("the findings in " + folder.string() +
                               " name code that this program does not run, so they are not tried");
   }

@@ -116,6 +116,7 @@ std::optional<Order> reverse(const FailedRun& failed, EventIndex tail, const Mis
   unrun.thread = pair.head_thread;
   unrun.op = pair.head_op;
   unrun.time.end = format::kForever;
+  unrun.detail = decoder::kNoDetail;
   Access access = access_of(failed.timeline(), unrun);
   access.executed = false;
   return Order{tail, kNever, access};

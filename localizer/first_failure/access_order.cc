@@ -16,7 +16,7 @@ const HeldLock* held(const InferredAccess& access, uint64_t address) {
 
 bool excludes(const HeldLock& lock, const InferredAccess& other) {
   const HeldLock* theirs = held(other, lock.address);
-  return theirs != nullptr && !(lock.is_shared && theirs->is_shared);
+  return lock.address != 0 && theirs != nullptr && !(lock.is_shared && theirs->is_shared);
 }
 
 }  // namespace
@@ -54,8 +54,8 @@ AccessOrder::AccessOrder(const Timeline& run) : run_(run), threads_(run) {
     if (event.op == Op::kUnlock || event.op == Op::kPost || event.op == Op::kSignal ||
         event.op == Op::kArrive)
       releases_[event.thread].push_back(&event);
-    if (event.op == Op::kLock || event.op == Op::kTake || event.op == Op::kWake ||
-        event.op == Op::kLeave)
+    if (event.op == Op::kLock || event.op == Op::kReadLock || event.op == Op::kTake ||
+        event.op == Op::kWake || event.op == Op::kLeave)
       acquisitions_[event.thread].push_back(&event);
   }
 }
@@ -85,7 +85,7 @@ HandOver AccessOrder::hand_over(const InferredAccess& first, const InferredAcces
     if (release == released_at.end() || event->time.end < release->second ||
         event->time.begin > second.time.begin)
       continue;
-    if (event->op != Op::kLock) return HandOver::kBySignal;
+    if (event->op != Op::kLock && event->op != Op::kReadLock) return HandOver::kBySignal;
     const uint64_t lock = run_.objects[event->object].address;
     if (held(first, lock) == nullptr || held(second, lock) == nullptr) best = HandOver::kByLock;
   }

@@ -6,11 +6,9 @@
 
 namespace ptmon::localizer {
 
-// The likeliest first. `healthy` are runs of the same build.
+// Those that meet the rules of evidence, the likeliest first, and then a few that have shortfalls.
+// `healthy` are runs of the same build.
 std::vector<Finding> find_from_first_failure(const Catalog& catalog, const Timeline& failed,
                                              first_failure::HealthyRuns healthy);
-
-// For a failure that has no finding.
-std::string why_no_race(const Catalog& catalog, const Timeline& failed);
 
 }  // namespace ptmon::localizer

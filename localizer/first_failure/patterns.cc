@@ -1,6 +1,7 @@
 #include "localizer/first_failure/patterns.h"
 
 #include <algorithm>
+#include <csignal>
 #include <utility>
 
 namespace ptmon::localizer::first_failure {
@@ -34,7 +35,7 @@ bool agree(const std::optional<uint64_t>& a, const std::optional<uint64_t>& b) {
 class Matcher {
  public:
   Matcher(const Timeline& run, const decoder::Failure& failure, const AccessOrder& order)
-      : run_(run), failure_(failure), order_(order), is_hang_(failure.inference.is_of_hang) {}
+      : run_(run), failure_(failure), order_(order), is_hang_(failure.is_hang) {}
 
   std::vector<Suspect> run() {
     for (const FeedingVariable& variable : failure_.inference.variables) {
@@ -302,6 +303,13 @@ class Matcher {
 };
 
 }  // namespace
+
+bool is_null_dereference(const Timeline& run) {
+  constexpr uint64_t kNullPage = 4096;
+  // A pointer that is not canonical is reported by the kernel, with the address 0.
+  return run.process.cause == format::Cause::kSignal && run.process.signal == SIGSEGV &&
+         run.process.signal_code == SEGV_MAPERR && run.process.fault_address < kNullPage;
+}
 
 // What a container holds is reached by pointers and loops of the library's.
 bool is_direct(const FeedingVariable& variable, const FeedingRead& read) {

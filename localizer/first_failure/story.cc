@@ -1,4 +1,5 @@
 #include "localizer/first_failure/story.h"
+#include "localizer/call_stack.h"
 
 #include <fmt/core.h>
 
@@ -18,22 +19,17 @@ Kind kind_of(Pattern pattern) {
   return pattern <= Pattern::kOverwritten ? Kind::kOrderViolation : Kind::kAtomicityViolation;
 }
 
+std::string guard_of(const Suspect& suspect) {
+  const auto& discipline = suspect.variable->discipline;
+  return discipline && !discipline->guard.empty() ? discipline->guard : "the lock";
+}
+
 bool are_one_act(const InferredAccess& a, const InferredAccess& b) {
   const uint32_t first = a.step + a.calls_ahead;
   const uint32_t second = b.step + b.calls_ahead;
-  return a.thread == b.thread && (!a.is_placed || !b.is_placed ||
-                                  std::max(first, second) - std::min(first, second) <= kSameAct);
-}
-
-Access access_of(const InferredAccess& access, LocationId location) {
-  return {.op = reported_op(access.op),
-          .thread = access.thread,
-          .site = access.site,
-          .location = location,
-          .time = access.time.end,
-          .executed = access.certainty != Certainty::kNotYet,
-          .original_op = access.op,
-          .is_certain = access.certainty != Certainty::kMayHaveRun};
+  return a.thread == b.thread && a.thread != decoder::kUnknownThread &&
+         (!a.is_placed || !b.is_placed ||
+          std::max(first, second) - std::min(first, second) <= kSameAct);
 }
 
 }  // namespace
@@ -45,9 +41,10 @@ Story::Story(const Catalog& catalog, const Timeline& run, const decoder::Failure
       failure_(failure),
       order_(order),
       lead_(lead),
-      kind_(kind_of(lead.pattern)),
-      words_(in_words(lead)) {
-  add(*lead.variable, lead.accesses);
+      kind_(kind_of(lead.pattern)) {
+  add(lead);
+  words_ = in_words(lead);
+  if (!lead.shortfalls.empty()) return;
   add_consequence();
   add_second_variable();
 }
@@ -61,6 +58,34 @@ size_t Story::find(const InferredAccess& access) const {
   return static_cast<size_t>(found - entries_.begin());
 }
 
+bool Story::add(const Suspect& suspect) {
+  const size_t first_new = entries_.size();
+  if (!add(*suspect.variable, suspect.accesses)) return false;
+  for (size_t i = 0; i < suspect.accesses.size(); ++i) {
+    const size_t entry = find(*suspect.accesses[i]);
+    if (entry >= first_new) entries_[entry].reported = reported(suspect, i);
+  }
+  return true;
+}
+
+// A helper's line says little if the accesses that are in order pass it too.
+Access Story::reported(const Suspect& suspect, size_t index) const {
+  const InferredAccess& access = *suspect.accesses[index];
+  std::vector<std::span<const SiteId>> others;
+  const auto add_other = [&](const InferredAccess& other) {
+    if (suspect.is_deviation() && !access.holds_guard ? other.holds_guard
+                                                      : other.thread != access.thread)
+      others.emplace_back(other.stack);
+  };
+  for (const InferredAccess& other : suspect.variable->in_code) add_other(other);
+  for (const InferredAccess& other : suspect.variable->writes) add_other(other);
+  for (const FeedingRead& other : suspect.variable->reads) add_other(other.access);
+  Access result = suspect.testimony[index];
+  if (const auto frame = distinguishing_frame(catalog_, access.stack, others))
+    result.called_from = position_of(catalog_, *frame);
+  return result;
+}
+
 bool Story::add(const FeedingVariable& variable,
                 const std::vector<const InferredAccess*>& accesses) {
   const auto is_new = [&](const InferredAccess* access) {
@@ -69,7 +94,8 @@ bool Story::add(const FeedingVariable& variable,
   const auto count = static_cast<size_t>(std::count_if(accesses.begin(), accesses.end(), is_new));
   if (count == 0 || entries_.size() + count > Finding::kMostAccesses) return false;
   for (size_t i = 0; i < accesses.size(); ++i) {
-    if (is_new(accesses[i])) entries_.push_back({*accesses[i], variable.location});
+    if (is_new(accesses[i]))
+      entries_.push_back({*accesses[i], access_of(*accesses[i], variable.location)});
     if (i > 0) orders_.emplace_back(find(*accesses[i - 1]), find(*accesses[i]));
   }
   return true;
@@ -157,7 +183,8 @@ bool Story::absorb(const Suspect& other) {
   if (other.variable == lead_.variable && has_same_lines &&
       other.accesses.size() <= lead_.accesses.size())
     return true;
-  if (add(*other.variable, other.accesses) && other.variable != lead_.variable) {
+  if (!lead_.shortfalls.empty()) return true;
+  if (add(other) && other.variable != lead_.variable) {
     words_ += " " + in_words(other);
     if (kind_ == Kind::kOrderViolation) kind_ = kind_of(other.pattern);
   }
@@ -165,9 +192,7 @@ bool Story::absorb(const Suspect& other) {
 }
 
 std::string Story::in_words(const Suspect& suspect) const {
-  const auto say = [&](size_t i) {
-    return describe(catalog_, access_of(*suspect.accesses[i], suspect.variable->location), i > 0);
-  };
+  const auto say = [&](size_t i) { return describe(catalog_, reported(suspect, i), i > 0); };
   switch (suspect.pattern) {
     case Pattern::kLateWrite: return as_sentence(fmt::format("{}, before {}", say(0), say(1)));
     case Pattern::kEarlyFree:
@@ -175,6 +200,11 @@ std::string Story::in_words(const Suspect& suspect) const {
           "{}, after thread {} had freed its block at {}",
           describe(catalog_, access_of(suspect.read->access, suspect.variable->location)),
           suspect.write->thread, catalog_.position(suspect.write->site)));
+    case Pattern::kUnguardedRead:
+      return as_sentence(fmt::format("{} under {}, while {} without that lock", say(0),
+                                     guard_of(suspect), say(1)));
+    case Pattern::kUnguardedElsewhere:
+      return as_sentence(fmt::format("{} without {}, while {}", say(0), guard_of(suspect), say(1)));
     case Pattern::kEarlyWrite:
       return as_sentence(fmt::format("{}, and only then {}", say(0), say(1)));
     case Pattern::kStaleValue:
@@ -203,6 +233,26 @@ std::vector<size_t> Story::in_failing_order() const {
   return ordered;
 }
 
+std::string Story::advice() const {
+  const auto& discipline = lead_.variable->discipline;
+  const auto position = [&](size_t index) {
+    const Access access = reported(lead_, index);
+    return access.called_from.empty() ? catalog_.position(access.site) : access.called_from;
+  };
+  if (!discipline || !discipline->is_established() || !lead_.shortfalls.empty()) return "";
+  for (size_t index = 0; index < lead_.accesses.size(); ++index) {
+    const InferredAccess& access = *lead_.accesses[index];
+    if (!access.holds_guard && !access.is_atomic && access.op != Op::kFree &&
+        discipline->guarded < discipline->total) {
+      return fmt::format("{} of {} accesses hold {}. Hold it at {} too.", discipline->guarded,
+                         discipline->total, guard_of(lead_), position(index));
+    }
+  }
+  if (lead_.pattern != Pattern::kSplitSection) return "";
+  return fmt::format("Keep {} from the read at {} to the one at {}, or check again.",
+                     guard_of(lead_), position(0), position(2));
+}
+
 Finding Story::finish() {
   Finding finding;
   finding.kind = kind_;
@@ -211,8 +261,9 @@ Finding Story::finish() {
   finding.dump = run_.dump;
   finding.what_went_wrong = words_;
   finding.reasons = lead_.reasons;
-  for (const size_t i : in_failing_order())
-    finding.accesses.push_back(access_of(entries_[i].access, entries_[i].location));
+  finding.shortfalls = lead_.shortfalls;
+  finding.advice = advice();
+  for (const size_t i : in_failing_order()) finding.accesses.push_back(entries_[i].reported);
   uint64_t latest = run_.process.dumped_at + 1;
   for (auto access = finding.accesses.rbegin(); access != finding.accesses.rend(); ++access)
     latest = access->time = std::min(access->time, latest - 1);

@@ -19,10 +19,13 @@ class Story {
  private:
   struct Entry {
     InferredAccess access;
-    LocationId location;
+    Access reported;
   };
 
   [[nodiscard]] size_t find(const InferredAccess& access) const;
+  [[nodiscard]] Access reported(const Suspect& suspect, size_t index) const;
+  [[nodiscard]] std::string advice() const;
+  bool add(const Suspect& suspect);
   bool add(const FeedingVariable& variable, const std::vector<const InferredAccess*>& accesses);
   void add_second_variable();
   void add_consequence();

@@ -10,9 +10,6 @@ namespace ptmon::localizer::first_failure {
 using decoder::FeedingRead;
 using decoder::FeedingVariable;
 
-// An access that a thread has made so many times is a routine of the program.
-inline constexpr uint32_t kRoutine = 4;
-
 // The interleavings of one variable. The numbers are rows of the LOCON paper's Table 1, and the
 // capital letter is the other thread's access.
 enum class Pattern : uint8_t {
@@ -25,6 +22,11 @@ enum class Pattern : uint8_t {
   kCheckUndone,     // 6: r W r
   kPassingState,    // 7: W r W
   kStaleValue,      // r W, and then an act on the value that was read
+  // These come from the code; see deviations.h.
+  kSplitSection,        // r W r, in two critical sections
+  kChangedValue,        // r W r, where the values prove the write
+  kUnguardedRead,       // W r, where the read lacks the lock
+  kUnguardedElsewhere,  // W r, where the other thread lacks it
 };
 
 // An interleaving that the inferred accesses allow, and that could explain the failure.
@@ -36,6 +38,11 @@ struct Suspect {
   std::vector<const InferredAccess*> accesses;  // in the failing order
   int score = 0;
   std::vector<std::string> reasons = {};
+  const InferredAccess* in_code = nullptr;  // the other thread's access, as the code alone shows it
+  std::vector<Access> testimony = {};       // see testimony.h
+  std::vector<Shortfall> shortfalls = {};
+
+  [[nodiscard]] bool is_deviation() const { return pattern >= Pattern::kSplitSection; }
 
   [[nodiscard]] bool is_write_before_read() const {
     return pattern != Pattern::kLateWrite && pattern != Pattern::kLostUpdate &&

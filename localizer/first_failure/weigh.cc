@@ -16,6 +16,10 @@ using decoder::Match;
 // An interleaving of three accesses is rarely chance, and a freed block never is.
 int points_of(Pattern pattern) {
   switch (pattern) {
+    case Pattern::kChangedValue: return 80;
+    case Pattern::kUnguardedRead:
+    case Pattern::kUnguardedElsewhere: return 85;
+    case Pattern::kSplitSection: return 50;
     case Pattern::kEarlyFree: return 55;
     case Pattern::kCheckUndone: return 45;
     case Pattern::kLostUpdate:
@@ -42,6 +46,7 @@ class Scales {
   void weigh(HealthyRuns healthy) {
     suspect_.score = points_of(suspect_.pattern);
     weigh_route();
+    if (suspect_.is_deviation()) return weigh_deviation();
     weigh_match();
     weigh_certainty();
     weigh_values();
@@ -72,6 +77,30 @@ class Scales {
     if (read.guards > 0) return add(points, "{} decided that the failing code ran", the_read);
     add(points, "{} gave the failure its {}", the_read,
         is_direct(variable_, read) ? "value" : "pointer");
+  }
+
+  void weigh_deviation() {
+    const InferredAccess& odd = suspect_.pattern == Pattern::kUnguardedRead ? read_ : write_;
+    if (suspect_.pattern == Pattern::kChangedValue) {
+      add(0, "the pointer was set at the check and null at the use, and {} stores a null",
+          the_write_);
+    } else if (suspect_.pattern == Pattern::kSplitSection) {
+      add(0, "the lock was released between the two reads, and {} takes it", the_write_);
+    } else if (odd.op == Op::kRead && &odd != &read_) {
+      suspect_.score -= 12;
+    }
+    if (write_.is_placed) {
+      add(8, "thread {}'s recorded calls lead {} {}", write_.thread,
+          write_.certainty == Certainty::kRan ? "through" : "past", the_write_);
+    } else if (write_.sign == decoder::Sign::kSeen) {
+      add(8, "a recorded call or a stack shows {} on the way to {}", thread_in_words(write_.thread),
+          the_write_);
+    } else if (write_.sign == decoder::Sign::kSilent) {
+      add(0, "no ring saw {}, but the threads were running code that leads there without a record",
+          the_write_);
+    } else {
+      add(-8, "the way to {} makes a recorded call, which no ring has any more", the_write_);
+    }
   }
 
   void weigh_match() {
@@ -165,6 +194,8 @@ class Scales {
   void weigh_locks() {
     if (write_.op == Op::kFree || write_.calls_ahead > 0) return;
     if (common_lock(read_, write_) == nullptr) {
+      // Each object may have a lock of its own.
+      if (read_.holds_guard && write_.holds_guard) return;
       add(4, "no common lock was held");
     } else {
       add(suspect_.accesses.size() > 2 || !variable_.is_container ? 0 : -14,

@@ -8,7 +8,7 @@
 
 namespace ptmon::localizer::first_failure {
 
-// Below this, an ordinary bug in one thread is the likelier explanation.
+// Below this, an interleaving is too remote from the failure to explain it.
 inline constexpr int kLeastScore = 15;
 
 using HealthyRuns = std::span<const std::shared_ptr<const Timeline>>;

@@ -20,7 +20,9 @@ std::optional<Finding> find_late_write(const Catalog& catalog, const Timeline& f
   Finding finding;
   finding.methods = {"recovery"};
   finding.dump = failed.dump;
+  finding.was_retried = true;
   finding.accesses = {read, write};
+  finding.accesses[1].stack = late.write_stack;
   finding.what_went_wrong = as_sentence(fmt::format(
       "{} and failed, {:.1f} ms before {}", describe(catalog, read),
       static_cast<double>(write.time - read.time) / 1e6, describe(catalog, write, true)));

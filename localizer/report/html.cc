@@ -4,6 +4,7 @@
 
 #include <algorithm>
 
+#include "localizer/report/limits.h"
 #include "localizer/report/report.h"
 #include "localizer/report/terminal.h"
 #include "localizer/report/wording.h"
@@ -80,11 +81,11 @@ std::string excerpt(const decoder::Site& site, int context) {
 }
 
 // A column for each thread, with time running down.
-std::string lanes(const Catalog& catalog, std::string_view caption,
+std::string lanes(const Catalog& catalog, const Finding& finding, std::string_view caption,
                   const std::vector<ThreadId>& threads, const std::vector<Access>& accesses,
                   std::optional<int> source_context) {
   std::string html = "<table>" + element("caption", caption) + "\n<tr>";
-  for (const ThreadId thread : threads) html += element("th", fmt::format("Thread {}", thread));
+  for (const ThreadId thread : threads) html += element("th", lane_title(finding, thread));
   for (const Access& access : accesses) {
     html += "\n<tr>";
     for (const ThreadId thread : threads) {
@@ -110,14 +111,21 @@ std::string orders_as_html(const Catalog& catalog, const Finding& finding) {
     std::vector<ThreadId> both = threads_of({first, second});
     std::ranges::sort(both, {},
                       [&](ThreadId thread) { return std::ranges::find(threads, thread); });
-    passing += lanes(catalog, "Passing order", both, {first, second}, std::nullopt);
+    passing += lanes(catalog, finding, "Passing order", both, {first, second}, std::nullopt);
   }
   // Narrow lanes have room for one line of source, and for nothing beside them.
   const bool is_crowded = threads.size() > 2;
-  return fmt::format("<div class=orders><div class='failing{}'>{}</div>{}</div>\n",
-                     is_crowded ? " crowded" : "",
-                     lanes(catalog, "Failing order", threads, finding.accesses, is_crowded ? 0 : 2),
-                     passing.empty() ? "" : "<div class=passing>" + passing + "</div>");
+  return fmt::format(
+      "<div class=orders><div class='failing{}'>{}</div>{}</div>\n", is_crowded ? " crowded" : "",
+      lanes(catalog, finding, "Failing order", threads, finding.accesses, is_crowded ? 0 : 2),
+      passing.empty() ? "" : "<div class=passing>" + passing + "</div>");
+}
+
+std::string stack_as_html(const Catalog& catalog, std::string_view title,
+                          std::span<const SiteId> stack, bool is_open) {
+  return fmt::format(
+      "<details{}>{}{}</details>\n", is_open ? " open" : "", element("summary", title),
+      element("pre", fmt::format("{}", fmt::join(stack_in_words(catalog, stack), "\n"))));
 }
 
 std::string stacks_as_html(const Catalog& catalog, const Timeline& run,
@@ -127,15 +135,18 @@ std::string stacks_as_html(const Catalog& catalog, const Timeline& run,
     const bool has_failed = run.failure && run.failure->thread == thread.number;
     if (thread.stack.empty() || (!has_failed && std::ranges::count(threads, thread.number) == 0))
       continue;
-    std::string frames;
-    for (const SiteId site : thread.stack) frames += place_of(catalog, site) + "\n";
-    html += fmt::format(
-        "<details{}>{}{}</details>\n", has_failed ? " open" : "",
-        element("summary", fmt::format("Stack of thread {} at the failure{}", thread.number,
-                                       thread.name.empty() ? "" : " (" + thread.name + ")")),
-        element("pre", frames));
+    html += stack_as_html(catalog,
+                          fmt::format("Stack of thread {} at the failure{}", thread.number,
+                                      thread.name.empty() ? "" : " (" + thread.name + ")"),
+                          thread.stack, has_failed);
   }
   return html;
+}
+
+std::string list_as_html(std::string_view title, const std::vector<std::string>& items) {
+  std::string html;
+  for (const std::string& item : items) html += element("li", item) + "\n";
+  return html.empty() ? "" : element("h2", title) + "\n<ul>\n" + html + "</ul>\n";
 }
 
 std::string finding_as_html(const Report& report, const Finding& finding, size_t rank) {
@@ -148,6 +159,9 @@ std::string finding_as_html(const Report& report, const Finding& finding, size_t
     html += element(is_in_list ? "li" : "p", paragraph.text) + "\n";
   }
   if (is_in_list) html += "</ul>\n";
+  for (const Access& access : finding.accesses)
+    html +=
+        stack_as_html(report.catalog, access_in_words(report.catalog, access), access.stack, true);
   const auto run = std::ranges::find(report.runs.failed, finding.dump, &Timeline::dump);
   if (run != report.runs.failed.end())
     html += stacks_as_html(report.catalog, *run, threads_of(finding.accesses));
@@ -180,6 +194,12 @@ std::string report_as_html(const Report& report) {
   const std::vector<Finding>& findings = report.analysis.findings;
   for (size_t index = 0; index < findings.size(); ++index)
     html += finding_as_html(report, findings[index], index + 1);
+  std::vector<std::string> suspects;
+  for (const Finding& suspect : report.analysis.suspects) {
+    if (is_worth_showing(report, suspect)) suspects.push_back(suspect_in_words(suspect));
+  }
+  html += list_as_html("Suspects, which fall short of a finding", suspects) +
+          list_as_html("Limits that were reached", limits_in_words(report.runs));
   return html + "<h2>What to do next</h2>\n" + element("pre", next_step(report)) + "\n</html>\n";
 }
 

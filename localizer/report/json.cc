@@ -2,7 +2,10 @@
 
 #include <nlohmann/json.hpp>
 
+#include "localizer/call_stack.h"
+#include "localizer/report/limits.h"
 #include "localizer/report/report.h"
+#include "localizer/report/silence.h"
 #include "localizer/report/timeline_view.h"
 
 namespace ptmon::localizer {
@@ -53,6 +56,16 @@ Json array_of(const Items& items, Convert convert) {
   return array;
 }
 
+Json stack_json(const Catalog& catalog, std::span<const SiteId> stack) {
+  return array_of(frames_of(catalog, stack), [&](const StackFrame& frame) {
+    Json json = with_site(Json::object(), catalog, frame.site);
+    json["function"] = text_or_null(frame.source.function);
+    json["file"] = text_or_null(frame.source.file);
+    json["line"] = frame.source.file.empty() ? Json() : Json(frame.source.line);
+    return json;
+  });
+}
+
 Json recovery_json(const Catalog& catalog, const decoder::Recovery& recovery) {
   const auto place = [&](SiteId site) {
     return site != decoder::kNoSite ? with_site(Json::object(), catalog, site) : Json();
@@ -80,6 +93,9 @@ Json failure_json(const Catalog& catalog, const Timeline& run) {
        {"detail", text_or_null(failure.detail)},
        {"program", run.program},
        {"build_id", decoder::to_hex(run.build_id)},
+       {"arguments", run.arguments},
+       {"routine", text_or_null(failure.routine)},
+       {"stack", stack_json(catalog, failure.stack)},
        {"thread", failure.thread}},
       catalog, failure.site);
 }
@@ -120,6 +136,20 @@ Json with_statistics(Json json, const Catalog& catalog, const Finding& finding) 
   return json;
 }
 
+Json access_json(const Catalog& catalog, const Access& access) {
+  Json json =
+      with_site({{"op", name_of(access.op)}, {"thread", access.thread}}, catalog, access.site);
+  json["variable"] = text_or_null(catalog.location_name(access.location));
+  json["executed"] = access.executed;
+  json["certain"] = access.is_certain;
+  json["part"] = text_or_null(std::string(name_of(access.part)));
+  json["thread_name"] = text_or_null(access.thread_name);
+  json["value"] = or_null(access.value, hex);
+  json["locks"] = or_null(access.locks, names_of_locks);
+  json["stack"] = stack_json(catalog, access.stack);
+  return json;
+}
+
 Json finding_json(const Catalog& catalog, const Finding& finding, size_t rank) {
   Json json{
       {"rank", rank},
@@ -128,17 +158,9 @@ Json finding_json(const Catalog& catalog, const Finding& finding, size_t rank) {
       {"methods", finding.methods},
       {"variables", variables_of(catalog, finding)},
       {"accesses", array_of(finding.accesses,
-                            [&](const Access& access) {
-                              Json row =
-                                  with_site({{"op", name_of(access.op)}, {"thread", access.thread}},
-                                            catalog, access.site);
-                              row["variable"] =
-                                  text_or_null(catalog.location_name(access.location));
-                              row["executed"] = access.executed;
-                              row["certain"] = access.is_certain;
-                              row["part"] = text_or_null(std::string(name_of(access.part)));
-                              return row;
-                            })},
+                            [&](const Access& access) { return access_json(catalog, access); })},
+      {"advice", text_or_null(finding.advice)},
+      {"shortfalls", array_of(finding.shortfalls, [](Shortfall each) { return name_of(each); })},
       {"summary", finding.what_went_wrong},
       {"reasons", finding.reasons},
       {"found_by", text_or_null(finding.found_by)},
@@ -167,7 +189,7 @@ Json group_json(const Report& report, size_t number) {
        {"dumps",
         array_of(failures, [&](size_t failure) { return report.runs.failed[failure].dump; })},
        {"findings", ranks},
-       {"why_no_finding", ranks.empty() ? Json(why_no_finding(report, latest)) : Json()}},
+       {"why_no_finding", ranks.empty() ? Json(why_no_finding(report, number)) : Json()}},
       report.catalog, latest.failure ? latest.failure->site : decoder::kNoSite);
 }
 
@@ -259,7 +281,12 @@ Json trace_json(const Timeline& run) {
 }  // namespace
 
 std::string report_as_json(const Report& report) {
-  size_t rank = 0;
+  const auto ranked = [&](const std::vector<Finding>& findings) {
+    size_t rank = 0;
+    return array_of(findings, [&](const Finding& finding) {
+      return finding_json(report.catalog, finding, ++rank);
+    });
+  };
   size_t group = 0;
   return serialized(
       {{"schema", kSchema},
@@ -272,10 +299,9 @@ std::string report_as_json(const Report& report) {
                  [&](const Timeline& run) { return failure_json(report.catalog, run); })},
        {"groups", array_of(report.analysis.groups,
                            [&](const Group&) { return group_json(report, group++); })},
-       {"findings", array_of(report.analysis.findings,
-                             [&](const Finding& finding) {
-                               return finding_json(report.catalog, finding, ++rank);
-                             })},
+       {"findings", ranked(report.analysis.findings)},
+       {"suspects", ranked(report.analysis.suspects)},
+       {"limits", limits_in_words(report.runs)},
        {"warnings", report.runs.warnings}});
 }
 

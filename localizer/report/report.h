@@ -25,9 +25,6 @@ std::string report_as_sarif(const Report& report, std::string_view version);
 // if no run failed.
 std::string report_as_perfetto(const Report& report);
 
-// For a failure that has no finding.
-std::string why_no_finding(const Report& report, const Timeline& failed);
-
 // What the operator should do now, with the command.
 std::string next_step(const Report& report);
 

@@ -6,6 +6,8 @@
 #include <filesystem>
 #include <nlohmann/json.hpp>
 
+#include "localizer/call_stack.h"
+#include "localizer/report/limits.h"
 #include "localizer/report/report.h"
 #include "localizer/report/wording.h"
 
@@ -48,10 +50,8 @@ std::string uri_of(const std::filesystem::path& file) {
   return uri;
 }
 
-Json sarif_location(const Catalog& catalog, const Access& access) {
-  const decoder::Site& site = catalog.site(access.site);
-  Json location{{"message", sarif_message(fmt::format("Thread {}: {}", access.thread,
-                                                      action_of(catalog, access)))}};
+Json sarif_location(const decoder::Site& site) {
+  Json location = Json::object();
   if (!site.file.empty()) {
     location["physicalLocation"] = {{"artifactLocation", {{"uri", uri_of(site.file)}}}};
     if (site.line > 0) location["physicalLocation"]["region"] = {{"startLine", site.line}};
@@ -66,6 +66,24 @@ Json sarif_location(const Catalog& catalog, const Access& access) {
   return location;
 }
 
+Json sarif_location(const Catalog& catalog, const Access& access) {
+  Json location = sarif_location(catalog.site(access.site));
+  location["message"] = sarif_message(access_in_words(catalog, access));
+  return location;
+}
+
+Json sarif_stack(const Catalog& catalog, const Access& access) {
+  Json frames = Json::array();
+  for (const StackFrame& frame : frames_of(catalog, access.stack)) {
+    const decoder::Site& site = catalog.site(frame.site);
+    frames.push_back({{"location", sarif_location({site.build_id, site.offset, site.module,
+                                                   frame.source.function, frame.source.file,
+                                                   frame.source.line})},
+                      {"threadId", access.thread}});
+  }
+  return {{"message", sarif_message(access_in_words(catalog, access))}, {"frames", frames}};
+}
+
 Json thread_flows(const Catalog& catalog, const Finding& finding) {
   Json flows = Json::array();
   for (const ThreadId thread : threads_of(finding.accesses)) {
@@ -73,7 +91,8 @@ Json thread_flows(const Catalog& catalog, const Finding& finding) {
     for (size_t index = 0; index < finding.accesses.size(); ++index) {
       if (finding.accesses[index].thread != thread) continue;
       steps.push_back({{"executionOrder", index + 1},
-                       {"location", sarif_location(catalog, finding.accesses[index])}});
+                       {"location", sarif_location(catalog, finding.accesses[index])},
+                       {"stack", sarif_stack(catalog, finding.accesses[index])}});
     }
     flows.push_back({{"id", std::to_string(thread)}, {"locations", steps}});
   }
@@ -81,7 +100,6 @@ Json thread_flows(const Catalog& catalog, const Finding& finding) {
 }
 
 std::string_view level_of(const Finding& finding) {
-  if (finding.relevance > Relevance::kFeeds) return "note";
   return finding.evidence == Evidence::kInferred ? "warning" : "error";
 }
 
@@ -113,14 +131,22 @@ Json sarif_result(const Catalog& catalog, const Finding& finding, size_t rank) {
   return result;
 }
 
-// A failure without a finding must not look like a clean run.
-Json unexplained_failures(const Report& report) {
+// A failure without a finding must not look like a clean run. A suspect is no result, or it would
+// be pinned to a line of the checkout.
+Json notifications_of(const Report& report) {
   Json notifications = Json::array();
   for (size_t number = 0; number < report.analysis.groups.size(); ++number) {
     if (!ranks_of_group(report.analysis, number).empty()) continue;
     const std::string text = fmt::format("{}", fmt::join(summary_of_group(report, number), "\n"));
     notifications.push_back({{"level", "warning"}, {"message", sarif_message(text)}});
   }
+  const auto add_note = [&](const std::string& text) {
+    notifications.push_back({{"level", "note"}, {"message", sarif_message(text)}});
+  };
+  for (const Finding& suspect : report.analysis.suspects) {
+    if (is_worth_showing(report, suspect)) add_note("Suspect: " + suspect_in_words(suspect));
+  }
+  for (const std::string& limit : limits_in_words(report.runs)) add_note(limit);
   return notifications;
 }
 
@@ -135,9 +161,8 @@ std::string report_as_sarif(const Report& report, std::string_view version) {
     results.push_back(sarif_result(report.catalog, finding, results.size() + 1));
   const Json run{
       {"tool", {{"driver", {{"name", "ptmon"}, {"version", version}, {"rules", rules}}}}},
-      {"invocations",
-       Json::array({{{"executionSuccessful", true},
-                     {"toolExecutionNotifications", unexplained_failures(report)}}})},
+      {"invocations", Json::array({{{"executionSuccessful", true},
+                                    {"toolExecutionNotifications", notifications_of(report)}}})},
       {"results", results}};
   const Json log{{"$schema", "https://json.schemastore.org/sarif-2.1.0.json"},
                  {"version", "2.1.0"},

@@ -4,7 +4,7 @@
 #include <filesystem>
 
 #include "common/os/text.h"
-#include "localizer/first_failure/method.h"
+#include "localizer/report/limits.h"
 #include "localizer/report/report.h"
 #include "localizer/report/terminal.h"
 #include "localizer/report/wording.h"
@@ -16,12 +16,24 @@ constexpr size_t kIndent = 3;
 constexpr size_t kTableWidth = 110;
 constexpr size_t kNarrowestColumn = 34;
 
+std::string item(const std::string& text, size_t indent) {
+  return wrapped(text, indent + 2).replace(indent, 1, "-");
+}
+
+std::string stack_as_text(const Catalog& catalog, std::span<const SiteId> stack, size_t indent) {
+  std::string text;
+  for (const std::string& line : stack_in_words(catalog, stack))
+    text += std::string(indent, ' ') + printable(line) + "\n";
+  return text;
+}
+
 std::vector<std::string> cell_of(const Catalog& catalog, const Access& access) {
   std::vector<std::string> lines{action_of(catalog, access), "  " + place_of(catalog, access.site)};
   const decoder::Site& site = catalog.site(access.site);
   for (std::string& source : source_lines(site, site.line, site.line)) {
     if (!source.erase(0, source.find_first_not_of(" \t")).empty()) lines.push_back("  > " + source);
   }
+  if (!access.called_from.empty()) lines.push_back("  called from " + access.called_from);
   return lines;
 }
 
@@ -37,7 +49,7 @@ std::string side_by_side(const Catalog& catalog, const Finding& finding) {
       row += fitted(text_in(thread), width).append(thread != threads.back() ? divider : "");
     table += row.erase(row.find_last_not_of(' ') + 1) + "\n";
   };
-  add_row([](ThreadId thread) { return fmt::format("Thread {}", thread); });
+  add_row([&](ThreadId thread) { return lane_title(finding, thread); });
   add_row([&](ThreadId) { return std::string(width, '-'); }, "-+-");
   for (const Access& access : finding.accesses) {
     for (const std::string& line : cell_of(catalog, access)) {
@@ -50,11 +62,28 @@ std::string side_by_side(const Catalog& catalog, const Finding& finding) {
 std::string finding_as_text(const Catalog& catalog, const Finding& finding, size_t rank) {
   std::string text = fmt::format("#{} {}\n\n{}\n", rank, printable(title_of(catalog, finding)),
                                  side_by_side(catalog, finding));
-  for (const Paragraph& paragraph : explanation_of(catalog, finding)) {
-    text += paragraph.is_item ? wrapped(paragraph.text, kIndent + 2).replace(kIndent, 1, "-")
-                              : wrapped(paragraph.text, kIndent);
+  for (const Paragraph& paragraph : explanation_of(catalog, finding))
+    text += paragraph.is_item ? item(paragraph.text, kIndent) : wrapped(paragraph.text, kIndent);
+  for (const Access& access : finding.accesses) {
+    text += "\n" + wrapped(access_in_words(catalog, access) + ":", kIndent) +
+            stack_as_text(catalog, access.stack, kIndent + 2);
+  }
+  return text.empty() ? "" : "Suspects, which fall short of a finding:\n" + text + "\n";
+}
+
+std::string suspects_as_text(const Report& report) {
+  const std::vector<Finding>& suspects = report.analysis.suspects;
+  std::string text;
+  for (const Finding& suspect : suspects) {
+    if (is_worth_showing(report, suspect)) text += item(suspect_in_words(suspect), 2);
   }
   return text + "\n";
+}
+
+std::string limits_as_text(const Runs& runs) {
+  std::string text;
+  for (const std::string& limit : limits_in_words(runs)) text += item(limit, 2);
+  return text.empty() ? "" : "Limits that were reached:\n" + text + "\n";
 }
 
 std::string failures_as_text(const Report& report) {
@@ -63,8 +92,19 @@ std::string failures_as_text(const Report& report) {
     const std::vector<std::string> summary = summary_of_group(report, number);
     for (const std::string& part : summary)
       text += &part == summary.data() ? "  " + printable(part) + "\n" : wrapped(part, 6);
+    const Timeline& latest = report.runs.failed[report.analysis.groups[number].failures.back()];
+    if (latest.failure && latest.failure->site != decoder::kNoSite)
+      text += stack_as_text(report.catalog, latest.failure->stack, 8);
   }
   return text;
+}
+
+// By the program's path, since argv[0] may be relative to a folder that is not known.
+std::string command_of(const Timeline& run) {
+  std::string command = shell_quoted(run.program);
+  for (size_t index = 1; index < run.arguments.size(); ++index)
+    command += " " + shell_quoted(run.arguments[index]);
+  return command;
 }
 
 std::string why_unwatched(const Timeline& run) {
@@ -77,24 +117,6 @@ std::string why_unwatched(const Timeline& run) {
 }
 
 }  // namespace
-
-std::string why_no_finding(const Report& report, const Timeline& failed) {
-  const auto has_values = [](const Timeline& run) { return !run.calls.calls.empty(); };
-  const std::vector<Timeline>& companions = report.runs.companions;
-  switch (report.analysis.methods) {
-    case Methods::kInvariants:
-      return has_values(failed) || std::any_of(companions.begin(), companions.end(), has_values)
-                 ? "No invariant of the reference runs breaks in most failing runs. Inlined "
-                   "functions have none: a build with -fno-inline shows more."
-                 : "No failing run has the values of functions. A hunt records them in its "
-                   "companions, if the program has debug information.";
-    case Methods::kPatterns:
-    case Methods::kFalcon:
-      return "No recorded order is more common in failing runs than in passing ones. This method "
-             "needs both, from a hunt or under a watch plan.";
-    default: return why_no_race(report.catalog, failed);
-  }
-}
 
 std::string next_step(const Report& report) {
   if (report.runs.failed.empty()) return "No run failed, so there is nothing to localize.\n";
@@ -138,7 +160,7 @@ std::string next_step(const Report& report) {
         "A failure was recorded under the plan, but no passing run to compare it with. For a "
         "service that "
         "does not exit, `ptmon dump PID` records one.",
-        fmt::format("ptmon run --dir {} -- {}", folder, shell_quoted(latest.program)));
+        fmt::format("ptmon run --dir {} -- {}", folder, command_of(latest)));
   }
   return step(
       "What was watched does not explain the failure. Planning again moves on to other variables.",
@@ -156,8 +178,8 @@ std::string findings_as_text(const Report& report) {
   const std::vector<Finding>& findings = report.analysis.findings;
   for (size_t index = 0; index < findings.size(); ++index)
     text += finding_as_text(report.catalog, findings[index], index + 1);
-  if (findings.empty() && !report.runs.failed.empty()) text += "No finding yet.\n";
-  return text + next_step(report);
+  if (findings.empty() && !report.runs.failed.empty()) text += "No finding yet.\n\n";
+  return text + suspects_as_text(report) + limits_as_text(report.runs) + next_step(report);
 }
 
 std::string plan_as_text(const Report& report, const std::vector<ProgramPlan>& plan,
@@ -177,9 +199,10 @@ std::string plan_as_text(const Report& report, const std::vector<ProgramPlan>& p
   if (!watches_anything) return text + next_step(report);
   const std::string folder = shell_quoted(report.folder);
   return text + fmt::format(
-                    "Restart the program with PTMON_DIR={0}, and let it both pass and fail again.\n"
+                    "Restart the program with PTMON_DIR={0}, and let it both pass and fail again:\n"
+                    "  ptmon run --dir {0} -- {1}\n"
                     "Next: pt-localize {0}\n",
-                    folder);
+                    folder, command_of(report.runs.failed.back()));
 }
 
 }  // namespace ptmon::localizer

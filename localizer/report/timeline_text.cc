@@ -117,6 +117,31 @@ std::string inferred_access(const Catalog& catalog, const Timeline& run,
                      kMatches[static_cast<size_t>(access.match)]);
 }
 
+std::string accesses_in_code(const Catalog& catalog, const decoder::FeedingVariable& variable) {
+  constexpr std::array<std::string_view, 4> kSigns{"", ", on a way that no ring shows",
+                                                   ", on a way that leaves no record",
+                                                   ", on a way that a thread took"};
+  std::string text;
+  if (const auto& discipline = variable.discipline) {
+    text = fmt::format("    {} of {} accesses in the code hold {}\n", discipline->guarded,
+                       discipline->total,
+                       discipline->guard.empty() ? "a lock" : printable(discipline->guard));
+  }
+  for (const decoder::InferredAccess& access : variable.in_code) {
+    if (access.sign == decoder::Sign::kNone) continue;
+    text +=
+        fmt::format("    code {:<5} {}{}{}\n", name_of(access.op), place_of(catalog, access.site),
+                    variable.discipline && !access.holds_guard ? ": without the lock" : "",
+                    kSigns[static_cast<size_t>(access.sign)]);
+    if (getenv("DBG") && !access.holds_guard) {
+      text += "         ";
+      for (SiteId s : access.stack) text += " < " + catalog.position(s);
+      text += "\n";
+    }
+  }
+  return text;
+}
+
 std::string inferred_accesses(const Catalog& catalog, const Timeline& run) {
   if (!run.failure || run.failure->inference.variables.empty()) return "";
   std::string text = "\nAccesses to what fed the failure, inferred from the code\n";
@@ -125,10 +150,16 @@ std::string inferred_accesses(const Catalog& catalog, const Timeline& run) {
         "  {}{}{}\n", printable(catalog.location_name(variable.location)),
         variable.address ? fmt::format(" at {:#x}", *variable.address) : "",
         variable.value_at_dump ? fmt::format(", now {:#x}", *variable.value_at_dump) : "");
-    for (const decoder::FeedingRead& read : variable.reads)
+    for (const decoder::FeedingRead& read : variable.reads) {
+      if (getenv("DBG"))
+        text += fmt::format("   d{} p{} g{} c{} t{} guard{} step{}", read.distance, read.pointers,
+                            read.guards, read.copies, read.is_tested_for_null,
+                            read.access.holds_guard, read.access.step);
       text += inferred_access(catalog, run, read.access);
+    }
     for (const decoder::InferredAccess& write : variable.writes)
       text += inferred_access(catalog, run, write);
+    text += accesses_in_code(catalog, variable);
   }
   return text;
 }

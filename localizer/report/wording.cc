@@ -7,6 +7,8 @@
 #include <fstream>
 
 #include "common/os/text.h"
+#include "localizer/call_stack.h"
+#include "localizer/report/silence.h"
 #include "localizer/report/terminal.h"
 
 namespace ptmon::localizer {
@@ -39,6 +41,34 @@ std::string recovery_in_words(const Catalog& catalog, const decoder::Failure& fa
                      record.outcome == format::Outcome::kGaveUp ? why : "the process ended first");
 }
 
+std::string death_in_words(const Timeline& run, const decoder::Failure& failure) {
+  const auto thread = std::ranges::find(run.threads, failure.thread, &decoder::Thread::number);
+  const bool has_own_name = thread != run.threads.end() && !thread->name.empty() &&
+                            !os::file_name(run.program).starts_with(thread->name);
+  if (!has_own_name && failure.routine.empty()) return "";
+  return as_sentence(fmt::format(
+      "{}{}", has_own_name ? fmt::format("the thread is named {}", thread->name) : "",
+      failure.routine.empty() ? ""
+                              : fmt::format("{}it {} in {}", has_own_name ? ", and " : "",
+                                            failure.is_hang ? "waits" : "ended", failure.routine)));
+}
+
+// A template's arguments can fill a screen.
+std::string without_template_arguments(std::string_view function) {
+  constexpr size_t kLongestWhole = 60;
+  if (function.size() <= kLongestWhole || function.find("operator<") != function.npos ||
+      function.find("operator>") != function.npos || function.find("operator->") != function.npos)
+    return std::string(function);
+  std::string name;
+  int depth = 0;
+  for (const char letter : function) {
+    if (letter == '>') --depth;
+    if (depth <= 0) name += letter;
+    if (letter == '<' && depth++ == 0) name += "...";
+  }
+  return name;
+}
+
 void add_statistics(const Catalog& catalog, const Finding& finding, std::vector<Paragraph>& text) {
   if (finding.methods.size() > 1)
     text.push_back({fmt::format("Methods that agree: {}.", fmt::join(finding.methods, ", "))});
@@ -66,10 +96,6 @@ void add_statistics(const Catalog& catalog, const Finding& finding, std::vector<
 void add_doubts(const Catalog& catalog, const Finding& finding, std::vector<Paragraph>& text) {
   if (finding.is_tied)
     text.push_back({"It ties with another finding: the evidence does not choose between them."});
-  if (finding.relevance > Relevance::kFeeds) {
-    text.push_back(
-        {"No path was found from this variable to the failure, so the order may be harmless."});
-  }
   if (std::any_of(finding.accesses.begin(), finding.accesses.end(), [&](const Access& access) {
         return source_is_newer(catalog.site(access.site));
       })) {
@@ -102,7 +128,8 @@ std::string action_of(const Catalog& catalog, const Access& access) {
 }
 
 std::vector<Paragraph> explanation_of(const Catalog& catalog, const Finding& finding) {
-  std::vector<Paragraph> text{{finding.what_went_wrong}, {finding.in_passing_runs}};
+  std::vector<Paragraph> text{
+      {finding.what_went_wrong}, {finding.advice}, {finding.in_passing_runs}};
   if (finding.evidence == Evidence::kInferred && !finding.score) {
     text.push_back(
         {finding.reasons.empty()
@@ -114,6 +141,67 @@ std::vector<Paragraph> explanation_of(const Catalog& catalog, const Finding& fin
   add_doubts(catalog, finding, text);
   std::erase_if(text, [](const Paragraph& paragraph) { return paragraph.text.empty(); });
   return text;
+}
+
+std::string lane_title(const Finding& finding, ThreadId thread) {
+  const auto access = std::ranges::find(finding.accesses, thread, &Access::thread);
+  std::string title = as_sentence(thread_in_words(thread));
+  title.pop_back();
+  const bool has_name = access != finding.accesses.end() && !access->thread_name.empty();
+  return has_name ? fmt::format("{} ({})", title, access->thread_name) : title;
+}
+
+std::string access_in_words(const Catalog& catalog, const Access& access) {
+  Finding alone;
+  alone.accesses = {access};
+  std::string text =
+      fmt::format("{}: {}", lane_title(alone, access.thread), action_of(catalog, access));
+  if (access.value) text += fmt::format(", value {:#x}", *access.value);
+  if (!access.locks) return text;
+  const std::vector<std::string> locks = names_of_locks(*access.locks);
+  return text + (locks.empty() ? ", holding no lock"
+                               : fmt::format(", holding {}", fmt::join(locks, " and ")));
+}
+
+std::vector<std::string> stack_in_words(const Catalog& catalog, std::span<const SiteId> stack) {
+  constexpr size_t kMostLines = 16;
+  std::vector<StackFrame> frames = frames_of(catalog, stack);
+  const auto outermost = std::find_if(frames.rbegin(), frames.rend(),
+                                      [](const StackFrame& frame) { return frame.is_user_code; });
+  if (outermost != frames.rend()) frames.erase(outermost.base(), frames.end());
+  std::vector<std::string> lines;
+  for (size_t index = 0; index < frames.size(); ++index) {
+    const StackFrame& frame = frames[index];
+    // Of a library's frames, the one that the program called and the innermost say enough.
+    const bool is_inside_library = index > 0 && index + 1 < frames.size() && !frame.is_user_code &&
+                                   !frames[index + 1].is_user_code;
+    if (is_inside_library) continue;
+    if (lines.size() == kMostLines) {
+      lines.push_back(fmt::format("and {}", counted(frames.size() - index, "more frame")));
+      break;
+    }
+    const std::string function = without_template_arguments(frame.source.function);
+    lines.push_back(fmt::format("#{:<2} {}{}", index, position_of(catalog, frame),
+                                function.empty() ? "" : " in " + function));
+  }
+  return lines;
+}
+
+std::string suspect_in_words(const Finding& suspect) {
+  constexpr std::array<std::string_view, 5> kReasons{
+      "it is not shown to lead to the failure",
+      "the accesses are synchronized, and merely came in this order",
+      "nothing shows that the other thread's access ran",
+      "the accesses may be to different objects", "this order cannot have happened"};
+  std::vector<std::string_view> reasons;
+  for (const Shortfall shortfall : suspect.shortfalls)
+    reasons.push_back(kReasons[static_cast<size_t>(shortfall)]);
+  return fmt::format("{} But {}.", suspect.what_went_wrong, fmt::join(reasons, ", and "));
+}
+
+bool is_worth_showing(const Report& report, const Finding& suspect) {
+  return std::ranges::any_of(
+      suspect.groups, [&](size_t group) { return ranks_of_group(report.analysis, group).empty(); });
 }
 
 std::string counts_of_runs(const Runs& runs) {
@@ -144,7 +232,8 @@ std::vector<std::string> summary_of_group(const Report& report, size_t number) {
   std::vector<std::string> summary{
       fmt::format("{} x {}{}: {}", group.size(), os::file_name(latest.program), build,
                   failure_in_words(report.catalog, *latest.failure)),
-      latest.failure->detail, recovery_in_words(report.catalog, *latest.failure)};
+      death_in_words(latest, *latest.failure), latest.failure->detail,
+      recovery_in_words(report.catalog, *latest.failure)};
   const auto recovered = static_cast<size_t>(std::count_if(
       group.begin(), group.end(), [&](size_t run) { return failed[run].was_recovered(); }));
   if (recovered > 0 && recovered < group.size())
@@ -153,7 +242,7 @@ std::vector<std::string> summary_of_group(const Report& report, size_t number) {
       std::ranges::count_if(group, [&](size_t run) { return !failed[run].is_outline; }));
   if (examined < group.size()) summary.push_back(fmt::format("{} of them examined.", examined));
   const std::vector<size_t> ranks = ranks_of_group(report.analysis, number);
-  if (ranks.empty()) summary.push_back(why_no_finding(report, latest));
+  if (ranks.empty()) summary.push_back(why_no_finding(report, number));
   if (!ranks.empty() && report.analysis.groups.size() > 1)
     summary.push_back(fmt::format("See #{}.", fmt::join(ranks, ", #")));
   std::erase(summary, "");

@@ -1,6 +1,7 @@
 // What a report says, apart from its layout. None of it is escaped yet.
 #pragma once
 
+#include <span>
 #include <string>
 #include <vector>
 
@@ -21,6 +22,20 @@ std::string action_of(const Catalog& catalog, const Access& access);
 
 // What went wrong, the evidence, and the reasons for doubt.
 std::vector<Paragraph> explanation_of(const Catalog& catalog, const Finding& finding);
+
+// "Thread 2 (worker)"
+std::string lane_title(const Finding& finding, ThreadId thread);
+
+// "Thread 2 (worker): read session::user = 0x0, holding session::lock"
+std::string access_in_words(const Catalog& catalog, const Access& access);
+
+// A line for each frame. The runtime's frames below the thread's first function are left out.
+std::vector<std::string> stack_in_words(const Catalog& catalog, std::span<const SiteId> stack);
+
+// What may have happened, and why that is no finding.
+std::string suspect_in_words(const Finding& suspect);
+// A person needs the suspects of a failure only if it has no finding.
+bool is_worth_showing(const Report& report, const Finding& suspect);
 
 std::string counts_of_runs(const Runs& runs);
 // Empty if every run was examined.

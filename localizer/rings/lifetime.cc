@@ -70,6 +70,7 @@ class LifetimeSearch {
     finding.methods = {"lifetime"};
     finding.dump = run_.dump;
     finding.accesses = {freeing, use};
+    finding.accesses[1].distance = 0;
     finding.what_went_wrong = as_sentence(
         fmt::format("{}, after thread {} had freed {} at {}", describe(catalog_, use), free.thread,
                     use.op == Op::kFree ? "it" : "its block", catalog_.position(free.site)));

@@ -1,0 +1,14 @@
+// Frees that the rings have lost. Beside its ring, each thread keeps the last free of a block at
+// each call site, for as long as no other takes its place in a small table.
+#pragma once
+
+#include "decoder/history/writes.h"
+
+namespace ptmon::decoder::history {
+
+// Adds the frees of the wanted variable's block by threads other than its reader, unless `writes`
+// has them already. A block is used for many things in turn, so a free of another type is left out.
+void add_past_frees(const Snapshot& snapshot, const Wanted& wanted,
+                    std::vector<InferredAccess>& writes);
+
+}  // namespace ptmon::decoder::history

@@ -1,0 +1,68 @@
+// Walks from an access up through its callers, to find a call stack on which it is made without a
+// given lock. A way up ends when a caller holds that lock, or when the object proves to be one that
+// no other thread can have yet. It counts only if it leads to code that the threads were running:
+// what `main` does before its loop, or after it, races with nothing.
+#pragma once
+
+#include "decoder/locksets/field_index.h"
+#include "decoder/locksets/footprints.h"
+
+namespace ptmon::decoder::locksets {
+
+// The lock that is looked for.
+struct Guard {
+  Name name = kNoName;
+  // Whether the field is tied to this one lock. Otherwise the same type may be in use elsewhere
+  // under another, and so any lock will do.
+  bool is_only_one = false;
+
+  [[nodiscard]] bool is_among(std::span<const Lock> locks, bool writes) const;
+};
+
+struct Context {
+  std::vector<uint64_t> stack;  // innermost first
+  Sign sign = Sign::kNone;
+  const Footprint* footprint = nullptr;  // that shows that it ran
+};
+
+struct Contexts {
+  std::vector<Lock> guards;          // the locks that ended ways up
+  std::optional<Context> guarded;    // the first of those ways
+  std::optional<Context> unguarded;  // the one with the best sign of having run
+};
+
+class ContextSearch {
+ public:
+  ContextSearch(const Snapshot& snapshot, const Program& program, LockSets& lock_sets,
+                Footprints& footprints, ThreadId failing_thread);
+
+  // Without a guard, every context counts as unguarded. `global` is the variable that the object
+  // must lie in, if it lies in any.
+  Contexts of(const FieldAccess& access, const std::optional<Guard>& guard, Name global);
+
+ private:
+  struct Frame;
+  class Walk;
+
+  // The calls through pointers that may be made while a lock is held.
+  struct IndirectCalls {
+    bool has_plain = false;
+    std::set<uint32_t> vtable_slots;
+  };
+
+  bool is_private(const Pointer& pointer, const Routine& routine, int depth = 0);
+  const IndirectCalls& indirect_calls_under(Name lock);
+
+  const Snapshot& snapshot_;
+  const Program& program_;
+  LockSets& lock_sets_;
+  Footprints& footprints_;
+  ThreadId failing_thread_;
+  const Routine* main_ = nullptr;
+  std::set<const Routine*> thread_routines_;
+  std::set<uint32_t> called_slots_;
+  std::map<Name, IndirectCalls> indirect_calls_;
+  std::unordered_map<const Routine*, bool> returns_new_block_;
+};
+
+}  // namespace ptmon::decoder::locksets

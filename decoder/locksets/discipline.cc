@@ -1,0 +1,150 @@
+#include "decoder/locksets/discipline.h"
+
+#include <algorithm>
+#include <utility>
+
+namespace ptmon::decoder::locksets {
+namespace {
+
+constexpr size_t kMostAccesses = 400;  // to one field
+
+// Inlining and unrolling make many instructions of one line, so lines are what is counted.
+struct Lines {
+  std::set<std::string> guarded;
+  std::set<std::string> unguarded;
+};
+
+}  // namespace
+
+DisciplineSearch::DisciplineSearch(const Snapshot& snapshot, const Symptom& symptom,
+                                   SummariesByBuild& summaries, const std::vector<uint64_t>& near)
+    : snapshot_(snapshot),
+      failing_thread_(symptom.thread),
+      program_(snapshot, summaries, near),
+      index_(program_, lock_sets_),
+      footprints_(snapshot, symptom, program_, lock_sets_),
+      contexts_(snapshot, program_, lock_sets_, footprints_, symptom.thread) {}
+
+std::vector<Lock> DisciplineSearch::held_at(std::span<const SiteId> stack) {
+  std::vector<uint64_t> addresses;
+  for (const SiteId site : stack) {
+    if (const auto point = snapshot_.point_of(site)) addresses.push_back(point->address());
+  }
+  return footprints_.held_along(addresses);
+}
+
+std::vector<HeldLock> DisciplineSearch::locks_held_along(std::span<const SiteId> stack) {
+  std::vector<HeldLock> locks;
+  for (const Lock& lock : held_at(stack))
+    locks.push_back({.is_shared = lock.is_shared, .name = program_.text_of(lock.name)});
+  return locks;
+}
+
+void DisciplineSearch::add_locks(InferredAccess& access) {
+  if (access.knows_locks && access.locks.empty()) return;
+  std::vector<HeldLock> in_code = locks_held_along(access.stack);
+  if (!std::exchange(access.knows_locks, true) && access.locks.empty()) {
+    access.locks = std::move(in_code);
+  } else if (in_code.size() == access.locks.size()) {
+    for (size_t i = 0; i < in_code.size(); ++i) access.locks[i].name = std::move(in_code[i].name);
+  }
+}
+
+std::optional<Guard> DisciplineSearch::commonest_guard(const Field& field,
+                                                       std::span<const FieldAccess> accesses,
+                                                       const std::vector<Lock>& held_by_reader) {
+  // Writes say more than reads do about which lock is meant.
+  std::map<Name, std::tuple<size_t, size_t, bool>> votes;
+  std::set<Name> exact;
+  for (const FieldAccess& access : accesses) {
+    std::set<Name> names;
+    for (const Lock& lock : contexts_.of(access, Guard(), field.global).guards) {
+      names.insert(lock.name);
+      if (lock.is_known_exactly()) exact.insert(lock.name);
+    }
+    for (const Name name : names) {
+      auto& [all, writes, is_readers] = votes[name];
+      ++all;
+      writes += access.writes ? 1 : 0;
+      is_readers = std::ranges::count(held_by_reader, name, &Lock::name) > 0;
+    }
+  }
+  if (votes.size() > 1) votes.erase(kNoName);
+  const auto best =
+      std::ranges::max_element(votes, {}, [](const auto& vote) { return vote.second; });
+  if (best == votes.end()) return std::nullopt;
+  const bool is_tied_to_field =
+      field.global != kNoName ||
+      (!field.owner.empty() && program_.text_of(best->first).starts_with(field.owner + "::"));
+  return Guard{best->first, exact.contains(best->first) && is_tied_to_field};
+}
+
+InferredAccess DisciplineSearch::describe(const FieldAccess& access, const Context& context) {
+  const Step& step = access.step.step();
+  const Footprint* footprint = context.footprint;
+  const bool is_placed = footprint != nullptr && footprint->thread != failing_thread_;
+  InferredAccess found{.op = access.writes ? Op::kWrite : Op::kRead,
+                       .thread = is_placed ? footprint->thread : kUnknownThread,
+                       .site = snapshot_.user_site(context.stack),
+                       .instruction = snapshot_.site_at(access.instruction),
+                       .certainty = Certainty::kMayHaveRun,
+                       .match = Match::kField,
+                       .time = {0, snapshot_.dump().process.dumped_at},
+                       .value = step.constant,
+                       .is_update = step.is_update,
+                       .is_atomic = access.is_atomic,
+                       .is_placed = false,
+                       .stack = snapshot_.sites_at(context.stack),
+                       .sign = context.sign};
+  add_locks(found);
+  return found;
+}
+
+void DisciplineSearch::examine(const Field& field, FeedingVariable& variable) {
+  std::span<const FieldAccess> accesses = accesses_to(field.name);
+  if (accesses.size() > kMostAccesses) {
+    snapshot_.limits().reach({LimitKind::kAccessesToField, kMostAccesses, accesses.size()});
+    accesses = accesses.first(kMostAccesses);
+  }
+  const auto guard = commonest_guard(field, accesses, held_at(variable.reads[0].access.stack));
+  Lines lines;
+  std::set<std::tuple<std::string, bool, bool, std::optional<uint64_t>>> listed;
+  for (const FieldAccess& access : accesses) {
+    if (snapshot_.limits().is_past_deadline()) return;
+    const Contexts found = contexts_.of(access, guard, field.global);
+    const std::string line = snapshot_.catalog().position(snapshot_.site_at(access.step.address()));
+    const bool is_odd =
+        !access.is_atomic && found.unguarded && found.unguarded->sign >= Sign::kSilent;
+    if (!found.guards.empty()) lines.guarded.insert(line);
+    if (is_odd) lines.unguarded.insert(line);
+    const auto list = [&](const std::optional<Context>& context, bool holds_guard) {
+      if (!context ||
+          !listed.emplace(line, access.writes, holds_guard, access.step.step().constant).second)
+        return;
+      InferredAccess& added = variable.in_code.emplace_back(describe(access, *context));
+      added.holds_guard = holds_guard;
+      if (field.owner.empty() || field.global != kNoName) added.match = Match::kBlock;
+    };
+    if (guard || access.writes) list(found.unguarded, false);
+    // Whether a guarded way has been taken is asked of the access as a whole.
+    std::optional<Context> guarded = access.writes || is_odd ? found.guarded : std::nullopt;
+    if (const auto any = guarded && access.writes && !is_odd
+                             ? contexts_.of(access, std::nullopt, field.global).unguarded
+                             : std::nullopt)
+      guarded = any;
+    list(guarded, true);
+    variable.has_guarded_write |= access.writes && !found.guards.empty();
+  }
+  if (!guard) return;
+  variable.discipline = {program_.text_of(guard->name), lines.guarded.size(),
+                         lines.guarded.size() + lines.unguarded.size()};
+  const auto mark = [&](InferredAccess& access) {
+    // A ring that shows no lock knows better than the code, which may take one on a condition.
+    access.holds_guard = !(access.knows_locks && access.locks.empty()) &&
+                         guard->is_among(held_at(access.stack), access.op != Op::kRead);
+  };
+  for (FeedingRead& read : variable.reads) mark(read.access);
+  for (InferredAccess& write : variable.writes) mark(write);
+}
+
+}  // namespace ptmon::decoder::locksets

@@ -1,0 +1,55 @@
+// Lock discipline. Most races in real code are one path that lacks the lock which the other paths
+// hold. For a field that fed the failure, this finds every access in the code, the lock that most
+// of them hold, and the call stacks on which one is made without it.
+//
+// The idea is that of Eraser's lock sets and of Engler's "bugs as deviant behavior", applied to
+// machine code: no access needs to have been recorded.
+#pragma once
+
+#include "decoder/inference.h"
+#include "decoder/locksets/contexts.h"
+
+namespace ptmon::decoder::locksets {
+
+struct Field {
+  Name name = kNoName;
+  Name global = kNoName;  // the variable that it lies in, if that is known
+  std::string owner;      // the record that has it, or nothing for a global of its own
+};
+
+class DisciplineSearch {
+ public:
+  // `near` are addresses of instructions that bear on the failure.
+  DisciplineSearch(const Snapshot& snapshot, const Symptom& symptom, SummariesByBuild& summaries,
+                   const std::vector<uint64_t>& near);
+
+  [[nodiscard]] std::span<const FieldAccess> accesses_to(Name field) const {
+    return index_.accesses_to(field);
+  }
+
+  // Fills in the variable's discipline and its accesses in the code, and tells of each access that
+  // it has already whether that holds the lock.
+  void examine(const Field& field, FeedingVariable& variable);
+
+  // By the code of a call stack, innermost first. They have names, and no addresses.
+  std::vector<HeldLock> locks_held_along(std::span<const SiteId> stack);
+
+  // Names the locks that a ring shows. Where no ring does, it takes those of the code.
+  void add_locks(InferredAccess& access);
+
+ private:
+  std::optional<Guard> commonest_guard(const Field& field, std::span<const FieldAccess> accesses,
+                                       const std::vector<Lock>& held_by_reader);
+  std::vector<Lock> held_at(std::span<const SiteId> stack);
+  InferredAccess describe(const FieldAccess& access, const Context& context);
+
+  const Snapshot& snapshot_;
+  ThreadId failing_thread_;
+  Program program_;
+  LockSets lock_sets_;
+  FieldIndex index_;
+  Footprints footprints_;
+  ContextSearch contexts_;
+};
+
+}  // namespace ptmon::decoder::locksets

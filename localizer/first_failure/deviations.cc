@@ -1,0 +1,178 @@
+#include "localizer/first_failure/deviations.h"
+
+#include <algorithm>
+
+#include "localizer/first_failure/patterns.h"
+
+namespace ptmon::localizer::first_failure {
+namespace {
+
+using decoder::Certainty;
+using decoder::Match;
+using decoder::Sign;
+
+// In recorded calls. Further apart, two critical sections are not meant to be one.
+constexpr uint32_t kAdjacentSections = 8;
+
+class DeviationMatcher {
+ public:
+  DeviationMatcher(const Catalog& catalog, const Timeline& run, const decoder::Failure& failure,
+                   const AccessOrder& order)
+      : catalog_(catalog), run_(run), failure_(failure), order_(order) {}
+
+  std::vector<Suspect> run() {
+    for (const FeedingVariable& variable : failure_.inference.variables) {
+      variable_ = &variable;
+      for (const FeedingRead& read : variable.reads) {
+        read_ = &read;
+        match_changed_value();
+        if (!variable.discipline || !variable.discipline->is_established() ||
+            !variable.has_guarded_write || read.access.is_atomic)
+          continue;
+        match_unguarded_read();
+        match_unguarded_others();
+        match_split_section();
+      }
+    }
+    return std::move(found_);
+  }
+
+ private:
+  [[nodiscard]] const InferredAccess& read() const { return read_->access; }
+
+  void add(Pattern pattern, const InferredAccess& other,
+           std::vector<const InferredAccess*> accesses) {
+    found_.push_back({pattern, variable_, read_, &other, std::move(accesses)});
+  }
+
+  // Whether a thread's past shows a write that can have met the read.
+  [[nodiscard]] bool is_concurrent(const InferredAccess& write) const {
+    return write.op == Op::kWrite && write.thread != read().thread &&
+           write.certainty != Certainty::kNotYet && !write.fills_fresh_block &&
+           write.match < Match::kOtherObject && !precedes(read(), write) &&
+           !order_.is_forced(write, read());
+  }
+
+  // The best-attested write under the guard. One that removes something breaks a reader sooner than
+  // one that adds, but the code does not tell them apart.
+  [[nodiscard]] const InferredAccess* guarded_write() const {
+    const InferredAccess* best = nullptr;
+    const auto merit = [](const InferredAccess& write) {
+      return std::tuple(write.is_placed, write.sign, -static_cast<int>(write.match),
+                        write.certainty == Certainty::kRan, write.time.end);
+    };
+    const auto consider = [&](const InferredAccess& write) {
+      if (write.holds_guard && (best == nullptr || merit(write) > merit(*best))) best = &write;
+    };
+    for (const InferredAccess& write : variable_->writes) {
+      if (is_concurrent(write)) consider(write);
+    }
+    for (const InferredAccess& write : variable_->in_code) {
+      if (write.op == Op::kWrite && write.sign != Sign::kNone) consider(write);
+    }
+    return best;
+  }
+
+  void match_unguarded_read() {
+    const InferredAccess* write = read().holds_guard ? nullptr : guarded_write();
+    if (write != nullptr) add(Pattern::kUnguardedRead, *write, {write, &read()});
+  }
+
+  void match_unguarded_others() {
+    for (const InferredAccess& odd : variable_->in_code) {
+      // Whoever copies a smart pointer or walks a container without its lock may go on to damage
+      // it.
+      const bool does_harm =
+          odd.op == Op::kWrite || (variable_->is_container && read().holds_guard);
+      if (odd.holds_guard || odd.is_atomic || !does_harm) continue;
+      const InferredAccess* attested = &odd;
+      for (const InferredAccess& write : variable_->writes) {
+        if (write.instruction == odd.instruction && !write.holds_guard && is_concurrent(write) &&
+            (attested == &odd || std::pair(attested->match, write.time.end) >
+                                     std::pair(write.match, attested->time.end)))
+          attested = &write;
+      }
+      add(Pattern::kUnguardedElsewhere, *attested, {attested, &read()});
+      found_.back().in_code = &odd;
+    }
+  }
+
+  // The thread has looked at the field in one critical section, and fails on it in the next.
+  void match_split_section() {
+    if (!read().holds_guard || !is_direct(*variable_, *read_) || read_->copies > 0) return;
+    const InferredAccess* write = guarded_write();
+    const std::string& name = catalog_.location_name(variable_->location);
+    for (const FeedingVariable& other : failure_.inference.variables) {
+      if (write == nullptr ||
+          (&other != variable_ && catalog_.location_name(other.location) != name))
+        continue;
+      for (const FeedingRead& check : other.reads) {
+        const InferredAccess& first = check.access;
+        const decoder::HeldLock* lock = common_lock(first, read());
+        if (first.thread == read().thread && check.copies == 0 && lock != nullptr &&
+            lock->kept_until != format::kForever && first.step < read().step &&
+            read().step - first.step <= kAdjacentSections && first.waits == read().waits &&
+            std::ranges::count(read().locks, lock->section, &decoder::HeldLock::section) == 0)
+          add_split(first, *write);
+      }
+    }
+  }
+
+  void add_split(const InferredAccess& check, const InferredAccess& likeliest) {
+    const InferredAccess* write = &likeliest;
+    if (!may_fall_between(check, *write, read())) {
+      const auto in_code = std::ranges::find_if(variable_->in_code, [](const InferredAccess& each) {
+        return each.op == Op::kWrite && each.holds_guard && each.sign >= Sign::kSilent;
+      });
+      if (in_code == variable_->in_code.end()) return;
+      write = &*in_code;
+    }
+    add(Pattern::kSplitSection, *write, {&check, write, &read()});
+  }
+
+  // The pointer that the thread had just found to be set was null when it read it again. So some
+  // other thread has stored a null in between, and the code shows which stores can have.
+  void match_changed_value() {
+    if (!is_null_dereference(run_) || !is_direct(*variable_, *read_) || read_->copies > 0 ||
+        read_->is_tested_for_null || read().value.value_or(0) != 0)
+      return;
+    for (const FeedingRead& check : variable_->reads) {
+      const bool has_own_write = std::ranges::any_of(variable_->writes, [&](const auto& write) {
+        return write.thread == read().thread && !precedes(write, check.access) &&
+               precedes(write, read());
+      });
+      if (!check.is_tested_for_null || check.guards == 0 || check.access.thread != read().thread ||
+          !precedes(check.access, read()) || has_own_write)
+        continue;
+      const bool is_one_section =
+          check.access.holds_guard && read().holds_guard &&
+          std::ranges::any_of(read().locks, [&](const decoder::HeldLock& lock) {
+            return lock.section <= check.access.step;
+          });
+      for (const InferredAccess& write : variable_->in_code) {
+        if (write.op == Op::kWrite && write.value == 0 && write.sign != Sign::kNone &&
+            !(is_one_section && write.holds_guard)) {
+          add(Pattern::kChangedValue, write, {&check.access, &write, &read()});
+          found_.back().in_code = &write;
+        }
+      }
+    }
+  }
+
+  const Catalog& catalog_;
+  const Timeline& run_;
+  const decoder::Failure& failure_;
+  const AccessOrder& order_;
+  const FeedingVariable* variable_ = nullptr;
+  const FeedingRead* read_ = nullptr;
+  std::vector<Suspect> found_;
+};
+
+}  // namespace
+
+std::vector<Suspect> match_deviations(const Catalog& catalog, const Timeline& run,
+                                      const decoder::Failure& failure, const AccessOrder& order) {
+  return DeviationMatcher(catalog, run, failure, order).run();
+}
+
+}  // namespace ptmon::localizer::first_failure

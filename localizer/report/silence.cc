@@ -1,0 +1,121 @@
+#include "localizer/report/silence.h"
+
+#include <fmt/format.h>
+
+#include <algorithm>
+
+#include "common/os/text.h"
+
+namespace ptmon::localizer {
+namespace {
+
+using decoder::FeedingVariable;
+using decoder::LimitKind;
+
+const decoder::Limit* find_limit(const Timeline& run, std::initializer_list<LimitKind> kinds) {
+  const auto found = std::ranges::find_if(run.limits, [&](const decoder::Limit& limit) {
+    return std::ranges::count(kinds, limit.kind) > 0;
+  });
+  return found != run.limits.end() ? &*found : nullptr;
+}
+
+std::string names_of(const Catalog& catalog, const std::vector<FeedingVariable>& variables) {
+  constexpr size_t kMostNames = 3;
+  std::vector<std::string> names;
+  for (const FeedingVariable& variable : variables) {
+    const std::string& name = catalog.location_name(variable.location);
+    if (std::ranges::count(names, name) == 0) names.push_back(name);
+  }
+  const bool has_more = names.size() > kMostNames;
+  names.resize(std::min(names.size(), kMostNames));
+  return fmt::format("{}{}", fmt::join(names, ", "), has_more ? " and others" : "");
+}
+
+bool is_always_guarded(const FeedingVariable& variable) {
+  return variable.discipline && variable.discipline->guarded == variable.discipline->total &&
+         variable.reads[0].access.holds_guard;
+}
+
+// Whether the rings reach back to the start, and so show every thread's part.
+bool is_whole(const Timeline& run) {
+  return find_limit(run, {LimitKind::kRing, LimitKind::kThreads, LimitKind::kVariables,
+                          LimitKind::kCode}) == nullptr;
+}
+
+std::string why_no_race(const Catalog& catalog, const Timeline& run,
+                        const decoder::Failure& failure,
+                        const std::vector<const Finding*>& suspects) {
+  if (const auto* missing = find_limit(run, {LimitKind::kMissingBinary})) {
+    return fmt::format(
+        "Nothing can be said about a race without {}. Give its folder with --debug-dir.",
+        os::file_name(missing->subject));
+  }
+  if (find_limit(run, {LimitKind::kDeadline}) != nullptr)
+    return "The analysis ran out of time before it had found a race. Give it more with --time.";
+  const std::vector<FeedingVariable>& variables = failure.inference.variables;
+  if (variables.empty()) {
+    return "No read of shared memory was found to feed the failure. That does not rule out a race, "
+           "whose damage may have been done earlier.";
+  }
+  const std::string known = fmt::format("It was fed by {}.", names_of(catalog, variables));
+  const bool has_open_suspect = std::ranges::any_of(suspects, [](const Finding* suspect) {
+    return std::ranges::count(suspect->shortfalls, Shortfall::kSynchronized) == 0 &&
+           std::ranges::count(suspect->shortfalls, Shortfall::kNoExplanation) == 0;
+  });
+  const bool may_be_damage =
+      failure.is_hang || failure.is_inside_free || has_open_suspect ||
+      find_limit(run, {LimitKind::kNoDebugInfo, LimitKind::kFunctions}) != nullptr;
+  if (!may_be_damage && is_whole(run)) {
+    return known +
+           " The rings have every thread's calls from the start, and they leave no room for a "
+           "race on these. That points to an ordinary bug.";
+  }
+  if (const auto& discipline = variables[0].discipline;
+      discipline && is_always_guarded(variables[0])) {
+    return fmt::format(
+        "{} Every access to {} holds {}, as the failing one did, so there is no data race on it. "
+        "Whether the fault is in the logic or in the order of critical sections is not known.",
+        known, catalog.location_name(variables[0].location),
+        discipline->guard.empty() ? "a lock" : discipline->guard);
+  }
+  return known +
+         " No race on these meets the rules of evidence, but the dump does not rule one out.";
+}
+
+}  // namespace
+
+std::string why_no_finding(const Report& report, size_t group) {
+  const std::vector<size_t>& failures = report.analysis.groups[group].failures;
+  const auto examined = std::find_if(failures.rbegin(), failures.rend(), [&](size_t run) {
+    return !report.runs.failed[run].is_outline;
+  });
+  const Timeline& failed =
+      report.runs.failed[examined != failures.rend() ? *examined : failures.back()];
+  const auto has_values = [](const Timeline& run) { return !run.calls.calls.empty(); };
+  if (report.analysis.methods == Methods::kInvariants) {
+    return has_values(failed) || std::ranges::any_of(report.runs.companions, has_values)
+               ? "No invariant of the reference runs breaks in most failing runs. Inlined "
+                 "functions have none: a build with -fno-inline shows more."
+               : "No failing run has the values of functions. A hunt records them in its "
+                 "companions, if the program has debug information.";
+  }
+  if (report.analysis.methods == Methods::kPatterns ||
+      report.analysis.methods == Methods::kFalcon) {
+    return "No recorded order is more common in failing runs than in passing ones. This method "
+           "needs both, from a hunt or under a watch plan.";
+  }
+  if (!failed.failure) return "";
+  if (failed.failure->proof || failed.failure->isolation)
+    return "This method does not explain it. Without --method, the dump's own finding is shown.";
+  if (failed.is_hunted) return "A hunt met this failure, but confirmed no order as its cause.";
+  if (report.analysis.methods == Methods::kAccessPairs)
+    return "No recorded pair of accesses explains it. This method needs failing and passing runs "
+           "under a watch plan.";
+  std::vector<const Finding*> suspects;
+  for (const Finding& suspect : report.analysis.suspects) {
+    if (std::ranges::count(suspect.groups, group) > 0) suspects.push_back(&suspect);
+  }
+  return why_no_race(report.catalog, failed, *failed.failure, suspects);
+}
+
+}  // namespace ptmon::localizer
