@@ -2,12 +2,12 @@
 add_library(collector_handler STATIC
   crash/ending.cc crash/handlers.cc crash/signal_mask.cc
   dump/dump_file.cc dump/dump_writer.cc dump/folder_cap.cc dump/hardware_records.cc
-  dump/memory_capture.cc dump/positions.cc dump/status_records.cc dump/stop_signal.cc
-  dump/thread_finder.cc
+  dump/memory_capture.cc dump/past_frees.cc dump/positions.cc dump/status_records.cc
+  dump/stop_signal.cc dump/thread_finder.cc
   recover/back_out.cc recover/freed_memory.cc recover/incident.cc recover/patience.cc
   recover/recover.cc recover/reports.cc recover/workspace.cc
-  state/announce.cc state/modules.cc state/options.cc state/self_memory.cc state/sync_ring.cc
-  state/thread_table.cc state/trace_log.cc state/watch_log.cc)
+  state/announce.cc state/free_table.cc state/modules.cc state/options.cc state/self_memory.cc
+  state/sync_ring.cc state/thread_table.cc state/trace_log.cc state/watch_log.cc)
 target_link_libraries(collector_handler PUBLIC ptmon_format ptmon_os ptmon_recovery)
 target_compile_options(collector_handler PRIVATE -fno-exceptions -fno-rtti -Wframe-larger-than=2048)
 

@@ -73,6 +73,12 @@ void resolve_paths() {
   make_absolute(process.options.folder);
 }
 
+// The plan must have been loaded.
+void set_current_thread(ThreadSlot* self) {
+  current_thread = self;
+  fast_heap_thread = plan.watches_heap() ? nullptr : self;
+}
+
 void adopt_main_thread() {
   ThreadSlot* self = os::thread_id() == process.pid ? threads.claim(0) : nullptr;
   if (self == nullptr) return;
@@ -84,7 +90,7 @@ void adopt_main_thread() {
   self->stack_begin = self->stack_anchor - std::min<uint64_t>(limit.rlim_cur, 64 << 20);
   self->started_at = process.started_at;
   self->state = ThreadState::kRunning;
-  current_thread = self;
+  set_current_thread(self);
 }
 
 void reset_recovery_after_fork() {
@@ -129,7 +135,7 @@ void leave_thread(void* slot) {
   const ErrnoScope keep_errno;
   record_stamped(self, self.number, format::SyncEvent::pack(SyncOp::kEnd, 0), 0, 0);
   detach_signal_stack();
-  current_thread = nullptr;
+  set_current_thread(nullptr);
   // The process ends with the host's last thread, so the helper must not outlive that one.
   if (threads.mark_ended(self) == 0) stop_helper();
 }
@@ -295,7 +301,7 @@ void enter_thread(ThreadSlot& self, uintptr_t stack_anchor) {
   self.started_at = os::now();
   self.is_held_at_start = true;
   self.state = ThreadState::kRunning;
-  current_thread = &self;
+  set_current_thread(&self);
   record_stamped(self, self.number, format::SyncEvent::pack(SyncOp::kStart, 0), 0, 0);
   pthread_setspecific(thread_key, &self);
   attach_signal_stack();

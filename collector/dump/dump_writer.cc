@@ -8,6 +8,7 @@
 #include "collector/dump/dump_file.h"
 #include "collector/dump/hardware_records.h"
 #include "collector/dump/memory_capture.h"
+#include "collector/dump/past_frees.h"
 #include "collector/dump/status_records.h"
 #include "collector/state/doorbell.h"
 #include "collector/state/modules.h"
@@ -259,6 +260,7 @@ int write_dump(const DumpRequest& request, os::Path* path) {
     write_trace_records(writer);
     write_failure_details(writer, request);
     capture_own_stack(request);
+    if (request.ending.verdict == Verdict::kFailed) write_past_frees(writer);
     write_threads(writer, request);
     write_watch_records(writer, true);
     write_pmu_records(writer);
@@ -276,6 +278,7 @@ int write_dump(const DumpRequest& request, os::Path* path) {
 
 void reset_dump_writer_after_fork() {
   workspace.lock.reset();
+  reset_past_frees_after_fork();
   workspace.finder.waiting_dumps = 0;
 }
 

@@ -35,8 +35,10 @@ void look_up_pmu_events() {
   if (events_from_libpfm || !hardware::has_pmu() || os::is_filtered()) return;
   // Its allocations are not the host's.
   ThreadSlot* self = std::exchange(current_thread, nullptr);
+  ThreadSlot* fast_self = std::exchange(fast_heap_thread, nullptr);
   events_from_libpfm = hardware::memory_events(hardware::kDevices, true);
   current_thread = self;
+  fast_heap_thread = fast_self;
 }
 
 Sampler::Sampler(Governor& governor, Candidates& candidates)

@@ -43,6 +43,22 @@ void free_after_lookup(void* block) {
   next().free(block);
 }
 
+// Tells the ring and the plan. Returns whether the event was given a timestamp.
+bool note_release(void* block, Caller caller) {
+  const bool is_timestamped = !try_record(SyncOp::kFree, address_of(block), 0, caller);
+  if (is_timestamped) record_slow_call(SyncOp::kFree, address_of(block), 0, caller);
+  if (plan.watches_heap()) plan.on_free(address_of(block));
+  return is_timestamped;
+}
+
+void remember_free(void* block, Caller caller, bool is_timestamped) {
+  ThreadSlot* self = current_thread;
+  // A thread has no timestamps if PTMON_SOURCES leaves out sync.
+  if (self == nullptr || self->frees.latest_timestamp() == 0) return;
+  if (is_timestamped) return self->frees.add_timestamped(address_of(block), caller.site);
+  self->frees.add(address_of(block), caller.site);
+}
+
 // The hooks jump to these, and so need not pass their caller on.
 [[gnu::noinline]] void* allocated_slowly(void* block, size_t size) {
   return note_allocation(block, size, PTMON_CALLER);
@@ -68,9 +84,7 @@ Free direct_free() { return early_heap_used == 0 && !plan.watches_heap() ? next(
 }
 
 void note_free(void* block, Caller caller) {
-  if (block == nullptr) return;
-  record(SyncOp::kFree, address_of(block), 0, caller);
-  if (plan.watches_heap()) plan.on_free(address_of(block));
+  if (block != nullptr) remember_free(block, caller, note_release(block, caller));
 }
 
 [[gnu::noinline]] void note_and_free(void* block, Caller caller) {
@@ -103,10 +117,14 @@ PTMON_HOOK(void*, realloc, (void* block, size_t size)) {
   if (call == nullptr || is_early(block)) [[unlikely]]
     return reallocate_early(block, size);
   const Caller caller = PTMON_CALLER;
-  note_free(block, caller);
+  const bool is_timestamped = block != nullptr && note_release(block, caller);
   void* moved = call(block, size);
-  // A failure leaves the old block in place.
-  if (moved == nullptr && size != 0) allocated(block, 0, caller);
+  if (moved == nullptr && size != 0) {
+    // A failure leaves the old block in place.
+    allocated(block, 0, caller);
+  } else if (block != nullptr && moved != block) {
+    remember_free(block, caller, is_timestamped);
+  }
   return allocated(moved, size, caller);
 }
 

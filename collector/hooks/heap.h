@@ -22,11 +22,16 @@ void* note_allocation(void* block, size_t size, Caller caller);
 void note_free(void* block, Caller caller);
 void note_and_free(void* block, Caller caller);
 
-// False if that takes one of the above.
+// False if that takes note_allocation or note_free.
 [[gnu::always_inline]] inline bool try_record_heap(SyncOp op, void* block, size_t size,
                                                    Caller caller) {
-  return block != nullptr && !plan.watches_heap() &&
-         try_record(op, address_of(block), size, caller);
+  ThreadSlot* self = fast_heap_thread;
+  if (block == nullptr || self == nullptr ||
+      !self->ring.try_append(address_of(block), caller.site, format::SyncEvent::pack(op, size))) {
+    return false;
+  }
+  if (op == SyncOp::kFree) self->frees.add(address_of(block), caller.site);
+  return true;
 }
 
 [[gnu::always_inline]] inline void* allocated(void* block, size_t size, Caller caller) {

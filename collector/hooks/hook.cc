@@ -39,6 +39,7 @@ void record_stamped(ThreadSlot& self, uintptr_t object, uint64_t op_and_detail, 
   const uint64_t time = os::now();
   self.reading_clock = false;
   self.ring.append_stamped({object, site, op_and_detail, time});
+  self.frees.note_timestamp(time);
   if (self.ring.is_calm()) record_callers(self, frame_pointer, time);
 }
 

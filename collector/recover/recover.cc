@@ -1,5 +1,6 @@
 #include "collector/recover/recover.h"
 
+#include "collector/dump/past_frees.h"
 #include "collector/dump/positions.h"
 #include "collector/recover/reports.h"
 #include "collector/recover/workspace.h"
@@ -156,6 +157,11 @@ void stop_traces(const Failure& failure) {
   trace_log.stop(kStopForFailure, &traced);
 }
 
+// An earlier failure whose dump is still to be written keeps its copy.
+void preserve_frees_for_dump() {
+  if (!has_open_reports()) preserve_past_frees();
+}
+
 Fate retry(Failure& failure) {
   const bool is_check = failure.ending.cause == format::Cause::kCheck;
   const uint64_t time = failure.ending.signalled_at = os::now();
@@ -169,7 +175,11 @@ Fate retry(Failure& failure) {
     return ++process.unrecovered, Fate::kFails;
   stop_traces(failure);
 
+  // The search for a region takes a while, so a thread that is not retrying does this before it.
+  const bool was_open = current_thread->incident->is_open;
+  if (!was_open) preserve_frees_for_dump();
   Incident* incident = begin_attempt(failure);
+  if (was_open && !incident->is_open) preserve_frees_for_dump();
   if (!process.options.recovers()) incident->verdict = {Refusal::kSwitchedOff, 0};
   const uint64_t site = incident->verdict.accepts() ? incident->region.site : caller;
   if (!incident->verdict.accepts() || incident->patience.has_run_out(time, time_limit())) {

@@ -26,7 +26,7 @@ ThreadSlot* ThreadTable::allocate() {
   const size_t index = used_++;
   if (index >= kMostThreads) return nullptr;
   const size_t events = SyncRing::kCapacity + first_events_kept(index);
-  constexpr size_t kSlotBytes = 2048;
+  constexpr size_t kSlotBytes = 2048 + sizeof(FreeTable) / 64 * 64;
   static_assert(sizeof(ThreadSlot) <= kSlotBytes);
   std::byte* guard = os::map_pages(os::kPageSize + kSignalStackBytes + kSlotBytes +
                                    events * sizeof(format::SyncEvent));
@@ -83,6 +83,7 @@ ThreadSlot* ThreadTable::claim(uintptr_t start_routine) {
   ++live_;
   slot->number = ++last_number_;
   slot->ring.reset(slot->ring_storage);
+  slot->frees.reset();
   slot->blocking.reset();
   slot->argument_size = 0;
   slot->waiting = 0;

@@ -9,6 +9,7 @@
 #include <span>
 
 #include "collector/state/blocking_log.h"
+#include "collector/state/free_table.h"
 #include "collector/state/sync_ring.h"
 #include "common/format/dump.h"
 
@@ -64,6 +65,8 @@ struct ThreadSlot {
   std::span<std::byte> signal_stack;
   std::span<format::SyncEvent> ring_storage;
 
+  FreeTable frees;  // last, so that a thread which frees nothing leaves its pages untouched
+
   [[nodiscard]] bool is_running() const { return state == ThreadState::kRunning; }
   [[nodiscard]] bool is_on_stack(uintptr_t address) const {
     return address >= stack_begin && address < stack_anchor;
@@ -73,6 +76,11 @@ struct ThreadSlot {
 // Null in the helper thread, and in threads that the table has no room for. The initial-exec model
 // keeps __tls_get_addr, which allocates, out of hooks and handlers.
 [[gnu::tls_model("initial-exec")]] inline constinit thread_local ThreadSlot* current_thread =
+    nullptr;
+
+// The same, but also null where a plan must see every heap call. That spares the fast paths of the
+// heap hooks a test of the plan.
+[[gnu::tls_model("initial-exec")]] inline constinit thread_local ThreadSlot* fast_heap_thread =
     nullptr;
 
 inline uint32_t own_thread_number() {
