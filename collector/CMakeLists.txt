@@ -2,8 +2,8 @@
 add_library(collector_handler STATIC
   crash/ending.cc crash/handlers.cc crash/signal_mask.cc
   dump/dump_file.cc dump/dump_writer.cc dump/folder_cap.cc dump/hardware_records.cc
-  dump/memory_capture.cc dump/past_frees.cc dump/positions.cc dump/status_records.cc
-  dump/stop_signal.cc dump/thread_finder.cc
+  dump/memory_capture.cc dump/module_records.cc dump/past_frees.cc dump/pointed_pages.cc
+  dump/positions.cc dump/status_records.cc dump/stop_signal.cc dump/thread_finder.cc
   recover/back_out.cc recover/freed_memory.cc recover/incident.cc recover/patience.cc
   recover/recover.cc recover/reports.cc recover/workspace.cc
   state/announce.cc state/free_table.cc state/modules.cc state/options.cc state/self_memory.cc

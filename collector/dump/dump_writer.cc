@@ -8,6 +8,7 @@
 #include "collector/dump/dump_file.h"
 #include "collector/dump/hardware_records.h"
 #include "collector/dump/memory_capture.h"
+#include "collector/dump/module_records.h"
 #include "collector/dump/past_frees.h"
 #include "collector/dump/status_records.h"
 #include "collector/state/doorbell.h"
@@ -20,6 +21,7 @@
 namespace ptmon::collector {
 namespace {
 
+using format::LimitKind;
 using format::RecordWriter;
 using format::Verdict;
 
@@ -28,8 +30,8 @@ constexpr size_t kFailingStackBytes = 128 * kKiB;
 constexpr size_t kOtherStackBytes = 32 * kKiB;
 constexpr size_t kAllStacksBytes = 8 * kKiB * kKiB;
 constexpr size_t kShortStackBytes = 4 * kKiB;
-constexpr size_t kDataSegmentBytes = 256 * kKiB;
-constexpr size_t kAllDataBytes = 2 * kKiB * kKiB;
+// The frames of abort, and of an assertion or a throw above it, take up to half of this.
+constexpr size_t kInnermostFramesBytes = 4 * kKiB;
 constexpr uint64_t kLongestStop = 5 * os::kSecond;
 
 // A signal stack has no room for these.
@@ -124,41 +126,69 @@ void write_thread(RecordWriter& writer, const ThreadSlot& thread, const format::
                  std::span(thread.argument_bytes).first(thread.argument_size));
 }
 
-void capture_stack(const Sighting& sighting, size_t limit, bool follow_pointers) {
+void follow_registers(const format::Registers& position, Priority priority) {
+  for (unsigned number = 0; number < format::kRip; ++number)
+    workspace.memory.pointed_pages().add(position.values[number], priority);
+}
+
+// Where the frames of the thread end, if it is known.
+std::optional<uintptr_t> end_of_stack(const Sighting& sighting) {
+  if (sighting.thread == nullptr || !sighting.thread->is_on_stack(sighting.position.sp()))
+    return std::nullopt;
+  return sighting.thread->stack_anchor + kRedZoneBytes;
+}
+
+// `priority` is that of the pointers in the thread's registers.
+void capture_stack(RecordWriter& writer, const Sighting& sighting, size_t limit, Verdict verdict,
+                   Priority priority) {
   const auto& [thread, position, copied_at, copy] = sighting;
   if (!position.has(format::kRsp)) return;
+  follow_registers(position, priority);
   const uintptr_t begin = copy.empty() ? position.sp() - kRedZoneBytes : copied_at;
-  const bool on_own_stack = thread != nullptr && thread->is_on_stack(position.sp());
-  for (unsigned number = 0; follow_pointers && number < format::kRip; ++number) {
-    workspace.memory.add_pointer(position.values[number]);
-  }
+  const std::optional<uintptr_t> end = end_of_stack(sighting);
   const size_t size =
-      on_own_stack ? std::min(thread->stack_anchor + kRedZoneBytes - begin, limit) : limit;
+      std::min({limit, end ? *end - begin : SIZE_MAX, copy.empty() ? SIZE_MAX : copy.size()});
+
+  const size_t innermost =
+      priority == Priority::kFailure ? std::min(size, kInnermostFramesBytes) : 0;
+  const Priority outer = priority == Priority::kNone ? Priority::kNone : Priority::kStacks;
   if (copy.empty()) {
-    workspace.memory.add_range(begin, size, follow_pointers);
+    workspace.memory.add_range(begin, innermost, priority);
+    workspace.memory.add_range(begin + innermost, size - innermost, outer);
   } else {
-    workspace.memory.add_copy(begin, copy.first(std::min(size, copy.size())), follow_pointers);
+    workspace.memory.add_copy(begin, copy.first(innermost), priority);
+    workspace.memory.add_copy(begin + innermost, copy.first(size).subspan(innermost), outer);
+  }
+  // A passing run's stacks are short by design.
+  if (end && begin + size < thread->stack_anchor && verdict != Verdict::kPassed) {
+    writer.write(format::Limit{
+        .kind = LimitKind::kStack, .thread = thread->number, .kept = size, .wanted = *end - begin});
   }
   // A handler on a signal stack has interrupted frames elsewhere.
-  if (!on_own_stack && thread != nullptr && follow_pointers) {
+  if (!end && thread != nullptr && priority != Priority::kNone) {
     const size_t top = std::min(thread->stack_anchor - thread->stack_begin, kOtherStackBytes);
-    workspace.memory.add_range(thread->stack_anchor - top, top, false);
+    workspace.memory.add_range(thread->stack_anchor - top, top, Priority::kNone);
   }
 }
 
-void capture_own_stack(const DumpRequest& request) {
+void capture_own_stack(RecordWriter& writer, const DumpRequest& request) {
+  const Verdict verdict = request.ending.verdict;
   if (const PastFailure* past = request.past) {
-    for (unsigned number = 0; number < format::kRip; ++number) {
-      workspace.memory.add_pointer(past->position.values[number]);
-    }
-    for (const format::AwaitedRead& read : past->reads) workspace.memory.add_pointer(read.address);
-    return workspace.memory.add_copy(past->stack_address, past->stack, true);
+    for (const format::AwaitedRead& read : past->reads)
+      workspace.memory.pointed_pages().add(read.address, Priority::kFailure);
+    Sighting sighting{nullptr, past->position, past->stack_address, past->stack};
+    threads.for_each([&](const ThreadSlot& thread) {
+      if (thread.number == past->thread && thread.is_on_stack(past->position.sp()))
+        sighting.thread = &thread;
+    });
+    // The stack has changed since, so nothing but the copy will do.
+    return capture_stack(writer, sighting, past->stack.size(), verdict, Priority::kFailure);
   }
-  const bool failed = request.ending.verdict == Verdict::kFailed;
-  if (request.ending.cause != format::Cause::kLockCycle) {
-    capture_stack({current_thread, request.own_position},
-                  failed ? kFailingStackBytes : kShortStackBytes, failed);
-  }
+  if (request.ending.cause == format::Cause::kLockCycle) return;
+  const bool failed = verdict == Verdict::kFailed;
+  capture_stack(writer, {current_thread, request.own_position},
+                failed ? kFailingStackBytes : kShortStackBytes, verdict,
+                failed ? Priority::kFailure : Priority::kNone);
 }
 
 void write_threads(RecordWriter& writer, const DumpRequest& request) {
@@ -169,52 +199,37 @@ void write_threads(RecordWriter& writer, const DumpRequest& request) {
                    thread.number == past->thread ? past->position : format::Registers(), verdict);
     });
   }
-  const bool failed = verdict == Verdict::kFailed;
   const size_t limit =
       std::clamp(kAllStacksBytes / std::max(threads.live(), 1U), kShortStackBytes,
                  verdict == Verdict::kPassed ? kShortStackBytes : kOtherStackBytes);
+  format::Limit positions{.kind = LimitKind::kThreadPositions};
   workspace.finder.find_all(request.means, [&](Sighting sighting) {
     const ThreadSlot& thread = *sighting.thread;
     if (is_positioned(thread, request)) sighting = {&thread, request.own_position};
-    if (failed) workspace.memory.add_pointer(thread.start_argument);
-    if (&thread != current_thread) capture_stack(sighting, limit, failed);
+    Priority priority =
+        thread.number == request.ending.failing_thread ? Priority::kFailure : Priority::kRegisters;
+    if (verdict != Verdict::kFailed) priority = Priority::kNone;
+    workspace.memory.pointed_pages().add(thread.start_argument, priority);
+    if (&thread != current_thread) capture_stack(writer, sighting, limit, verdict, priority);
     write_thread(writer, thread, sighting.position, verdict);
+    if (!thread.is_running()) return;
+    ++positions.wanted;
+    if (sighting.position.has(format::kRsp)) ++positions.kept;
   });
+  if (positions.kept < positions.wanted && verdict != Verdict::kPassed) writer.write(positions);
 }
 
-bool is_system_library(std::string_view path) {
-  return path.starts_with("/lib") || path.starts_with("/usr/lib");
-}
-
-void write_modules(RecordWriter& writer, Verdict verdict) {
-  size_t data_left = holds_data(verdict) ? kAllDataBytes : 0;
-  for (workspace.modules.rewind(); workspace.modules.next();) {
-    const format::Module& module = workspace.modules.module();
-    writer.write(module, format::bytes_of(workspace.modules.path()));
-    if (module.role == format::ModuleRole::kVdso) {
-      // There is no file to read its unwind tables from.
-      const size_t pages = (module.end - module.begin + os::kPageSize - 1) / os::kPageSize;
-      workspace.memory.add_range(module.begin, pages * os::kPageSize, false);
-    }
-    const bool wants_data = module.role == format::ModuleRole::kExecutable ||
-                            (module.role == format::ModuleRole::kLibrary &&
-                             !is_system_library(workspace.modules.path()));
-    uintptr_t constant_end = module.end;
-    for (const Elf64_Phdr& segment : workspace.modules.segments()) {
-      if (segment.p_type != PT_LOAD || (segment.p_flags & PF_W) == 0) continue;
-      const uintptr_t begin = module.bias + segment.p_vaddr;
-      constant_end = std::min(constant_end, begin);
-      const size_t size =
-          wants_data ? std::min({segment.p_memsz, kDataSegmentBytes, data_left}) : 0;
-      if (size > 0) workspace.memory.add_range(begin, size, true);
-      data_left -= size;
-    }
-    workspace.memory.exclude(
-        module.begin, module.role == format::ModuleRole::kMonitor ? module.end : constant_end);
+void write_thread_limits(RecordWriter& writer) {
+  if (const uint64_t untracked = threads.untracked(); untracked > 0) {
+    const uint64_t tracked = threads.created();
+    writer.write(format::Limit{
+        .kind = LimitKind::kTrackedThreads, .kept = tracked, .wanted = tracked + untracked});
   }
-  for (const FormerModule& shared : former_modules()) {
-    const FormerModule former = shared;  // NOLINT(performance-unnecessary-copy-initialization)
-    writer.write(former.module, format::bytes_of(former.path.view()));
+  if (const uint64_t forgotten = threads.forgotten(); forgotten > 0) {
+    uint64_t kept = 0;
+    threads.for_each([&](const ThreadSlot& thread) { kept += thread.is_running() ? 0U : 1U; });
+    writer.write(
+        format::Limit{.kind = LimitKind::kEndedThreads, .kept = kept, .wanted = kept + forgotten});
   }
 }
 
@@ -222,7 +237,10 @@ void write_failure_details(RecordWriter& writer, const DumpRequest& request) {
   if (request.ending.signal == SIGABRT && process.abort_message != nullptr &&
       *process.abort_message != nullptr) {
     const auto text = reinterpret_cast<uintptr_t>(&(*process.abort_message)->first_character);
-    write_note(writer, format::NoteKind::kAbortMessage, read_string(text, workspace.text));
+    const std::string_view message = read_string(text, workspace.text);
+    write_note(writer, format::NoteKind::kAbortMessage, message);
+    if (message.size() == workspace.text.size())
+      writer.write(format::Limit{.kind = LimitKind::kAbortMessage, .kept = message.size()});
   }
   if (request.recovery != nullptr) {
     writer.write(*request.recovery, format::bytes_of(request.recovery_reason));
@@ -259,13 +277,15 @@ int write_dump(const DumpRequest& request, os::Path* path) {
     write_process_records(writer, request.ending);
     write_trace_records(writer);
     write_failure_details(writer, request);
-    capture_own_stack(request);
+    capture_own_stack(writer, request);
     if (request.ending.verdict == Verdict::kFailed) write_past_frees(writer);
     write_threads(writer, request);
+    write_thread_limits(writer);
     write_watch_records(writer, true);
     write_pmu_records(writer);
-    write_modules(writer, request.ending.verdict);
-    workspace.memory.add_pointed_pages();
+    write_module_records(writer, workspace.modules, workspace.memory,
+                         holds_data(request.ending.verdict));
+    workspace.memory.finish();
     writer.finish();
     error = workspace.file.commit();
   }

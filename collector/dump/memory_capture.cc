@@ -9,83 +9,94 @@
 namespace ptmon::collector {
 namespace {
 
-constexpr uintptr_t kLowestPointer = 0x10000;
-constexpr uintptr_t kHighestPointer = uintptr_t{1} << 47;
+size_t rest_of_page(uintptr_t address) { return os::kPageSize - address % os::kPageSize; }
 
-// An object that starts near the end of a page continues on the next.
-constexpr uintptr_t kObjectReach = 256;
+bool is_zero(format::Bytes bytes) {
+  return bytes[0] == std::byte{0} &&
+         std::memcmp(bytes.data(), bytes.data() + 1, bytes.size() - 1) == 0;
+}
+
+// The longest start of `bytes` whose pages are all zero, or of which none is.
+format::Bytes first_run(uintptr_t address, format::Bytes bytes, bool of_zeros) {
+  size_t size = 0;
+  while (size < bytes.size()) {
+    const auto page =
+        bytes.subspan(size, std::min(rest_of_page(address + size), bytes.size() - size));
+    if (is_zero(page) != of_zeros) break;
+    size += page.size();
+  }
+  return bytes.first(size);
+}
 
 }  // namespace
 
 void MemoryCapture::start(format::RecordWriter& writer) {
   writer_ = &writer;
-  if (queued_ > 0) seen_.fill(0);
-  excluded_count_ = queued_ = taken_ = pages_written_ = 0;
+  pointed_pages_.start();
 }
 
-void MemoryCapture::exclude(uintptr_t begin, uintptr_t end) {
-  if (excluded_count_ < excluded_.size()) excluded_[excluded_count_++] = {begin, end};
+format::Bytes MemoryCapture::read(uintptr_t address, uintptr_t end) {
+  const size_t size = std::min(end - address, buffer_.size() - address % os::kPageSize);
+  const std::span room = std::span(buffer_).first(size);
+  return room.first(read_memory(address, room));
 }
 
-void MemoryCapture::add_page(uintptr_t page) {
-  if (queued_ == queue_.size()) return;
-  size_t index = (page * 0x9e3779b97f4a7c15 >> 40) % seen_.size();
-  for (; seen_[index] != 0; index = (index + 1) % seen_.size()) {
-    if (seen_[index] == page) return;
-  }
-  seen_[index] = page;
-  queue_[queued_++] = page;
-}
-
-void MemoryCapture::add_pointer(uintptr_t value) {
-  if (value < kLowestPointer || value >= kHighestPointer) return;
-  add_page(value / os::kPageSize);
-  add_page((value + kObjectReach) / os::kPageSize);
-}
-
-size_t MemoryCapture::write(uintptr_t address, size_t size, bool follow_pointers) {
-  const auto room = std::as_writable_bytes(std::span(words_)).first(size);
-  const size_t readable = read_memory(address, room);
-  if (readable > 0) writer_->write(format::Memory{address}, room.first(readable));
-  if (follow_pointers) {
-    for (size_t i = 0; i < readable / sizeof(uintptr_t); ++i) add_pointer(words_[i]);
-  }
-  return readable;
-}
-
-void MemoryCapture::add_range(uintptr_t begin, size_t size, bool follow_pointers) {
-  const uintptr_t end = begin + size;
-  for (uintptr_t address = begin & ~uintptr_t{7}; address < end;) {
-    const size_t wanted = std::min(end - address, sizeof words_);
-    const size_t readable = write(address, wanted, follow_pointers);
-    // A range may start in a guard page, as the stack of an overflow does.
-    address = readable > 0 ? address + readable : (address / os::kPageSize + 1) * os::kPageSize;
-  }
-}
-
-void MemoryCapture::add_copy(uintptr_t address, std::span<const std::byte> bytes,
-                             bool follow_pointers) {
+void MemoryCapture::write(uintptr_t address, format::Bytes bytes, Priority priority) {
+  if (bytes.empty()) return;
   writer_->write(format::Memory{address}, bytes);
-  if (!follow_pointers) return;
-  for (size_t offset = -address % sizeof address; offset + sizeof address <= bytes.size();
-       offset += sizeof address) {
-    uintptr_t word = 0;
-    std::memcpy(&word, &bytes[offset], sizeof word);
-    add_pointer(word);
+  pointed_pages_.add_words(address, bytes, priority);
+}
+
+void MemoryCapture::add_range(uintptr_t begin, size_t size, Priority priority) {
+  const uintptr_t end = begin + size;
+  pointed_pages_.note_captured(begin, end);
+  for (uintptr_t address = begin & ~uintptr_t{7}; address < end;) {
+    const format::Bytes bytes = read(address, end);
+    write(address, bytes, priority);
+    // A range may start in a guard page, as the stack of an overflow does.
+    address += bytes.empty() ? rest_of_page(address) : bytes.size();
   }
 }
 
-void MemoryCapture::add_pointed_pages() {
-  while (taken_ < queued_ && pages_written_ < kMostPages) {
-    const uintptr_t address = queue_[taken_++] * os::kPageSize;
-    const auto excluded = std::span(excluded_).first(excluded_count_);
-    if (std::any_of(excluded.begin(), excluded.end(), [&](const Range& range) {
-          return address >= range.begin && address + os::kPageSize <= range.end;
-        })) {
+void MemoryCapture::add_copy(uintptr_t address, format::Bytes bytes, Priority priority) {
+  pointed_pages_.note_captured(address, address + bytes.size());
+  write(address, bytes, priority);
+}
+
+MemoryCapture::Progress MemoryCapture::add_sparse_range(uintptr_t begin, size_t size, size_t room,
+                                                        Priority priority) {
+  Progress progress;
+  format::ZeroMemory zeros;
+  const auto end_zeros = [&] {
+    if (zeros.size > 0) writer_->write(zeros);
+    zeros.size = 0;
+  };
+  for (format::Bytes rest; progress.examined < size;) {
+    const uintptr_t address = begin + progress.examined;
+    if (rest.empty()) rest = read(address, begin + size);
+    if (rest.empty()) {
+      end_zeros();
+      progress.examined = std::min(progress.examined + rest_of_page(address), size);
       continue;
     }
-    if (write(address, os::kPageSize, true) > 0) ++pages_written_;
+    format::Bytes run = first_run(address, rest, true);
+    if (!run.empty()) {
+      if (zeros.size == 0) zeros.address = address;
+      zeros.size += run.size();
+    } else {
+      end_zeros();
+      run = first_run(address, rest, false);
+      run = run.first(std::min(run.size(), room - progress.written));
+      if (run.empty()) break;
+      write(address, run, priority);
+      progress.written += run.size();
+    }
+    progress.examined += run.size();
+    rest = rest.subspan(run.size());
   }
+  end_zeros();
+  pointed_pages_.note_captured(begin, begin + progress.examined);
+  return progress;
 }
 
 }  // namespace ptmon::collector

@@ -3,47 +3,41 @@
 #include <array>
 #include <cstdint>
 
+#include "collector/dump/pointed_pages.h"
 #include "common/format/record_writer.h"
 #include "common/os/syscall.h"
 
 namespace ptmon::collector {
 
-// Writes ranges of the host's memory to a dump, then the pages that they point to, breadth first
-// and within limits. Signal-safe, and too large for a stack.
+// Writes ranges of the host's memory to a dump, and at the end the pages that they point to. Pages
+// that cannot be read are passed over. Signal-safe, and too large for a stack.
 class MemoryCapture {
  public:
-  void start(format::RecordWriter& writer);
-
-  // Pointers into [begin, end) lead nowhere: the bytes are code, or are captured by other means.
-  void exclude(uintptr_t begin, uintptr_t end);
-
-  void add_range(uintptr_t begin, size_t size, bool follow_pointers);
-  // Memory as it was earlier.
-  void add_copy(uintptr_t address, std::span<const std::byte> bytes, bool follow_pointers);
-  void add_pointer(uintptr_t value);
-  void add_pointed_pages();
-
- private:
-  static constexpr size_t kMostCandidates = 4096;
-  static constexpr size_t kMostPages = 256;
-
-  struct Range {
-    uintptr_t begin;
-    uintptr_t end;
+  struct Progress {
+    size_t examined = 0;  // bytes from the start of the range
+    size_t written = 0;   // of those, the bytes that took room in the dump
   };
 
-  void add_page(uintptr_t page);
-  size_t write(uintptr_t address, size_t size, bool follow_pointers);
+  void start(format::RecordWriter& writer);
+
+  // In each of these, `priority` is that of the pointers among the bytes.
+  void add_range(uintptr_t begin, size_t size, Priority priority);
+  // Memory as it was earlier.
+  void add_copy(uintptr_t address, format::Bytes bytes, Priority priority);
+  // Pages of zeros take no room. It stops where other bytes no longer fit into `room`.
+  Progress add_sparse_range(uintptr_t begin, size_t size, size_t room, Priority priority);
+
+  PointedPages& pointed_pages() { return pointed_pages_; }
+  void finish() { pointed_pages_.write(*writer_); }
+
+ private:
+  // The result is empty if the first page cannot be read. It is valid until the next call.
+  format::Bytes read(uintptr_t address, uintptr_t end);
+  void write(uintptr_t address, format::Bytes bytes, Priority priority);
 
   format::RecordWriter* writer_ = nullptr;
-  std::array<Range, 512> excluded_{};
-  size_t excluded_count_ = 0;
-  std::array<uintptr_t, kMostCandidates> queue_{};
-  size_t queued_ = 0;
-  size_t taken_ = 0;
-  size_t pages_written_ = 0;
-  std::array<uintptr_t, 2 * kMostCandidates> seen_{};
-  std::array<uintptr_t, 4 * os::kPageSize / sizeof(uintptr_t)> words_{};
+  PointedPages pointed_pages_;
+  std::array<std::byte, 16 * os::kPageSize> buffer_{};
 };
 
 }  // namespace ptmon::collector

@@ -72,7 +72,7 @@ void write_watch_records(format::RecordWriter& writer, bool with_hits) {
   WatchLog* log = watch_log;
   if (log == nullptr) return;
   const ShortLock::Guard guard(watch_lock, kHelperWaitLimit);
-  if (!guard) return;
+  if (!guard) return writer.write(format::Limit{.kind = format::LimitKind::kWatchLog});
   log->drain();
   for (SlotLog& slot : log->slots) {
     for (uint64_t i = slot.watches.oldest(); i < slot.watches.count; ++i) {

@@ -142,6 +142,8 @@ void note_unloading_done(uint64_t began_at) {
   }
 }
 
+size_t former_modules_ever() { return history.count; }
+
 std::span<const FormerModule> former_modules() {
   return std::span(history.modules).first(std::min(history.count, history.modules.size()));
 }

@@ -19,6 +19,8 @@ class ModuleWalker {
   // Starts over, leaving out the first `skip` entries of the loader's list.
   void rewind(size_t skip = 0);
   bool next();
+  // False if the walk has stopped early, at its limit or at an entry that could not be read.
+  [[nodiscard]] bool is_at_end() const { return entry_ == 0; }
 
   [[nodiscard]] const format::Module& module() const { return module_; }
   [[nodiscard]] std::string_view path() const { return path_.view(); }
@@ -55,5 +57,7 @@ void remember_unloadable_modules();
 // After dlclose, since a module's destructors run inside it.
 void note_unloading_done(uint64_t began_at);
 std::span<const FormerModule> former_modules();
+// It counts those too that have made room for later ones.
+size_t former_modules_ever();
 
 }  // namespace ptmon::collector

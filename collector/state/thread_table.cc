@@ -55,6 +55,7 @@ ThreadSlot* ThreadTable::reuse() {
     if (oldest == nullptr) return nullptr;
     for (ThreadState idle : {ThreadState::kEnded, ThreadState::kFree}) {
       if (oldest->state.compare_exchange_strong(idle, ThreadState::kStarting)) {
+        if (idle == ThreadState::kEnded) ++forgotten_;
         retired_events_ += oldest->ring.count();
         return oldest;
       }
@@ -123,7 +124,7 @@ void ThreadTable::keep_only(ThreadSlot* survivor) {
   }
   for (RoutineCount& entry : routines_) entry.count = 0;
   live_ = last_number_ = survivor != nullptr ? 1 : 0;
-  untracked_ = 0;
+  untracked_ = forgotten_ = 0;
   if (survivor == nullptr) return;
   survivor->number = survivor->argument_copy.thread = 1;
   survivor->tid = os::thread_id();

@@ -115,6 +115,8 @@ class ThreadTable {
   [[nodiscard]] uint32_t created() const { return last_number_; }
   [[nodiscard]] uint32_t live() const { return live_; }
   [[nodiscard]] uint32_t untracked() const { return untracked_; }
+  // How many ended threads have lost their slots to later ones.
+  [[nodiscard]] uint32_t forgotten() const { return forgotten_; }
   [[nodiscard]] uint64_t sync_events() const;
 
  private:
@@ -134,6 +136,7 @@ class ThreadTable {
   std::atomic<uint32_t> last_number_ = 0;
   std::atomic<uint32_t> live_ = 0;
   std::atomic<uint32_t> untracked_ = 0;
+  std::atomic<uint32_t> forgotten_ = 0;
   std::atomic<uint64_t> retired_events_ = 0;
 };
 

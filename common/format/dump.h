@@ -305,9 +305,8 @@ enum class LimitKind : uint32_t {
   kPastFrees = 10,        // threads whose past frees were written
   kModules = 11,          // loaded modules
   kUnloadedModules = 12,  // modules that dlclose may have unloaded
-  kDataModules = 13,      // writable segments that were considered for capture
-  kAbortMessage = 14,     // bytes of the message
-  kWatchLog = 15,         // no amounts: the log was locked, so all watches and hits are missing
+  kAbortMessage = 13,     // bytes of the message
+  kWatchLog = 14,         // no amounts: the log was locked, so all watches and hits are missing
 };
 
 // A limit of the collector that was reached, so that the dump lacks something.
