@@ -27,6 +27,7 @@
 #include "collector/recover/reports.h"
 #include "collector/recover/workspace.h"
 #include "collector/state/announce.h"
+#include "collector/state/command_line.h"
 #include "collector/state/doorbell.h"
 #include "collector/state/modules.h"
 #include "collector/state/process.h"
@@ -165,6 +166,11 @@ void leave_thread(void* slot) {
   plan.load();
   adopt_main_thread();
   shortcuts.open(direct_free());
+}
+
+// glibc passes main's arguments to constructors.
+[[gnu::constructor]] void copy_command_line(int count, const char* const* arguments) {
+  if (count > 0 && arguments != nullptr) command_line.copy({arguments, static_cast<size_t>(count)});
 }
 
 // Another preloaded library that stands in for a call must go on seeing it.

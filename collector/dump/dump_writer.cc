@@ -11,6 +11,7 @@
 #include "collector/dump/module_records.h"
 #include "collector/dump/past_frees.h"
 #include "collector/dump/status_records.h"
+#include "collector/state/command_line.h"
 #include "collector/state/doorbell.h"
 #include "collector/state/modules.h"
 #include "collector/state/process.h"
@@ -275,6 +276,7 @@ int write_dump(const DumpRequest& request, os::Path* path) {
     workspace.memory.start(writer);
     // Before the hits, so that no hit is older than the dump and missing from it.
     write_process_records(writer, request.ending);
+    writer.write(format::Arguments{command_line.left_out()}, format::bytes_of(command_line.text()));
     write_trace_records(writer);
     write_failure_details(writer, request);
     capture_own_stack(writer, request);
