@@ -18,12 +18,13 @@ add_executable(unit_tests
   unit/access_pairs_test.cc unit/collector_test.cc unit/first_failure_test.cc unit/format_test.cc
   unit/agreement_test.cc unit/invariants_test.cc unit/localize_test.cc unit/patterns_test.cc
   unit/fleet_test.cc unit/folder_cap_test.cc unit/span_test.cc
+  unit/free_table_test.cc unit/memory_capture_test.cc
   unit/perfetto_test.cc unit/recovery_test.cc unit/replay_test.cc unit/table_one_test.cc unit/x86_samples.S unit/x86_test.cc)
 target_link_libraries(unit_tests PRIVATE
   cli_common collector_handler collector_policy perfetto_trace GTest::gmock_main rapidcheck)
 # Only the static libgcc has the unwind rules that recovery asks for.
 target_link_options(unit_tests PRIVATE -pie -static-libgcc -static-libstdc++)
-compile_together(unit_tests)
+compile_together(unit_tests ALONE unit/free_table_test.cc unit/memory_capture_test.cc)
 gtest_discover_tests(unit_tests DISCOVERY_TIMEOUT 60 NO_PRETTY_VALUES)
 
 pkg_check_modules(unicorn REQUIRED IMPORTED_TARGET unicorn)
@@ -50,6 +51,12 @@ target_link_libraries(system_tests PRIVATE perfetto_trace system_fixture)
 add_dependencies(system_tests product subjects)
 compile_together(system_tests ALONE system/bugs_test.cc system/host_test.cc system/recovery_test.cc)
 gtest_discover_tests(system_tests DISCOVERY_TIMEOUT 60 NO_PRETTY_VALUES)
+
+# Unlike the other system tests, these read the dumps themselves.
+add_executable(capture_tests system/capture_test.cc)
+target_link_libraries(capture_tests PRIVATE ptmon_decoder system_fixture)
+add_dependencies(capture_tests captured ptmon)
+gtest_discover_tests(capture_tests DISCOVERY_TIMEOUT 60 NO_PRETTY_VALUES)
 
 add_subdirectory(fuzz)
 add_subdirectory(lab)

@@ -45,6 +45,8 @@ foreach(name branchy busy confine endings habits hot_counter phases)
   add_subject(${name} ${name}.c)
 endforeach()
 
+add_subject(captured captured.cc)
+
 # The loader ignores LD_PRELOAD in a set-uid program, but not /etc/ld.so.preload or a dependency.
 add_subject(endings.linked endings.c)
 target_link_libraries(endings.linked PRIVATE ptmon)
