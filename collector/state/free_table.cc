@@ -77,6 +77,8 @@ void FreeTable::reset() {
 
 void FreeTable::note_timestamp(uint64_t time) {
   const uint64_t previous = latest_timestamp_.load(std::memory_order_relaxed);
+  // A signal handler may have taken a later timestamp since this one was read.
+  if (time < previous) return;
   if (previous != 0 && time / kSweepPeriod > previous / kSweepPeriod)
     drop_older_than(time - kSweepPeriod);
   latest_timestamp_.store(time, std::memory_order_relaxed);

@@ -65,7 +65,7 @@ class FreeTable {
   // This empties it for another thread.
   void reset();
 
-  // Call this with each of the thread's timestamps, in order.
+  // Call this with each of the thread's timestamps.
   void note_timestamp(uint64_t time);
   // The time of the latest one, or 0.
   [[nodiscard]] uint64_t latest_timestamp() const { return latest_timestamp_; }

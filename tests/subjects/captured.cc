@@ -7,10 +7,12 @@
 
 #include <array>
 #include <atomic>
+#include <cassert>
 #include <cstdint>
 #include <cstdio>
 #include <cstdlib>
 #include <cstring>
+#include <string>
 #include <string_view>
 #include <thread>
 
@@ -133,6 +135,7 @@ int main(int count, char** arguments) {
   if (way == "sparse" || way == "dense") fill_variables(way == "dense");
   if (way == "names") name_threads();
   if (way == "deep") abort_in_a_large_frame();
+  if (way == "wordy") __assert_fail(std::string(2000, 'a').c_str(), "file", 1, "function");
   for (int i = 0; way == "threads" && i < 99; ++i) std::thread([] {}).join();
   for (int i = 0; i < count; ++i) std::memset(arguments[i], 'x', std::strlen(arguments[i]));
   std::abort();

@@ -122,6 +122,13 @@ TEST_F(Captured, ACutStackIsNamed) {
   EXPECT_GT(cut->wanted, 200'000U);
 }
 
+TEST_F(Captured, ACutAbortMessageIsNamed) {
+  fail_with({"wordy"});
+  ASSERT_TRUE(limit(LimitKind::kAbortMessage));
+  EXPECT_EQ(limit(LimitKind::kAbortMessage)->kept,
+            dump_.note(format::NoteKind::kAbortMessage).size());
+}
+
 TEST_F(Captured, ForgottenThreadsAreCounted) {
   fail_with({"threads"});
   const auto cut = limit(LimitKind::kEndedThreads);
