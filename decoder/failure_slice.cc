@@ -29,6 +29,7 @@ constexpr size_t kMostWrites = 96;  // to each
 constexpr size_t kMostVariablesFollowed = 10;
 constexpr size_t kMostWritesFollowed = 4;
 constexpr uint8_t kMostCopies = 3;
+constexpr Slicer::Effort kEffortBehindAWrite{8000, 24};
 
 // A routine that leaves by tail calls, and fails in the last callee, has no frame on the stack.
 void start_at_tail_calls(Slicer& slicer, history::History& history) {
@@ -68,8 +69,10 @@ bool is_overwritten(const SliceVariable& entry, const InferredAccess& write) {
 
 locksets::Field field_read_by(const Snapshot& snapshot, const SliceVariable& entry) {
   const std::optional<uint64_t>& address = entry.variable.address;
-  const Dump::Module* home = address ? snapshot.record_at(*address) : nullptr;
   std::optional<Variable> type = entry.wanted.type;
+  // A pointer that is taken from the dump's memory may have been damaged, and lead anywhere.
+  const bool is_believed = address && (type || entry.nearest() == nullptr || entry.nearest()->access.match == Match::kAddress);
+  const Dump::Module* home = is_believed ? snapshot.record_at(*address) : nullptr;
   if (Binary* binary = home != nullptr ? snapshot.binary_at(*address) : nullptr) {
     const uint64_t offset = *address - home->head.bias;
     const auto global = describe_global(*binary, offset, 1, entry.reader.instruction().address);
@@ -111,6 +114,7 @@ class FailureSlice {
     std::ranges::stable_sort(failure.reads, {}, &FailureRead::distance);
     // A hunt has recorded every access, and leaves nothing to infer.
     if (run_.is_hunted) return;
+    if (ThreadModel* model = model_of(symptom_.thread)) variables_.find_unclaimed_objects(*model);
     for (SliceVariable* entry : searched) {
       if (!entry->variable.reads.empty())
         failure.inference.variables.push_back(std::move(entry->variable));
@@ -139,7 +143,8 @@ class FailureSlice {
   void slice(Activations& activations, const SlicedThread& thread, const SliceStart& start,
              Seed seed) {
     if (thread.model != nullptr) thread.model->values.go_to(thread.from);
-    Slicer slicer(activations);
+    if (start.copies > 0 && snapshot_.limits().is_past_deadline()) return;
+    Slicer slicer(activations, start.copies == 0 ? Slicer::kFullEffort : kEffortBehindAWrite);
     seed(slicer);
     const std::vector<x86::SlicedRead> reads = slicer.run();
     if (slicer.was_cut_short() && start.copies == 0)

@@ -41,6 +41,7 @@ struct HeldLock {
   uint64_t taken_by = 0;
   uint64_t kept_until = format::kForever;
   bool is_shared = false;
+  bool frees = false;  // the thread frees a block in this section
   std::string name = {};  // the same for that lock of every object; empty if unknown
 };
 
@@ -92,9 +93,13 @@ struct FeedingRead {
   uint8_t guards = 0;
   uint8_t copies = 0;  // it fed a store to another of the variables
   bool is_tested_for_null = false;
+  // It reads a pointer under a lock. Before the unlock, the thread neither takes a reference to
+  // that object nor takes it out of its place.
+  bool leaves_object_unclaimed = false;
 };
 
-// The lock that guards a field, and on how many of the source lines that access it.
+// The lock that guards a field, and on how many of the paths to it. A function that takes the lock
+// counts once, however often it accesses the field, and so does one that fails to.
 struct Discipline {
   std::string guard;  // empty if it has no name
   size_t guarded = 0;

@@ -17,6 +17,17 @@ constexpr unsigned kSilentThread = 2;
 constexpr unsigned kBusyThread = 7;
 constexpr size_t kMostThreadsSliced = 64;
 
+// It never returns, and not because it serves in a loop.
+bool is_fatal_helper(const x86::Function& function) {
+  return std::ranges::none_of(function.blocks(), [&](const x86::Function::Block& block) {
+    return function.instruction(block.last).flow == x86::Flow::kReturn ||
+           function.is_tail_call(block.last) ||
+           std::ranges::any_of(block.successors, [&](x86::Function::BlockId next) {
+             return function.blocks()[next].rank <= block.rank;
+           });
+  });
+}
+
 }  // namespace
 
 // _start passes it to libc, so no symbol is needed.
@@ -74,6 +85,10 @@ void start_at_ending(Slicer& slicer, ActivationStack stack, const format::Proces
   } else {
     slicer.add_operands(activation, point.index, 0, is_address_sound);
   }
+  // The branches of a routine such as `die` only choose how to end.
+  while (is_deliberate && stack.size() > 1 && stack[0] != nullptr && stack[1] != nullptr &&
+         is_fatal_helper(stack[0]->function()))
+    stack = stack.subspan(1);
   add_reasons(slicer, stack, is_deliberate ? 0 : Slicer::kThroughBranch, is_deliberate ? 0 : 1);
 }
 

@@ -5,7 +5,8 @@ add_library(ptmon_localizer STATIC
   access_pairs/comparison.cc access_pairs/couples.cc access_pairs/failed_run.cc
   access_pairs/method.cc access_pairs/pairs.cc access_pairs/procedures.cc
   first_failure/access_order.cc first_failure/deviations.cc first_failure/method.cc
-  first_failure/patterns.cc first_failure/story.cc first_failure/testimony.cc first_failure/weigh.cc
+  first_failure/patterns.cc first_failure/story.cc first_failure/symptoms.cc
+  first_failure/testimony.cc first_failure/weigh.cc
   invariants/encounter.cc invariants/inference.cc invariants/invariant.cc invariants/method.cc
   invariants/points.cc invariants/reduction.cc
   patterns/encoding.cc patterns/explanations.cc patterns/macros.cc patterns/method.cc

@@ -36,6 +36,8 @@ bool call_returns(const Image& image, const Instruction& call) {
 
 Function::Function(const Image& image, uint64_t entry) : image_(image), entry_(entry) {
   decode_ranges();
+  for (const Instruction& instruction : instructions_)
+    is_tail_call_.push_back(leaves_function(instruction));
   split_blocks();
   link_blocks();
   rank_blocks();
@@ -88,8 +90,6 @@ std::optional<Function::Index> Function::index_at(uint64_t address) const {
   if (after == instructions_.begin() || std::prev(after)->end() <= address) return std::nullopt;
   return static_cast<Index>(after - instructions_.begin() - 1);
 }
-
-bool Function::is_tail_call(Index index) const { return leaves_function(instructions_[index]); }
 
 bool Function::calls(Index index) const {
   return instructions_[index].flow == Flow::kCall || is_tail_call(index);
@@ -215,14 +215,23 @@ bool Function::returns_from(BlockId block) const {
 }
 
 bool Function::is_doomed(BlockId block) const {
-  std::vector<BlockId> returns;
-  for (BlockId id = 0; id < blocks_.size(); ++id) {
-    if (returns_from(id)) returns.push_back(id);
+  if (can_return_.empty()) {
+    std::vector<BlockId> returns;
+    for (BlockId id = 0; id < blocks_.size(); ++id) {
+      if (returns_from(id)) returns.push_back(id);
+    }
+    can_return_ = returns.empty() ? std::vector(blocks_.size(), true) : reaching(returns, kNoBlock);
   }
-  return !returns.empty() && !reaching(returns, kNoBlock)[block];
+  return !can_return_[block];
 }
 
-std::vector<Function::Index> Function::deciding_branches(BlockId block) const {
+const std::vector<Function::Index>& Function::deciding_branches(BlockId block) const {
+  const auto [entry, is_new] = deciding_branches_.try_emplace(block);
+  if (is_new) entry->second = find_deciding_branches(block);
+  return entry->second;
+}
+
+std::vector<Function::Index> Function::find_deciding_branches(BlockId block) const {
   // Going round a loop that encloses the block avoids it too, at least for that turn.
   const std::vector<bool> leads_here = reaching({block}, kNoBlock);
   std::vector<BlockId> escapes;

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <cstdint>
+#include <map>
 #include <memory>
 #include <optional>
 #include <span>
@@ -44,7 +45,7 @@ class Function {
 
   // A call, or a jump that stands for one.
   [[nodiscard]] bool calls(Index index) const;
-  [[nodiscard]] bool is_tail_call(Index index) const;
+  [[nodiscard]] bool is_tail_call(Index index) const { return is_tail_call_[index]; }
 
   // Whether `later` can follow `earlier` without going round a loop.
   [[nodiscard]] bool is_ranked_before(Index earlier, Index later) const;
@@ -55,7 +56,7 @@ class Function {
   [[nodiscard]] bool is_doomed(BlockId block) const;
 
   // The branches that decide whether a block runs.
-  [[nodiscard]] std::vector<Index> deciding_branches(BlockId block) const;
+  [[nodiscard]] const std::vector<Index>& deciding_branches(BlockId block) const;
 
   // For each loop around a block, innermost first, the branches that can leave it.
   [[nodiscard]] std::vector<std::vector<Index>> loop_exits(BlockId block) const;
@@ -70,6 +71,7 @@ class Function {
   [[nodiscard]] bool leaves_function(const Instruction& instruction) const;
   [[nodiscard]] bool falls_through(Index index) const;
   [[nodiscard]] bool returns_from(BlockId block) const;
+  [[nodiscard]] std::vector<Index> find_deciding_branches(BlockId block) const;
   void split_blocks();
   void link_blocks();
   void rank_blocks();
@@ -78,10 +80,13 @@ class Function {
   const Image& image_;
   uint64_t entry_;
   std::vector<Instruction> instructions_;
+  std::vector<bool> is_tail_call_;
   std::vector<Block> blocks_;
   std::vector<BlockId> block_of_;
   std::vector<BlockId> by_rank_;
   mutable std::optional<std::vector<Instruction>> callers_;
+  mutable std::map<BlockId, std::vector<Index>> deciding_branches_;
+  mutable std::vector<bool> can_return_;  // by block; empty until it is asked for
   mutable std::unique_ptr<ValueGraph> values_;
 };
 

@@ -56,6 +56,9 @@ CallEffect effect_of(std::string_view symbol) {
 }
 
 LockEffect lock_effect_of(std::string_view symbol) {
+  // A function's static variable is initialized under a lock of its own.
+  if (symbol == "__cxa_guard_acquire") return LockEffect::kAcquires;
+  if (symbol == "__cxa_guard_release") return LockEffect::kReleases;
   const bool is_of_lock = symbol.starts_with("pthread_mutex_") || symbol.starts_with("mtx_") ||
                           symbol.starts_with("pthread_rwlock_") ||
                           symbol.starts_with("pthread_spin_");

@@ -11,8 +11,9 @@ using Kind = Node::Kind;
 
 constexpr unsigned kFarthest = 16;
 constexpr unsigned kThroughMootBranch = 6;
-constexpr size_t kMostSteps = 50'000;
-constexpr size_t kMostReads = 160;
+// The address of one stack variable may be handed down through most of a program.
+constexpr size_t kShareOfOneSearch = 16;
+constexpr size_t kInstructionsInAStep = 4;
 
 // How far past a pointer a callee is assumed to write.
 constexpr int64_t kObjectReach = 512;
@@ -206,7 +207,12 @@ void Slicer::follow_library_result(Activation& activation, Function::Index call,
 // A stack variable gets its value from stores in its function, or in callees that have its address.
 void Slicer::follow_stores_into(Activation& writer, const Term& variable, uint16_t size,
                                 unsigned distance) {
-  if (!searched_.emplace(&writer, variable.activation, variable.value.offset).second) return;
+  if (search_steps_ == 0 ||
+      !searched_.emplace(&writer, variable.activation, variable.value.offset).second)
+    return;
+  const size_t cost = writer.function().size() / kInstructionsInAStep + 1;
+  search_steps_ -= std::min(search_steps_, cost);
+  steps_ += cost;
   const auto offset_in_frame = [&](Value pointer) -> std::optional<int64_t> {
     const Term origin = activations_.origin({&writer, pointer});
     if (origin.activation != variable.activation || origin.value.node != ValueGraph::kStack) {
@@ -264,6 +270,7 @@ void Slicer::read_through(Activation& activation, Function::Index index, Value p
       }
       return;
     }
+    search_steps_ = effort_.most_steps / kShareOfOneSearch;
     follow_stores_into(owner, origin, size, distance);
     const auto& escaped = owner.values().escaped_offsets();
     if (escaped.empty() || *escaped.begin() > origin.value.offset) return;
@@ -316,8 +323,8 @@ void Slicer::follow(const Term& term, unsigned distance) {
 }
 
 std::vector<SlicedRead> Slicer::run() {
-  for (size_t steps = 0; !queue_.empty() && steps < kMostSteps && reads_.size() < kMostReads;
-       ++steps) {
+  for (; !queue_.empty() && steps_ < effort_.most_steps && reads_.size() < effort_.most_reads;
+       ++steps_) {
     const Item item = queue_.top();
     queue_.pop();
     const uint32_t key = item.branch ? *item.branch : item.term.value.node;

@@ -38,7 +38,15 @@ class Slicer {
   static constexpr unsigned kThroughBranch = 1;
   static constexpr unsigned kThroughPointer = 3;
 
-  explicit Slicer(Activations& activations) : activations_(activations) {}
+  // A step is one value that is followed, or a few instructions that are searched for a store.
+  struct Effort {
+    size_t most_steps;
+    size_t most_reads;
+  };
+  static constexpr Effort kFullEffort{150'000, 160};
+
+  explicit Slicer(Activations& activations, Effort effort = kFullEffort)
+      : activations_(activations), effort_(effort) {}
 
   // Of whatever is added next.
   void set_route(Route route) { route_ = route; }
@@ -89,6 +97,9 @@ class Slicer {
                     unsigned distance);
 
   Activations& activations_;
+  Effort effort_;
+  size_t steps_ = 0;
+  size_t search_steps_ = 0;  // left for the stores to the stack variable that is being followed
   std::priority_queue<Item> queue_;
   size_t arrivals_ = 0;
   Route route_;

@@ -16,7 +16,8 @@ constexpr size_t kMostActivations = 60'000;
 constexpr size_t kMostFuturePieces = 8'000;
 
 Obstacle obstacle_in(const Piece& piece) {
-  if (joins_thread(piece.import)) return Obstacle::kJoin;
+  // Whoever needs a function's static variable waits until it is made, so that never comes late.
+  if (joins_thread(piece.import) || piece.import == "__cxa_guard_acquire") return Obstacle::kJoin;
   return awaits_thread(piece.import) ? Obstacle::kWait : Obstacle::kNone;
 }
 
@@ -165,6 +166,8 @@ void History::find_sections() {
         sections_[section].first = step - 1;
     }
     if (call == nullptr) continue;
+    for (const auto& [address, section] : open)
+      sections_[section].second.frees |= call->op == SyncOp::kFree;
     const bool waits = call->op == SyncOp::kCondWait;
     const uint64_t lock = waits ? call->detail : call->object;
     const bool releases = waits || releases_lock(call->op);
@@ -236,6 +239,11 @@ std::optional<Moment> History::latest(Activation& activation, Index index, const
     if (place != nullptr && (order_of(moment) <= order_of(limit) || place->repeats)) return moment;
   }
   return std::nullopt;
+}
+
+uint32_t History::end_of_section(uint32_t section) const {
+  const auto found = std::ranges::find(sections_, section, [](const auto& entry) { return entry.second.section; });
+  return found != sections_.end() ? found->first : UINT32_MAX;
 }
 
 bool History::releases_between(uint32_t first_step, uint32_t last_step) const {

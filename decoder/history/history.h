@@ -58,6 +58,8 @@ class History {
 
   // An access of that moment, without what it did.
   InferredAccess describe(const Moment& moment);
+  // The last step of the critical section that begins with this one.
+  [[nodiscard]] uint32_t end_of_section(uint32_t section) const;
   // Whether it has let other threads know of anything since the step.
   [[nodiscard]] bool releases_between(uint32_t first_step, uint32_t last_step) const;
 

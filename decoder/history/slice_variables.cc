@@ -185,6 +185,29 @@ void SliceVariables::add_fault(const x86::Point& point, std::span<const x86::Fra
   insert(std::move(read), std::move(planned), std::move(wanted), point);
 }
 
+// A store may be a claim if it is to the pointer itself, or to an object of a type that the thread
+// goes on to read through the pointer. So may one without a type, such as a shared pointer's count.
+void SliceVariables::find_unclaimed_objects(ThreadModel& model) {
+  for (SliceVariable& entry : all_) {
+    for (FeedingRead& read : entry.variable.reads) {
+      if (read.access.thread != model.history.thread() || read.copies > 0 || read.pointers == 0 ||
+          read.access.locks.empty() || !entry.wanted.type)
+        continue;
+      const uint32_t section = read.access.locks.back().section;
+      const auto may_claim = [&](const std::optional<Variable>& stored) {
+        return !stored || stored->name.starts_with('<') || field_of(*stored) == field_of(*entry.wanted.type) ||
+               std::ranges::any_of(all_, [&](const SliceVariable& other) {
+                 return other.wanted.type && other.nearest() != nullptr && other.nearest()->pointers < read.pointers &&
+                        owner_of(*other.wanted.type) == owner_of(*stored);
+               });
+      };
+      const uint32_t end = model.history.end_of_section(section);
+      read.leaves_object_unclaimed = end < model.history.future() &&
+                                     std::ranges::none_of(model.writes.stored_in(section, end), may_claim);
+    }
+  }
+}
+
 void SliceVariables::insert(std::optional<FeedingRead> read, FailureRead planned, Wanted wanted,
                             const x86::Point& reader) {
   const uint64_t container = wanted.type ? wanted.type->container_size : 0;

@@ -48,6 +48,9 @@ class SliceVariables {
   void add_fault(const x86::Point& point, std::span<const x86::Frame> frames, ThreadId thread,
                  ThreadModel* model);
 
+  // Sets FeedingRead::leaves_object_unclaimed for the reads of one thread.
+  void find_unclaimed_objects(ThreadModel& model);
+
   [[nodiscard]] std::deque<SliceVariable>& all() { return all_; }
 
  private:

@@ -84,13 +84,27 @@ void Writes::list_writers(PieceId id) {
   }
 }
 
-bool Writes::has_field(Writer& writer, const Wanted& wanted, uint64_t size) {
-  if (!wanted.type) return false;
+const std::optional<Variable>& Writes::type_of(Writer& writer) {
   if (!writer.is_typed && budget_.types.spend()) {
     writer.is_typed = true;
-    writer.type = type_of(snapshot_, history_.activations(), writer.pointer, writer.index);
+    writer.type = history::type_of(snapshot_, history_.activations(), writer.pointer, writer.index);
   }
-  if (!writer.type) return false;
+  return writer.type;
+}
+
+std::vector<std::optional<Variable>> Writes::stored_in(uint32_t first_step, uint32_t last_step) {
+  std::vector<std::optional<Variable>> fields;
+  for (Writer& writer : writers_) {
+    const std::vector<uint32_t>& steps = history_.steps_with(writer.piece);
+    const auto step = std::ranges::lower_bound(steps, first_step);
+    if (!writer.is_on_stack && !writer.is_in_new_block && step != steps.end() && *step <= last_step)
+      fields.push_back(type_of(writer));
+  }
+  return fields;
+}
+
+bool Writes::has_field(Writer& writer, const Wanted& wanted, uint64_t size) {
+  if (!wanted.type || !type_of(writer) || !writer.type) return false;
   if (field_of(*writer.type) == field_of(*wanted.type)) return true;
   // A vector or a memset reaches the later fields too.
   const int64_t inside = wanted.type->offset - writer.type->offset;

@@ -28,6 +28,9 @@ class Writes {
   // Of each instruction, the last few runs before the read, and the first after it.
   std::vector<FoundWrite> to(const Wanted& wanted);
 
+  // The field of each store in these steps that is not to the stack. Nothing for one without a type.
+  std::vector<std::optional<Variable>> stored_in(uint32_t first_step, uint32_t last_step);
+
  private:
   // An instruction, or a routine that it calls.
   struct Writer {
@@ -45,6 +48,7 @@ class Writes {
   };
 
   void list_writers(PieceId id);
+  const std::optional<Variable>& type_of(Writer& writer);
   bool has_field(Writer& writer, const Wanted& wanted, uint64_t size);
   const Cell& cell_of(Writer& writer, const Moment& moment);
   std::optional<Match> compare(Writer& writer, const Cell& cell, const Wanted& wanted);

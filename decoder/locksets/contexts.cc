@@ -102,11 +102,20 @@ class ContextSearch::Walk {
     return stack;
   }
 
+  [[nodiscard]] std::vector<const Routine*> routines_up_to(size_t index) const {
+    std::vector<const Routine*> routines;
+    for (size_t at = index; at != SIZE_MAX; at = frames_[at].inner)
+      routines.push_back(frames_[at].step.routine);
+    std::ranges::reverse(routines);
+    return routines;
+  }
+
   void offer(size_t index, std::span<const uint64_t> callers) {
     const Frame& frame = frames_[index];
     const Sign sign = !frame.is_allowed            ? Sign::kUnseen
                       : frame.footprint != nullptr ? Sign::kSeen
                                                    : Sign::kSilent;
+    if (frame.is_allowed) result_.unguarded_ways.push_back(routines_up_to(index));
     const auto merit = [&](Sign each, const Footprint* footprint) {
       return std::pair(each, footprint != nullptr && footprint->thread != search_.failing_thread_);
     };
@@ -173,6 +182,7 @@ class ContextSearch::Walk {
         (global != kNoName && global_ != kNoName && global != global_))
       return;
     if (is_guarded(frame)) {
+      result_.guarded_ways.push_back(routines_up_to(index));
       if (!result_.guarded) result_.guarded = Context{stack_up_to(index)};
       return;
     }

@@ -26,6 +26,11 @@ struct Context {
 };
 
 struct Contexts {
+  // The routines of every way up that was found, innermost first. A guarded way ends at the routine
+  // that holds the lock. Unguarded ways that the rings speak against are left out.
+  std::vector<std::vector<const Routine*>> guarded_ways;
+  std::vector<std::vector<const Routine*>> unguarded_ways;
+
   std::vector<Lock> guards;          // the locks that ended ways up
   std::optional<Context> guarded;    // the first of those ways
   std::optional<Context> unguarded;  // the one with the best sign of having run

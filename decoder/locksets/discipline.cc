@@ -8,10 +8,32 @@ namespace {
 
 constexpr size_t kMostAccesses = 400;  // to one field
 
-// Inlining and unrolling make many instructions of one line, so lines are what is counted.
-struct Lines {
-  std::set<std::string> guarded;
-  std::set<std::string> unguarded;
+// Counts the places that decide whether the lock is held. A guarded way counts for the routine that
+// takes the lock. An unguarded one counts for its first routine that is no helper of a guarded way.
+class Tally {
+ public:
+  void add(const Contexts& contexts, bool is_atomic) {
+    for (const std::vector<const Routine*>& way : contexts.guarded_ways) {
+      holders_.insert(way.back());
+      helpers_.insert(way.begin(), way.end() - 1);
+    }
+    if (!is_atomic)
+      unguarded_.insert(unguarded_.end(), contexts.unguarded_ways.begin(), contexts.unguarded_ways.end());
+  }
+
+  [[nodiscard]] Discipline of(std::string guard) const {
+    std::set<const Routine*> culprits;
+    for (const std::vector<const Routine*>& way : unguarded_) {
+      culprits.insert(*std::find_if(way.begin(), way.end() - 1,
+                                    [&](const Routine* routine) { return !helpers_.contains(routine); }));
+    }
+    return {std::move(guard), holders_.size(), holders_.size() + culprits.size()};
+  }
+
+ private:
+  std::set<const Routine*> holders_;
+  std::set<const Routine*> helpers_;
+  std::vector<std::vector<const Routine*>> unguarded_;
 };
 
 }  // namespace
@@ -107,7 +129,7 @@ void DisciplineSearch::examine(const Field& field, FeedingVariable& variable) {
     accesses = accesses.first(kMostAccesses);
   }
   const auto guard = commonest_guard(field, accesses, held_at(variable.reads[0].access.stack));
-  Lines lines;
+  Tally tally;
   std::set<std::tuple<std::string, bool, bool, std::optional<uint64_t>>> listed;
   for (const FieldAccess& access : accesses) {
     if (snapshot_.limits().is_past_deadline()) return;
@@ -115,8 +137,7 @@ void DisciplineSearch::examine(const Field& field, FeedingVariable& variable) {
     const std::string line = snapshot_.catalog().position(snapshot_.site_at(access.step.address()));
     const bool is_odd =
         !access.is_atomic && found.unguarded && found.unguarded->sign >= Sign::kSilent;
-    if (!found.guards.empty()) lines.guarded.insert(line);
-    if (is_odd) lines.unguarded.insert(line);
+    tally.add(found, access.is_atomic);
     const auto list = [&](const std::optional<Context>& context, bool holds_guard) {
       if (!context ||
           !listed.emplace(line, access.writes, holds_guard, access.step.step().constant).second)
@@ -136,12 +157,9 @@ void DisciplineSearch::examine(const Field& field, FeedingVariable& variable) {
     variable.has_guarded_write |= access.writes && !found.guards.empty();
   }
   if (!guard) return;
-  variable.discipline = {program_.text_of(guard->name), lines.guarded.size(),
-                         lines.guarded.size() + lines.unguarded.size()};
+  variable.discipline = tally.of(program_.text_of(guard->name));
   const auto mark = [&](InferredAccess& access) {
-    // A ring that shows no lock knows better than the code, which may take one on a condition.
-    access.holds_guard = !(access.knows_locks && access.locks.empty()) &&
-                         guard->is_among(held_at(access.stack), access.op != Op::kRead);
+    access.holds_guard = guard->is_among(held_at(access.stack), access.op != Op::kRead);
   };
   for (FeedingRead& read : variable.reads) mark(read.access);
   for (InferredAccess& write : variable.writes) mark(write);

@@ -3,6 +3,7 @@
 #include <algorithm>
 
 #include "localizer/first_failure/patterns.h"
+#include "localizer/first_failure/symptoms.h"
 
 namespace ptmon::localizer::first_failure {
 namespace {
@@ -32,6 +33,7 @@ class DeviationMatcher {
         match_unguarded_read();
         match_unguarded_others();
         match_split_section();
+        match_use_after_unlock();
       }
     }
     return std::move(found_);
@@ -109,7 +111,7 @@ class DeviationMatcher {
       for (const FeedingRead& check : other.reads) {
         const InferredAccess& first = check.access;
         const decoder::HeldLock* lock = common_lock(first, read());
-        if (first.thread == read().thread && check.copies == 0 && lock != nullptr &&
+        if (first.thread == read().thread && check.copies == 0 && !first.is_update && lock != nullptr &&
             lock->kept_until != format::kForever && first.step < read().step &&
             read().step - first.step <= kAdjacentSections && first.waits == read().waits &&
             std::ranges::count(read().locks, lock->section, &decoder::HeldLock::section) == 0)
@@ -128,6 +130,37 @@ class DeviationMatcher {
       write = &*in_code;
     }
     add(Pattern::kSplitSection, *write, {&check, write, &read()});
+  }
+
+  // The thread has kept a pointer past its unlock, and memory behind it has gone bad. Another thread
+  // changes that pointer, and frees something, in one critical section.
+  void match_use_after_unlock() {
+    if (!read_->leaves_object_unclaimed || !read().holds_guard || !is_memory_damage(run_, failure_))
+      return;
+    const InferredAccess* write = nullptr;
+    for (const InferredAccess& each : variable_->writes) {
+      if (each.op == Op::kWrite && each.thread != read().thread && each.holds_guard &&
+          each.certainty != Certainty::kNotYet && !precedes(each, read()) &&
+          std::ranges::any_of(each.locks, &decoder::HeldLock::frees) &&
+          (write == nullptr || each.match < write->match))
+        write = &each;
+    }
+    const FeedingVariable* used = nullptr;
+    const FeedingRead* use = nullptr;
+    for (const FeedingVariable& other : failure_.inference.variables) {
+      for (const FeedingRead& later : other.reads) {
+        if (later.copies == 0 && later.guards == 0 && later.pointers < read_->pointers &&
+            later.access.thread == read().thread && precedes(read(), later.access) &&
+            common_lock(read(), later.access) == nullptr &&
+            (use == nullptr || later.pointers > use->pointers)) {
+          used = &other;
+          use = &later;
+        }
+      }
+    }
+    if (write == nullptr || use == nullptr) return;
+    add(Pattern::kUseAfterUnlock, *write, {&read(), write, &use->access});
+    found_.back().used = used;
   }
 
   // The pointer that the thread had just found to be set was null when it read it again. So some

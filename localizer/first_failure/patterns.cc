@@ -1,7 +1,6 @@
 #include "localizer/first_failure/patterns.h"
 
 #include <algorithm>
-#include <csignal>
 #include <utility>
 
 namespace ptmon::localizer::first_failure {
@@ -303,13 +302,6 @@ class Matcher {
 };
 
 }  // namespace
-
-bool is_null_dereference(const Timeline& run) {
-  constexpr uint64_t kNullPage = 4096;
-  // A pointer that is not canonical is reported by the kernel, with the address 0.
-  return run.process.cause == format::Cause::kSignal && run.process.signal == SIGSEGV &&
-         run.process.signal_code == SEGV_MAPERR && run.process.fault_address < kNullPage;
-}
 
 // What a container holds is reached by pointers and loops of the library's.
 bool is_direct(const FeedingVariable& variable, const FeedingRead& read) {

@@ -9,8 +9,6 @@ namespace ptmon::localizer::first_failure {
 std::vector<Suspect> match_patterns(const Timeline& run, const decoder::Failure& failure,
                                     const AccessOrder& order);
 
-bool is_null_dereference(const Timeline& run);
-
 // Whether the failure used the value itself, and not merely reached its place or its data by it.
 bool is_direct(const FeedingVariable& variable, const FeedingRead& read);
 

@@ -24,6 +24,7 @@ enum class Pattern : uint8_t {
   kStaleValue,      // r W, and then an act on the value that was read
   // These come from the code; see deviations.h.
   kSplitSection,        // r W r, in two critical sections
+  kUseAfterUnlock,      // r W r, where the second read goes through the pointer that the first gave
   kChangedValue,        // r W r, where the values prove the write
   kUnguardedRead,       // W r, where the read lacks the lock
   kUnguardedElsewhere,  // W r, where the other thread lacks it
@@ -39,9 +40,13 @@ struct Suspect {
   int score = 0;
   std::vector<std::string> reasons = {};
   const InferredAccess* in_code = nullptr;  // the other thread's access, as the code alone shows it
+  const FeedingVariable* used = nullptr;    // of kUseAfterUnlock: what its last access reads
   std::vector<Access> testimony = {};       // see testimony.h
   std::vector<Shortfall> shortfalls = {};
 
+  [[nodiscard]] LocationId location_of(size_t access) const {
+    return (used != nullptr && access + 1 == accesses.size() ? used : variable)->location;
+  }
   [[nodiscard]] bool is_deviation() const { return pattern >= Pattern::kSplitSection; }
 
   [[nodiscard]] bool is_write_before_read() const {

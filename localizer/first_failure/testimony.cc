@@ -3,6 +3,7 @@
 #include <algorithm>
 
 #include "localizer/first_failure/patterns.h"
+#include "localizer/first_failure/symptoms.h"
 #include "localizer/first_failure/weigh.h"
 
 namespace ptmon::localizer::first_failure {
@@ -11,18 +12,6 @@ namespace {
 using decoder::Certainty;
 using decoder::Match;
 using decoder::Sign;
-
-// A lookup that finds nothing gives a null pointer in any order of the threads. The code shows
-// that it reckons with one by testing for it, or by giving a constant.
-bool is_expected_null(const Timeline& run, const decoder::Failure& failure) {
-  if (!is_null_dereference(run)) return false;
-  for (const FeedingVariable& variable : failure.inference.variables) {
-    for (const FeedingRead& read : variable.reads) {
-      if (read.copies == 0 && is_direct(variable, read) && !read.is_tested_for_null) return false;
-    }
-  }
-  return true;
-}
 
 class Testimony {
  public:
@@ -37,27 +26,38 @@ class Testimony {
   [[nodiscard]] std::vector<Access> accesses() const {
     std::vector<Access> all;
     for (const InferredAccess* each : suspect_.accesses) {
-      Access& access = all.emplace_back(access_of(*each, variable_.location));
+      Access& access = all.emplace_back(access_of(*each, suspect_.location_of(all.size())));
       if (each == &other_) {
         access.basis = basis();
         access.may_be_elsewhere = may_be_elsewhere();
         access.is_routine = is_routine();
       } else if (each->op == Op::kRead || each == &read_.access) {
-        if (leads_to_failure())
-          access.distance =
-              is_direct(variable_, read_) && read_.copies == 0 ? 0 : std::max(read_.distance, 2U);
+        if (leads_to_failure()) access.distance = is_cause() ? 0 : std::max(read_.distance, 2U);
       }
     }
     return all;
   }
 
  private:
+  [[nodiscard]] bool is_cause() const { return is_direct(variable_, read_) && read_.copies == 0; }
+
+  // Its ring has gone round, so it shows only a moment of what the thread does all the time.
+  [[nodiscard]] bool is_busy(ThreadId number) const {
+    const auto thread = std::ranges::find(run_.threads, number, &decoder::Thread::number);
+    return thread != run_.threads.end() && thread->events_lost > 0;
+  }
+
   [[nodiscard]] bool is_routine() const {
-    return !other_.is_placed
-               ? other_.sign != Sign::kNone
-               : std::ranges::any_of(variable_.writes, [&](const InferredAccess& write) {
-                   return write.site == other_.site && write.times >= kRoutine;
-                 });
+    return other_.sign != Sign::kNone || is_busy(other_.thread) ||
+           std::ranges::any_of(variable_.writes, [&](const InferredAccess& write) {
+             return write.site == other_.site && write.times >= kRoutine;
+           });
+  }
+
+  // A pointer in the dump's memory still leads to the same object if there is only one.
+  [[nodiscard]] bool is_same_object() const {
+    const bool is_alone = variable_.target.kind != format::TargetKind::kNone && !variable_.one_of_many;
+    return std::max(other_.match, read_.access.match) <= (is_alone ? Match::kAddressNow : Match::kAddress);
   }
 
   // The dump or the reader has the value that it stores, or the value has changed since the read.
@@ -75,39 +75,50 @@ class Testimony {
       const bool is_deviant = other_.sign == Sign::kSilent && !is_expected_null(run_, failure_);
       return other_.sign == Sign::kSeen || is_deviant ? Basis::kDeduced : Basis::kPossible;
     }
-    if (other_.certainty != Certainty::kMayHaveRun) return Basis::kDeduced;
-    return suspect_.is_deviation() || is_shown_by_values() || other_.match <= Match::kAddressNow ||
-                   !is_routine()
-               ? Basis::kDeduced
-               : Basis::kPossible;
+    // A busy thread is always a few calls short of everything.
+    if (other_.certainty == Certainty::kNotYet)
+      return other_.calls_ahead == 0 || !is_busy(other_.thread) ? Basis::kDeduced : Basis::kPossible;
+    const bool is_attested = other_.certainty == Certainty::kRan || suspect_.is_deviation() ||
+                             is_shown_by_values() || is_same_object() || !is_routine();
+    return is_attested ? Basis::kDeduced : Basis::kPossible;
   }
 
   // A field's type says little about the object where there are many, unless it breaks a rule that
   // holds for all of them.
   [[nodiscard]] bool may_be_elsewhere() const {
     if (suspect_.is_deviation()) return false;
-    if (other_.match == Match::kOtherObject) return true;
     // Each object may have a lock of its own, or a stripe of many.
-    if (other_.holds_guard && read_.access.holds_guard &&
-        common_lock(other_, read_.access) == nullptr)
-      return other_.match != Match::kAddress || read_.access.match != Match::kAddress;
-    return other_.match >= Match::kBlock && is_routine();
+    const bool has_own_lock = other_.holds_guard && read_.access.holds_guard &&
+                              !other_.locks.empty() && other_.locks[0].address != 0 &&
+                              common_lock(other_, read_.access) == nullptr;
+    if (has_own_lock || is_busy(other_.thread)) return !is_same_object();
+    return other_.match == Match::kOtherObject || (other_.match >= Match::kBlock && is_routine());
+  }
+
+  [[nodiscard]] bool does_deviation_lead_to_failure() const {
+    if (read_.copies > 1) return false;
+    // A condition around a fault, such as a setting, only chooses the way there. But that of an
+    // assertion may have two parts, a wait has a loop, and so has a search in a container.
+    const bool is_fault = run_.process.cause == format::Cause::kSignal && run_.process.signal_code > 0;
+    if (read_.guards > (variable_.is_container || !is_fault ? 1 : 0)) return false;
+    // Behind a pointer that has gone bad, everything has.
+    return is_memory_damage(run_, failure_) || variable_.is_container || read_.pointers <= 1;
   }
 
   [[nodiscard]] bool leads_to_failure() const {
-    if (suspect_.is_deviation()) {
-      // A condition around the failure, such as a setting, chooses only the way there.
-      if (read_.guards > (variable_.is_container || failure_.is_hang ? 1 : 0)) return false;
-      return read_.copies <= 1 && read_.pointers <= (variable_.is_container ? 4 : 2);
-    }
+    if (suspect_.is_deviation()) return does_deviation_lead_to_failure();
     if (suspect_.score < kLeastScore) return false;
     if (!is_routine()) return true;
-    // A write that happens all the time explains one failure only if it fell just there.
-    if (suspect_.pattern == Pattern::kEarlyFree) return true;
-    const bool is_locked = common_lock(other_, read_.access) != nullptr;
-    if (is_locked)
-      return suspect_.pattern == Pattern::kCheckUndone || suspect_.pattern == Pattern::kLostUpdate;
-    return is_direct(variable_, read_) && !is_expected_null(run_, failure_);
+    // A write that happens all the time explains one failure only if it has fallen just there.
+    if (suspect_.pattern == Pattern::kEarlyFree) return read_.copies == 0;
+    if (!is_direct(variable_, read_)) return false;
+    if (common_lock(other_, read_.access) == nullptr)
+      return variable_.is_container || !is_expected_null(run_, failure_);
+    const auto first = std::ranges::find(variable_.reads, suspect_.accesses[0],
+                                         [](const FeedingRead& read) { return &read.access; });
+    if (first == variable_.reads.end() || first->access.is_update) return false;
+    return suspect_.pattern == Pattern::kCheckUndone ? first->copies == 0 && read_.copies == 0
+                                                     : suspect_.pattern == Pattern::kLostUpdate;
   }
 
   const Timeline& run_;

@@ -19,6 +19,7 @@ int points_of(Pattern pattern) {
     case Pattern::kChangedValue: return 80;
     case Pattern::kUnguardedRead:
     case Pattern::kUnguardedElsewhere: return 85;
+    case Pattern::kUseAfterUnlock: return 62;
     case Pattern::kSplitSection: return 50;
     case Pattern::kEarlyFree: return 55;
     case Pattern::kCheckUndone: return 45;
@@ -86,6 +87,8 @@ class Scales {
           the_write_);
     } else if (suspect_.pattern == Pattern::kSplitSection) {
       add(0, "the lock was released between the two reads, and {} takes it", the_write_);
+    } else if (suspect_.pattern == Pattern::kUseAfterUnlock) {
+      add(0, "the thread took no reference before it unlocked, and the critical section of {} frees a block", the_write_);
     } else if (odd.op == Op::kRead && &odd != &read_) {
       suspect_.score -= 12;
     }

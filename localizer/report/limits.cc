@@ -43,7 +43,6 @@ std::string capture_in_words(const Limit& limit) {
     case LimitKind::kModules: return fmt::format("{} loaded modules", count);
     case LimitKind::kUnloadedModules:
       return fmt::format("{} modules that had been unloaded", count);
-    case LimitKind::kDataModules: return fmt::format("the variables of {} modules", count);
     case LimitKind::kAbortMessage: return fmt::format("{} bytes of the failure's message", count);
     case LimitKind::kWatchLog: return "the calls, and none of the watched accesses";
   }

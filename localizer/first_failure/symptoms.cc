@@ -1,0 +1,34 @@
+#include "localizer/first_failure/symptoms.h"
+
+#include <csignal>
+
+#include "localizer/first_failure/patterns.h"
+
+namespace ptmon::localizer::first_failure {
+
+bool is_null_dereference(const Timeline& run) {
+  constexpr uint64_t kNullPage = 4096;
+  // The kernel reports a pointer that is not canonical with the address 0 too, but another code.
+  return run.process.cause == format::Cause::kSignal && run.process.signal == SIGSEGV &&
+         run.process.signal_code == SEGV_MAPERR && run.process.fault_address < kNullPage;
+}
+
+bool is_expected_null(const Timeline& run, const decoder::Failure& failure) {
+  if (!is_null_dereference(run)) return false;
+  for (const FeedingVariable& variable : failure.inference.variables) {
+    for (const FeedingRead& read : variable.reads) {
+      if (read.copies == 0 && read.guards == 0 && read.pointers == 0 && !read.is_tested_for_null)
+        return false;
+    }
+  }
+  return true;
+}
+
+bool is_memory_damage(const Timeline& run, const decoder::Failure& failure) {
+  const bool is_fault = run.process.cause == format::Cause::kSignal && run.process.signal_code > 0 &&
+                        run.process.signal != SIGFPE && run.process.signal != SIGTRAP;
+  return (is_fault && !is_expected_null(run, failure)) || failure.is_inside_free ||
+         failure.routine == "__cxa_pure_virtual";
+}
+
+}  // namespace ptmon::localizer::first_failure

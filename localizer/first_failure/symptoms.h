@@ -1,0 +1,18 @@
+// What the way of failing says about its cause.
+#pragma once
+
+#include "localizer/finding.h"
+
+namespace ptmon::localizer::first_failure {
+
+bool is_null_dereference(const Timeline& run);
+
+// A null pointer that the code reckons with, by testing for it or by giving it as a constant. A
+// lookup that finds nothing gives one in any order of the threads.
+bool is_expected_null(const Timeline& run, const decoder::Failure& failure);
+
+// A pointer that leads nowhere, or a block that the allocator refuses. No input can cause that in
+// code that is correct for one thread.
+bool is_memory_damage(const Timeline& run, const decoder::Failure& failure);
+
+}  // namespace ptmon::localizer::first_failure
