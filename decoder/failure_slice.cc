@@ -238,7 +238,7 @@ class FailureSlice {
     SliceStart start{entry.distance() + kThroughStore, {}, 1};
     if (nearest != nullptr)
       start = {nearest->distance + kThroughStore,
-               {nearest->pointers, nearest->guards},
+               {nearest->pointers, nearest->guards, nearest->choices},
                static_cast<uint8_t>(nearest->copies + 1)};
     if (start.copies > kMostCopies || entry.all_reads[0].faulted) return;
     std::set<uint64_t> followed = follow_writes_that_ran(entry, start);

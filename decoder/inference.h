@@ -71,6 +71,7 @@ struct InferredAccess {
   bool is_update = false;  // it changes the value in one instruction
   bool is_atomic = false;
   bool fills_fresh_block = false;  // of the thread's own, and it has released nothing since
+  bool frees_own_block = false;  // which the same function has allocated
   bool is_reused = false;          // of a free: the memory is another block's by now
 
   // If it has not run yet.
@@ -92,6 +93,7 @@ struct FeedingRead {
   uint8_t pointers = 0;   // see x86::Route
   uint8_t guards = 0;
   uint8_t copies = 0;  // it fed a store to another of the variables
+  uint8_t choices = 0;
   bool is_tested_for_null = false;
   // It reads a pointer under a lock. Before the unlock, the thread neither takes a reference to
   // that object nor takes it out of its place.
@@ -104,8 +106,8 @@ struct Discipline {
   std::string guard;  // empty if it has no name
   size_t guarded = 0;
   size_t total = 0;
-
-  [[nodiscard]] bool is_established() const { return 2 * guarded >= total && guarded > 0; }
+  // Enough paths hold it, a running thread writes under it, and the lock is not there by chance.
+  bool is_established = false;
 };
 
 struct FeedingVariable {
@@ -120,7 +122,6 @@ struct FeedingVariable {
   // the guard.
   std::vector<InferredAccess> in_code = {};
   std::optional<Discipline> discipline = {};
-  bool has_guarded_write = false;
 
   // For a plan.
   format::Target target = {};

@@ -100,8 +100,9 @@ bool is_on_one_object(const Finding& finding) {
     return a.address && b.address && a.op != Op::kFree && b.op != Op::kFree &&
            std::max(*a.address, *b.address) - std::min(*a.address, *b.address) >= kWidestAccess;
   };
+  if (std::ranges::any_of(finding.accesses, &Access::may_be_elsewhere)) return false;
   return !any_pair(finding, are_rivals) || any_pair(finding, [&](const Access& a, const Access& b) {
-    return are_rivals(a, b) && !is_elsewhere(a, b) && !a.may_be_elsewhere && !b.may_be_elsewhere;
+    return are_rivals(a, b) && !is_elsewhere(a, b);
   });
 }
 

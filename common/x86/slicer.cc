@@ -9,7 +9,7 @@ namespace {
 
 using Kind = Node::Kind;
 
-constexpr unsigned kFarthest = 16;
+constexpr unsigned kFarthest = 28;
 constexpr unsigned kThroughMootBranch = 6;
 // The address of one stack variable may be handed down through most of a program.
 constexpr size_t kShareOfOneSearch = 16;
@@ -110,6 +110,7 @@ void Slicer::add_result(Activation& callee, Reg reg, unsigned distance) {
   const auto results = activations_.results(callee, reg);
   for (const auto& [term, index] : results) {
     add_value(term, distance);
+    const RouteStep choice(route_.choices);
     if (results.size() > 1) add_deciding_branches(*term.activation, index, distance);
   }
   for (const Function::Block& block : callee.function().blocks()) {
@@ -171,7 +172,7 @@ void Slicer::follow_merge(Activation& activation, const Node& node, unsigned dis
   const bool heads_loop =
       std::any_of(block.predecessors.begin(), block.predecessors.end(),
                   [&](Function::BlockId id) { return function.blocks()[id].rank >= block.rank; });
-  const RouteStep step(route_.guards, heads_loop);
+  const RouteStep step(heads_loop ? route_.guards : route_.choices);
   for (const Function::BlockId id : block.predecessors) {
     const Function::Block& source = function.blocks()[id];
     if (source.successors.size() > 1) {
@@ -201,6 +202,8 @@ void Slicer::follow_library_result(Activation& activation, Function::Index call,
   if (effect == CallEffect::kReadsBoth) {
     read_through(activation, call, activation.values().before(call, format::kRsi), 1, distance);
   }
+  // What a routine makes of its arguments is unknown, and so is their number.
+  const RouteStep choice(route_.choices);
   add_arguments(activation, call, distance + kThroughBranch);
 }
 

@@ -15,6 +15,7 @@ namespace ptmon::x86 {
 struct Route {
   uint8_t pointers = 0;  // it gave only the address of a nearer read
   uint8_t guards = 0;    // it decided only whether the nearer code ran at all
+  uint8_t choices = 0;   // it decided only which of several values the nearer code got
 };
 
 struct SlicedRead {

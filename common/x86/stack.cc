@@ -1,5 +1,7 @@
 #include "common/x86/stack.h"
 
+#include <algorithm>
+
 #include "common/x86/activation.h"
 #include "common/x86/value_graph.h"
 
@@ -95,6 +97,12 @@ std::vector<Point> tail_calls_from(const AddressSpace& space, const std::optiona
   std::vector<Point> chain;
   std::vector<std::vector<Point>> found;
   collect_tail_chains(space, callee, is_wanted, chain, found);
+  // Branches of one function to one place lead to its cold part, and the last has the most checks
+  // behind it.
+  const auto is_branch = [](const std::vector<Point>& jumps) {
+    return jumps.size() == 1 && jumps[0].instruction().flow == Flow::kBranch;
+  };
+  if (!found.empty() && std::all_of(found.begin(), found.end(), is_branch)) return found.back();
   // Where several could have been taken, any choice might name the wrong line.
   return found.size() == 1 ? found[0] : std::vector<Point>{};
 }

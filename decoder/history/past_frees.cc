@@ -3,36 +3,67 @@
 #include "decoder/call_events.h"
 
 namespace ptmon::decoder::history {
+namespace {
+
+// What a free's own code says about the wanted field being in its block.
+enum class Fit { kOtherType, kUntyped, kSameType };
+
+struct FreeSite {
+  std::vector<uint64_t> stack;
+  Fit fit = Fit::kOtherType;
+  const Dump::PastFree* latest = nullptr;  // of any block
+};
+
+FreeSite examine_site(const Snapshot& snapshot, uint64_t return_address, const Variable& wanted) {
+  FreeSite site{chain_of_call(snapshot, return_address, Op::kFree)};
+  const auto call = snapshot.point_at(site.stack[0]);
+  if (!call || call->module.is_runtime) return site;
+  const x86::Value block = call->function->values().before(call->index, format::kRdi);
+  const auto type =
+      describe_pointee(*snapshot.binary_at(site.stack[0]), *call, block.plus(wanted.offset), 1);
+  if (!type) site.fit = Fit::kUntyped;
+  if (type && field_of(*type) == field_of(wanted)) site.fit = Fit::kSameType;
+  return site;
+}
+
+InferredAccess access_of(const Snapshot& snapshot, const Dump::PastFree& free, const FreeSite& site,
+                         Match match) {
+  return {.op = Op::kFree,
+          .thread = free.thread,
+          .site = snapshot.user_site(site.stack),
+          .instruction = snapshot.site_at(site.stack[0]),
+          .match = match,
+          .time = {free.not_before, free.not_after},
+          .is_reused = true,
+          .is_placed = false,
+          .stack = snapshot.sites_at(site.stack)};
+}
+
+}  // namespace
 
 void add_past_frees(const Snapshot& snapshot, const Wanted& wanted,
                     std::vector<InferredAccess>& writes) {
-  if (!wanted.cell.address || !wanted.type || wanted.is_on_stack) return;
+  if (!wanted.type || wanted.type->is_in_named_variable || wanted.is_on_stack) return;
   const uint64_t block = wanted.read.begin - static_cast<uint64_t>(wanted.type->offset);
+  std::map<uint64_t, FreeSite> sites;
   for (const Dump::PastFree& free : snapshot.dump().past_frees) {
-    if (free.block != block || free.thread == wanted.reader || free.not_before > wanted.read_by)
-      continue;
-    const std::vector<uint64_t> stack = chain_of_call(snapshot, free.site, Op::kFree);
-    const auto call = snapshot.point_at(stack[0]);
-    if (!call || call->module.is_runtime) continue;
-    const auto type = describe_pointee(
-        *snapshot.binary_at(stack[0]), *call,
-        call->function->values().before(call->index, format::kRdi).plus(wanted.type->offset), 1);
-    if (type && field_of(*type) != field_of(*wanted.type)) continue;
-    const InferredAccess access{
-        .op = Op::kFree,
-        .thread = free.thread,
-        .site = snapshot.user_site(stack),
-        .instruction = snapshot.site_at(stack[0]),
-        .match = wanted.cell.address->is_guess ? Match::kAddressNow : Match::kAddress,
-        .time = {free.not_before, free.not_after},
-        .is_reused = true,
-        .is_placed = false,
-        .stack = snapshot.sites_at(stack)};
+    if (free.thread == wanted.reader || free.not_before > wanted.read_by) continue;
+    const auto [entry, is_new] = sites.try_emplace(free.site);
+    FreeSite& site = entry->second;
+    if (is_new) site = examine_site(snapshot, free.site, *wanted.type);
+    if (site.latest == nullptr || site.latest->not_before < free.not_before) site.latest = &free;
+    if (!wanted.cell.address || free.block != block || site.fit == Fit::kOtherType) continue;
+    const InferredAccess access = access_of(
+        snapshot, free, site, wanted.cell.address->is_guess ? Match::kAddressNow : Match::kAddress);
     if (std::ranges::none_of(writes, [&](const InferredAccess& known) {
           return known.op == Op::kFree && known.thread == access.thread &&
                  known.instruction == access.instruction;
         }))
       writes.push_back(access);
+  }
+  for (const auto& [address, site] : sites) {
+    if (site.fit == Fit::kSameType)
+      writes.push_back(access_of(snapshot, *site.latest, site, Match::kOtherObject));
   }
 }
 

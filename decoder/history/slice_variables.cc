@@ -44,7 +44,8 @@ FeedingRead feeding_read(const SlicedRead& sliced, ThreadModel& model, const Mom
                          const SliceStart& start) {
   FeedingRead read{model.history.describe(moment), start.distance + sliced.distance,
                    static_cast<uint8_t>(start.route.pointers + sliced.route.pointers),
-                   static_cast<uint8_t>(start.route.guards + sliced.route.guards), start.copies};
+                   static_cast<uint8_t>(start.route.guards + sliced.route.guards), start.copies,
+ static_cast<uint8_t>(start.route.choices + sliced.route.choices)};
   x86::Activation& activation = *sliced.pointer.activation;
   if (const auto loaded = activation.values().loaded(sliced.point.index);
       loaded && sliced.point.import().empty()) {

@@ -19,6 +19,12 @@ uint64_t bytes_of(uint64_t value, uint64_t offset, uint64_t size) {
   return size >= sizeof value ? value : value & ((uint64_t{1} << 8 * size) - 1);
 }
 
+bool is_new_block(const x86::Term& origin) {
+  return origin.node().kind == x86::Node::Kind::kResult &&
+         x86::effect_of(origin.activation->point.at(origin.node().instruction).import()) ==
+             CallEffect::kAllocates;
+}
+
 }  // namespace
 
 Writes::Writes(const Snapshot& snapshot, Budget& budget, History& history, Values& values)
@@ -45,10 +51,7 @@ void Writes::list_writers(PieceId id) {
   const auto add = [&](Writer writer) {
     const x86::Term origin = history_.activations().origin(writer.pointer);
     const std::set<int64_t>& escaped = origin.activation->values().escaped_offsets();
-    writer.is_in_new_block =
-        origin.node().kind == x86::Node::Kind::kResult &&
-        x86::effect_of(origin.activation->point.at(origin.node().instruction).import()) ==
-            CallEffect::kAllocates;
+    writer.is_in_new_block = is_new_block(origin);
     writer.is_on_stack = origin.value.node == ValueGraph::kStack;
     const bool is_private =
         writer.is_on_stack && (escaped.empty() || *escaped.begin() > origin.value.offset);
@@ -258,19 +261,14 @@ void Writes::add_frees(const Wanted& wanted, std::vector<FoundWrite>& found) {
       continue;
     const PieceId id = anchors[anchor].pieces.back();
     const Piece& piece = history_.graph()[id];
-    if (!address) {
-      Writer writer{
-          id,
-          piece.last,
-          {piece.activation, piece.activation->values().before(piece.last, format::kRdi)}};
-      has_field(writer, wanted, 0);
-      if (!writer.type || !wanted.type || owner_of(*wanted.type).empty() ||
-          owner_of(*writer.type) != owner_of(*wanted.type))
-        continue;
-    }
+    Writer writer{id, piece.last, {piece.activation, piece.activation->values().before(piece.last, format::kRdi)}};
+    if (!address && (!wanted.type || owner_of(*wanted.type).empty() || !type_of(writer) || !writer.type ||
+                     owner_of(*writer.type) != owner_of(*wanted.type)))
+      continue;
     const Moment moment{anchor - 1, id, piece.last};
     InferredAccess access = history_.describe(moment);
     access.op = Op::kFree;
+    access.frees_own_block = is_new_block(history_.activations().origin(writer.pointer));
     access.certainty = Certainty::kRan;
     access.time = call->time;
     access.is_reused = block != nullptr && call->time.end <= block->allocated_at &&

@@ -136,19 +136,29 @@ class ContextSearch::Walk {
     }
   }
 
-  // Where a call through a pointer leads is unknown. So such a routine counts as called without
-  // the lock only if no call that could lead there is made with it.
-  [[nodiscard]] bool is_entered_unguarded(const Frame& frame) const {
+  [[nodiscard]] bool is_called_through_pointer(const Routine& routine) const {
+    return &routine != search_.main_ &&
+           (routine.is_named_by_pointer || std::ranges::any_of(routine.vtable_slots, [&](uint32_t slot) {
+              return search_.called_slots_.contains(slot);
+            }));
+  }
+
+  // Where a call through a pointer leads is unknown. So such a routine counts as called with the
+  // lock if any call that could lead there is made with it.
+  [[nodiscard]] bool may_be_entered_with_guard(const Frame& frame) const {
+    if (!guard_ || frame.takes_guard || frame.has_released) return false;
     const Routine& routine = *frame.step.routine;
-    if (search_.thread_routines_.contains(&routine)) return true;
-    const bool is_virtual = std::ranges::any_of(
-        routine.vtable_slots, [&](uint32_t slot) { return search_.called_slots_.contains(slot); });
-    if (&routine == search_.main_ || (!routine.is_named_by_pointer && !is_virtual)) return false;
-    if (!guard_ || frame.takes_guard || frame.has_released) return true;
     const IndirectCalls& guarded = search_.indirect_calls_under(guard_->name);
-    return !(routine.is_named_by_pointer && guarded.has_plain) &&
-           std::ranges::none_of(routine.vtable_slots,
-                                [&](uint32_t slot) { return guarded.vtable_slots.contains(slot); });
+    return (routine.is_named_by_pointer && guarded.has_plain) ||
+           std::ranges::any_of(routine.vtable_slots,
+                               [&](uint32_t slot) { return guarded.vtable_slots.contains(slot); });
+  }
+
+  void add_guarded(size_t index) {
+    result_.guarded_ways.push_back(routines_up_to(index));
+    const Sign sign = frames_[index].is_allowed ? Sign::kSilent : Sign::kUnseen;
+    if (!result_.guarded || result_.guarded->sign < sign)
+      result_.guarded = Context{stack_up_to(index), sign};
   }
 
   void add_callers(size_t index) {
@@ -181,15 +191,16 @@ class ContextSearch::Walk {
     if (search_.is_private(frame.pointer, *frame.step.routine) ||
         (global != kNoName && global_ != kNoName && global != global_))
       return;
-    if (is_guarded(frame)) {
-      result_.guarded_ways.push_back(routines_up_to(index));
-      if (!result_.guarded) result_.guarded = Context{stack_up_to(index)};
-      return;
-    }
     frame.is_allowed = frame.is_allowed && search_.footprints_.allow(frame.step);
+    if (is_guarded(frame)) return add_guarded(index);
     if (frame.is_allowed) find_footprint(frame);
     offer_running(index);
-    if (is_entered_unguarded(frame)) offer(index, {});
+    const Routine& routine = *frame.step.routine;
+    if (search_.thread_routines_.contains(&routine)) {
+      offer(index, {});
+    } else if (is_called_through_pointer(routine)) {
+      may_be_entered_with_guard(frame) ? add_guarded(index) : offer(index, {});
+    }
     add_callers(index);
   }
 

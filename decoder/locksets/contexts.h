@@ -32,7 +32,7 @@ struct Contexts {
   std::vector<std::vector<const Routine*>> unguarded_ways;
 
   std::vector<Lock> guards;          // the locks that ended ways up
-  std::optional<Context> guarded;    // the first of those ways
+  std::optional<Context> guarded;    // one of those ways, which the rings allow if any does
   std::optional<Context> unguarded;  // the one with the best sign of having run
 };
 

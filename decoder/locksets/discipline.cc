@@ -12,11 +12,15 @@ constexpr size_t kMostAccesses = 400;  // to one field
 // takes the lock. An unguarded one counts for its first routine that is no helper of a guarded way.
 class Tally {
  public:
-  void add(const Contexts& contexts, bool is_atomic) {
+  void add(const Contexts& contexts, bool writes, bool is_atomic) {
     for (const std::vector<const Routine*>& way : contexts.guarded_ways) {
       holders_.insert(way.back());
       helpers_.insert(way.begin(), way.end() - 1);
     }
+    const bool is_odd = !is_atomic && !contexts.unguarded_ways.empty();
+    odd_accesses_ += is_odd ? 1 : 0;
+    guarded_accesses_ += !is_odd && contexts.guarded ? 1 : 0;
+    has_live_write_ |= writes && contexts.guarded && contexts.guarded->sign >= Sign::kSilent;
     if (!is_atomic)
       unguarded_.insert(unguarded_.end(), contexts.unguarded_ways.begin(), contexts.unguarded_ways.end());
   }
@@ -27,13 +31,20 @@ class Tally {
       culprits.insert(*std::find_if(way.begin(), way.end() - 1,
                                     [&](const Routine* routine) { return !helpers_.contains(routine); }));
     }
-    return {std::move(guard), holders_.size(), holders_.size() + culprits.size()};
+    // Code that is used everywhere, such as that of a string type, runs under some lock now and
+    // then. So unless one path alone is at fault, most accesses must never be made without the lock.
+    const bool is_exclusive = culprits.size() <= 1 || odd_accesses_ <= guarded_accesses_;
+    return {std::move(guard), holders_.size(), holders_.size() + culprits.size(),
+            has_live_write_ && is_exclusive && culprits.size() <= holders_.size()};
   }
 
  private:
   std::set<const Routine*> holders_;
   std::set<const Routine*> helpers_;
   std::vector<std::vector<const Routine*>> unguarded_;
+  size_t odd_accesses_ = 0;
+  size_t guarded_accesses_ = 0;
+  bool has_live_write_ = false;
 };
 
 }  // namespace
@@ -57,15 +68,18 @@ std::vector<Lock> DisciplineSearch::held_at(std::span<const SiteId> stack) {
 
 std::vector<HeldLock> DisciplineSearch::locks_held_along(std::span<const SiteId> stack) {
   std::vector<HeldLock> locks;
-  for (const Lock& lock : held_at(stack))
-    locks.push_back({.is_shared = lock.is_shared, .name = program_.text_of(lock.name)});
+  for (const Lock& lock : held_at(stack)) {
+    if (!lock.is_absent) locks.push_back({.is_shared = lock.is_shared, .name = program_.text_of(lock.name)});
+  }
   return locks;
 }
 
 void DisciplineSearch::add_locks(InferredAccess& access) {
-  if (access.knows_locks && access.locks.empty()) return;
+  if (access.knows_locks && access.locks.empty() && access.certainty != Certainty::kNotYet) return;
   std::vector<HeldLock> in_code = locks_held_along(access.stack);
-  if (!std::exchange(access.knows_locks, true) && access.locks.empty()) {
+  // A ring shows a lock only once it has been granted.
+  const bool is_ahead = access.certainty == Certainty::kNotYet && in_code.size() > access.locks.size();
+  if ((!std::exchange(access.knows_locks, true) && access.locks.empty()) || is_ahead) {
     access.locks = std::move(in_code);
   } else if (in_code.size() == access.locks.size()) {
     for (size_t i = 0; i < in_code.size(); ++i) access.locks[i].name = std::move(in_code[i].name);
@@ -137,7 +151,7 @@ void DisciplineSearch::examine(const Field& field, FeedingVariable& variable) {
     const std::string line = snapshot_.catalog().position(snapshot_.site_at(access.step.address()));
     const bool is_odd =
         !access.is_atomic && found.unguarded && found.unguarded->sign >= Sign::kSilent;
-    tally.add(found, access.is_atomic);
+    tally.add(found, access.writes, access.is_atomic);
     const auto list = [&](const std::optional<Context>& context, bool holds_guard) {
       if (!context ||
           !listed.emplace(line, access.writes, holds_guard, access.step.step().constant).second)
@@ -154,12 +168,13 @@ void DisciplineSearch::examine(const Field& field, FeedingVariable& variable) {
                              : std::nullopt)
       guarded = any;
     list(guarded, true);
-    variable.has_guarded_write |= access.writes && !found.guards.empty();
   }
   if (!guard) return;
   variable.discipline = tally.of(program_.text_of(guard->name));
   const auto mark = [&](InferredAccess& access) {
-    access.holds_guard = guard->is_among(held_at(access.stack), access.op != Op::kRead);
+    // A ring may show a lock that the code has not let on to, and that may be the guard.
+    const std::vector<Lock> in_code = held_at(access.stack);
+    access.holds_guard = access.locks.size() > in_code.size() || guard->is_among(in_code, access.op != Op::kRead);
   };
   for (FeedingRead& read : variable.reads) mark(read.access);
   for (InferredAccess& write : variable.writes) mark(write);

@@ -16,7 +16,7 @@ Lock lock_at(const Pointer& pointer, bool is_shared) {
 
 void add_new(const std::vector<Lock>& locks, std::vector<Lock>& all) {
   for (const Lock& lock : locks) {
-    if (std::ranges::none_of(all, [&](const Lock& known) { return known.is(lock); }))
+    if (!lock.is_absent && std::ranges::none_of(all, [&](const Lock& known) { return known.is(lock); }))
       all.push_back(lock);
   }
 }
@@ -86,10 +86,12 @@ void LockSets::apply(StepRef call, LockState& state, Effect* effect) {
     if (effect != nullptr) effect->taken.insert(lock.name);
   };
   const x86::LockEffect direct = x86::lock_effect_of(step.import);
+  // What a static variable's first use does needs no other lock, so its guard stands for any.
+  const Pointer lock_pointer = step.import.starts_with("__cxa_guard") ? Pointer() : step.pointers[0];
   if (direct == x86::LockEffect::kReleases) {
-    state.release(lock_at(step.pointers[0], false), call.index);
+    state.release(lock_at(lock_pointer, false), call.index);
   } else if (direct != x86::LockEffect::kNone) {
-    acquire(lock_at(step.pointers[0], direct == x86::LockEffect::kAcquiresShared));
+    acquire(lock_at(lock_pointer, direct == x86::LockEffect::kAcquiresShared));
   } else if (const Routine* callee = call.routine->callees[call.index]) {
     const Effect& inner = effect_of(*callee);
     for (const Lock& lock : inner.released) state.release(in_callers_terms(lock, step), call.index);
@@ -98,6 +100,21 @@ void LockSets::apply(StepRef call, LockState& state, Effect* effect) {
   }
   for (const Lock& lock : effect != nullptr ? state.released() : std::vector<Lock>())
     effect->expected.insert(lock.name);
+}
+
+// Of `if (lock) take(lock)`, a compiler may copy all that follows for the case without a lock.
+std::optional<Lock> LockSets::lock_skipped_after(const Routine& routine, uint32_t block, uint32_t next) {
+  const Summary::Block& test = routine.summary->blocks[block];
+  for (const uint32_t other : test.tested != kNoName ? test.successors : std::vector<uint32_t>()) {
+    const Summary::Block& taking = routine.summary->blocks[other];
+    LockState state;
+    for (uint32_t index = taking.first_step; other != next && index < taking.end_step; ++index) {
+      apply({&routine, index}, state, nullptr);
+      if (std::ranges::count(state.held(), test.tested, &Lock::name) > 0)
+        return Lock{.name = test.tested, .is_pointed_to = true, .is_absent = true};
+    }
+  }
+  return std::nullopt;
 }
 
 const LockSets::Analysis& LockSets::analyse(const Routine& routine) {
@@ -119,7 +136,9 @@ const LockSets::Analysis& LockSets::analyse(const Routine& routine) {
       if (!routine.summary->steps[index].is_tail_call) going_on = state;
     }
     for (const uint32_t next : blocks[id].successors) {
-      if (next > id) analysis.block_entries[next].merge(going_on);
+      LockState entering = going_on;
+      if (const auto lock = lock_skipped_after(routine, id, next)) entering.acquire(*lock, blocks[id].end_step);
+      if (next > id) analysis.block_entries[next].merge(entering);
     }
     if (!blocks[id].returns) continue;
     add_new(state.held(), effect.acquired);

@@ -14,6 +14,8 @@ struct Lock {
   uint8_t parameter = kNoParameter;  // that points to it, so that the caller may know its name
   bool is_pointed_to = false;        // see Pointer
   bool is_shared = false;
+  // The code takes it only if it exists, and it does not. That is as good as holding it.
+  bool is_absent = false;
 
   [[nodiscard]] bool is_known_exactly() const { return name != kNoName && !is_pointed_to; }
   [[nodiscard]] bool is(const Lock& other) const {
@@ -70,6 +72,7 @@ class LockSets {
   };
 
   const Analysis& analyse(const Routine& routine);
+  std::optional<Lock> lock_skipped_after(const Routine& routine, uint32_t block, uint32_t next);
   void apply(StepRef call, LockState& state, Effect* effect);
 
   std::unordered_map<const Routine*, Analysis> analyses_;

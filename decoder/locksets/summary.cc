@@ -274,6 +274,10 @@ class Summarizer {
     }
     if (last.flow == x86::Flow::kReturn && values().before(block.last, format::kRax) != Value())
       summary_.results.push_back(origin_of(values().before(block.last, format::kRax)));
+    if (last.flow == x86::Flow::kBranch) {
+      const Node& flags = values().node(values().before(block.last, x86::kFlags).node);
+      if (flags.inputs.size() == 1) summary_.blocks.back().tested = name_of_holder(flags.inputs[0]);
+    }
     summary_.blocks.back().end_step = static_cast<uint32_t>(summary_.steps.size());
   }
 

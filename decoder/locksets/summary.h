@@ -77,6 +77,7 @@ struct Summary {
     uint32_t end_step = 0;
     std::vector<uint32_t> successors;
     bool returns = false;
+    Name tested = kNoName;  // the pointer variable that its branch compares with null
   };
 
   uint64_t entry = 0;

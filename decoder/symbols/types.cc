@@ -94,6 +94,24 @@ bool is_atomic_type(DebugInfo& info, Dwarf_Die type) {
          type_name(info, type) == "atomic_flag";
 }
 
+// A library's array, pair or optional holds the program's own records in place.
+std::optional<Step> step_through_library(DebugInfo& info, Step at) {
+  std::optional<uint64_t> element;
+  for (int depth = 0; depth < kDeepestMember; ++depth) {
+    const auto next = step_into(info, at.type, at.offset);
+    if (!next) break;
+    at = *next;
+    if (at.element) element = at.element;
+    if (is_record(at.type) && !is_library_type(info, at.type)) {
+      Dwarf_Die record = peeled(at.type);
+      const char* file = dwarf_decl_file(&record);
+      const bool is_programs = dwarf_diename(&record) != nullptr && (file == nullptr || is_user_file(file));
+      if (is_programs) return Step{at.type, at.offset, element, nullptr};
+    }
+  }
+  return std::nullopt;
+}
+
 void collect_scalars(DebugInfo& info, Dwarf_Die type, const ScalarPart& at, int depth,
                      std::vector<ScalarPart>& parts) {
   constexpr uint64_t kLongestArray = 8;
@@ -226,7 +244,9 @@ Variable name_place(DebugInfo& info, const TypedPlace& place, uint64_t size) {
   std::string record;
   for (int depth = 0; depth < kDeepestMember; ++depth) {
     variable.is_atomic |= is_atomic_type(info, at.type);
-    if (is_record(at.type) && is_library_type(info, at.type)) {
+    const bool is_library = is_record(at.type) && is_library_type(info, at.type);
+    const auto next = is_library ? step_through_library(info, at) : step_into(info, at.type, at.offset);
+    if (is_library && !next) {
       variable.is_library_type = variable.name.empty();
       if (variable.is_library_type) variable.field = variable.name = type_name(info, at.type);
       variable.field += fmt::format("+{}", at.offset);
@@ -234,13 +254,12 @@ Variable name_place(DebugInfo& info, const TypedPlace& place, uint64_t size) {
       variable.container_offset = at.offset;
       break;
     }
-    const auto next = step_into(info, at.type, at.offset);
     if (!next || (!variable.name.empty() && size_of(next->type) < size && size > 8)) break;
     if (const std::string name = is_record(at.type) ? type_name(info, at.type) : "";
         !name.empty()) {
       record = name;
     }
-    if (next->element) {
+    if (next->element && (!is_library || !variable.name.empty())) {
       variable.name += place.indexed ? "[]" : fmt::format("[{}]", *next->element);
       variable.in_array = true;
     } else if (next->member != nullptr) {

@@ -27,8 +27,7 @@ class DeviationMatcher {
       for (const FeedingRead& read : variable.reads) {
         read_ = &read;
         match_changed_value();
-        if (!variable.discipline || !variable.discipline->is_established() ||
-            !variable.has_guarded_write || read.access.is_atomic)
+        if (!variable.discipline || !variable.discipline->is_established || read.access.is_atomic)
           continue;
         match_unguarded_read();
         match_unguarded_others();
@@ -55,6 +54,12 @@ class DeviationMatcher {
            !order_.is_forced(write, read());
   }
 
+  // An access that only the code shows. Where the rings are whole, they show all that they can.
+  [[nodiscard]] bool may_be_concurrent(const InferredAccess& access) const {
+    if (access.thread != decoder::kUnknownThread) return !order_.is_forced(access, read());
+    return run_.calls_whole_since != 0;
+  }
+
   // The best-attested write under the guard. One that removes something breaks a reader sooner than
   // one that adds, but the code does not tell them apart.
   [[nodiscard]] const InferredAccess* guarded_write() const {
@@ -70,7 +75,7 @@ class DeviationMatcher {
       if (is_concurrent(write)) consider(write);
     }
     for (const InferredAccess& write : variable_->in_code) {
-      if (write.op == Op::kWrite && write.sign != Sign::kNone) consider(write);
+      if (write.op == Op::kWrite && may_be_concurrent(write)) consider(write);
     }
     return best;
   }
@@ -94,6 +99,12 @@ class DeviationMatcher {
                                      std::pair(write.match, attested->time.end)))
           attested = &write;
       }
+      // The rings know better which locks are held on a way that they have seen.
+      const bool is_refuted = std::ranges::any_of(variable_->writes, [&](const InferredAccess& write) {
+        return write.holds_guard && write.stack.size() >= odd.stack.size() &&
+               std::equal(odd.stack.begin(), odd.stack.end(), write.stack.begin());
+      });
+      if (attested == &odd && (is_refuted || !may_be_concurrent(odd))) continue;
       add(Pattern::kUnguardedElsewhere, *attested, {attested, &read()});
       found_.back().in_code = &odd;
     }
@@ -101,7 +112,7 @@ class DeviationMatcher {
 
   // The thread has looked at the field in one critical section, and fails on it in the next.
   void match_split_section() {
-    if (!read().holds_guard || !is_direct(*variable_, *read_) || read_->copies > 0) return;
+    if (!read().holds_guard || !is_direct(*variable_, *read_) || read_->copies > 0 || is_expected_null(run_, failure_)) return;
     const InferredAccess* write = guarded_write();
     const std::string& name = catalog_.location_name(variable_->location);
     for (const FeedingVariable& other : failure_.inference.variables) {
@@ -132,34 +143,61 @@ class DeviationMatcher {
     add(Pattern::kSplitSection, *write, {&check, write, &read()});
   }
 
-  // The thread has kept a pointer past its unlock, and memory behind it has gone bad. Another thread
-  // changes that pointer, and frees something, in one critical section.
-  void match_use_after_unlock() {
-    if (!read_->leaves_object_unclaimed || !read().holds_guard || !is_memory_damage(run_, failure_))
-      return;
-    const InferredAccess* write = nullptr;
-    for (const InferredAccess& each : variable_->writes) {
-      if (each.op == Op::kWrite && each.thread != read().thread && each.holds_guard &&
-          each.certainty != Certainty::kNotYet && !precedes(each, read()) &&
-          std::ranges::any_of(each.locks, &decoder::HeldLock::frees) &&
-          (write == nullptr || each.match < write->match))
-        write = &each;
-    }
-    const FeedingVariable* used = nullptr;
-    const FeedingRead* use = nullptr;
+  // The first read that the thread has made through the pointer after its unlock.
+  [[nodiscard]] std::pair<const FeedingVariable*, const FeedingRead*> use_after_unlock() const {
+    std::pair<const FeedingVariable*, const FeedingRead*> first;
     for (const FeedingVariable& other : failure_.inference.variables) {
       for (const FeedingRead& later : other.reads) {
-        if (later.copies == 0 && later.guards == 0 && later.pointers < read_->pointers &&
+        if (later.copies == 0 && later.guards <= read_->guards && later.pointers < read_->pointers &&
             later.access.thread == read().thread && precedes(read(), later.access) &&
             common_lock(read(), later.access) == nullptr &&
-            (use == nullptr || later.pointers > use->pointers)) {
-          used = &other;
-          use = &later;
-        }
+            (first.second == nullptr || later.pointers > first.second->pointers))
+          first = {&other, &later};
       }
     }
-    if (write == nullptr || use == nullptr) return;
-    add(Pattern::kUseAfterUnlock, *write, {&read(), write, &use->access});
+    return first;
+  }
+
+  // A free under the guard by another thread: of that very block if one is known. Otherwise it is
+  // one of its type, provided that the pointer has been replaced since, or memory has gone bad.
+  [[nodiscard]] const InferredAccess* free_of(const FeedingVariable& used, const InferredAccess& use) const {
+    constexpr uint64_t kLargestObject = 4096;
+    const bool is_replaced = used.address && variable_->value_at_dump && !variable_->is_container &&
+                             *used.address - *variable_->value_at_dump >= kLargestObject;
+    const InferredAccess* best = nullptr;
+    for (const InferredAccess& free : used.writes) {
+      const bool is_of_block = free.match <= Match::kAddressNow;
+      if (free.op == Op::kFree && free.thread != use.thread && !free.frees_own_block &&
+          !precedes(free, read()) && !precedes(use, free) &&
+          (is_of_block || is_replaced || is_memory_damage(run_, failure_)) &&
+          (best == nullptr || std::pair(free.match, free.locks.empty()) < std::pair(best->match, best->locks.empty())))
+        best = &free;
+    }
+    return best;
+  }
+
+  // Another thread changes the pointer, and frees something, in one critical section.
+  [[nodiscard]] const InferredAccess* freeing_write() const {
+    const InferredAccess* best = nullptr;
+    for (const InferredAccess& write : variable_->writes) {
+      if (write.op == Op::kWrite && write.thread != read().thread && write.holds_guard &&
+          write.certainty != Certainty::kNotYet && !precedes(write, read()) &&
+          std::ranges::any_of(write.locks, &decoder::HeldLock::frees) &&
+          (best == nullptr || write.match < best->match))
+        best = &write;
+    }
+    return best;
+  }
+
+  // The thread has kept a pointer past its unlock, with no claim on the object.
+  void match_use_after_unlock() {
+    if (!read_->leaves_object_unclaimed || !read().holds_guard) return;
+    const auto [used, use] = use_after_unlock();
+    if (use == nullptr) return;
+    const InferredAccess* other = free_of(*used, use->access);
+    if (other == nullptr && is_memory_damage(run_, failure_)) other = freeing_write();
+    if (other == nullptr) return;
+    add(Pattern::kUseAfterUnlock, *other, {&read(), other, &use->access});
     found_.back().used = used;
   }
 

@@ -66,7 +66,7 @@ std::vector<Finding> find_from_first_failure(const Catalog& catalog, const Timel
     suspect.shortfalls = rules.check(alone);
     if (getenv("DBG") && suspect.score > 0) {
       std::string t;
-      for (auto& a : alone.accesses) { t += describe(catalog, a, false) + "; "; } t = "m" + std::to_string(int(suspect.write->match)) + std::to_string(int(suspect.read->access.match)) + " c" + std::to_string(int(suspect.write->certainty)) + " s" + std::to_string(int(suspect.write->sign)) + " p" + std::to_string(suspect.read->pointers) + "g" + std::to_string(suspect.read->guards) + "c" + std::to_string(suspect.read->copies) + " " + t;
+      for (auto& a : alone.accesses) { t += describe(catalog, a, false) + "; "; } t = "m" + std::to_string(int(suspect.write->match)) + std::to_string(int(suspect.read->access.match)) + " c" + std::to_string(int(suspect.write->certainty)) + " s" + std::to_string(int(suspect.write->sign)) + " p" + std::to_string(suspect.read->pointers) + "g" + std::to_string(suspect.read->guards) + "c" + std::to_string(suspect.read->copies) + "h" + std::to_string(suspect.read->choices) + " " + t;
       std::string s;
       for (auto f : suspect.shortfalls) s += std::to_string(int(f));
       fprintf(stderr, "score %3d pat %2d short[%s] %s\n", suspect.score, int(suspect.pattern),
@@ -77,7 +77,9 @@ std::vector<Finding> find_from_first_failure(const Catalog& catalog, const Timel
     return suspect.shortfalls == std::vector{Shortfall::kImpossibleOrder};
   });
   std::ranges::stable_sort(suspects, {}, [](const Suspect& suspect) {
-    return std::pair(!suspect.shortfalls.empty(), -suspect.score);
+    // Of two reads that lack their lock, the later may be only a result of the earlier.
+    return std::tuple(!suspect.shortfalls.empty(), -suspect.score,
+                      suspect.is_deviation() ? suspect.read->access.order : 0);
   });
   const auto short_of_rules = std::ranges::find_if(
       suspects, [](const Suspect& suspect) { return !suspect.shortfalls.empty(); });

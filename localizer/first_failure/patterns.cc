@@ -185,6 +185,7 @@ class Matcher {
         order_.is_forced(write, read()) || (has_run(write) && order_.is_forced(read(), write)))
       return;
     if (write.op == Op::kFree) {
+      if (write.match == Match::kOtherObject) return;
       if (write.is_reused && !has_older_pointer(write)) return;
       if (!precedes(read(), write) &&
           (write.match < Match::kField || (is_direct(*variable_, *read_) && read_->copies == 0)))

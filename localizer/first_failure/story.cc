@@ -242,7 +242,7 @@ std::string Story::advice() const {
     const Access access = reported(lead_, index);
     return access.called_from.empty() ? catalog_.position(access.site) : access.called_from;
   };
-  if (!discipline || !discipline->is_established() || !lead_.shortfalls.empty()) return "";
+  if (!discipline || !discipline->is_established || !lead_.shortfalls.empty()) return "";
   for (size_t index = 0; index < lead_.accesses.size(); ++index) {
     const InferredAccess& access = *lead_.accesses[index];
     if (!access.holds_guard && !access.is_atomic && access.op != Op::kFree &&

@@ -45,7 +45,8 @@ struct Suspect {
   std::vector<Shortfall> shortfalls = {};
 
   [[nodiscard]] LocationId location_of(size_t access) const {
-    return (used != nullptr && access + 1 == accesses.size() ? used : variable)->location;
+    const bool is_in_block = access + 1 == accesses.size() || accesses[access]->op == Op::kFree;
+    return (used != nullptr && is_in_block ? used : variable)->location;
   }
   [[nodiscard]] bool is_deviation() const { return pattern >= Pattern::kSplitSection; }
 

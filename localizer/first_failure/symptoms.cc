@@ -17,7 +17,7 @@ bool is_expected_null(const Timeline& run, const decoder::Failure& failure) {
   if (!is_null_dereference(run)) return false;
   for (const FeedingVariable& variable : failure.inference.variables) {
     for (const FeedingRead& read : variable.reads) {
-      if (read.copies == 0 && read.guards == 0 && read.pointers == 0 && !read.is_tested_for_null)
+      if (read.copies == 0 && read.guards == 0 && read.pointers == 0 && read.choices == 0 && !read.is_tested_for_null)
         return false;
     }
   }

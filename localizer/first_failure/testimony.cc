@@ -49,6 +49,7 @@ class Testimony {
 
   [[nodiscard]] bool is_routine() const {
     return other_.sign != Sign::kNone || is_busy(other_.thread) ||
+           (is_busy(read_.access.thread) && read_.copies > 0) ||
            std::ranges::any_of(variable_.writes, [&](const InferredAccess& write) {
              return write.site == other_.site && write.times >= kRoutine;
            });
@@ -58,6 +59,19 @@ class Testimony {
   [[nodiscard]] bool is_same_object() const {
     const bool is_alone = variable_.target.kind != format::TargetKind::kNone && !variable_.one_of_many;
     return std::max(other_.match, read_.access.match) <= (is_alone ? Match::kAddressNow : Match::kAddress);
+  }
+
+  // Busy threads pass the same few blocks around, and their timestamps are too coarse to tell one
+  // life of a block from the next.
+  [[nodiscard]] bool may_be_in_other_life() const {
+    if (!variable_.address || other_.certainty == Certainty::kNotYet) return false;
+    const uint64_t begin = std::min(other_.time.begin, suspect_.accesses[0]->time.begin);
+    return other_.frees_own_block || std::ranges::any_of(run_.events, [&](const Event& event) {
+      const decoder::Object& block = run_.objects[event.object];
+      const bool ends_life = event.op == Op::kFree && (other_.op != Op::kFree || event.thread == read_.access.thread);
+      return (event.op == Op::kAllocate || ends_life) && block.kind == decoder::ObjectKind::kBlock &&
+             block.overlaps(*variable_.address, 1) && event.time.end >= begin;
+    });
   }
 
   // The dump or the reader has the value that it stores, or the value has changed since the read.
@@ -91,12 +105,16 @@ class Testimony {
     const bool has_own_lock = other_.holds_guard && read_.access.holds_guard &&
                               !other_.locks.empty() && other_.locks[0].address != 0 &&
                               common_lock(other_, read_.access) == nullptr;
+    if (is_busy(other_.thread) && may_be_in_other_life()) return true;
     if (has_own_lock || is_busy(other_.thread)) return !is_same_object();
     return other_.match == Match::kOtherObject || (other_.match >= Match::kBlock && is_routine());
   }
 
   [[nodiscard]] bool does_deviation_lead_to_failure() const {
-    if (read_.copies > 1) return false;
+    constexpr unsigned kFarthestFromWait = 5;
+    if (read_.copies > 1 || (failure_.is_hang && read_.distance > kFarthestFromWait)) return false;
+    // Whether a lookup finds anything is decided by much that has no part in the race.
+    if (read_.choices > 1 && !variable_.is_container && !is_memory_damage(run_, failure_)) return false;
     // A condition around a fault, such as a setting, only chooses the way there. But that of an
     // assertion may have two parts, a wait has a loop, and so has a search in a container.
     const bool is_fault = run_.process.cause == format::Cause::kSignal && run_.process.signal_code > 0;
@@ -110,15 +128,24 @@ class Testimony {
     if (suspect_.score < kLeastScore) return false;
     if (!is_routine()) return true;
     // A write that happens all the time explains one failure only if it has fallen just there.
-    if (suspect_.pattern == Pattern::kEarlyFree) return read_.copies == 0;
-    if (!is_direct(variable_, read_)) return false;
-    if (common_lock(other_, read_.access) == nullptr)
-      return variable_.is_container || !is_expected_null(run_, failure_);
+    if (suspect_.pattern == Pattern::kEarlyFree) return read_.copies == 0 && read_.guards == 0;
     const auto first = std::ranges::find(variable_.reads, suspect_.accesses[0],
                                          [](const FeedingRead& read) { return &read.access; });
-    if (first == variable_.reads.end() || first->access.is_update) return false;
-    return suspect_.pattern == Pattern::kCheckUndone ? first->copies == 0 && read_.copies == 0
-                                                     : suspect_.pattern == Pattern::kLostUpdate;
+    const bool is_check = suspect_.pattern == Pattern::kCheckUndone && first != variable_.reads.end() &&
+                          !first->access.is_update && first->copies == 0 && read_.copies == 0;
+    if (is_check) return read_.guards <= 1 && read_.pointers == 0;
+    if (!is_direct(variable_, read_) || (read_.choices > 0 && !variable_.is_container)) return false;
+    if (suspect_.pattern == Pattern::kLostUpdate && !(read_.access.is_update && is_locked())) return true;
+    if (is_locked() || read_.copies > 0) return false;
+    // Every read comes before some write. It has missed one only if it has found nothing there.
+    if (suspect_.pattern == Pattern::kLateWrite)
+      return read_.access.value.value_or(variable_.value_at_dump.value_or(1)) == 0 && !variable_.is_container;
+    return variable_.is_container || !is_expected_null(run_, failure_);
+  }
+
+  [[nodiscard]] bool is_locked() const {
+    return common_lock(other_, read_.access) != nullptr ||
+           (other_.holds_guard && read_.access.holds_guard && other_.certainty == Certainty::kNotYet);
   }
 
   const Timeline& run_;
