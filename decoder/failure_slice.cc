@@ -77,14 +77,20 @@ locksets::Field field_read_by(const Snapshot& snapshot, const SliceVariable& ent
     const uint64_t offset = *address - home->head.bias;
     const auto global = describe_global(*binary, offset, 1, entry.reader.instruction().address);
     if (!global || !global->is_typed)
-      return {locksets::field_name_of(offset), locksets::field_name_of(offset), ""};
+      return {locksets::field_name_of(offset), locksets::field_name_of(offset)};
     type = global;
   }
   if (!type) return {};
   const bool is_global = home != nullptr && type->is_in_named_variable;
-  return {locksets::field_name_of(*type),
-          is_global ? locksets::name_of(type->path[0].field) : locksets::kNoName,
-          std::string(is_global && type->path.size() == 1 ? "" : owner_of(*type))};
+  locksets::Field field{locksets::field_name_of(*type),
+                        is_global ? locksets::name_of(type->path[0].field) : locksets::kNoName};
+  for (const Variable::Member& member : type->path) {
+    const size_t end = member.field.rfind("::");
+    if (end != std::string::npos && !member.field.starts_with("std::"))
+      field.owners.push_back(member.field.substr(0, end));
+  }
+  if (field.owners.empty() && !is_global) field.owners.emplace_back(owner_of(*type));
+  return field;
 }
 
 class FailureSlice {

@@ -108,6 +108,7 @@ struct Discipline {
   size_t total = 0;
   // Enough paths hold it, a running thread writes under it, and the lock is not there by chance.
   bool is_established = false;
+  bool is_tied = false;  // the lock lies in the same object, or the field in a global
 };
 
 struct FeedingVariable {

@@ -256,6 +256,16 @@ std::string_view Image::import_reached_by(const Instruction& instruction) const 
 }
 
 std::vector<std::pair<uint64_t, uint64_t>> Image::pointers_to_code() const {
+  return code_pointers(false);
+}
+
+std::vector<uint64_t> Image::routines_run_by_loader() const {
+  std::vector<uint64_t> entries;
+  for (const auto& [place, entry] : code_pointers(true)) entries.push_back(entry);
+  return entries;
+}
+
+std::vector<std::pair<uint64_t, uint64_t>> Image::code_pointers(bool are_for_loader) const {
   std::map<uint64_t, uint64_t> words;
   std::vector<Range> run_by_loader;
   const auto add = [&](uint64_t place, uint64_t target) {
@@ -290,7 +300,7 @@ std::vector<std::pair<uint64_t, uint64_t>> Image::pointers_to_code() const {
   }
   std::vector<std::pair<uint64_t, uint64_t>> pointers;
   std::copy_if(words.begin(), words.end(), std::back_inserter(pointers), [&](const auto& word) {
-    return std::none_of(run_by_loader.begin(), run_by_loader.end(),
+    return are_for_loader == std::any_of(run_by_loader.begin(), run_by_loader.end(),
                         [&](const Range& range) { return range.contains(word.first); });
   });
   return pointers;

@@ -79,6 +79,8 @@ class Image {
   // Each word of data that points to the start of a code range, and that start. Those of the
   // routines that run at load and at exit are left out.
   [[nodiscard]] std::vector<std::pair<uint64_t, uint64_t>> pointers_to_code() const;
+  // The entries of those routines.
+  [[nodiscard]] std::vector<uint64_t> routines_run_by_loader() const;
 
   // Whether it changes memory in one indivisible step.
   [[nodiscard]] bool is_atomic(const Instruction& instruction) const;
@@ -86,6 +88,7 @@ class Image {
   [[nodiscard]] CodeIndex& index() const { return *index_; }
 
  private:
+  [[nodiscard]] std::vector<std::pair<uint64_t, uint64_t>> code_pointers(bool are_for_loader) const;
   struct Segment {
     Range range;
     std::span<const std::byte> bytes;

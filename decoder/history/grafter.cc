@@ -49,6 +49,12 @@ Grafter::Pieces Grafter::calls_through_pointers(const Pieces& among) const {
   return calls;
 }
 
+bool Grafter::is_run_by_loader(const x86::Point& point) {
+  const auto [known, is_new] = run_by_loader_.try_emplace(&*point.module.image);
+  if (is_new) known->second = point.module.image->routines_run_by_loader();
+  return std::ranges::count(known->second, point.function->entry()) > 0;
+}
+
 bool Grafter::graft_on(const Pieces& hosts, const std::vector<Ancestor>& ancestors,
                        bool may_be_called_directly) {
   size_t grafted = 0;
@@ -59,7 +65,11 @@ bool Grafter::graft_on(const Pieces& hosts, const std::vector<Ancestor>& ancesto
         routines_.contains(ancestor.call.module.bias + function.entry()) ||
         ++grafted > (may_be_called_directly ? 1 : kMostGuesses))
       continue;
-    for (const PieceId host : hosts) graph_.descend(host, ancestor.call);
+    for (const PieceId host : hosts) {
+      // No call of the program's own leads to the constructor of a global.
+      const x86::Activation* caller = graph_[host].activation;
+      if (caller == nullptr || !is_run_by_loader(ancestor.call)) graph_.descend(host, ancestor.call);
+    }
   }
   return grafted > 0;
 }

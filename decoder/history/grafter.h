@@ -33,12 +33,14 @@ class Grafter {
   [[nodiscard]] Pieces calls_through_pointers(const Pieces& among) const;
   bool graft_on(const Pieces& hosts, const std::vector<Ancestor>& ancestors,
                 bool may_be_called_directly);
+  bool is_run_by_loader(const x86::Point& point);
   Pieces descend_to(const std::vector<Ancestor>& ancestors);
 
   FlowGraph& graph_;
   const Snapshot& snapshot_;
   Budget& budget_;
   std::set<uint64_t> routines_;  // no thread calls these
+  std::map<const x86::Image*, std::vector<uint64_t>> run_by_loader_;
 };
 
 }  // namespace ptmon::decoder::history

@@ -51,9 +51,9 @@ class ContextSearch::Walk {
     return guard_ && guard_->is_among(locks, access_.writes);
   }
 
-  bool ends_at(std::span<const Lock> locks) {
+  bool ends_at(const Frame& frame, std::span<const Lock> locks) {
     if (!is_guarded_by(locks)) return false;
-    result_.guards.insert(result_.guards.end(), locks.begin(), locks.end());
+    for (const Lock& lock : locks) result_.guards.emplace_back(lock, frame.step.routine);
     return true;
   }
 
@@ -62,12 +62,12 @@ class ContextSearch::Walk {
     if (!guard_) return false;
     const LockState state = search_.lock_sets_.before(frame.step);
     const LockSets::Effect& effect = search_.lock_sets_.effect_of(*frame.step.routine);
-    if (!frame.has_released && ends_at(state.held())) return true;
+    if (!frame.has_released && ends_at(frame, state.held())) return true;
     if (is_guarded_by(state.held())) frame.has_released = false;
     frame.has_released |= is_guarded_by(state.released());
     if (guard_->name == kNoName) return false;
     if (!frame.has_released && effect.expected.contains(guard_->name))
-      return ends_at(std::array{Lock{guard_->name}});
+      return ends_at(frame, std::array{Lock{guard_->name}});
     frame.takes_guard |= effect.taken.contains(guard_->name);
     return false;
   }
@@ -131,7 +131,7 @@ class ContextSearch::Walk {
     for (const Footprint& footprint : search_.footprints_.in(*frame.step.routine)) {
       const bool is_current = index == 0 ? Footprints::implies(footprint, frame.step) : false;
       if (footprint.is_frame && (is_current || Footprints::shares_loop(footprint, frame.step)) &&
-          (frame.has_released || !ends_at(footprint.held)))
+          (frame.has_released || !ends_at(frame, footprint.held)))
         offer(index, footprint.callers);
     }
   }
@@ -154,8 +154,8 @@ class ContextSearch::Walk {
                                [&](uint32_t slot) { return guarded.vtable_slots.contains(slot); });
   }
 
-  void add_guarded(size_t index) {
-    result_.guarded_ways.push_back(routines_up_to(index));
+  void add_guarded(size_t index, bool is_certain = true) {
+    if (is_certain) result_.guarded_ways.push_back(routines_up_to(index));
     const Sign sign = frames_[index].is_allowed ? Sign::kSilent : Sign::kUnseen;
     if (!result_.guarded || result_.guarded->sign < sign)
       result_.guarded = Context{stack_up_to(index), sign};
@@ -199,7 +199,7 @@ class ContextSearch::Walk {
     if (search_.thread_routines_.contains(&routine)) {
       offer(index, {});
     } else if (is_called_through_pointer(routine)) {
-      may_be_entered_with_guard(frame) ? add_guarded(index) : offer(index, {});
+      may_be_entered_with_guard(frame) ? add_guarded(index, false) : offer(index, {});
     }
     add_callers(index);
   }

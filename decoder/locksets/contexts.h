@@ -31,7 +31,8 @@ struct Contexts {
   std::vector<std::vector<const Routine*>> guarded_ways;
   std::vector<std::vector<const Routine*>> unguarded_ways;
 
-  std::vector<Lock> guards;          // the locks that ended ways up
+  // The locks that ended ways up, and who held each.
+  std::vector<std::pair<Lock, const Routine*>> guards;
   std::optional<Context> guarded;    // one of those ways, which the rings allow if any does
   std::optional<Context> unguarded;  // the one with the best sign of having run
 };

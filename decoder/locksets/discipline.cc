@@ -19,23 +19,26 @@ class Tally {
     }
     const bool is_odd = !is_atomic && !contexts.unguarded_ways.empty();
     odd_accesses_ += is_odd ? 1 : 0;
-    guarded_accesses_ += !is_odd && contexts.guarded ? 1 : 0;
+    guarded_accesses_ += !is_odd && !contexts.guarded_ways.empty() ? 1 : 0;
     has_live_write_ |= writes && contexts.guarded && contexts.guarded->sign >= Sign::kSilent;
     if (!is_atomic)
       unguarded_.insert(unguarded_.end(), contexts.unguarded_ways.begin(), contexts.unguarded_ways.end());
   }
 
-  [[nodiscard]] Discipline of(std::string guard) const {
+  // `is_of_guarded_kind` says that the failing thread's object is one of those that the lock is for.
+  [[nodiscard]] Discipline of(std::string guard, bool is_of_guarded_kind, bool has_written) const {
     std::set<const Routine*> culprits;
     for (const std::vector<const Routine*>& way : unguarded_) {
       culprits.insert(*std::find_if(way.begin(), way.end() - 1,
                                     [&](const Routine* routine) { return !helpers_.contains(routine); }));
     }
-    // Code that is used everywhere, such as that of a string type, runs under some lock now and
-    // then. So unless one path alone is at fault, most accesses must never be made without the lock.
-    const bool is_exclusive = culprits.size() <= 1 || odd_accesses_ <= guarded_accesses_;
+    // Every field is accessed under some lock now and then. So unless one path alone is at fault,
+    // most accesses must never be made without the lock, and nearly all if the object may be private.
+    const size_t majority = is_of_guarded_kind ? 1 : 3;
+    const bool is_exclusive = culprits.size() <= 1 || majority * odd_accesses_ <= guarded_accesses_;
+if (getenv("DBG")) fprintf(stderr,"tally %s kind%d odd%zu guarded%zu culprits%zu holders%zu live%d\n",guard.c_str(),is_of_guarded_kind,odd_accesses_,guarded_accesses_,culprits.size(),holders_.size(),has_live_write_);
     return {std::move(guard), holders_.size(), holders_.size() + culprits.size(),
-            has_live_write_ && is_exclusive && culprits.size() <= holders_.size()};
+            (has_live_write_ || has_written) && is_exclusive && culprits.size() <= holders_.size()};
   }
 
  private:
@@ -46,6 +49,17 @@ class Tally {
   size_t guarded_accesses_ = 0;
   bool has_live_write_ = false;
 };
+
+// A global is one object, and a lock inside a record is there for every object of its type.
+bool is_tied(const Field& field, std::string_view lock) {
+  return field.global != kNoName || std::ranges::any_of(field.owners, [&](const std::string& owner) {
+           return lock.starts_with(owner + "::");
+         });
+}
+
+bool is_to_local(const FieldAccess& access) {
+  return access.pointer->origin == Pointer::Origin::kStack && !access.pointer->is_indirect;
+}
 
 }  // namespace
 
@@ -89,30 +103,30 @@ void DisciplineSearch::add_locks(InferredAccess& access) {
 std::optional<Guard> DisciplineSearch::commonest_guard(const Field& field,
                                                        std::span<const FieldAccess> accesses,
                                                        const std::vector<Lock>& held_by_reader) {
-  // Writes say more than reads do about which lock is meant.
-  std::map<Name, std::tuple<size_t, size_t, bool>> votes;
+  struct Vote {
+    std::set<const Routine*> holders;
+    size_t writes = 0;
+    bool is_readers = false;
+  };
+  std::map<Name, Vote> votes;
   std::set<Name> exact;
   for (const FieldAccess& access : accesses) {
-    std::set<Name> names;
-    for (const Lock& lock : contexts_.of(access, Guard(), field.global).guards) {
-      names.insert(lock.name);
+    for (const auto& [lock, holder] : contexts_.of(access, Guard(), field.global).guards) {
       if (lock.is_known_exactly()) exact.insert(lock.name);
-    }
-    for (const Name name : names) {
-      auto& [all, writes, is_readers] = votes[name];
-      ++all;
-      writes += access.writes ? 1 : 0;
-      is_readers = std::ranges::count(held_by_reader, name, &Lock::name) > 0;
+      Vote& vote = votes[lock.name];
+      vote.holders.insert(holder);
+      vote.writes += access.writes ? 1 : 0;
+      vote.is_readers = std::ranges::count(held_by_reader, lock.name, &Lock::name) > 0;
     }
   }
   if (votes.size() > 1) votes.erase(kNoName);
-  const auto best =
-      std::ranges::max_element(votes, {}, [](const auto& vote) { return vote.second; });
+  // Writes say more than reads do about which lock is meant.
+  const auto best = std::ranges::max_element(votes, {}, [](const auto& vote) {
+    return std::tuple(vote.second.holders.size(), vote.second.writes, vote.second.is_readers);
+  });
   if (best == votes.end()) return std::nullopt;
-  const bool is_tied_to_field =
-      field.global != kNoName ||
-      (!field.owner.empty() && program_.text_of(best->first).starts_with(field.owner + "::"));
-  return Guard{best->first, exact.contains(best->first) && is_tied_to_field};
+  return Guard{best->first,
+               exact.contains(best->first) && is_tied(field, program_.text_of(best->first))};
 }
 
 InferredAccess DisciplineSearch::describe(const FieldAccess& access, const Context& context) {
@@ -151,6 +165,7 @@ void DisciplineSearch::examine(const Field& field, FeedingVariable& variable) {
     const std::string line = snapshot_.catalog().position(snapshot_.site_at(access.step.address()));
     const bool is_odd =
         !access.is_atomic && found.unguarded && found.unguarded->sign >= Sign::kSilent;
+if (getenv("DBG2")) fprintf(stderr,"  acc %s w%d ug%zu g%zu sign%d\n", line.c_str(), access.writes, found.unguarded_ways.size(), found.guarded_ways.size(), found.unguarded? int(found.unguarded->sign):-1);
     tally.add(found, access.writes, access.is_atomic);
     const auto list = [&](const std::optional<Context>& context, bool holds_guard) {
       if (!context ||
@@ -158,7 +173,7 @@ void DisciplineSearch::examine(const Field& field, FeedingVariable& variable) {
         return;
       InferredAccess& added = variable.in_code.emplace_back(describe(access, *context));
       added.holds_guard = holds_guard;
-      if (field.owner.empty() || field.global != kNoName) added.match = Match::kBlock;
+      if (field.owners.empty() || field.global != kNoName) added.match = Match::kBlock;
     };
     if (guard || access.writes) list(found.unguarded, false);
     // Whether a guarded way has been taken is asked of the access as a whole.
@@ -170,7 +185,6 @@ void DisciplineSearch::examine(const Field& field, FeedingVariable& variable) {
     list(guarded, true);
   }
   if (!guard) return;
-  variable.discipline = tally.of(program_.text_of(guard->name));
   const auto mark = [&](InferredAccess& access) {
     // A ring may show a lock that the code has not let on to, and that may be the guard.
     const std::vector<Lock> in_code = held_at(access.stack);
@@ -178,6 +192,20 @@ void DisciplineSearch::examine(const Field& field, FeedingVariable& variable) {
   };
   for (FeedingRead& read : variable.reads) mark(read.access);
   for (InferredAccess& write : variable.writes) mark(write);
+  const std::string& name = program_.text_of(guard->name);
+  const bool is_read_under_guard = std::ranges::any_of(
+      variable.reads, [](const FeedingRead& read) { return read.access.holds_guard; });
+if (getenv("DBG")) fprintf(stderr,"%s: ", snapshot_.catalog().location_name(variable.location).c_str());
+  const bool has_written = std::ranges::any_of(variable.writes, [&](const InferredAccess& write) {
+    return write.op == Op::kWrite && write.thread != failing_thread_ && !write.locks.empty() &&
+           !write.fills_fresh_block && write.certainty != Certainty::kNotYet;
+  });
+  const bool is_own_lock = is_tied(field, name);
+  variable.discipline = tally.of(name, is_own_lock || is_read_under_guard, has_written);
+  variable.discipline->is_tied = is_own_lock;
+  // A value type, such as a string view or a time, has objects under every lock and under none.
+  if (!is_own_lock && (field.owners.size() > 1 || std::ranges::any_of(accesses_to(field.name), is_to_local)))
+    variable.discipline->is_established = false;
 }
 
 }  // namespace ptmon::decoder::locksets

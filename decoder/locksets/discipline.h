@@ -14,7 +14,8 @@ namespace ptmon::decoder::locksets {
 struct Field {
   Name name = kNoName;
   Name global = kNoName;  // the variable that it lies in, if that is known
-  std::string owner;      // the record that has it, or nothing for a global of its own
+  // The record that has it, and those that hold that one by value. A global of its own has none.
+  std::vector<std::string> owners = {};
 };
 
 class DisciplineSearch {

@@ -21,6 +21,26 @@ void add_new(const std::vector<Lock>& locks, std::vector<Lock>& all) {
   }
 }
 
+bool calls(const Summary& summary, uint32_t block, std::string_view import) {
+  const auto steps = summary.steps.begin();
+  return std::any_of(steps + summary.blocks[block].first_step, steps + summary.blocks[block].end_step,
+                     [&](const Step& step) { return step.import == import; });
+}
+
+// The guard of a static variable is granted only for its first use. The other way out of the block
+// that asks for it never gets to its release.
+bool is_past_first_use(const Summary& summary, uint32_t block, uint32_t next) {
+  if (!calls(summary, block, "__cxa_guard_acquire")) return false;
+  std::set<uint32_t> ahead{next};
+  for (const uint32_t id : ahead) {
+    if (calls(summary, id, "__cxa_guard_release")) return false;
+    for (const uint32_t successor : summary.blocks[id].successors) {
+      if (successor > id) ahead.insert(successor);
+    }
+  }
+  return true;
+}
+
 }  // namespace
 
 Lock in_callers_terms(const Lock& lock, const Step& call) {
@@ -138,6 +158,7 @@ const LockSets::Analysis& LockSets::analyse(const Routine& routine) {
     for (const uint32_t next : blocks[id].successors) {
       LockState entering = going_on;
       if (const auto lock = lock_skipped_after(routine, id, next)) entering.acquire(*lock, blocks[id].end_step);
+      if (is_past_first_use(*routine.summary, id, next)) entering.release({}, blocks[id].end_step);
       if (next > id) analysis.block_entries[next].merge(entering);
     }
     if (!blocks[id].returns) continue;

@@ -11,6 +11,16 @@ constexpr size_t kMostInstructions = 600'000;
 // Of a library without debug information, only what may be a wrapper around a lock is read.
 constexpr uint64_t kLongestWrapper = 128;
 
+// Code takes the address of a destructor only to have it called at exit, or after a throw. GCC wraps
+// that of an array in a function of its own.
+bool is_exit_handler(const Snapshot& snapshot, uint64_t entry) {
+  const SymbolTable::Symbol* symbol =
+      snapshot.binary_at(entry)->symbols().containing(entry - snapshot.record_at(entry)->head.bias);
+  const std::string_view name = symbol != nullptr ? symbol->name : std::string_view();
+  return name.starts_with("__tcf") || name.starts_with("__cxx_global_array_dtor") ||
+         (name.starts_with("_Z") && (name.ends_with("D1Ev") || name.ends_with("D2Ev")));
+}
+
 }  // namespace
 
 Program::Program(const Snapshot& snapshot, SummariesByBuild& summaries,
@@ -99,7 +109,8 @@ void Program::link_calls() {
     }
     for (const uint64_t named : routine.summary->functions_named) {
       const auto known = by_entry_.find(routine.bias + named);
-      if (known != by_entry_.end()) known->second->is_named_by_pointer = true;
+      if (known != by_entry_.end() && !is_exit_handler(snapshot_, known->first))
+        known->second->is_named_by_pointer = true;
     }
   }
 }

@@ -144,7 +144,7 @@ std::vector<Site> places_of(const decoder::Catalog& catalog, const localizer::Ru
     for (const decoder::FeedingVariable& variable : run.failure->inference.variables) {
       for (const decoder::FeedingRead& read : variable.reads) add(read.access, read.access.op);
       for (const decoder::InferredAccess& write : variable.writes) add(write, write.op);
-      for (const decoder::InferredAccess& access : variable.in_code) add(access, access.op);
+      for (const decoder::InferredAccess& other : variable.in_code) add(other, other.op);
     }
   }
   std::vector<Site> places{catalog.site(access.site)};

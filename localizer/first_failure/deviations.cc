@@ -86,6 +86,8 @@ class DeviationMatcher {
   }
 
   void match_unguarded_others() {
+    // If neither side holds a lock that lies elsewhere, the object may be of a kind that needs none.
+    if (!read().holds_guard && !variable_->discipline->is_tied) return;
     for (const InferredAccess& odd : variable_->in_code) {
       // Whoever copies a smart pointer or walks a container without its lock may go on to damage
       // it.

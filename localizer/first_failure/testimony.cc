@@ -49,7 +49,7 @@ class Testimony {
 
   [[nodiscard]] bool is_routine() const {
     return other_.sign != Sign::kNone || is_busy(other_.thread) ||
-           (is_busy(read_.access.thread) && read_.copies > 0) ||
+           (is_busy(read_.access.thread) && (!is_cause() || read_.choices > 0)) ||
            std::ranges::any_of(variable_.writes, [&](const InferredAccess& write) {
              return write.site == other_.site && write.times >= kRoutine;
            });
@@ -107,12 +107,14 @@ class Testimony {
                               common_lock(other_, read_.access) == nullptr;
     if (is_busy(other_.thread) && may_be_in_other_life()) return true;
     if (has_own_lock || is_busy(other_.thread)) return !is_same_object();
-    return other_.match == Match::kOtherObject || (other_.match >= Match::kBlock && is_routine());
+    return other_.match == Match::kOtherObject || (other_.match >= Match::kBlock && (is_routine() || suspect_.pattern == Pattern::kOverwritten));
   }
 
   [[nodiscard]] bool does_deviation_lead_to_failure() const {
     constexpr unsigned kFarthestFromWait = 5;
     if (read_.copies > 1 || (failure_.is_hang && read_.distance > kFarthestFromWait)) return false;
+    // A lookup that finds nothing is an everyday result, unless its own data were damaged.
+    if (is_expected_null(run_, failure_) && (read_.copies > 0 || (read_.pointers > 0 && !variable_.is_container))) return false;
     // Whether a lookup finds anything is decided by much that has no part in the race.
     if (read_.choices > 1 && !variable_.is_container && !is_memory_damage(run_, failure_)) return false;
     // A condition around a fault, such as a setting, only chooses the way there. But that of an
@@ -126,7 +128,11 @@ class Testimony {
   [[nodiscard]] bool leads_to_failure() const {
     if (suspect_.is_deviation()) return does_deviation_lead_to_failure();
     if (suspect_.score < kLeastScore) return false;
-    if (!is_routine()) return true;
+    // A busy thread has made thousands of calls since a read that lies before all of its ring.
+    if (is_busy(read_.access.thread) && read_.access.step == 0) return false;
+    constexpr int kLongestRoute = 2;
+    if (!is_routine())
+      return read_.pointers + read_.guards + read_.copies + read_.choices <= kLongestRoute;
     // A write that happens all the time explains one failure only if it has fallen just there.
     if (suspect_.pattern == Pattern::kEarlyFree) return read_.copies == 0 && read_.guards == 0;
     const auto first = std::ranges::find(variable_.reads, suspect_.accesses[0],
