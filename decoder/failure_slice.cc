@@ -80,7 +80,7 @@ locksets::Field field_read_by(const Snapshot& snapshot, const SliceVariable& ent
       return {locksets::field_name_of(offset), locksets::field_name_of(offset)};
     type = global;
   }
-  if (!type) return {};
+  if (!type || type->is_librarys_member) return {};
   const bool is_global = home != nullptr && type->is_in_named_variable;
   locksets::Field field{locksets::field_name_of(*type),
                         is_global ? locksets::name_of(type->path[0].field) : locksets::kNoName};

@@ -17,6 +17,7 @@ constexpr size_t kInstructionsInAStep = 4;
 
 // How far past a pointer a callee is assumed to write.
 constexpr int64_t kObjectReach = 512;
+constexpr int64_t kSmallObject = 16;
 
 bool overlaps(const ValueGraph::Store& store, int64_t store_offset, int64_t offset, uint16_t size) {
   return store_offset < offset + size && offset < store_offset + store.size;
@@ -211,7 +212,7 @@ void Slicer::follow_library_result(Activation& activation, Function::Index call,
 void Slicer::follow_stores_into(Activation& writer, const Term& variable, uint16_t size,
                                 unsigned distance) {
   if (search_steps_ == 0 ||
-      !searched_.emplace(&writer, variable.activation, variable.value.offset).second)
+      !searched_.emplace(&writer, variable.activation, variable.value.offset, route_.guards == 0).second)
     return;
   const size_t cost = writer.function().size() / kInstructionsInAStep + 1;
   search_steps_ -= std::min(search_steps_, cost);
@@ -223,6 +224,7 @@ void Slicer::follow_stores_into(Activation& writer, const Term& variable, uint16
     }
     return origin.value.offset;
   };
+  std::vector<std::tuple<int64_t, Function::Index, size_t>> calls;
   for (Function::Index index = 0; index < writer.function().size(); ++index) {
     if (const auto& store = writer.values().store(index)) {
       const auto offset = offset_in_frame(store->address);
@@ -234,13 +236,20 @@ void Slicer::follow_stores_into(Activation& writer, const Term& variable, uint16
     for (size_t i = 0, count = argument_count(writer, index); i < count; ++i) {
       const auto base = offset_in_frame(writer.values().before(index, kArgumentRegs[i]));
       const int64_t inside = base ? variable.value.offset - *base : -1;
-      if (inside < 0 || inside >= kObjectReach) continue;
-      if (Activation* callee = activations_.callee(writer, index)) {
-        follow_stores_into(*callee, variable, size, distance);
-      } else if (i == 0 && effect_of(writer.point.at(index).import()) == CallEffect::kCopies) {
-        read_through(writer, index, writer.values().before(index, format::kRsi).plus(inside), size,
-                     distance);
-      }
+      if (inside >= 0 && inside < kObjectReach) calls.emplace_back(inside, index, i);
+    }
+  }
+  // The nearer an argument points to the variable, the likelier it is to be the variable itself.
+  std::ranges::sort(calls);
+  for (const auto& [inside, index, argument] : calls) {
+    // One slot serves several variables in turn, and each call that is given it has its own share.
+    if (&writer == variable.activation && inside < kSmallObject)
+      search_steps_ = steps_ < effort_.most_steps / 2 ? effort_.most_steps / kShareOfOneSearch : 0;
+    if (Activation* callee = activations_.callee(writer, index)) {
+      follow_stores_into(*callee, variable, size, distance);
+    } else if (argument == 0 && effect_of(writer.point.at(index).import()) == CallEffect::kCopies) {
+      read_through(writer, index, writer.values().before(index, format::kRsi).plus(inside), size,
+                   distance);
     }
   }
 }
@@ -331,7 +340,14 @@ std::vector<SlicedRead> Slicer::run() {
     const Item item = queue_.top();
     queue_.pop();
     const uint32_t key = item.branch ? *item.branch : item.term.value.node;
-    if (!followed_.emplace(item.term.activation, item.branch.has_value(), key).second) continue;
+    // A value is often tested before it is used, and the test is nearer. So the way through its
+    // use is followed as well.
+    const bool is_used = item.route.guards == 0 && !item.branch;
+    const auto follow_once = [&](bool as_used) {
+      return followed_.emplace(item.term.activation, item.branch.has_value(), key, as_used).second;
+    };
+    const bool is_new = follow_once(false);
+    if (!(is_used && follow_once(true)) && !is_new) continue;
     route_ = item.route;
     if (item.branch) {
       follow_branch(*item.term.activation, *item.branch, item.distance);

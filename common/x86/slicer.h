@@ -104,8 +104,8 @@ class Slicer {
   std::priority_queue<Item> queue_;
   size_t arrivals_ = 0;
   Route route_;
-  std::set<std::tuple<const Activation*, bool, uint32_t>> followed_;
-  std::set<std::tuple<const Activation*, const Activation*, int64_t>> searched_;
+  std::set<std::tuple<const Activation*, bool, uint32_t, bool>> followed_;
+  std::set<std::tuple<const Activation*, const Activation*, int64_t, bool>> searched_;
   std::vector<SlicedRead> reads_;
 };
 

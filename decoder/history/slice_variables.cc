@@ -247,12 +247,16 @@ void SliceVariables::insert(std::optional<FeedingRead> read, FailureRead planned
     known->all_reads.push_back(std::move(planned));
   if (!read) return;
   if (wanted.read.begin != known->wanted.read.begin) read->access.value.reset();
-  if (variable.reads.size() < kMostReadsOfOne &&
-      std::ranges::none_of(variable.reads, [&](const FeedingRead& other) {
-        return other.access.thread == read->access.thread &&
-               other.access.order == read->access.order;
-      }))
-    variable.reads.push_back(std::move(*read));
+  const auto same = std::ranges::find_if(variable.reads, [&](const FeedingRead& other) {
+    return other.access.thread == read->access.thread && other.access.order == read->access.order;
+  });
+  if (same == variable.reads.end()) {
+    if (variable.reads.size() < kMostReadsOfOne) variable.reads.push_back(std::move(*read));
+  } else if (read->guards == 0 && same->guards > 0 && read->copies <= same->copies) {
+    // That its value was used says more than that it was tested.
+    read->distance = std::min(read->distance, same->distance);
+    *same = std::move(*read);
+  }
 }
 
 }  // namespace ptmon::decoder::history

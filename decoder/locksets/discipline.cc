@@ -7,6 +7,8 @@ namespace ptmon::decoder::locksets {
 namespace {
 
 constexpr size_t kMostAccesses = 400;  // to one field
+// Where more paths do without the lock, they are no oversight but a convention of their own.
+constexpr size_t kMostCulprits = 3;
 
 // Counts the places that decide whether the lock is held. A guarded way counts for the routine that
 // takes the lock. An unguarded one counts for its first routine that is no helper of a guarded way.
@@ -38,7 +40,8 @@ class Tally {
     const bool is_exclusive = culprits.size() <= 1 || majority * odd_accesses_ <= guarded_accesses_;
 if (getenv("DBG")) fprintf(stderr,"tally %s kind%d odd%zu guarded%zu culprits%zu holders%zu live%d\n",guard.c_str(),is_of_guarded_kind,odd_accesses_,guarded_accesses_,culprits.size(),holders_.size(),has_live_write_);
     return {std::move(guard), holders_.size(), holders_.size() + culprits.size(),
-            (has_live_write_ || has_written) && is_exclusive && culprits.size() <= holders_.size()};
+            (has_live_write_ || has_written) && is_exclusive &&
+ culprits.size() <= std::min(holders_.size(), kMostCulprits)};
   }
 
  private:
@@ -104,6 +107,7 @@ std::optional<Guard> DisciplineSearch::commonest_guard(const Field& field,
                                                        std::span<const FieldAccess> accesses,
                                                        const std::vector<Lock>& held_by_reader) {
   struct Vote {
+    std::set<const FieldAccess*> accesses;
     std::set<const Routine*> holders;
     size_t writes = 0;
     bool is_readers = false;
@@ -114,6 +118,7 @@ std::optional<Guard> DisciplineSearch::commonest_guard(const Field& field,
     for (const auto& [lock, holder] : contexts_.of(access, Guard(), field.global).guards) {
       if (lock.is_known_exactly()) exact.insert(lock.name);
       Vote& vote = votes[lock.name];
+      vote.accesses.insert(&access);
       vote.holders.insert(holder);
       vote.writes += access.writes ? 1 : 0;
       vote.is_readers = std::ranges::count(held_by_reader, lock.name, &Lock::name) > 0;
@@ -122,7 +127,7 @@ std::optional<Guard> DisciplineSearch::commonest_guard(const Field& field,
   if (votes.size() > 1) votes.erase(kNoName);
   // Writes say more than reads do about which lock is meant.
   const auto best = std::ranges::max_element(votes, {}, [](const auto& vote) {
-    return std::tuple(vote.second.holders.size(), vote.second.writes, vote.second.is_readers);
+    return std::tuple(vote.second.accesses.size(), vote.second.holders.size(), vote.second.writes, vote.second.is_readers);
   });
   if (best == votes.end()) return std::nullopt;
   return Guard{best->first,

@@ -210,15 +210,19 @@ bool is_record(Dwarf_Die type) {
   return tag == DW_TAG_structure_type || tag == DW_TAG_class_type || tag == DW_TAG_union_type;
 }
 
+static bool is_installed(Dwarf_Die type) {
+  Dwarf_Die record = peeled(type);
+  const char* file = dwarf_decl_file(&record);
+  return file != nullptr && !is_user_file(file);
+}
+
 bool is_library_type(DebugInfo& info, Dwarf_Die type) {
   if (const auto known = info.facts_of(type).is_library_type) return *known;
   const std::string& name = type_name(info, type);
-  Dwarf_Die record = peeled(type);
   // The members of a C library's struct are part of its interface, unlike those of a template.
-  const char* file = name.find('<') != name.npos ? dwarf_decl_file(&record) : nullptr;
   return info.facts_of(type).is_library_type.emplace(
       name.starts_with("std::") || name.starts_with("__") || name.starts_with("pthread_") ||
-      (file != nullptr && !is_user_file(file)));
+      (name.find('<') != name.npos && is_installed(type)));
 }
 
 std::optional<Dwarf_Die> scalar_at(DebugInfo& info, const TypedPlace& place) {
@@ -268,6 +272,7 @@ Variable name_place(DebugInfo& info, const TypedPlace& place, uint64_t size) {
       variable.field = fmt::format("{}::{}", record.empty() ? "(unnamed type)" : record, member);
       variable.name =
           variable.name.empty() ? variable.field : fmt::format("{}.{}", variable.name, member);
+      variable.is_librarys_member = record.find("::") != record.npos && is_installed(at.type);
       const uint64_t member_size = size_of(next->type);
       variable.path.push_back({variable.field, member_size, member_size == size_of(at.type)});
     }

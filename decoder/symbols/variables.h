@@ -33,6 +33,8 @@ struct Variable {
   std::vector<Member> path = {};
   bool is_in_named_variable = false;
   bool is_atomic = false;
+  // It is a member of a class in an installed header, which looks after its own state.
+  bool is_librarys_member = false;
   bool is_outside = false;  // see TypedPlace
 
   [[nodiscard]] bool is_in_programs_terms() const {

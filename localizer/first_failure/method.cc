@@ -62,7 +62,7 @@ std::vector<Finding> find_from_first_failure(const Catalog& catalog, const Timel
     weigh(catalog, order, healthy, suspect);
     Finding alone;
     alone.evidence = Evidence::kInferred;
-    alone.accesses = suspect.testimony = accesses_of(failed, failure, suspect);
+    alone.accesses = suspect.testimony = accesses_of(catalog, failed, failure, suspect);
     suspect.shortfalls = rules.check(alone);
     if (getenv("DBG") && suspect.score > 0) {
       std::string t;

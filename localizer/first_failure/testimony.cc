@@ -15,8 +15,9 @@ using decoder::Sign;
 
 class Testimony {
  public:
-  Testimony(const Timeline& run, const decoder::Failure& failure, const Suspect& suspect)
-      : run_(run),
+  Testimony(const Catalog& catalog, const Timeline& run, const decoder::Failure& failure, const Suspect& suspect)
+      : catalog_(catalog),
+ run_(run),
         failure_(failure),
         suspect_(suspect),
         variable_(*suspect.variable),
@@ -66,10 +67,17 @@ class Testimony {
   [[nodiscard]] bool may_be_in_other_life() const {
     if (!variable_.address || other_.certainty == Certainty::kNotYet) return false;
     const uint64_t begin = std::min(other_.time.begin, suspect_.accesses[0]->time.begin);
+    // Memory that has gone bad under its reader shows by itself that the block has changed hands.
+    // But a reader that was tearing the block down too is only the second victim of another fault.
+    const bool is_plainly_stale = suspect_.pattern == Pattern::kEarlyFree && is_memory_damage(run_, failure_) &&
+                                  !failure_.is_inside_free && other_.site != read_.access.site &&
+                                  catalog_.site(other_.site).function != catalog_.site(read_.access.site).function;
     return other_.frees_own_block || std::ranges::any_of(run_.events, [&](const Event& event) {
       const decoder::Object& block = run_.objects[event.object];
-      const bool ends_life = event.op == Op::kFree && (other_.op != Op::kFree || event.thread == read_.access.thread);
-      return (event.op == Op::kAllocate || ends_life) && block.kind == decoder::ObjectKind::kBlock &&
+      const bool is_readers = event.thread == read_.access.thread;
+      const bool begins_life = event.op == Op::kAllocate && (is_readers || !is_plainly_stale);
+      const bool ends_life = event.op == Op::kFree && (is_readers || other_.op != Op::kFree);
+      return (begins_life || ends_life) && block.kind == decoder::ObjectKind::kBlock &&
              block.overlaps(*variable_.address, 1) && event.time.end >= begin;
     });
   }
@@ -85,8 +93,10 @@ class Testimony {
   [[nodiscard]] Basis basis() const {
     if (suspect_.pattern == Pattern::kChangedValue) return Basis::kDeduced;
     if (other_.sign != Sign::kNone) {
-      // One path that lacks the lock is evidence of its own, unless the rings speak against it.
-      const bool is_deviant = other_.sign == Sign::kSilent && !is_expected_null(run_, failure_);
+      // One path that lacks the lock is evidence of its own, unless the rings speak against it. It
+      // is not where the failure needs no race, or where anything may have damaged the heap.
+      const bool is_deviant = other_.sign == Sign::kSilent && !is_expected_null(run_, failure_) &&
+        !failure_.is_inside_free;
       return other_.sign == Sign::kSeen || is_deviant ? Basis::kDeduced : Basis::kPossible;
     }
     // A busy thread is always a few calls short of everything.
@@ -120,7 +130,9 @@ class Testimony {
     // A condition around a fault, such as a setting, only chooses the way there. But that of an
     // assertion may have two parts, a wait has a loop, and so has a search in a container.
     const bool is_fault = run_.process.cause == format::Cause::kSignal && run_.process.signal_code > 0;
-    if (read_.guards > (variable_.is_container || !is_fault ? 1 : 0)) return false;
+    constexpr unsigned kFarthestCondition = 2;
+    const bool is_in_condition = !is_fault && read_.distance <= kFarthestCondition && read_.copies == 0;
+    if (read_.guards > (variable_.is_container || failure_.is_hang || is_in_condition ? 1 : 0)) return false;
     // Behind a pointer that has gone bad, everything has.
     return is_memory_damage(run_, failure_) || variable_.is_container || read_.pointers <= 1;
   }
@@ -140,6 +152,9 @@ class Testimony {
     const bool is_check = suspect_.pattern == Pattern::kCheckUndone && first != variable_.reads.end() &&
                           !first->access.is_update && first->copies == 0 && read_.copies == 0;
     if (is_check) return read_.guards <= 1 && read_.pointers == 0;
+    // A mark that is set and cleared with no lock is meant to be seen by its own thread alone.
+    if (suspect_.pattern == Pattern::kPassingState && is_cause() && other_.locks.empty() && read_.access.locks.empty())
+      return true;
     if (!is_direct(variable_, read_) || (read_.choices > 0 && !variable_.is_container)) return false;
     if (suspect_.pattern == Pattern::kLostUpdate && !(read_.access.is_update && is_locked())) return true;
     if (is_locked() || read_.copies > 0) return false;
@@ -154,6 +169,7 @@ class Testimony {
            (other_.holds_guard && read_.access.holds_guard && other_.certainty == Certainty::kNotYet);
   }
 
+  const Catalog& catalog_;
   const Timeline& run_;
   const decoder::Failure& failure_;
   const Suspect& suspect_;
@@ -164,9 +180,9 @@ class Testimony {
 
 }  // namespace
 
-std::vector<Access> accesses_of(const Timeline& run, const decoder::Failure& failure,
+std::vector<Access> accesses_of(const Catalog& catalog, const Timeline& run, const decoder::Failure& failure,
                                 const Suspect& suspect) {
-  return Testimony(run, failure, suspect).accesses();
+  return Testimony(catalog, run, failure, suspect).accesses();
 }
 
 }  // namespace ptmon::localizer::first_failure
