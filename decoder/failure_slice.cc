@@ -201,13 +201,15 @@ class FailureSlice {
     while (!snapshot_.limits().is_past_deadline()) {
       SliceVariable* next = nullptr;
       const auto rank = [](const SliceVariable& entry) {
-        return std::pair(entry.distance(), entry.nearest() == nullptr);
+        // Each store on the way is a guess at where a value came from.
+        const FeedingRead* read = entry.nearest();
+        return std::pair(entry.distance() + (read != nullptr ? read->copies * kThroughStore : 0), read == nullptr);
       };
       for (SliceVariable& entry : variables_.all()) {
         if (!entry.is_searched && (next == nullptr || rank(entry) < rank(*next))) next = &entry;
       }
       if (next == nullptr) break;
-      if (searched.size() == kMostVariables) {
+      if (made_followed_ == kMostVariables) {
         snapshot_.limits().reach({LimitKind::kVariables, kMostVariables, variables_.all().size()});
         break;
       }

@@ -14,7 +14,6 @@ using x86::Slicer;
 
 constexpr unsigned kToCaller = 2;
 constexpr unsigned kSilentThread = 2;
-constexpr unsigned kLockedOut = 6;
 constexpr unsigned kBusyThread = 7;
 constexpr size_t kMostThreadsSliced = 64;
 
@@ -94,13 +93,6 @@ void start_at_ending(Slicer& slicer, ActivationStack stack, const format::Proces
 }
 
 void start_at_wait(Slicer& slicer, ActivationStack stack, unsigned distance) {
-  // A thread that waits for a lock is held up by the lock's owner, whatever its own loops say.
-  const auto innermost = std::ranges::find_if(stack, [](const Activation* each) { return each != nullptr; });
-  if (innermost != stack.end()) {
-    const x86::LockEffect effect = x86::lock_effect_of((*innermost)->point.import());
-    if (effect == x86::LockEffect::kAcquires || effect == x86::LockEffect::kAcquiresShared)
-      distance += kLockedOut;
-  }
   // The loop may be a caller's, or there may be none: a wait that was entered by mistake.
   add_reasons(slicer, stack, distance + Slicer::kThroughBranch, 0);
   for (Activation* activation : stack) {
@@ -119,6 +111,10 @@ std::vector<std::pair<ThreadId, unsigned>> hung_threads(const Snapshot& snapshot
   std::set<ThreadId> busy;
   for (const Call& call : snapshot.calls().calls()) {
     if (call.time.begin > recently) busy.insert(call.thread);
+  }
+  // A thread that waits for a lock is held up by the lock's owner, whatever its own loops say.
+  for (const auto& [number, thread] : dump.threads) {
+    if (takes_lock(thread.head.waiting_in)) busy.insert(number);
   }
   std::vector<std::pair<ThreadId, unsigned>> threads{{symptom.thread, 0}};
   // The workers of a pool mostly wait in one place, and two of them stand for the rest.

@@ -212,7 +212,7 @@ void SliceVariables::find_unclaimed_objects(ThreadModel& model) {
 void SliceVariables::insert(std::optional<FeedingRead> read, FailureRead planned, Wanted wanted,
                             const x86::Point& reader) {
   const uint64_t container = wanted.type ? wanted.type->container_size : 0;
-  const bool is_container = container > sizeof(uint64_t) && container <= kLargestContainer;
+  const bool is_container = container > sizeof(uint64_t) && container <= kLargestContainer && !wanted.type->is_librarys_member;
   if (read) wanted.reader = read->access.thread;
   if (is_container) wanted.cell.size = container;
   if (is_container && wanted.cell.address)

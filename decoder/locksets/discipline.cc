@@ -7,7 +7,7 @@ namespace ptmon::decoder::locksets {
 namespace {
 
 constexpr size_t kMostAccesses = 400;  // to one field
-// Where more paths do without the lock, they are no oversight but a convention of their own.
+// Where more paths do without the lock, and more than one in six, they are no oversight but a convention of their own.
 constexpr size_t kMostCulprits = 3;
 
 // Counts the places that decide whether the lock is held. A guarded way counts for the routine that
@@ -38,10 +38,11 @@ class Tally {
     // most accesses must never be made without the lock, and nearly all if the object may be private.
     const size_t majority = is_of_guarded_kind ? 1 : 3;
     const bool is_exclusive = culprits.size() <= 1 || majority * odd_accesses_ <= guarded_accesses_;
+const size_t most_culprits = std::max(std::min(holders_.size(), kMostCulprits), holders_.size() / 5);
 if (getenv("DBG")) fprintf(stderr,"tally %s kind%d odd%zu guarded%zu culprits%zu holders%zu live%d\n",guard.c_str(),is_of_guarded_kind,odd_accesses_,guarded_accesses_,culprits.size(),holders_.size(),has_live_write_);
     return {std::move(guard), holders_.size(), holders_.size() + culprits.size(),
             (has_live_write_ || has_written) && is_exclusive &&
- culprits.size() <= std::min(holders_.size(), kMostCulprits)};
+ culprits.size() <= most_culprits};
   }
 
  private:
@@ -130,8 +131,10 @@ std::optional<Guard> DisciplineSearch::commonest_guard(const Field& field,
     return std::tuple(vote.second.accesses.size(), vote.second.holders.size(), vote.second.writes, vote.second.is_readers);
   });
   if (best == votes.end()) return std::nullopt;
+  // A lock that nearly every access holds on some way is meant for the field too.
+  const bool is_habit = field.owners.size() == 1 && best->second.accesses.size() * 4 >= accesses.size() * 3;
   return Guard{best->first,
-               exact.contains(best->first) && is_tied(field, program_.text_of(best->first))};
+               exact.contains(best->first) && (is_habit || is_tied(field, program_.text_of(best->first)))};
 }
 
 InferredAccess DisciplineSearch::describe(const FieldAccess& access, const Context& context) {

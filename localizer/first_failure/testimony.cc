@@ -2,12 +2,15 @@
 
 #include <algorithm>
 
+#include "decoder/slice_starts.h"
 #include "localizer/first_failure/patterns.h"
 #include "localizer/first_failure/symptoms.h"
 #include "localizer/first_failure/weigh.h"
 
 namespace ptmon::localizer::first_failure {
 namespace {
+
+using decoder::kThroughStore;
 
 using decoder::Certainty;
 using decoder::Match;
@@ -115,8 +118,10 @@ class Testimony {
     const bool has_own_lock = other_.holds_guard && read_.access.holds_guard &&
                               !other_.locks.empty() && other_.locks[0].address != 0 &&
                               common_lock(other_, read_.access) == nullptr;
-    if (is_busy(other_.thread) && may_be_in_other_life()) return true;
+    const bool is_nameless = variable_.target.kind == format::TargetKind::kNone && other_.op != Op::kFree && catalog_.location_name(variable_.location).starts_with('<');
+    if (is_busy(other_.thread) && (is_nameless || may_be_in_other_life())) return true;
     if (has_own_lock || is_busy(other_.thread)) return !is_same_object();
+    if (is_busy(read_.access.thread) && other_.match >= Match::kField) return true;
     return other_.match == Match::kOtherObject || (other_.match >= Match::kBlock && (is_routine() || suspect_.pattern == Pattern::kOverwritten));
   }
 
@@ -130,8 +135,7 @@ class Testimony {
     // A condition around a fault, such as a setting, only chooses the way there. But that of an
     // assertion may have two parts, a wait has a loop, and so has a search in a container.
     const bool is_fault = run_.process.cause == format::Cause::kSignal && run_.process.signal_code > 0;
-    constexpr unsigned kFarthestCondition = 2;
-    const bool is_in_condition = !is_fault && read_.distance <= kFarthestCondition && read_.copies == 0;
+    const bool is_in_condition = !is_fault && read_.distance <= 1 + read_.copies * kThroughStore;
     if (read_.guards > (variable_.is_container || failure_.is_hang || is_in_condition ? 1 : 0)) return false;
     // Behind a pointer that has gone bad, everything has.
     return is_memory_damage(run_, failure_) || variable_.is_container || read_.pointers <= 1;
