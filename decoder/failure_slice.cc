@@ -71,7 +71,8 @@ locksets::Field field_read_by(const Snapshot& snapshot, const SliceVariable& ent
   const std::optional<uint64_t>& address = entry.variable.address;
   std::optional<Variable> type = entry.wanted.type;
   // A pointer that is taken from the dump's memory may have been damaged, and lead anywhere.
-  const bool is_believed = address && (type || entry.nearest() == nullptr || entry.nearest()->access.match == Match::kAddress);
+  const bool is_believed = address && (type || entry.nearest() == nullptr ||
+                                       entry.nearest()->access.match == Match::kAddress);
   const Dump::Module* home = is_believed ? snapshot.record_at(*address) : nullptr;
   if (Binary* binary = home != nullptr ? snapshot.binary_at(*address) : nullptr) {
     const uint64_t offset = *address - home->head.bias;
@@ -203,7 +204,8 @@ class FailureSlice {
       const auto rank = [](const SliceVariable& entry) {
         // Each store on the way is a guess at where a value came from.
         const FeedingRead* read = entry.nearest();
-        return std::pair(entry.distance() + (read != nullptr ? read->copies * kThroughStore : 0), read == nullptr);
+        return std::pair(entry.distance() + (read != nullptr ? read->copies * kThroughStore : 0),
+                         read == nullptr);
       };
       for (SliceVariable& entry : variables_.all()) {
         if (!entry.is_searched && (next == nullptr || rank(entry) < rank(*next))) next = &entry;

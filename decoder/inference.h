@@ -41,7 +41,7 @@ struct HeldLock {
   uint64_t taken_by = 0;
   uint64_t kept_until = format::kForever;
   bool is_shared = false;
-  bool frees = false;  // the thread frees a block in this section
+  bool frees = false;     // the thread frees a block in this section
   std::string name = {};  // the same for that lock of every object; empty if unknown
 };
 
@@ -71,7 +71,7 @@ struct InferredAccess {
   bool is_update = false;  // it changes the value in one instruction
   bool is_atomic = false;
   bool fills_fresh_block = false;  // of the thread's own, and it has released nothing since
-  bool frees_own_block = false;  // which the same function has allocated
+  bool frees_own_block = false;    // which the same function has allocated
   bool is_reused = false;          // of a free: the memory is another block's by now
 
   // If it has not run yet.

@@ -300,8 +300,9 @@ std::vector<std::pair<uint64_t, uint64_t>> Image::code_pointers(bool are_for_loa
   }
   std::vector<std::pair<uint64_t, uint64_t>> pointers;
   std::copy_if(words.begin(), words.end(), std::back_inserter(pointers), [&](const auto& word) {
-    return are_for_loader == std::any_of(run_by_loader.begin(), run_by_loader.end(),
-                        [&](const Range& range) { return range.contains(word.first); });
+    return are_for_loader ==
+           std::any_of(run_by_loader.begin(), run_by_loader.end(),
+                       [&](const Range& range) { return range.contains(word.first); });
   });
   return pointers;
 }

@@ -212,7 +212,8 @@ void Slicer::follow_library_result(Activation& activation, Function::Index call,
 void Slicer::follow_stores_into(Activation& writer, const Term& variable, uint16_t size,
                                 unsigned distance) {
   if (search_steps_ == 0 ||
-      !searched_.emplace(&writer, variable.activation, variable.value.offset, route_.guards == 0).second)
+      !searched_.emplace(&writer, variable.activation, variable.value.offset, route_.guards == 0)
+           .second)
     return;
   const size_t cost = writer.function().size() / kInstructionsInAStep + 1;
   search_steps_ -= std::min(search_steps_, cost);

@@ -68,7 +68,8 @@ bool Grafter::graft_on(const Pieces& hosts, const std::vector<Ancestor>& ancesto
     for (const PieceId host : hosts) {
       // No call of the program's own leads to the constructor of a global.
       const x86::Activation* caller = graph_[host].activation;
-      if (caller == nullptr || !is_run_by_loader(ancestor.call)) graph_.descend(host, ancestor.call);
+      if (caller == nullptr || !is_run_by_loader(ancestor.call))
+        graph_.descend(host, ancestor.call);
     }
   }
   return grafted > 0;

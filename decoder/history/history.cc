@@ -242,7 +242,8 @@ std::optional<Moment> History::latest(Activation& activation, Index index, const
 }
 
 uint32_t History::end_of_section(uint32_t section) const {
-  const auto found = std::ranges::find(sections_, section, [](const auto& entry) { return entry.second.section; });
+  const auto found =
+      std::ranges::find(sections_, section, [](const auto& entry) { return entry.second.section; });
   return found != sections_.end() ? found->first : UINT32_MAX;
 }
 

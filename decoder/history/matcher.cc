@@ -71,6 +71,7 @@ class Matcher {
                   links[i].way >= Way::kNone};
       if (!steps[i].span->origins.empty()) anchors[i].pieces = steps[i].span->origins;
     }
+    if (!steps.empty()) add_way_down_the_stack(anchors.back(), steps.back());
     for (uint64_t i = 0, begin = 0; i < steps.size(); ++i) {
       begin = std::max(begin, anchors[i].left_after);
       steps[i].time.begin = std::min(begin, steps[i].time.end);
@@ -185,6 +186,35 @@ class Matcher {
         std::find(before.pieces.begin(), before.pieces.end(), anchor.pieces[0]) !=
             before.pieces.end();
     return is_still_there ? Link{0, Way::kEmpty} : place(before.pieces, anchor, 0);
+  }
+
+  // The last call may have been placed in another copy of its function, from which no way leads
+  // to the thread's end. The stack still shows how the thread has got there.
+  void add_way_down_the_stack(const Anchor& end, Step& last) {
+    if (end.pieces.size() != 1) return;
+    Pieces origin;
+    for (const x86::Activation* inner = graph_[end.pieces[0]].activation;
+         inner != nullptr && inner->callers.size() == 1 &&
+         graph_.contains(*inner->callers[0].activation);
+         inner = inner->callers[0].activation) {
+      const Pieces from{graph_.piece_at(*inner->callers[0].activation, inner->callers[0].call)};
+      if (std::ranges::count(reachable(from, end.recorded), end.pieces[0]) == 0) break;
+      origin = from;
+    }
+    if (origin.empty()) return;
+    const Span way = ways(end.recorded).between(origin, end.pieces);
+    if (std::ranges::all_of(way.places, [&](const auto& entry) {
+          return !entry.second.is_on_every_way || last.span->places.contains(entry.first);
+        }))
+      return;
+    Span whole = *last.span;
+    uint32_t first = 0;
+    for (const auto& [piece, place] : whole.places) first = std::max(first, place.order + 1);
+    for (auto [piece, place] : way.places) {
+      place.order += first;
+      whole.places.insert_or_assign(piece, place);
+    }
+    last.span = std::make_shared<const Span>(std::move(whole));
   }
 
   // After lost calls, an exception or a signal.

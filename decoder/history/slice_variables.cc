@@ -42,10 +42,12 @@ bool is_tested_for_null(const x86::Point& load) {
 
 FeedingRead feeding_read(const SlicedRead& sliced, ThreadModel& model, const Moment& moment,
                          const SliceStart& start) {
-  FeedingRead read{model.history.describe(moment), start.distance + sliced.distance,
+  FeedingRead read{model.history.describe(moment),
+                   start.distance + sliced.distance,
                    static_cast<uint8_t>(start.route.pointers + sliced.route.pointers),
-                   static_cast<uint8_t>(start.route.guards + sliced.route.guards), start.copies,
- static_cast<uint8_t>(start.route.choices + sliced.route.choices)};
+                   static_cast<uint8_t>(start.route.guards + sliced.route.guards),
+                   start.copies,
+                   static_cast<uint8_t>(start.route.choices + sliced.route.choices)};
   x86::Activation& activation = *sliced.pointer.activation;
   if (const auto loaded = activation.values().loaded(sliced.point.index);
       loaded && sliced.point.import().empty()) {
@@ -196,15 +198,18 @@ void SliceVariables::find_unclaimed_objects(ThreadModel& model) {
         continue;
       const uint32_t section = read.access.locks.back().section;
       const auto may_claim = [&](const std::optional<Variable>& stored) {
-        return !stored || stored->name.starts_with('<') || field_of(*stored) == field_of(*entry.wanted.type) ||
+        return !stored || stored->name.starts_with('<') ||
+               field_of(*stored) == field_of(*entry.wanted.type) ||
                std::ranges::any_of(all_, [&](const SliceVariable& other) {
-                 return other.wanted.type && other.nearest() != nullptr && other.nearest()->pointers < read.pointers &&
+                 return other.wanted.type && other.nearest() != nullptr &&
+                        other.nearest()->pointers < read.pointers &&
                         owner_of(*other.wanted.type) == owner_of(*stored);
                });
       };
       const uint32_t end = model.history.end_of_section(section);
-      read.leaves_object_unclaimed = end < model.history.future() &&
-                                     std::ranges::none_of(model.writes.stored_in(section, end), may_claim);
+      read.leaves_object_unclaimed =
+          end < model.history.future() &&
+          std::ranges::none_of(model.writes.stored_in(section, end), may_claim);
     }
   }
 }
@@ -212,7 +217,8 @@ void SliceVariables::find_unclaimed_objects(ThreadModel& model) {
 void SliceVariables::insert(std::optional<FeedingRead> read, FailureRead planned, Wanted wanted,
                             const x86::Point& reader) {
   const uint64_t container = wanted.type ? wanted.type->container_size : 0;
-  const bool is_container = container > sizeof(uint64_t) && container <= kLargestContainer && !wanted.type->is_librarys_member;
+  const bool is_container = container > sizeof(uint64_t) && container <= kLargestContainer &&
+                            !wanted.type->is_librarys_member;
   if (read) wanted.reader = read->access.thread;
   if (is_container) wanted.cell.size = container;
   if (is_container && wanted.cell.address)

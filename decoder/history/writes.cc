@@ -261,9 +261,11 @@ void Writes::add_frees(const Wanted& wanted, std::vector<FoundWrite>& found) {
       continue;
     const PieceId id = anchors[anchor].pieces.back();
     const Piece& piece = history_.graph()[id];
-    Writer writer{id, piece.last, {piece.activation, piece.activation->values().before(piece.last, format::kRdi)}};
-    if (!address && (!wanted.type || owner_of(*wanted.type).empty() || !type_of(writer) || !writer.type ||
-                     owner_of(*writer.type) != owner_of(*wanted.type)))
+    Writer writer{id,
+                  piece.last,
+                  {piece.activation, piece.activation->values().before(piece.last, format::kRdi)}};
+    if (!address && (!wanted.type || owner_of(*wanted.type).empty() || !type_of(writer) ||
+                     !writer.type || owner_of(*writer.type) != owner_of(*wanted.type)))
       continue;
     const Moment moment{anchor - 1, id, piece.last};
     InferredAccess access = history_.describe(moment);

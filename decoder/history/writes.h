@@ -28,7 +28,8 @@ class Writes {
   // Of each instruction, the last few runs before the read, and the first after it.
   std::vector<FoundWrite> to(const Wanted& wanted);
 
-  // The field of each store in these steps that is not to the stack. Nothing for one without a type.
+  // The field of each store in these steps that is not to the stack. Nothing for one without a
+  // type.
   std::vector<std::optional<Variable>> stored_in(uint32_t first_step, uint32_t last_step);
 
  private:

@@ -138,7 +138,8 @@ class ContextSearch::Walk {
 
   [[nodiscard]] bool is_called_through_pointer(const Routine& routine) const {
     return &routine != search_.main_ &&
-           (routine.is_named_by_pointer || std::ranges::any_of(routine.vtable_slots, [&](uint32_t slot) {
+           (routine.is_named_by_pointer ||
+            std::ranges::any_of(routine.vtable_slots, [&](uint32_t slot) {
               return search_.called_slots_.contains(slot);
             }));
   }

@@ -7,7 +7,8 @@ namespace ptmon::decoder::locksets {
 namespace {
 
 constexpr size_t kMostAccesses = 400;  // to one field
-// Where more paths do without the lock, and more than one in six, they are no oversight but a convention of their own.
+// Where more paths do without the lock, and more than one in six, they are no oversight but a
+// convention of their own.
 constexpr size_t kMostCulprits = 3;
 
 // Counts the places that decide whether the lock is held. A guarded way counts for the routine that
@@ -24,25 +25,28 @@ class Tally {
     guarded_accesses_ += !is_odd && !contexts.guarded_ways.empty() ? 1 : 0;
     has_live_write_ |= writes && contexts.guarded && contexts.guarded->sign >= Sign::kSilent;
     if (!is_atomic)
-      unguarded_.insert(unguarded_.end(), contexts.unguarded_ways.begin(), contexts.unguarded_ways.end());
+      unguarded_.insert(unguarded_.end(), contexts.unguarded_ways.begin(),
+                        contexts.unguarded_ways.end());
   }
 
-  // `is_of_guarded_kind` says that the failing thread's object is one of those that the lock is for.
+  // `is_of_guarded_kind` says that the failing thread's object is one of those that the lock is
+  // for.
   [[nodiscard]] Discipline of(std::string guard, bool is_of_guarded_kind, bool has_written) const {
     std::set<const Routine*> culprits;
     for (const std::vector<const Routine*>& way : unguarded_) {
-      culprits.insert(*std::find_if(way.begin(), way.end() - 1,
-                                    [&](const Routine* routine) { return !helpers_.contains(routine); }));
+      culprits.insert(*std::find_if(way.begin(), way.end() - 1, [&](const Routine* routine) {
+        return !helpers_.contains(routine);
+      }));
     }
     // Every field is accessed under some lock now and then. So unless one path alone is at fault,
-    // most accesses must never be made without the lock, and nearly all if the object may be private.
+    // most accesses must never be made without the lock, and nearly all if the object may be
+    // private.
     const size_t majority = is_of_guarded_kind ? 1 : 3;
     const bool is_exclusive = culprits.size() <= 1 || majority * odd_accesses_ <= guarded_accesses_;
-const size_t most_culprits = std::max(std::min(holders_.size(), kMostCulprits), holders_.size() / 5);
-if (getenv("DBG")) fprintf(stderr,"tally %s kind%d odd%zu guarded%zu culprits%zu holders%zu live%d\n",guard.c_str(),is_of_guarded_kind,odd_accesses_,guarded_accesses_,culprits.size(),holders_.size(),has_live_write_);
+    const size_t most_culprits =
+        std::max(std::min(holders_.size(), kMostCulprits), holders_.size() / 5);
     return {std::move(guard), holders_.size(), holders_.size() + culprits.size(),
-            (has_live_write_ || has_written) && is_exclusive &&
- culprits.size() <= most_culprits};
+            (has_live_write_ || has_written) && is_exclusive && culprits.size() <= most_culprits};
   }
 
  private:
@@ -56,7 +60,8 @@ if (getenv("DBG")) fprintf(stderr,"tally %s kind%d odd%zu guarded%zu culprits%zu
 
 // A global is one object, and a lock inside a record is there for every object of its type.
 bool is_tied(const Field& field, std::string_view lock) {
-  return field.global != kNoName || std::ranges::any_of(field.owners, [&](const std::string& owner) {
+  return field.global != kNoName ||
+         std::ranges::any_of(field.owners, [&](const std::string& owner) {
            return lock.starts_with(owner + "::");
          });
 }
@@ -87,7 +92,8 @@ std::vector<Lock> DisciplineSearch::held_at(std::span<const SiteId> stack) {
 std::vector<HeldLock> DisciplineSearch::locks_held_along(std::span<const SiteId> stack) {
   std::vector<HeldLock> locks;
   for (const Lock& lock : held_at(stack)) {
-    if (!lock.is_absent) locks.push_back({.is_shared = lock.is_shared, .name = program_.text_of(lock.name)});
+    if (!lock.is_absent)
+      locks.push_back({.is_shared = lock.is_shared, .name = program_.text_of(lock.name)});
   }
   return locks;
 }
@@ -96,7 +102,8 @@ void DisciplineSearch::add_locks(InferredAccess& access) {
   if (access.knows_locks && access.locks.empty() && access.certainty != Certainty::kNotYet) return;
   std::vector<HeldLock> in_code = locks_held_along(access.stack);
   // A ring shows a lock only once it has been granted.
-  const bool is_ahead = access.certainty == Certainty::kNotYet && in_code.size() > access.locks.size();
+  const bool is_ahead =
+      access.certainty == Certainty::kNotYet && in_code.size() > access.locks.size();
   if ((!std::exchange(access.knows_locks, true) && access.locks.empty()) || is_ahead) {
     access.locks = std::move(in_code);
   } else if (in_code.size() == access.locks.size()) {
@@ -128,13 +135,15 @@ std::optional<Guard> DisciplineSearch::commonest_guard(const Field& field,
   if (votes.size() > 1) votes.erase(kNoName);
   // Writes say more than reads do about which lock is meant.
   const auto best = std::ranges::max_element(votes, {}, [](const auto& vote) {
-    return std::tuple(vote.second.accesses.size(), vote.second.holders.size(), vote.second.writes, vote.second.is_readers);
+    return std::tuple(vote.second.accesses.size(), vote.second.holders.size(), vote.second.writes,
+                      vote.second.is_readers);
   });
   if (best == votes.end()) return std::nullopt;
   // A lock that nearly every access holds on some way is meant for the field too.
-  const bool is_habit = field.owners.size() == 1 && best->second.accesses.size() * 4 >= accesses.size() * 3;
-  return Guard{best->first,
-               exact.contains(best->first) && (is_habit || is_tied(field, program_.text_of(best->first)))};
+  const bool is_habit =
+      field.owners.size() == 1 && best->second.accesses.size() * 4 >= accesses.size() * 3;
+  return Guard{best->first, exact.contains(best->first) &&
+                                (is_habit || is_tied(field, program_.text_of(best->first)))};
 }
 
 InferredAccess DisciplineSearch::describe(const FieldAccess& access, const Context& context) {
@@ -173,7 +182,6 @@ void DisciplineSearch::examine(const Field& field, FeedingVariable& variable) {
     const std::string line = snapshot_.catalog().position(snapshot_.site_at(access.step.address()));
     const bool is_odd =
         !access.is_atomic && found.unguarded && found.unguarded->sign >= Sign::kSilent;
-if (getenv("DBG2")) fprintf(stderr,"  acc %s w%d ug%zu g%zu sign%d\n", line.c_str(), access.writes, found.unguarded_ways.size(), found.guarded_ways.size(), found.unguarded? int(found.unguarded->sign):-1);
     tally.add(found, access.writes, access.is_atomic);
     const auto list = [&](const std::optional<Context>& context, bool holds_guard) {
       if (!context ||
@@ -193,17 +201,24 @@ if (getenv("DBG2")) fprintf(stderr,"  acc %s w%d ug%zu g%zu sign%d\n", line.c_st
     list(guarded, true);
   }
   if (!guard) return;
+  const std::string name = program_.text_of(guard->name);
+  const bool is_global_lock = guard->is_only_one && name.find("::") == std::string::npos;
   const auto mark = [&](InferredAccess& access) {
+    const bool has_only_other_locks =
+        is_global_lock && !access.locks.empty() &&
+        std::ranges::all_of(access.locks, [&](const HeldLock& lock) {
+          return lock.address != 0 && snapshot_.record_at(lock.address) == nullptr;
+        });
     // A ring may show a lock that the code has not let on to, and that may be the guard.
     const std::vector<Lock> in_code = held_at(access.stack);
-    access.holds_guard = access.locks.size() > in_code.size() || guard->is_among(in_code, access.op != Op::kRead);
+    access.holds_guard =
+        !has_only_other_locks &&
+        (access.locks.size() > in_code.size() || guard->is_among(in_code, access.op != Op::kRead));
   };
   for (FeedingRead& read : variable.reads) mark(read.access);
   for (InferredAccess& write : variable.writes) mark(write);
-  const std::string& name = program_.text_of(guard->name);
   const bool is_read_under_guard = std::ranges::any_of(
       variable.reads, [](const FeedingRead& read) { return read.access.holds_guard; });
-if (getenv("DBG")) fprintf(stderr,"%s: ", snapshot_.catalog().location_name(variable.location).c_str());
   const bool has_written = std::ranges::any_of(variable.writes, [&](const InferredAccess& write) {
     return write.op == Op::kWrite && write.thread != failing_thread_ && !write.locks.empty() &&
            !write.fills_fresh_block && write.certainty != Certainty::kNotYet;
@@ -212,7 +227,8 @@ if (getenv("DBG")) fprintf(stderr,"%s: ", snapshot_.catalog().location_name(vari
   variable.discipline = tally.of(name, is_own_lock || is_read_under_guard, has_written);
   variable.discipline->is_tied = is_own_lock;
   // A value type, such as a string view or a time, has objects under every lock and under none.
-  if (!is_own_lock && (field.owners.size() > 1 || std::ranges::any_of(accesses_to(field.name), is_to_local)))
+  if (!is_own_lock &&
+      (field.owners.size() > 1 || std::ranges::any_of(accesses_to(field.name), is_to_local)))
     variable.discipline->is_established = false;
 }
 

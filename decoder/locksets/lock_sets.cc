@@ -16,14 +16,16 @@ Lock lock_at(const Pointer& pointer, bool is_shared) {
 
 void add_new(const std::vector<Lock>& locks, std::vector<Lock>& all) {
   for (const Lock& lock : locks) {
-    if (!lock.is_absent && std::ranges::none_of(all, [&](const Lock& known) { return known.is(lock); }))
+    if (!lock.is_absent &&
+        std::ranges::none_of(all, [&](const Lock& known) { return known.is(lock); }))
       all.push_back(lock);
   }
 }
 
 bool calls(const Summary& summary, uint32_t block, std::string_view import) {
   const auto steps = summary.steps.begin();
-  return std::any_of(steps + summary.blocks[block].first_step, steps + summary.blocks[block].end_step,
+  return std::any_of(steps + summary.blocks[block].first_step,
+                     steps + summary.blocks[block].end_step,
                      [&](const Step& step) { return step.import == import; });
 }
 
@@ -107,7 +109,8 @@ void LockSets::apply(StepRef call, LockState& state, Effect* effect) {
   };
   const x86::LockEffect direct = x86::lock_effect_of(step.import);
   // What a static variable's first use does needs no other lock, so its guard stands for any.
-  const Pointer lock_pointer = step.import.starts_with("__cxa_guard") ? Pointer() : step.pointers[0];
+  const Pointer lock_pointer =
+      step.import.starts_with("__cxa_guard") ? Pointer() : step.pointers[0];
   if (direct == x86::LockEffect::kReleases) {
     state.release(lock_at(lock_pointer, false), call.index);
   } else if (direct != x86::LockEffect::kNone) {
@@ -123,7 +126,8 @@ void LockSets::apply(StepRef call, LockState& state, Effect* effect) {
 }
 
 // Of `if (lock) take(lock)`, a compiler may copy all that follows for the case without a lock.
-std::optional<Lock> LockSets::lock_skipped_after(const Routine& routine, uint32_t block, uint32_t next) {
+std::optional<Lock> LockSets::lock_skipped_after(const Routine& routine, uint32_t block,
+                                                 uint32_t next) {
   const Summary::Block& test = routine.summary->blocks[block];
   for (const uint32_t other : test.tested != kNoName ? test.successors : std::vector<uint32_t>()) {
     const Summary::Block& taking = routine.summary->blocks[other];
@@ -157,7 +161,8 @@ const LockSets::Analysis& LockSets::analyse(const Routine& routine) {
     }
     for (const uint32_t next : blocks[id].successors) {
       LockState entering = going_on;
-      if (const auto lock = lock_skipped_after(routine, id, next)) entering.acquire(*lock, blocks[id].end_step);
+      if (const auto lock = lock_skipped_after(routine, id, next))
+        entering.acquire(*lock, blocks[id].end_step);
       if (is_past_first_use(*routine.summary, id, next)) entering.release({}, blocks[id].end_step);
       if (next > id) analysis.block_entries[next].merge(entering);
     }

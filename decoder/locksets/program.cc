@@ -11,8 +11,8 @@ constexpr size_t kMostInstructions = 600'000;
 // Of a library without debug information, only what may be a wrapper around a lock is read.
 constexpr uint64_t kLongestWrapper = 128;
 
-// Code takes the address of a destructor only to have it called at exit, or after a throw. GCC wraps
-// that of an array in a function of its own.
+// Code takes the address of a destructor only to have it called at exit, or after a throw. GCC
+// wraps that of an array in a function of its own.
 bool is_exit_handler(const Snapshot& snapshot, uint64_t entry) {
   const SymbolTable::Symbol* symbol =
       snapshot.binary_at(entry)->symbols().containing(entry - snapshot.record_at(entry)->head.bias);

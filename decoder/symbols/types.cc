@@ -105,7 +105,8 @@ std::optional<Step> step_through_library(DebugInfo& info, Step at) {
     if (is_record(at.type) && !is_library_type(info, at.type)) {
       Dwarf_Die record = peeled(at.type);
       const char* file = dwarf_decl_file(&record);
-      const bool is_programs = dwarf_diename(&record) != nullptr && (file == nullptr || is_user_file(file));
+      const bool is_programs =
+          dwarf_diename(&record) != nullptr && (file == nullptr || is_user_file(file));
       if (is_programs) return Step{at.type, at.offset, element, nullptr};
     }
   }
@@ -155,6 +156,12 @@ void collect_scalars(DebugInfo& info, Dwarf_Die type, const ScalarPart& at, int 
     }
     collect_scalars(info, *member_type, inner, depth + 1, parts);
   }
+}
+
+bool is_installed(Dwarf_Die type) {
+  Dwarf_Die record = peeled(type);
+  const char* file = dwarf_decl_file(&record);
+  return file != nullptr && !is_user_file(file);
 }
 
 }  // namespace
@@ -210,12 +217,6 @@ bool is_record(Dwarf_Die type) {
   return tag == DW_TAG_structure_type || tag == DW_TAG_class_type || tag == DW_TAG_union_type;
 }
 
-static bool is_installed(Dwarf_Die type) {
-  Dwarf_Die record = peeled(type);
-  const char* file = dwarf_decl_file(&record);
-  return file != nullptr && !is_user_file(file);
-}
-
 bool is_library_type(DebugInfo& info, Dwarf_Die type) {
   if (const auto known = info.facts_of(type).is_library_type) return *known;
   const std::string& name = type_name(info, type);
@@ -249,7 +250,8 @@ Variable name_place(DebugInfo& info, const TypedPlace& place, uint64_t size) {
   for (int depth = 0; depth < kDeepestMember; ++depth) {
     variable.is_atomic |= is_atomic_type(info, at.type);
     const bool is_library = is_record(at.type) && is_library_type(info, at.type);
-    const auto next = is_library ? step_through_library(info, at) : step_into(info, at.type, at.offset);
+    const auto next =
+        is_library ? step_through_library(info, at) : step_into(info, at.type, at.offset);
     if (is_library && !next) {
       variable.is_library_type = variable.name.empty();
       if (variable.is_library_type) variable.field = variable.name = type_name(info, at.type);

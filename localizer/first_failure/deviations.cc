@@ -86,7 +86,8 @@ class DeviationMatcher {
   }
 
   void match_unguarded_others() {
-    // If neither side holds a lock that lies elsewhere, the object may be of a kind that needs none.
+    // If neither side holds a lock that lies elsewhere, the object may be of a kind that needs
+    // none.
     if (!read().holds_guard && !variable_->discipline->is_tied) return;
     for (const InferredAccess& odd : variable_->in_code) {
       // Whoever copies a smart pointer or walks a container without its lock may go on to damage
@@ -102,10 +103,11 @@ class DeviationMatcher {
           attested = &write;
       }
       // The rings know better which locks are held on a way that they have seen.
-      const bool is_refuted = std::ranges::any_of(variable_->writes, [&](const InferredAccess& write) {
-        return write.holds_guard && write.stack.size() >= odd.stack.size() &&
-               std::equal(odd.stack.begin(), odd.stack.end(), write.stack.begin());
-      });
+      const bool is_refuted =
+          std::ranges::any_of(variable_->writes, [&](const InferredAccess& write) {
+            return write.holds_guard && write.stack.size() >= odd.stack.size() &&
+                   std::equal(odd.stack.begin(), odd.stack.end(), write.stack.begin());
+          });
       if (attested == &odd && (is_refuted || !may_be_concurrent(odd))) continue;
       add(Pattern::kUnguardedElsewhere, *attested, {attested, &read()});
       found_.back().in_code = &odd;
@@ -114,7 +116,9 @@ class DeviationMatcher {
 
   // The thread has looked at the field in one critical section, and fails on it in the next.
   void match_split_section() {
-    if (!read().holds_guard || !is_direct(*variable_, *read_) || read_->copies > 0 || is_expected_null(run_, failure_)) return;
+    if (!read().holds_guard || !is_direct(*variable_, *read_) || read_->copies > 0 ||
+        is_expected_null(run_, failure_))
+      return;
     const InferredAccess* write = guarded_write();
     const std::string& name = catalog_.location_name(variable_->location);
     for (const FeedingVariable& other : failure_.inference.variables) {
@@ -124,8 +128,8 @@ class DeviationMatcher {
       for (const FeedingRead& check : other.reads) {
         const InferredAccess& first = check.access;
         const decoder::HeldLock* lock = common_lock(first, read());
-        if (first.thread == read().thread && check.copies == 0 && !first.is_update && lock != nullptr &&
-            lock->kept_until != format::kForever && first.step < read().step &&
+        if (first.thread == read().thread && check.copies == 0 && !first.is_update &&
+            lock != nullptr && lock->kept_until != format::kForever && first.step < read().step &&
             read().step - first.step <= kAdjacentSections && first.waits == read().waits &&
             std::ranges::count(read().locks, lock->section, &decoder::HeldLock::section) == 0)
           add_split(first, *write);
@@ -150,9 +154,9 @@ class DeviationMatcher {
     std::pair<const FeedingVariable*, const FeedingRead*> first;
     for (const FeedingVariable& other : failure_.inference.variables) {
       for (const FeedingRead& later : other.reads) {
-        if (later.copies == 0 && later.guards <= read_->guards && later.pointers < read_->pointers &&
-            later.access.thread == read().thread && precedes(read(), later.access) &&
-            common_lock(read(), later.access) == nullptr &&
+        if (later.copies == 0 && later.guards <= read_->guards &&
+            later.pointers < read_->pointers && later.access.thread == read().thread &&
+            precedes(read(), later.access) && common_lock(read(), later.access) == nullptr &&
             (first.second == nullptr || later.pointers > first.second->pointers))
           first = {&other, &later};
       }
@@ -162,7 +166,8 @@ class DeviationMatcher {
 
   // A free under the guard by another thread: of that very block if one is known. Otherwise it is
   // one of its type, provided that the pointer has been replaced since, or memory has gone bad.
-  [[nodiscard]] const InferredAccess* free_of(const FeedingVariable& used, const InferredAccess& use) const {
+  [[nodiscard]] const InferredAccess* free_of(const FeedingVariable& used,
+                                              const InferredAccess& use) const {
     constexpr uint64_t kLargestObject = 4096;
     const bool is_replaced = used.address && variable_->value_at_dump && !variable_->is_container &&
                              *used.address - *variable_->value_at_dump >= kLargestObject;
@@ -172,7 +177,8 @@ class DeviationMatcher {
       if (free.op == Op::kFree && free.thread != use.thread && !free.frees_own_block &&
           !precedes(free, read()) && !precedes(use, free) &&
           (is_of_block || is_replaced || is_memory_damage(run_, failure_)) &&
-          (best == nullptr || std::pair(free.match, free.locks.empty()) < std::pair(best->match, best->locks.empty())))
+          (best == nullptr ||
+           std::pair(free.match, free.locks.empty()) < std::pair(best->match, best->locks.empty())))
         best = &free;
     }
     return best;

@@ -64,14 +64,6 @@ std::vector<Finding> find_from_first_failure(const Catalog& catalog, const Timel
     alone.evidence = Evidence::kInferred;
     alone.accesses = suspect.testimony = accesses_of(catalog, failed, failure, suspect);
     suspect.shortfalls = rules.check(alone);
-    if (getenv("DBG") && suspect.score > 0) {
-      std::string t;
-      for (auto& a : alone.accesses) { t += describe(catalog, a, false) + "; "; } t = "m" + std::to_string(int(suspect.write->match)) + std::to_string(int(suspect.read->access.match)) + " c" + std::to_string(int(suspect.write->certainty)) + " s" + std::to_string(int(suspect.write->sign)) + " p" + std::to_string(suspect.read->pointers) + "g" + std::to_string(suspect.read->guards) + "c" + std::to_string(suspect.read->copies) + "h" + std::to_string(suspect.read->choices) + " " + t;
-      std::string s;
-      for (auto f : suspect.shortfalls) s += std::to_string(int(f));
-      fprintf(stderr, "score %3d pat %2d short[%s] %s\n", suspect.score, int(suspect.pattern),
-              s.c_str(), t.c_str());
-    }
   }
   std::erase_if(suspects, [](const Suspect& suspect) {
     return suspect.shortfalls == std::vector{Shortfall::kImpossibleOrder};

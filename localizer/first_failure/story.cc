@@ -201,8 +201,8 @@ std::string Story::in_words(const Suspect& suspect) const {
           describe(catalog_, access_of(suspect.read->access, suspect.variable->location)),
           suspect.write->thread, catalog_.position(suspect.write->site)));
     case Pattern::kUseAfterUnlock:
-      return as_sentence(fmt::format("{} under {}, but {} before {}", say(0), guard_of(suspect), say(1),
-                                     describe(catalog_, reported(suspect, 2))));
+      return as_sentence(fmt::format("{} under {}, but {} before {}", say(0), guard_of(suspect),
+                                     say(1), describe(catalog_, reported(suspect, 2))));
     case Pattern::kUnguardedRead:
       return as_sentence(fmt::format("{} under {}, while {} without that lock", say(0),
                                      guard_of(suspect), say(1)));
@@ -252,7 +252,8 @@ std::string Story::advice() const {
     }
   }
   if (lead_.pattern == Pattern::kUseAfterUnlock)
-    return fmt::format("Keep {} until the use at {}, or take a reference.", guard_of(lead_), position(2));
+    return fmt::format("Keep {} until the use at {}, or take a reference.", guard_of(lead_),
+                       position(2));
   if (lead_.pattern != Pattern::kSplitSection) return "";
   return fmt::format("Keep {} from the read at {} to the one at {}, or check again.",
                      guard_of(lead_), position(0), position(2));

@@ -17,7 +17,8 @@ bool is_expected_null(const Timeline& run, const decoder::Failure& failure) {
   if (!is_null_dereference(run)) return false;
   for (const FeedingVariable& variable : failure.inference.variables) {
     for (const FeedingRead& read : variable.reads) {
-      if (read.copies == 0 && read.guards == 0 && read.pointers == 0 && read.choices == 0 && !read.is_tested_for_null)
+      if (read.copies == 0 && read.guards == 0 && read.pointers == 0 && read.choices == 0 &&
+          !read.is_tested_for_null)
         return false;
     }
   }
@@ -25,8 +26,9 @@ bool is_expected_null(const Timeline& run, const decoder::Failure& failure) {
 }
 
 bool is_memory_damage(const Timeline& run, const decoder::Failure& failure) {
-  const bool is_fault = run.process.cause == format::Cause::kSignal && run.process.signal_code > 0 &&
-                        run.process.signal != SIGFPE && run.process.signal != SIGTRAP;
+  const bool is_fault = run.process.cause == format::Cause::kSignal &&
+                        run.process.signal_code > 0 && run.process.signal != SIGFPE &&
+                        run.process.signal != SIGTRAP;
   return (is_fault && !is_expected_null(run, failure)) || failure.is_inside_free ||
          failure.routine == "__cxa_pure_virtual";
 }

@@ -18,9 +18,10 @@ using decoder::Sign;
 
 class Testimony {
  public:
-  Testimony(const Catalog& catalog, const Timeline& run, const decoder::Failure& failure, const Suspect& suspect)
+  Testimony(const Catalog& catalog, const Timeline& run, const decoder::Failure& failure,
+            const Suspect& suspect)
       : catalog_(catalog),
- run_(run),
+        run_(run),
         failure_(failure),
         suspect_(suspect),
         variable_(*suspect.variable),
@@ -61,8 +62,10 @@ class Testimony {
 
   // A pointer in the dump's memory still leads to the same object if there is only one.
   [[nodiscard]] bool is_same_object() const {
-    const bool is_alone = variable_.target.kind != format::TargetKind::kNone && !variable_.one_of_many;
-    return std::max(other_.match, read_.access.match) <= (is_alone ? Match::kAddressNow : Match::kAddress);
+    const bool is_alone =
+        variable_.target.kind != format::TargetKind::kNone && !variable_.one_of_many;
+    return std::max(other_.match, read_.access.match) <=
+           (is_alone ? Match::kAddressNow : Match::kAddress);
   }
 
   // Busy threads pass the same few blocks around, and their timestamps are too coarse to tell one
@@ -72,17 +75,19 @@ class Testimony {
     const uint64_t begin = std::min(other_.time.begin, suspect_.accesses[0]->time.begin);
     // Memory that has gone bad under its reader shows by itself that the block has changed hands.
     // But a reader that was tearing the block down too is only the second victim of another fault.
-    const bool is_plainly_stale = suspect_.pattern == Pattern::kEarlyFree && is_memory_damage(run_, failure_) &&
-                                  !failure_.is_inside_free && other_.site != read_.access.site &&
-                                  catalog_.site(other_.site).function != catalog_.site(read_.access.site).function;
+    const bool is_plainly_stale =
+        suspect_.pattern == Pattern::kEarlyFree && is_memory_damage(run_, failure_) &&
+        !failure_.is_inside_free && other_.site != read_.access.site &&
+        catalog_.site(other_.site).function != catalog_.site(read_.access.site).function;
     return other_.frees_own_block || std::ranges::any_of(run_.events, [&](const Event& event) {
-      const decoder::Object& block = run_.objects[event.object];
-      const bool is_readers = event.thread == read_.access.thread;
-      const bool begins_life = event.op == Op::kAllocate && (is_readers || !is_plainly_stale);
-      const bool ends_life = event.op == Op::kFree && (is_readers || other_.op != Op::kFree);
-      return (begins_life || ends_life) && block.kind == decoder::ObjectKind::kBlock &&
-             block.overlaps(*variable_.address, 1) && event.time.end >= begin;
-    });
+             const decoder::Object& block = run_.objects[event.object];
+             const bool is_readers = event.thread == read_.access.thread;
+             const bool begins_life =
+                 event.op == Op::kAllocate && (is_readers || !is_plainly_stale);
+             const bool ends_life = event.op == Op::kFree && (is_readers || other_.op != Op::kFree);
+             return (begins_life || ends_life) && block.kind == decoder::ObjectKind::kBlock &&
+                    block.overlaps(*variable_.address, 1) && event.time.end >= begin;
+           });
   }
 
   // The dump or the reader has the value that it stores, or the value has changed since the read.
@@ -99,12 +104,13 @@ class Testimony {
       // One path that lacks the lock is evidence of its own, unless the rings speak against it. It
       // is not where the failure needs no race, or where anything may have damaged the heap.
       const bool is_deviant = other_.sign == Sign::kSilent && !is_expected_null(run_, failure_) &&
-        !failure_.is_inside_free;
+                              !failure_.is_inside_free;
       return other_.sign == Sign::kSeen || is_deviant ? Basis::kDeduced : Basis::kPossible;
     }
     // A busy thread is always a few calls short of everything.
     if (other_.certainty == Certainty::kNotYet)
-      return other_.calls_ahead == 0 || !is_busy(other_.thread) ? Basis::kDeduced : Basis::kPossible;
+      return other_.calls_ahead == 0 || !is_busy(other_.thread) ? Basis::kDeduced
+                                                                : Basis::kPossible;
     const bool is_attested = other_.certainty == Certainty::kRan || suspect_.is_deviation() ||
                              is_shown_by_values() || is_same_object() || !is_routine();
     return is_attested ? Basis::kDeduced : Basis::kPossible;
@@ -118,34 +124,47 @@ class Testimony {
     const bool has_own_lock = other_.holds_guard && read_.access.holds_guard &&
                               !other_.locks.empty() && other_.locks[0].address != 0 &&
                               common_lock(other_, read_.access) == nullptr;
-    const bool is_nameless = variable_.target.kind == format::TargetKind::kNone && other_.op != Op::kFree && catalog_.location_name(variable_.location).starts_with('<');
+    const bool is_nameless = variable_.target.kind == format::TargetKind::kNone &&
+                             other_.op != Op::kFree &&
+                             catalog_.location_name(variable_.location).starts_with('<');
     if (is_busy(other_.thread) && (is_nameless || may_be_in_other_life())) return true;
     if (has_own_lock || is_busy(other_.thread)) return !is_same_object();
     if (is_busy(read_.access.thread) && other_.match >= Match::kField) return true;
-    return other_.match == Match::kOtherObject || (other_.match >= Match::kBlock && (is_routine() || suspect_.pattern == Pattern::kOverwritten));
+    return other_.match == Match::kOtherObject ||
+           (other_.match >= Match::kBlock &&
+            (is_routine() || suspect_.pattern == Pattern::kOverwritten));
   }
 
   [[nodiscard]] bool does_deviation_lead_to_failure() const {
-    constexpr unsigned kFarthestFromWait = 5;
-    if (read_.copies > 1 || (failure_.is_hang && read_.distance > kFarthestFromWait)) return false;
+    if (read_.copies > 1 || (read_.copies == 1 && read_.pointers > 1 && !variable_.is_container))
+      return false;
     // A lookup that finds nothing is an everyday result, unless its own data were damaged.
-    if (is_expected_null(run_, failure_) && (read_.copies > 0 || (read_.pointers > 0 && !variable_.is_container))) return false;
+    if (is_expected_null(run_, failure_) &&
+        (read_.copies > 0 || (read_.pointers > 0 && !variable_.is_container)))
+      return false;
     // Whether a lookup finds anything is decided by much that has no part in the race.
-    if (read_.choices > 1 && !variable_.is_container && !is_memory_damage(run_, failure_)) return false;
+    if (read_.choices > 1 && !variable_.is_container && !is_memory_damage(run_, failure_))
+      return false;
     // A condition around a fault, such as a setting, only chooses the way there. But that of an
     // assertion may have two parts, a wait has a loop, and so has a search in a container.
-    const bool is_fault = run_.process.cause == format::Cause::kSignal && run_.process.signal_code > 0;
+    const bool is_fault =
+        run_.process.cause == format::Cause::kSignal && run_.process.signal_code > 0;
     const bool is_in_condition = !is_fault && read_.distance <= 1 + read_.copies * kThroughStore;
-    if (read_.guards > (variable_.is_container || failure_.is_hang || is_in_condition ? 1 : 0)) return false;
+    if (read_.guards > (variable_.is_container || failure_.is_hang || is_in_condition ? 1 : 0))
+      return false;
     // Behind a pointer that has gone bad, everything has.
     return is_memory_damage(run_, failure_) || variable_.is_container || read_.pointers <= 1;
   }
 
   [[nodiscard]] bool leads_to_failure() const {
+    constexpr unsigned kFarthestFromWait = 5;
+    if (failure_.is_hang && read_.distance > kFarthestFromWait) return false;
     if (suspect_.is_deviation()) return does_deviation_lead_to_failure();
     if (suspect_.score < kLeastScore) return false;
     // A busy thread has made thousands of calls since a read that lies before all of its ring.
     if (is_busy(read_.access.thread) && read_.access.step == 0) return false;
+    // A setting or a clock has its part in every lookup that finds nothing.
+    if (is_expected_null(run_, failure_) && read_.guards > 0 && read_.choices > 0) return false;
     constexpr int kLongestRoute = 2;
     if (!is_routine())
       return read_.pointers + read_.guards + read_.copies + read_.choices <= kLongestRoute;
@@ -153,24 +172,30 @@ class Testimony {
     if (suspect_.pattern == Pattern::kEarlyFree) return read_.copies == 0 && read_.guards == 0;
     const auto first = std::ranges::find(variable_.reads, suspect_.accesses[0],
                                          [](const FeedingRead& read) { return &read.access; });
-    const bool is_check = suspect_.pattern == Pattern::kCheckUndone && first != variable_.reads.end() &&
-                          !first->access.is_update && first->copies == 0 && read_.copies == 0;
+    const bool is_check = suspect_.pattern == Pattern::kCheckUndone &&
+                          first != variable_.reads.end() && !first->access.is_update &&
+                          first->copies == 0 && read_.copies == 0;
     if (is_check) return read_.guards <= 1 && read_.pointers == 0;
     // A mark that is set and cleared with no lock is meant to be seen by its own thread alone.
-    if (suspect_.pattern == Pattern::kPassingState && is_cause() && other_.locks.empty() && read_.access.locks.empty())
+    if (suspect_.pattern == Pattern::kPassingState && is_cause() && other_.locks.empty() &&
+        read_.access.locks.empty())
       return true;
-    if (!is_direct(variable_, read_) || (read_.choices > 0 && !variable_.is_container)) return false;
-    if (suspect_.pattern == Pattern::kLostUpdate && !(read_.access.is_update && is_locked())) return true;
+    if (!is_direct(variable_, read_) || (read_.choices > 0 && !variable_.is_container))
+      return false;
+    if (suspect_.pattern == Pattern::kLostUpdate && !(read_.access.is_update && is_locked()))
+      return true;
     if (is_locked() || read_.copies > 0) return false;
     // Every read comes before some write. It has missed one only if it has found nothing there.
     if (suspect_.pattern == Pattern::kLateWrite)
-      return read_.access.value.value_or(variable_.value_at_dump.value_or(1)) == 0 && !variable_.is_container;
+      return read_.access.value.value_or(variable_.value_at_dump.value_or(1)) == 0 &&
+             !variable_.is_container;
     return variable_.is_container || !is_expected_null(run_, failure_);
   }
 
   [[nodiscard]] bool is_locked() const {
     return common_lock(other_, read_.access) != nullptr ||
-           (other_.holds_guard && read_.access.holds_guard && other_.certainty == Certainty::kNotYet);
+           (other_.holds_guard && read_.access.holds_guard &&
+            other_.certainty == Certainty::kNotYet);
   }
 
   const Catalog& catalog_;
@@ -184,8 +209,8 @@ class Testimony {
 
 }  // namespace
 
-std::vector<Access> accesses_of(const Catalog& catalog, const Timeline& run, const decoder::Failure& failure,
-                                const Suspect& suspect) {
+std::vector<Access> accesses_of(const Catalog& catalog, const Timeline& run,
+                                const decoder::Failure& failure, const Suspect& suspect) {
   return Testimony(catalog, run, failure, suspect).accesses();
 }
 

@@ -6,7 +6,7 @@
 namespace ptmon::localizer::first_failure {
 
 // One for each of the suspect's accesses, in their order.
-std::vector<Access> accesses_of(const Catalog& catalog, const Timeline& run, const decoder::Failure& failure,
-                                const Suspect& suspect);
+std::vector<Access> accesses_of(const Catalog& catalog, const Timeline& run,
+                                const decoder::Failure& failure, const Suspect& suspect);
 
 }  // namespace ptmon::localizer::first_failure

@@ -90,9 +90,13 @@ class Scales {
       add(0, "the lock was released between the two reads, and {} takes it", the_write_);
     } else if (suspect_.pattern == Pattern::kUseAfterUnlock) {
       add(0, "the thread took no reference before it unlocked");
-      if (write_.op != Op::kFree) return add(0, "the critical section of {} frees a block", the_write_);
-      if (write_.match <= Match::kAddressNow) return add(16, "{} is of that very block", the_write_);
-      return add(0, "{} is where such blocks are freed; the free of this one is no longer on record", the_write_);
+      if (write_.op != Op::kFree)
+        return add(0, "the critical section of {} frees a block", the_write_);
+      if (write_.match <= Match::kAddressNow)
+        return add(16, "{} is of that very block", the_write_);
+      return add(0,
+                 "{} is where such blocks are freed; the free of this one is no longer on record",
+                 the_write_);
     } else if (odd.op == Op::kRead && &odd != &read_) {
       suspect_.score -= 12;
     }

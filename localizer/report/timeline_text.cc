@@ -133,11 +133,6 @@ std::string accesses_in_code(const Catalog& catalog, const decoder::FeedingVaria
         fmt::format("    code {:<5} {}{}{}\n", name_of(access.op), place_of(catalog, access.site),
                     variable.discipline && !access.holds_guard ? ": without the lock" : "",
                     kSigns[static_cast<size_t>(access.sign)]);
-    if (getenv("DBG") && !access.holds_guard) {
-      text += "         ";
-      for (SiteId s : access.stack) text += " < " + catalog.position(s);
-      text += "\n";
-    }
   }
   return text;
 }
@@ -151,10 +146,6 @@ std::string inferred_accesses(const Catalog& catalog, const Timeline& run) {
         variable.address ? fmt::format(" at {:#x}", *variable.address) : "",
         variable.value_at_dump ? fmt::format(", now {:#x}", *variable.value_at_dump) : "");
     for (const decoder::FeedingRead& read : variable.reads) {
-      if (getenv("DBG"))
-        text += fmt::format("   d{} p{} g{} c{} t{} guard{} step{}", read.distance, read.pointers,
-                            read.guards, read.copies, read.is_tested_for_null,
-                            read.access.holds_guard, read.access.step);
       text += inferred_access(catalog, run, read.access);
     }
     for (const decoder::InferredAccess& write : variable.writes)
