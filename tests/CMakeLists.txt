@@ -19,12 +19,14 @@ add_executable(unit_tests
   unit/agreement_test.cc unit/invariants_test.cc unit/localize_test.cc unit/patterns_test.cc
   unit/fleet_test.cc unit/folder_cap_test.cc unit/span_test.cc
   unit/free_table_test.cc unit/memory_capture_test.cc
-  unit/perfetto_test.cc unit/recovery_test.cc unit/replay_test.cc unit/table_one_test.cc unit/x86_samples.S unit/x86_test.cc)
+  unit/perfetto_test.cc unit/recovery_test.cc unit/replay_test.cc unit/rules_test.cc
+  unit/table_one_test.cc unit/x86_samples.S unit/x86_test.cc)
 target_link_libraries(unit_tests PRIVATE
   cli_common collector_handler collector_policy perfetto_trace GTest::gmock_main rapidcheck)
 # Only the static libgcc has the unwind rules that recovery asks for.
 target_link_options(unit_tests PRIVATE -pie -static-libgcc -static-libstdc++)
-compile_together(unit_tests ALONE unit/free_table_test.cc unit/memory_capture_test.cc)
+compile_together(unit_tests ALONE unit/free_table_test.cc unit/memory_capture_test.cc
+  unit/rules_test.cc)
 gtest_discover_tests(unit_tests DISCOVERY_TIMEOUT 60 NO_PRETTY_VALUES)
 
 pkg_check_modules(unicorn REQUIRED IMPORTED_TARGET unicorn)
@@ -46,7 +48,8 @@ add_executable(system_tests
   system/audit_test.cc system/bugs_test.cc system/commands_test.cc system/deadlock_test.cc
   system/faults_test.cc system/first_failure_test.cc system/fleet_test.cc system/folder_test.cc
   system/hazards_test.cc system/host_test.cc system/kernel_config_test.cc system/live_test.cc
-  system/perfetto_test.cc system/real_programs_test.cc system/recovery_test.cc)
+  system/perfetto_test.cc system/real_programs_test.cc system/recovery_test.cc
+  system/under_load_test.cc)
 target_link_libraries(system_tests PRIVATE perfetto_trace system_fixture)
 add_dependencies(system_tests product subjects)
 compile_together(system_tests ALONE system/bugs_test.cc system/host_test.cc system/recovery_test.cc)

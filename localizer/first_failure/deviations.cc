@@ -85,6 +85,16 @@ class DeviationMatcher {
     if (write != nullptr) add(Pattern::kUnguardedRead, *write, {write, &read()});
   }
 
+  // The reader has made that write itself, to this very object, and no other thread is seen to.
+  [[nodiscard]] bool is_readers_own(const InferredAccess& odd) const {
+    return odd.thread == decoder::kUnknownThread &&
+           std::ranges::any_of(variable_->writes, [&](const InferredAccess& write) {
+             return write.thread == read().thread && write.instruction == odd.instruction &&
+                    write.match == Match::kAddress &&
+                    write.step + kAdjacentSections >= read().step && precedes(write, read());
+           });
+  }
+
   void match_unguarded_others() {
     // If neither side holds a lock that lies elsewhere, the object may be of a kind that needs
     // none.
@@ -108,7 +118,8 @@ class DeviationMatcher {
             return write.holds_guard && write.stack.size() >= odd.stack.size() &&
                    std::equal(odd.stack.begin(), odd.stack.end(), write.stack.begin());
           });
-      if (attested == &odd && (is_refuted || !may_be_concurrent(odd))) continue;
+      if (attested == &odd && (is_refuted || is_readers_own(odd) || !may_be_concurrent(odd)))
+        continue;
       add(Pattern::kUnguardedElsewhere, *attested, {attested, &read()});
       found_.back().in_code = &odd;
     }

@@ -68,7 +68,7 @@ std::string finding_as_text(const Catalog& catalog, const Finding& finding, size
     text += "\n" + wrapped(access_in_words(catalog, access) + ":", kIndent) +
             stack_as_text(catalog, access.stack, kIndent + 2);
   }
-  return text.empty() ? "" : "Suspects, which fall short of a finding:\n" + text + "\n";
+  return text + "\n";
 }
 
 std::string suspects_as_text(const Report& report) {
@@ -77,7 +77,7 @@ std::string suspects_as_text(const Report& report) {
   for (const Finding& suspect : suspects) {
     if (is_worth_showing(report, suspect)) text += item(suspect_in_words(suspect), 2);
   }
-  return text + "\n";
+  return text.empty() ? "" : "Suspects, which fall short of a finding:\n" + text + "\n";
 }
 
 std::string limits_as_text(const Runs& runs) {
