@@ -1,5 +1,7 @@
 // Findings from one dump, with no plan and no passing run.
 
+#include <csignal>
+
 #include "tests/support/bugs.h"
 
 namespace ptmon::testing {
@@ -87,6 +89,15 @@ INSTANTIATE_TEST_SUITE_P(Container, Race,
                          ::testing::ValuesIn(in_builds("registry", "registry.cc", {"O2", "O0"},
                                                        {{"cwu", ""}})),
                          name_of);
+INSTANTIATE_TEST_SUITE_P(BesideACursor, Race,
+                         ::testing::ValuesIn(in_builds("life_cycle", "life_cycle.cc", {"O2", "O0"},
+                                                       {{"wr", "cursor"}})),
+                         name_of);
+INSTANTIATE_TEST_SUITE_P(BetweenCriticalSections, Race,
+                         ::testing::ValuesIn(in_builds("sections", "sections.c", {"O2", "O0"},
+                                                       {{"abcwuz", "split"},
+                                                        {"abcwuz", "after-unlock"}})),
+                         name_of);
 INSTANTIATE_TEST_SUITE_P(
     Service, Race,
     ::testing::ValuesIn(in_builds("service", "service/sessions.c", {"O2", "O0", "shared"},
@@ -100,6 +111,10 @@ INSTANTIATE_TEST_SUITE_P(Small, OrdinaryBug,
                                                         {"wr", "handed-over"},
                                                         {"-", "bad-job"},
                                                         {"wr", "other-object"}})),
+                         name_of);
+INSTANTIATE_TEST_SUITE_P(StartUpAndExit, OrdinaryBug,
+                         ::testing::ValuesIn(in_builds("life_cycle", "", {"O2", "O0"},
+                                                       {{"wr", "unset"}})),
                          name_of);
 INSTANTIATE_TEST_SUITE_P(Service, OrdinaryBug,
                          ::testing::ValuesIn(in_builds("service", "", {"O2", "O0", "shared"},
@@ -137,6 +152,26 @@ TEST_F(OneDump, ThePlanProbesTheSuspectedWriterAmongTheInnocent) {
   EXPECT_THAT(plan,
               HasSubstr("each write to session::user at sessions.c:" +
                         std::to_string(*racy_lines("service/sessions.c", "cleared").rbegin())));
+}
+
+TEST_F(OneDump, AWatchdogsAbortIsExplainedAsAHang) {
+  Child service({subject("stuck_flag.O2"), "cs"}, monitored({{"PTMON_SOURCES", "sync"}}));
+  ASSERT_TRUE(eventually([&] { return service.output() == "stuck\n"; }));
+  kill(service.pid(), SIGABRT);
+  ASSERT_EQ(service.wait().status, -SIGABRT);
+  const Report found = report();
+  ASSERT_FALSE(found.findings.empty()) << text();
+  EXPECT_THAT(lines_of(found.findings[0], "stuck_flag.c"),
+              IsSupersetOf(racy_lines("stuck_flag.c")));
+}
+
+TEST_F(OneDump, AMissingBinaryIsNoOrdinaryBug) {
+  const fs::path copy = scratch() / "gone";
+  fs::copy(subject("late_config.O2"), copy);
+  ASSERT_EQ(run({copy, "rw"}, monitored({{"PTMON_RECOVER", "off"}})).status, -SIGSEGV);
+  fs::remove(copy);
+  EXPECT_THAT(report().groups, ElementsAre(Field(&ReportedGroup::why_no_finding,
+                                                 HasSubstr("Nothing can be said about a race"))));
 }
 
 TEST_F(OneDump, HealthyRunsAddToTheReasons) {

@@ -29,7 +29,6 @@ TEST_P(UnderLoad, TheAccessThatLacksItsLockIsNamedWithThatLock) {
   EXPECT_THAT(lines_of(found.findings[0], "under_load.c"),
               ::testing::IsSupersetOf(racy_lines("under_load.c", "no-lock")));
   EXPECT_THAT(output(), ::testing::HasSubstr("accesses hold account::lock"));
-  EXPECT_THAT(output(), ::testing::Not(::testing::HasSubstr("of a finding:\n#1")));
 }
 
 TEST_P(UnderLoad, EachAccessHasItsStackAndItsLocks) {
@@ -40,6 +39,15 @@ TEST_P(UnderLoad, EachAccessHasItsStackAndItsLocks) {
   EXPECT_EQ(accesses.front().at("locks").size(), 0U);
   EXPECT_THAT(accesses.back().at("stack").dump(), ::testing::HasSubstr("answer"));
   EXPECT_THAT(accesses.back().at("locks").dump(), ::testing::HasSubstr("lock"));
+}
+
+TEST_P(UnderLoad, EveryFormatHasTheCallersOfBothSides) {
+  fail("no-lock");
+  for (const std::string format : {"text", "html", "sarif"}) {
+    EXPECT_THAT(output({"--format", format}),
+                ::testing::AllOf(::testing::HasSubstr("maintain"), ::testing::HasSubstr("answer")))
+        << format;
+  }
 }
 
 TEST_P(UnderLoad, ALockedWriteToAnotherObjectIsNoRace) {
