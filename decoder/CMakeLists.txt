@@ -15,7 +15,7 @@ add_library(ptmon_decoder STATIC
   replay/replay.cc replay/shared_cells.cc replay/sightings.cc replay/stack_slots.cc replay/terms.cc
   replay/thread_walk.cc
   recovery_record.cc renumber.cc rewind.cc slice_starts.cc snapshot.cc stack_exposure.cc symptom.cc
-  timeline.cc trace_events.cc writers.cc
+  timeline.cc trace_events.cc watchdog.cc writers.cc
   symbols/binaries.cc symbols/binary.cc symbols/debug_info.cc symbols/debuginfod.cc
   symbols/function_variables.cc symbols/local_variables.cc symbols/parameters.cc
   symbols/places.cc symbols/pointer_types.cc

@@ -14,6 +14,7 @@
 #include "decoder/renumber.h"
 #include "decoder/snapshot.h"
 #include "decoder/symptom.h"
+#include "decoder/watchdog.h"
 
 namespace ptmon::decoder {
 namespace {
@@ -70,12 +71,20 @@ Failure outline_failure(Snapshot& snapshot, ObjectTable& objects, const Symptom&
 
 Failure describe_failure(Snapshot& snapshot, ObjectTable& objects,
                          locksets::SummariesByBuild& summaries, Timeline& timeline) {
-  const Symptom symptom = find_symptom(snapshot);
+  Symptom symptom = find_symptom(snapshot);
   Failure failure = outline_failure(snapshot, objects, symptom);
   // A companion fails as its confirmed run does, and a slice can take seconds. A cycle of locks
   // explains itself.
   if (timeline.companion_of == 0 && snapshot.dump().cycle.empty())
     slice_failure(snapshot, symptom, summaries, timeline, failure);
+  if (const auto stalled = find_stalled_thread(snapshot, symptom, failure.inference)) {
+    symptom.thread = failure.stalled_thread = *stalled;
+    symptom.frames = snapshot.stack_of(*stalled);
+    symptom.is_hang = failure.is_hang = true;
+    failure.reads.clear();
+    failure.inference = {};
+    slice_failure(snapshot, symptom, summaries, timeline, failure);
+  }
   if (const auto wait = wait_of(snapshot, objects, symptom.thread)) failure.waits.push_back(*wait);
   failure.recovery = describe_recovery(snapshot, failure);
   if (const auto& records = snapshot.dump().hunt) hunt::add_proof(snapshot, *records, failure);

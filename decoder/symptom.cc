@@ -37,19 +37,6 @@ void describe_signal(const Snapshot& snapshot, Symptom& symptom) {
   }
 }
 
-// The main thread stands for the process, and a thread that joins stands for the one it waits for.
-ThreadId thread_to_blame_for_hang(const Dump& dump) {
-  auto thread = std::find_if(dump.threads.begin(), dump.threads.end(),
-                             [](const auto& entry) { return entry.second.head.ended_at == 0; });
-  for (size_t step = 0; thread != dump.threads.end() && step < dump.threads.size(); ++step) {
-    const format::Thread& head = thread->second.head;
-    const auto joined = dump.threads.find(static_cast<ThreadId>(head.waiting_for));
-    if (head.waiting_in != format::SyncOp::kJoin || joined == dump.threads.end()) break;
-    thread = joined;
-  }
-  return thread != dump.threads.end() ? thread->first : 0;
-}
-
 // As a crash handler does that ends with kill(getpid(), signal).
 bool has_killed_itself(const Snapshot& snapshot) {
   return last_import(snapshot, snapshot.stack_of(snapshot.dump().process.failing_thread)) == "kill";
@@ -86,6 +73,18 @@ std::string_view last_import(const Snapshot& snapshot, const std::vector<x86::Fr
 
 x86::CallEffect last_call(const Snapshot& snapshot, const std::vector<x86::Frame>& frames) {
   return x86::effect_of(last_import(snapshot, frames));
+}
+
+ThreadId thread_to_blame_for_hang(const Dump& dump) {
+  auto thread = std::find_if(dump.threads.begin(), dump.threads.end(),
+                             [](const auto& entry) { return entry.second.head.ended_at == 0; });
+  for (size_t step = 0; thread != dump.threads.end() && step < dump.threads.size(); ++step) {
+    const format::Thread& head = thread->second.head;
+    const auto joined = dump.threads.find(static_cast<ThreadId>(head.waiting_for));
+    if (head.waiting_in != format::SyncOp::kJoin || joined == dump.threads.end()) break;
+    thread = joined;
+  }
+  return thread != dump.threads.end() ? thread->first : 0;
 }
 
 Symptom find_symptom(const Snapshot& snapshot) {

@@ -23,6 +23,9 @@ struct Symptom {
 
 Symptom find_symptom(const Snapshot& snapshot);
 
+// The main thread stands for the process, and a thread that joins stands for the one it waits for.
+ThreadId thread_to_blame_for_hang(const Dump& dump);
+
 // "SIGSEGV", or "signal 40".
 std::string signal_name(int signal);
 

@@ -147,6 +147,8 @@ struct Failure {
   Inference inference = {};
   std::optional<Proof> proof = {};
   std::optional<Isolation> isolation = {};
+  // If `thread` is only a watchdog, this is the thread that hangs. The slice is then of the hang.
+  ThreadId stalled_thread = 0;
 };
 
 // One from a PMU. If it has a data address, it is among the events as well.

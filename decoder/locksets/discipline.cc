@@ -138,7 +138,8 @@ std::optional<Guard> DisciplineSearch::commonest_guard(const Field& field,
     return std::tuple(vote.second.accesses.size(), vote.second.holders.size(), vote.second.writes,
                       vote.second.is_readers);
   });
-  if (best == votes.end()) return std::nullopt;
+  // The pointer to a lock has to be read before that lock can be held.
+  if (best == votes.end() || best->first == field.name) return std::nullopt;
   // A lock that nearly every access holds on some way is meant for the field too.
   const bool is_habit =
       field.owners.size() == 1 && best->second.accesses.size() * 4 >= accesses.size() * 3;

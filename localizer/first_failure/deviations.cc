@@ -60,12 +60,14 @@ class DeviationMatcher {
     return run_.calls_whole_since != 0;
   }
 
-  // The best-attested write under the guard. One that removes something breaks a reader sooner than
-  // one that adds, but the code does not tell them apart.
+  // The best-attested write under the guard. Among those whose object is unknown, one that takes
+  // something away breaks a reader sooner than one that adds.
   [[nodiscard]] const InferredAccess* guarded_write() const {
     const InferredAccess* best = nullptr;
     const auto merit = [](const InferredAccess& write) {
-      return std::tuple(write.is_placed, write.sign, -static_cast<int>(write.match),
+      const bool removes = write.value == 0 && (write.is_placed || write.sign >= Sign::kSilent);
+      return std::tuple(write.is_placed && write.match <= Match::kAddressNow, removes,
+                        write.is_placed, write.sign, -static_cast<int>(write.match),
                         write.certainty == Certainty::kRan, write.time.end);
     };
     const auto consider = [&](const InferredAccess& write) {
@@ -81,6 +83,11 @@ class DeviationMatcher {
   }
 
   void match_unguarded_read() {
+    // What a sleeper has read matters only if its wake-up was lost, and that is an interleaving.
+    const bool sleeps_on_it = std::ranges::any_of(failure_.waits, [&](const decoder::Wait& wait) {
+      return wait.thread == read().thread && wait.op == Op::kWait;
+    });
+    if (failure_.is_hang && (sleeps_on_it || read_->copies > 0)) return;
     const InferredAccess* write = read().holds_guard ? nullptr : guarded_write();
     if (write != nullptr) add(Pattern::kUnguardedRead, *write, {write, &read()});
   }
@@ -224,7 +231,7 @@ class DeviationMatcher {
   // other thread has stored a null in between, and the code shows which stores can have.
   void match_changed_value() {
     if (!is_null_dereference(run_) || !is_direct(*variable_, *read_) || read_->copies > 0 ||
-        read_->is_tested_for_null || read().value.value_or(0) != 0)
+        read_->choices > 0 || read_->is_tested_for_null || read().value.value_or(0) != 0)
       return;
     for (const FeedingRead& check : variable_->reads) {
       const bool has_own_write = std::ranges::any_of(variable_->writes, [&](const auto& write) {

@@ -96,6 +96,7 @@ Json failure_json(const Catalog& catalog, const Timeline& run) {
        {"arguments", run.arguments},
        {"routine", text_or_null(failure.routine)},
        {"stack", stack_json(catalog, failure.stack)},
+       {"stalled_thread", failure.stalled_thread != 0 ? Json(failure.stalled_thread) : Json()},
        {"thread", failure.thread}},
       catalog, failure.site);
 }

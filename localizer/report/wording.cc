@@ -46,11 +46,26 @@ std::string death_in_words(const Timeline& run, const decoder::Failure& failure)
   const bool has_own_name = thread != run.threads.end() && !thread->name.empty() &&
                             !os::file_name(run.program).starts_with(thread->name);
   if (!has_own_name && failure.routine.empty()) return "";
+  const bool is_waiting = failure.is_hang && failure.stalled_thread == 0;
   return as_sentence(fmt::format(
       "{}{}", has_own_name ? fmt::format("the thread is named {}", thread->name) : "",
       failure.routine.empty() ? ""
                               : fmt::format("{}it {} in {}", has_own_name ? ", and " : "",
-                                            failure.is_hang ? "waits" : "ended", failure.routine)));
+                                            is_waiting ? "waits" : "ended", failure.routine)));
+}
+
+std::string stall_in_words(const Catalog& catalog, const Timeline& run,
+                           const decoder::Failure& failure) {
+  const auto thread =
+      std::ranges::find(run.threads, failure.stalled_thread, &decoder::Thread::number);
+  if (thread == run.threads.end()) return "";
+  const auto own = std::ranges::find_if(
+      thread->stack, [&](SiteId site) { return catalog.site(site).is_user_code; });
+  return fmt::format(
+      "Thread {} is a watchdog: nothing that it looks at had changed since its previous look. So "
+      "the failure is a hang, in which thread {} waits{}.",
+      failure.thread, thread->number,
+      own != thread->stack.end() ? " at " + catalog.position(*own) : "");
 }
 
 // A template's arguments can fill a screen.
@@ -233,6 +248,7 @@ std::vector<std::string> summary_of_group(const Report& report, size_t number) {
       fmt::format("{} x {}{}: {}", group.size(), os::file_name(latest.program), build,
                   failure_in_words(report.catalog, *latest.failure)),
       death_in_words(latest, *latest.failure), latest.failure->detail,
+      stall_in_words(report.catalog, latest, *latest.failure),
       recovery_in_words(report.catalog, *latest.failure)};
   const auto recovered = static_cast<size_t>(std::count_if(
       group.begin(), group.end(), [&](size_t run) { return failed[run].was_recovered(); }));

@@ -165,6 +165,20 @@ TEST_F(OneDump, AWatchdogsAbortIsExplainedAsAHang) {
               IsSupersetOf(racy_lines("stuck_flag.c")));
 }
 
+TEST_F(OneDump, TheProgramsOwnWatchdogIsOnlyTheMessengerOfAHang) {
+  fail("watched.O2", "cswd", "lost-wake-up");
+  const Report found = report();
+  ASSERT_FALSE(found.findings.empty()) << text();
+  EXPECT_THAT(lines_of(found.findings[0], "watched.c"), IsSupersetOf(racy_lines("watched.c")));
+  EXPECT_THAT(text(), HasSubstr("is a watchdog"));
+}
+
+TEST_F(OneDump, AnAuditorThatFindsAFreshValueIsNoWatchdog) {
+  fail("watched.O2", "-", "audit");
+  EXPECT_THAT(text(), ::testing::AllOf(HasSubstr("assertion"),
+                                       ::testing::Not(HasSubstr("is a watchdog"))));
+}
+
 TEST_F(OneDump, AMissingBinaryIsNoOrdinaryBug) {
   const fs::path copy = scratch() / "gone";
   fs::copy(subject("late_config.O2"), copy);

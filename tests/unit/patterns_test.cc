@@ -2,6 +2,9 @@
 
 #include <gmock/gmock.h>
 
+#include <numeric>
+
+#include "localizer/agreement.h"
 #include "localizer/falcon/method.h"
 #include "localizer/localize.h"
 #include "localizer/patterns/macros.h"
@@ -139,8 +142,16 @@ class Compared : public ::testing::Test {
       runs_.passing.push_back(std::make_shared<const Timeline>(builder_.run(words)));
   }
 
+  // What the method proposes, before the rules of evidence are applied.
   std::vector<Finding> findings(Methods method = Methods::kPatterns) {
-    return localize(builder_.catalog(), runs_, method).findings;
+    std::vector<size_t> failures(runs_.failed.size());
+    std::iota(failures.begin(), failures.end(), 0);
+    const Dataset dataset = dataset_for(runs_, failures);
+    std::vector<Finding> all = method == Methods::kFalcon
+                                   ? find_by_falcon(builder_.catalog(), dataset)
+                                   : find_by_patterns(builder_.catalog(), dataset);
+    mark_ties(all);
+    return all;
   }
   std::string best(Methods method = Methods::kPatterns) {
     const std::vector<Finding> all = findings(method);
@@ -214,6 +225,16 @@ TEST_F(Compared, APassingRunThatWatchedNothingIsNoWitness) {
 TEST_F(Compared, WhatPassingRunsHaveAsOftenIsNoExplanation) {
   add({"1Wxa 2Rxb", "1Wxa 2Rxb"}, {"1Wxa 2Rxb"});
   EXPECT_THAT(findings(), IsEmpty());
+}
+
+TEST_F(Compared, APatternIsOnlyASuspectUntilItsReadFeedsTheFailure) {
+  add({"1Rxa 2Wxb 1Rxz"}, {"1Rxa 1Rxz 2Wxb", "2Wxb 1Rxa 1Rxz"});
+  const Analysis unexplained = localize(builder_.catalog(), runs_, Methods::kPatterns);
+  EXPECT_THAT(unexplained.findings, IsEmpty());
+  EXPECT_EQ(builder_.text_of(unexplained.suspects.at(0)), "Ra Wb Rz");
+  builder_.feed_failure(runs_.failed[0], 'x');
+  const Analysis explained = localize(builder_.catalog(), runs_, Methods::kPatterns);
+  EXPECT_EQ(builder_.text_of(explained.findings.at(0)), "Ra Wb Rz");
 }
 
 TEST_F(Compared, FalconRanksByTheJaccardIndex) {

@@ -1,0 +1,86 @@
+// A thread that wakes up now and then, looks at a variable, and aborts. Run it as `watched cswd
+// lost-wake-up`, where it is the watchdog of a hang, or as `watched - audit`, where it is not.
+#include <assert.h>
+#include <stdatomic.h>
+#include <stdlib.h>
+#include <string.h>
+#include <time.h>
+#include <unistd.h>
+
+#include "tests/subjects/schedule.h"
+
+static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
+static pthread_cond_t finished = PTHREAD_COND_INITIALIZER;
+int running = 1;
+volatile long batches;
+volatile long balance = 1;
+static atomic_int audits;
+
+static void* finish_job(void* unused) {
+  begin_step('s');
+  pthread_mutex_lock(&lock);
+  running = 0;  // racy
+  pthread_cond_signal(&finished);
+  pthread_mutex_unlock(&lock);
+  end_step('s');
+  return unused;
+}
+
+static NOINLINE void wait_for_job(void) {
+  begin_step('c');
+  pthread_mutex_lock(&lock);
+  const int seen = running;  // racy
+  pthread_mutex_unlock(&lock);
+  end_step('c');
+  if (seen == 0) return;
+  begin_step('w');
+  pthread_mutex_lock(&lock);
+  end_step('w');
+  pthread_cond_wait(&finished, &lock);
+  pthread_mutex_unlock(&lock);
+}
+
+static void* watch(void* unused) {
+  begin_step('d');
+  // The lock is free only once the main thread waits.
+  pthread_mutex_lock(&lock);
+  pthread_mutex_unlock(&lock);
+  for (long last = -1;;) {
+    usleep(20000);
+    const long now = batches;
+    if (now == last) abort();
+    last = now;
+  }
+  return unused;
+}
+
+static void* audit(void* unused) {
+  pthread_mutex_lock(&lock);
+  for (;;) {
+    const struct timespec until = {.tv_sec = time(NULL) + 1};
+    pthread_cond_timedwait(&finished, &lock, &until);
+    assert(balance > 0);
+    ++audits;
+  }
+  return unused;
+}
+
+// The lock is free only while the auditor pauses.
+static void overdraw(pthread_t auditor) {
+  while (audits < 1) usleep(1000);
+  pthread_mutex_lock(&lock);
+  balance = 0;
+  pthread_mutex_unlock(&lock);
+  pthread_join(auditor, NULL);
+}
+
+int main(int count, char** arguments) {
+  if (count != 3) return 98;
+  read_schedule(arguments);
+  if (strcmp(arguments[2], "audit") == 0) overdraw(spawn(audit, NULL));
+  spawn(finish_job, NULL);
+  spawn(watch, NULL);
+  wait_for_job();
+  ++batches;
+  return 0;
+}
