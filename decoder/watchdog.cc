@@ -54,31 +54,31 @@ bool is_looked_at_repeatedly(const FeedingVariable& variable) {
   });
 }
 
-// The blocked threads that write what the failing thread keeps looking at. Nothing if some other
-// thread may have changed its verdict since `time`.
-std::optional<std::set<ThreadId>> writers_idle_since(const Inference& inference, ThreadId reader,
-                                                     uint64_t time,
-                                                     const std::set<ThreadId>& blocked) {
+// Whether the variable may have changed since `time`. A watchdog may clear a flag after each look,
+// but a thread that takes from a count which others fill has changed its own verdict.
+bool may_have_changed(const FeedingVariable& variable, ThreadId reader, uint64_t time,
+                      const std::set<ThreadId>& blocked) {
+  const bool is_shared = std::ranges::any_of(
+      variable.writes, [&](const InferredAccess& write) { return write.thread != reader; });
+  return is_shared && std::ranges::any_of(variable.writes, [&](const InferredAccess& write) {
+           if (write.match == Match::kOtherObject || write.certainty == Certainty::kNotYet)
+             return false;
+           return write.thread == reader ? write.is_update && !write.is_atomic
+                                         : !blocked.contains(write.thread) && write.time.end >= time;
+         });
+}
+
+// The blocked threads that could have changed it. The code of a callback is in no thread's past, so
+// if all the others are blocked, any of them could have.
+std::set<ThreadId> blocked_writers(const Dump& dump, const FeedingVariable& variable,
+                                   const std::set<ThreadId>& blocked) {
   std::set<ThreadId> writers;
-  for (const FeedingVariable& variable : inference.variables) {
-    if (std::ranges::none_of(variable.reads, [](const auto& read) { return read.copies == 0; }))
-      continue;
-    for (const InferredAccess& write : variable.writes) {
-      if (write.match == Match::kOtherObject) continue;
-      // A watchdog may clear a flag, but a thread that takes from a count has changed it itself.
-      if (write.thread == reader && write.is_update && write.certainty != Certainty::kNotYet &&
-          std::ranges::any_of(variable.writes, [&](const InferredAccess& other) {
-            return other.thread != reader;
-          }))
-        return std::nullopt;
-      if (write.thread == reader) continue;
-      const bool is_blocked = blocked.contains(write.thread);
-      if (is_blocked && is_looked_at_repeatedly(variable)) writers.insert(write.thread);
-      if (!is_blocked && write.certainty != Certainty::kNotYet && write.time.end >= time)
-        return std::nullopt;
-    }
+  for (const InferredAccess& write : variable.writes) {
+    if (blocked.contains(write.thread)) writers.insert(write.thread);
   }
-  return writers;
+  const auto alive = std::ranges::count_if(
+      dump.threads, [](const auto& entry) { return entry.second.head.ended_at == 0; });
+  return writers.empty() && std::ssize(blocked) + 1 == alive ? blocked : writers;
 }
 
 }  // namespace
@@ -93,12 +93,18 @@ std::optional<ThreadId> find_stalled_thread(const Snapshot& snapshot, const Symp
   if (!pause) return std::nullopt;
   std::set<ThreadId> blocked = threads_blocked_since(snapshot, *pause);
   blocked.erase(symptom.thread);
-  const auto writers = writers_idle_since(inference, symptom.thread, *pause, blocked);
-  if (!writers || writers->empty()) return std::nullopt;
+  std::set<ThreadId> writers;
+  for (const FeedingVariable& variable : inference.variables) {
+    if (std::ranges::none_of(variable.reads, [](const auto& read) { return read.copies == 0; }))
+      continue;
+    if (may_have_changed(variable, symptom.thread, *pause, blocked)) return std::nullopt;
+    if (is_looked_at_repeatedly(variable)) writers.merge(blocked_writers(dump, variable, blocked));
+  }
+  if (writers.empty()) return std::nullopt;
   const ThreadId leader = thread_to_blame_for_hang(dump);
   const bool leader_waits =
       blocked.contains(leader) && dump.threads.at(leader).head.waiting_in != SyncOp::kNone;
-  return leader_waits ? leader : *writers->begin();
+  return leader_waits ? leader : *writers.begin();
 }
 
 }  // namespace ptmon::decoder

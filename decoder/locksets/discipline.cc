@@ -190,6 +190,9 @@ void DisciplineSearch::examine(const Field& field, FeedingVariable& variable) {
         return;
       InferredAccess& added = variable.in_code.emplace_back(describe(access, *context));
       added.holds_guard = holds_guard;
+      // The way that shows a thread may end below the caller that takes the lock.
+      if (guard && holds_guard && added.locks.empty())
+        added.locks.push_back({.name = program_.text_of(guard->name)});
       if (field.owners.empty() || field.global != kNoName) added.match = Match::kBlock;
     };
     if (guard || access.writes) list(found.unguarded, false);
@@ -221,7 +224,7 @@ void DisciplineSearch::examine(const Field& field, FeedingVariable& variable) {
   const bool is_read_under_guard = std::ranges::any_of(
       variable.reads, [](const FeedingRead& read) { return read.access.holds_guard; });
   const bool has_written = std::ranges::any_of(variable.writes, [&](const InferredAccess& write) {
-    return write.op == Op::kWrite && write.thread != failing_thread_ && !write.locks.empty() &&
+    return write.thread != failing_thread_ && !write.locks.empty() && !write.frees_own_block &&
            !write.fills_fresh_block && write.certainty != Certainty::kNotYet;
   });
   const bool is_own_lock = is_tied(field, name);

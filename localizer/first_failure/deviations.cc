@@ -60,12 +60,37 @@ class DeviationMatcher {
     return run_.calls_whole_since != 0;
   }
 
-  // The best-attested write under the guard. Among those whose object is unknown, one that takes
+  // A variable on a stack, to which no other thread is seen to write.
+  [[nodiscard]] bool is_readers_local() const {
+    return variable_->target.kind == format::TargetKind::kStack &&
+           std::ranges::none_of(variable_->writes, [&](const InferredAccess& write) {
+             return write.thread != read().thread && write.match <= Match::kBlock;
+           });
+  }
+
+  // A thread's past is full of code that it may or may not have run, and of objects that it has
+  // just made. So a write there must be at the same address, or one that the code alone shows too.
+  [[nodiscard]] bool is_credible(const InferredAccess& write) const {
+    if (write.knows_locks && write.locks.empty()) return false;
+    return write.match <= Match::kAddressNow || write.certainty == Certainty::kRan ||
+           std::ranges::count(variable_->in_code, write.instruction, &InferredAccess::instruction) >
+               0;
+  }
+
+  // Another thread frees objects of the type, and the reader has met memory that has gone bad.
+  [[nodiscard]] bool is_harmful_free(const InferredAccess& free) const {
+    return free.op == Op::kFree && free.thread != read().thread && !free.frees_own_block &&
+           free.match < Match::kOtherObject && !precedes(read(), free) && !read().holds_guard &&
+           read_->guards == 0 && is_memory_damage(run_, failure_) && !failure_.is_inside_free;
+  }
+
+  // The best-attested change under the guard. Among those whose object is unknown, one that takes
   // something away breaks a reader sooner than one that adds.
   [[nodiscard]] const InferredAccess* guarded_write() const {
     const InferredAccess* best = nullptr;
     const auto merit = [](const InferredAccess& write) {
-      const bool removes = write.value == 0 && (write.is_placed || write.sign >= Sign::kSilent);
+      const bool removes = (write.op == Op::kFree || write.value == 0) &&
+                           (write.is_placed || write.sign >= Sign::kSilent);
       return std::tuple(write.is_placed && write.match <= Match::kAddressNow, removes,
                         write.is_placed, write.sign, -static_cast<int>(write.match),
                         write.certainty == Certainty::kRan, write.time.end);
@@ -74,7 +99,7 @@ class DeviationMatcher {
       if (write.holds_guard && (best == nullptr || merit(write) > merit(*best))) best = &write;
     };
     for (const InferredAccess& write : variable_->writes) {
-      if (is_concurrent(write)) consider(write);
+      if ((is_concurrent(write) || is_harmful_free(write)) && is_credible(write)) consider(write);
     }
     for (const InferredAccess& write : variable_->in_code) {
       if (write.op == Op::kWrite && may_be_concurrent(write)) consider(write);
@@ -87,9 +112,13 @@ class DeviationMatcher {
     const bool sleeps_on_it = std::ranges::any_of(failure_.waits, [&](const decoder::Wait& wait) {
       return wait.thread == read().thread && wait.op == Op::kWait;
     });
-    if (failure_.is_hang && (sleeps_on_it || read_->copies > 0)) return;
-    const InferredAccess* write = read().holds_guard ? nullptr : guarded_write();
-    if (write != nullptr) add(Pattern::kUnguardedRead, *write, {write, &read()});
+    if (read().holds_guard || (failure_.is_hang && sleeps_on_it) || is_readers_local()) return;
+    const InferredAccess* write = guarded_write();
+    // That a read has fed a store is a guess, and one guess is all that a finding can bear.
+    const bool is_sure = write != nullptr && read().certainty == Certainty::kRan &&
+                         std::max(read().match, write->match) <= Match::kBlock && !failure_.is_hang;
+    if (write != nullptr && (read_->copies == 0 || is_sure))
+      add(Pattern::kUnguardedRead, *write, {write, &read()});
   }
 
   // The reader has made that write itself, to this very object, and no other thread is seen to.
@@ -102,10 +131,19 @@ class DeviationMatcher {
            });
   }
 
+  // The write that the reader has made under the guard, at about the time of its read.
+  [[nodiscard]] const InferredAccess* own_guarded_write() const {
+    const auto found = std::ranges::find_if(variable_->writes, [&](const InferredAccess& write) {
+      return write.op == Op::kWrite && write.thread == read().thread && write.holds_guard &&
+             write.certainty != Certainty::kNotYet && write.step + kAdjacentSections >= read().step;
+    });
+    return found != variable_->writes.end() ? &*found : nullptr;
+  }
+
   void match_unguarded_others() {
     // If neither side holds a lock that lies elsewhere, the object may be of a kind that needs
     // none.
-    if (!read().holds_guard && !variable_->discipline->is_tied) return;
+    if (!read().holds_guard && (!variable_->discipline->is_tied || is_readers_local())) return;
     for (const InferredAccess& odd : variable_->in_code) {
       // Whoever copies a smart pointer or walks a container without its lock may go on to damage
       // it.
@@ -127,7 +165,10 @@ class DeviationMatcher {
           });
       if (attested == &odd && (is_refuted || is_readers_own(odd) || !may_be_concurrent(odd)))
         continue;
-      add(Pattern::kUnguardedElsewhere, *attested, {attested, &read()});
+      // Two reads are no race. The other thread's read conflicts with the reader's own change.
+      const InferredAccess* rival = odd.op == Op::kWrite ? &read() : own_guarded_write();
+      if (rival == nullptr) continue;
+      add(Pattern::kUnguardedElsewhere, *attested, {attested, rival});
       found_.back().in_code = &odd;
     }
   }
@@ -238,7 +279,11 @@ class DeviationMatcher {
         return write.thread == read().thread && !precedes(write, check.access) &&
                precedes(write, read());
       });
-      if (!check.is_tested_for_null || check.guards == 0 || check.access.thread != read().thread ||
+      // Reads that may not even have run, of objects that are unknown, show no change.
+      const bool is_attested = std::max(check.access.certainty, read().certainty) ==
+                                   Certainty::kRan ||
+                               std::max(check.access.match, read().match) <= Match::kAddressNow;
+      if (!is_attested || !check.is_tested_for_null || check.guards == 0 || check.access.thread != read().thread ||
           !precedes(check.access, read()) || has_own_write)
         continue;
       const bool is_one_section =

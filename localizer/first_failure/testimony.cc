@@ -36,7 +36,8 @@ class Testimony {
         access.basis = basis();
         access.may_be_elsewhere = may_be_elsewhere();
         access.is_routine = is_routine();
-      } else if (each->op == Op::kRead || each == &read_.access) {
+      } else if (each->op == Op::kRead || each == &read_.access ||
+                 suspect_.pattern == Pattern::kUnguardedElsewhere) {
         if (leads_to_failure()) access.distance = is_cause() ? 0 : std::max(read_.distance, 2U);
       }
     }

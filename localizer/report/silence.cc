@@ -5,6 +5,7 @@
 #include <algorithm>
 
 #include "common/os/text.h"
+#include "localizer/first_failure/access_order.h"
 
 namespace ptmon::localizer {
 namespace {
@@ -42,6 +43,21 @@ bool is_whole(const Timeline& run) {
                           LimitKind::kCode}) == nullptr;
 }
 
+// Whether two threads change it in an order that neither creating nor joining them fixes.
+bool has_rival_writers(const first_failure::AccessOrder& order, const FeedingVariable& variable) {
+  const auto counts = [](const decoder::InferredAccess& write) {
+    return write.certainty != decoder::Certainty::kNotYet && !write.fills_fresh_block &&
+           write.match < decoder::Match::kOtherObject;
+  };
+  return std::ranges::any_of(variable.writes, [&](const decoder::InferredAccess& first) {
+    return counts(first) &&
+           std::ranges::any_of(variable.writes, [&](const decoder::InferredAccess& second) {
+             return counts(second) && first.thread != second.thread &&
+                    !order.is_forced(first, second) && !order.is_forced(second, first);
+           });
+  });
+}
+
 std::string why_no_race(const Catalog& catalog, const Timeline& run,
                         const decoder::Failure& failure,
                         const std::vector<const Finding*>& suspects) {
@@ -65,7 +81,11 @@ std::string why_no_race(const Catalog& catalog, const Timeline& run,
   const bool may_be_damage =
       failure.is_hang || failure.is_inside_free || has_open_suspect ||
       find_limit(run, {LimitKind::kNoDebugInfo, LimitKind::kFunctions}) != nullptr;
-  if (!may_be_damage && is_whole(run)) {
+  const first_failure::AccessOrder order(run);
+  if (!may_be_damage && is_whole(run) &&
+      std::ranges::none_of(variables, [&](const FeedingVariable& variable) {
+        return has_rival_writers(order, variable);
+      })) {
     return known +
            " The rings have every thread's calls from the start, and they leave no room for a "
            "race on these. That points to an ordinary bug.";

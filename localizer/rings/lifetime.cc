@@ -71,6 +71,10 @@ class LifetimeSearch {
     finding.dump = run_.dump;
     finding.accesses = {freeing, use};
     finding.accesses[1].distance = 0;
+    // The library frees only what the program's objects own, so the fault lies with their owners.
+    const bool is_own_use = catalog_.site(use.site).is_user_code;
+    if (kind == Kind::kMemoryError && is_own_use && !catalog_.site(free.site).is_user_code)
+      finding.shortfalls = {Shortfall::kNoExplanation};
     finding.what_went_wrong = as_sentence(
         fmt::format("{}, after thread {} had freed {} at {}", describe(catalog_, use), free.thread,
                     use.op == Op::kFree ? "it" : "its block", catalog_.position(free.site)));
