@@ -132,7 +132,8 @@ std::string stacks_as_html(const Catalog& catalog, const Timeline& run,
                            const std::vector<ThreadId>& threads) {
   std::string html;
   for (const decoder::Thread& thread : run.threads) {
-    const bool has_failed = run.failure && run.failure->thread == thread.number;
+    const bool has_failed = run.failure && (run.failure->thread == thread.number ||
+                                            run.failure->stalled_thread == thread.number);
     if (thread.stack.empty() || (!has_failed && std::ranges::count(threads, thread.number) == 0))
       continue;
     html += stack_as_html(catalog,

@@ -95,6 +95,11 @@ std::string failures_as_text(const Report& report) {
     const Timeline& latest = report.runs.failed[report.analysis.groups[number].failures.back()];
     if (latest.failure && latest.failure->site != decoder::kNoSite)
       text += stack_as_text(report.catalog, latest.failure->stack, 8);
+    for (const decoder::Thread& thread : latest.threads) {
+      if (latest.failure && thread.number == latest.failure->stalled_thread)
+        text += wrapped(fmt::format("Thread {} waits in:", thread.number), 6) +
+                stack_as_text(report.catalog, thread.stack, 8);
+    }
   }
   return text;
 }

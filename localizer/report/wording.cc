@@ -135,8 +135,9 @@ std::string title_of(const Catalog& catalog, const Finding& finding) {
 std::string action_of(const Catalog& catalog, const Access& access) {
   if (access.part == format::Part::kFault) return "crash";
   const std::string_view unrun = access.op == Op::kLock ? " (blocked)" : " (never ran)";
-  return fmt::format("{}{} {}{}", access.part == format::Part::kRoot ? "ROOT: " : "",
-                     name_of(access.original_op), catalog.location_name(access.location),
+  const std::string& name = catalog.location_name(access.location);
+  return fmt::format("{}{}{}{}{}", access.part == format::Part::kRoot ? "ROOT: " : "",
+                     name_of(access.original_op), name.empty() ? "" : " ", name,
                      !access.executed    ? unrun
                      : access.is_certain ? ""
                                          : " (may have run)");

@@ -133,7 +133,7 @@ TEST_F(Watched, TheTextReportShowsTheThreadsSideBySide) {
   run({program, "wr"}, monitored());
   run({program, "rw"}, monitored());
   const std::string text = run(pt_localize({folder()})).output;
-  EXPECT_THAT(text, ::testing::ContainsRegex("Thread 2 +\\| Thread 1"));
+  EXPECT_THAT(text, ::testing::ContainsRegex(R"(Thread 2( \([^)]+\))? +\| Thread 1)"));
   EXPECT_THAT(text, HasSubstr("current_config = &defaults"));
   EXPECT_THAT(text, HasSubstr("Instead, the write"));
   EXPECT_THAT(text, HasSubstr("Next: pt-localize timeline"));

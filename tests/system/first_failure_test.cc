@@ -54,6 +54,7 @@ class OneDump : public SystemTest {
 
 class Race : public OneDump, public ::testing::WithParamInterface<Scenario> {};
 class OrdinaryBug : public OneDump, public ::testing::WithParamInterface<Scenario> {};
+class OrdinaryBugUnderLoad : public OrdinaryBug {};
 
 TEST_P(Race, IsNamedAtRankOne) {
   const Scenario& scenario = GetParam();
@@ -74,6 +75,15 @@ TEST_P(OrdinaryBug, IsNotBlamedOnARace) {
   EXPECT_THAT(found.findings, IsEmpty()) << text();
   EXPECT_THAT(found.groups,
               ElementsAre(Field(&ReportedGroup::why_no_finding, HasSubstr("ordinary bug"))));
+}
+
+// The rings have gone round, so they cannot show that there was no race.
+TEST_P(OrdinaryBugUnderLoad, IsNeitherBlamedOnARaceNorCalledOrdinary) {
+  fail(GetParam().program, GetParam().order, GetParam().name);
+  const Report found = report();
+  EXPECT_THAT(found.findings, IsEmpty()) << text();
+  EXPECT_THAT(found.groups, ElementsAre(Field(&ReportedGroup::why_no_finding,
+                                              HasSubstr("does not rule one out"))));
 }
 
 INSTANTIATE_TEST_SUITE_P(Shapes, Race,
@@ -116,7 +126,7 @@ INSTANTIATE_TEST_SUITE_P(StartUpAndExit, OrdinaryBug,
                          ::testing::ValuesIn(in_builds("life_cycle", "", {"O2", "O0"},
                                                        {{"wr", "unset"}})),
                          name_of);
-INSTANTIATE_TEST_SUITE_P(Service, OrdinaryBug,
+INSTANTIATE_TEST_SUITE_P(Service, OrdinaryBugUnderLoad,
                          ::testing::ValuesIn(in_builds("service", "", {"O2", "O0", "shared"},
                                                        {{"p", "plain"}})),
                          name_of);
@@ -170,7 +180,7 @@ TEST_F(OneDump, TheProgramsOwnWatchdogIsOnlyTheMessengerOfAHang) {
   const Report found = report();
   ASSERT_FALSE(found.findings.empty()) << text();
   EXPECT_THAT(lines_of(found.findings[0], "watched.c"), IsSupersetOf(racy_lines("watched.c")));
-  EXPECT_THAT(text(), HasSubstr("is a watchdog"));
+  EXPECT_THAT(text(), ::testing::AllOf(HasSubstr("is a watchdog"), HasSubstr(" waits in:")));
 }
 
 TEST_F(OneDump, AnAuditorThatFindsAFreshValueIsNoWatchdog) {
