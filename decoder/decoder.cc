@@ -46,13 +46,17 @@ void add_condition_watches(const CallLog& calls, Timeline& timeline) {
 }
 
 Failure outline_failure(Snapshot& snapshot, ObjectTable& objects, const Symptom& symptom) {
+  const x86::CallEffect call = last_call(snapshot, symptom.frames);
   Failure failure{.symptom = symptom.name,
                   .detail = symptom.detail,
                   .thread = symptom.thread,
                   .site = snapshot.user_site(symptom.frames),
                   .routine = readable_name(last_import(snapshot, symptom.frames)),
                   .stack = snapshot.sites_at(symptom.frames),
-                  .is_inside_free = last_call(snapshot, symptom.frames) == x86::CallEffect::kFrees,
+                  .is_inside_free = call == x86::CallEffect::kFrees,
+                  .is_inside_allocation = call == x86::CallEffect::kAllocates && !symptom.is_hang &&
+                                          !symptom.is_exception &&
+ !last_import(snapshot, symptom.frames).ends_with("dup"),
                   .is_hang = symptom.is_hang,
                   .reads = {},
                   .waits = {},

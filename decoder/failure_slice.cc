@@ -67,6 +67,20 @@ bool is_overwritten(const SliceVariable& entry, const InferredAccess& write) {
   });
 }
 
+// A local that its own thread has set and then read, and that no other is seen to write. The slicer
+// has already gone on through those stores.
+bool is_own_local(const SliceVariable& entry) {
+  const auto is_there = [&](const InferredAccess& write) { return write.match <= Match::kBlock; };
+  const auto is_own = [&](const InferredAccess& write) {
+    return write.thread == entry.wanted.reader;
+  };
+  const std::vector<InferredAccess>& writes = entry.variable.writes;
+  return entry.wanted.is_in_own_frame &&
+         std::ranges::none_of(writes, [&](const InferredAccess& write) {
+           return is_there(write) && !is_own(write);
+         });
+}
+
 locksets::Field field_read_by(const Snapshot& snapshot, const SliceVariable& entry) {
   const std::optional<uint64_t>& address = entry.variable.address;
   std::optional<Variable> type = entry.wanted.type;
@@ -82,7 +96,9 @@ locksets::Field field_read_by(const Snapshot& snapshot, const SliceVariable& ent
     type = global;
   }
   if (!type || type->is_librarys_member) return {};
-  const bool is_global = home != nullptr && type->is_in_named_variable;
+  const auto& array = entry.wanted.cell.base;
+  const bool is_global = type->is_in_named_variable &&
+                         (home != nullptr || (array && snapshot.record_at(array->value) != nullptr));
   locksets::Field field{locksets::field_name_of(*type),
                         is_global ? locksets::name_of(type->path[0].field) : locksets::kNoName};
   for (const Variable::Member& member : type->path) {
@@ -107,6 +123,8 @@ class FailureSlice {
         variables_(snapshot, run) {}
 
   void run(Failure& failure) {
+    // The allocator has met damage that was done earlier, and not by way of its arguments.
+    if (failure.is_inside_allocation) return;
     if (!symptom_.is_hang) {
       slice_ending();
     } else {
@@ -216,8 +234,11 @@ class FailureSlice {
         break;
       }
       next->is_searched = true;
-      searched.push_back(next);
       if (next->nearest() != nullptr && !run_.is_hunted) find_writes(*next);
+      if (next->nearest() != nullptr && !run_.is_hunted && is_own_local(*next) &&
+          ++locals_passed_ <= kMostVariables)
+        continue;
+      searched.push_back(next);
       size_t& followed = next->nearest() != nullptr ? made_followed_ : unmade_followed_;
       if (followed++ < kMostVariablesFollowed) follow_writes(*next);
     }
@@ -256,6 +277,13 @@ class FailureSlice {
     for (const Point& writer : writers) followed.insert(writer.address());
     for (const Point& writer : writers_in_code(entry)) {
       if (std::ranges::find(writers, writer) == writers.end()) writers.push_back(writer);
+    }
+    // Why a block was freed is best seen where some thread has come by that free.
+    std::set<SiteId> frees;
+    for (const InferredAccess& free : entry.variable.writes) {
+      if (free.op != Op::kFree || free.is_placed || free.match > Match::kAddressNow) continue;
+      const auto point = snapshot_.point_of(free.instruction);
+      if (point && frees.insert(free.instruction).second) follow_write_in_code(*point, start);
     }
     std::vector<SiteId> sites;
     size_t count = 0;
@@ -386,6 +414,7 @@ class FailureSlice {
   std::optional<locksets::DisciplineSearch> code_;
   size_t made_followed_ = 0;
   size_t unmade_followed_ = 0;
+  size_t locals_passed_ = 0;
 };
 
 }  // namespace

@@ -65,6 +65,12 @@ class Locator {
     return located_.id;
   }
 
+  std::optional<Variable> find_declaration() {
+    find_target();
+    if (located_.target.kind == TargetKind::kGlobal) return as_global();
+    return located_.target.kind == TargetKind::kStack ? as_local() : std::nullopt;
+  }
+
  private:
   void find_target() {
     format::Target& target = located_.target;
@@ -199,6 +205,11 @@ class Locator {
 
 Located locate(const Snapshot& snapshot, const Sighting& sighting) {
   return Locator(snapshot, sighting).run();
+}
+
+std::optional<Variable> declared_at(const Snapshot& snapshot, uint64_t address) {
+  const Sighting sighting{.address = address, .size = 1, .user = std::nullopt};
+  return Locator(snapshot, sighting).find_declaration();
 }
 
 LocationId location_of(const Snapshot& snapshot, const Sighting& sighting) {

@@ -24,6 +24,9 @@ struct Sighting {
 
 Located locate(const Snapshot& snapshot, const Sighting& sighting);
 
+// The global, or the local of a running function, that lies at an address.
+std::optional<Variable> declared_at(const Snapshot& snapshot, uint64_t address);
+
 // The id alone, which takes no look at a block's siblings.
 LocationId location_of(const Snapshot& snapshot, const Sighting& sighting);
 

@@ -117,6 +117,9 @@ std::vector<std::pair<ThreadId, unsigned>> hung_threads(const Snapshot& snapshot
     if (takes_lock(thread.head.waiting_in)) busy.insert(number);
   }
   std::vector<std::pair<ThreadId, unsigned>> threads{{symptom.thread, 0}};
+  if (const auto first = dump.threads.find(symptom.thread);
+      first != dump.threads.end() && takes_lock(first->second.head.waiting_in))
+    threads[0].second = kBusyThread;
   // The workers of a pool mostly wait in one place, and two of them stand for the rest.
   std::map<std::vector<SiteId>, int> stacks;
   for (const auto& [number, thread] : dump.threads) {

@@ -68,6 +68,18 @@ Binary* Snapshot::binary_at(uint64_t address) const {
   return module != nullptr ? binaries_.find(dump_, *module) : nullptr;
 }
 
+std::string_view Snapshot::routine_name_at(uint64_t address) const {
+  Binary* binary = binary_at(address);
+  const SymbolTable::Symbol* symbol =
+      binary != nullptr ? binary->symbols().containing(address - record_at(address)->head.bias)
+                        : nullptr;
+  std::string_view name = symbol != nullptr ? symbol->name : std::string_view();
+  // glibc has a second name for each routine of its allocator.
+  if (constexpr std::string_view kAlias = "__libc_"; name.starts_with(kAlias))
+    name.remove_prefix(kAlias.size());
+  return name;
+}
+
 bool Snapshot::is_in_monitor(uint64_t address) const {
   const Dump::Module* module = record_at(address);
   return module != nullptr && module->head.role == format::ModuleRole::kMonitor;

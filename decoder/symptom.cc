@@ -34,6 +34,7 @@ void describe_signal(const Snapshot& snapshot, Symptom& symptom) {
     symptom.name = "assertion";
   } else if (call == x86::CallEffect::kThrows || is_terminating(snapshot, symptom.frames)) {
     symptom.name = "uncaught exception";
+    symptom.is_exception = true;
   }
 }
 
@@ -62,11 +63,19 @@ std::string signal_name(int signal) {
 }
 
 std::string_view last_import(const Snapshot& snapshot, const std::vector<x86::Frame>& frames) {
+  std::string_view entered;
   for (const x86::Frame& frame : frames) {
     const auto module = snapshot.module_at(frame.site());
-    if (!module || module->is_runtime) continue;
+    if (!module || module->is_runtime) {
+      entered = module ? snapshot.routine_name_at(frame.site()) : "";
+      continue;
+    }
     const auto point = snapshot.point_at(frame.site());
-    return point ? point->import() : "";
+    if (!point) return "";
+    // Libraries call their allocators through pointers.
+    const bool is_through_pointer = point->import().empty() && point->instruction().target == 0 &&
+                                    x86::effect_of(entered) != x86::CallEffect::kUnknown;
+    return is_through_pointer ? entered : point->import();
   }
   return "";
 }

@@ -139,6 +139,7 @@ struct Failure {
   std::string routine = {};        // of the runtime, if the program had called one when it failed
   std::vector<SiteId> stack = {};  // innermost first
   bool is_inside_free = false;
+  bool is_inside_allocation = false;  // and not by throwing
   bool is_hang = false;
   std::vector<FailureRead> reads;         // nearest first
   std::vector<Wait> waits;                // of the threads to blame

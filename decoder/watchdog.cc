@@ -29,14 +29,17 @@ std::optional<uint64_t> start_of_last_pause(const Snapshot& snapshot, ThreadId n
   return last->entered;
 }
 
-// Those that wait for another thread or for I/O, and have left no trace since `time`.
+// Those that have left no trace since `time`, and that wait for another thread or for I/O. One that
+// used to make calls all the time counts too, since it must be going round a loop.
 std::set<ThreadId> threads_blocked_since(const Snapshot& snapshot, uint64_t time) {
   std::set<ThreadId> blocked;
   for (const auto& [number, thread] : snapshot.dump().threads) {
     const auto& pauses = thread.blocking_calls;
     const bool is_polling = !pauses.empty() && pauses.back().left == 0 &&
                             !last_import(snapshot, snapshot.stack_of(number)).ends_with("sleep");
-    const bool is_blocked = thread.head.waiting_in != SyncOp::kNone || is_polling;
+    const bool is_spinning = snapshot.calls().loss_of(number).until != 0 &&
+                             (pauses.empty() || pauses.back().left != 0);
+    const bool is_blocked = thread.head.waiting_in != SyncOp::kNone || is_polling || is_spinning;
     const bool has_stirred =
         !pauses.empty() && std::max(pauses.back().entered, pauses.back().left) >= time;
     if (is_blocked && !has_stirred && thread.head.ended_at == 0) blocked.insert(number);

@@ -71,7 +71,7 @@ class Matcher {
                   links[i].way >= Way::kNone};
       if (!steps[i].span->origins.empty()) anchors[i].pieces = steps[i].span->origins;
     }
-    if (!steps.empty()) add_way_down_the_stack(anchors.back(), steps.back());
+    if (!steps.empty()) add_way_down_the_stack(anchors.end()[-2], anchors.back(), steps.back());
     for (uint64_t i = 0, begin = 0; i < steps.size(); ++i) {
       begin = std::max(begin, anchors[i].left_after);
       steps[i].time.begin = std::min(begin, steps[i].time.end);
@@ -188,9 +188,21 @@ class Matcher {
     return is_still_there ? Link{0, Way::kEmpty} : place(before.pieces, anchor, 0);
   }
 
+  // The copies of a recorded call that lie on a way from a call on the stack to the thread's end.
+  Pieces copies_on_the_way(const Pieces& from, const Anchor& call, const Anchor& end) {
+    Pieces copies;
+    for (const PieceId piece : call.return_address != 0 ? reachable(from, 0) : Pieces()) {
+      if (fits(piece, {.return_address = call.return_address}, 0) &&
+          std::ranges::count(reachable({piece}, end.recorded), end.pieces[0]) > 0)
+        copies.push_back(piece);
+    }
+    std::ranges::sort(copies);
+    return copies;
+  }
+
   // The last call may have been placed in another copy of its function, from which no way leads
   // to the thread's end. The stack still shows how the thread has got there.
-  void add_way_down_the_stack(const Anchor& end, Step& last) {
+  void add_way_down_the_stack(const Anchor& last_call, const Anchor& end, Step& last) {
     if (end.pieces.size() != 1) return;
     Pieces origin;
     for (const x86::Activation* inner = graph_[end.pieces[0]].activation;
@@ -198,7 +210,11 @@ class Matcher {
          graph_.contains(*inner->callers[0].activation);
          inner = inner->callers[0].activation) {
       const Pieces from{graph_.piece_at(*inner->callers[0].activation, inner->callers[0].call)};
-      if (std::ranges::count(reachable(from, end.recorded), end.pieces[0]) == 0) break;
+      if (std::ranges::count(reachable(from, end.recorded), end.pieces[0]) == 0) {
+        if (Pieces copies = copies_on_the_way(from, last_call, end); !copies.empty())
+          origin = std::move(copies);
+        break;
+      }
       origin = from;
     }
     if (origin.empty()) return;

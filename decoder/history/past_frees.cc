@@ -14,15 +14,15 @@ struct FreeSite {
   const Dump::PastFree* latest = nullptr;  // of any block
 };
 
-FreeSite examine_site(const Snapshot& snapshot, uint64_t return_address, const Variable& wanted) {
+FreeSite examine_site(const Snapshot& snapshot, uint64_t return_address, const Wanted& wanted) {
   FreeSite site{chain_of_call(snapshot, return_address, Op::kFree)};
   const auto call = snapshot.point_at(site.stack[0]);
   if (!call || call->module.is_runtime) return site;
   const x86::Value block = call->function->values().before(call->index, format::kRdi);
   const auto type =
       describe_pointee(*snapshot.binary_at(site.stack[0]), *call, block.plus(wanted.offset), 1);
-  if (!type) site.fit = Fit::kUntyped;
-  if (type && field_of(*type) == field_of(wanted)) site.fit = Fit::kSameType;
+  if (!type || !wanted.type) site.fit = Fit::kUntyped;
+  if (type && wanted.type && field_of(*type) == field_of(*wanted.type)) site.fit = Fit::kSameType;
   return site;
 }
 
@@ -43,15 +43,17 @@ InferredAccess access_of(const Snapshot& snapshot, const Dump::PastFree& free, c
 
 void add_past_frees(const Snapshot& snapshot, const Wanted& wanted,
                     std::vector<InferredAccess>& writes) {
-  if (!wanted.type || wanted.type->is_in_named_variable || wanted.is_on_stack) return;
-  const uint64_t block = wanted.read.begin - static_cast<uint64_t>(wanted.type->offset);
+  if ((wanted.type && wanted.type->is_in_named_variable) || wanted.is_on_stack) return;
+  const uint64_t block = wanted.read.begin - static_cast<uint64_t>(wanted.offset);
   std::map<uint64_t, FreeSite> sites;
   for (const Dump::PastFree& free : snapshot.dump().past_frees) {
-    if (free.thread == wanted.reader || free.not_before > wanted.read_by) continue;
+    if (free.not_before > wanted.read_by || (!wanted.type && free.block != block)) continue;
     const auto [entry, is_new] = sites.try_emplace(free.site);
     FreeSite& site = entry->second;
-    if (is_new) site = examine_site(snapshot, free.site, *wanted.type);
-    if (site.latest == nullptr || site.latest->not_before < free.not_before) site.latest = &free;
+    if (is_new) site = examine_site(snapshot, free.site, wanted);
+    if (free.thread != wanted.reader &&
+        (site.latest == nullptr || site.latest->not_before < free.not_before))
+      site.latest = &free;
     if (!wanted.cell.address || free.block != block || site.fit == Fit::kOtherType) continue;
     const InferredAccess access = access_of(
         snapshot, free, site, wanted.cell.address->is_guess ? Match::kAddressNow : Match::kAddress);
@@ -62,7 +64,7 @@ void add_past_frees(const Snapshot& snapshot, const Wanted& wanted,
       writes.push_back(access);
   }
   for (const auto& [address, site] : sites) {
-    if (site.fit == Fit::kSameType)
+    if (site.fit == Fit::kSameType && site.latest != nullptr)
       writes.push_back(access_of(snapshot, *site.latest, site, Match::kOtherObject));
   }
 }

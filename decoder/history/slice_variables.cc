@@ -40,6 +40,15 @@ bool is_tested_for_null(const x86::Point& load) {
   return false;
 }
 
+// A pointer in the dump may have changed since it was read. It has if it now leads to a stack or
+// to a global that holds no such field.
+bool is_of_other_type(const Snapshot& snapshot, uint64_t address, const Variable& type) {
+  const std::optional<Variable> declared = declared_at(snapshot, address);
+  if (!declared) return snapshot.is_on_a_stack(address);
+  return declared->is_typed && !declared->in_array && declared->is_in_programs_terms() &&
+         field_of(*declared) != field_of(type);
+}
+
 FeedingRead feeding_read(const SlicedRead& sliced, ThreadModel& model, const Moment& moment,
                          const SliceStart& start) {
   FeedingRead read{model.history.describe(moment),
@@ -89,12 +98,17 @@ Wanted SliceVariables::wanted_by(const SlicedRead& sliced, ThreadModel* model,
     x86::Activations alone(snapshot_);
     wanted.type = type_of(snapshot_, alone, sliced.pointer, sliced.point.index);
   }
+  wanted.is_in_own_frame = sliced.stack_owner.has_value();
+  wanted.offset = wanted.type ? wanted.type->offset : sliced.pointer.value.offset;
   auto& address = wanted.cell.address;
   if (moment && read != nullptr) {
     wanted.cell = cell_at(model->values, sliced.pointer, sliced.size, *moment);
     if (const auto seen = !address || address->is_guess ? recorded_address(recorded_, read->access)
                                                         : std::nullopt)
       address = Number{*seen};
+    if (address && address->is_guess && wanted.type &&
+        is_of_other_type(snapshot_, address->value, *wanted.type))
+      address.reset();
   } else if (sliced.address) {
     address = Number{*sliced.address, true};
   }
@@ -242,7 +256,9 @@ void SliceVariables::insert(std::optional<FeedingRead> read, FailureRead planned
     variable.is_container = is_container;
     variable.target = planned.target;
     variable.one_of_many = planned.one_of_many;
-    if (wanted.type && !snapshot_.catalog().has_final_name(variable.location))
+    // A block is otherwise named by what its call of malloc was for, and that may be a wrapper.
+    if (wanted.type && (!snapshot_.catalog().has_final_name(variable.location) ||
+                        planned.target.kind == format::TargetKind::kHeap))
       snapshot_.catalog().name_location(variable.location, wanted.type->name);
     known->wanted = wanted;
     known->reader = reader;

@@ -175,7 +175,10 @@ std::optional<FoundWrite> Writes::examine(Writer& writer, const Moment& moment,
   InferredAccess& access = found.access;
   access.op = Op::kWrite;
   access.match = *match;
-  access.fills_fresh_block = writer.is_in_new_block && !cell.address;
+  const Call* last_call = history_.anchors()[moment.step].call;
+  access.fills_fresh_block =
+      writer.is_in_new_block &&
+      (!cell.address || (last_call != nullptr && last_call->op == format::SyncOp::kAlloc));
   access.is_update =
       writer.pointer.activation->function().instruction(writer.index).load() != nullptr &&
       writer.size != 0 && writer.value;
@@ -250,9 +253,7 @@ void Writes::add_frees(const Wanted& wanted, std::vector<FoundWrite>& found) {
   const auto address = wanted.cell.address ? wanted.cell.address : wanted.cell.base;
   const Block* block =
       address ? snapshot_.calls().block_at(address->value, wanted.read_by) : nullptr;
-  // Where the allocation is lost, the type tells where the block began.
-  uint64_t start =
-      address ? address->value - static_cast<uint64_t>(wanted.type ? wanted.type->offset : 0) : 0;
+  uint64_t start = address ? address->value - static_cast<uint64_t>(wanted.offset) : 0;
   if (block != nullptr) start = block->address;
   const auto anchors = history_.anchors();
   for (auto anchor = static_cast<uint32_t>(anchors.size()); anchor-- > 1;) {

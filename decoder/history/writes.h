@@ -14,6 +14,8 @@ struct Wanted {
   uint64_t read_by = 0;  // the time
   bool is_on_stack = false;
   ThreadId reader = 0;
+  bool is_in_own_frame = false;  // of a function that the reader was running
+  int64_t offset = 0;            // from the start of its object, by its type or its instruction
 };
 
 struct FoundWrite {

@@ -189,6 +189,8 @@ class ContextSearch::Walk {
   void visit(size_t index) {
     Frame& frame = frames_[index];
     const Name global = frame.pointer.global;
+    result_.reaches_local |= frame.pointer.origin == Origin::kStack && !frame.pointer.is_indirect &&
+                             frame.step.routine != search_.main_;
     if (search_.is_private(frame.pointer, *frame.step.routine) ||
         (global != kNoName && global_ != kNoName && global != global_))
       return;
@@ -241,10 +243,12 @@ bool ContextSearch::is_private(const Pointer& pointer, const Routine& routine, i
   constexpr int kDeepestFactory = 6;
   if (pointer.origin == Origin::kStack) return !pointer.is_indirect && &routine != main_;
   if (pointer.origin != Origin::kResult) return pointer.origin == Origin::kNewBlock;
-  const Routine* callee = pointer.callee != 0 && depth < kDeepestFactory
-                              ? program_.routine_at(routine.bias + pointer.callee)
-                              : nullptr;
-  if (callee == nullptr) return false;
+  if (pointer.callee == 0 || depth == kDeepestFactory) return false;
+  uint64_t entry = routine.bias + pointer.callee;
+  if (pointer.is_callee_in_variable) entry = snapshot_.read(entry, sizeof entry).value_or(0);
+  const Routine* callee = program_.routine_at(entry);
+  if (callee == nullptr)
+    return x86::effect_of(snapshot_.routine_name_at(entry)) == x86::CallEffect::kAllocates;
   if (!returns_new_block_.try_emplace(callee, false).second) return returns_new_block_[callee];
   const std::vector<Pointer>& results = callee->summary->results;
   return returns_new_block_[callee] =

@@ -35,6 +35,7 @@ struct Contexts {
   std::vector<std::pair<Lock, const Routine*>> guards;
   std::optional<Context> guarded;    // one of those ways, which the rings allow if any does
   std::optional<Context> unguarded;  // the one with the best sign of having run
+  bool reaches_local = false;        // on some way, the object is a local variable
 };
 
 class ContextSearch {

@@ -16,18 +16,22 @@ constexpr size_t kMostCulprits = 3;
 class Tally {
  public:
   void add(const Contexts& contexts, bool writes, bool is_atomic) {
+    has_local_ |= contexts.reaches_local;
+    // An atomic access needs no lock, whichever it happens to hold.
+    if (is_atomic) return;
     for (const std::vector<const Routine*>& way : contexts.guarded_ways) {
       holders_.insert(way.back());
       helpers_.insert(way.begin(), way.end() - 1);
     }
-    const bool is_odd = !is_atomic && !contexts.unguarded_ways.empty();
+    const bool is_odd = !contexts.unguarded_ways.empty();
     odd_accesses_ += is_odd ? 1 : 0;
     guarded_accesses_ += !is_odd && !contexts.guarded_ways.empty() ? 1 : 0;
     has_live_write_ |= writes && contexts.guarded && contexts.guarded->sign >= Sign::kSilent;
-    if (!is_atomic)
-      unguarded_.insert(unguarded_.end(), contexts.unguarded_ways.begin(),
-                        contexts.unguarded_ways.end());
+    unguarded_.insert(unguarded_.end(), contexts.unguarded_ways.begin(),
+                      contexts.unguarded_ways.end());
   }
+
+  [[nodiscard]] bool has_local() const { return has_local_; }
 
   // `is_of_guarded_kind` says that the failing thread's object is one of those that the lock is
   // for.
@@ -56,18 +60,28 @@ class Tally {
   size_t odd_accesses_ = 0;
   size_t guarded_accesses_ = 0;
   bool has_live_write_ = false;
+  bool has_local_ = false;
 };
+
+bool lies_beside(const Field& field, std::string_view lock) {
+  return std::ranges::any_of(
+      field.owners, [&](const std::string& owner) { return lock.starts_with(owner + "::"); });
+}
 
 // A global is one object, and a lock inside a record is there for every object of its type.
 bool is_tied(const Field& field, std::string_view lock) {
-  return field.global != kNoName ||
-         std::ranges::any_of(field.owners, [&](const std::string& owner) {
-           return lock.starts_with(owner + "::");
-         });
+  return field.global != kNoName || lies_beside(field, lock);
 }
 
-bool is_to_local(const FieldAccess& access) {
-  return access.pointer->origin == Pointer::Origin::kStack && !access.pointer->is_indirect;
+// Whether its very place says that the lock is for the field.
+bool is_meant_for(const Field& field, std::string_view lock) {
+  return (field.global != kNoName && lock.find("::") == lock.npos) || lies_beside(field, lock);
+}
+
+// The code takes a lock only if the object has one, and the ring shows that this one has none.
+bool skips_optional_lock(const InferredAccess& read, const std::vector<Lock>& in_code) {
+  return read.knows_locks && read.locks.empty() && read.certainty != Certainty::kNotYet &&
+         std::ranges::any_of(in_code, &Lock::is_pointed_to);
 }
 
 }  // namespace
@@ -225,14 +239,18 @@ void DisciplineSearch::examine(const Field& field, FeedingVariable& variable) {
       variable.reads, [](const FeedingRead& read) { return read.access.holds_guard; });
   const bool has_written = std::ranges::any_of(variable.writes, [&](const InferredAccess& write) {
     return write.thread != failing_thread_ && !write.locks.empty() && !write.frees_own_block &&
-           !write.fills_fresh_block && write.certainty != Certainty::kNotYet;
+           !write.fills_fresh_block && !write.is_atomic && write.certainty != Certainty::kNotYet;
   });
   const bool is_own_lock = is_tied(field, name);
   variable.discipline = tally.of(name, is_own_lock || is_read_under_guard, has_written);
   variable.discipline->is_tied = is_own_lock;
   // A value type, such as a string view or a time, has objects under every lock and under none.
-  if (!is_own_lock &&
-      (field.owners.size() > 1 || std::ranges::any_of(accesses_to(field.name), is_to_local)))
+  const bool is_value = !is_own_lock && (field.owners.size() > 1 || tally.has_local());
+  // One path that holds some distant lock may do so by chance.
+  const bool is_chance = !is_meant_for(field, name) && variable.discipline->guarded < 2;
+  const InferredAccess& first = variable.reads[0].access;
+  if (is_value || is_chance ||
+      (first.thread == failing_thread_ && skips_optional_lock(first, held_at(first.stack))))
     variable.discipline->is_established = false;
 }
 

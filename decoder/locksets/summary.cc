@@ -71,7 +71,11 @@ class Summarizer {
     const x86::Instruction& call = function_.instruction(node.instruction);
     if (x86::effect_of(binary_.image().import_reached_by(call)) == x86::CallEffect::kAllocates)
       return {.origin = Origin::kNewBlock};
-    return {.origin = Origin::kResult, .callee = call.target};
+    Step step;
+    if (call.target == 0) describe_target(node.instruction, step);
+    return {.origin = Origin::kResult,
+            .callee = call.target != 0 ? call.target : step.pointer_variable,
+            .is_callee_in_variable = step.pointer_variable != 0};
   }
 
   [[nodiscard]] Pointer origin_of(Value value, int depth = 0) const {

@@ -32,6 +32,7 @@ struct Pointer {
   uint8_t parameter = 0;     // its number, from 0
   int32_t offset = 0;        // from the parameter
   uint64_t callee = 0;       // that gave the result
+  bool is_callee_in_variable = false;  // and then `callee` is the address of that global
 
   Name field = kNoName;
   Name global = kNoName;    // the variable that it lies in

@@ -84,19 +84,26 @@ class DeviationMatcher {
            read_->guards == 0 && is_memory_damage(run_, failure_) && !failure_.is_inside_free;
   }
 
+  // Each call on the way to an access is one more that need not have been made.
+  [[nodiscard]] ptrdiff_t own_frames(const InferredAccess& access) const {
+    return std::ranges::count_if(access.stack,
+                                 [&](SiteId site) { return catalog_.site(site).is_user_code; });
+  }
+
   // The best-attested change under the guard. Among those whose object is unknown, one that takes
   // something away breaks a reader sooner than one that adds.
   [[nodiscard]] const InferredAccess* guarded_write() const {
     const InferredAccess* best = nullptr;
-    const auto merit = [](const InferredAccess& write) {
-      const bool removes = (write.op == Op::kFree || write.value == 0) &&
+    const auto merit = [&](const InferredAccess& write) {
+      const bool removes = (write.op == Op::kFree || write.value == 0 ||
+                            std::ranges::any_of(write.locks, &decoder::HeldLock::frees)) &&
                            (write.is_placed || write.sign >= Sign::kSilent);
       return std::tuple(write.is_placed && write.match <= Match::kAddressNow, removes,
                         write.is_placed, write.sign, -static_cast<int>(write.match),
-                        write.certainty == Certainty::kRan, write.time.end);
+                        write.certainty == Certainty::kRan, -own_frames(write), write.time.end);
     };
     const auto consider = [&](const InferredAccess& write) {
-      if (write.holds_guard && (best == nullptr || merit(write) > merit(*best))) best = &write;
+      if (write.holds_guard && !write.is_atomic && (best == nullptr || merit(write) > merit(*best))) best = &write;
     };
     for (const InferredAccess& write : variable_->writes) {
       if ((is_concurrent(write) || is_harmful_free(write)) && is_credible(write)) consider(write);
@@ -109,10 +116,9 @@ class DeviationMatcher {
 
   void match_unguarded_read() {
     // What a sleeper has read matters only if its wake-up was lost, and that is an interleaving.
-    const bool sleeps_on_it = std::ranges::any_of(failure_.waits, [&](const decoder::Wait& wait) {
-      return wait.thread == read().thread && wait.op == Op::kWait;
-    });
-    if (read().holds_guard || (failure_.is_hang && sleeps_on_it) || is_readers_local()) return;
+    if (read().holds_guard || is_readers_local() ||
+        (failure_.is_hang && unfinished_wait(run_, read().thread) != nullptr))
+      return;
     const InferredAccess* write = guarded_write();
     // That a read has fed a store is a guess, and one guess is all that a finding can bear.
     const bool is_sure = write != nullptr && read().certainty == Certainty::kRan &&
@@ -197,7 +203,14 @@ class DeviationMatcher {
   }
 
   void add_split(const InferredAccess& check, const InferredAccess& likeliest) {
+    // Of the writes in between, the last has left what the thread then found.
     const InferredAccess* write = &likeliest;
+    for (const InferredAccess& later : variable_->writes) {
+      if (later.holds_guard && later.match <= Match::kAddressNow && is_concurrent(later) &&
+          may_fall_between(check, later, read()) &&
+          (later.thread == write->thread ? later.step > write->step : precedes(*write, later)))
+        write = &later;
+    }
     if (!may_fall_between(check, *write, read())) {
       const auto in_code = std::ranges::find_if(variable_->in_code, [](const InferredAccess& each) {
         return each.op == Op::kWrite && each.holds_guard && each.sign >= Sign::kSilent;
@@ -208,15 +221,20 @@ class DeviationMatcher {
     add(Pattern::kSplitSection, *write, {&check, write, &read()});
   }
 
-  // The first read that the thread has made through the pointer after its unlock.
+  // A read that the thread has made through the pointer after its unlock: one of a block that is
+  // known to have been freed, or else the first.
   [[nodiscard]] std::pair<const FeedingVariable*, const FeedingRead*> use_after_unlock() const {
     std::pair<const FeedingVariable*, const FeedingRead*> first;
+    const auto merit = [&](const FeedingVariable& used, const FeedingRead& use) {
+      const InferredAccess* free = free_of(used, use.access);
+      return std::pair(free != nullptr && free->match <= Match::kAddressNow, use.pointers);
+    };
     for (const FeedingVariable& other : failure_.inference.variables) {
       for (const FeedingRead& later : other.reads) {
         if (later.copies == 0 && later.guards <= read_->guards &&
             later.pointers < read_->pointers && later.access.thread == read().thread &&
             precedes(read(), later.access) && common_lock(read(), later.access) == nullptr &&
-            (first.second == nullptr || later.pointers > first.second->pointers))
+            (first.second == nullptr || merit(other, later) > merit(*first.first, *first.second)))
           first = {&other, &later};
       }
     }

@@ -21,6 +21,23 @@ constexpr int kTie = 3;
 constexpr int kAlternative = 12;
 constexpr int kSameEncounter = 36;
 
+// A thread that has fetched an object without the lock of its container may then read that object
+// while it is being torn down. That second read is only a result of the first.
+void drop_consequences(std::vector<Suspect>& suspects) {
+  const auto is_unguarded_read = [](const Suspect& suspect, bool is_tied) {
+    return suspect.pattern == first_failure::Pattern::kUnguardedRead &&
+           suspect.shortfalls.empty() && suspect.variable->discipline->is_tied == is_tied;
+  };
+  const auto cause = std::ranges::find_if(
+      suspects, [&](const Suspect& suspect) { return is_unguarded_read(suspect, true); });
+  if (cause == suspects.end()) return;
+  const decoder::InferredAccess& fetch = cause->read->access;
+  std::erase_if(suspects, [&](const Suspect& suspect) {
+    return is_unguarded_read(suspect, false) &&
+           first_failure::precedes(fetch, suspect.read->access);
+  });
+}
+
 // The suspects are sorted, the best first.
 std::vector<Finding> tell(const Catalog& catalog, const Timeline& failed,
                           const decoder::Failure& failure, const first_failure::AccessOrder& order,
@@ -68,6 +85,7 @@ std::vector<Finding> find_from_first_failure(const Catalog& catalog, const Timel
   std::erase_if(suspects, [](const Suspect& suspect) {
     return suspect.shortfalls == std::vector{Shortfall::kImpossibleOrder};
   });
+  drop_consequences(suspects);
   std::ranges::stable_sort(suspects, {}, [](const Suspect& suspect) {
     // Of two reads that lack their lock, the later may be only a result of the earlier.
     return std::tuple(!suspect.shortfalls.empty(), -suspect.score,

@@ -258,8 +258,8 @@ class Matcher {
     const bool is_tolerated =
         read().times >= kRoutine && (read_->guards > 0 || common_lock(read(), write) != nullptr);
     if (is_tolerated && !is_hang_ && !is_direct(*variable_, *read_)) return;
-    if (is_hang_ && !failure_.waits.empty() && failure_.waits[0].op == Op::kWait &&
-        missed_signal(run_, failure_, read(), write) == nullptr)
+    if (is_hang_ && unfinished_wait(run_, read().thread) != nullptr &&
+        missed_signal(run_, read(), write) == nullptr)
       return;
     add(is_direct(*variable_, *read_) && !is_hang_ ? Pattern::kLateWrite : Pattern::kStaleValue,
         write, {&read(), &write});
@@ -309,13 +309,21 @@ bool is_direct(const FeedingVariable& variable, const FeedingRead& read) {
   return read.guards == 0 && (read.pointers == 0 || variable.is_container);
 }
 
-const Event* missed_signal(const Timeline& run, const decoder::Failure& failure,
-                           const InferredAccess& read, const InferredAccess& write) {
-  if (failure.waits.empty() || failure.waits[0].thread != read.thread) return nullptr;
+const Event* unfinished_wait(const Timeline& run, ThreadId thread) {
+  const auto last = std::find_if(run.events.rbegin(), run.events.rend(), [&](const Event& event) {
+    return event.thread == thread && run.objects[event.object].kind != decoder::ObjectKind::kMemory;
+  });
+  return last != run.events.rend() && last->op == Op::kWait ? &*last : nullptr;
+}
+
+const Event* missed_signal(const Timeline& run, const InferredAccess& read,
+                           const InferredAccess& write) {
+  const Event* wait = unfinished_wait(run, read.thread);
+  if (wait == nullptr) return nullptr;
   const Event* signal = nullptr;
   const Event* missed = nullptr;
   for (const Event& event : run.events) {
-    if (event.object != failure.waits[0].object) continue;
+    if (event.object != wait->object) continue;
     if (event.op == Op::kSignal && event.thread == write.thread &&
         event.time.end >= write.time.begin)
       signal = &event;

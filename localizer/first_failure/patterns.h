@@ -12,8 +12,11 @@ std::vector<Suspect> match_patterns(const Timeline& run, const decoder::Failure&
 // Whether the failure used the value itself, and not merely reached its place or its data by it.
 bool is_direct(const FeedingVariable& variable, const FeedingRead& read);
 
-// The signal that came too early for the wait in which a thread hangs.
-const Event* missed_signal(const Timeline& run, const decoder::Failure& failure,
-                           const InferredAccess& read, const InferredAccess& write);
+// The wait on a condition from which a thread has not returned, or null.
+const Event* unfinished_wait(const Timeline& run, ThreadId thread);
+
+// The writer's signal that came too early for that wait of the reader's, or null.
+const Event* missed_signal(const Timeline& run, const InferredAccess& read,
+                           const InferredAccess& write);
 
 }  // namespace ptmon::localizer::first_failure

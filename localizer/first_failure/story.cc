@@ -105,7 +105,7 @@ bool Story::add(const FeedingVariable& variable,
 void Story::add_consequence() {
   if (lead_.pattern != Pattern::kStaleValue) return;
   const InferredAccess& read = lead_.read->access;
-  if (const Event* signal = missed_signal(run_, failure_, read, *lead_.write)) {
+  if (const Event* signal = failure_.is_hang ? missed_signal(run_, read, *lead_.write) : nullptr) {
     const FeedingVariable condition{run_.objects[signal->object].location};
     const InferredAccess early{.op = Op::kSignal,
                                .thread = signal->thread,
@@ -114,7 +114,7 @@ void Story::add_consequence() {
                                .is_placed = false};
     const InferredAccess wait{.op = Op::kWait,
                               .thread = read.thread,
-                              .site = failure_.waits[0].site,
+                              .site = unfinished_wait(run_, read.thread)->site,
                               .time = {run_.process.dumped_at, run_.process.dumped_at},
                               .is_placed = false};
     add(condition, {lead_.write, &early, &wait});
@@ -243,6 +243,9 @@ std::string Story::advice() const {
     return access.called_from.empty() ? catalog_.position(access.site) : access.called_from;
   };
   if (!discipline || !discipline->is_established || !lead_.shortfalls.empty()) return "";
+  if (lead_.pattern == Pattern::kUseAfterUnlock)
+    return fmt::format("Keep {} until the use at {}, or take a reference.", guard_of(lead_),
+                       position(2));
   for (size_t index = 0; index < lead_.accesses.size(); ++index) {
     const InferredAccess& access = *lead_.accesses[index];
     if (!access.holds_guard && !access.is_atomic && access.op != Op::kFree &&
@@ -251,9 +254,6 @@ std::string Story::advice() const {
                          discipline->total, guard_of(lead_), position(index));
     }
   }
-  if (lead_.pattern == Pattern::kUseAfterUnlock)
-    return fmt::format("Keep {} until the use at {}, or take a reference.", guard_of(lead_),
-                       position(2));
   if (lead_.pattern != Pattern::kSplitSection) return "";
   return fmt::format("Keep {} from the read at {} to the one at {}, or check again.",
                      guard_of(lead_), position(0), position(2));

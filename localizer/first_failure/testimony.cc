@@ -157,10 +157,19 @@ class Testimony {
     return is_memory_damage(run_, failure_) || variable_.is_container || read_.pointers <= 1;
   }
 
+  // The rings of a hang have stood still, so they show the very signal that came between the test
+  // and the wait. No signal can come there if the test and the wait are in one critical section.
+  [[nodiscard]] bool is_lost_wake_up() const {
+    return failure_.is_hang && suspect_.pattern == Pattern::kStaleValue && read_.copies == 0 &&
+           read_.pointers == 0 && other_.certainty == Certainty::kRan &&
+           missed_signal(run_, read_.access, other_) != nullptr;
+  }
+
   [[nodiscard]] bool leads_to_failure() const {
     constexpr unsigned kFarthestFromWait = 5;
     if (failure_.is_hang && read_.distance > kFarthestFromWait) return false;
     if (suspect_.is_deviation()) return does_deviation_lead_to_failure();
+    if (is_lost_wake_up()) return true;
     if (suspect_.score < kLeastScore) return false;
     // A busy thread has made thousands of calls since a read that lies before all of its ring.
     if (is_busy(read_.access.thread) && read_.access.step == 0) return false;

@@ -10,6 +10,7 @@
 namespace ptmon::localizer {
 namespace {
 
+using decoder::FeedingRead;
 using decoder::FeedingVariable;
 using decoder::LimitKind;
 
@@ -43,8 +44,11 @@ bool is_whole(const Timeline& run) {
                           LimitKind::kCode}) == nullptr;
 }
 
-// Whether two threads change it in an order that neither creating nor joining them fixes.
+// Whether two threads change it in an order that neither creating nor joining them fixes. That does
+// not count for a queue, which only leads to the bad value.
 bool has_rival_writers(const first_failure::AccessOrder& order, const FeedingVariable& variable) {
+  if (!variable.is_container && std::ranges::count(variable.reads, 0, &FeedingRead::pointers) == 0)
+    return false;
   const auto counts = [](const decoder::InferredAccess& write) {
     return write.certainty != decoder::Certainty::kNotYet && !write.fills_fresh_block &&
            write.match < decoder::Match::kOtherObject;
@@ -68,6 +72,10 @@ std::string why_no_race(const Catalog& catalog, const Timeline& run,
   }
   if (find_limit(run, {LimitKind::kDeadline}) != nullptr)
     return "The analysis ran out of time before it had found a race. Give it more with --time.";
+  if (failure.is_inside_allocation) {
+    return "The allocator found its heap damaged. The damage was done earlier, with or without a "
+           "race, and the failing code need have no part in it.";
+  }
   const std::vector<FeedingVariable>& variables = failure.inference.variables;
   if (variables.empty()) {
     return "No read of shared memory was found to feed the failure. That does not rule out a race, "

@@ -3,6 +3,7 @@
 #include <fmt/core.h>
 
 #include <algorithm>
+#include <map>
 #include <optional>
 
 namespace ptmon::localizer {
@@ -22,7 +23,7 @@ class LifetimeSearch {
 
   std::vector<Finding> run() {
     find_double_free();
-    for (const FailureRead& read : failure_.reads) find_stale_read(read);
+    for (const FailureRead* read : latest_first()) find_stale_read(*read);
     find_stale_lock();
     std::stable_sort(findings_.begin(), findings_.end(),
                      [](const Finding& a, const Finding& b) { return a.evidence > b.evidence; });
@@ -32,6 +33,23 @@ class LifetimeSearch {
   }
 
  private:
+  // An earlier read of a block may still have come before its free.
+  [[nodiscard]] std::vector<const FailureRead*> latest_first() const {
+    std::map<SiteId, uint64_t> orders;
+    for (const decoder::FeedingVariable& variable : failure_.inference.variables) {
+      for (const decoder::FeedingRead& read : variable.reads) {
+        uint64_t& order = orders[read.access.instruction];
+        if (read.access.thread == failure_.thread) order = std::max(order, read.access.order);
+      }
+    }
+    std::vector<const FailureRead*> reads;
+    for (const FailureRead& read : failure_.reads) reads.push_back(&read);
+    std::ranges::stable_sort(reads, std::greater(), [&](const FailureRead* read) {
+      return std::pair(read->faulted, orders[read->instruction]);
+    });
+    return reads;
+  }
+
   // Another thread's free of the block around `address`, if the block stayed free until `use`.
   [[nodiscard]] const Event* free_before(uint64_t address, Interval use,
                                          const Event* except = nullptr) const {

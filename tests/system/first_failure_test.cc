@@ -77,13 +77,13 @@ TEST_P(OrdinaryBug, IsNotBlamedOnARace) {
               ElementsAre(Field(&ReportedGroup::why_no_finding, HasSubstr("ordinary bug"))));
 }
 
-// The rings have gone round, so they cannot show that there was no race.
+// The rings have gone round, so only the code can show that there was no data race.
 TEST_P(OrdinaryBugUnderLoad, IsNeitherBlamedOnARaceNorCalledOrdinary) {
   fail(GetParam().program, GetParam().order, GetParam().name);
   const Report found = report();
   EXPECT_THAT(found.findings, IsEmpty()) << text();
   EXPECT_THAT(found.groups, ElementsAre(Field(&ReportedGroup::why_no_finding,
-                                              HasSubstr("does not rule one out"))));
+                                              HasSubstr("no data race on it"))));
 }
 
 INSTANTIATE_TEST_SUITE_P(Shapes, Race,
