@@ -15,6 +15,7 @@ endforeach()
 
 add_library(ptmon_x86 STATIC
   x86/activation.cc x86/address_space.cc x86/code_index.cc x86/control_dependence.cc
-  x86/function.cc x86/image.cc x86/slicer.cc x86/stack.cc x86/unwind_table.cc x86/value_graph.cc)
+  x86/function.cc x86/image.cc x86/jump_table.cc x86/slicer.cc x86/stack.cc x86/unwind_table.cc
+  x86/value_graph.cc)
 target_link_libraries(ptmon_x86 PUBLIC ptmon_instruction ptmon_format PkgConfig::elfutils)
 compile_together(ptmon_x86)

@@ -279,12 +279,9 @@ class FailureSlice {
       if (std::ranges::find(writers, writer) == writers.end()) writers.push_back(writer);
     }
     // Why a block was freed is best seen where some thread has come by that free.
-    std::set<SiteId> frees;
-    for (const InferredAccess& free : entry.variable.writes) {
-      if (free.op != Op::kFree || free.is_placed || free.match > Match::kAddressNow) continue;
-      const auto point = snapshot_.point_of(free.instruction);
-      if (point && frees.insert(free.instruction).second) follow_write_in_code(*point, start);
-    }
+    if (const auto free = history::last_free_of(snapshot_, entry.wanted);
+        free && !followed.contains(free->address()))
+      follow_write_in_code(*free, start);
     std::vector<SiteId> sites;
     size_t count = 0;
     for (const Point& writer : writers) {
@@ -391,11 +388,13 @@ class FailureSlice {
   }
 
   void add_lock_discipline(const std::vector<SliceVariable*>& searched, Inference& inference) {
+    for (FeedingVariable& variable : inference.variables) {
+      for (InferredAccess& write : variable.writes) code().add_locks(write);
+      for (FeedingRead& read : variable.reads) code().add_locks(read.access);
+    }
     auto variable = inference.variables.begin();
     for (const SliceVariable* entry : searched) {
       if (variable == inference.variables.end() || entry->wanted.reader == 0) continue;
-      for (InferredAccess& write : variable->writes) code().add_locks(write);
-      for (FeedingRead& read : variable->reads) code().add_locks(read.access);
       const locksets::Field field = field_read_by(snapshot_, *entry);
       if (field.name != locksets::kNoName) code().examine(field, *variable);
       ++variable;

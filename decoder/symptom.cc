@@ -66,6 +66,7 @@ std::string_view last_import(const Snapshot& snapshot, const std::vector<x86::Fr
   std::string_view entered;
   for (const x86::Frame& frame : frames) {
     const auto module = snapshot.module_at(frame.site());
+    if (snapshot.is_in_monitor(frame.site())) continue;
     if (!module || module->is_runtime) {
       entered = module ? snapshot.routine_name_at(frame.site()) : "";
       continue;

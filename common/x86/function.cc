@@ -4,6 +4,7 @@
 #include <set>
 
 #include "common/x86/code_index.h"
+#include "common/x86/jump_table.h"
 #include "common/x86/library_calls.h"
 #include "common/x86/unwind_table.h"
 #include "common/x86/value_graph.h"
@@ -102,6 +103,17 @@ bool Function::falls_through(Index index) const {
   return instruction.flow == Flow::kNext || instruction.flow == Flow::kBranch;
 }
 
+std::vector<Function::Index> Function::cases_of(Index index) const {
+  const Instruction& jump = instructions_[index];
+  std::vector<Index> cases;
+  if (jump.flow != Flow::kJump || jump.target != 0 || is_tail_call(index)) return cases;
+  for (const uint64_t target : jump_table_targets(image_, instructions_, index)) {
+    const auto first = index_at(target);
+    if (first && instructions_[*first].address == target) cases.push_back(*first);
+  }
+  return cases;
+}
+
 void Function::split_blocks() {
   std::vector<bool> starts(size() + 1);
   starts[0] = true;
@@ -119,6 +131,7 @@ void Function::split_blocks() {
     const auto target =
         instruction.flow != Flow::kCall ? index_at(instruction.target) : std::nullopt;
     if (target) starts[*target] = true;
+    for (const Index first : cases_of(index)) starts[first] = true;
   }
   for (Index index = 0; index < size(); ++index) {
     if (starts[index]) blocks_.emplace_back().first = index;
@@ -140,9 +153,10 @@ void Function::link_blocks() {
     if (instruction.flow == Flow::kCall || is_tail_call(last)) continue;
     if (const auto target = index_at(instruction.target)) link(id, block_of_[*target]);
     if (instruction.flow == Flow::kJump && instruction.target == 0) switches.push_back(id);
+    for (const Index first : cases_of(last)) link(id, block_of_[first]);
   }
 
-  // Jump tables are not read. Any code that nothing else leads to may be a case of any switch.
+  // A table may not have been found, so any code that nothing leads to may be a case of any switch.
   const auto is_entry = [&](const Block& block) {
     return instructions_[block.first].address == entry_;
   };

@@ -72,6 +72,7 @@ class Function {
   [[nodiscard]] bool falls_through(Index index) const;
   [[nodiscard]] bool returns_from(BlockId block) const;
   [[nodiscard]] std::vector<Index> find_deciding_branches(BlockId block) const;
+  [[nodiscard]] std::vector<Index> cases_of(Index index) const;
   void split_blocks();
   void link_blocks();
   void rank_blocks();

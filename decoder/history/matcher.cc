@@ -11,8 +11,10 @@ using format::SyncOp;
 using Pieces = std::vector<PieceId>;
 
 constexpr size_t kLargestStep = 6'000;  // in pieces
-// Once a thread has used its share of the budget, only its last few anchors are matched.
+// The latest anchors matter most. So a thread that has used half its share of the budget skips to
+// its recent ones, and one that has used it all skips to its last few.
 constexpr size_t kShare = 5;
+constexpr size_t kRecent = 160;
 constexpr size_t kLastFew = 16;
 
 // libstdc++ makes these calls for the program. Any other is a tail call by the thread's routine.
@@ -46,10 +48,7 @@ class Matcher {
     for (size_t i = 1; i < anchors.size(); ++i) {
       Anchor& anchor = anchors[i];
       const size_t left = anchors.size() - 1 - i;
-      const bool is_late = budget_.limits.is_past_deadline();
-      const bool is_spent = is_late || visits_ > most_visits_ || graph_.size() > most_pieces_;
-      const bool is_left_out =
-          is_spent && left > (is_late || visits_ > 2 * most_visits_ ? 1 : kLastFew);
+      const bool is_left_out = left > affordable_anchors();
       anchor.follows_gap |= follows_gap || is_left_out;
       const auto link = is_left_out ? std::nullopt
                         : left > 0  ? place(kept.back().pieces, anchor, left)
@@ -87,6 +86,12 @@ class Matcher {
     Way way = Way::kFound;
     auto operator<=>(const Link&) const = default;
   };
+
+  [[nodiscard]] size_t affordable_anchors() const {
+    if (budget_.limits.is_past_deadline() || visits_ > 2 * most_visits_) return 1;
+    if (visits_ > most_visits_ || graph_.size() > most_pieces_) return kLastFew;
+    return visits_ > most_visits_ / 2 || graph_.size() > most_pieces_ / 2 ? kRecent : SIZE_MAX;
+  }
 
   Ways ways(CallKinds barriers) {
     graph_.allow_growth_to(std::min(graph_.size(), most_pieces_) + kLargestStep);
@@ -192,12 +197,9 @@ class Matcher {
   Pieces copies_on_the_way(const Pieces& from, const Anchor& call, const Anchor& end) {
     Pieces copies;
     for (const PieceId piece : call.return_address != 0 ? reachable(from, 0) : Pieces()) {
-      if (fits(piece, {.return_address = call.return_address}, 0) &&
-          std::ranges::count(reachable({piece}, end.recorded), end.pieces[0]) > 0)
-        copies.push_back(piece);
+      if (fits(piece, {.return_address = call.return_address}, 0)) copies.push_back(piece);
     }
-    std::ranges::sort(copies);
-    return copies;
+    return ways(end.recorded).between(copies, end.pieces).origins;
   }
 
   // The last call may have been placed in another copy of its function, from which no way leads

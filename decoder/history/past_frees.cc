@@ -21,7 +21,7 @@ FreeSite examine_site(const Snapshot& snapshot, uint64_t return_address, const W
   const x86::Value block = call->function->values().before(call->index, format::kRdi);
   const auto type =
       describe_pointee(*snapshot.binary_at(site.stack[0]), *call, block.plus(wanted.offset), 1);
-  if (!type || !wanted.type) site.fit = Fit::kUntyped;
+  if (!type) site.fit = Fit::kUntyped;
   if (type && wanted.type && field_of(*type) == field_of(*wanted.type)) site.fit = Fit::kSameType;
   return site;
 }
@@ -43,17 +43,15 @@ InferredAccess access_of(const Snapshot& snapshot, const Dump::PastFree& free, c
 
 void add_past_frees(const Snapshot& snapshot, const Wanted& wanted,
                     std::vector<InferredAccess>& writes) {
-  if ((wanted.type && wanted.type->is_in_named_variable) || wanted.is_on_stack) return;
+  if (!wanted.type || wanted.type->is_in_named_variable || wanted.is_on_stack) return;
   const uint64_t block = wanted.read.begin - static_cast<uint64_t>(wanted.offset);
   std::map<uint64_t, FreeSite> sites;
   for (const Dump::PastFree& free : snapshot.dump().past_frees) {
-    if (free.not_before > wanted.read_by || (!wanted.type && free.block != block)) continue;
+    if (free.thread == wanted.reader || free.not_before > wanted.read_by) continue;
     const auto [entry, is_new] = sites.try_emplace(free.site);
     FreeSite& site = entry->second;
     if (is_new) site = examine_site(snapshot, free.site, wanted);
-    if (free.thread != wanted.reader &&
-        (site.latest == nullptr || site.latest->not_before < free.not_before))
-      site.latest = &free;
+    if (site.latest == nullptr || site.latest->not_before < free.not_before) site.latest = &free;
     if (!wanted.cell.address || free.block != block || site.fit == Fit::kOtherType) continue;
     const InferredAccess access = access_of(
         snapshot, free, site, wanted.cell.address->is_guess ? Match::kAddressNow : Match::kAddress);
@@ -64,9 +62,20 @@ void add_past_frees(const Snapshot& snapshot, const Wanted& wanted,
       writes.push_back(access);
   }
   for (const auto& [address, site] : sites) {
-    if (site.fit == Fit::kSameType && site.latest != nullptr)
+    if (site.fit == Fit::kSameType)
       writes.push_back(access_of(snapshot, *site.latest, site, Match::kOtherObject));
   }
+}
+
+std::optional<x86::Point> last_free_of(const Snapshot& snapshot, const Wanted& wanted) {
+  const Dump::PastFree* last = nullptr;
+  for (const Dump::PastFree& free : snapshot.dump().past_frees) {
+    if (free.block + static_cast<uint64_t>(wanted.offset) == wanted.read.begin &&
+        free.not_before <= wanted.read_by && (last == nullptr || last->not_before < free.not_before))
+      last = &free;
+  }
+  if (last == nullptr) return std::nullopt;
+  return snapshot.point_at(chain_of_call(snapshot, last->site, Op::kFree)[0]);
 }
 
 }  // namespace ptmon::decoder::history

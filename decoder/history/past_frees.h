@@ -6,11 +6,14 @@
 
 namespace ptmon::decoder::history {
 
-// Adds the frees of the wanted variable's block, unless `writes` has them already.
-// A block is used for many things in turn, so a free of another type is left out.
+// Adds the frees of the wanted variable's block by threads other than its reader, unless `writes`
+// has them already. A block is used for many things in turn, so a free of another type is left out.
 // The table may have lost the block's own free, so for each site that frees its type, one free of
 // another object is added too.
 void add_past_frees(const Snapshot& snapshot, const Wanted& wanted,
                     std::vector<InferredAccess>& writes);
+
+// The call that was the last to free the block, whichever thread made it.
+std::optional<x86::Point> last_free_of(const Snapshot& snapshot, const Wanted& wanted);
 
 }  // namespace ptmon::decoder::history

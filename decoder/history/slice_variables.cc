@@ -114,6 +114,8 @@ Wanted SliceVariables::wanted_by(const SlicedRead& sliced, ThreadModel* model,
   }
   if (address) {
     wanted.read = {address->value, address->value + wanted.read_size};
+    if (const Block* block = snapshot_.calls().block_at(address->value, wanted.read_by))
+      wanted.offset = static_cast<int64_t>(address->value - block->address);
     wanted.is_on_stack = snapshot_.is_on_a_stack(address->value);
   }
   return wanted;

@@ -208,7 +208,7 @@ std::optional<FoundWrite> Writes::examine(Writer& writer, const Moment& moment,
     return std::nullopt;
   const auto anchors = history_.anchors();
   for (uint32_t step = moment.step + 1; block->thread == access.thread && step-- > 0 &&
-                                        !history_.releases_between(step, moment.step);) {
+                                        !history_.releases_between(step, std::min(step + 1, moment.step));) {
     const Call* call =
         anchors[step].completion != nullptr ? anchors[step].completion : anchors[step].call;
     access.fills_fresh_block |=

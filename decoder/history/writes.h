@@ -15,7 +15,7 @@ struct Wanted {
   bool is_on_stack = false;
   ThreadId reader = 0;
   bool is_in_own_frame = false;  // of a function that the reader was running
-  int64_t offset = 0;            // from the start of its object, by its type or its instruction
+  int64_t offset = 0;            // in its block, by the rings, by its type or by its instruction
 };
 
 struct FoundWrite {

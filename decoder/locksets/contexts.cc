@@ -72,6 +72,14 @@ class ContextSearch::Walk {
     return false;
   }
 
+  // Where a lock is taken only if it exists, compilers copy the code for both cases, and mix the
+  // copies. What such a routine holds at a step is then too uncertain to blame it.
+  [[nodiscard]] bool tests_for_guard(const Routine& routine) const {
+    return guard_ && guard_->name != kNoName &&
+           std::ranges::count(routine.summary->blocks, guard_->name, &Summary::Block::tested) > 1 &&
+           search_.lock_sets_.effect_of(routine).taken.contains(guard_->name);
+  }
+
   void find_footprint(Frame& frame) const {
     for (const Footprint& footprint : search_.footprints_.in(*frame.step.routine)) {
       const bool is_better =
@@ -196,6 +204,7 @@ class ContextSearch::Walk {
       return;
     frame.is_allowed = frame.is_allowed && search_.footprints_.allow(frame.step);
     if (is_guarded(frame)) return add_guarded(index);
+    if (tests_for_guard(*frame.step.routine)) return add_guarded(index, false);
     if (frame.is_allowed) find_footprint(frame);
     offer_running(index);
     const Routine& routine = *frame.step.routine;

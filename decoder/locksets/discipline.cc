@@ -78,12 +78,6 @@ bool is_meant_for(const Field& field, std::string_view lock) {
   return (field.global != kNoName && lock.find("::") == lock.npos) || lies_beside(field, lock);
 }
 
-// The code takes a lock only if the object has one, and the ring shows that this one has none.
-bool skips_optional_lock(const InferredAccess& read, const std::vector<Lock>& in_code) {
-  return read.knows_locks && read.locks.empty() && read.certainty != Certainty::kNotYet &&
-         std::ranges::any_of(in_code, &Lock::is_pointed_to);
-}
-
 }  // namespace
 
 DisciplineSearch::DisciplineSearch(const Snapshot& snapshot, const Symptom& symptom,
@@ -113,7 +107,14 @@ std::vector<HeldLock> DisciplineSearch::locks_held_along(std::span<const SiteId>
 }
 
 void DisciplineSearch::add_locks(InferredAccess& access) {
-  if (access.knows_locks && access.locks.empty() && access.certainty != Certainty::kNotYet) return;
+  const bool is_unlocked =
+      access.knows_locks && access.locks.empty() && access.certainty != Certainty::kNotYet;
+  for (const Lock& lock : held_at(access.stack)) {
+    access.fills_fresh_block |= lock.guards_first_use && access.op == Op::kWrite;
+    if (is_unlocked && access.thread == failing_thread_ && lock.is_pointed_to)
+      skipped_locks_.insert(lock.name);
+  }
+  if (is_unlocked) return;
   std::vector<HeldLock> in_code = locks_held_along(access.stack);
   // A ring shows a lock only once it has been granted.
   const bool is_ahead =
@@ -248,9 +249,7 @@ void DisciplineSearch::examine(const Field& field, FeedingVariable& variable) {
   const bool is_value = !is_own_lock && (field.owners.size() > 1 || tally.has_local());
   // One path that holds some distant lock may do so by chance.
   const bool is_chance = !is_meant_for(field, name) && variable.discipline->guarded < 2;
-  const InferredAccess& first = variable.reads[0].access;
-  if (is_value || is_chance ||
-      (first.thread == failing_thread_ && skips_optional_lock(first, held_at(first.stack))))
+  if (is_value || is_chance || skipped_locks_.contains(guard->name))
     variable.discipline->is_established = false;
 }
 

@@ -51,6 +51,8 @@ class DisciplineSearch {
   FieldIndex index_;
   Footprints footprints_;
   ContextSearch contexts_;
+  // The code takes these only if the object has one, and the failing thread's object has none.
+  std::set<Name> skipped_locks_;
 };
 
 }  // namespace ptmon::decoder::locksets

@@ -114,7 +114,9 @@ void LockSets::apply(StepRef call, LockState& state, Effect* effect) {
   if (direct == x86::LockEffect::kReleases) {
     state.release(lock_at(lock_pointer, false), call.index);
   } else if (direct != x86::LockEffect::kNone) {
-    acquire(lock_at(lock_pointer, direct == x86::LockEffect::kAcquiresShared));
+    Lock lock = lock_at(lock_pointer, direct == x86::LockEffect::kAcquiresShared);
+    lock.guards_first_use = step.import.starts_with("__cxa_guard");
+    acquire(lock);
   } else if (const Routine* callee = call.routine->callees[call.index]) {
     const Effect& inner = effect_of(*callee);
     for (const Lock& lock : inner.released) state.release(in_callers_terms(lock, step), call.index);

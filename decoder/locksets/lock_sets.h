@@ -16,6 +16,7 @@ struct Lock {
   bool is_shared = false;
   // The code takes it only if it exists, and it does not. That is as good as holding it.
   bool is_absent = false;
+  bool guards_first_use = false;  // of a static variable, which no other thread can have yet
 
   [[nodiscard]] bool is_known_exactly() const { return name != kNoName && !is_pointed_to; }
   [[nodiscard]] bool is(const Lock& other) const {

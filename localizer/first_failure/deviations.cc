@@ -60,6 +60,10 @@ class DeviationMatcher {
     return run_.calls_whole_since != 0;
   }
 
+  [[nodiscard]] bool is_global() const {
+    return variable_->target.kind == format::TargetKind::kGlobal;
+  }
+
   // A variable on a stack, to which no other thread is seen to write.
   [[nodiscard]] bool is_readers_local() const {
     return variable_->target.kind == format::TargetKind::kStack &&
@@ -71,7 +75,7 @@ class DeviationMatcher {
   // A thread's past is full of code that it may or may not have run, and of objects that it has
   // just made. So a write there must be at the same address, or one that the code alone shows too.
   [[nodiscard]] bool is_credible(const InferredAccess& write) const {
-    if (write.knows_locks && write.locks.empty()) return false;
+    if (write.is_placed && write.knows_locks && write.locks.empty()) return false;
     return write.match <= Match::kAddressNow || write.certainty == Certainty::kRan ||
            std::ranges::count(variable_->in_code, write.instruction, &InferredAccess::instruction) >
                0;
@@ -80,8 +84,16 @@ class DeviationMatcher {
   // Another thread frees objects of the type, and the reader has met memory that has gone bad.
   [[nodiscard]] bool is_harmful_free(const InferredAccess& free) const {
     return free.op == Op::kFree && free.thread != read().thread && !free.frees_own_block &&
-           free.match < Match::kOtherObject && !precedes(read(), free) && !read().holds_guard &&
+           (free.match < Match::kOtherObject || !free.is_placed) && !precedes(read(), free) &&
+           !read().holds_guard &&
            read_->guards == 0 && is_memory_damage(run_, failure_) && !failure_.is_inside_free;
+  }
+
+  // A function that writes a field under the lock, and reads it without, takes its own thread for
+  // the only writer. Only a second writer to that very object proves it wrong.
+  [[nodiscard]] bool is_single_writers(const InferredAccess& write) const {
+    return write.op == Op::kWrite && write.match >= Match::kField &&
+           catalog_.site(write.site).function == catalog_.site(read().site).function;
   }
 
   // Each call on the way to an access is one more that need not have been made.
@@ -95,15 +107,19 @@ class DeviationMatcher {
   [[nodiscard]] const InferredAccess* guarded_write() const {
     const InferredAccess* best = nullptr;
     const auto merit = [&](const InferredAccess& write) {
-      const bool removes = (write.op == Op::kFree || write.value == 0 ||
-                            std::ranges::any_of(write.locks, &decoder::HeldLock::frees)) &&
-                           (write.is_placed || write.sign >= Sign::kSilent);
+      const bool removes =
+          write.op == Op::kFree ||
+          ((write.value == 0 || std::ranges::any_of(write.locks, &decoder::HeldLock::frees)) &&
+           (write.is_placed || write.sign >= Sign::kSilent));
       return std::tuple(write.is_placed && write.match <= Match::kAddressNow, removes,
                         write.is_placed, write.sign, -static_cast<int>(write.match),
                         write.certainty == Certainty::kRan, -own_frames(write), write.time.end);
     };
     const auto consider = [&](const InferredAccess& write) {
-      if (write.holds_guard && !write.is_atomic && (best == nullptr || merit(write) > merit(*best))) best = &write;
+      // The table of past frees does not say which locks were held.
+      const bool is_past_free = write.op == Op::kFree && !write.is_placed;
+      if ((write.holds_guard || is_past_free) && !write.is_atomic && !is_single_writers(write) &&
+          (best == nullptr || merit(write) > merit(*best))) best = &write;
     };
     for (const InferredAccess& write : variable_->writes) {
       if ((is_concurrent(write) || is_harmful_free(write)) && is_credible(write)) consider(write);
@@ -149,7 +165,9 @@ class DeviationMatcher {
   void match_unguarded_others() {
     // If neither side holds a lock that lies elsewhere, the object may be of a kind that needs
     // none.
-    if (!read().holds_guard && (!variable_->discipline->is_tied || is_readers_local())) return;
+    const decoder::Discipline& discipline = *variable_->discipline;
+    const bool is_rule_for_all = discipline.is_tied && (discipline.guarded > 1 || is_global());
+    if (!read().holds_guard && (!is_rule_for_all || is_readers_local())) return;
     for (const InferredAccess& odd : variable_->in_code) {
       // Whoever copies a smart pointer or walks a container without its lock may go on to damage
       // it.
@@ -227,7 +245,8 @@ class DeviationMatcher {
     std::pair<const FeedingVariable*, const FeedingRead*> first;
     const auto merit = [&](const FeedingVariable& used, const FeedingRead& use) {
       const InferredAccess* free = free_of(used, use.access);
-      return std::pair(free != nullptr && free->match <= Match::kAddressNow, use.pointers);
+      return std::tuple(free != nullptr && free->match <= Match::kAddressNow, free != nullptr,
+ use.pointers);
     };
     for (const FeedingVariable& other : failure_.inference.variables) {
       for (const FeedingRead& later : other.reads) {

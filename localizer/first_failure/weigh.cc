@@ -97,6 +97,9 @@ class Scales {
       return add(0,
                  "{} is where such blocks are freed; the free of this one is no longer on record",
                  the_write_);
+    } else if (write_.op == Op::kFree) {
+      return add(10, "the memory had gone bad, and {} is {}", the_write_,
+                 write_.match <= Match::kAddressNow ? "of that very block" : "of blocks of its type");
     } else if (odd.op == Op::kRead && &odd != &read_) {
       suspect_.score -= 12;
     }
