@@ -332,7 +332,10 @@ class FailureSlice {
       ThreadModel& model = *models_.at(write.access.thread);
       Activation& activation = *model.history.graph()[write.moment.piece].activation;
       instructions.insert(activation.point.at(write.moment.index).address());
-      slice(model.history.activations(), {&model, write.moment}, start,
+      SliceStart behind = start;
+      behind.is_at_free = write.access.op == Op::kFree && write.access.match == Match::kAddress &&
+                          start.copies == 1 && start.route.guards == 0 && !write.access.is_reused;
+      slice(model.history.activations(), {&model, write.moment}, behind,
             [&](Slicer& slicer) { start_at_write(slicer, activation, write.moment.index); });
     }
     return instructions;

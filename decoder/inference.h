@@ -95,6 +95,7 @@ struct FeedingRead {
   uint8_t copies = 0;  // it fed a store to another of the variables
   uint8_t choices = 0;
   bool is_tested_for_null = false;
+  bool decides_free = false;  // of a block that the failing thread then used
   // It reads a pointer under a lock. Before the unlock, the thread neither takes a reference to
   // that object nor takes it out of its place.
   bool leaves_object_unclaimed = false;

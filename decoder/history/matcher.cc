@@ -11,10 +11,11 @@ using format::SyncOp;
 using Pieces = std::vector<PieceId>;
 
 constexpr size_t kLargestStep = 6'000;  // in pieces
-// The latest anchors matter most. So a thread that has used half its share of the budget skips to
-// its recent ones, and one that has used it all skips to its last few.
+// The latest anchors matter most, and those on a path that the thread seldom takes. So a thread that
+// has used a third of its share of the budget skips the others, and one that has used it all skips
+// to its last few.
 constexpr size_t kShare = 5;
-constexpr size_t kRecent = 160;
+constexpr size_t kRecent = 128;
 constexpr size_t kLastFew = 16;
 
 // libstdc++ makes these calls for the program. Any other is a tail call by the thread's routine.
@@ -31,6 +32,20 @@ bool is_made_for(const Piece& piece, const Call& call, bool is_near_end) {
           (releases_lock(call.op) && kind_of(piece.import) == kLocking));
 }
 
+// Which anchors lie close to a call that the thread has made at most a few times.
+std::vector<bool> near_rare_calls(const std::vector<Anchor>& anchors) {
+  constexpr size_t kSeldom = 4;
+  constexpr size_t kClose = 6;
+  std::map<uint64_t, size_t> counts;
+  for (const Anchor& anchor : anchors) ++counts[anchor.return_address];
+  std::vector<bool> is_near(anchors.size() + kClose);
+  for (size_t i = 0; i < anchors.size(); ++i) {
+    if (anchors[i].return_address == 0 || counts[anchors[i].return_address] > kSeldom) continue;
+    for (size_t near = i - std::min(i, kClose); near <= i + kClose; ++near) is_near[near] = true;
+  }
+  return is_near;
+}
+
 class Matcher {
  public:
   Matcher(FlowGraph& graph, const Snapshot& snapshot, Budget& budget)
@@ -44,11 +59,12 @@ class Matcher {
   std::vector<Step> run(std::vector<Anchor>& anchors) {
     std::vector<Anchor> kept{anchors[0]};
     std::vector<Link> links;
+    const std::vector<bool> is_near_rare = near_rare_calls(anchors);
     bool follows_gap = false;
     for (size_t i = 1; i < anchors.size(); ++i) {
       Anchor& anchor = anchors[i];
       const size_t left = anchors.size() - 1 - i;
-      const bool is_left_out = left > affordable_anchors();
+      const bool is_left_out = left > affordable_anchors(is_near_rare[i]);
       anchor.follows_gap |= follows_gap || is_left_out;
       const auto link = is_left_out ? std::nullopt
                         : left > 0  ? place(kept.back().pieces, anchor, left)
@@ -87,10 +103,11 @@ class Matcher {
     auto operator<=>(const Link&) const = default;
   };
 
-  [[nodiscard]] size_t affordable_anchors() const {
+  [[nodiscard]] size_t affordable_anchors(bool is_rare) const {
     if (budget_.limits.is_past_deadline() || visits_ > 2 * most_visits_) return 1;
     if (visits_ > most_visits_ || graph_.size() > most_pieces_) return kLastFew;
-    return visits_ > most_visits_ / 2 || graph_.size() > most_pieces_ / 2 ? kRecent : SIZE_MAX;
+    const bool is_short = visits_ > most_visits_ / 3 || graph_.size() > most_pieces_ / 3;
+    return is_short && !is_rare ? kRecent : SIZE_MAX;
   }
 
   Ways ways(CallKinds barriers) {

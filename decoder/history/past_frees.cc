@@ -21,7 +21,7 @@ FreeSite examine_site(const Snapshot& snapshot, uint64_t return_address, const W
   const x86::Value block = call->function->values().before(call->index, format::kRdi);
   const auto type =
       describe_pointee(*snapshot.binary_at(site.stack[0]), *call, block.plus(wanted.offset), 1);
-  if (!type) site.fit = Fit::kUntyped;
+  if (!type || !wanted.type) site.fit = Fit::kUntyped;
   if (type && wanted.type && field_of(*type) == field_of(*wanted.type)) site.fit = Fit::kSameType;
   return site;
 }
@@ -43,11 +43,16 @@ InferredAccess access_of(const Snapshot& snapshot, const Dump::PastFree& free, c
 
 void add_past_frees(const Snapshot& snapshot, const Wanted& wanted,
                     std::vector<InferredAccess>& writes) {
-  if (!wanted.type || wanted.type->is_in_named_variable || wanted.is_on_stack) return;
+  if ((wanted.type && wanted.type->is_in_named_variable) || wanted.is_on_stack) return;
+  // Without a type, only the time can tell this block from earlier ones at its address.
+  const Block* life = snapshot.calls().block_at(wanted.read.begin, wanted.read_by);
+  if (!wanted.type && life == nullptr) return;
+  const uint64_t since = wanted.type ? 0 : life->allocated_at;
   const uint64_t block = wanted.read.begin - static_cast<uint64_t>(wanted.offset);
   std::map<uint64_t, FreeSite> sites;
   for (const Dump::PastFree& free : snapshot.dump().past_frees) {
-    if (free.thread == wanted.reader || free.not_before > wanted.read_by) continue;
+    if (free.thread == wanted.reader || free.not_before > wanted.read_by ||
+ free.not_before < since) continue;
     const auto [entry, is_new] = sites.try_emplace(free.site);
     FreeSite& site = entry->second;
     if (is_new) site = examine_site(snapshot, free.site, wanted);

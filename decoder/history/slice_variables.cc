@@ -49,6 +49,17 @@ bool is_of_other_type(const Snapshot& snapshot, uint64_t address, const Variable
          field_of(*declared) != field_of(type);
 }
 
+// A place in a block is known by the call that allocated it. But the blocks from a wrapper of
+// malloc are of many types, and each of those needs a name of its own.
+LocationId named_by_type(Catalog& catalog, const FailureRead& read, const Variable& type) {
+  LocationId id = read.location;
+  if (read.target.kind == format::TargetKind::kHeap && catalog.has_final_name(id) &&
+      !catalog.location_name(id).ends_with(type.name.substr(type.name.find_last_of(":.") + 1)))
+    id = catalog.location(read.target, type.field);
+  if (!catalog.has_final_name(id)) catalog.name_location(id, type.name);
+  return id;
+}
+
 FeedingRead feeding_read(const SlicedRead& sliced, ThreadModel& model, const Moment& moment,
                          const SliceStart& start) {
   FeedingRead read{model.history.describe(moment),
@@ -57,6 +68,7 @@ FeedingRead feeding_read(const SlicedRead& sliced, ThreadModel& model, const Mom
                    static_cast<uint8_t>(start.route.guards + sliced.route.guards),
                    start.copies,
                    static_cast<uint8_t>(start.route.choices + sliced.route.choices)};
+  read.decides_free = start.is_at_free && sliced.route.guards > 0 && sliced.route.pointers == 0;
   x86::Activation& activation = *sliced.pointer.activation;
   if (const auto loaded = activation.values().loaded(sliced.point.index);
       loaded && sliced.point.import().empty()) {
@@ -258,10 +270,7 @@ void SliceVariables::insert(std::optional<FeedingRead> read, FailureRead planned
     variable.is_container = is_container;
     variable.target = planned.target;
     variable.one_of_many = planned.one_of_many;
-    // A block is otherwise named by what its call of malloc was for, and that may be a wrapper.
-    if (wanted.type && (!snapshot_.catalog().has_final_name(variable.location) ||
-                        planned.target.kind == format::TargetKind::kHeap))
-      snapshot_.catalog().name_location(variable.location, wanted.type->name);
+    if (wanted.type) variable.location = named_by_type(snapshot_.catalog(), planned, *wanted.type);
     known->wanted = wanted;
     known->reader = reader;
   }

@@ -13,6 +13,7 @@ struct SliceStart {
   unsigned distance = 0;
   x86::Route route = {};
   uint8_t copies = 0;
+  bool is_at_free = false;  // of a block that the failing thread then used
 };
 
 // The thread whose past a slice goes through, and the moment that it goes back from.

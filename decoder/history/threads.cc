@@ -38,7 +38,8 @@ uint64_t routine_started_by(const Snapshot& snapshot, ThreadModel& model, PieceI
   return 0;
 }
 
-void add_unborn(const Snapshot& snapshot, Budget& budget, ThreadModels& models) {
+void add_unborn(const Snapshot& snapshot, const Symptom& symptom, Budget& budget,
+                ThreadModels& models) {
   std::set<uint64_t> routines;
   for (const auto& [number, model] : models) {
     History& history = model->history;
@@ -49,6 +50,10 @@ void add_unborn(const Snapshot& snapshot, Budget& budget, ThreadModels& models) 
         routines.insert(routine_started_by(snapshot, *model, id));
     }
   }
+  // One more worker like the failing one would have done nothing that this one was counting on.
+  if (const auto failing = snapshot.dump().threads.find(symptom.thread);
+      failing != snapshot.dump().threads.end())
+    routines.erase(routine_of(snapshot, failing->second.head));
   ThreadId number = std::max(snapshot.dump().cost.threads, snapshot.dump().threads.rbegin()->first);
   size_t count = 0;
   for (const uint64_t routine : routines) {
@@ -87,7 +92,7 @@ ThreadModels model_threads(const Snapshot& snapshot, const Symptom& symptom, Bud
     models[number] =
         std::make_unique<ThreadModel>(snapshot, budget, *thread, std::move(calls[number]), frames);
   }
-  if (!models.empty()) add_unborn(snapshot, budget, models);
+  if (!models.empty()) add_unborn(snapshot, symptom, budget, models);
   return models;
 }
 

@@ -15,6 +15,17 @@ using decoder::Sign;
 // In recorded calls. Further apart, two critical sections are not meant to be one.
 constexpr uint32_t kAdjacentSections = 8;
 
+// A constructor sets up an object that no other thread has yet, wherever its memory came from.
+bool is_in_constructor(const Catalog& catalog, const InferredAccess& write) {
+  const std::string_view function = catalog.site(write.site).function;
+  const size_t colons = function.rfind("::");
+  if (write.op != Op::kWrite || colons == function.npos) return false;
+  const std::string_view owner = function.substr(0, colons);
+  const std::string name(function.substr(colons + 2));
+  return owner == name || owner.ends_with("::" + name) ||
+         (owner.ends_with('>') && owner.find(name + '<') != owner.npos);
+}
+
 class DeviationMatcher {
  public:
   DeviationMatcher(const Catalog& catalog, const Timeline& run, const decoder::Failure& failure,
@@ -84,7 +95,7 @@ class DeviationMatcher {
   // Another thread frees objects of the type, and the reader has met memory that has gone bad.
   [[nodiscard]] bool is_harmful_free(const InferredAccess& free) const {
     return free.op == Op::kFree && free.thread != read().thread && !free.frees_own_block &&
-           (free.match < Match::kOtherObject || !free.is_placed) && !precedes(read(), free) &&
+           free.match != (free.is_placed ? Match::kOtherObject : Match::kAddressNow) && !precedes(read(), free) &&
            !read().holds_guard &&
            read_->guards == 0 && is_memory_damage(run_, failure_) && !failure_.is_inside_free;
   }
@@ -119,6 +130,7 @@ class DeviationMatcher {
       // The table of past frees does not say which locks were held.
       const bool is_past_free = write.op == Op::kFree && !write.is_placed;
       if ((write.holds_guard || is_past_free) && !write.is_atomic && !is_single_writers(write) &&
+          !is_in_constructor(catalog_, write) &&
           (best == nullptr || merit(write) > merit(*best))) best = &write;
     };
     for (const InferredAccess& write : variable_->writes) {
@@ -139,7 +151,7 @@ class DeviationMatcher {
     // That a read has fed a store is a guess, and one guess is all that a finding can bear.
     const bool is_sure = write != nullptr && read().certainty == Certainty::kRan &&
                          std::max(read().match, write->match) <= Match::kBlock && !failure_.is_hang;
-    if (write != nullptr && (read_->copies == 0 || is_sure))
+    if (write != nullptr && (read_->copies == 0 || is_sure || is_fatal_count(run_, failure_, *read_)))
       add(Pattern::kUnguardedRead, *write, {write, &read()});
   }
 
@@ -173,7 +185,7 @@ class DeviationMatcher {
       // it.
       const bool does_harm =
           odd.op == Op::kWrite || (variable_->is_container && read().holds_guard);
-      if (odd.holds_guard || odd.is_atomic || !does_harm) continue;
+      if (odd.holds_guard || odd.is_atomic || !does_harm || is_in_constructor(catalog_, odd)) continue;
       const InferredAccess* attested = &odd;
       for (const InferredAccess& write : variable_->writes) {
         if (write.instruction == odd.instruction && !write.holds_guard && is_concurrent(write) &&
@@ -317,8 +329,8 @@ class DeviationMatcher {
                precedes(write, read());
       });
       // Reads that may not even have run, of objects that are unknown, show no change.
-      const bool is_attested = std::max(check.access.certainty, read().certainty) ==
-                                   Certainty::kRan ||
+      const bool is_attested = (std::max(check.access.certainty, read().certainty) ==
+                                   Certainty::kRan && !variable_->one_of_many) ||
                                std::max(check.access.match, read().match) <= Match::kAddressNow;
       if (!is_attested || !check.is_tested_for_null || check.guards == 0 || check.access.thread != read().thread ||
           !precedes(check.access, read()) || has_own_write)
@@ -330,6 +342,7 @@ class DeviationMatcher {
           });
       for (const InferredAccess& write : variable_->in_code) {
         if (write.op == Op::kWrite && write.value == 0 && write.sign != Sign::kNone &&
+            !is_in_constructor(catalog_, write) &&
             !(is_one_section && write.holds_guard)) {
           add(Pattern::kChangedValue, write, {&check.access, &write, &read()});
           found_.back().in_code = &write;

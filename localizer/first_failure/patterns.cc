@@ -199,7 +199,9 @@ class Matcher {
                                                        common_lock(read(), write) != nullptr);
     if (is_atomic_update && read_->copies > 0) return;
     takes_element_ = is_atomic_update && read_->pointers > 0;
-    if (may_be_source(write) && !is_published(write)) match_source(write);
+    // Whatever a sleeper has seen, it hangs only because no signal has come since.
+    const bool is_asleep = is_hang_ && unfinished_wait(run_, read().thread) != nullptr;
+    if (!is_asleep && may_be_source(write) && !is_published(write)) match_source(write);
     if (!precedes(write, read()) && !agree(write.value, read().value)) match_later(write);
   }
 
@@ -237,7 +239,12 @@ class Matcher {
 
   void match_later(const InferredAccess& write) {
     if (!has_run(write)) {
-      if (is_direct(*variable_, *read_) && !is_hang_ && !takes_element_ &&
+      // A thread does not wait for a write that it makes itself as it goes, as to a counter.
+      const bool is_own_too = last_write([&](const InferredAccess& own) {
+                                return own.thread == read().thread && own.site == write.site &&
+                                       own.is_update && has_run(own);
+                              }) != nullptr;
+      if (is_direct(*variable_, *read_) && !is_hang_ && !takes_element_ && !is_own_too &&
           (read().value || !agree(write.value, variable_->value_at_dump)))
         add(Pattern::kLateWrite, write, {&read(), &write});
       return;

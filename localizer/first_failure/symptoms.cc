@@ -33,4 +33,9 @@ bool is_memory_damage(const Timeline& run, const decoder::Failure& failure) {
          failure.routine == "__cxa_pure_virtual";
 }
 
+bool is_fatal_count(const Timeline& run, const decoder::Failure& failure,
+                    const decoder::FeedingRead& read) {
+  return read.decides_free && read.access.is_update && is_memory_damage(run, failure);
+}
+
 }  // namespace ptmon::localizer::first_failure

@@ -15,4 +15,8 @@ bool is_expected_null(const Timeline& run, const decoder::Failure& failure);
 // code that is correct for one thread.
 bool is_memory_damage(const Timeline& run, const decoder::Failure& failure);
 
+// A thread has changed a count, found it at its end, and freed the block whose memory went bad.
+bool is_fatal_count(const Timeline& run, const decoder::Failure& failure,
+                    const decoder::FeedingRead& read);
+
 }  // namespace ptmon::localizer::first_failure

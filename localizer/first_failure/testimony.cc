@@ -79,7 +79,12 @@ class Testimony {
     const bool is_plainly_stale =
         suspect_.pattern == Pattern::kEarlyFree && is_memory_damage(run_, failure_) &&
         !failure_.is_inside_free && other_.site != read_.access.site &&
-        catalog_.site(other_.site).function != catalog_.site(read_.access.site).function;
+        catalog_.site(other_.site).function != catalog_.site(read_.access.site).function &&
+        !(is_null_dereference(run_) && read_.access.holds_guard);
+    // The call that allocated it again may be among those that a ring has lost.
+    if (other_.op == Op::kFree && !is_plainly_stale && !other_.is_reused &&
+        begin < run_.calls_whole_since)
+      return true;
     return other_.frees_own_block || std::ranges::any_of(run_.events, [&](const Event& event) {
              const decoder::Object& block = run_.objects[event.object];
              const bool is_readers = event.thread == read_.access.thread;
@@ -104,8 +109,12 @@ class Testimony {
     if (other_.sign != Sign::kNone) {
       // One path that lacks the lock is evidence of its own, unless the rings speak against it. It
       // is not where the failure needs no race, or where anything may have damaged the heap.
-      const bool is_deviant = other_.sign == Sign::kSilent && !is_expected_null(run_, failure_) &&
-                              !failure_.is_inside_free;
+      constexpr size_t kMostOddPaths = 3;
+      const auto& discipline = variable_.discipline;
+      const bool is_one_of_many = !other_.holds_guard && discipline &&
+                                  discipline->total - discipline->guarded > kMostOddPaths;
+      const bool is_deviant = other_.sign == Sign::kSilent && !is_one_of_many &&
+                              !is_expected_null(run_, failure_) && !failure_.is_inside_free;
       return other_.sign == Sign::kSeen || is_deviant ? Basis::kDeduced : Basis::kPossible;
     }
     // A busy thread is always a few calls short of everything.
@@ -128,7 +137,9 @@ class Testimony {
     const bool is_nameless = variable_.target.kind == format::TargetKind::kNone &&
                              other_.op != Op::kFree &&
                              catalog_.location_name(variable_.location).starts_with('<');
-    if (is_busy(other_.thread) && (is_nameless || may_be_in_other_life())) return true;
+    if (is_busy(other_.thread) && is_nameless) return true;
+    const bool is_free_under_load = other_.op == Op::kFree && run_.calls_whole_since != 0;
+    if ((is_busy(other_.thread) || is_free_under_load) && may_be_in_other_life()) return true;
     if (has_own_lock || is_busy(other_.thread)) return !is_same_object();
     if (is_busy(read_.access.thread) && other_.match >= Match::kField) return true;
     return other_.match == Match::kOtherObject ||
@@ -137,6 +148,7 @@ class Testimony {
   }
 
   [[nodiscard]] bool does_deviation_lead_to_failure() const {
+    if (is_fatal_count(run_, failure_, read_)) return true;
     if (read_.copies > 1 || (read_.copies == 1 && read_.pointers > 1 && !variable_.is_container))
       return false;
     // A lookup that finds nothing is an everyday result, unless its own data were damaged.

@@ -72,6 +72,9 @@ class Scales {
     const int points = -2 * static_cast<int>(read.distance - std::min(read.distance, inside)) -
                        6 * std::min<int>(read.guards, 3);
     const std::string the_read = mention(catalog_, Op::kRead, read_.site);
+    // It then comes before the use of that block, which is only its result.
+    if (read.decides_free && read_.is_update && suspect_.is_deviation())
+      return add(0, "{} decided on the free of a block that the failing thread then used", the_read);
     if (read.copies > 0)
       return add(points - (suspect_.pattern == Pattern::kStaleValue ? 10 : 0),
                  "{} fed a later store, and that fed the failure", the_read);
