@@ -71,6 +71,7 @@ struct InferredAccess {
   bool is_update = false;  // it changes the value in one instruction
   bool is_atomic = false;
   bool fills_fresh_block = false;  // of the thread's own, and it has released nothing since
+  bool is_by_allocator = false;    // the thread has allocated the block
   bool frees_own_block = false;    // which the same function has allocated
   bool is_reused = false;          // of a free: the memory is another block's by now
 

@@ -121,6 +121,21 @@ CallKinds kinds_recorded(const Dump& dump) {
   return has_sleeps ? kEveryKind : kEveryKind & ~kSleeping;
 }
 
+void note_held_locks(std::span<Anchor> anchors) {
+  // A lock whose release was not recorded must not make the lists grow without end.
+  constexpr size_t kMostHeld = 16;
+  std::vector<const Call*> held;
+  for (Anchor& anchor : anchors) {
+    if (anchor.follows_gap) held.clear();
+    anchor.held = held;
+    const Call* call = anchor.call;
+    if (call != nullptr && takes_lock(call->op) && held.size() < kMostHeld) held.push_back(call);
+    if (call == nullptr || !releases_lock(call->op)) continue;
+    const auto taking = std::ranges::find(held.rbegin(), held.rend(), call->object, &Call::object);
+    if (taking != held.rend()) held.erase(std::prev(taking.base()));
+  }
+}
+
 std::vector<Anchor> anchors_of(const Snapshot& snapshot, const Dump::Thread& thread,
                                std::vector<const Call*> calls) {
   std::sort(calls.begin(), calls.end(),

@@ -24,6 +24,7 @@ struct Anchor {
   bool follows_gap = false;
 
   std::vector<PieceId> pieces = {};  // where in the graph it may be
+  std::vector<const Call*> held = {};  // the calls that took the locks held on the way to it
 };
 
 // In order, and at most the latest few thousand.
@@ -32,5 +33,8 @@ std::vector<Anchor> anchors_of(const Snapshot& snapshot, const Dump::Thread& thr
 
 // What the rings would have shown, had the thread called it after its last anchor.
 CallKinds kinds_recorded(const Dump& dump);
+
+// Sets Anchor::held, which stays true when some of the anchors are later left out.
+void note_held_locks(std::span<Anchor> anchors);
 
 }  // namespace ptmon::decoder::history

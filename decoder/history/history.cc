@@ -52,6 +52,7 @@ History::History(const Snapshot& snapshot, Budget& budget, const Dump::Thread& t
   }
   const bool is_placed = !last.pieces.empty();
   anchors_.push_back(last);
+  note_held_locks(anchors_);
   steps_ = match(graph_, snapshot, anchors_, budget);
   // As after pthread_exit, or in code that only the runtime calls.
   if (!is_placed || anchors_.back().reached_by != last.reached_by) end_ = {};
@@ -164,13 +165,21 @@ void History::find_sections() {
     if (anchors_[step].follows_gap) {
       for (const auto& [lock, section] : std::exchange(open, {}))
         sections_[section].first = step - 1;
+      for (const Call* taking : anchors_[step].held) {
+        if (open.try_emplace(taking->object, sections_.size()).second)
+          sections_.push_back({UINT32_MAX,
+                               {taking->object, step, taking->time.end, format::kForever,
+                                taking->op == SyncOp::kReadLock}});
+      }
     }
     if (call == nullptr) continue;
     for (const auto& [address, section] : open)
       sections_[section].second.frees |= call->op == SyncOp::kFree;
     const bool waits = call->op == SyncOp::kCondWait;
     const uint64_t lock = waits ? call->detail : call->object;
-    const bool releases = waits || releases_lock(call->op);
+    // A recursive lock is free only after its last unlock.
+    const bool releases = waits || (releases_lock(call->op) &&
+                                    std::ranges::count(anchors_[step].held, lock, &Call::object) <= 1);
     if (const auto section = releases ? open.extract(lock) : decltype(open)::node_type()) {
       sections_[section.mapped()].first = step - 1;
       sections_[section.mapped()].second.kept_until = call->time.begin;

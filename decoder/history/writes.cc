@@ -206,6 +206,7 @@ std::optional<FoundWrite> Writes::examine(Writer& writer, const Moment& moment,
   if (access.time.end < block->allocated_at ||
       (access.time.end == block->allocated_at && block->thread == access.thread))
     return std::nullopt;
+  access.is_by_allocator = block->thread == access.thread;
   const auto anchors = history_.anchors();
   for (uint32_t step = moment.step + 1; block->thread == access.thread && step-- > 0 &&
                                         !history_.releases_between(step, std::min(step + 1, moment.step));) {

@@ -247,8 +247,15 @@ void DisciplineSearch::examine(const Field& field, FeedingVariable& variable) {
   variable.discipline->is_tied = is_own_lock;
   // A value type, such as a string view or a time, has objects under every lock and under none.
   const bool is_value = !is_own_lock && (field.owners.size() > 1 || tally.has_local());
-  // One path that holds some distant lock may do so by chance.
-  const bool is_chance = !is_meant_for(field, name) && variable.discipline->guarded < 2;
+  // One path that holds some distant lock may do so by chance, unless the failing thread was on it
+  // while another wrote that very variable.
+  const bool is_contested =
+      is_read_under_guard && std::ranges::any_of(variable.writes, [&](const InferredAccess& write) {
+        return write.thread != failing_thread_ && write.holds_guard && write.op == Op::kWrite &&
+               write.match <= Match::kAddressNow && write.certainty != Certainty::kNotYet;
+      });
+  const bool is_chance =
+      !is_meant_for(field, name) && variable.discipline->guarded < 2 && !is_contested;
   if (is_value || is_chance || skipped_locks_.contains(guard->name))
     variable.discipline->is_established = false;
 }

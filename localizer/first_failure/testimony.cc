@@ -104,6 +104,19 @@ class Testimony {
     return seen && now && seen != now;
   }
 
+  // The reader has found nothing in a field of a block. The thread that allocated the block still
+  // has it in hand, and is on its way to set that field for the first time.
+  [[nodiscard]] bool is_unfinished_object() const {
+    return suspect_.pattern == Pattern::kLateWrite && other_.certainty == Certainty::kNotYet &&
+           other_.is_by_allocator && other_.obstacle == decoder::Obstacle::kNone && is_cause() &&
+           std::max(other_.match, read_.access.match) == Match::kAddress &&
+           read_.access.value == 0 &&
+           std::ranges::none_of(variable_.writes, [&](const InferredAccess& write) {
+             return write.site == other_.site && write.match == Match::kAddress &&
+                    write.certainty == Certainty::kRan;
+           });
+  }
+
   [[nodiscard]] Basis basis() const {
     if (suspect_.pattern == Pattern::kChangedValue) return Basis::kDeduced;
     if (other_.sign != Sign::kNone) {
@@ -119,7 +132,7 @@ class Testimony {
     }
     // A busy thread is always a few calls short of everything.
     if (other_.certainty == Certainty::kNotYet)
-      return other_.calls_ahead == 0 || !is_busy(other_.thread) ? Basis::kDeduced
+      return other_.calls_ahead == 0 || !is_busy(other_.thread) || is_unfinished_object() ? Basis::kDeduced
                                                                 : Basis::kPossible;
     const bool is_attested = other_.certainty == Certainty::kRan || suspect_.is_deviation() ||
                              is_shown_by_values() || is_same_object() || !is_routine();
@@ -173,7 +186,7 @@ class Testimony {
   // and the wait. No signal can come there if the test and the wait are in one critical section.
   [[nodiscard]] bool is_lost_wake_up() const {
     return failure_.is_hang && suspect_.pattern == Pattern::kStaleValue && read_.copies == 0 &&
-           read_.pointers == 0 && other_.certainty == Certainty::kRan &&
+           read_.pointers == 0 && (other_.certainty == Certainty::kRan || (other_.value && other_.value == variable_.value_at_dump)) &&
            missed_signal(run_, read_.access, other_) != nullptr;
   }
 
@@ -181,7 +194,7 @@ class Testimony {
     constexpr unsigned kFarthestFromWait = 5;
     if (failure_.is_hang && read_.distance > kFarthestFromWait) return false;
     if (suspect_.is_deviation()) return does_deviation_lead_to_failure();
-    if (is_lost_wake_up()) return true;
+    if (is_lost_wake_up() || is_unfinished_object()) return true;
     if (suspect_.score < kLeastScore) return false;
     // A busy thread has made thousands of calls since a read that lies before all of its ring.
     if (is_busy(read_.access.thread) && read_.access.step == 0) return false;
