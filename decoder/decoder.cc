@@ -56,7 +56,7 @@ Failure outline_failure(Snapshot& snapshot, ObjectTable& objects, const Symptom&
                   .is_inside_free = call == x86::CallEffect::kFrees,
                   .is_inside_allocation = call == x86::CallEffect::kAllocates && !symptom.is_hang &&
                                           !symptom.is_exception &&
- !last_import(snapshot, symptom.frames).ends_with("dup"),
+                                          !last_import(snapshot, symptom.frames).ends_with("dup"),
                   .is_hang = symptom.is_hang,
                   .reads = {},
                   .waits = {},

@@ -97,8 +97,9 @@ locksets::Field field_read_by(const Snapshot& snapshot, const SliceVariable& ent
   }
   if (!type || type->is_librarys_member) return {};
   const auto& array = entry.wanted.cell.base;
-  const bool is_global = type->is_in_named_variable &&
-                         (home != nullptr || (array && snapshot.record_at(array->value) != nullptr));
+  const bool is_global =
+      type->is_in_named_variable &&
+      (home != nullptr || (array && snapshot.record_at(array->value) != nullptr));
   locksets::Field field{locksets::field_name_of(*type),
                         is_global ? locksets::name_of(type->path[0].field) : locksets::kNoName};
   for (const Variable::Member& member : type->path) {

@@ -41,8 +41,9 @@ struct HeldLock {
   uint64_t taken_by = 0;
   uint64_t kept_until = format::kForever;
   bool is_shared = false;
-  bool frees = false;     // the thread frees a block in this section
-  std::string name = {};  // the same for that lock of every object; empty if unknown
+  bool frees = false;         // the thread frees a block in this section
+  bool ends_in_wait = false;  // on a condition
+  std::string name = {};      // the same for that lock of every object; empty if unknown
 };
 
 // The recorded calls on either side of an access, which other runs of the build can show too.
@@ -86,6 +87,9 @@ struct InferredAccess {
   Sign sign = Sign::kNone;
   bool knows_locks = false;
   bool holds_guard = false;  // see Discipline
+  // If it does not: how many of its innermost frames are of routines that others call with the
+  // guard.
+  size_t helpers = 0;
 };
 
 struct FeedingRead {

@@ -35,10 +35,11 @@ std::set<ThreadId> threads_blocked_since(const Snapshot& snapshot, uint64_t time
   std::set<ThreadId> blocked;
   for (const auto& [number, thread] : snapshot.dump().threads) {
     const auto& pauses = thread.blocking_calls;
-    const bool is_polling = !pauses.empty() && pauses.back().left == 0 &&
-                            !last_import(snapshot, snapshot.stack_of(number)).ends_with("sleep");
-    const bool is_spinning = snapshot.calls().loss_of(number).until != 0 &&
-                             (pauses.empty() || pauses.back().left != 0);
+    // Of a busy thread's polls, only some are recorded.
+    const std::string_view routine = last_import(snapshot, snapshot.stack_of(number));
+    const bool is_polling = routine.find("poll") != routine.npos || routine.ends_with("select");
+    const bool is_spinning =
+        snapshot.calls().loss_of(number).until != 0 && (pauses.empty() || pauses.back().left != 0);
     const bool is_blocked = thread.head.waiting_in != SyncOp::kNone || is_polling || is_spinning;
     const bool has_stirred =
         !pauses.empty() && std::max(pauses.back().entered, pauses.back().left) >= time;
@@ -66,8 +67,9 @@ bool may_have_changed(const FeedingVariable& variable, ThreadId reader, uint64_t
   return is_shared && std::ranges::any_of(variable.writes, [&](const InferredAccess& write) {
            if (write.match == Match::kOtherObject || write.certainty == Certainty::kNotYet)
              return false;
-           return write.thread == reader ? write.is_update && !write.is_atomic
-                                         : !blocked.contains(write.thread) && write.time.end >= time;
+           return write.thread == reader
+                      ? write.is_update && !write.is_atomic
+                      : !blocked.contains(write.thread) && write.time.end >= time;
          });
 }
 

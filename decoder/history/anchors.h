@@ -23,7 +23,7 @@ struct Anchor {
   CallKinds recorded = 0;
   bool follows_gap = false;
 
-  std::vector<PieceId> pieces = {};  // where in the graph it may be
+  std::vector<PieceId> pieces = {};    // where in the graph it may be
   std::vector<const Call*> held = {};  // the calls that took the locks held on the way to it
 };
 

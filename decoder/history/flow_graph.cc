@@ -134,6 +134,7 @@ Activation* FlowGraph::descend(PieceId caller, const std::optional<x86::Point>& 
     if (&outer->function() == &callee->function()) callee = outer;
     outer = pieces_[frames_.at(outer).caller].activation;
   }
+  if (entry && !contains(*callee) && piece.activation != nullptr) guessed_.insert(callee);
   attach(*callee, caller);
   return callee;
 }
@@ -178,6 +179,20 @@ std::vector<Activation*> FlowGraph::activations_of(const Function& function) con
   const auto [first, last] = by_function_.equal_range(&function);
   for (auto entry = first; entry != last; ++entry) all.push_back(entry->second);
   return all;
+}
+
+const Activation* FlowGraph::guess_around(PieceId id) const {
+  const Activation* activation = pieces_[id].activation;
+  while (activation != nullptr && !guessed_.contains(activation))
+    activation = pieces_[frames_.at(activation).caller].activation;
+  return activation;
+}
+
+bool FlowGraph::lies_in(PieceId id, const Activation& outer) const {
+  const Activation* activation = pieces_[id].activation;
+  while (activation != nullptr && activation != &outer)
+    activation = pieces_[frames_.at(activation).caller].activation;
+  return activation != nullptr;
 }
 
 std::vector<x86::Point> FlowGraph::callers_of(const Activation& activation) const {

@@ -62,6 +62,10 @@ class FlowGraph {
   // The calls that lead there, innermost first.
   [[nodiscard]] std::vector<x86::Point> callers_of(const x86::Activation& activation) const;
 
+  // The innermost call around a piece whose target is only a guess, or null.
+  [[nodiscard]] const x86::Activation* guess_around(PieceId id) const;
+  [[nodiscard]] bool lies_in(PieceId id, const x86::Activation& outer) const;
+
  private:
   struct Frame {
     PieceId caller;
@@ -77,6 +81,7 @@ class FlowGraph {
 
   x86::Activations& activations_;
   Budget& budget_;
+  std::set<const x86::Activation*> guessed_;
   std::deque<Piece> pieces_;
   std::map<const x86::Activation*, Frame> frames_;
   std::multimap<const x86::Function*, x86::Activation*> by_function_;

@@ -178,11 +178,13 @@ void History::find_sections() {
     const bool waits = call->op == SyncOp::kCondWait;
     const uint64_t lock = waits ? call->detail : call->object;
     // A recursive lock is free only after its last unlock.
-    const bool releases = waits || (releases_lock(call->op) &&
-                                    std::ranges::count(anchors_[step].held, lock, &Call::object) <= 1);
+    const bool releases =
+        waits || (releases_lock(call->op) &&
+                  std::ranges::count(anchors_[step].held, lock, &Call::object) <= 1);
     if (const auto section = releases ? open.extract(lock) : decltype(open)::node_type()) {
       sections_[section.mapped()].first = step - 1;
       sections_[section.mapped()].second.kept_until = call->time.begin;
+      sections_[section.mapped()].second.ends_in_wait = waits;
     }
     const bool is_shared = call->op == SyncOp::kReadLock;
     const Call* taking = waits ? anchors_[step].completion : call;
@@ -226,6 +228,17 @@ const Span::Place* History::place_of(const Moment& moment) const {
   if (moment.step == future())
     return moment.index >= end_.index || ahead_.contains(moment.piece) ? place : nullptr;
   return moment.step != end_.step || moment.index <= end_.index || place->repeats ? place : nullptr;
+}
+
+bool History::is_mere_guess(const Moment& moment) const {
+  const Activation* callee = graph_.guess_around(moment.piece);
+  if (callee == nullptr) return false;
+  for (size_t step = moment.step; step <= moment.step + 1 && step < anchors_.size(); ++step) {
+    if (std::ranges::any_of(anchors_[step].pieces,
+                            [&](PieceId piece) { return graph_.lies_in(piece, *callee); }))
+      return false;
+  }
+  return true;
 }
 
 uint64_t History::order_of(const Moment& moment) const {

@@ -50,6 +50,8 @@ class History {
 
   // Null if the instruction is no part of the step.
   [[nodiscard]] const Span::Place* place_of(const Moment& moment) const;
+  // A call through a pointer has once led to that code, but no anchor shows that it did this time.
+  [[nodiscard]] bool is_mere_guess(const Moment& moment) const;
   [[nodiscard]] uint64_t order_of(const Moment& moment) const;
 
   // The last time, up to `limit`, that it ran. Nothing if it did not.

@@ -11,9 +11,9 @@ using format::SyncOp;
 using Pieces = std::vector<PieceId>;
 
 constexpr size_t kLargestStep = 6'000;  // in pieces
-// The latest anchors matter most, and those on a path that the thread seldom takes. So a thread that
-// has used a third of its share of the budget skips the others, and one that has used it all skips
-// to its last few.
+// The latest anchors matter most, and those on a path that the thread seldom takes. So a thread
+// that has used a third of its share of the budget skips the others, and one that has used it all
+// skips to its last few.
 constexpr size_t kShare = 5;
 constexpr size_t kRecent = 128;
 constexpr size_t kLastFew = 16;

@@ -51,8 +51,8 @@ void add_past_frees(const Snapshot& snapshot, const Wanted& wanted,
   const uint64_t block = wanted.read.begin - static_cast<uint64_t>(wanted.offset);
   std::map<uint64_t, FreeSite> sites;
   for (const Dump::PastFree& free : snapshot.dump().past_frees) {
-    if (free.thread == wanted.reader || free.not_before > wanted.read_by ||
- free.not_before < since) continue;
+    if (free.thread == wanted.reader || free.not_before > wanted.read_by || free.not_before < since)
+      continue;
     const auto [entry, is_new] = sites.try_emplace(free.site);
     FreeSite& site = entry->second;
     if (is_new) site = examine_site(snapshot, free.site, wanted);
@@ -76,7 +76,8 @@ std::optional<x86::Point> last_free_of(const Snapshot& snapshot, const Wanted& w
   const Dump::PastFree* last = nullptr;
   for (const Dump::PastFree& free : snapshot.dump().past_frees) {
     if (free.block + static_cast<uint64_t>(wanted.offset) == wanted.read.begin &&
-        free.not_before <= wanted.read_by && (last == nullptr || last->not_before < free.not_before))
+        free.not_before <= wanted.read_by &&
+        (last == nullptr || last->not_before < free.not_before))
       last = &free;
   }
   if (last == nullptr) return std::nullopt;

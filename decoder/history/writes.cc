@@ -163,7 +163,7 @@ std::optional<Match> Writes::compare(Writer& writer, const Cell& cell, const Wan
 
 std::optional<FoundWrite> Writes::examine(Writer& writer, const Moment& moment,
                                           const Wanted& wanted) {
-  if (history_.place_of(moment) == nullptr) return std::nullopt;
+  if (history_.place_of(moment) == nullptr || history_.is_mere_guess(moment)) return std::nullopt;
   if (!writer.cells.contains(moment.step) && !budget_.addresses.spend()) return std::nullopt;
   const Cell& cell = cell_of(writer, moment);
   if (!cell.address && moment.step == history_.future() && writer.is_in_new_block)
@@ -208,8 +208,9 @@ std::optional<FoundWrite> Writes::examine(Writer& writer, const Moment& moment,
     return std::nullopt;
   access.is_by_allocator = block->thread == access.thread;
   const auto anchors = history_.anchors();
-  for (uint32_t step = moment.step + 1; block->thread == access.thread && step-- > 0 &&
-                                        !history_.releases_between(step, std::min(step + 1, moment.step));) {
+  for (uint32_t step = moment.step + 1;
+       block->thread == access.thread && step-- > 0 &&
+       !history_.releases_between(step, std::min(step + 1, moment.step));) {
     const Call* call =
         anchors[step].completion != nullptr ? anchors[step].completion : anchors[step].call;
     access.fills_fresh_block |=

@@ -270,7 +270,6 @@ const ContextSearch::IndirectCalls& ContextSearch::indirect_calls_under(Name loc
   const auto [entry, is_new] = indirect_calls_.try_emplace(lock);
   IndirectCalls& calls = entry->second;
   if (!is_new) return calls;
-  std::set<const Routine*> entered;
   std::vector<const Routine*> pending;
   const auto add_calls = [&](const Routine& routine, bool is_entered_with_lock) {
     const auto has_lock = [&](const std::vector<Lock>& locks) {
@@ -282,7 +281,7 @@ const ContextSearch::IndirectCalls& ContextSearch::indirect_calls_under(Name loc
       if (callee == nullptr && !step.is_indirect_call()) continue;
       const LockState state = lock_sets_.before({&routine, index});
       if (is_entered_with_lock ? has_lock(state.released()) : !has_lock(state.held())) continue;
-      if (callee != nullptr && entered.insert(callee).second) pending.push_back(callee);
+      if (callee != nullptr && calls.entered.insert(callee).second) pending.push_back(callee);
       if (callee == nullptr && step.vtable_slot) calls.vtable_slots.insert(*step.vtable_slot);
       calls.has_plain |= callee == nullptr && !step.vtable_slot;
     }

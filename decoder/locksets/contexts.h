@@ -47,6 +47,11 @@ class ContextSearch {
   // must lie in, if it lies in any.
   Contexts of(const FieldAccess& access, const std::optional<Guard>& guard, Name global);
 
+  // Whether some direct call of the routine is made while the lock is held.
+  bool is_called_under(Name lock, const Routine* routine) {
+    return indirect_calls_under(lock).entered.contains(routine);
+  }
+
  private:
   struct Frame;
   class Walk;
@@ -55,6 +60,7 @@ class ContextSearch {
   struct IndirectCalls {
     bool has_plain = false;
     std::set<uint32_t> vtable_slots;
+    std::set<const Routine*> entered;  // by direct calls
   };
 
   bool is_private(const Pointer& pointer, const Routine& routine, int depth = 0);

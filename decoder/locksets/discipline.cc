@@ -111,8 +111,9 @@ void DisciplineSearch::add_locks(InferredAccess& access) {
       access.knows_locks && access.locks.empty() && access.certainty != Certainty::kNotYet;
   for (const Lock& lock : held_at(access.stack)) {
     access.fills_fresh_block |= lock.guards_first_use && access.op == Op::kWrite;
-    if (is_unlocked && access.thread == failing_thread_ && lock.is_pointed_to)
-      skipped_locks_.insert(lock.name);
+    if (access.thread == failing_thread_ && lock.is_pointed_to && access.knows_locks &&
+        access.certainty != Certainty::kNotYet)
+      is_skipped_.try_emplace(lock.name, true).first->second &= is_unlocked;
   }
   if (is_unlocked) return;
   std::vector<HeldLock> in_code = locks_held_along(access.stack);
@@ -139,6 +140,7 @@ std::optional<Guard> DisciplineSearch::commonest_guard(const Field& field,
   std::set<Name> exact;
   for (const FieldAccess& access : accesses) {
     for (const auto& [lock, holder] : contexts_.of(access, Guard(), field.global).guards) {
+      if (lock.name != kNoName && program_.is_unused_lock(lock.name)) continue;
       if (lock.is_known_exactly()) exact.insert(lock.name);
       Vote& vote = votes[lock.name];
       vote.accesses.insert(&access);
@@ -181,6 +183,19 @@ InferredAccess DisciplineSearch::describe(const FieldAccess& access, const Conte
                        .sign = context.sign};
   add_locks(found);
   return found;
+}
+
+void DisciplineSearch::count_helpers(InferredAccess& access, Name guard) {
+  const auto is_helper = [&](SiteId site) {
+    const auto point = snapshot_.point_of(site);
+    return point && contexts_.is_called_under(guard, program_.routine_at(point->address()));
+  };
+  if (access.holds_guard) return;
+  const auto culprit = std::ranges::find_if_not(access.stack, is_helper);
+  access.helpers =
+      static_cast<size_t>(std::count_if(access.stack.begin(), culprit, [&](SiteId site) {
+        return snapshot_.catalog().site(site).is_user_code;
+      }));
 }
 
 void DisciplineSearch::examine(const Field& field, FeedingVariable& variable) {
@@ -236,6 +251,9 @@ void DisciplineSearch::examine(const Field& field, FeedingVariable& variable) {
   };
   for (FeedingRead& read : variable.reads) mark(read.access);
   for (InferredAccess& write : variable.writes) mark(write);
+  for (std::vector<InferredAccess>* list : {&variable.writes, &variable.in_code}) {
+    for (InferredAccess& access : *list) count_helpers(access, guard->name);
+  }
   const bool is_read_under_guard = std::ranges::any_of(
       variable.reads, [](const FeedingRead& read) { return read.access.holds_guard; });
   const bool has_written = std::ranges::any_of(variable.writes, [&](const InferredAccess& write) {
@@ -256,7 +274,8 @@ void DisciplineSearch::examine(const Field& field, FeedingVariable& variable) {
       });
   const bool is_chance =
       !is_meant_for(field, name) && variable.discipline->guarded < 2 && !is_contested;
-  if (is_value || is_chance || skipped_locks_.contains(guard->name))
+  const auto skipped = is_skipped_.find(guard->name);
+  if (is_value || is_chance || (skipped != is_skipped_.end() && skipped->second))
     variable.discipline->is_established = false;
 }
 

@@ -42,6 +42,7 @@ class DisciplineSearch {
   std::optional<Guard> commonest_guard(const Field& field, std::span<const FieldAccess> accesses,
                                        const std::vector<Lock>& held_by_reader);
   std::vector<Lock> held_at(std::span<const SiteId> stack);
+  void count_helpers(InferredAccess& access, Name guard);
   InferredAccess describe(const FieldAccess& access, const Context& context);
 
   const Snapshot& snapshot_;
@@ -51,8 +52,9 @@ class DisciplineSearch {
   FieldIndex index_;
   Footprints footprints_;
   ContextSearch contexts_;
-  // The code takes these only if the object has one, and the failing thread's object has none.
-  std::set<Name> skipped_locks_;
+  // Some locks are taken only if the object has one. The failing thread's object has none if its
+  // ring shows no lock wherever the code would hold that one.
+  std::map<Name, bool> is_skipped_;
 };
 
 }  // namespace ptmon::decoder::locksets

@@ -84,6 +84,18 @@ uint64_t Program::target_of(const Routine& caller, const Step& call) const {
   return is_programs ? snapshot_.find_export(call.import).value_or(0) : 0;
 }
 
+bool Program::points_to_used_lock(uint64_t variable) {
+  // The mutex may lie in a small record of the program's.
+  constexpr uint64_t kLargestWrapper = 256;
+  const auto [entry, is_new] = used_by_variable_.try_emplace(variable, true);
+  if (const auto lock = is_new ? snapshot_.read(variable, sizeof variable) : std::nullopt) {
+    entry->second = std::ranges::any_of(snapshot_.calls().calls(), [&](const Call& call) {
+      return takes_lock(call.op) && call.object - *lock < kLargestWrapper;
+    });
+  }
+  return entry->second;
+}
+
 void Program::link_calls() {
   // Wrappers are added on the way, so the end moves.
   for (size_t number = 0; number < routines_.size(); ++number) {
@@ -93,6 +105,11 @@ void Program::link_calls() {
     for (uint32_t index = 0; index < steps.size(); ++index) {
       const uint64_t target =
           steps[index].kind == Step::Kind::kCall ? target_of(routine, steps[index]) : 0;
+      for (const Pointer& argument : steps[index].pointers) {
+        if (argument.lock_variable != 0 &&
+            !points_to_used_lock(routine.bias + argument.lock_variable))
+          unused_locks_.insert(argument.lock);
+      }
       const auto known = by_entry_.find(target);
       Routine* callee = known != by_entry_.end() ? known->second : nullptr;
       if (const auto module =

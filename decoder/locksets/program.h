@@ -49,11 +49,15 @@ class Program {
   [[nodiscard]] std::optional<StepRef> call_at(uint64_t address) const;
 
   [[nodiscard]] std::string text_of(Name name) const;
+  // Whether a global points to the lock, and no ring shows it in use. Libraries keep such locks for
+  // modes that may be switched off.
+  [[nodiscard]] bool is_unused_lock(Name name) const { return unused_locks_.contains(name); }
 
  private:
   Routine* add(uint64_t entry);
   void add_nearest(const std::vector<uint64_t>& near);
   [[nodiscard]] uint64_t target_of(const Routine& caller, const Step& call) const;
+  bool points_to_used_lock(uint64_t variable);
   void link_calls();
   void find_pointers_in_data(const Dump::Module& module);
 
@@ -62,6 +66,8 @@ class Program {
   std::deque<Routine> routines_;
   std::unordered_map<uint64_t, Routine*> by_entry_;
   std::vector<const Dump::Module*> modules_;
+  std::map<uint64_t, bool> used_by_variable_;
+  std::set<Name> unused_locks_;
   size_t instructions_ = 0;
 };
 

@@ -161,6 +161,9 @@ class Summarizer {
     if (may_be_lock && pointer.lock == kNoName) {
       pointer.lock = name_of_holder(value);
       pointer.is_lock_pointed_to = true;
+      const Node& load = values().node(source_of(value).node);
+      if (load.kind == Node::Kind::kLoad && load.inputs[0].node == ValueGraph::kImageBase)
+        pointer.lock_variable = static_cast<uint64_t>(load.inputs[0].offset);
     }
     return pointer;
   }

@@ -28,10 +28,10 @@ struct Pointer {
   enum class Origin : uint8_t { kElsewhere, kParameter, kStack, kNewBlock, kResult };
 
   Origin origin = Origin::kElsewhere;
-  bool is_indirect = false;  // it was loaded from the object of that origin
-  uint8_t parameter = 0;     // its number, from 0
-  int32_t offset = 0;        // from the parameter
-  uint64_t callee = 0;       // that gave the result
+  bool is_indirect = false;            // it was loaded from the object of that origin
+  uint8_t parameter = 0;               // its number, from 0
+  int32_t offset = 0;                  // from the parameter
+  uint64_t callee = 0;                 // that gave the result
   bool is_callee_in_variable = false;  // and then `callee` is the address of that global
 
   Name field = kNoName;
@@ -43,6 +43,7 @@ struct Pointer {
   // else the one which points to it. Two locks of the latter kind may be the same.
   Name lock = kNoName;
   bool is_lock_pointed_to = false;
+  uint64_t lock_variable = 0;  // the address of the global that points to it, if one does
 };
 
 struct Step {

@@ -95,9 +95,9 @@ class DeviationMatcher {
   // Another thread frees objects of the type, and the reader has met memory that has gone bad.
   [[nodiscard]] bool is_harmful_free(const InferredAccess& free) const {
     return free.op == Op::kFree && free.thread != read().thread && !free.frees_own_block &&
-           free.match != (free.is_placed ? Match::kOtherObject : Match::kAddressNow) && !precedes(read(), free) &&
-           !read().holds_guard &&
-           read_->guards == 0 && is_memory_damage(run_, failure_) && !failure_.is_inside_free;
+           free.match != (free.is_placed ? Match::kOtherObject : Match::kAddressNow) &&
+           !precedes(read(), free) && !read().holds_guard && read_->guards == 0 &&
+           is_memory_damage(run_, failure_) && !failure_.is_inside_free;
   }
 
   // A function that writes a field under the lock, and reads it without, takes its own thread for
@@ -130,8 +130,8 @@ class DeviationMatcher {
       // The table of past frees does not say which locks were held.
       const bool is_past_free = write.op == Op::kFree && !write.is_placed;
       if ((write.holds_guard || is_past_free) && !write.is_atomic && !is_single_writers(write) &&
-          !is_in_constructor(catalog_, write) &&
-          (best == nullptr || merit(write) > merit(*best))) best = &write;
+          !is_in_constructor(catalog_, write) && (best == nullptr || merit(write) > merit(*best)))
+        best = &write;
     };
     for (const InferredAccess& write : variable_->writes) {
       if ((is_concurrent(write) || is_harmful_free(write)) && is_credible(write)) consider(write);
@@ -149,9 +149,11 @@ class DeviationMatcher {
       return;
     const InferredAccess* write = guarded_write();
     // That a read has fed a store is a guess, and one guess is all that a finding can bear.
-    const bool is_sure = write != nullptr && read().certainty == Certainty::kRan &&
+    const bool is_sure = write != nullptr && write->is_placed &&
+                         read().certainty == Certainty::kRan &&
                          std::max(read().match, write->match) <= Match::kBlock && !failure_.is_hang;
-    if (write != nullptr && (read_->copies == 0 || is_sure || is_fatal_count(run_, failure_, *read_)))
+    if (write != nullptr &&
+        (read_->copies == 0 || is_sure || is_fatal_count(run_, failure_, *variable_, *read_)))
       add(Pattern::kUnguardedRead, *write, {write, &read()});
   }
 
@@ -185,7 +187,8 @@ class DeviationMatcher {
       // it.
       const bool does_harm =
           odd.op == Op::kWrite || (variable_->is_container && read().holds_guard);
-      if (odd.holds_guard || odd.is_atomic || !does_harm || is_in_constructor(catalog_, odd)) continue;
+      if (odd.holds_guard || odd.is_atomic || !does_harm || is_in_constructor(catalog_, odd))
+        continue;
       const InferredAccess* attested = &odd;
       for (const InferredAccess& write : variable_->writes) {
         if (write.instruction == odd.instruction && !write.holds_guard && is_concurrent(write) &&
@@ -258,7 +261,7 @@ class DeviationMatcher {
     const auto merit = [&](const FeedingVariable& used, const FeedingRead& use) {
       const InferredAccess* free = free_of(used, use.access);
       return std::tuple(free != nullptr && free->match <= Match::kAddressNow, free != nullptr,
- use.pointers);
+                        use.pointers);
     };
     for (const FeedingVariable& other : failure_.inference.variables) {
       for (const FeedingRead& later : other.reads) {
@@ -329,11 +332,12 @@ class DeviationMatcher {
                precedes(write, read());
       });
       // Reads that may not even have run, of objects that are unknown, show no change.
-      const bool is_attested = (std::max(check.access.certainty, read().certainty) ==
-                                   Certainty::kRan && !variable_->one_of_many) ||
-                               std::max(check.access.match, read().match) <= Match::kAddressNow;
-      if (!is_attested || !check.is_tested_for_null || check.guards == 0 || check.access.thread != read().thread ||
-          !precedes(check.access, read()) || has_own_write)
+      const bool is_attested =
+          (std::max(check.access.certainty, read().certainty) == Certainty::kRan &&
+           std::min(check.access.match, read().match) >= Match::kBlock) ||
+          std::max(check.access.match, read().match) <= Match::kAddressNow;
+      if (!is_attested || !check.is_tested_for_null || check.guards == 0 ||
+          check.access.thread != read().thread || !precedes(check.access, read()) || has_own_write)
         continue;
       const bool is_one_section =
           check.access.holds_guard && read().holds_guard &&
@@ -342,8 +346,7 @@ class DeviationMatcher {
           });
       for (const InferredAccess& write : variable_->in_code) {
         if (write.op == Op::kWrite && write.value == 0 && write.sign != Sign::kNone &&
-            !is_in_constructor(catalog_, write) &&
-            !(is_one_section && write.holds_guard)) {
+            !is_in_constructor(catalog_, write) && !(is_one_section && write.holds_guard)) {
           add(Pattern::kChangedValue, write, {&check.access, &write, &read()});
           found_.back().in_code = &write;
         }

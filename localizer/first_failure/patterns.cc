@@ -52,6 +52,11 @@ class Matcher {
  private:
   [[nodiscard]] const InferredAccess& read() const { return read_->access; }
 
+  // Whatever a sleeper has seen, it hangs only because no signal has come since.
+  [[nodiscard]] bool is_asleep() const {
+    return is_hang_ && unfinished_wait(run_, read().thread) != nullptr;
+  }
+
   void add(Pattern pattern, const InferredAccess& write,
            std::vector<const InferredAccess*> accesses) {
     found_.push_back({pattern, variable_, read_, &write, std::move(accesses)});
@@ -199,9 +204,7 @@ class Matcher {
                                                        common_lock(read(), write) != nullptr);
     if (is_atomic_update && read_->copies > 0) return;
     takes_element_ = is_atomic_update && read_->pointers > 0;
-    // Whatever a sleeper has seen, it hangs only because no signal has come since.
-    const bool is_asleep = is_hang_ && unfinished_wait(run_, read().thread) != nullptr;
-    if (!is_asleep && may_be_source(write) && !is_published(write)) match_source(write);
+    if (!is_asleep() && may_be_source(write) && !is_published(write)) match_source(write);
     if (!precedes(write, read()) && !agree(write.value, read().value)) match_later(write);
   }
 
@@ -253,7 +256,7 @@ class Matcher {
     if (const InferredAccess* own = own_next_write()) {
       // Otherwise the thread has taken what it read, as from a queue, or has looked again.
       const InferredAccess* again = read_before(*own);
-      if (may_fall_between(read(), write, *own) &&
+      if (!is_asleep() && may_fall_between(read(), write, *own) &&
           (again == nullptr || !precedes(read(), *again) || may_fall_between(*again, write, *own)))
         add(Pattern::kLostUpdate, write, {&read(), &write, own});
       return;
@@ -265,9 +268,7 @@ class Matcher {
     const bool is_tolerated =
         read().times >= kRoutine && (read_->guards > 0 || common_lock(read(), write) != nullptr);
     if (is_tolerated && !is_hang_ && !is_direct(*variable_, *read_)) return;
-    if (is_hang_ && unfinished_wait(run_, read().thread) != nullptr &&
-        missed_signal(run_, read(), write) == nullptr)
-      return;
+    if (is_asleep() && missed_signal(run_, read(), write) == nullptr) return;
     add(is_direct(*variable_, *read_) && !is_hang_ ? Pattern::kLateWrite : Pattern::kStaleValue,
         write, {&read(), &write});
   }

@@ -205,7 +205,8 @@ std::string Story::in_words(const Suspect& suspect) const {
                                      say(1), describe(catalog_, reported(suspect, 2))));
     case Pattern::kUnguardedRead:
       if (!suspect.write->holds_guard)
-        return as_sentence(fmt::format("{}, while {} without {}", say(0), say(1), guard_of(suspect)));
+        return as_sentence(
+            fmt::format("{}, while {} without {}", say(0), say(1), guard_of(suspect)));
       return as_sentence(fmt::format("{} under {}, while {} without that lock", say(0),
                                      guard_of(suspect), say(1)));
     case Pattern::kUnguardedElsewhere:

@@ -1,5 +1,6 @@
 #include "localizer/first_failure/symptoms.h"
 
+#include <algorithm>
 #include <csignal>
 
 #include "localizer/first_failure/patterns.h"
@@ -34,8 +35,13 @@ bool is_memory_damage(const Timeline& run, const decoder::Failure& failure) {
 }
 
 bool is_fatal_count(const Timeline& run, const decoder::Failure& failure,
-                    const decoder::FeedingRead& read) {
-  return read.decides_free && read.access.is_update && is_memory_damage(run, failure);
+                    const decoder::FeedingVariable& variable, const decoder::FeedingRead& read) {
+  const auto is_its_update = [&](const InferredAccess& write) {
+    return write.op == Op::kWrite && write.thread == read.access.thread &&
+           write.context == read.access.context;
+  };
+  return read.decides_free && std::ranges::any_of(variable.writes, is_its_update) &&
+         is_memory_damage(run, failure);
 }
 
 }  // namespace ptmon::localizer::first_failure

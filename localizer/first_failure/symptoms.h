@@ -17,6 +17,6 @@ bool is_memory_damage(const Timeline& run, const decoder::Failure& failure);
 
 // A thread has changed a count, found it at its end, and freed the block whose memory went bad.
 bool is_fatal_count(const Timeline& run, const decoder::Failure& failure,
-                    const decoder::FeedingRead& read);
+                    const decoder::FeedingVariable& variable, const decoder::FeedingRead& read);
 
 }  // namespace ptmon::localizer::first_failure

@@ -36,11 +36,16 @@ class Testimony {
         access.basis = basis();
         access.may_be_elsewhere = may_be_elsewhere();
         access.is_routine = is_routine();
+        // The code shows that any thread may make it, though the reader's ring was the witness.
+        if (other_.sign != Sign::kNone && access.thread == read_.access.thread)
+          access.thread = decoder::kUnknownThread;
       } else if (each->op == Op::kRead || each == &read_.access ||
                  suspect_.pattern == Pattern::kUnguardedElsewhere) {
         if (leads_to_failure()) access.distance = is_cause() ? 0 : std::max(read_.distance, 2U);
       }
     }
+    // The test and the wait are the two halves of what should have been one critical section.
+    if (is_lost_wake_up()) all.push_back({.op = Op::kWait, .thread = read_.access.thread});
     return all;
   }
 
@@ -119,6 +124,11 @@ class Testimony {
 
   [[nodiscard]] Basis basis() const {
     if (suspect_.pattern == Pattern::kChangedValue) return Basis::kDeduced;
+    // Each call between the routine that lacks the lock and the access need not have been made.
+    constexpr size_t kDeepestHelper = 3;
+    if (suspect_.in_code != nullptr && other_.certainty != Certainty::kRan &&
+        other_.helpers > kDeepestHelper)
+      return Basis::kPossible;
     if (other_.sign != Sign::kNone) {
       // One path that lacks the lock is evidence of its own, unless the rings speak against it. It
       // is not where the failure needs no race, or where anything may have damaged the heap.
@@ -132,8 +142,9 @@ class Testimony {
     }
     // A busy thread is always a few calls short of everything.
     if (other_.certainty == Certainty::kNotYet)
-      return other_.calls_ahead == 0 || !is_busy(other_.thread) || is_unfinished_object() ? Basis::kDeduced
-                                                                : Basis::kPossible;
+      return other_.calls_ahead == 0 || !is_busy(other_.thread) || is_unfinished_object()
+                 ? Basis::kDeduced
+                 : Basis::kPossible;
     const bool is_attested = other_.certainty == Certainty::kRan || suspect_.is_deviation() ||
                              is_shown_by_values() || is_same_object() || !is_routine();
     return is_attested ? Basis::kDeduced : Basis::kPossible;
@@ -161,7 +172,7 @@ class Testimony {
   }
 
   [[nodiscard]] bool does_deviation_lead_to_failure() const {
-    if (is_fatal_count(run_, failure_, read_)) return true;
+    if (is_fatal_count(run_, failure_, variable_, read_)) return true;
     if (read_.copies > 1 || (read_.copies == 1 && read_.pointers > 1 && !variable_.is_container))
       return false;
     // A lookup that finds nothing is an everyday result, unless its own data were damaged.
@@ -182,11 +193,25 @@ class Testimony {
     return is_memory_damage(run_, failure_) || variable_.is_container || read_.pointers <= 1;
   }
 
+  [[nodiscard]] bool is_last_test() const {
+    return std::ranges::none_of(failure_.inference.variables, [&](const FeedingVariable& variable) {
+      return std::ranges::any_of(variable.reads, [&](const FeedingRead& other) {
+        return other.access.thread == read_.access.thread &&
+               other.access.step > read_.access.step && other.access.certainty == Certainty::kRan &&
+               other.copies == 0;
+      });
+    });
+  }
+
   // The rings of a hang have stood still, so they show the very signal that came between the test
   // and the wait. No signal can come there if the test and the wait are in one critical section.
   [[nodiscard]] bool is_lost_wake_up() const {
     return failure_.is_hang && suspect_.pattern == Pattern::kStaleValue && read_.copies == 0 &&
-           read_.pointers == 0 && (other_.certainty == Certainty::kRan || (other_.value && other_.value == variable_.value_at_dump)) &&
+           read_.pointers == 0 &&
+           (other_.certainty == Certainty::kRan ||
+            (other_.value && other_.value == variable_.value_at_dump)) &&
+           is_last_test() &&
+           std::ranges::none_of(read_.access.locks, &decoder::HeldLock::ends_in_wait) &&
            missed_signal(run_, read_.access, other_) != nullptr;
   }
 

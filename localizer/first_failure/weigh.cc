@@ -73,8 +73,9 @@ class Scales {
                        6 * std::min<int>(read.guards, 3);
     const std::string the_read = mention(catalog_, Op::kRead, read_.site);
     // It then comes before the use of that block, which is only its result.
-    if (read.decides_free && read_.is_update && suspect_.is_deviation())
-      return add(0, "{} decided on the free of a block that the failing thread then used", the_read);
+    if (read.decides_free && suspect_.pattern == Pattern::kUnguardedRead)
+      return add(0, "{} decided on the free of a block that the failing thread then used",
+                 the_read);
     if (read.copies > 0)
       return add(points - (suspect_.pattern == Pattern::kStaleValue ? 10 : 0),
                  "{} fed a later store, and that fed the failure", the_read);
@@ -101,8 +102,9 @@ class Scales {
                  "{} is where such blocks are freed; the free of this one is no longer on record",
                  the_write_);
     } else if (write_.op == Op::kFree) {
-      return add(10, "the memory had gone bad, and {} is {}", the_write_,
-                 write_.match <= Match::kAddressNow ? "of that very block" : "of blocks of its type");
+      return add(
+          10, "the memory had gone bad, and {} is {}", the_write_,
+          write_.match <= Match::kAddressNow ? "of that very block" : "of blocks of its type");
     } else if (odd.op == Op::kRead && &odd != &read_) {
       suspect_.score -= 12;
     }

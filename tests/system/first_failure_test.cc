@@ -82,8 +82,8 @@ TEST_P(OrdinaryBugUnderLoad, IsNeitherBlamedOnARaceNorCalledOrdinary) {
   fail(GetParam().program, GetParam().order, GetParam().name);
   const Report found = report();
   EXPECT_THAT(found.findings, IsEmpty()) << text();
-  EXPECT_THAT(found.groups, ElementsAre(Field(&ReportedGroup::why_no_finding,
-                                              HasSubstr("no data race on it"))));
+  EXPECT_THAT(found.groups,
+              ElementsAre(Field(&ReportedGroup::why_no_finding, HasSubstr("no data race on it"))));
 }
 
 INSTANTIATE_TEST_SUITE_P(Shapes, Race,
@@ -185,8 +185,8 @@ TEST_F(OneDump, TheProgramsOwnWatchdogIsOnlyTheMessengerOfAHang) {
 
 TEST_F(OneDump, AnAuditorThatFindsAFreshValueIsNoWatchdog) {
   fail("watched.O2", "-", "audit");
-  EXPECT_THAT(text(), ::testing::AllOf(HasSubstr("assertion"),
-                                       ::testing::Not(HasSubstr("is a watchdog"))));
+  EXPECT_THAT(text(),
+              ::testing::AllOf(HasSubstr("assertion"), ::testing::Not(HasSubstr("is a watchdog"))));
 }
 
 TEST_F(OneDump, AMissingBinaryIsNoOrdinaryBug) {
