@@ -246,7 +246,8 @@ Variable name_place(DebugInfo& info, const TypedPlace& place, uint64_t size) {
   variable.is_in_named_variable = !place.variable.empty();
   if (variable.is_in_named_variable) variable.path.push_back({place.variable, variable.owner_size});
   Step at{place.type, static_cast<uint64_t>(place.offset), std::nullopt, nullptr};
-  std::string record;
+  // A record without a name is known by its variable, which is the only one of that type.
+  std::string record = place.variable;
   for (int depth = 0; depth < kDeepestMember; ++depth) {
     variable.is_atomic |= is_atomic_type(info, at.type);
     const bool is_library = is_record(at.type) && is_library_type(info, at.type);

@@ -259,7 +259,7 @@ class DeviationMatcher {
   [[nodiscard]] std::pair<const FeedingVariable*, const FeedingRead*> use_after_unlock() const {
     std::pair<const FeedingVariable*, const FeedingRead*> first;
     const auto merit = [&](const FeedingVariable& used, const FeedingRead& use) {
-      const InferredAccess* free = free_of(used, use.access);
+      const InferredAccess* free = free_of(used, use);
       return std::tuple(free != nullptr && free->match <= Match::kAddressNow, free != nullptr,
                         use.pointers);
     };
@@ -276,9 +276,12 @@ class DeviationMatcher {
   }
 
   // A free under the guard by another thread: of that very block if one is known. Otherwise it is
-  // one of its type, provided that the pointer has been replaced since, or memory has gone bad.
+  // one of the type that the pointer itself leads to, provided that the pointer has been replaced
+  // since, or memory has gone bad.
   [[nodiscard]] const InferredAccess* free_of(const FeedingVariable& used,
-                                              const InferredAccess& use) const {
+                                              const FeedingRead& later) const {
+    const InferredAccess& use = later.access;
+    const bool is_pointee = variable_->is_container || read_->pointers <= later.pointers + 1;
     constexpr uint64_t kLargestObject = 4096;
     const bool is_replaced = used.address && variable_->value_at_dump && !variable_->is_container &&
                              *used.address - *variable_->value_at_dump >= kLargestObject;
@@ -287,7 +290,7 @@ class DeviationMatcher {
       const bool is_of_block = free.match <= Match::kAddressNow;
       if (free.op == Op::kFree && free.thread != use.thread && !free.frees_own_block &&
           !precedes(free, read()) && !precedes(use, free) &&
-          (is_of_block || is_replaced || is_memory_damage(run_, failure_)) &&
+          (is_of_block || (is_pointee && (is_replaced || is_memory_damage(run_, failure_)))) &&
           (best == nullptr ||
            std::pair(free.match, free.locks.empty()) < std::pair(best->match, best->locks.empty())))
         best = &free;
@@ -313,7 +316,7 @@ class DeviationMatcher {
     if (!read_->leaves_object_unclaimed || !read().holds_guard) return;
     const auto [used, use] = use_after_unlock();
     if (use == nullptr) return;
-    const InferredAccess* other = free_of(*used, use->access);
+    const InferredAccess* other = free_of(*used, *use);
     if (other == nullptr && is_memory_damage(run_, failure_)) other = freeing_write();
     if (other == nullptr) return;
     add(Pattern::kUseAfterUnlock, *other, {&read(), other, &use->access});

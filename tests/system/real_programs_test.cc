@@ -55,8 +55,9 @@ class Memcached : public RealPrograms {
     return correct;
   }
 
-  Child server_{{"memcached", "-l", "127.0.0.1", "-p", "-1", "-U", "0", "-t", "4", "-u",
-                 getpwuid(geteuid())->pw_name},
+  // On a fast machine, the maintainer thread's locking alone can use up the monitor's budget.
+  Child server_{{"memcached", "-l", "127.0.0.1", "-p", "-1", "-U", "0", "-t", "4", "-o",
+                 "no_lru_maintainer", "-u", getpwuid(geteuid())->pw_name},
                 monitored({{"MEMCACHED_PORT_FILENAME", scratch() / "port"}})};
 
  private:
