@@ -14,6 +14,15 @@ void Circumstances::add_to(Finding& finding) const {
   }
 }
 
+// A write changes the value, and does not replace it, if its line reads that value too.
+bool Circumstances::is_update(const Access& write) const {
+  const std::string line = catalog_.position(write.site);
+  return write.op == Op::kWrite && run_.failure &&
+         std::ranges::any_of(run_.failure->reads, [&](const decoder::FailureRead& read) {
+           return read.address == write.address && catalog_.position(read.site) == line;
+         });
+}
+
 void Circumstances::add_from_events(Access& access) const {
   if (!access.executed) return;
   if (auto held = locks_.held_by(access.thread, access.time)) access.locks = std::move(held);
@@ -30,6 +39,7 @@ void Circumstances::add_from_events(Access& access) const {
                                        : !run_.objects[event.object].overlaps(*access.address, 1));
   }
   access.is_routine = runs >= kRoutine;
+  access.is_update = is_update(access);
   if (!run_.failure) return;
   for (const decoder::FailureRead& read : run_.failure->reads) {
     const bool is_on_variable = read.address &&

@@ -16,6 +16,7 @@ class Circumstances {
 
  private:
   void add_from_slice(Access& access) const;
+  [[nodiscard]] bool is_update(const Access& write) const;
   void add_from_events(Access& access) const;
   void add_names(Access& access) const;
 

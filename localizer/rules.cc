@@ -62,7 +62,11 @@ bool any_interruption(const Finding& finding, Predicate holds) {
 
 bool has_data_race(const Finding& finding) {
   return any_pair(finding, [](const Access& a, const Access& b) {
-    return are_rivals(a, b) && !hold_common_lock(a, b) && !(a.is_atomic && b.is_atomic);
+    // In machine code, an atomic load looks like any other.
+    const auto may_be_atomic = [](const Access& access) {
+      return access.is_atomic || access.op == Op::kRead;
+    };
+    return are_rivals(a, b) && !hold_common_lock(a, b) && !(may_be_atomic(a) && may_be_atomic(b));
   });
 }
 

@@ -57,11 +57,16 @@ class DeviationMatcher {
     found_.push_back({pattern, variable_, read_, &other, std::move(accesses)});
   }
 
+  // A write that follows the read has not met it, unless the reader was going to write back.
+  [[nodiscard]] bool is_past(const InferredAccess& write) const {
+    return precedes(read(), write) && !is_fatal_count(run_, failure_, *variable_, *read_);
+  }
+
   // Whether a thread's past shows a write that can have met the read.
   [[nodiscard]] bool is_concurrent(const InferredAccess& write) const {
     return write.op == Op::kWrite && write.thread != read().thread &&
            write.certainty != Certainty::kNotYet && !write.fills_fresh_block &&
-           write.match < Match::kOtherObject && !precedes(read(), write) &&
+           write.match < Match::kOtherObject && !is_past(write) &&
            !order_.is_forced(write, read());
   }
 
@@ -123,6 +128,7 @@ class DeviationMatcher {
           ((write.value == 0 || std::ranges::any_of(write.locks, &decoder::HeldLock::frees)) &&
            (write.is_placed || write.sign >= Sign::kSilent));
       return std::tuple(write.is_placed && write.match <= Match::kAddressNow, removes,
+                        write.is_placed && !precedes(write, read()),
                         write.is_placed, write.sign, -static_cast<int>(write.match),
                         write.certainty == Certainty::kRan, -own_frames(write), write.time.end);
     };

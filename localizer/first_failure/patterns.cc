@@ -283,7 +283,9 @@ class Matcher {
               return other.copies > read_->copies && other.access.thread == second.thread &&
                      precedes(other.access, second) && are_close(other.access, second);
             });
-    if ((!is_settled && !is_hang_) || !is_blind || variable_->is_container) return;
+    if ((!is_settled && !is_hang_) || !is_blind || variable_->is_container ||
+        second.match == Match::kOtherObject)
+      return;
     for (const InferredAccess& first : variable_->writes) {
       const bool is_pulse = is_hang_ && first.thread == second.thread && !is_settled &&
                             differ(first.value, second.value) && precedes(first, second);

@@ -36,11 +36,10 @@ bool is_memory_damage(const Timeline& run, const decoder::Failure& failure) {
 
 bool is_fatal_count(const Timeline& run, const decoder::Failure& failure,
                     const decoder::FeedingVariable& variable, const decoder::FeedingRead& read) {
-  const auto is_its_update = [&](const InferredAccess& write) {
-    return write.op == Op::kWrite && write.thread == read.access.thread &&
-           write.context == read.access.context;
+  const auto is_unguarded_write = [](const InferredAccess& access) {
+    return access.op == Op::kWrite && !access.holds_guard && !access.is_atomic;
   };
-  return read.decides_free && std::ranges::any_of(variable.writes, is_its_update) &&
+  return read.decides_free && std::ranges::any_of(variable.in_code, is_unguarded_write) &&
          is_memory_damage(run, failure);
 }
 

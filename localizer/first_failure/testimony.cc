@@ -154,6 +154,9 @@ class Testimony {
   // holds for all of them.
   [[nodiscard]] bool may_be_elsewhere() const {
     if (suspect_.is_deviation()) return false;
+    // The variable has its address from some other read.
+    if (read_.access.match >= Match::kField && variable_.address && variable_.one_of_many)
+      return true;
     // Each object may have a lock of its own, or a stripe of many.
     const bool has_own_lock = other_.holds_guard && read_.access.holds_guard &&
                               !other_.locks.empty() && other_.locks[0].address != 0 &&

@@ -27,6 +27,7 @@ foreach(source
     cleared_field.c copied_value.c double_free.c early_delete.cc late_config.c life_cycle.cc
     lost_update.c ordinary_bugs.c plain_crash.c pointers.cc registry.cc sections.c shapes.c
     stack_option.c stuck_flag.c three_locks.cc thrown_state.cc torn_pair.c under_load.c watched.c
+    library_habits.c lifetimes.c
     recovery/cycles.cc recovery/flicker.c recovery/objects.cc recovery/survivors.c recovery/traps.c)
   add_both_builds(${source})
 endforeach()

@@ -1,5 +1,6 @@
 // A thread that wakes up now and then, looks at a variable, and aborts. Run it as `watched cswd
-// lost-wake-up`, where it is the watchdog of a hang, or as `watched - audit`, where it is not.
+// lost-wake-up` or `watched sd spin`, where it is the watchdog of a hang, or as `watched - audit`,
+// where it is not.
 #include <assert.h>
 #include <stdatomic.h>
 #include <stdlib.h>
@@ -74,10 +75,23 @@ static void overdraw(pthread_t auditor) {
   pthread_join(auditor, NULL);
 }
 
+static NOINLINE void spin(void) {
+  spawn(watch, NULL);
+  for (int i = 0; i < 3000; ++i) {
+    pthread_mutex_lock(&lock);
+    ++batches;
+    pthread_mutex_unlock(&lock);
+  }
+  end_step('s');
+  while (balance != 0) {
+  }
+}
+
 int main(int count, char** arguments) {
   if (count != 3) return 98;
   read_schedule(arguments);
   if (strcmp(arguments[2], "audit") == 0) overdraw(spawn(audit, NULL));
+  if (strcmp(arguments[2], "spin") == 0) spin();
   spawn(finish_job, NULL);
   spawn(watch, NULL);
   wait_for_job();

@@ -54,6 +54,7 @@ class OneDump : public SystemTest {
 
 class Race : public OneDump, public ::testing::WithParamInterface<Scenario> {};
 class OrdinaryBug : public OneDump, public ::testing::WithParamInterface<Scenario> {};
+class LibraryHabit : public OrdinaryBug {};
 class OrdinaryBugUnderLoad : public OrdinaryBug {};
 
 TEST_P(Race, IsNamedAtRankOne) {
@@ -75,6 +76,12 @@ TEST_P(OrdinaryBug, IsNotBlamedOnARace) {
   EXPECT_THAT(found.findings, IsEmpty()) << text();
   EXPECT_THAT(found.groups,
               ElementsAre(Field(&ReportedGroup::why_no_finding, HasSubstr("ordinary bug"))));
+}
+
+TEST_P(LibraryHabit, IsNoBreachOfLockDiscipline) {
+  fail(GetParam().program, GetParam().order, GetParam().name);
+  EXPECT_THAT(report().findings, IsEmpty()) << text();
+  EXPECT_THAT(text(), HasSubstr("It was fed by"));
 }
 
 // The rings have gone round, so only the code can show that there was no data race.
@@ -107,6 +114,18 @@ INSTANTIATE_TEST_SUITE_P(BetweenCriticalSections, Race,
                          ::testing::ValuesIn(in_builds("sections", "sections.c", {"O2", "O0"},
                                                        {{"abcwuz", "split"},
                                                         {"abcwuz", "after-unlock"}})),
+                         name_of);
+INSTANTIATE_TEST_SUITE_P(Lifetimes, Race,
+                         ::testing::ValuesIn(in_builds("lifetimes", "lifetimes.c", {"O2", "O0"},
+                                                       {{"abrhwu", "count"}, {"abpuf", "unfinished"}})),
+                         name_of);
+INSTANTIATE_TEST_SUITE_P(Library, LibraryHabit,
+                         ::testing::ValuesIn(in_builds("library_habits", "", {"O2", "O0"},
+                                                       {{"wr", "optional-lock"},
+                                                        {"wr", "chance-lock"},
+                                                        {"wr", "own-allocator"},
+                                                        {"wr", "atomic-count"},
+                                                        {"wr", "single-writer"}})),
                          name_of);
 INSTANTIATE_TEST_SUITE_P(
     Service, Race,
@@ -187,6 +206,17 @@ TEST_F(OneDump, AnAuditorThatFindsAFreshValueIsNoWatchdog) {
   fail("watched.O2", "-", "audit");
   EXPECT_THAT(text(),
               ::testing::AllOf(HasSubstr("assertion"), ::testing::Not(HasSubstr("is a watchdog"))));
+}
+
+TEST_F(OneDump, AWatchdogAlsoStandsForAThreadThatSpins) {
+  fail("watched.O2", "sd", "spin");
+  EXPECT_THAT(text(), ::testing::ContainsRegex("waits in:\n +#0 +watched.c:[0-9]+ in spin"));
+}
+
+TEST_F(OneDump, NothingIsBlamedForDamageThatTheAllocatorMeets) {
+  fail("library_habits.O2", "wr", "damaged-heap");
+  EXPECT_THAT(report().findings, IsEmpty());
+  EXPECT_THAT(text(), HasSubstr("The allocator found its heap damaged"));
 }
 
 TEST_F(OneDump, AMissingBinaryIsNoOrdinaryBug) {

@@ -9,7 +9,23 @@ MARK(sample_flag)    .quad 0
 MARK(sample_pointer) .quad 0
 MARK(sample_other)   .quad 0
 
+        .section .rodata
+cases:  .long 1f - cases, 2f - cases, 0
+
         .text
+/* switch (argument) { case 0: flag = 1; case 1: return; } */
+FUNCTION(sample_switch)
+        lea cases(%rip), %rdx
+        movslq (%rdx,%rdi,4), %rax
+        add %rdx, %rax
+MARK(sample_switch_jump)
+        jmp *%rax
+MARK(sample_first_case)
+1:      movq $1, sample_flag(%rip)
+MARK(sample_second_case)
+2:      ret
+END(sample_switch)
+
 /* if (flag) return **pointer; with an unrelated load, and the pointer spilled on the way. */
 FUNCTION(sample_guarded)
         sub $24, %rsp

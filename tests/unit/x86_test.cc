@@ -7,7 +7,8 @@
 extern "C" {
 extern const char program_start __asm__("__ehdr_start");
 extern const char sample_flag, sample_pointer, sample_getter, sample_guarded_use, sample_loop_body,
-    sample_loop_end, sample_tail_caller, sample_outer_return;
+    sample_loop_end, sample_tail_caller, sample_outer_return, sample_switch_jump,
+    sample_first_case, sample_second_case;
 }
 
 namespace ptmon::x86 {
@@ -133,6 +134,15 @@ TEST_F(X86, AFrameThatATailCallRemovedIsPutBack) {
   ASSERT_EQ(frames.size(), 3U);
   EXPECT_EQ(code_.point_at(frames[1].site()).value().address(), at(sample_tail_caller));
   EXPECT_EQ(frames[2].registers.pc(), at(sample_outer_return));
+}
+
+TEST_F(X86, ASwitchLeadsToACaseThatAnotherCaseFallsInto) {
+  const Point jump = code_.point_at(at(sample_switch_jump)).value();
+  const Function& function = *jump.function;
+  std::vector<uint64_t> cases;
+  for (const Function::BlockId next : function.blocks()[function.block_of(jump.index)].successors)
+    cases.push_back(jump.at(function.blocks()[next].first).address());
+  EXPECT_THAT(cases, ElementsAre(at(sample_first_case), at(sample_second_case)));
 }
 
 // Compiler output of every shape, checked against the unwind tables.
