@@ -66,8 +66,7 @@ class DeviationMatcher {
   [[nodiscard]] bool is_concurrent(const InferredAccess& write) const {
     return write.op == Op::kWrite && write.thread != read().thread &&
            write.certainty != Certainty::kNotYet && !write.fills_fresh_block &&
-           write.match < Match::kOtherObject && !is_past(write) &&
-           !order_.is_forced(write, read());
+           write.match < Match::kOtherObject && !is_past(write) && !order_.is_forced(write, read());
   }
 
   // An access that only the code shows. Where the rings are whole, they show all that they can.
@@ -128,9 +127,9 @@ class DeviationMatcher {
           ((write.value == 0 || std::ranges::any_of(write.locks, &decoder::HeldLock::frees)) &&
            (write.is_placed || write.sign >= Sign::kSilent));
       return std::tuple(write.is_placed && write.match <= Match::kAddressNow, removes,
-                        write.is_placed && !precedes(write, read()),
-                        write.is_placed, write.sign, -static_cast<int>(write.match),
-                        write.certainty == Certainty::kRan, -own_frames(write), write.time.end);
+                        write.is_placed && !precedes(write, read()), write.is_placed, write.sign,
+                        -static_cast<int>(write.match), write.certainty == Certainty::kRan,
+                        -own_frames(write), write.time.end);
     };
     const auto consider = [&](const InferredAccess& write) {
       // The table of past frees does not say which locks were held.
@@ -160,7 +159,8 @@ class DeviationMatcher {
                          std::max(read().match, write->match) <= Match::kBlock && !failure_.is_hang;
     if (write != nullptr &&
         (read_->copies == 0 || is_sure || is_fatal_count(run_, failure_, *variable_, *read_)))
-      add(Pattern::kUnguardedRead, *write, {write, &read()});
+      add(Pattern::kUnguardedRead, *write,
+          precedes(read(), *write) ? std::vector{&read(), write} : std::vector{write, &read()});
   }
 
   // The reader has made that write itself, to this very object, and no other thread is seen to.

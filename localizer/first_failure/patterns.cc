@@ -197,7 +197,9 @@ class Matcher {
         add(Pattern::kEarlyFree, write, {&write, &read()});
       return;
     }
-    if (has_taken_from_queue()) return;
+    // Whoever reads a count that others step atomically, all the time, expects it to move.
+    if (has_taken_from_queue() || (write.is_atomic && write.is_update && write.times >= kRoutine))
+      return;
     // Sums and queues come out the same in any order of their updates, if each is atomic.
     const InferredAccess* own = own_next_write();
     const bool is_atomic_update = read().is_update || (own != nullptr && own->step == read().step &&

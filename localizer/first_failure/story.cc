@@ -204,6 +204,9 @@ std::string Story::in_words(const Suspect& suspect) const {
       return as_sentence(fmt::format("{} under {}, but {} before {}", say(0), guard_of(suspect),
                                      say(1), describe(catalog_, reported(suspect, 2))));
     case Pattern::kUnguardedRead:
+      if (suspect.accesses[0] != suspect.write)
+        return as_sentence(
+            fmt::format("{} without {}, while {}", say(0), guard_of(suspect), say(1)));
       if (!suspect.write->holds_guard)
         return as_sentence(
             fmt::format("{}, while {} without {}", say(0), say(1), guard_of(suspect)));

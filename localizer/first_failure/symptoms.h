@@ -15,7 +15,8 @@ bool is_expected_null(const Timeline& run, const decoder::Failure& failure);
 // code that is correct for one thread.
 bool is_memory_damage(const Timeline& run, const decoder::Failure& failure);
 
-// A thread has found a count, which is changed without its lock, at its end, and has then freed the block whose memory went bad.
+// A thread has found a count, which is changed without its lock, at its end, and has then freed the
+// block whose memory went bad.
 bool is_fatal_count(const Timeline& run, const decoder::Failure& failure,
                     const decoder::FeedingVariable& variable, const decoder::FeedingRead& read);
 

@@ -21,10 +21,10 @@ struct buffer {
   long length;
 };
 
-#define LOCKED(buffer, ...)                                       \
-  do {                                                            \
+#define LOCKED(buffer, ...)                                           \
+  do {                                                                \
     if ((buffer)->lock != NULL) pthread_mutex_lock((buffer)->lock);   \
-    __VA_ARGS__;                                                  \
+    __VA_ARGS__;                                                      \
     if ((buffer)->lock != NULL) pthread_mutex_unlock((buffer)->lock); \
   } while (0)
 

@@ -117,7 +117,8 @@ INSTANTIATE_TEST_SUITE_P(BetweenCriticalSections, Race,
                          name_of);
 INSTANTIATE_TEST_SUITE_P(Lifetimes, Race,
                          ::testing::ValuesIn(in_builds("lifetimes", "lifetimes.c", {"O2", "O0"},
-                                                       {{"abrhwu", "count"}, {"abpuf", "unfinished"}})),
+                                                       {{"abrhwu", "count"},
+                                                        {"abpuf", "unfinished"}})),
                          name_of);
 INSTANTIATE_TEST_SUITE_P(Library, LibraryHabit,
                          ::testing::ValuesIn(in_builds("library_habits", "", {"O2", "O0"},

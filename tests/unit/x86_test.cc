@@ -7,8 +7,8 @@
 extern "C" {
 extern const char program_start __asm__("__ehdr_start");
 extern const char sample_flag, sample_pointer, sample_getter, sample_guarded_use, sample_loop_body,
-    sample_loop_end, sample_tail_caller, sample_outer_return, sample_switch_jump,
-    sample_first_case, sample_second_case;
+    sample_loop_end, sample_tail_caller, sample_outer_return, sample_switch_jump, sample_first_case,
+    sample_second_case;
 }
 
 namespace ptmon::x86 {
