@@ -78,6 +78,31 @@ bool is_meant_for(const Field& field, std::string_view lock) {
   return (field.global != kNoName && lock.find("::") == lock.npos) || lies_beside(field, lock);
 }
 
+Discipline judge(const Tally& tally, const Field& field, const std::string& name,
+                 const FeedingVariable& variable, ThreadId failing_thread) {
+  const bool is_read_under_guard = std::ranges::any_of(
+      variable.reads, [](const FeedingRead& read) { return read.access.holds_guard; });
+  const bool has_written = std::ranges::any_of(variable.writes, [&](const InferredAccess& write) {
+    return write.thread != failing_thread && !write.locks.empty() && !write.frees_own_block &&
+           !write.fills_fresh_block && !write.is_atomic && write.certainty != Certainty::kNotYet;
+  });
+  const bool is_own_lock = is_tied(field, name);
+  Discipline discipline = tally.of(name, is_own_lock || is_read_under_guard, has_written);
+  discipline.is_tied = is_own_lock;
+  // A value type, such as a string view or a time, has objects under every lock and under none.
+  const bool is_value = !is_own_lock && (field.owners.size() > 1 || tally.has_local());
+  // One path that holds some distant lock may do so by chance, unless the failing thread was on it
+  // while another wrote that very variable.
+  const bool is_contested =
+      is_read_under_guard && std::ranges::any_of(variable.writes, [&](const InferredAccess& write) {
+        return write.thread != failing_thread && write.holds_guard && write.op == Op::kWrite &&
+               write.match <= Match::kAddressNow && write.certainty != Certainty::kNotYet;
+      });
+  const bool is_chance = !is_meant_for(field, name) && discipline.guarded < 2 && !is_contested;
+  discipline.is_established &= !is_value && !is_chance;
+  return discipline;
+}
+
 }  // namespace
 
 DisciplineSearch::DisciplineSearch(const Snapshot& snapshot, const Symptom& symptom,
@@ -198,6 +223,27 @@ void DisciplineSearch::count_helpers(InferredAccess& access, Name guard) {
       }));
 }
 
+void DisciplineSearch::mark_accesses(const Guard& guard, FeedingVariable& variable) {
+  const std::string name = program_.text_of(guard.name);
+  const bool is_global_lock = guard.is_only_one && name.find("::") == std::string::npos;
+  const auto mark = [&](InferredAccess& access) {
+    const bool has_only_other_locks =
+        is_global_lock && !access.locks.empty() &&
+        std::ranges::all_of(access.locks, [&](const HeldLock& lock) {
+          return lock.address != 0 && snapshot_.record_at(lock.address) == nullptr;
+        });
+    // A ring may show a lock that the code has not let on to, and that may be the guard.
+    const std::vector<Lock> in_code = held_at(access.stack);
+    access.holds_guard = !has_only_other_locks && (access.locks.size() > in_code.size() ||
+                                                   guard.is_among(in_code, access.op != Op::kRead));
+  };
+  for (FeedingRead& read : variable.reads) mark(read.access);
+  for (InferredAccess& write : variable.writes) mark(write);
+  for (std::vector<InferredAccess>* list : {&variable.writes, &variable.in_code}) {
+    for (InferredAccess& access : *list) count_helpers(access, guard.name);
+  }
+}
+
 void DisciplineSearch::examine(const Field& field, FeedingVariable& variable) {
   std::span<const FieldAccess> accesses = accesses_to(field.name);
   if (accesses.size() > kMostAccesses) {
@@ -235,47 +281,11 @@ void DisciplineSearch::examine(const Field& field, FeedingVariable& variable) {
     list(guarded, true);
   }
   if (!guard) return;
-  const std::string name = program_.text_of(guard->name);
-  const bool is_global_lock = guard->is_only_one && name.find("::") == std::string::npos;
-  const auto mark = [&](InferredAccess& access) {
-    const bool has_only_other_locks =
-        is_global_lock && !access.locks.empty() &&
-        std::ranges::all_of(access.locks, [&](const HeldLock& lock) {
-          return lock.address != 0 && snapshot_.record_at(lock.address) == nullptr;
-        });
-    // A ring may show a lock that the code has not let on to, and that may be the guard.
-    const std::vector<Lock> in_code = held_at(access.stack);
-    access.holds_guard =
-        !has_only_other_locks &&
-        (access.locks.size() > in_code.size() || guard->is_among(in_code, access.op != Op::kRead));
-  };
-  for (FeedingRead& read : variable.reads) mark(read.access);
-  for (InferredAccess& write : variable.writes) mark(write);
-  for (std::vector<InferredAccess>* list : {&variable.writes, &variable.in_code}) {
-    for (InferredAccess& access : *list) count_helpers(access, guard->name);
-  }
-  const bool is_read_under_guard = std::ranges::any_of(
-      variable.reads, [](const FeedingRead& read) { return read.access.holds_guard; });
-  const bool has_written = std::ranges::any_of(variable.writes, [&](const InferredAccess& write) {
-    return write.thread != failing_thread_ && !write.locks.empty() && !write.frees_own_block &&
-           !write.fills_fresh_block && !write.is_atomic && write.certainty != Certainty::kNotYet;
-  });
-  const bool is_own_lock = is_tied(field, name);
-  variable.discipline = tally.of(name, is_own_lock || is_read_under_guard, has_written);
-  variable.discipline->is_tied = is_own_lock;
-  // A value type, such as a string view or a time, has objects under every lock and under none.
-  const bool is_value = !is_own_lock && (field.owners.size() > 1 || tally.has_local());
-  // One path that holds some distant lock may do so by chance, unless the failing thread was on it
-  // while another wrote that very variable.
-  const bool is_contested =
-      is_read_under_guard && std::ranges::any_of(variable.writes, [&](const InferredAccess& write) {
-        return write.thread != failing_thread_ && write.holds_guard && write.op == Op::kWrite &&
-               write.match <= Match::kAddressNow && write.certainty != Certainty::kNotYet;
-      });
-  const bool is_chance =
-      !is_meant_for(field, name) && variable.discipline->guarded < 2 && !is_contested;
-  const auto skipped = is_skipped_.find(guard->name);
-  if (is_value || is_chance || (skipped != is_skipped_.end() && skipped->second))
+  mark_accesses(*guard, variable);
+  variable.discipline =
+      judge(tally, field, program_.text_of(guard->name), variable, failing_thread_);
+  if (const auto skipped = is_skipped_.find(guard->name);
+      skipped != is_skipped_.end() && skipped->second)
     variable.discipline->is_established = false;
 }
 

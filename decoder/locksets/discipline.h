@@ -42,6 +42,7 @@ class DisciplineSearch {
   std::optional<Guard> commonest_guard(const Field& field, std::span<const FieldAccess> accesses,
                                        const std::vector<Lock>& held_by_reader);
   std::vector<Lock> held_at(std::span<const SiteId> stack);
+  void mark_accesses(const Guard& guard, FeedingVariable& variable);
   void count_helpers(InferredAccess& access, Name guard);
   InferredAccess describe(const FieldAccess& access, const Context& context);
 
