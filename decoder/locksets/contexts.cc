@@ -11,6 +11,21 @@ using Origin = Pointer::Origin;
 
 constexpr size_t kMostFrames = 1500;  // that one walk visits
 
+// Whether the routine makes or destroys a mutex, perhaps through wrappers.
+bool sets_up_lock(const Routine& routine, int depth = 0) {
+  constexpr int kDeepestWrapper = 2;
+  constexpr size_t kLongestWrapper = 64;  // in instructions
+  for (size_t index = 0; index < routine.callees.size(); ++index) {
+    const std::string& import = routine.summary->steps[index].import;
+    const Routine* callee = routine.callees[index];
+    if (import == "pthread_mutex_init" || import == "pthread_mutex_destroy" ||
+        (callee != nullptr && depth < kDeepestWrapper &&
+         callee->summary->instructions <= kLongestWrapper && sets_up_lock(*callee, depth + 1)))
+      return true;
+  }
+  return false;
+}
+
 }  // namespace
 
 bool Guard::is_among(std::span<const Lock> locks, bool writes) const {
@@ -39,7 +54,12 @@ class ContextSearch::Walk {
       : search_(search), access_(access), guard_(guard), global_(global) {}
 
   Contexts run() {
-    frames_.push_back({access_.step, *access_.pointer});
+    // Such a routine is the constructor or the destructor of the object that it is given.
+    const Pointer& object = *access_.pointer;
+    if (object.origin == Origin::kParameter && !object.is_indirect &&
+        sets_up_lock(*access_.step.routine))
+      return {};
+    frames_.push_back({access_.step, object});
     size_t next = 0;
     for (; next < frames_.size() && next < kMostFrames; ++next) visit(next);
     if (next < frames_.size()) search_.snapshot_.limits().reach({LimitKind::kCallers, kMostFrames});

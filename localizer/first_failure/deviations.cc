@@ -26,6 +26,11 @@ bool is_in_constructor(const Catalog& catalog, const InferredAccess& write) {
          (owner.ends_with('>') && owner.find(name + '<') != owner.npos);
 }
 
+// A destructor takes no lock, since it would be too late for any other user anyway.
+bool is_in_destructor(const Catalog& catalog, const InferredAccess& access) {
+  return catalog.site(access.site).function.find("::~") != std::string::npos;
+}
+
 class DeviationMatcher {
  public:
   DeviationMatcher(const Catalog& catalog, const Timeline& run, const decoder::Failure& failure,
@@ -193,7 +198,8 @@ class DeviationMatcher {
       // it.
       const bool does_harm =
           odd.op == Op::kWrite || (variable_->is_container && read().holds_guard);
-      if (odd.holds_guard || odd.is_atomic || !does_harm || is_in_constructor(catalog_, odd))
+      if (odd.holds_guard || odd.is_atomic || !does_harm || is_in_constructor(catalog_, odd) ||
+          is_in_destructor(catalog_, odd))
         continue;
       const InferredAccess* attested = &odd;
       for (const InferredAccess& write : variable_->writes) {
@@ -296,7 +302,8 @@ class DeviationMatcher {
       const bool is_of_block = free.match <= Match::kAddressNow;
       if (free.op == Op::kFree && free.thread != use.thread && !free.frees_own_block &&
           !precedes(free, read()) && !precedes(use, free) &&
-          (is_of_block || (is_pointee && (is_replaced || is_memory_damage(run_, failure_)))) &&
+          (is_of_block ? is_pointee || read().certainty == Certainty::kRan
+                       : is_pointee && (is_replaced || is_memory_damage(run_, failure_))) &&
           (best == nullptr ||
            std::pair(free.match, free.locks.empty()) < std::pair(best->match, best->locks.empty())))
         best = &free;

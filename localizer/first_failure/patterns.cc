@@ -31,6 +31,13 @@ bool agree(const std::optional<uint64_t>& a, const std::optional<uint64_t>& b) {
   return a && a == b;
 }
 
+// A thread that waits on a variable which others change atomically is held up by a lock's owner.
+bool is_lock_word(const FeedingVariable& variable) {
+  return std::ranges::any_of(variable.writes, [](const InferredAccess& write) {
+    return write.is_atomic && write.is_update && !write.value;
+  });
+}
+
 class Matcher {
  public:
   Matcher(const Timeline& run, const decoder::Failure& failure, const AccessOrder& order)
@@ -39,6 +46,7 @@ class Matcher {
   std::vector<Suspect> run() {
     for (const FeedingVariable& variable : failure_.inference.variables) {
       variable_ = &variable;
+      if (is_hang_ && is_lock_word(variable)) continue;
       for (const FeedingRead& read : variable.reads) {
         read_ = &read;
         for (const InferredAccess& write : variable.writes) {

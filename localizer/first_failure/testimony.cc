@@ -176,6 +176,9 @@ class Testimony {
 
   [[nodiscard]] bool does_deviation_lead_to_failure() const {
     if (is_fatal_count(run_, failure_, variable_, read_)) return true;
+    // That a read has fed a store is one guess. Which object it read must not be a second.
+    if (read_.copies > 0 && read_.access.match >= Match::kField && !read_.decides_free)
+      return false;
     if (read_.copies > 1 || (read_.copies == 1 && read_.pointers > 1 && !variable_.is_container))
       return false;
     // A lookup that finds nothing is an everyday result, unless its own data were damaged.
@@ -231,6 +234,11 @@ class Testimony {
     constexpr int kLongestRoute = 2;
     if (!is_routine())
       return read_.pointers + read_.guards + read_.copies + read_.choices <= kLongestRoute;
+    // Idle workers go round their loops in every order, and none of those makes a hang.
+    const bool is_lost_update = suspect_.pattern == Pattern::kLostUpdate && !is_locked() &&
+                                !read_.access.holds_guard &&
+                                read_.access.certainty == Certainty::kRan;
+    if (failure_.is_hang && !is_lost_update) return false;
     // A write that happens all the time explains one failure only if it has fallen just there.
     if (suspect_.pattern == Pattern::kEarlyFree) return read_.copies == 0 && read_.guards == 0;
     const auto first = std::ranges::find(variable_.reads, suspect_.accesses[0],
@@ -238,7 +246,10 @@ class Testimony {
     const bool is_check = suspect_.pattern == Pattern::kCheckUndone &&
                           first != variable_.reads.end() && !first->access.is_update &&
                           first->copies == 0 && read_.copies == 0;
-    if (is_check) return read_.guards <= 1 && read_.pointers == 0;
+    if (is_check) {
+      return read_.pointers == 0 &&
+             read_.guards <= (read_.access.certainty == Certainty::kRan ? 1 : 0);
+    }
     // A mark that is set and cleared with no lock is meant to be seen by its own thread alone.
     if (suspect_.pattern == Pattern::kPassingState && is_cause() && other_.locks.empty() &&
         read_.access.locks.empty())

@@ -50,6 +50,17 @@ class LifetimeSearch {
     return reads;
   }
 
+  [[nodiscard]] bool has_exact_address(const FailureRead& read) const {
+    return std::ranges::any_of(failure_.inference.variables, [&](const auto& variable) {
+      return variable.address == read.address &&
+             std::ranges::any_of(variable.reads, [&](const decoder::FeedingRead& made) {
+               return made.access.instruction == read.instruction &&
+                      made.access.thread == read.thread &&
+                      made.access.match == decoder::Match::kAddress;
+             });
+    });
+  }
+
   // Another thread's free of the block around `address`, if the block stayed free until `use`.
   [[nodiscard]] const Event* free_before(uint64_t address, Interval use,
                                          const Event* except = nullptr) const {
@@ -124,6 +135,8 @@ class LifetimeSearch {
       }
       return;
     }
+    // Under load, a pointer in the dump has long moved on to some other block.
+    if (run_.calls_whole_since != 0 && !read.faulted && !has_exact_address(read)) return;
     const uint64_t now = run_.process.dumped_at;
     const Event* free =
         read.distance <= kFarthestUnrecordedRead ? free_before(*read.address, {now, now}) : nullptr;

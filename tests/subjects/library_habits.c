@@ -60,6 +60,12 @@ static NOINLINE struct gate* make_gate(void) {
   return gate;
 }
 
+static NOINLINE void reset_gate(struct gate* gate) {
+  pthread_mutex_destroy(&gate->lock);
+  gate->passes = one - 1;
+  pthread_mutex_init(&gate->lock, NULL);
+}
+
 static NOINLINE void pass(struct gate* gate) {
   pthread_mutex_lock(&gate->lock);
   gate->passes += one + gate->written;
@@ -129,6 +135,7 @@ static void* serve(void* unused) {
   for (;; usleep(100)) {
     work(session);
     clear(session->buffer);
+    if (is("tear-down")) reset_gate(session->gate);
   }
   return unused;
 }
@@ -142,7 +149,7 @@ int main(int count, char** arguments) {
   const struct session* session = start_session();
   if (is("optional-lock")) peek(session->buffer);
   if (is("chance-lock")) fetch(session->cursor);
-  if (is("own-allocator")) inspect(session->gate);
+  if (is("own-allocator") || is("tear-down")) inspect(session->gate);
   if (is("single-writer")) append(session->gate, one);
   if (is("atomic-count")) assert(__atomic_load_n(&served, __ATOMIC_RELAXED) < 100);
   if (is("damaged-heap")) damage_heap();

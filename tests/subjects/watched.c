@@ -1,6 +1,6 @@
 // A thread that wakes up now and then, looks at a variable, and aborts. Run it as `watched cswd
-// lost-wake-up` or `watched sd spin`, where it is the watchdog of a hang, or as `watched - audit`,
-// where it is not.
+// lost-wake-up` or `watched sd spin[-lock]`, where it is the watchdog of a hang, or as `watched -
+// audit`, where it is not.
 #include <assert.h>
 #include <stdatomic.h>
 #include <stdlib.h>
@@ -16,6 +16,7 @@ int running = 1;
 volatile long batches;
 volatile long balance = 1;
 static atomic_int audits;
+atomic_int word;
 
 static void* finish_job(void* unused) {
   begin_step('s');
@@ -75,14 +76,24 @@ static void overdraw(pthread_t auditor) {
   pthread_join(auditor, NULL);
 }
 
-static NOINLINE void spin(void) {
+static void* keep_word(void* unused) {
+  atomic_fetch_add(&word, 1);
+  pthread_mutex_lock(&lock);
+  for (;;) pthread_cond_wait(&finished, &lock);
+  return unused;
+}
+
+static NOINLINE void spin(int is_on_lock) {
   spawn(watch, NULL);
+  if (is_on_lock) spawn(keep_word, NULL);
+  while (is_on_lock && word == 0) usleep(1000);
   for (int i = 0; i < 3000; ++i) {
     pthread_mutex_lock(&lock);
     ++batches;
     pthread_mutex_unlock(&lock);
   }
   end_step('s');
+  for (int open = 0; is_on_lock && !atomic_compare_exchange_strong(&word, &open, 1);) open = 0;
   while (balance != 0) {
   }
 }
@@ -91,7 +102,7 @@ int main(int count, char** arguments) {
   if (count != 3) return 98;
   read_schedule(arguments);
   if (strcmp(arguments[2], "audit") == 0) overdraw(spawn(audit, NULL));
-  if (strcmp(arguments[2], "spin") == 0) spin();
+  if (strncmp(arguments[2], "spin", 4) == 0) spin(strcmp(arguments[2], "spin-lock") == 0);
   spawn(finish_job, NULL);
   spawn(watch, NULL);
   wait_for_job();

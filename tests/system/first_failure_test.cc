@@ -125,6 +125,7 @@ INSTANTIATE_TEST_SUITE_P(Library, LibraryHabit,
                                                        {{"wr", "optional-lock"},
                                                         {"wr", "chance-lock"},
                                                         {"wr", "own-allocator"},
+                                                        {"wr", "tear-down"},
                                                         {"wr", "atomic-count"},
                                                         {"wr", "single-writer"}})),
                          name_of);
@@ -212,6 +213,12 @@ TEST_F(OneDump, AnAuditorThatFindsAFreshValueIsNoWatchdog) {
 TEST_F(OneDump, AWatchdogAlsoStandsForAThreadThatSpins) {
   fail("watched.O2", "sd", "spin");
   EXPECT_THAT(text(), ::testing::ContainsRegex("waits in:\n +#0 +watched.c:[0-9]+ in spin"));
+}
+
+TEST_F(OneDump, TheWordOfAHandWrittenLockIsNoRace) {
+  fail("watched.O2", "sd", "spin-lock");
+  EXPECT_THAT(report().findings, IsEmpty()) << text();
+  EXPECT_THAT(text(), HasSubstr("It was fed by word"));
 }
 
 TEST_F(OneDump, NothingIsBlamedForDamageThatTheAllocatorMeets) {
