@@ -82,6 +82,7 @@ Failure describe_failure(Snapshot& snapshot, ObjectTable& objects,
   if (timeline.companion_of == 0 && snapshot.dump().cycle.empty())
     slice_failure(snapshot, symptom, summaries, timeline, failure);
   if (const auto stalled = find_stalled_thread(snapshot, symptom, failure.inference)) {
+    symptom.watchdog = symptom.thread;
     symptom.thread = failure.stalled_thread = *stalled;
     symptom.frames = snapshot.stack_of(*stalled);
     symptom.is_hang = failure.is_hang = true;

@@ -123,7 +123,7 @@ std::vector<std::pair<ThreadId, unsigned>> hung_threads(const Snapshot& snapshot
   // The workers of a pool mostly wait in one place, and two of them stand for the rest.
   std::map<std::vector<SiteId>, int> stacks;
   for (const auto& [number, thread] : dump.threads) {
-    if (number != symptom.thread && thread.head.ended_at == 0 &&
+    if (number != symptom.thread && number != symptom.watchdog && thread.head.ended_at == 0 &&
         ++stacks[snapshot.sites_at(snapshot.stack_of(number))] <= 2)
       threads.emplace_back(number, busy.contains(number) ? kBusyThread : kSilentThread);
   }
