@@ -45,6 +45,20 @@ void add_condition_watches(const CallLog& calls, Timeline& timeline) {
   }
 }
 
+// The program may have called a routine, such as one of a string's, that allocates in its turn.
+bool is_allocating(const Snapshot& snapshot, std::span<const x86::Frame> frames) {
+  for (const x86::Frame& frame : frames) {
+    const auto module = snapshot.module_at(frame.site());
+    if (!module || !module->is_runtime) break;
+    // strdup also reads its argument.
+    const std::string_view routine = snapshot.routine_name_at(frame.site());
+    if (x86::effect_of(routine) == x86::CallEffect::kAllocates && !routine.ends_with("dup") &&
+        routine != "realloc")
+      return true;
+  }
+  return false;
+}
+
 Failure outline_failure(Snapshot& snapshot, ObjectTable& objects, const Symptom& symptom) {
   const x86::CallEffect call = last_call(snapshot, symptom.frames);
   Failure failure{.symptom = symptom.name,
@@ -54,9 +68,8 @@ Failure outline_failure(Snapshot& snapshot, ObjectTable& objects, const Symptom&
                   .routine = readable_name(last_import(snapshot, symptom.frames)),
                   .stack = snapshot.sites_at(symptom.frames),
                   .is_inside_free = call == x86::CallEffect::kFrees,
-                  .is_inside_allocation = call == x86::CallEffect::kAllocates && !symptom.is_hang &&
-                                          !symptom.is_exception &&
-                                          !last_import(snapshot, symptom.frames).ends_with("dup"),
+                  .is_inside_allocation = !symptom.is_hang && !symptom.is_exception &&
+                                          is_allocating(snapshot, symptom.frames),
                   .is_hang = symptom.is_hang,
                   .reads = {},
                   .waits = {},

@@ -202,7 +202,7 @@ class FailureSlice {
       model->values.add_fact({routine, {x86::ValueGraph::kStack, 0}}, *top,
                              model->history.future());
     slice_stack(symptom_.thread, symptom_.frames, {}, [&](Slicer& slicer, ActivationStack stack) {
-      start_at_ending(slicer, stack, process);
+      start_at_ending(slicer, stack, process, last_call(snapshot_, symptom_.frames));
       if (has_returned && process.cause == format::Cause::kExit)
         slicer.add_result(*routine, format::kRax, 0);
       if (has_returned && process.cause == format::Cause::kSignal)

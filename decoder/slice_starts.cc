@@ -70,7 +70,8 @@ void add_reasons(Slicer& slicer, ActivationStack stack, unsigned distance, uint8
   slicer.set_route({});
 }
 
-void start_at_ending(Slicer& slicer, ActivationStack stack, const format::Process& process) {
+void start_at_ending(Slicer& slicer, ActivationStack stack, const format::Process& process,
+                     x86::CallEffect last_call) {
   // Unless the fault is at the instruction itself, that has loaded its target.
   const bool is_address_sound = process.signal == SIGFPE || (!stack.empty() && stack[0] == nullptr);
   while (!stack.empty() && stack[0] == nullptr) stack = stack.subspan(1);
@@ -82,6 +83,9 @@ void start_at_ending(Slicer& slicer, ActivationStack stack, const format::Proces
                              point.instruction().flow == x86::Flow::kStop;
   if (is_deliberate || !point.import().empty()) {
     slicer.add_arguments(activation, point.index, 0);
+  } else if (last_call == x86::CallEffect::kFrees) {
+    // The pointer to the routine was sound.
+    slicer.add_value({&activation, activation.values().before(point.index, format::kRdi)}, 0);
   } else {
     slicer.add_operands(activation, point.index, 0, is_address_sound);
   }

@@ -20,7 +20,9 @@ std::optional<x86::Point> find_main(const Snapshot& snapshot);
 std::optional<uint64_t> entry_stack_of_main(const Snapshot& snapshot, const Symptom& symptom);
 
 // Of a crash or an exit. If main has returned it adds nothing, and its result is to be sliced.
-void start_at_ending(x86::Slicer& slicer, ActivationStack stack, const format::Process& process);
+// `last_call` is the effect of the runtime routine in which the thread has ended.
+void start_at_ending(x86::Slicer& slicer, ActivationStack stack, const format::Process& process,
+                     x86::CallEffect last_call);
 
 void start_at_wait(x86::Slicer& slicer, ActivationStack stack, unsigned distance);
 

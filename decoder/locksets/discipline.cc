@@ -95,7 +95,7 @@ Discipline judge(const Tally& tally, const Field& field, const std::string& name
   // while another wrote that very variable.
   const bool is_contested =
       is_read_under_guard && std::ranges::any_of(variable.writes, [&](const InferredAccess& write) {
-        return write.thread != failing_thread && write.holds_guard && write.op == Op::kWrite &&
+        return write.thread != failing_thread && write.op == Op::kWrite &&
                write.match <= Match::kAddressNow && write.certainty != Certainty::kNotYet;
       });
   const bool is_chance = !is_meant_for(field, name) && discipline.guarded < 2 && !is_contested;

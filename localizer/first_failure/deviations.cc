@@ -106,7 +106,8 @@ class DeviationMatcher {
     return free.op == Op::kFree && free.thread != read().thread && !free.frees_own_block &&
            free.match != (free.is_placed ? Match::kOtherObject : Match::kAddressNow) &&
            !precedes(read(), free) && !read().holds_guard && read_->guards == 0 &&
-           is_memory_damage(run_, failure_) && !failure_.is_inside_free;
+           (!free.is_reused || read_->pointers == 0) && is_memory_damage(run_, failure_) &&
+           !failure_.is_inside_free;
   }
 
   // A function that writes a field under the lock, and reads it without, takes its own thread for
@@ -132,9 +133,9 @@ class DeviationMatcher {
           ((write.value == 0 || std::ranges::any_of(write.locks, &decoder::HeldLock::frees)) &&
            (write.is_placed || write.sign >= Sign::kSilent));
       return std::tuple(write.is_placed && write.match <= Match::kAddressNow, removes,
-                        write.is_placed && !precedes(write, read()), write.is_placed, write.sign,
-                        -static_cast<int>(write.match), write.certainty == Certainty::kRan,
-                        -own_frames(write), write.time.end);
+                        read_->decides_free && write.is_placed && !precedes(write, read()),
+                        write.is_placed, write.sign, -static_cast<int>(write.match),
+                        write.certainty == Certainty::kRan, -own_frames(write), write.time.end);
     };
     const auto consider = [&](const InferredAccess& write) {
       // The table of past frees does not say which locks were held.
@@ -360,6 +361,14 @@ class DeviationMatcher {
           std::ranges::any_of(read().locks, [&](const decoder::HeldLock& lock) {
             return lock.section <= check.access.step;
           });
+      const auto seen = std::ranges::find_if(variable_->writes, [&](const InferredAccess& write) {
+        return write.value == 0 && write.match <= Match::kAddressNow && is_concurrent(write) &&
+               may_fall_between(check.access, write, read());
+      });
+      if (seen != variable_->writes.end()) {
+        add(Pattern::kChangedValue, *seen, {&check.access, &*seen, &read()});
+        continue;
+      }
       for (const InferredAccess& write : variable_->in_code) {
         if (write.op == Op::kWrite && write.value == 0 && write.sign != Sign::kNone &&
             !is_in_constructor(catalog_, write) && !(is_one_section && write.holds_guard)) {

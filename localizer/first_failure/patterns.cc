@@ -205,6 +205,8 @@ class Matcher {
         add(Pattern::kEarlyFree, write, {&write, &read()});
       return;
     }
+    // No store, early or late, takes memory away.
+    if (run_.process.signal_code > 0 && variable_->address == run_.process.fault_address) return;
     // Whoever reads a count that others step atomically, all the time, expects it to move.
     if (has_taken_from_queue() || (write.is_atomic && write.is_update && write.times >= kRoutine))
       return;

@@ -60,7 +60,7 @@ class Testimony {
 
   [[nodiscard]] bool is_routine() const {
     return other_.sign != Sign::kNone || is_busy(other_.thread) ||
-           (is_busy(read_.access.thread) && (!is_cause() || read_.choices > 0)) ||
+           (is_busy(read_.access.thread) && (!is_cause() || read_.choices > 0 || is_locked())) ||
            std::ranges::any_of(variable_.writes, [&](const InferredAccess& write) {
              return write.site == other_.site && write.times >= kRoutine;
            });
@@ -240,7 +240,11 @@ class Testimony {
                                 read_.access.certainty == Certainty::kRan;
     if (failure_.is_hang && !is_lost_update) return false;
     // A write that happens all the time explains one failure only if it has fallen just there.
-    if (suspect_.pattern == Pattern::kEarlyFree) return read_.copies == 0 && read_.guards == 0;
+    if (suspect_.pattern == Pattern::kEarlyFree) {
+      // Every block is freed soon after its last use, so the opposite order needs some proof.
+      return read_.copies == 0 && read_.guards == 0 &&
+             (is_memory_damage(run_, failure_) || precedes(other_, read_.access));
+    }
     const auto first = std::ranges::find(variable_.reads, suspect_.accesses[0],
                                          [](const FeedingRead& read) { return &read.access; });
     const bool is_check = suspect_.pattern == Pattern::kCheckUndone &&

@@ -6,6 +6,8 @@
 #include <map>
 #include <optional>
 
+#include "localizer/first_failure/symptoms.h"
+
 namespace ptmon::localizer {
 namespace {
 
@@ -50,13 +52,17 @@ class LifetimeSearch {
     return reads;
   }
 
-  [[nodiscard]] bool has_exact_address(const FailureRead& read) const {
+  // Under load, a pointer in the dump has long moved on, and every block is freed soon after its
+  // last use. So the address must be exact, and the times or the damage must show the order.
+  [[nodiscard]] bool has_followed(const FailureRead& read, const Event& free) const {
+    const bool is_damaged = first_failure::is_memory_damage(run_, failure_);
     return std::ranges::any_of(failure_.inference.variables, [&](const auto& variable) {
       return variable.address == read.address &&
              std::ranges::any_of(variable.reads, [&](const decoder::FeedingRead& made) {
                return made.access.instruction == read.instruction &&
                       made.access.thread == read.thread &&
-                      made.access.match == decoder::Match::kAddress;
+                      made.access.match == decoder::Match::kAddress &&
+                      (is_damaged || free.time.end <= made.access.time.begin);
              });
     });
   }
@@ -135,12 +141,11 @@ class LifetimeSearch {
       }
       return;
     }
-    // Under load, a pointer in the dump has long moved on to some other block.
-    if (run_.calls_whole_since != 0 && !read.faulted && !has_exact_address(read)) return;
     const uint64_t now = run_.process.dumped_at;
     const Event* free =
         read.distance <= kFarthestUnrecordedRead ? free_before(*read.address, {now, now}) : nullptr;
     if (free == nullptr || run_.process.cause != format::Cause::kSignal) return;
+    if (run_.calls_whole_since != 0 && !read.faulted && !has_followed(read, *free)) return;
     report(*free, {Op::kRead, read.thread, read.site, read.location, now}, Kind::kOrderViolation,
            read.faulted ? Evidence::kObserved : Evidence::kInferred);
   }
