@@ -60,9 +60,15 @@ class Testimony {
 
   [[nodiscard]] bool is_routine() const {
     return other_.sign != Sign::kNone || is_busy(other_.thread) ||
-           (is_busy(read_.access.thread) && (!is_cause() || read_.choices > 0 || is_locked())) ||
+           (is_busy(read_.access.thread) && (!is_cause() || read_.choices > 0)) ||
            std::ranges::any_of(variable_.writes, [&](const InferredAccess& write) {
-             return write.site == other_.site && write.times >= kRoutine;
+             // What others change under a lock does not wait for any one of its writers.
+             const bool is_rival = is_busy(read_.access.thread) && is_locked() &&
+                                   write.holds_guard && write.site != other_.site &&
+                                   write.op == Op::kWrite && write.match <= Match::kBlock &&
+                                   write.certainty != Certainty::kNotYet &&
+                                   !write.fills_fresh_block;
+             return is_rival || (write.site == other_.site && write.times >= kRoutine);
            });
   }
 
