@@ -55,10 +55,12 @@ class Memcached : public RealPrograms {
     return correct;
   }
 
-  // On a fast machine, the maintainer thread's locking alone can use up the monitor's budget.
-  Child server_{{"memcached", "-l", "127.0.0.1", "-p", "-1", "-U", "0", "-t", "4", "-o",
-                 "no_lru_maintainer", "-u", getpwuid(geteuid())->pw_name},
-                monitored({{"MEMCACHED_PORT_FILENAME", scratch() / "port"}})};
+  // On a fast machine, recording memcached's locks takes all of the default budget, and leaves
+  // nothing for a watch.
+  Child server_{
+      {"memcached", "-l", "127.0.0.1", "-p", "-1", "-U", "0", "-t", "4", "-u",
+       getpwuid(geteuid())->pw_name},
+      monitored({{"MEMCACHED_PORT_FILENAME", scratch() / "port"}, {"PTMON_BUDGET", "5"}})};
 
  private:
   [[nodiscard]] bool talk(int client, int rounds) const {
