@@ -35,6 +35,12 @@ class RealPrograms : public SystemTest {
 
 class Memcached : public RealPrograms {
  protected:
+  explicit Memcached(const std::string& budget = "1")
+      : server_({"memcached", "-l", "127.0.0.1", "-p", "-1", "-U", "0", "-t", "4", "-u",
+                 getpwuid(geteuid())->pw_name},
+                monitored(
+                    {{"MEMCACHED_PORT_FILENAME", scratch() / "port"}, {"PTMON_BUDGET", budget}})) {}
+
   void SetUp() override {
     ASSERT_TRUE(eventually([&] {
       std::string label;
@@ -55,12 +61,7 @@ class Memcached : public RealPrograms {
     return correct;
   }
 
-  // On a fast machine, recording memcached's locks takes all of the default budget, and leaves
-  // nothing for a watch.
-  Child server_{
-      {"memcached", "-l", "127.0.0.1", "-p", "-1", "-U", "0", "-t", "4", "-u",
-       getpwuid(geteuid())->pw_name},
-      monitored({{"MEMCACHED_PORT_FILENAME", scratch() / "port"}, {"PTMON_BUDGET", "5"}})};
+  Child server_;
 
  private:
   [[nodiscard]] bool talk(int client, int rounds) const {
@@ -91,7 +92,13 @@ class Memcached : public RealPrograms {
 };
 
 class WatchedPigz : public RealPrograms {};
-class WatchedMemcached : public Memcached {};
+
+// On a fast machine, recording memcached's locks takes all of the default budget, and leaves
+// nothing for a watch.
+class WatchedMemcached : public Memcached {
+ protected:
+  WatchedMemcached() : Memcached("5") {}
+};
 
 TEST_F(RealPrograms, PigzGivesTheSameBytes) {
   std::ofstream(scratch() / "text") << some_text(1'500'000);
