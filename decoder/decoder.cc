@@ -60,14 +60,13 @@ bool is_allocating(const Snapshot& snapshot, std::span<const x86::Frame> frames)
 }
 
 Failure outline_failure(Snapshot& snapshot, ObjectTable& objects, const Symptom& symptom) {
-  const x86::CallEffect call = last_call(snapshot, symptom.frames);
   Failure failure{.symptom = symptom.name,
                   .detail = symptom.detail,
                   .thread = symptom.thread,
                   .site = snapshot.user_site(symptom.frames),
                   .routine = readable_name(last_import(snapshot, symptom.frames)),
                   .stack = snapshot.sites_at(symptom.frames),
-                  .is_inside_free = call == x86::CallEffect::kFrees,
+                  .is_inside_free = last_call(snapshot, symptom.frames) == x86::CallEffect::kFrees,
                   .is_inside_allocation = !symptom.is_hang && !symptom.is_exception &&
                                           is_allocating(snapshot, symptom.frames),
                   .is_hang = symptom.is_hang,

@@ -67,17 +67,12 @@ bool is_overwritten(const SliceVariable& entry, const InferredAccess& write) {
   });
 }
 
-// A local that its own thread has set and then read, and that no other is seen to write. The slicer
-// has already gone on through those stores.
+// A local of the reader's, which no other thread is seen to write. The slicer has already gone on
+// through the reader's own stores to it.
 bool is_own_local(const SliceVariable& entry) {
-  const auto is_there = [&](const InferredAccess& write) { return write.match <= Match::kBlock; };
-  const auto is_own = [&](const InferredAccess& write) {
-    return write.thread == entry.wanted.reader;
-  };
-  const std::vector<InferredAccess>& writes = entry.variable.writes;
   return entry.wanted.is_in_own_frame &&
-         std::ranges::none_of(writes, [&](const InferredAccess& write) {
-           return is_there(write) && !is_own(write);
+         std::ranges::none_of(entry.variable.writes, [&](const InferredAccess& write) {
+           return write.thread != entry.wanted.reader && write.match <= Match::kBlock;
          });
 }
 
@@ -235,10 +230,10 @@ class FailureSlice {
         break;
       }
       next->is_searched = true;
-      if (next->nearest() != nullptr && !run_.is_hunted) find_writes(*next);
-      if (next->nearest() != nullptr && !run_.is_hunted && is_own_local(*next) &&
-          ++locals_passed_ <= kMostVariables)
-        continue;
+      if (next->nearest() != nullptr && !run_.is_hunted) {
+        find_writes(*next);
+        if (is_own_local(*next) && ++locals_passed_ <= kMostVariables) continue;
+      }
       searched.push_back(next);
       size_t& followed = next->nearest() != nullptr ? made_followed_ : unmade_followed_;
       if (followed++ < kMostVariablesFollowed) follow_writes(*next);

@@ -55,9 +55,10 @@ class Snapshot : public x86::AddressSpace {
   [[nodiscard]] const std::vector<x86::Frame>& stack_of(ThreadId thread) const;
   [[nodiscard]] std::vector<x86::Frame> stack_of(const Dump::Hit& hit) const;
 
-  // Of the instruction that contains the address.
   // The symbol around an address, as it is exported. Empty if there is none.
   [[nodiscard]] std::string_view routine_name_at(uint64_t address) const;
+
+  // Of the instruction that contains the address.
   [[nodiscard]] SiteId site_at(uint64_t address) const;
   [[nodiscard]] std::optional<x86::Point> point_of(SiteId id) const;
 

@@ -17,9 +17,9 @@ struct Symptom {
   // at the fault that the handler was called for.
   std::vector<x86::Frame> frames;
   bool is_fault = false;
-  // No instruction has failed: the dump was asked for, or a watchdog has sent a signal.
   ThreadId watchdog = 0;  // that has reported the hang, and has no part in it
   bool is_exception = false;
+  // No instruction has failed: the dump was asked for, or a watchdog has sent a signal.
   bool is_hang = false;
 };
 

@@ -160,17 +160,17 @@ void History::find_future(Obstacle first_obstacle, Budget& budget) {
 
 void History::find_sections() {
   std::map<uint64_t, size_t> open;
+  const auto begin_section = [&](uint64_t lock, uint32_t step, const Call& taking) {
+    const bool is_shared = taking.op == SyncOp::kReadLock;
+    if (open.try_emplace(lock, sections_.size()).second)
+      sections_.push_back({UINT32_MAX, {lock, step, taking.time.end, format::kForever, is_shared}});
+  };
   for (uint32_t step = 0; step < anchors_.size(); ++step) {
     const Call* call = anchors_[step].call;
     if (anchors_[step].follows_gap) {
       for (const auto& [lock, section] : std::exchange(open, {}))
         sections_[section].first = step - 1;
-      for (const Call* taking : anchors_[step].held) {
-        if (open.try_emplace(taking->object, sections_.size()).second)
-          sections_.push_back({UINT32_MAX,
-                               {taking->object, step, taking->time.end, format::kForever,
-                                taking->op == SyncOp::kReadLock}});
-      }
+      for (const Call* taking : anchors_[step].held) begin_section(taking->object, step, *taking);
     }
     if (call == nullptr) continue;
     for (const auto& [address, section] : open)
@@ -186,12 +186,8 @@ void History::find_sections() {
       sections_[section.mapped()].second.kept_until = call->time.begin;
       sections_[section.mapped()].second.ends_in_wait = waits;
     }
-    const bool is_shared = call->op == SyncOp::kReadLock;
     const Call* taking = waits ? anchors_[step].completion : call;
-    const bool takes = takes_lock(call->op);
-    if ((takes || (waits && taking != nullptr)) && open.try_emplace(lock, sections_.size()).second)
-      sections_.push_back(
-          {UINT32_MAX, {lock, step, taking->time.end, format::kForever, is_shared}});
+    if (takes_lock(call->op) || (waits && taking != nullptr)) begin_section(lock, step, *taking);
   }
 }
 

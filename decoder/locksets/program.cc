@@ -14,9 +14,7 @@ constexpr uint64_t kLongestWrapper = 128;
 // Code takes the address of a destructor only to have it called at exit, or after a throw. GCC
 // wraps that of an array in a function of its own.
 bool is_exit_handler(const Snapshot& snapshot, uint64_t entry) {
-  const SymbolTable::Symbol* symbol =
-      snapshot.binary_at(entry)->symbols().containing(entry - snapshot.record_at(entry)->head.bias);
-  const std::string_view name = symbol != nullptr ? symbol->name : std::string_view();
+  const std::string_view name = snapshot.routine_name_at(entry);
   return name.starts_with("__tcf") || name.starts_with("__cxx_global_array_dtor") ||
          (name.starts_with("_Z") && (name.ends_with("D1Ev") || name.ends_with("D2Ev")));
 }
