@@ -7,6 +7,7 @@
 #include <set>
 
 #include "common/error.h"
+#include "common/format/dump_files.h"
 #include "localizer/report/terminal.h"
 
 namespace ptmon::cli {
@@ -103,11 +104,10 @@ void add_folder(const fs::path& folder, Exposition& metrics) {
   std::error_code error;
   for (const fs::directory_entry& entry : fs::directory_iterator(folder, error)) {
     const fs::path& file = entry.path();
-    const std::string verdict = file.stem().extension().string().erase(0, 1);
+    const std::string verdict = format::verdict_in_name(file);
     struct stat status {};
     // A monitored process may have just removed it.
-    if (file.extension() != format::kDumpSuffix || !verdicts.contains(verdict) ||
-        stat(file.c_str(), &status) != 0) {
+    if (!verdicts.contains(verdict) || stat(file.c_str(), &status) != 0) {
       continue;
     }
     Tally& tally = verdicts[verdict];

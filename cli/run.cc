@@ -11,6 +11,7 @@
 #include "cli/localize_commands.h"
 #include "cli/output.h"
 #include "common/format/dump.h"
+#include "common/format/dump_files.h"
 
 namespace ptmon::cli {
 namespace {
@@ -21,8 +22,7 @@ std::set<fs::path> dumps_in(const fs::path& folder, const std::string& verdict) 
   std::set<fs::path> dumps;
   std::error_code ignored;
   for (const fs::directory_entry& entry : fs::directory_iterator(folder, ignored)) {
-    if (entry.path().string().ends_with(("." + verdict).append(format::kDumpSuffix)))
-      dumps.insert(entry.path());
+    if (format::verdict_in_name(entry.path()) == verdict) dumps.insert(entry.path());
   }
   return dumps;
 }

@@ -1,11 +1,15 @@
 # Code that may run in a signal handler. A test holds its undefined symbols to an allow-list.
 add_library(collector_handler STATIC
-  crash/ending.cc crash/handlers.cc crash/signal_mask.cc
+  crash/death.cc crash/ending.cc crash/go_runtime.cc crash/handlers.cc crash/signal_mask.cc
+  crash/signal_stack.cc
+  dump/delivery.cc dump/jail_file.cc
   dump/dump_file.cc dump/dump_writer.cc dump/folder_cap.cc dump/hardware_records.cc
   dump/memory_capture.cc dump/module_records.cc dump/past_frees.cc dump/pointed_pages.cc
   dump/positions.cc dump/status_records.cc dump/stop_signal.cc dump/thread_finder.cc
   recover/back_out.cc recover/freed_memory.cc recover/incident.cc recover/patience.cc
   recover/recover.cc recover/reports.cc recover/workspace.cc
+  sandbox/bpf.cc sandbox/filters.cc sandbox/parts.cc sandbox/unread_filters.cc
+  state/dynamic_symbols.cc state/helper_call.cc
   state/announce.cc state/free_table.cc state/modules.cc state/options.cc state/self_memory.cc
   state/sync_ring.cc state/thread_table.cc state/trace_log.cc state/watch_log.cc)
 target_link_libraries(collector_handler PUBLIC ptmon_format ptmon_os ptmon_recovery)
@@ -20,6 +24,8 @@ add_library(collector_hooks OBJECT
   hooks/blocking.cc hooks/credentials.cc hooks/give_back.cc hooks/heap.cc hooks/hook.cc
   hooks/locks.cc hooks/new_delete.cc hooks/process.cc hooks/signals.cc hooks/threads.cc hooks/trap.cc
   hooks/shortcuts.S hooks/trap_entry.S hooks/waits.cc
+  hooks/operators.cc hooks/seccomp.cc hooks/standard_error.cc hooks/syscall_entry.S hooks/timers.cc
+  dump/folder_check.cc sandbox/retreat.cc
   helper/helper_thread.cc lifecycle.cc state/next_symbols.cc watch/plan.cc
   recover/detour.cc recover/named_sites.cc recover/symbol_file.cc)
 target_compile_options(collector_hooks PRIVATE
@@ -47,5 +53,5 @@ list(TRANSFORM private_heap PREPEND "LINKER:--wrap=")
 target_link_options(ptmon PRIVATE
   -static-libstdc++ -static-libgcc ${private_heap}
   LINKER:--exclude-libs=ALL,--gc-sections,--no-undefined,-z,now,-z,nodelete
-  LINKER:--version-script=${CMAKE_CURRENT_SOURCE_DIR}/libptmon.map)
-set_target_properties(ptmon PROPERTIES LINK_DEPENDS ${CMAKE_CURRENT_SOURCE_DIR}/libptmon.map)
+  LINKER:--wrap=epoll_wait -fuse-ld=bfd ${CMAKE_CURRENT_SOURCE_DIR}/exports.ld)
+set_target_properties(ptmon PROPERTIES LINK_DEPENDS ${CMAKE_CURRENT_SOURCE_DIR}/exports.ld)

@@ -14,7 +14,9 @@
 #include "collector/crash/ending.h"
 #include "collector/crash/handlers.h"
 #include "collector/crash/signal_mask.h"
+#include "collector/crash/signal_stack.h"
 #include "collector/dump/dump_writer.h"
+#include "collector/dump/folder_check.h"
 #include "collector/hardware/sampler.h"
 #include "collector/helper/helper_thread.h"
 #include "collector/hooks/errno_scope.h"
@@ -26,6 +28,9 @@
 #include "collector/recover/named_sites.h"
 #include "collector/recover/reports.h"
 #include "collector/recover/workspace.h"
+#include "collector/sandbox/parts.h"
+#include "collector/sandbox/retreat.h"
+#include "collector/sandbox/unread_filters.h"
 #include "collector/state/announce.h"
 #include "collector/state/command_line.h"
 #include "collector/state/doorbell.h"
@@ -106,6 +111,7 @@ void reset_recovery_after_fork() {
 
 // The child is a new run, which leaves dumps once it starts a thread of its own.
 void restart_in_child() {
+  sandbox::reset_gate_after_fork();
   begin_run();
   process.threaded = false;
   process.dumps = 0;
@@ -141,14 +147,15 @@ void leave_thread(void* slot) {
   if (threads.mark_ended(self) == 0) stop_helper();
 }
 
-// Another library's constructor may start a thread before ours has run.
-[[gnu::constructor]] void initialize() {
+[[gnu::constructor]] void start_up() {
   if (initialized.exchange(true)) return;
   const ErrnoScope keep_errno;
   resolve_new_and_delete();
   // A set-uid program must not write where its caller's variables point.
   if (getauxval(AT_SECURE) != 0) return;
 
+  sandbox::close_gate();
+  adopt_standard_error();
   parse_options(environ, process.options);
   begin_run();
   resolve_paths();
@@ -191,17 +198,21 @@ void start_recovery() {
   }
   enable_traps();
   process.breaks_deadlocks = process.options.recovers() &&
+                             sandbox::can_run(sandbox::Part::kTimedLocks) &&
                              are_libcs(next().pthread_mutex_lock, next().pthread_mutex_trylock,
                                        next().pthread_rwlock_wrlock);
 }
 
 void become_threaded() {
+  sandbox::announce_losses(sandbox::own_chain());
+  if (process.is_turned_off) return;
+  sandbox::try_unusual_calls(process.options.names_perf_events());
   shortcuts.close();
   if (are_libcs(next().pthread_mutex_lock, next().pthread_mutex_unlock) &&
       takes_as(next().pthread_mutex_lock, next().pthread_mutex_unlock, os::thread_id())) {
     shortcuts.lock = take_and_record;
   }
-  install_crash_handlers();
+  if (sandbox::can_run(sandbox::Part::kCrashHandlers)) install_crash_handlers();
   attach_signal_stack();
   hide_blocked_faults();
   start_recovery();
@@ -210,6 +221,7 @@ void become_threaded() {
   if (process.options.names(format::kPmu) && process.options.budget_ppm != 0) look_up_pmu_events();
   // Only now, so that the shells and scripts around a service stay silent.
   announce(process.options.complaints.view());
+  check_dump_folder();
   plan.announce_problem();
 }
 
@@ -223,14 +235,6 @@ bool has_something_to_arm() {
   creator.registers = registers_here();
   creator.end = os::now();
   trace_log.note_creator(creator);
-}
-
-size_t stack_size_of(const pthread_attr_t* attributes) {
-  pthread_attr_t defaults;
-  if (attributes == nullptr) pthread_attr_init(&defaults);
-  size_t size = 0;
-  pthread_attr_getstacksize(attributes != nullptr ? attributes : &defaults, &size);
-  return size;
 }
 
 // How much is certainly there to read: of the creator's stack, or of a small block that it has just
@@ -266,13 +270,30 @@ void copy_argument(const ThreadSlot& creator, ThreadSlot& child) {
 
 }  // namespace
 
-ThreadSlot* prepare_thread(uintptr_t routine, uintptr_t argument,
-                           const pthread_attr_t* attributes) {
-  initialize();
-  if (!enabled) return nullptr;
+bool initialize() {
+  start_up();
+  return enabled;
+}
+
+bool expect_threads() {
+  if (!initialize()) return false;
   const ErrnoScope keep_errno;
   if (!process.is_own_process()) restart_in_child();
   if (!process.threaded.exchange(true)) become_threaded();
+  return !process.is_turned_off;
+}
+
+size_t stack_size_of(const pthread_attr_t* attributes) {
+  pthread_attr_t defaults;
+  if (attributes == nullptr) pthread_attr_init(&defaults);
+  size_t size = 0;
+  pthread_attr_getstacksize(attributes != nullptr ? attributes : &defaults, &size);
+  return size;
+}
+
+ThreadSlot* prepare_thread(uintptr_t routine, uintptr_t argument, size_t stack_size) {
+  if (!expect_threads()) return nullptr;
+  const ErrnoScope keep_errno;
   find_named_sites(announce);
 
   ThreadSlot* child = threads.claim(routine);
@@ -281,11 +302,10 @@ ThreadSlot* prepare_thread(uintptr_t routine, uintptr_t argument,
     return nullptr;
   }
   child->start_argument = argument;
-  child->stack_size = stack_size_of(attributes);
-  if (current_thread != nullptr) {
-    copy_argument(*current_thread, *child);
-    child->hidden_blocked_signals = current_thread->hidden_blocked_signals;
-  }
+  child->stack_size = stack_size;
+  child->inherited_signals = hidden_signals();
+  child->inherited_filters = sandbox::chain_to_inherit();
+  if (current_thread != nullptr) copy_argument(*current_thread, *child);
   // A process's first perf event takes milliseconds, so by default its first threads do not wait.
   if (helper_tid == 0 && process.options.names(format::kPt)) trace_log.holds_new_threads = true;
   if (start_helper() && has_something_to_arm()) wait_until_armed();
@@ -299,6 +319,7 @@ void abandon_thread(ThreadSlot& slot) {
 
 void enter_thread(ThreadSlot& self, uintptr_t stack_anchor) {
   const ErrnoScope keep_errno;
+  if (self.inherited_filters) sandbox::set_own_chain(*self.inherited_filters);
   self.tid = os::thread_id();
   self.handle = pthread_self();
   self.stack_anchor = stack_anchor;
@@ -311,7 +332,7 @@ void enter_thread(ThreadSlot& self, uintptr_t stack_anchor) {
   record_stamped(self, self.number, format::SyncEvent::pack(SyncOp::kStart, 0), 0, 0);
   pthread_setspecific(thread_key, &self);
   attach_signal_stack();
-  hide_blocked_faults();
+  hide_blocked_faults(self.inherited_signals);
   const bool is_armed = has_something_to_arm() && wait_until_armed();
   self.is_held_at_start = false;
   if (!plan.is_active() || !is_armed) ++unwatched_starts;

@@ -5,6 +5,7 @@
 #include <algorithm>
 
 #include "common/error.h"
+#include "common/format/dump_files.h"
 #include "common/parallel.h"
 
 namespace ptmon::localizer {
@@ -19,8 +20,10 @@ void list_folder(const fs::path& folder, std::vector<fs::path>& files,
        next.increment(error)) {
     const std::string name = next->path().filename();
     // Hidden files include dumps that are still being written.
-    if (name.starts_with('.') || name == format::kPlanFileName || name == format::kRecipeFileName)
+    if (name.starts_with('.') || name == format::kPlanFileName || name == format::kRecipeFileName ||
+        format::is_reserved_file(next->path())) {
       continue;
+    }
     std::error_code ignored;
     if (next->is_directory(ignored) && !next->is_symlink(ignored)) {
       list_folder(next->path(), files, warnings);

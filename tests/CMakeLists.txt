@@ -61,6 +61,14 @@ target_link_libraries(capture_tests PRIVATE ptmon_decoder system_fixture)
 add_dependencies(capture_tests captured ptmon)
 gtest_discover_tests(capture_tests DISCOVERY_TIMEOUT 60 NO_PRETTY_VALUES)
 
+# What the library must not do to its host.
+add_executable(harm_tests
+  system/bindings_test.cc system/daemon_test.cc system/sandbox_test.cc unit/bpf_test.cc)
+target_link_libraries(harm_tests PRIVATE collector_handler system_fixture)
+add_dependencies(harm_tests product subjects)
+compile_together(harm_tests)
+gtest_discover_tests(harm_tests DISCOVERY_TIMEOUT 60 NO_PRETTY_VALUES)
+
 add_subdirectory(fuzz)
 add_subdirectory(lab)
 add_subdirectory(machine)

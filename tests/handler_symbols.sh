@@ -6,8 +6,8 @@ set -euo pipefail
 allowed=(
   # Async-signal-safe by POSIX.
   clock_gettime memchr memcmp memcpy memmove memset strlen
-  # A lookup in a constant table.
-  strerrordesc_np
+  # A lookup in a constant table, and two in the thread's own descriptor.
+  strerrordesc_np pthread_self pthread_getcpuclockid
   # They take no lock and allocate nothing: glibc documents it of the first, which is all that libgcc
   # uses to find an unwind entry.
   _dl_find_object __frame_state_for
@@ -16,7 +16,7 @@ allowed=(
   # give_back, which unlocks or frees what the failing thread has itself just locked or allocated.
   _ZN5ptmon9collector9give_backERKNS0_7HoldingE
   # Data, and what the compiler adds.
-  _r_debug _GLOBAL_OFFSET_TABLE_ __stack_chk_fail
+  _r_debug _DYNAMIC _GLOBAL_OFFSET_TABLE_ __stack_chk_fail
 )
 
 symbols() { nm --format=just-symbols "$@" | sort -u; }

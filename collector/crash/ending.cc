@@ -1,6 +1,6 @@
 #include "collector/crash/ending.h"
 
-#include "collector/dump/dump_writer.h"
+#include "collector/dump/delivery.h"
 #include "collector/recover/recover.h"
 #include "collector/recover/reports.h"
 #include "collector/state/process.h"
@@ -16,9 +16,11 @@ constexpr uint64_t kLongestWait = 5 * os::kSecond;
 constexpr uint64_t kHeadStart = 50 * os::kMillisecond;
 
 constinit std::atomic<uint32_t> ending_thread = 0;
+constinit std::atomic<bool> has_last_dump = false;
 
 // These belong to that thread. The host's own signal stack may have no room to spare.
 constinit DumpRequest request;
+constinit os::Path dump_path;
 alignas(16) constinit std::array<std::byte, 32UL * 1024> dump_stack{};
 
 // A thread that comes second waits here for the process to end, and goes on only if it does not.
@@ -42,15 +44,19 @@ void write_request_on_dump_stack() {
         request.ending.verdict == format::Verdict::kFailed ? take_last_recovery() : std::nullopt;
     request.recovery = last ? &last->record : nullptr;
     request.recovery_reason = last ? last->reason : "";
-    write_dump(request);
+    deliver_dump(request, dump_path);
   });
 }
 
-}  // namespace
+// Another thread may yet overtake the one that has dumped.
+void release_ending() {
+  ending_thread = 0;
+  os::wake_all(ending_thread);
+}
 
-void dump_for_signal(const siginfo_t& info, const ucontext_t& context) {
+void dump_signal(const siginfo_t& info, const ucontext_t& context, bool is_dying) {
   const uint64_t time = os::now();
-  if (!process.leaves_dumps()) return;
+  if (!process.leaves_dumps() || has_last_dump) return;
   const SignalScope quiet(SignalScope::kAllButStop);
   const format::Registers position = registers_of(context);
   trace_log.stop(kLongestWait, &position);
@@ -64,12 +70,25 @@ void dump_for_signal(const siginfo_t& info, const ucontext_t& context) {
                     .cause = format::Cause::kSignal,
                     .signalled_at = time};
   request.own_position = position;
-  request.is_dying = true;
-  write_request_on_dump_stack();
+  request.is_dying = is_dying;
+  if (!has_last_dump) write_request_on_dump_stack();
+  if (is_dying) return;
+  has_last_dump = true;
+  release_ending();
+}
+
+}  // namespace
+
+void dump_for_signal(const siginfo_t& info, const ucontext_t& context) {
+  dump_signal(info, context, true);
+}
+
+void dump_before_handler(const siginfo_t& info, const ucontext_t& context) {
+  dump_signal(info, context, false);
 }
 
 void dump_for_exit(int status) {
-  if (!process.leaves_dumps() || ending_thread == os::thread_id()) return;
+  if (!process.leaves_dumps() || has_last_dump || ending_thread == os::thread_id()) return;
   const SignalScope quiet(SignalScope::kAllButStop);
   if ((status & 0xff) == 0) wait_for_retries();
   if (!claim_ending()) return;
@@ -81,11 +100,13 @@ void dump_for_exit(int status) {
   request.own_position = registers_here();
   request.is_dying = false;
   write_request_on_dump_stack();
-  // Handlers and the flushing of streams are still to come, and another thread may yet overtake.
-  ending_thread = 0;
-  os::wake_all(ending_thread);
+  // Handlers and the flushing of streams are still to come.
+  release_ending();
 }
 
-void reset_ending_after_fork() { ending_thread = 0; }
+void reset_ending_after_fork() {
+  ending_thread = 0;
+  has_last_dump = false;
+}
 
 }  // namespace ptmon::collector

@@ -11,6 +11,10 @@ namespace ptmon::collector {
 // Returns with the other threads stopped. The caller makes the process die.
 void dump_for_signal(const siginfo_t& info, const ucontext_t& context);
 
+// For a signal whose handler will certainly end the process, but needs the other threads for that.
+// No further dump follows.
+void dump_before_handler(const siginfo_t& info, const ucontext_t& context);
+
 void dump_for_exit(int status);
 
 void reset_ending_after_fork();

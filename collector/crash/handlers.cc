@@ -3,7 +3,9 @@
 #include <algorithm>
 #include <array>
 
+#include "collector/crash/death.h"
 #include "collector/crash/ending.h"
+#include "collector/crash/go_runtime.h"
 #include "collector/crash/signal_mask.h"
 #include "collector/dump/positions.h"
 #include "collector/recover/recover.h"
@@ -20,16 +22,9 @@ constexpr std::array kCrashSignals{SIGSEGV, SIGBUS, SIGFPE, SIGILL, SIGABRT, SIG
 constinit std::array<struct sigaction, SIGSYS + 1> host_actions{};
 constinit std::atomic<bool> installed = false;
 
-void queue_to_self(siginfo_t& info) {
-  if (os::sys(SYS_rt_tgsigqueueinfo, os::process_id(), os::thread_id(), info.si_signo, &info) !=
-      0) {
-    os::sys(SYS_tgkill, os::process_id(), os::thread_id(), info.si_signo);
-  }
-}
-
 // The host believes that this signal is blocked, so make it so and leave it pending.
 void leave_pending(siginfo_t& info, ucontext_t& context) {
-  current_thread->hidden_blocked_signals &= ~signal_bit(info.si_signo);
+  stop_hiding(info.si_signo);
   first_word(context.uc_sigmask) |= signal_bit(info.si_signo);
   if (info.si_code == SI_TKILL) {
     queue_to_self(info);
@@ -38,9 +33,15 @@ void leave_pending(siginfo_t& info, ucontext_t& context) {
   }
 }
 
-bool was_sent_while_blocked(const siginfo_t& info) {
-  return info.si_code <= 0 && current_thread != nullptr &&
-         (current_thread->hidden_blocked_signals & signal_bit(info.si_signo)) != 0;
+// The kernel delivers these even if they are blocked or ignored, and then by the default action.
+bool is_forced(const siginfo_t& info) {
+  constexpr int kPerfTrap = 6;
+  return info.si_code > 0 && !(info.si_signo == SIGBUS && info.si_code == BUS_MCEERR_AO) &&
+         !(info.si_signo == SIGTRAP && info.si_code == kPerfTrap);
+}
+
+bool was_sent_while_blocked(const siginfo_t& info, ucontext_t& context) {
+  return !is_forced(info) && seems_blocked(info.si_signo, first_word(context.uc_sigmask));
 }
 
 // True once for each abort, since a host may jump out of its handler and live on.
@@ -52,38 +53,20 @@ bool take_abort_in_progress() {
          has_new_message;
 }
 
-// A container's first process ignores a signal that it sends itself. A fault comes again by
-// itself, but a trap needs its instruction to run again.
-void repeat_trap(const siginfo_t& info, ucontext_t& context) {
-  greg_t* registers = context.uc_mcontext.gregs;
-  if (info.si_signo == SIGTRAP && info.si_code == SI_KERNEL) registers[REG_RIP] -= 1;
-  if (info.si_signo == SIGSYS && info.si_code > 0) {
-    registers[REG_RIP] -= 2;
-    registers[REG_RAX] = info.si_syscall;
-  }
-}
-
 uint64_t place_of(const ucontext_t& context) {
   const greg_t* registers = context.uc_mcontext.gregs;
   return static_cast<uint64_t>(registers[REG_RIP]) ^ static_cast<uint64_t>(registers[REG_RSP])
                                                          << 16;
 }
 
-void end_by_signal(int signal, siginfo_t* info, ucontext_t& context) {
+void end_by_signal(siginfo_t* info, ucontext_t& context) {
   dump_for_signal(*info, context);
-
-  // The signal arrives again as this handler returns, with its own details and the registers of
-  // the fault. So the exit status and the core file are the ones that it would have given.
-  const std::array<uint64_t, 4> default_action{};
-  os::sys(SYS_rt_sigaction, signal, default_action.data(), nullptr, sizeof(uint64_t));
-  first_word(context.uc_sigmask) &= ~signal_bit(signal);
-  if (os::process_id() == 1) repeat_trap(*info, context);
-  queue_to_self(*info);
+  die_of_signal(*info, context);
 }
 
-void on_fatal_signal(int signal, siginfo_t* info, void* raw_context) {
+void on_fatal_signal(int, siginfo_t* info, void* raw_context) {
   auto& context = *static_cast<ucontext_t*>(raw_context);
-  if (was_sent_while_blocked(*info)) return leave_pending(*info, context);
+  if (was_sent_while_blocked(*info, context)) return leave_pending(*info, context);
   // The kernel drops a sent signal that would kill a container's first process.
   if (info->si_code <= 0 && os::process_id() == 1 && !take_abort_in_progress()) return;
 
@@ -91,7 +74,7 @@ void on_fatal_signal(int signal, siginfo_t* info, void* raw_context) {
   const bool was_handled = current_thread != nullptr &&
                            std::exchange(current_thread->handled_fault, 0) == place_of(context);
   if (!was_handled && recover_from_signal(*info, context) == Fate::kResumes) return;
-  end_by_signal(signal, info, context);
+  end_by_signal(info, context);
 }
 
 // The host's handler may report a crash at length before the process ends. But it may also be
@@ -108,9 +91,15 @@ void stop_traces_for_handler(const ucontext_t& context) {
 
 void on_handled_signal(int signal, siginfo_t* info, void* context) {
   const struct sigaction action = host_actions[signal];
-  if (action.sa_handler == SIG_IGN) return;
-  if (action.sa_handler == SIG_DFL) return on_fatal_signal(signal, info, context);
   auto& interrupted = *static_cast<ucontext_t*>(context);
+  if (was_sent_while_blocked(*info, interrupted)) return leave_pending(*info, interrupted);
+  const bool is_passed_over = action.sa_handler == SIG_IGN ||
+                              is_certainly_blocked(signal, first_word(interrupted.uc_sigmask));
+  if (action.sa_handler == SIG_DFL || (is_passed_over && is_forced(*info)))
+    return on_fatal_signal(signal, info, context);
+  const bool is_abort = signal == SIGABRT && info->si_code == SI_TKILL && take_abort_in_progress();
+  // abort goes on to kill the process by calls that no hook sees.
+  if (action.sa_handler == SIG_IGN) return is_abort ? dump_for_signal(*info, interrupted) : void();
   stop_traces_for_handler(interrupted);
   const Fate fate =
       process.options.recover_first ? recover_from_signal(*info, interrupted) : Fate::kFails;
@@ -121,21 +110,21 @@ void on_handled_signal(int signal, siginfo_t* info, void* context) {
     reset.sa_handler = SIG_DFL;
     exchange_host_action(signal, &reset, nullptr);
   }
-  const bool is_abort = signal == SIGABRT && info->si_code == SI_TKILL && take_abort_in_progress();
+  if (is_fatal_in_go(action.sa_handler, *info, interrupted, is_abort))
+    dump_before_handler(*info, interrupted);
   // The kernel too passes all three arguments to either kind of handler.
   action.sa_sigaction(signal, info, context);
-  // abort goes on to kill the process by calls that no hook sees.
   if (is_abort) dump_for_signal(*info, interrupted);
-  if (fate == Fate::kMustEnd) end_by_signal(signal, info, interrupted);
+  if (fate == Fate::kMustEnd) end_by_signal(info, interrupted);
 }
 
 struct sigaction stand_in_for(const struct sigaction& host) {
   struct sigaction ours = host;
-  if (host.sa_handler == SIG_DFL) {
-    ours.sa_sigaction = on_fatal_signal;
+  if (host.sa_handler == SIG_DFL || host.sa_handler == SIG_IGN) {
+    ours.sa_sigaction = host.sa_handler == SIG_DFL ? on_fatal_signal : on_handled_signal;
     ours.sa_flags = SA_SIGINFO | SA_ONSTACK | SA_RESTART;
     first_word(ours.sa_mask) = ~uint64_t{0};
-  } else if (host.sa_handler != SIG_IGN) {
+  } else {
     ours.sa_sigaction = on_handled_signal;
     ours.sa_flags = (host.sa_flags | SA_SIGINFO) & ~static_cast<int>(SA_RESETHAND);
   }
@@ -158,6 +147,15 @@ void install_crash_handlers() {
   }
 }
 
+void remove_crash_handlers() {
+  if (!installed.exchange(false)) return;
+  for (const int signal : kCrashSignals) {
+    struct sigaction real {};
+    if (next_symbols.sigaction(signal, nullptr, &real) == 0 && is_ours(real))
+      next_symbols.sigaction(signal, &host_actions[signal], nullptr);
+  }
+}
+
 bool stands_in_for(int signal) {
   return installed &&
          std::find(kCrashSignals.begin(), kCrashSignals.end(), signal) != kCrashSignals.end();
@@ -171,6 +169,7 @@ int exchange_host_action(int signal, const struct sigaction* action, struct siga
     const bool wraps = process.is_own_process() && !is_ours(*action);
     ours = wraps ? stand_in_for(*action) : *action;
     if (wraps) host_actions[signal] = *action;
+    if (wraps) note_host_handler(signal, action->sa_handler);
   }
   struct sigaction real {};
   const int result = next_symbols.sigaction(signal, action != nullptr ? &ours : nullptr, &real);
@@ -178,29 +177,8 @@ int exchange_host_action(int signal, const struct sigaction* action, struct siga
   return result;
 }
 
-bool host_has_default_action(int signal) {
-  return installed && host_actions[signal].sa_handler == SIG_DFL;
-}
-
-void attach_signal_stack() {
-  stack_t current{};
-  if (current_thread == nullptr || os::sys(SYS_sigaltstack, nullptr, &current) != 0 ||
-      (current.ss_flags & SS_DISABLE) == 0) {
-    return;
-  }
-  const stack_t ours{current_thread->signal_stack.data(), 0, current_thread->signal_stack.size()};
-  os::sys(SYS_sigaltstack, &ours, nullptr);
-}
-
-void detach_signal_stack() {
-  stack_t current{};
-  if (os::sys(SYS_sigaltstack, nullptr, &current) != 0 || !is_our_signal_stack(current)) return;
-  const stack_t none{nullptr, SS_DISABLE, 0};
-  os::sys(SYS_sigaltstack, &none, nullptr);
-}
-
-bool is_our_signal_stack(const stack_t& stack) {
-  return current_thread != nullptr && stack.ss_sp == current_thread->signal_stack.data();
+bool host_has_handler(int signal) {
+  return host_actions[signal].sa_handler != SIG_DFL && host_actions[signal].sa_handler != SIG_IGN;
 }
 
 }  // namespace ptmon::collector

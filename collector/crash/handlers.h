@@ -7,16 +7,13 @@
 namespace ptmon::collector {
 
 void install_crash_handlers();
+// Gives the host its own dispositions back.
+void remove_crash_handlers();
 
 // Whether sigaction for this signal must go through exchange_host_action.
 bool stands_in_for(int signal);
 int exchange_host_action(int signal, const struct sigaction* action, struct sigaction* previous);
 
-bool host_has_default_action(int signal);
-
-// Lets the handler run after a stack overflow. The host's own signal stack takes precedence.
-void attach_signal_stack();
-void detach_signal_stack();
-bool is_our_signal_stack(const stack_t& stack);
+bool host_has_handler(int signal);
 
 }  // namespace ptmon::collector

@@ -2,60 +2,119 @@
 
 #include "collector/crash/handlers.h"
 #include "collector/state/process.h"
-#include "collector/state/thread_table.h"
 
 namespace ptmon::collector {
 namespace {
 
-uint64_t hideable_signals() {
+constexpr std::array kFaultSignals{SIGSEGV, SIGBUS, SIGFPE, SIGILL, SIGTRAP};
+
+// The kernel drops the first two from a mask, and glibc the two that it keeps for itself.
+constexpr uint64_t kUnblockable =
+    signal_bit(SIGKILL) | signal_bit(SIGSTOP) | signal_bit(32) | signal_bit(33);
+
+[[gnu::tls_model("initial-exec")]] constinit thread_local HiddenSignals hidden;
+
+uint64_t fault_signals_where(bool (*holds)(int signal)) {
   uint64_t signals = 0;
-  for (const int signal : {SIGSEGV, SIGBUS, SIGFPE, SIGILL}) {
-    if (host_has_default_action(signal)) signals |= signal_bit(signal);
-  }
+  for (const int signal : kFaultSignals) signals |= holds(signal) ? signal_bit(signal) : 0;
   return signals;
+}
+
+uint64_t change_kernel_mask(int how, uint64_t signals) {
+  uint64_t before = 0;
+  os::sys(SYS_rt_sigprocmask, how, &signals, &before, sizeof before);
+  return before & ~kUnblockable;
+}
+
+HiddenSignals unless_stale(HiddenSignals state, uint64_t kernel_mask) {
+  return (state.witness & ~kernel_mask) == 0 ? state : HiddenSignals();
+}
+
+// Without a witness, the kernel has to keep a signal from the host's handler.
+void block_what_needs_a_witness() {
+  const uint64_t handled = hidden.signals & fault_signals_where(host_has_handler);
+  if (hidden.witness != 0 || handled == 0) return;
+  change_kernel_mask(SIG_BLOCK, handled);
+  hidden.signals &= ~handled;
+  hidden.kernel_mask |= handled;
+}
+
+// `named` is the host's set, and `withheld` the part of it that the kernel was not given.
+void note_change(int how, uint64_t named, uint64_t withheld, uint64_t kernel_before) {
+  uint64_t signals = withheld;
+  uint64_t kernel_after = named & ~withheld & ~kUnblockable;
+  if (how == SIG_BLOCK) {
+    signals |= hidden.signals;
+    kernel_after |= kernel_before;
+  } else if (how == SIG_UNBLOCK) {
+    signals = hidden.signals & ~named;
+    kernel_after = kernel_before & ~named;
+  }
+  const bool hides_more = (signals & ~hidden.signals) != 0;
+  hidden = {.signals = signals,
+            .witness = kernel_after & (hides_more ? ~kernel_before : hidden.witness),
+            .kernel_mask = kernel_after};
+  block_what_needs_a_witness();
 }
 
 }  // namespace
 
-void hide_blocked_faults() {
-  uint64_t blocked = 0;
-  os::sys(SYS_rt_sigprocmask, SIG_BLOCK, nullptr, &blocked, sizeof blocked);
-  const uint64_t hidden = blocked & hideable_signals();
-  if (hidden == 0 || current_thread == nullptr) return;
-  current_thread->hidden_blocked_signals |= hidden;
-  os::sys(SYS_rt_sigprocmask, SIG_UNBLOCK, &hidden, nullptr, sizeof hidden);
+HiddenSignals hidden_signals() { return hidden; }
+
+void hide_blocked_faults(HiddenSignals inherited) {
+  const uint64_t kernel_mask = change_kernel_mask(SIG_BLOCK, 0);
+  hidden = unless_stale(inherited, kernel_mask);
+  const uint64_t blocked = kernel_mask & fault_signals_where(stands_in_for);
+  if (blocked == 0) return;
+  const uint64_t others = kernel_mask & ~blocked;
+  hidden = {.signals = hidden.signals | blocked, .witness = others, .kernel_mask = others};
+  change_kernel_mask(SIG_UNBLOCK, blocked);
+  block_what_needs_a_witness();
 }
 
 void block_hidden_faults() {
-  if (current_thread == nullptr) return;
-  const uint64_t hidden =
-      std::exchange(current_thread->hidden_blocked_signals, 0) & hideable_signals();
-  if (hidden != 0) os::sys(SYS_rt_sigprocmask, SIG_BLOCK, &hidden, nullptr, sizeof hidden);
+  if (hidden.signals != 0 && hidden.witness != 0 &&
+      change_kernel_mask(SIG_BLOCK, 0) == hidden.kernel_mask) {
+    change_kernel_mask(SIG_BLOCK, hidden.signals);
+  }
+  hidden = {};
+}
+
+bool seems_blocked(int signal, uint64_t kernel_mask) {
+  return (unless_stale(hidden, kernel_mask).signals & signal_bit(signal)) != 0 &&
+         (hidden.witness != 0 || !host_has_handler(signal));
+}
+
+bool is_certainly_blocked(int signal, uint64_t kernel_mask) {
+  return seems_blocked(signal, kernel_mask) && hidden.witness != 0 &&
+         (kernel_mask & ~kUnblockable) == hidden.kernel_mask;
+}
+
+void stop_hiding(int signal) {
+  hidden.signals &= ~signal_bit(signal);
+  hidden.kernel_mask |= signal_bit(signal);
 }
 
 int change_host_mask(ChangeMask change, int how, const sigset_t* set, sigset_t* previous) {
-  ThreadSlot* self = current_thread;
-  if (self == nullptr || !process.threaded) return change(how, set, previous);
+  if (!process.threaded) return change(how, set, previous);
+  sigset_t passed_on{};
+  if (set != nullptr) passed_on = *set;
+  const uint64_t named = first_word(passed_on);
+  const uint64_t withheld = how == SIG_UNBLOCK ? 0 : named & fault_signals_where(stands_in_for);
+  // A child of vfork shares this thread's state, and is about to execute a program.
+  if ((withheld | hidden.signals) == 0 || !process.is_own_process())
+    return change(how, set, previous);
 
-  // A return from a handler restores the mask unseen, so a hidden bit can be stale. It must never
-  // come to block a signal that the host has since begun to handle.
-  const uint64_t before = self->hidden_blocked_signals & hideable_signals();
-  uint64_t after = before;
-  sigset_t passed_on;
-  if (set != nullptr) {
-    passed_on = *set;
-    const uint64_t named = first_word(passed_on);
-    const uint64_t hidden = named & hideable_signals();
-    if (how == SIG_UNBLOCK) after &= ~named;
-    if (how == SIG_BLOCK) after |= hidden;
-    if (how == SIG_SETMASK) after = hidden;
-    if (after != before && !process.is_own_process()) return change(how, set, previous);
-    if (how != SIG_UNBLOCK) first_word(passed_on) &= ~hidden;
-  }
-  self->hidden_blocked_signals = after;
-  const int result = change(how, set != nullptr ? &passed_on : nullptr, previous);
-  if (result == 0 && previous != nullptr) first_word(*previous) |= before;
-  return result;
+  first_word(passed_on) &= ~withheld;
+  sigset_t own_previous{};
+  if (previous == nullptr) previous = &own_previous;
+  if (const int result = change(how, set != nullptr ? &passed_on : nullptr, previous); result != 0)
+    return result;
+  const uint64_t kernel_before = first_word(*previous) & ~kUnblockable;
+  hidden = unless_stale(hidden, kernel_before);
+  first_word(*previous) |= hidden.signals;
+  if (set != nullptr) note_change(how, named, withheld, kernel_before);
+  return 0;
 }
 
 }  // namespace ptmon::collector

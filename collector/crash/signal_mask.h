@@ -1,6 +1,13 @@
 // Worker threads often block every signal. A fault then kills the process without running any
-// handler, and would leave no dump. So while the host has no handler of its own for a fault signal,
-// we keep it open and only remember that the host blocked it. Signal-safe.
+// handler, and would leave no dump. So the fault signals stay open in fact, and the thread only
+// remembers that the host has blocked them: they are *hidden*.
+//
+// A return from a handler, siglongjmp and setcontext restore a mask without any call that a hook
+// sees, so what a thread remembers can be stale. It therefore keeps a *witness*: the other signals
+// that the same call blocked. While the kernel still blocks those, the call has not been undone.
+// Only with a witness does a hidden signal keep a handler of the host's from running.
+//
+// Everything here is signal-safe, and is for the calling thread.
 #pragma once
 
 #include <csignal>
@@ -13,11 +20,29 @@ constexpr uint64_t signal_bit(int signal) { return uint64_t{1} << (signal - 1); 
 // The part of a set that the kernel reads.
 inline unsigned long& first_word(sigset_t& set) { return set.__val[0]; }
 
-// Opens the fault signals that the calling thread has blocked.
-void hide_blocked_faults();
+struct HiddenSignals {
+  uint64_t signals = 0;
+  uint64_t witness = 0;
+  uint64_t kernel_mask = 0;  // as the latest call left it
+};
 
-// Undoes that.
+// For a thread that this one creates.
+HiddenSignals hidden_signals();
+
+// Opens the fault signals that the thread has blocked. `inherited` are its creator's.
+void hide_blocked_faults(HiddenSignals inherited = {});
+
+// In the child of a fork, which may be about to execute a program: blocks those that the host has
+// certainly blocked, and forgets the rest.
 void block_hidden_faults();
+
+// Whether the host has blocked a signal that has arrived under `kernel_mask`. A wrong yes from the
+// second would kill a healthy process, so it asks for more.
+bool seems_blocked(int signal, uint64_t kernel_mask);
+bool is_certainly_blocked(int signal, uint64_t kernel_mask);
+
+// The caller has the kernel block it instead.
+void stop_hiding(int signal);
 
 using ChangeMask = int (*)(int how, const sigset_t* set, sigset_t* previous);
 int change_host_mask(ChangeMask change, int how, const sigset_t* set, sigset_t* previous);

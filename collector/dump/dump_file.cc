@@ -5,6 +5,7 @@
 
 #include <cerrno>
 
+#include "collector/dump/jail_file.h"
 #include "collector/state/process.h"
 #include "common/os/dump_folder.h"
 
@@ -18,8 +19,7 @@ constexpr uint64_t kBreak = 200 * os::kMicrosecond;
 
 int DumpFile::create_in(os::Descriptor folder) {
   if (!folder.valid()) return folder.error();
-  os::Descriptor file(os::sys(SYS_openat, folder.get(), temporary_name_.c_str(),
-                              O_WRONLY | O_CREAT | O_EXCL | O_CLOEXEC, 0600));
+  os::Descriptor file = os::create_private_file(folder.get(), temporary_name_.c_str());
   if (!file.valid()) return file.error();
   folder_ = folder.release();
   file_ = file.release();
@@ -27,16 +27,20 @@ int DumpFile::create_in(os::Descriptor folder) {
   return 0;
 }
 
-int DumpFile::open(std::string_view name, bool takes_breaks) {
+int DumpFile::open(std::string_view name, bool has_failed, bool takes_breaks) {
   name_.clear() << name;
   temporary_name_.clear() << "." << name << ".part";
   error_ = 0;
-  buffered_ = 0;
+  buffered_ = written_ = 0;
   next_break_ = takes_breaks ? os::now() + kLongestStretch : UINT64_MAX;
   // Writing past this limit would raise SIGXFSZ in the host.
   rlimit limit{RLIM_INFINITY, RLIM_INFINITY};
   os::sys(SYS_getrlimit, RLIMIT_FSIZE, &limit);
-  room_ = limit.rlim_cur;
+  largest_size_ = limit.rlim_cur;
+
+  file_ = has_failed ? jail_file.claim() : -1;
+  is_jail_file_ = file_ >= 0;
+  if (is_jail_file_) return path_.clear() << jail_file.path(), 0;
 
   const os::Path& configured = process.options.folder;
   int first_error = 0;
@@ -54,16 +58,17 @@ int DumpFile::open(std::string_view name, bool takes_breaks) {
 }
 
 void DumpFile::flush() {
-  if (error_ == 0 && buffered_ > room_) error_ = EFBIG;
+  if (error_ == 0 && written_ + buffered_ > largest_size_) error_ = EFBIG;
   for (size_t done = 0; error_ == 0 && done < buffered_;) {
-    const long written = os::sys(SYS_write, file_, &buffer_[done], buffered_ - done);
+    const long written = os::sys(is_jail_file_ ? SYS_pwrite64 : SYS_write, file_, &buffer_[done],
+                                 buffered_ - done, written_ + done);
     if (written > 0) {
       done += static_cast<size_t>(written);
     } else if (written != -EINTR) {
       error_ = written == 0 ? EIO : static_cast<int>(-written);
     }
   }
-  room_ -= std::exchange(buffered_, 0);
+  written_ += std::exchange(buffered_, 0);
 }
 
 void DumpFile::take_break_if_due() {
@@ -87,6 +92,7 @@ void DumpFile::append(void* self, format::Bytes bytes) {
 
 int DumpFile::commit() {
   flush();
+  if (is_jail_file_) return error_;
   const long closed = os::sys(SYS_close, file_);
   if (error_ == 0) error_ = static_cast<int>(-closed);
   if (error_ == 0) {
@@ -98,9 +104,10 @@ int DumpFile::commit() {
 }
 
 void DumpFile::close() {
+  if (is_jail_file_) return;
   const os::Descriptor folder(folder_);
   // No dump goes for one that was not written.
-  if (error_ != 0) return;
+  if (error_ != 0 || (process.options.max_dumps == 0 && process.options.max_folder_mb == 0)) return;
   cap_.enforce(
       folder_, name_.c_str(),
       {.dumps = process.options.max_dumps, .bytes = uint64_t{process.options.max_folder_mb} << 20});

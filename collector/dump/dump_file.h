@@ -11,13 +11,13 @@
 namespace ptmon::collector {
 
 // A buffered file in the dump folder, which gets its name only once it is whole. It falls back to
-// the user's default folder where the configured one cannot be written. Signal-safe, and too large
-// for a stack.
+// the user's default folder where the configured one cannot be written. After chroot, a failure
+// goes to the file of jail_file.h instead. Signal-safe, and too large for a stack.
 class DumpFile {
  public:
   // Both return 0 or an error number. With breaks, a thread that shares the writer's core is not
   // kept from it for the whole dump.
-  int open(std::string_view name, bool takes_breaks);
+  int open(std::string_view name, bool has_failed, bool takes_breaks);
   int commit();
   // Ends every commit. It applies the folder's limits, once the dump itself is safe.
   void close();
@@ -39,7 +39,9 @@ class DumpFile {
   int folder_ = 0;
   int file_ = 0;
   int error_ = 0;
-  uint64_t room_ = 0;
+  bool is_jail_file_ = false;
+  uint64_t written_ = 0;
+  uint64_t largest_size_ = 0;
   uint64_t next_break_ = 0;
   size_t buffered_ = 0;
   std::array<std::byte, 32UL * 1024> buffer_{};

@@ -6,6 +6,7 @@
 #include <csignal>
 
 #include "collector/dump/dump_file.h"
+#include "collector/dump/dump_name.h"
 #include "collector/dump/hardware_records.h"
 #include "collector/dump/memory_capture.h"
 #include "collector/dump/module_records.h"
@@ -58,18 +59,13 @@ std::string_view verdict_name(const DumpRequest& request) {
 }
 
 int open_file(const DumpRequest& request) {
-  std::string_view program = os::file_name(process.executable.view());
-  program = {program.data(), std::min<size_t>(program.size(), 100)};
-  os::Text<256> name;
-  // Containers repeat pids, and may share a folder, hence the run id.
-  name << program << "-" << os::read_clock(CLOCK_REALTIME) / os::kSecond << "-" << process.pid
-       << "-" << process.run_id % 100'000 << "-" << process.dumps + 1 << "."
-       << verdict_name(request) << format::kDumpSuffix;
-  const int error = workspace.file.open(name.view(), os::thread_id() == helper_tid);
-  if (error != EMFILE || !request.is_dying) return error;
+  const DumpName name = name_dump(process.dumps + 1, verdict_name(request));
+  const bool has_failed = request.ending.verdict == Verdict::kFailed;
+  const int error = workspace.file.open(name.view(), has_failed, os::thread_id() == helper_tid);
+  if (error != EMFILE || !request.is_dying || os::thread_id() == helper_tid) return error;
   // The process is dying, and this closes descriptors only in this thread's own copy of the table.
   os::sys(SYS_close_range, 3, 8, CLOSE_RANGE_UNSHARE);
-  return workspace.file.open(name.view(), false);
+  return workspace.file.open(name.view(), has_failed, false);
 }
 
 bool is_positioned(const ThreadSlot& thread, const DumpRequest& request) {

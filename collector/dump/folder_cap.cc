@@ -2,6 +2,7 @@
 
 #include <dirent.h>
 #include <fcntl.h>
+#include <sys/file.h>
 #include <sys/stat.h>
 
 #include <cstddef>
@@ -14,13 +15,16 @@ namespace ptmon::collector {
 namespace {
 
 // In the order in which they go.
-constexpr std::array<std::string_view, 4> kVerdicts{".passed", ".live", ".recovered", ".failed"};
+constexpr std::array<std::string_view, 5> kVerdicts{".passed", ".live", ".recovered", ".failed",
+                                                    ".jailed"};
+constexpr size_t kFailed = 3;
+constexpr size_t kJailed = 4;
 // The host may be waiting to exit. A folder far over its limit shrinks over several dumps.
 constexpr uint64_t kLongestEffort = 100 * os::kMillisecond;
 constexpr uint64_t kAbandonedAfter = 600 * os::kSecond;
 
 // PROGRAM-TIME-PID-RUN-NUMBER.VERDICT.ptdump, or .THAT.part while it is being written.
-struct DumpName {
+struct ParsedName {
   std::string_view program;
   size_t verdict = 0;
   bool is_partial = false;
@@ -32,8 +36,8 @@ bool take_suffix(std::string_view& text, std::string_view suffix) {
   return true;
 }
 
-std::optional<DumpName> parse_name(std::string_view text) {
-  DumpName name;
+std::optional<ParsedName> parse_name(std::string_view text) {
+  ParsedName name;
   name.is_partial = text.starts_with('.') && take_suffix(text, ".part");
   if (!take_suffix(text, format::kDumpSuffix)) return std::nullopt;
   while (!take_suffix(text, kVerdicts[name.verdict])) {
@@ -49,13 +53,25 @@ std::optional<DumpName> parse_name(std::string_view text) {
 }
 
 // A program's crash loop eats its own dumps before another program's.
-uint64_t worth_of(const DumpName& name, std::string_view own_program) {
-  return name.verdict * 2 + (name.program == own_program ? 0 : 1);
+uint64_t worth_of(const ParsedName& name, std::string_view own_program) {
+  return std::min(name.verdict, kFailed) * 2 + (name.program == own_program ? 0 : 1);
 }
 
 uint64_t time_of(const struct stat& status) {
   return static_cast<uint64_t>(status.st_mtim.tv_sec) * os::kSecond +
          static_cast<uint64_t>(status.st_mtim.tv_nsec);
+}
+
+// See jail_file.h. Its process locks it a moment after creating it.
+void remove_if_abandoned(int folder, const char* name, uint64_t written_at) {
+  if (written_at + os::kSecond > os::read_clock(CLOCK_REALTIME)) return;
+  const os::Descriptor file(
+      os::sys(SYS_openat, folder, name, O_WRONLY | O_NOFOLLOW | O_NONBLOCK | O_CLOEXEC));
+  struct stat status {};
+  if (os::sys(SYS_flock, file.get(), LOCK_EX | LOCK_NB) == 0 &&
+      os::status_of(file.get(), status) == 0 && status.st_size == 0) {
+    os::sys(SYS_unlinkat, folder, name, 0);
+  }
 }
 
 }  // namespace
@@ -83,6 +99,8 @@ void FolderCap::consider(int folder, const char* name, std::string_view newest,
     }
     return;
   }
+  if (parsed->verdict == kJailed && victim.bytes == 0)
+    return remove_if_abandoned(folder, name, victim.written_at);
   // A later dump is its own writer's business, or two that come at once would remove each other.
   // One from the future is from before a change of the clock.
   if (std::pair(victim.written_at, std::string_view(name)) >
@@ -109,7 +127,7 @@ void FolderCap::consider(int folder, const char* name, std::string_view newest,
 
 bool FolderCap::survey(int folder, std::string_view newest) {
   dumps_ = bytes_ = victim_count_ = 0;
-  const std::string_view own_program = parse_name(newest).value_or(DumpName{}).program;
+  const std::string_view own_program = parse_name(newest).value_or(ParsedName{}).program;
   const os::Descriptor readable(
       os::sys(SYS_openat, folder, ".", O_RDONLY | O_DIRECTORY | O_CLOEXEC));
   while (readable.valid()) {
@@ -130,7 +148,6 @@ bool FolderCap::exceeds(FolderLimits limits) const {
 }
 
 void FolderCap::enforce(int folder, const char* newest, FolderLimits limits) {
-  if (limits.dumps == 0 && limits.bytes == 0) return;
   struct stat status {};
   // If it is gone, the writer of a later one has been at work.
   if (os::sys(SYS_newfstatat, folder, newest, &status, AT_SYMLINK_NOFOLLOW) != 0) return;

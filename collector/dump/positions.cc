@@ -62,7 +62,8 @@ format::Registers position_in_call(std::string_view text) {
 void stop_every_thread() {
   uint32_t asked = stopped;
   threads.for_each([&](const ThreadSlot& thread) {
-    if (&thread != current_thread && thread.is_running() && interrupt(thread, stay_stopped))
+    if (&thread != current_thread && thread.is_running() && thread.stop != StopState::kStopped &&
+        interrupt(thread, stay_stopped))
       ++asked;
   });
   os::wait_until(stopped, kAnswerLimit, [&](uint32_t count) { return count >= asked; });

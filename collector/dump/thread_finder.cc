@@ -4,6 +4,7 @@
 
 #include "collector/dump/positions.h"
 #include "collector/dump/stop_signal.h"
+#include "collector/sandbox/parts.h"
 #include "collector/state/self_memory.h"
 
 namespace ptmon::collector {
@@ -62,7 +63,8 @@ std::optional<Sighting> ThreadFinder::find_or_pursue(ThreadSlot& thread) {
     const os::Descriptor timer = os::open_timer(thread.tid, kTimerPeriod, kStackBytes);
     if (timer.valid() && pursuit.timer.map(timer.get()) == 0) os::allow_samples(timer.get(), 1);
   }
-  const bool may_signal = means_.signals && activity.kind == Activity::kRunning;
+  const bool may_signal = means_.signals && activity.kind == Activity::kRunning &&
+                          sandbox::can_run_anywhere(sandbox::Part::kStopSignal);
   if (!pursuit.timer.is_mapped() && !may_signal) return Sighting{&thread};
   pursuits_[pursued_++] = pursuit;
   return std::nullopt;

@@ -18,7 +18,7 @@ inline void note_problem(format::Source source, std::string_view state,
                << ". Run `ptmon doctor` there to see how to change that.";
   if (!is_named || !is_first) return;
   os::Message line;
-  announce_from_helper((line << "ptmon: " << note.view() << "\n").view());
+  announce((line << "ptmon: " << note.view() << "\n").view());
 }
 
 }  // namespace ptmon::collector

@@ -51,7 +51,7 @@ void Tracer::give_up_filters(std::string_view problem) {
   filters_.ranges.clear();
   os::Message line;
   line << "ptmon: cannot use PTMON_PT_FILTER: " << problem << ". Tracing every module.\n";
-  announce_from_helper(line.view());
+  announce(line.view());
 }
 
 void Tracer::start() {

@@ -3,6 +3,7 @@
 #include <algorithm>
 
 #include "collector/dump/dump_writer.h"
+#include "collector/dump/jail_file.h"
 #include "collector/dump/status_records.h"
 #include "collector/recover/named_sites.h"
 #include "collector/recover/reports.h"
@@ -39,7 +40,7 @@ uint64_t Commands::tick() {
     if (!thread.ring.is_calm()) thread.ring.stamp_next();
     thread.blocking.log_next_poll();
   });
-  find_named_sites(announce_from_helper);
+  find_named_sites(announce);
   uint64_t interval = engine_.tick();
   const bool found_deadlock = deadlocks_.tick(engine_);
   const bool has_reports = write_due_reports();
@@ -66,12 +67,16 @@ std::string Commands::dump(format::Verdict verdict) {
                                 .means = {.timers = engine_.may_use_timers(), .signals = failed}},
                                &path);
   if (error == 0) return reply_with_note(format::NoteKind::kDumpPath, path.view());
+  const std::string_view advice =
+      jail_file.is_reserved()
+          ? ". After chroot it has a file only for a failure: use --failed, or create that folder "
+            "inside its new root"
+          : ". Free some space there, or restart the process with a PTMON_DIR that it can write";
   return refuse(std::string("cannot write a dump to ")
                     .append(path.view())
                     .append(": ")
                     .append(os::error_text(error))
-                    .append(". Free some space there, or restart the process with a PTMON_DIR that "
-                            "it can write"));
+                    .append(advice));
 }
 
 std::string Commands::status() {

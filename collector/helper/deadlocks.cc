@@ -77,7 +77,7 @@ void report(const Cycle& cycle, const LastRecovery& refusal, bool may_use_timers
   } else {
     line << "cannot write a dump to " << path.view() << ": " << os::error_text(error) << "\n";
   }
-  announce_from_helper(line.view());
+  announce(line.view());
 }
 
 }  // namespace

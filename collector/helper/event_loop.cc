@@ -5,6 +5,7 @@
 
 #include <functional>
 #include <memory>
+#include <system_error>
 #include <utility>  // Boost 1.74 uses it without including it
 
 #include <boost/asio/io_context.hpp>
@@ -18,6 +19,7 @@
 #include "collector/helper/commands.h"
 #include "collector/recover/checkpoints.h"
 #include "collector/state/doorbell.h"
+#include "collector/state/helper_call.h"
 
 namespace ptmon::collector {
 namespace {
@@ -91,6 +93,7 @@ class EventLoop {
     await_doorbell();
     await_rings();
     await_tick(kFirstTick);
+    link_.serving = true;
     io_.run();
   }
 
@@ -108,6 +111,7 @@ class EventLoop {
 
   void serve_threads() {
     const uint32_t ticket = link_.requested;
+    serve_helper_call();
     engine_.catch_up();
     publish_what_is_armed();
     if (link_.served.exchange(ticket) != ticket) os::wake_all(link_.served);
@@ -146,6 +150,7 @@ class EventLoop {
     tick_.expires_after(std::chrono::nanoseconds(interval));
     tick_.async_wait([this](ErrorCode) {
       if (link_.stopping) return io_.stop();
+      serve_helper_call();
       const uint64_t next = commands_.tick();
       publish_what_is_armed();
       if (std::exchange(accept_failed_, false)) await_client();
@@ -204,6 +209,17 @@ class EventLoop {
 };
 
 }  // namespace
+
+// The linker sends Asio's epoll_wait here (--wrap). Asio ignores its errors, and so would spin for
+// good under a seccomp filter that the library has not seen coming.
+int wait_for_events(int set, epoll_event* events, int most,
+                    int timeout) __asm__("__wrap_epoll_wait");
+int wait_for_events(int set, epoll_event* events, int most, int timeout) {
+  const long count = os::sys(SYS_epoll_wait, set, events, most, timeout);
+  if (count < 0 && count != -EINTR)
+    throw std::system_error(static_cast<int>(-count), std::system_category(), "epoll_wait");
+  return static_cast<int>(std::max(count, 0L));
+}
 
 void run_event_loop(HelperLink& link) noexcept {
   try {

@@ -8,8 +8,11 @@
 #include <cerrno>
 
 #include "collector/crash/signal_mask.h"
+#include "collector/dump/jail_file.h"
 #include "collector/helper/event_loop.h"
+#include "collector/sandbox/parts.h"
 #include "collector/state/doorbell.h"
+#include "collector/state/helper_call.h"
 #include "collector/state/next_symbols.h"
 #include "collector/state/process.h"
 #include "collector/state/thread_table.h"
@@ -31,25 +34,36 @@ constinit pthread_t handle = 0;
 constinit uint32_t last_tid = 0;
 constinit HelperLink link;
 
+// Of the host's descriptors it keeps only the jail's file, which it needs for its dumps.
 bool take_private_descriptor_table() {
-  if (os::sys(SYS_close_range, 0, ~0U, CLOSE_RANGE_UNSHARE) == 0) return true;
+  const int kept = jail_file.descriptor();
+  if (os::sys(SYS_close_range, kept + 1, ~0U, CLOSE_RANGE_UNSHARE) == 0)
+    return kept <= 0 || os::sys(SYS_close_range, 0, kept - 1, 0) == 0;
   if (os::sys(SYS_unshare, CLONE_FILES) != 0) return false;
   rlimit limit{};
   os::sys(SYS_getrlimit, RLIMIT_NOFILE, &limit);
-  for (rlim_t i = 0; i < std::min<rlim_t>(limit.rlim_cur, 1 << 20); ++i) os::sys(SYS_close, i);
+  for (int i = 0; i < static_cast<int>(std::min<rlim_t>(limit.rlim_cur, 1 << 20)); ++i) {
+    if (i != kept) os::sys(SYS_close, i);
+  }
   return true;
 }
 
-void* run_helper(void*) {
+bool can_run_helper() {
+  return sandbox::can_run(sandbox::Part::kHelperStart) && sandbox::can_run(sandbox::Part::kHelper);
+}
+
+void* run_helper(void* filters) {
+  sandbox::set_own_chain(static_cast<const sandbox::Filter*>(filters));
   os::sys(SYS_rt_sigprocmask, SIG_SETMASK, &kHelperMask, nullptr, sizeof kHelperMask);
   os::sys(SYS_prctl, PR_SET_NAME, "ptmon");
   helper_tid = last_tid = os::thread_id();
-  if (take_private_descriptor_table()) {
+  if (can_run_helper() && take_private_descriptor_table()) {
     run_event_loop(link);
   } else {
-    process.source_note.clear() << "the helper thread is off: close_range and unshare are denied.";
+    process.source_note.clear() << "the helper thread is off: it is denied its system calls.";
   }
   helper_tid = 0;
+  helper_exists = link.serving = false;
   link.release_waiters();
   return nullptr;
 }
@@ -61,9 +75,10 @@ bool create_helper() {
   pthread_attr_t attributes;
   pthread_attr_init(&attributes);
   pthread_attr_setstacksize(&attributes, kStackBytes);
-  int error = next().pthread_create(&handle, &attributes, run_helper, nullptr);
+  auto* filters = const_cast<sandbox::Filter*>(sandbox::own_chain());
+  int error = next().pthread_create(&handle, &attributes, run_helper, filters);
   // The host's thread-local variables may not fit.
-  if (error == EINVAL) error = next().pthread_create(&handle, nullptr, run_helper, nullptr);
+  if (error == EINVAL) error = next().pthread_create(&handle, nullptr, run_helper, filters);
   os::sys(SYS_rt_sigprocmask, SIG_SETMASK, &host_mask, nullptr, sizeof host_mask);
   return error == 0;
 }
@@ -78,11 +93,14 @@ void HelperLink::release_waiters() {
 
 bool start_helper() {
   State expected = State::kStopped;
-  if (!state.compare_exchange_strong(expected, State::kChanging)) return false;
+  if (state != expected || !can_run_helper() ||
+      !state.compare_exchange_strong(expected, State::kChanging)) {
+    return false;
+  }
   link.stopping = false;
-  link.arms_on_request = true;
+  helper_exists = link.arms_on_request = true;
   const bool created = create_helper();
-  if (!created) link.arms_on_request = false;
+  if (!created) helper_exists = link.arms_on_request = false;
   state = created ? State::kRunning : State::kUnavailable;
   return created;
 }
@@ -94,6 +112,11 @@ bool stop_helper() {
   }
   link.stopping = true;
   ring_doorbell();
+  if (!sandbox::can_run(sandbox::Part::kHelperJoin)) {
+    // It leaves by itself, at its next tick if it could not be rung.
+    state = State::kUnavailable;
+    return false;
+  }
   int cancel_state = 0;
   pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, &cancel_state);
   const uint64_t deadline = os::now() + kStopLimit;
@@ -108,10 +131,13 @@ bool stop_helper() {
   return joined;
 }
 
+bool is_helper_serving() { return link.serving; }
+
 void reset_helper_after_fork() {
   state = State::kStopped;
   helper_tid = 0;
-  link.arms_on_request = false;
+  helper_exists = link.serving = link.arms_on_request = false;
+  reset_helper_call_after_fork();
 }
 
 bool wait_until_armed() {

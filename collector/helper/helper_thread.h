@@ -7,11 +7,14 @@
 
 namespace ptmon::collector {
 
-// Whether this call started it.
+// Whether this call started it. It does not start under a seccomp filter that it could not work in.
 bool start_helper();
 
 // Returns once the kernel has forgotten the thread. False if it was not running.
 bool stop_helper();
+
+// Whether it has opened its descriptors and its socket.
+bool is_helper_serving();
 
 void reset_helper_after_fork();
 
@@ -26,6 +29,7 @@ struct HelperLink {
   std::atomic<uint32_t> served = 0;
   std::atomic<bool> arms_on_request = false;
   std::atomic<bool> arms_breakpoints = false;
+  std::atomic<bool> serving = false;
   std::atomic<bool> stopping = false;
 
   // Nobody waits again until `arms_on_request` is set.

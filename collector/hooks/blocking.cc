@@ -44,29 +44,29 @@ template <typename... Arguments>
 
 }  // namespace
 
-PTMON_HOOK(int, nanosleep, (const timespec* time, timespec* rest)) {
+PTMON_HOOK_IF_LIBCS(int, nanosleep, (const timespec* time, timespec* rest)) {
   return block_in(PTMON_CALLER, [&] { return next().nanosleep(time, rest); });
 }
 
-PTMON_HOOK(int, clock_nanosleep,
-           (clockid_t clock, int flags, const timespec* time, timespec* rest)) {
+PTMON_HOOK_IF_LIBCS(int, clock_nanosleep,
+                    (clockid_t clock, int flags, const timespec* time, timespec* rest)) {
   return block_in(PTMON_CALLER, [&] { return next().clock_nanosleep(clock, flags, time, rest); });
 }
 
-PTMON_HOOK(int, usleep, (useconds_t time)) {
+PTMON_HOOK_IF_LIBCS(int, usleep, (useconds_t time)) {
   return block_in(PTMON_CALLER, [&] { return next().usleep(time); });
 }
 
-PTMON_HOOK(unsigned, sleep, (unsigned seconds)) {
+PTMON_HOOK_IF_LIBCS(unsigned, sleep, (unsigned seconds)) {
   return block_in(PTMON_CALLER, [&] { return next().sleep(seconds); });
 }
 
-PTMON_HOOK(int, poll, (pollfd * files, nfds_t count, int timeout)) {
+PTMON_HOOK_IF_LIBCS(int, poll, (pollfd * files, nfds_t count, int timeout)) {
   if (is_left_out(timeout)) return next().poll(files, count, timeout);
   return log_poll(PTMON_CALLER, next().poll, files, count, timeout);
 }
 
-PTMON_HOOK(int, epoll_wait, (int set, epoll_event* events, int most, int timeout)) {
+PTMON_HOOK_IF_LIBCS(int, epoll_wait, (int set, epoll_event* events, int most, int timeout)) {
   if (is_left_out(timeout)) return next().epoll_wait(set, events, most, timeout);
   return log_poll(PTMON_CALLER, next().epoll_wait, set, events, most, timeout);
 }

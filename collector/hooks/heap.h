@@ -51,7 +51,7 @@ void note_and_free(void* block, Caller caller);
 void delete_block(void* block, bool is_array, Caller caller);
 
 // Looks at which operator new the host would use without us. It needs the loader's lock, so it is
-// done at start-up.
+// done at start-up, and at the latest before the first thread is created.
 void resolve_new_and_delete();
 
 }  // namespace ptmon::collector

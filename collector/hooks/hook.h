@@ -2,7 +2,10 @@
 // cancellation and the host's exceptions pass through them.
 #pragma once
 
+#include <array>
 #include <cstdint>
+#include <type_traits>
+#include <utility>
 
 #include "collector/state/next_symbols.h"
 #include "collector/state/thread_table.h"
@@ -12,6 +15,17 @@
   [[gnu::visibility("default")]] result hook_##name parameters __asm__(symbol); \
   result hook_##name parameters
 #define PTMON_HOOK(result, name, parameters) PTMON_HOOK_AS(#name, result, name, parameters)
+
+// For one of PTMON_REUSED_NAMES. Where the next definition is not libc's, nothing is known of its
+// arguments or its meaning, so the hook only jumps to it.
+#define PTMON_HOOK_IF_LIBCS(result, name, parameters)                             \
+  [[gnu::always_inline]] static inline result stand_in_##name parameters;         \
+  PTMON_HOOK(result, name, (long a, long b, long c, long d, long e, long f)) {    \
+    if (next().is_foreign.name) [[unlikely]]                                      \
+      return pass_on(next_symbols.name, a, b, c, d, e, f);                        \
+    return call_with_words<stand_in_##name>(stand_in_##name, {a, b, c, d, e, f}); \
+  }                                                                               \
+  [[gnu::always_inline]] static inline result stand_in_##name parameters
 
 // Only for the body of a hook.
 #define PTMON_CALLER                                                                \
@@ -31,6 +45,33 @@ struct Caller {
   uintptr_t site;
   uintptr_t frame_pointer;
 };
+
+// Calls `function` with all six argument registers, whatever its declared type.
+template <typename Result, typename... Arguments>
+[[gnu::always_inline]] inline Result pass_on(Result (*function)(Arguments...), auto... words) {
+  const auto address = reinterpret_cast<uintptr_t>(function);
+  return reinterpret_cast<Result (*)(decltype(words)...)>(address)(words...);
+}
+
+template <typename T>
+[[gnu::always_inline]] inline T from_word(long word) {
+  if constexpr (std::is_pointer_v<T>) {
+    return reinterpret_cast<T>(word);
+  } else {
+    return static_cast<T>(word);
+  }
+}
+
+// Calls `Function` with as many of the words as it has parameters. It is a template argument so
+// that it is inlined, and sees the hook's caller. The first parameter only supplies its type.
+template <auto Function, typename Result, typename... Arguments>
+[[gnu::always_inline]] inline Result call_with_words(Result (*)(Arguments...),
+                                                     std::array<long, 6> words) {
+  return [&]<size_t... Index>(std::index_sequence<Index...>) __attribute__((always_inline)) {
+    return Function(from_word<Arguments>(std::get<Index>(words))...);
+  }
+  (std::index_sequence_for<Arguments...>());
+}
 
 inline uintptr_t stack_pointer() {
   uintptr_t value = 0;

@@ -148,15 +148,21 @@ PTMON_CLOCKED(pthread_mutex_clocklock, pthread_mutex_t, kMutexLock)
 PTMON_RELEASING(pthread_mutex_destroy, pthread_mutex_t, kMutexDestroy)
 
 // glibc makes a mtx_t a pthread_mutex_t.
-PTMON_HOOK(int, mtx_lock, (mtx_t * mutex)) {
+PTMON_HOOK_IF_LIBCS(int, mtx_lock, (mtx_t * mutex)) {
   if (!may_be_called_out())
     return acquire(SyncOp::kMutexLock, next().mtx_lock, mutex, PTMON_CALLER);
   return lock_slowly(reinterpret_cast<pthread_mutex_t*>(mutex), PTMON_CALLER) == 0 ? thrd_success
                                                                                    : thrd_error;
 }
-PTMON_TRYING(mtx_trylock, mtx_t, kMutexLock)
-PTMON_TIMED(mtx_timedlock, mtx_t, kMutexLock)
-PTMON_RELEASING(mtx_unlock, mtx_t, kMutexUnlock)
+PTMON_HOOK_IF_LIBCS(int, mtx_trylock, (mtx_t * mutex)) {
+  return acquired(SyncOp::kMutexLock, mutex, PTMON_CALLER, next().mtx_trylock(mutex));
+}
+PTMON_HOOK_IF_LIBCS(int, mtx_timedlock, (mtx_t * mutex, const timespec* deadline)) {
+  return acquired(SyncOp::kMutexLock, mutex, PTMON_CALLER, next().mtx_timedlock(mutex, deadline));
+}
+PTMON_HOOK_IF_LIBCS(int, mtx_unlock, (mtx_t * mutex)) {
+  return release(SyncOp::kMutexUnlock, next().mtx_unlock, mutex, PTMON_CALLER);
+}
 
 PTMON_HOOK(int, pthread_rwlock_rdlock, (pthread_rwlock_t * lock)) {
   return acquire_rwlock(SyncOp::kReadLock, next().pthread_rwlock_rdlock,

@@ -7,43 +7,18 @@
 #include <link.h>
 
 #include <array>
-#include <cerrno>
 #include <string_view>
 
+#include "collector/hooks/errno_scope.h"
 #include "collector/hooks/heap.h"
-
-// The linker defines it at the start of this library.
-extern "C" [[gnu::visibility("hidden")]] const char library_start __asm__("__ehdr_start");
+#include "collector/hooks/operators.h"
+#include "collector/state/dynamic_symbols.h"
 
 namespace ptmon::collector {
 namespace {
 
 // Every variant takes up to three words: a size or a block, then a size, an alignment or a tag.
 using Operator = void* (*)(uintptr_t, uintptr_t, uintptr_t);
-
-enum Traits : unsigned { kPlain = 0, kAligned = 1, kNoThrow = 2 };
-
-// clang-format off
-#define PTMON_NEW_OPERATORS(X)                                                                \
-  X(_Znwm, kPlain)                                X(_Znam, kPlain)                            \
-  X(_ZnwmRKSt9nothrow_t, kNoThrow)                X(_ZnamRKSt9nothrow_t, kNoThrow)            \
-  X(_ZnwmSt11align_val_t, kAligned)               X(_ZnamSt11align_val_t, kAligned)           \
-  X(_ZnwmSt11align_val_tRKSt9nothrow_t, kAligned | kNoThrow)                                  \
-  X(_ZnamSt11align_val_tRKSt9nothrow_t, kAligned | kNoThrow)
-#define PTMON_DELETE_OPERATORS(X)                                                             \
-  X(_ZdlPv, kPlain)                               X(_ZdaPv, kPlain)                           \
-  X(_ZdlPvm, kPlain)                              X(_ZdaPvm, kPlain)                          \
-  X(_ZdlPvRKSt9nothrow_t, kPlain)                 X(_ZdaPvRKSt9nothrow_t, kPlain)             \
-  X(_ZdlPvSt11align_val_t, kPlain)                X(_ZdaPvSt11align_val_t, kPlain)            \
-  X(_ZdlPvmSt11align_val_t, kPlain)               X(_ZdaPvmSt11align_val_t, kPlain)           \
-  X(_ZdlPvSt11align_val_tRKSt9nothrow_t, kPlain)  X(_ZdaPvSt11align_val_tRKSt9nothrow_t, kPlain)
-// clang-format on
-
-#define PTMON_INDEX(symbol, traits) k##symbol,
-#define PTMON_NAME(symbol, traits) #symbol,
-enum Index { PTMON_NEW_OPERATORS(PTMON_INDEX) PTMON_DELETE_OPERATORS(PTMON_INDEX) kOperatorCount };
-constexpr std::array<const char*, kOperatorCount> kSymbols{PTMON_NEW_OPERATORS(PTMON_NAME)
-                                                               PTMON_DELETE_OPERATORS(PTMON_NAME)};
 
 enum class Mode { kUnresolved, kDirect, kForward };
 constinit std::atomic<Mode> mode = Mode::kUnresolved;
@@ -54,65 +29,23 @@ constinit decltype(NextSymbols::malloc) first_malloc = nullptr;
 constinit decltype(NextSymbols::aligned_alloc) first_aligned_alloc = nullptr;
 constinit decltype(NextSymbols::free) first_free = nullptr;
 
-bool is_standard_library(const void* address) {
-  Dl_info info{};
-  if (dladdr(address, &info) == 0) return false;
-  const std::string_view file = info.dli_fname;
+bool is_standard_library(const link_map& module) {
+  const std::string_view file = module.l_name;
   return file.find("libstdc++.") != file.npos || file.find("libc++") != file.npos;
 }
 
-// Our code lies between the start of the library and its variables.
-bool is_ours(const void* address) {
-  return address_of(address) >= address_of(&library_start) &&
-         address_of(address) < address_of(&mode);
-}
-
-// Whether `scope` has the operators.
-bool adopt_operators(void* scope) {
-  const void* plain_new = dlsym(scope, kSymbols[0]);
-  if (plain_new == nullptr || is_ours(plain_new)) return false;
-  bool standard = is_ours(reinterpret_cast<void*>(first_malloc)) &&
-                  is_ours(reinterpret_cast<void*>(first_free));
-  for (size_t i = 0; i < kSymbols.size(); ++i) {
-    void* symbol = dlsym(scope, kSymbols[i]);
-    next_operators[i] = reinterpret_cast<Operator>(symbol);
-    standard = standard && is_standard_library(symbol) && is_ours(dlsym(RTLD_DEFAULT, kSymbols[i]));
-  }
-  mode = standard ? Mode::kDirect : Mode::kForward;
-  return true;
-}
-
-// A C program has no operators in its global scope. The first plug-in that brings the C++ library
-// decides which ones that library uses, and they may be the plug-in's own.
-void adopt_from_plug_in() {
-  for (const link_map* entry = _r_debug.r_map->l_next; entry != nullptr; entry = entry->l_next) {
-    void* scope = dlopen(entry->l_name, RTLD_LAZY | RTLD_NOLOAD);
-    if (scope == nullptr) continue;
-    const bool adopted = adopt_operators(scope);
-    // What holds the operators must stay loaded, but the plug-in need not.
-    Dl_info home{};
-    if (adopted && dladdr(reinterpret_cast<void*>(next_operators[0]), &home) != 0) {
-      dlopen(home.dli_fname, RTLD_LAZY | RTLD_NOLOAD);
-    }
-    next().dlclose(scope);
-    if (adopted) return;
-  }
-  mode = Mode::kForward;
-}
-
-void resolve_at_first_use() {
-  const int saved_errno = errno;
-  resolve_new_and_delete();
-  if (mode == Mode::kUnresolved) adopt_from_plug_in();
-  dlerror();
-  errno = saved_errno;
+// Whether no module in front of this library has the name.
+bool is_first_with(const link_map& self, const char* name) {
+  return find_definition(*_r_debug.r_map, name) == nullptr &&
+         next_module_with(*_r_debug.r_map, name) == &self;
 }
 
 // Also for a direct call that failed: the real operator runs the new-handler and throws.
-[[gnu::noinline]] void* forward_new(Index index, unsigned traits, uintptr_t size, uintptr_t second,
-                                    uintptr_t third) {
-  if (mode == Mode::kUnresolved) resolve_at_first_use();
+[[gnu::noinline]] void* forward_new(OperatorIndex index, unsigned traits, uintptr_t size,
+                                    uintptr_t second, uintptr_t third) {
+  if (mode == Mode::kUnresolved) resolve_new_and_delete();
   if (next_operators[index] != nullptr) return next_operators[index](size, second, third);
+  // Only a reference that was bound before this operator was withdrawn comes this far.
   const size_t wanted = size == 0 ? 1 : size;
   void* block =
       (traits & kAligned) != 0 ? first_aligned_alloc(second, wanted) : first_malloc(wanted);
@@ -120,15 +53,15 @@ void resolve_at_first_use() {
   return block;
 }
 
-[[gnu::noinline]] void forward_delete(Index index, void* block, uintptr_t second, uintptr_t third,
-                                      Caller caller) {
+[[gnu::noinline]] void forward_delete(OperatorIndex index, void* block, uintptr_t second,
+                                      uintptr_t third, Caller caller) {
   note_free(block, caller);
-  if (mode == Mode::kUnresolved) resolve_at_first_use();
+  if (mode == Mode::kUnresolved) resolve_new_and_delete();
   if (next_operators[index] == nullptr) return first_free(block);
   next_operators[index](address_of(block), second, third);
 }
 
-[[gnu::always_inline]] inline void* allocate(Index index, unsigned traits, size_t size,
+[[gnu::always_inline]] inline void* allocate(OperatorIndex index, unsigned traits, size_t size,
                                              uintptr_t second, uintptr_t third, Caller caller) {
   void* block = nullptr;
   if ((traits & kAligned) == 0 && mode.load(std::memory_order_acquire) == Mode::kDirect) {
@@ -138,7 +71,7 @@ void resolve_at_first_use() {
   return allocated(block, size, caller);
 }
 
-[[gnu::always_inline]] inline void release(Index index, void* block, uintptr_t second,
+[[gnu::always_inline]] inline void release(OperatorIndex index, void* block, uintptr_t second,
                                            uintptr_t third, Caller caller) {
   if (mode.load(std::memory_order_acquire) == Mode::kDirect) return free_block(block, caller);
   forward_delete(index, block, second, third, caller);
@@ -148,14 +81,25 @@ void resolve_at_first_use() {
 
 void resolve_new_and_delete() {
   if (mode != Mode::kUnresolved) return;
+  const ErrnoScope keep_errno;
   next();
   const auto first = [](const char* symbol) { return dlsym(RTLD_DEFAULT, symbol); };
   first_malloc = reinterpret_cast<decltype(first_malloc)>(first("malloc"));
   first_aligned_alloc = reinterpret_cast<decltype(first_aligned_alloc)>(first("aligned_alloc"));
   first_free = reinterpret_cast<decltype(first_free)>(first("free"));
-  adopt_operators(RTLD_NEXT);
+  const link_map* self = own_module();
+  bool is_standard =
+      self != nullptr && is_first_with(*self, "malloc") && is_first_with(*self, "free");
+  for (size_t i = 0; self != nullptr && i < kOperatorCount; ++i) {
+    const char* name = kOperatorSymbols[i];
+    const link_map* home = next_module_with(*self, name);
+    if (home != nullptr) next_operators[i] = reinterpret_cast<Operator>(dlsym(RTLD_NEXT, name));
+    is_standard = is_standard && next_operators[i] != nullptr && is_standard_library(*home) &&
+                  is_first_with(*self, name);
+  }
   // A lookup that failed must not show in the host's next dlerror.
   dlerror();
+  mode = is_standard ? Mode::kDirect : Mode::kForward;
 }
 
 void delete_block(void* block, bool is_array, Caller caller) {

@@ -1,10 +1,13 @@
-// Calls that end the process, need it to be single-threaded, or unload code.
+// Calls that end the process, need it to be single-threaded, change its root, or unload code.
 
 #include <cerrno>
 
 #include "collector/crash/ending.h"
+#include "collector/dump/jail_file.h"
 #include "collector/helper/helper_thread.h"
+#include "collector/hooks/errno_scope.h"
 #include "collector/hooks/hook.h"
+#include "collector/lifecycle.h"
 #include "collector/recover/named_sites.h"
 #include "collector/state/modules.h"
 #include "collector/state/process.h"
@@ -38,7 +41,7 @@ PTMON_HOOK_AS("_exit", void, exit_now, (int status)) {
 
 PTMON_HOOK_AS("_Exit", void, iso_exit_now, (int status)) {
   dump_for_exit(status);
-  next()._exit(status);
+  next()._Exit(status);
 }
 
 PTMON_HOOK(void, quick_exit, (int status)) {
@@ -52,6 +55,18 @@ PTMON_HOOK(int, unshare, (int flags)) {
 
 PTMON_HOOK(int, setns, (int descriptor, int type)) {
   return retry_without_helper([&] { return next().setns(descriptor, type); });
+}
+
+PTMON_HOOK(int, chroot, (const char* path)) {
+  if (!initialize() || process.is_turned_off || !process.is_own_process())
+    return next().chroot(path);
+  const os::Descriptor folder = jail_file.prepare();
+  const int result = next().chroot(path);
+  const ErrnoScope keep_errno;
+  // The helper copies the descriptor as it starts. A host that confines itself may have forbidden
+  // new threads.
+  if (jail_file.reserve(folder) && sandbox::own_chain() == nullptr && stop_helper()) start_helper();
+  return result;
 }
 
 PTMON_HOOK(int, dlclose, (void* library)) {

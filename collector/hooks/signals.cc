@@ -1,8 +1,11 @@
 // Keeps our crash handlers, signal stacks and open fault signals out of the host's sight.
 
+#include "collector/crash/go_runtime.h"
 #include "collector/crash/handlers.h"
 #include "collector/crash/signal_mask.h"
+#include "collector/crash/signal_stack.h"
 #include "collector/hooks/hook.h"
+#include "collector/state/process.h"
 
 namespace ptmon::collector {
 namespace {
@@ -25,11 +28,13 @@ sighandler_t set_one_shot_handler(int signal, sighandler_t handler) {
 
 PTMON_HOOK(int, sigaction,
            (int signal, const struct sigaction* action, struct sigaction* previous)) {
-  if (!stands_in_for(signal)) return next().sigaction(signal, action, previous);
-  return exchange_host_action(signal, action, previous);
+  if (stands_in_for(signal)) return exchange_host_action(signal, action, previous);
+  if (action != nullptr) note_host_handler(signal, action->sa_handler);
+  return next().sigaction(signal, action, previous);
 }
 
 PTMON_HOOK(sighandler_t, signal, (int signal, sighandler_t handler)) {
+  if (handler != SIG_ERR) note_host_handler(signal, handler);
   if (!stands_in_for(signal) || handler == SIG_ERR) return next().signal(signal, handler);
   return exchange_handler(signal, handler, SA_RESTART);
 }
@@ -48,6 +53,9 @@ PTMON_HOOK(int, sigaltstack, (const stack_t* stack, stack_t* previous)) {
   if (result == 0 && previous != nullptr && is_our_signal_stack(*previous)) {
     *previous = {nullptr, SS_DISABLE, 0};
   }
+  // The host may have just turned off its own.
+  if (result == 0 && stack != nullptr && stands_in_for(SIGSEGV) && process.leaves_dumps())
+    attach_signal_stack();
   return result;
 }
 

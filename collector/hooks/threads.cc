@@ -17,8 +17,8 @@ Result run_thread(void* slot) {
 template <typename Result, typename Create>
 int create_thread(const pthread_attr_t* attributes, Result (*routine)(void*), void* argument,
                   Caller caller, Create create) {
-  ThreadSlot* child =
-      prepare_thread(reinterpret_cast<uintptr_t>(routine), address_of(argument), attributes);
+  ThreadSlot* child = prepare_thread(reinterpret_cast<uintptr_t>(routine), address_of(argument),
+                                     stack_size_of(attributes));
   if (child == nullptr) return create(routine, argument);
   record_slow_call(SyncOp::kCreate, child->number, 0, caller);
   const int result = create(run_thread<Result>, child);
@@ -46,7 +46,7 @@ PTMON_HOOK(int, pthread_create,
   });
 }
 
-PTMON_HOOK(int, thrd_create, (thrd_t * handle, thrd_start_t routine, void* argument)) {
+PTMON_HOOK_IF_LIBCS(int, thrd_create, (thrd_t * handle, thrd_start_t routine, void* argument)) {
   return create_thread(nullptr, routine, argument, PTMON_CALLER, [&](auto entry, void* data) {
     return next().thrd_create(handle, entry, data);
   });
@@ -56,7 +56,7 @@ PTMON_HOOK(int, pthread_join, (pthread_t handle, void** result)) {
   return join(handle, PTMON_CALLER, [&] { return next().pthread_join(handle, result); });
 }
 
-PTMON_HOOK(int, thrd_join, (thrd_t handle, int* result)) {
+PTMON_HOOK_IF_LIBCS(int, thrd_join, (thrd_t handle, int* result)) {
   return join(handle, PTMON_CALLER, [&] { return next().thrd_join(handle, result); });
 }
 

@@ -46,12 +46,13 @@ PTMON_HOOK(int, pthread_cond_clockwait,
   });
 }
 
-PTMON_HOOK(int, cnd_wait, (cnd_t * condition, mtx_t* mutex)) {
+PTMON_HOOK_IF_LIBCS(int, cnd_wait, (cnd_t * condition, mtx_t* mutex)) {
   return wait_for_condition(condition, mutex, PTMON_CALLER,
                             [&] { return next().cnd_wait(condition, mutex); });
 }
 
-PTMON_HOOK(int, cnd_timedwait, (cnd_t * condition, mtx_t* mutex, const timespec* deadline)) {
+PTMON_HOOK_IF_LIBCS(int, cnd_timedwait,
+                    (cnd_t * condition, mtx_t* mutex, const timespec* deadline)) {
   return wait_for_condition(condition, mutex, PTMON_CALLER,
                             [&] { return next().cnd_timedwait(condition, mutex, deadline); });
 }
@@ -64,11 +65,11 @@ PTMON_HOOK(int, pthread_cond_broadcast, (pthread_cond_t * condition)) {
   return notify(next().pthread_cond_broadcast, condition, PTMON_CALLER);
 }
 
-PTMON_HOOK(int, cnd_signal, (cnd_t * condition)) {
+PTMON_HOOK_IF_LIBCS(int, cnd_signal, (cnd_t * condition)) {
   return notify(next().cnd_signal, condition, PTMON_CALLER);
 }
 
-PTMON_HOOK(int, cnd_broadcast, (cnd_t * condition)) {
+PTMON_HOOK_IF_LIBCS(int, cnd_broadcast, (cnd_t * condition)) {
   return notify(next().cnd_broadcast, condition, PTMON_CALLER);
 }
 

@@ -5,7 +5,6 @@
 
 #include "collector/recover/checkpoints.h"
 #include "collector/recover/workspace.h"
-#include "collector/state/filter_probe.h"
 #include "collector/state/process.h"
 #include "collector/state/self_memory.h"
 #include "recovery/frame_rule.h"
@@ -46,7 +45,7 @@ bool plays(const SyncEvent& event, Role role) {
 
 uint64_t Incident::voluntary_switches() const {
   rusage usage{};
-  if (may_use_unusual_calls_) os::sys(SYS_getrusage, RUSAGE_THREAD, &usage);
+  os::sys(SYS_getrusage, RUSAGE_THREAD, &usage);
   return static_cast<uint64_t>(usage.ru_nvcsw);
 }
 
@@ -71,8 +70,7 @@ std::optional<uint64_t> Incident::load(uint64_t address, unsigned size) {
     return value;
   }
   const auto bytes = std::as_writable_bytes(std::span(&value, 1)).first(size);
-  if (address < os::kPageSize || read_memory(address, bytes, may_use_unusual_calls_) != size)
-    return std::nullopt;
+  if (address < os::kPageSize || read_memory(address, bytes) != size) return std::nullopt;
   return value;
 }
 
@@ -155,8 +153,6 @@ Verdict Incident::examine(const Failure& failure) {
   // A failure that goes on keeps what it has learned of its blocks.
   if (!is_open || !is_doomed) first_uses_.clear();
   is_check_ = failure.ending.cause == format::Cause::kCheck;
-  if (!is_open || !may_use_unusual_calls_)
-    may_use_unusual_calls_ = filter_probe.allows_unusual_calls();
   if (is_open) {
     cpu_at_failure_ = os::read_clock(CLOCK_THREAD_CPUTIME_ID);
     switches_at_failure_ = voluntary_switches();
@@ -334,7 +330,7 @@ void Incident::note_resumption() {
   const uint64_t after = voluntary_switches();
   resumption_ = {.time = os::now(),
                  .cpu_time = os::read_clock(CLOCK_THREAD_CPUTIME_ID),
-                 .switches = may_use_unusual_calls_ && after == before ? after : UINT64_MAX,
+                 .switches = after == before ? after : UINT64_MAX,
                  .events = thread->ring.count(),
                  .point = region.point,
                  .site = region.site,

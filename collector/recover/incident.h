@@ -103,7 +103,6 @@ struct Incident final : recovery::Machine {
 
   bool has_region_ = false;
   bool is_check_ = false;
-  bool may_use_unusual_calls_ = false;
   uint64_t needed_lock_ = 0;
   uint64_t stack_floor_ = 0;  // from here up, the thread's own stack can be read directly
   uint64_t entered_region_after_ = 0;

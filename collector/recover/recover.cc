@@ -4,6 +4,7 @@
 #include "collector/dump/positions.h"
 #include "collector/recover/reports.h"
 #include "collector/recover/workspace.h"
+#include "collector/sandbox/parts.h"
 #include "collector/state/announce.h"
 #include "collector/state/doorbell.h"
 #include "collector/state/process.h"
@@ -270,6 +271,7 @@ void resume(Incident& incident, Failure& failure) {
 }
 
 Fate recover(Failure& failure) {
+  if (!sandbox::can_run(sandbox::Part::kRecovery)) return Fate::kFails;
   const bool is_wanted =
       process.options.recovers() || failure.ending.cause == format::Cause::kCheck;
   Incident* incident = is_wanted && current_thread != nullptr && process.leaves_dumps()

@@ -12,7 +12,7 @@ namespace ptmon::collector {
 SymbolFile::SymbolFile(const char* path) {
   const os::Descriptor file(os::sys(SYS_openat, AT_FDCWD, path, O_RDONLY | O_CLOEXEC | O_NONBLOCK));
   struct stat status {};
-  if (os::sys(SYS_fstat, file.get(), &status) != 0 || !S_ISREG(status.st_mode)) return;
+  if (os::status_of(file.get(), status) != 0 || !S_ISREG(status.st_mode)) return;
   const long address =
       os::sys(SYS_mmap, nullptr, status.st_size, PROT_READ, MAP_PRIVATE, file.get(), 0);
   if (address < 0) return;

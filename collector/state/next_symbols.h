@@ -9,12 +9,15 @@
 #include <sched.h>
 #include <semaphore.h>
 #include <sys/epoll.h>
+#include <sys/prctl.h>
 #include <threads.h>
 #include <unistd.h>
 
 #include <atomic>
 #include <csignal>
+#include <cstdio>
 #include <cstdlib>
+#include <ctime>
 
 // <assert.h> hides these under NDEBUG.
 // NOLINTBEGIN(readability-redundant-declaration)
@@ -23,7 +26,13 @@ extern "C" void __assert_perror_fail(int, const char*, unsigned, const char*) no
 // NOLINTEND(readability-redundant-declaration)
 
 // clang-format off
+// Libraries define these names for purposes of their own, with other arguments and results.
+#define PTMON_REUSED_NAMES(X)                                                                      \
+  X(thrd_create) X(thrd_join) X(mtx_lock) X(mtx_trylock) X(mtx_timedlock) X(mtx_unlock)            \
+  X(cnd_wait) X(cnd_timedwait) X(cnd_signal) X(cnd_broadcast)                                      \
+  X(nanosleep) X(clock_nanosleep) X(usleep) X(sleep) X(poll) X(epoll_wait) X(timer_create)
 #define PTMON_NEXT_SYMBOLS(X)                                                                      \
+  PTMON_REUSED_NAMES(X)                                                                            \
   X(malloc) X(calloc) X(realloc) X(free) X(memalign) X(aligned_alloc) X(posix_memalign) X(valloc)  \
   X(pthread_mutex_lock) X(pthread_mutex_trylock) X(pthread_mutex_timedlock)                        \
   X(pthread_mutex_clocklock) X(pthread_mutex_unlock) X(pthread_mutex_destroy)                      \
@@ -37,13 +46,11 @@ extern "C" void __assert_perror_fail(int, const char*, unsigned, const char*) no
   X(pthread_barrier_wait) X(pthread_once)                                                          \
   X(pthread_create) X(pthread_join) X(pthread_tryjoin_np) X(pthread_timedjoin_np)                  \
   X(pthread_clockjoin_np)                                                                          \
-  X(thrd_create) X(thrd_join) X(mtx_lock) X(mtx_trylock) X(mtx_timedlock) X(mtx_unlock)            \
-  X(cnd_wait) X(cnd_timedwait) X(cnd_signal) X(cnd_broadcast)                                      \
-  X(nanosleep) X(clock_nanosleep) X(usleep) X(sleep) X(poll) X(epoll_wait)                         \
   X(sigaction) X(signal) X(sysv_signal) X(sigaltstack) X(pthread_sigmask) X(sigprocmask)           \
   X(setuid) X(setgid) X(seteuid) X(setegid) X(setreuid) X(setregid) X(setresuid) X(setresgid)      \
   X(setgroups) X(initgroups)                                                                       \
-  X(abort) X(_exit) X(quick_exit) X(unshare) X(setns) X(dlclose)                                   \
+  X(abort) X(_exit) X(_Exit) X(quick_exit) X(unshare) X(setns) X(dlclose)                          \
+  X(chroot) X(prctl) X(syscall) X(dup2) X(dup3) X(freopen) X(freopen64)                            \
   X(__assert_fail) X(__assert_perror_fail) X(pthread_setconcurrency)
 // clang-format on
 
@@ -53,19 +60,29 @@ namespace ptmon::collector {
 // to return is not compiled as a tail call, which would leave our frame in the host's core file.
 template <typename Result, typename... Arguments>
 auto plain_pointer(Result (*)(Arguments...)) -> Result (*)(Arguments...);
+template <typename Result, typename... Arguments>
+auto plain_pointer(Result (*)(Arguments..., ...)) -> Result (*)(Arguments..., ...);
 
 struct NextSymbols {
 // NOLINTNEXTLINE(bugprone-macro-parentheses): a member's name
 #define PTMON_MEMBER(name) decltype(plain_pointer(&::name)) name;
   PTMON_NEXT_SYMBOLS(PTMON_MEMBER)
 #undef PTMON_MEMBER
+
+  // Whether the next definition of a reused name is another than libc's.
+  struct {
+#define PTMON_MEMBER(name) bool name;
+    PTMON_REUSED_NAMES(PTMON_MEMBER)
+#undef PTMON_MEMBER
+  } is_foreign;
 };
 
 inline constinit NextSymbols next_symbols{};
 inline constinit std::atomic<bool> next_symbols_ready = false;
 
 // Hooks can run before our constructor. If dlsym itself allocates, the allocator's entries are
-// still null in that inner call.
+// still null in that inner call. The first hook runs before a second thread exists, so this takes
+// the loader's lock only while nobody else can hold it.
 [[gnu::cold]] void resolve_next_symbols();
 
 inline const NextSymbols& next() {

@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <array>
+#include <numeric>
 #include <string_view>
 
 #include "recovery/fix_site.h"
@@ -127,21 +128,64 @@ constexpr std::array<Option, 13> kOptions{{
      "FILE:LINE` prints that value. Fix mode is off"},
 }};
 
+// `ptmon hunt` sets this one for its own library.
+constexpr std::string_view kLabPrefix = "PTMON_LAB_";
+constexpr size_t kLongestEcho = 80;
+
+std::string_view shortened(std::string_view text) {
+  return {text.data(), std::min(text.size(), kLongestEcho)};
+}
+
+// Levenshtein's distance, in any case of letters.
+size_t edits_between(std::string_view typed, std::string_view name) {
+  std::array<size_t, kLongestEcho + 1> row{};
+  std::iota(row.begin(), row.end(), size_t{0});
+  for (const char wanted : name) {
+    size_t diagonal = row[0]++;
+    for (size_t i = 0; i < typed.size(); ++i) {
+      const size_t replaced = diagonal + ((typed[i] | 0x20) == (wanted | 0x20) ? 0 : 1);
+      diagonal = row[i + 1];
+      row[i + 1] = std::min({replaced, row[i] + 1, diagonal + 1});
+    }
+  }
+  return row[typed.size()];
+}
+
+void complain_of_unknown(std::string_view name, Options& options) {
+  const auto name_of = [](const Option& option) {
+    return std::string_view(option.prefix.data(), option.prefix.size() - 1);
+  };
+  const auto distance = [&](const Option& option) { return edits_between(name, name_of(option)); };
+  const Option& nearest = *std::ranges::min_element(kOptions, {}, distance);
+  options.complaints << "ptmon: " << name << " is no variable of ptmon's, and is ignored. ";
+  if (distance(nearest) <= name.size() / 3) {
+    options.complaints << "Did you mean " << name_of(nearest) << "?\n";
+  } else {
+    options.complaints << "`man libptmon` lists them.\n";
+  }
+}
+
 }  // namespace
 
 void parse_options(const char* const* environment, Options& options) {
-  constexpr size_t kLongestEcho = 80;
   for (; environment != nullptr && *environment != nullptr; ++environment) {
     const std::string_view entry = *environment;
-    for (const Option& option : kOptions) {
-      if (!entry.starts_with(option.prefix)) continue;
-      std::string_view value = entry;
-      value.remove_prefix(option.prefix.size());
-      if (value.empty() || option.parse(value, options)) continue;
-      options.complaints << "ptmon: cannot use "
-                         << std::string_view(entry.data(), std::min(entry.size(), kLongestEcho))
-                         << ": " << option.advice << ".\n";
+    const auto* option = std::ranges::find_if(
+        kOptions, [&](const Option& known) { return entry.starts_with(known.prefix); });
+    std::string_view value = entry;
+    const std::string_view name = shortened(os::take_item(value, '='));
+    if (option == kOptions.end()) {
+      if (name.size() > 5 && same_word({name.data(), 6}, "ptmon_") && !name.starts_with(kLabPrefix))
+        complain_of_unknown(name, options);
+    } else if (!value.empty() && !option->parse(value, options)) {
+      options.complaints << "ptmon: cannot use " << shortened(entry) << ": " << option->advice
+                         << ".\n";
     }
+  }
+  if (options.folder.view().starts_with('~')) {
+    options.complaints << "ptmon: PTMON_DIR=" << shortened(options.folder.view())
+                       << " begins with a ~ that no shell has expanded, so dumps go to a folder of "
+                          "that name in the working directory. Give the whole path.\n";
   }
 }
 

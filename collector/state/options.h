@@ -32,6 +32,9 @@ struct Options {
   [[nodiscard]] bool names(format::Source source) const {
     return sources != kAllSources && wants(source);
   }
+  [[nodiscard]] bool names_perf_events() const {
+    return sources != kAllSources && (sources & ~uint32_t{format::kSync}) != 0;
+  }
   // Without the rings, nothing would show which memory is freed and which locks are held.
   [[nodiscard]] bool recovers() const { return recover && recover_ms > 0 && wants(format::kSync); }
 };

@@ -36,6 +36,7 @@ struct ProcessState {
   uint32_t pid = 0;
   std::atomic<bool> threaded = false;
   bool breaks_deadlocks = false;
+  std::atomic<bool> is_turned_off = false;  // for good, by a seccomp filter
 
   // Written by the helper thread.
   std::atomic<uint32_t> active_sources = 0;
@@ -59,7 +60,7 @@ struct ProcessState {
 
   // False in a child of vfork or of a raw clone, which shares or copies this state unannounced.
   [[nodiscard]] bool is_own_process() const { return os::process_id() == pid; }
-  [[nodiscard]] bool leaves_dumps() const { return threaded && is_own_process(); }
+  [[nodiscard]] bool leaves_dumps() const { return threaded && !is_turned_off && is_own_process(); }
 };
 
 inline constinit ProcessState process;

@@ -7,13 +7,12 @@
 #include <array>
 #include <cerrno>
 
-#include "common/os/seccomp.h"
 #include "common/os/syscall.h"
 
 namespace ptmon::collector {
 namespace {
 
-// Slower, but it takes only calls that every seccomp filter allows.
+// Slower, but it takes only calls that most seccomp filters allow.
 size_t read_through_pipe(uintptr_t address, std::span<std::byte> into) {
   std::array<int, 2> ends{};
   if (os::sys(SYS_pipe2, ends.data(), O_CLOEXEC | O_NONBLOCK) != 0) return 0;
@@ -32,8 +31,7 @@ size_t read_through_pipe(uintptr_t address, std::span<std::byte> into) {
 
 }  // namespace
 
-size_t read_memory(uintptr_t address, std::span<std::byte> into, bool is_known_safe) {
-  if (!is_known_safe && os::is_filtered()) return read_through_pipe(address, into);
+size_t read_memory(uintptr_t address, std::span<std::byte> into) {
   const iovec local{into.data(), into.size()};
   const iovec remote{reinterpret_cast<void*>(address), into.size()};
   // By thread id, since the main thread may have exited.

@@ -10,9 +10,9 @@
 
 namespace ptmon::collector {
 
-// Returns how many bytes were readable. Under a seccomp filter it borrows two descriptors, unless
-// process_vm_readv is known to be safe.
-size_t read_memory(uintptr_t address, std::span<std::byte> into, bool is_known_safe = false);
+// Returns how many bytes were readable. Where process_vm_readv is denied, it borrows two
+// descriptors.
+size_t read_memory(uintptr_t address, std::span<std::byte> into);
 
 template <typename T>
 std::optional<T> read_value(uintptr_t address) {

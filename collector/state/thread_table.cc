@@ -92,7 +92,7 @@ ThreadSlot* ThreadTable::claim(uintptr_t start_routine) {
   slot->start_routine = start_routine;
   slot->routine_ordinal = start_routine == 0 ? 0 : next_ordinal(start_routine);
   slot->ended_at = 0;
-  slot->hidden_blocked_signals = 0;
+  slot->inherited_signals = {};
   slot->destructor_rounds = 0;
   slot->handled_fault = 0;
   slot->stop = StopState::kNone;

@@ -8,6 +8,8 @@
 #include <ctime>
 #include <span>
 
+#include "collector/crash/signal_mask.h"
+#include "collector/sandbox/filters.h"
 #include "collector/state/blocking_log.h"
 #include "collector/state/free_table.h"
 #include "collector/state/sync_ring.h"
@@ -41,7 +43,10 @@ struct ThreadSlot {
   uint64_t started_at = 0;
   uint64_t ended_at = 0;
 
-  uint64_t hidden_blocked_signals = 0;  // see crash/signal_mask.h
+  // From its creator.
+  HiddenSignals inherited_signals;
+  std::optional<const sandbox::Filter*> inherited_filters;
+
   uint32_t destructor_rounds = 0;
   bool aborting = false;
   std::atomic<bool> is_held_at_start = false;  // it has run none of the program's code yet

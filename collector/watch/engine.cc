@@ -5,13 +5,13 @@
 #include <algorithm>
 
 #include "collector/hardware/source_note.h"
+#include "collector/sandbox/parts.h"
+#include "collector/sandbox/unread_filters.h"
 #include "collector/state/announce.h"
-#include "collector/state/filter_probe.h"
 #include "collector/state/modules.h"
 #include "collector/state/next_symbols.h"
 #include "collector/state/process.h"
 #include "collector/watch/plan.h"
-#include "common/os/seccomp.h"
 #include "common/os/source_check.h"
 
 namespace ptmon::collector {
@@ -60,7 +60,7 @@ void note_missing(std::string_view sources, const os::SourceCheck& check) {
   if (!plan.is_active()) return;
   os::Message line;
   line << "ptmon: cannot arm the watch plan; " << process.source_note.view() << "\n";
-  announce_from_helper(line.view());
+  announce(line.view());
 }
 
 uint32_t working_sources(uint32_t wanted, Governor& governor) {
@@ -120,16 +120,16 @@ void Engine::keep_checkpoints_armed() {
        << (may_watch ? os::error_text(error) : "the watch source is off")
        << ". Run `ptmon doctor` there to see how to change that.\n";
   process.recovery_note << line.view();
-  announce_from_helper(line.view());
+  announce(line.view());
 }
 
 // A host may install a filter at any time, on all of its threads and so on ours.
 bool Engine::may_open_events() {
-  const unsigned filters = os::count_filters();
-  if (std::exchange(filters_seen_, filters) == filters ||
-      os::survives_system_call(SYS_perf_event_open))
-    return true;
-  const os::SourceCheck forbidden{.error = os::SourceCheck::kKilledByFilter};
+  if (is_forbidden_) return false;
+  if (sandbox::can_run(sandbox::Part::kPerfEvents)) return true;
+  const os::SourceCheck forbidden{.error = sandbox::has_untried_filter()
+                                               ? os::SourceCheck::kUntriedFilter
+                                               : os::SourceCheck::kKilledByFilter};
   note_missing("watch and timer are", forbidden);
   if (tracer_.is_available()) note_problem(format::kPt, "is off", forbidden);
   if (sampler_.is_available()) note_problem(format::kPmu, "is off", forbidden);
@@ -169,7 +169,7 @@ void Engine::try_every_source() {
 
 bool Engine::may_use_timers() {
   return process.options.wants(format::kTimer) && process.options.budget_ppm != 0 &&
-         may_open_events() && !is_forbidden_;
+         may_open_events();
 }
 
 void Engine::charge_own_time(Account& account) {
@@ -213,7 +213,6 @@ void Engine::step_hardware(bool is_tick) {
 
 void Engine::step(bool is_tick) {
   step_hardware(is_tick);
-  filter_probe.run_if_wanted();
   keep_checkpoints_armed();
   const bool needed = plan.is_active() || LateWatch::is_wanted() ||
                       (is_tick && Rotation::can_afford_a_spell(governor_));

@@ -68,7 +68,6 @@ class Engine {
   std::optional<Parts> parts_;
   CheckpointDriver checkpoints_;
   bool checkpoints_failed_ = false;
-  unsigned filters_seen_ = 0;
   bool is_forbidden_ = false;
   bool tried_sources_ = false;
   uint64_t own_cpu_charged_ = 0;

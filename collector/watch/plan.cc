@@ -33,13 +33,8 @@ void Plan::load() {
   const os::Descriptor folder = process.options.folder.empty()
                                     ? os::open_default_folder(false)
                                     : os::open_folder(process.options.folder, false);
-  if (folder.error() >= os::kOthersCanWrite) {
-    has_problem_ = true;
-    process.plan_note.clear()
-        << process.options.folder.view()
-        << " is not used: " << os::folder_error_text(folder.error())
-        << ". Dumps go to the default folder. Give PTMON_DIR a folder of this user's own.";
-  }
+  if (folder.error() >= os::kOthersCanWrite)
+    begin_note() << " is ignored: " << os::folder_error_text(folder.error()) << ".";
   if (!folder.valid() || !process.options.wants(format::kWatch) || process.options.budget_ppm == 0)
     return;
   const os::Descriptor file = os::open_trusted_file(folder.get(), format::kPlanFileName.data());

@@ -14,6 +14,8 @@
 namespace ptmon::format {
 
 inline constexpr std::string_view kDumpSuffix = ".ptdump";
+// In the name of a file that a process has opened before chroot. It is empty until that one fails.
+inline constexpr std::string_view kJailedVerdict = "jailed";
 inline constexpr uint64_t kForever = UINT64_MAX;
 
 enum class Verdict : uint8_t { kPassed = 1, kFailed = 2, kLive = 3 };

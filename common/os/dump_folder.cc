@@ -4,6 +4,7 @@
 #include <linux/posix_acl.h>
 #include <linux/posix_acl_xattr.h>
 #include <sys/stat.h>
+#include <unistd.h>
 
 #include <algorithm>
 #include <cerrno>
@@ -21,6 +22,22 @@ constexpr mode_t kPrivate = 0700;
 template <size_t Capacity>
 void append_default(Text<Capacity>& path) {
   path << "/var/tmp/ptmon-" << sys(SYS_geteuid);
+}
+
+// The umask may have taken away the owner's own rights.
+void restore_owners_rights(int above, const char* name) {
+  struct stat status {};
+  if (sys(SYS_newfstatat, above, name, &status, AT_SYMLINK_NOFOLLOW) == 0 &&
+      S_ISDIR(status.st_mode) && status.st_uid == sys(SYS_geteuid) &&
+      (status.st_mode & kPrivate) != kPrivate) {
+    sys(SYS_fchmodat, above, name, (status.st_mode & ALLPERMS) | kPrivate);
+  }
+}
+
+long make_private_folder(int above, const char* name) {
+  const long made = sys(SYS_mkdirat, above, name, kPrivate);
+  if (made == 0) restore_owners_rights(above, name);
+  return made;
 }
 
 bool is_trusted(uid_t user) { return user == 0 || user == sys(SYS_geteuid); }
@@ -67,7 +84,7 @@ class Walk {
       const int own_flags = rest.empty() ? flags : kFolderFlags;
       Descriptor next = open_entry(reached.get(), name.c_str(), own_flags);
       if (create && next.error() == ENOENT) {
-        const long made = sys(SYS_mkdirat, reached.get(), name.c_str(), kPrivate);
+        const long made = make_private_folder(reached.get(), name.c_str());
         next = open_entry(reached.get(), name.c_str(), own_flags);
         if (next.error() == ENOENT && made < 0) return Descriptor(made);
       }
@@ -82,7 +99,7 @@ class Walk {
     if (entry.valid()) return entry;
     Descriptor link(sys(SYS_openat, folder, name, O_PATH | O_NOFOLLOW | O_CLOEXEC));
     struct stat status {};
-    if (sys(SYS_fstat, link.get(), &status) != 0 || !S_ISLNK(status.st_mode)) return entry;
+    if (status_of(link.get(), status) != 0 || !S_ISLNK(status.st_mode)) return entry;
     if (!is_trusted(status.st_uid)) return Descriptor(-kOthersLink);
     // One such as /proc/PID/root does not lead where its text says.
     if (is_in_proc(status)) return Descriptor(sys(SYS_openat, folder, name, flags));
@@ -107,8 +124,7 @@ class Walk {
 Descriptor unless_others_can_write(Descriptor opened, bool may_have_any_owner) {
   if (!opened.valid()) return opened;
   struct stat status {};
-  if (const long result = sys(SYS_fstat, opened.get(), &status); result != 0)
-    return Descriptor(result);
+  if (const long result = status_of(opened.get(), status); result != 0) return Descriptor(result);
   const bool is_safe =
       !lets_others_write(opened.get(), status) && (may_have_any_owner || is_trusted(status.st_uid));
   return is_safe ? std::move(opened) : Descriptor(-kOthersCanWrite);
@@ -134,15 +150,28 @@ Descriptor open_trusted_file(int folder, const char* name) {
       Walk().open(folder, name, O_RDONLY | O_CLOEXEC | O_NONBLOCK, false), false);
 }
 
+Descriptor create_private_file(int folder, const char* name) {
+  constexpr mode_t kMode = 0600;
+  Descriptor file(sys(SYS_openat, folder, name, O_WRONLY | O_CREAT | O_EXCL | O_CLOEXEC, kMode));
+  struct stat status {};
+  if (status_of(file.get(), status) != 0) return file;
+  if ((status.st_mode & kMode) != kMode) sys(SYS_fchmod, file.get(), kMode);
+  // A host that has closed its standard output may still print.
+  if (file.get() > STDERR_FILENO) return file;
+  Descriptor moved(sys(SYS_fcntl, file.get(), F_DUPFD_CLOEXEC, STDERR_FILENO + 1));
+  return moved.valid() ? std::move(moved) : std::move(file);
+}
+
 Descriptor open_default_folder(bool create) {
   Text<64> path;
   append_default(path);
   if (create) sys(SYS_mkdirat, AT_FDCWD, path.c_str(), kPrivate);
+  // Also where it exists, since no user chose its rights.
+  restore_owners_rights(AT_FDCWD, path.c_str());
   Descriptor folder(sys(SYS_openat, AT_FDCWD, path.c_str(), kFolderFlags | O_NOFOLLOW));
   if (!folder.valid()) return folder;
   struct stat status {};
-  const bool ours = sys(SYS_fstat, folder.get(), &status) == 0 &&
-                    status.st_uid == sys(SYS_geteuid) &&
+  const bool ours = status_of(folder.get(), status) == 0 && status.st_uid == sys(SYS_geteuid) &&
                     (status.st_mode & (S_IWGRP | S_IWOTH)) == 0;
   return ours ? std::move(folder) : Descriptor(-EACCES);
 }

@@ -24,6 +24,9 @@ Descriptor open_folder(const Path& path, bool create);
 // that someone else owns or can write, is refused with EACCES.
 Descriptor open_default_folder(bool create);
 
+// Creates a file that only its owner can read and write, whatever the umask.
+Descriptor create_private_file(int folder, const char* name);
+
 // Opens a file for reading, if only this user and root can have written it.
 Descriptor open_trusted_file(int folder, const char* name);
 

@@ -11,6 +11,7 @@ struct SourceCheck {
   static constexpr int kKilledByFilter = -2;  // a seccomp filter punishes the call
   static constexpr int kAbsent = -3;          // sysfs does not list the hardware
   static constexpr int kNoLockedMemory = -4;
+  static constexpr int kUntriedFilter = -5;  // a seccomp filter might punish the call
 
   int error = 0;      // 0, an error number, or one of the above
   uint32_t cost = 0;  // nanoseconds per hit

@@ -2,11 +2,15 @@
 // They return the negated error number. Everything here is signal-safe.
 #pragma once
 
+#include <fcntl.h>
 #include <linux/futex.h>
 #include <sys/mman.h>
+#include <sys/stat.h>
 #include <sys/syscall.h>
 
+#include <array>
 #include <atomic>
+#include <cerrno>
 #include <cstddef>
 #include <cstdint>
 #include <ctime>
@@ -31,32 +35,49 @@ long syscall_word(T value) {
   }
 }
 
-inline long syscall_words(long number, long a = 0, long b = 0, long c = 0, long d = 0, long e = 0,
-                          long f = 0) {
-  register long r10 asm("r10") = d;
-  register long r8 asm("r8") = e;
-  register long r9 asm("r9") = f;
+// Makes the call, whatever the gate would say.
+inline long enter_kernel(long number, const std::array<long, 6>& words) {
+  register long r10 asm("r10") = words[3];
+  register long r8 asm("r8") = words[4];
+  register long r9 asm("r9") = words[5];
   asm volatile("syscall"
                : "+a"(number)
-               : "D"(a), "S"(b), "d"(c), "r"(r10), "r"(r8), "r"(r9)
+               : "D"(words[0]), "S"(words[1]), "d"(words[2]), "r"(r10), "r"(r8), "r"(r9)
                : "rcx", "r11", "memory");
   return number;
 }
 
+// Every call of `sys` goes through this. The library puts a check of the host's seccomp filters
+// here.
+inline constinit std::atomic<long (*)(long, const std::array<long, 6>&)> gate = enter_kernel;
+
 template <typename... Arguments>
 long sys(long number, Arguments... arguments) {
-  return syscall_words(number, syscall_word(arguments)...);
+  return gate.load(std::memory_order_relaxed)(number, {syscall_word(arguments)...});
 }
 
 inline uint32_t process_id() { return static_cast<uint32_t>(sys(SYS_getpid)); }
 inline uint32_t thread_id() { return static_cast<uint32_t>(sys(SYS_gettid)); }
 
+// By the call that glibc uses, so that a seccomp filter which was made for the host allows it.
+inline long status_of(int descriptor, struct stat& status) {
+  return descriptor < 0 ? -EBADF : sys(SYS_newfstatat, descriptor, "", &status, AT_EMPTY_PATH);
+}
+
+// The library changes it where the fine clock is forbidden.
+inline constinit std::atomic<clockid_t> monotonic_clock = CLOCK_MONOTONIC;
+
 inline uint64_t read_clock(clockid_t clock) {
   timespec time{};
-  clock_gettime(clock, &time);
+  // The vDSO has no CPU clocks, so libc would make this call past the gate.
+  if (clock < 0 || clock == CLOCK_PROCESS_CPUTIME_ID || clock == CLOCK_THREAD_CPUTIME_ID) {
+    sys(SYS_clock_gettime, clock, &time);
+  } else {
+    clock_gettime(clock, &time);
+  }
   return static_cast<uint64_t>(time.tv_sec) * kSecond + static_cast<uint64_t>(time.tv_nsec);
 }
-inline uint64_t now() { return read_clock(CLOCK_MONOTONIC); }
+inline uint64_t now() { return read_clock(monotonic_clock.load(std::memory_order_relaxed)); }
 
 inline timespec to_timespec(uint64_t nanoseconds) {
   return {static_cast<time_t>(nanoseconds / kSecond), static_cast<long>(nanoseconds % kSecond)};
@@ -64,7 +85,7 @@ inline timespec to_timespec(uint64_t nanoseconds) {
 
 inline void sleep_for(uint64_t nanoseconds) {
   const timespec span = to_timespec(nanoseconds);
-  sys(SYS_nanosleep, &span, nullptr);
+  sys(SYS_clock_nanosleep, CLOCK_MONOTONIC, 0, &span, nullptr);
 }
 
 // Waits until `done(word)`, for at most `limit`. Whoever changes the word calls wake_all.

@@ -5,6 +5,7 @@
 #include <set>
 
 #include "common/error.h"
+#include "common/format/dump_files.h"
 #include "common/os/text.h"
 #include "decoder/call_events.h"
 #include "lab/record/trace_records.h"
@@ -157,7 +158,8 @@ bool has_dumps(const fs::path& folder) {
   for (fs::recursive_directory_iterator next(folder, fs::directory_options::skip_permission_denied,
                                              error);
        !error && next != fs::recursive_directory_iterator(); next.increment(error)) {
-    if (next->path().native().ends_with(format::kDumpSuffix)) return true;
+    if (next->path().extension() == format::kDumpSuffix && !format::is_reserved_file(next->path()))
+      return true;
   }
   return false;
 }

@@ -90,7 +90,7 @@ long call_futex(uint64_t caller, const std::array<long, 6>& words) {
     if (command == FUTEX_WAKE_OP) wake_waiters(static_cast<uint64_t>(words[4]));
   }
   const long result =
-      os::syscall_words(SYS_futex, words[0], words[1], words[2], words[3], words[4], words[5]);
+      os::sys(SYS_futex, words[0], words[1], words[2], words[3], words[4], words[5]);
   return result < 0 ? result : result + woken;
 }
 
@@ -151,7 +151,7 @@ PTMON_LAB_HOOK(int, pthread_barrier_wait, (pthread_barrier_t * barrier)) {
 PTMON_LAB_HOOK(long, syscall, (long number, long a, long b, long c, long d, long e, long f)) {
   const long result = number == SYS_futex && is_scheduled()
                           ? call_futex(PTMON_LAB_CALLER, {a, b, c, d, e, f})
-                          : os::syscall_words(number, a, b, c, d, e, f);
+                          : os::sys(number, a, b, c, d, e, f);
   constexpr long kLargestError = 4095;
   if (result >= 0 || result < -kLargestError) return result;
   errno = static_cast<int>(-result);

@@ -101,7 +101,8 @@ CompletionOffersCommandsOptionsAndChoices() {
 # An exported name takes the place of the host's, and a needed library is loaded into every host.
 LibraryExportsAndNeedsOnlyWhatIsListed() {
   install_in_prefix
-  nm -D --defined-only --format=just-symbols "$prefix/lib/libptmon.so" | sort |
+  nm -D --defined-only --format=just-symbols "$prefix/lib/libptmon.so" |
+    sed -n 's/@.*//p' | sort -u |
     diff <(xargs -n 1 <"$here/exports.txt" | sort) -
   readelf -d "$prefix/lib/libptmon.so" | sed -n 's/.*(NEEDED).*\[\(.*\)\.so.*/\1/p' | sort |
     diff <(printf '%s\n' ld-linux-x86-64 libZydis libc) -

@@ -53,6 +53,11 @@ add_subject(endings.linked endings.c)
 target_link_libraries(endings.linked PRIVATE ptmon)
 set_target_properties(endings.linked PROPERTIES EXPORT_COMPILE_COMMANDS OFF)
 
+add_subject(confined confined.c)
+add_subject(daemon daemon.c)
+set_target_properties(daemon PROPERTIES ENABLE_EXPORTS ON)
+
+add_subdirectory(bindings)
 add_subdirectory(hazards)
 add_subdirectory(service)
 

@@ -1,5 +1,5 @@
-// confine deny|kill|nobody PROGRAM...: runs a program as a locked-down container would, with
-// perf_event_open and the debugging calls denied or fatal; or as an ordinary user.
+// confine allow|deny|kill|nobody PROGRAM...: runs a program as a locked-down container would, with
+// perf_event_open and the debugging calls allowed, denied or fatal; or as an ordinary user.
 #include <errno.h>
 #include <fcntl.h>
 #include <linux/filter.h>
@@ -29,8 +29,9 @@ int main(int count, char** arguments) {
   if (count < 3) return kFailure;
   // Opened first, since an ordinary user may not be able to reach the build.
   const int program = open(arguments[2], O_RDONLY | O_CLOEXEC);
-  const unsigned action =
-      strcmp(arguments[1], "kill") == 0 ? SECCOMP_RET_KILL_PROCESS : SECCOMP_RET_ERRNO | EPERM;
+  unsigned action = SECCOMP_RET_ERRNO | EPERM;
+  if (strcmp(arguments[1], "kill") == 0) action = SECCOMP_RET_KILL_PROCESS;
+  if (strcmp(arguments[1], "allow") == 0) action = SECCOMP_RET_ALLOW;
   const int failed = strcmp(arguments[1], "nobody") == 0 ? setgid(kNobody) || setuid(kNobody)
                                                          : install_filter(action);
   if (!failed) fexecve(program, &arguments[2], environ);

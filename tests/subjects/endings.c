@@ -8,6 +8,9 @@
 #include <stdlib.h>
 #include <sys/auxv.h>
 #include <sys/resource.h>
+#include <sys/stat.h>
+#include <sys/syscall.h>
+#include <time.h>
 #include <ucontext.h>
 #include <unistd.h>
 
@@ -47,10 +50,14 @@ static void crash_reporter_on_small_stack(void) {
 
 static void* fault_in_thread(void* unused) { return fault(), unused; }
 
-static void fault_with_signals_blocked(void) {
+static void block_every_signal(void) {
   sigset_t all;
   sigfillset(&all);
   pthread_sigmask(SIG_BLOCK, &all, NULL);
+}
+
+static void fault_with_signals_blocked(void) {
+  block_every_signal();
   pthread_join(spawn(fault_in_thread, NULL), NULL);
 }
 
@@ -72,10 +79,14 @@ static void* descend(void* depth) {
 
 static void stack_overflow(void) { pthread_join(spawn(descend, NULL), NULL); }
 
-static void fault_without_descriptors(void) {
+static void use_up_descriptors(void) {
   setrlimit(RLIMIT_NOFILE, &(struct rlimit){32, 32});
   while (open("/dev/null", O_RDONLY) >= 0) {
   }
+}
+
+static void fault_without_descriptors(void) {
+  use_up_descriptors();
   fault();
 }
 
@@ -111,6 +122,75 @@ static void fault_after_setuid(void) {
   fault();
 }
 
+static void exit_without_descriptors(void) {
+  FILE* output = fdopen(dup(STDOUT_FILENO), "w");
+  fputs("still in its buffer\n", output);
+  use_up_descriptors();
+  exit(3);
+}
+
+static void exit_by_system_call(void) { syscall(SYS_exit_group, 5); }
+
+static void fault_blocked_from_its_handler(void) {
+  signal(SIGSEGV, say_handled);
+  fault_with_signals_blocked();
+}
+
+static void fault_blocked_before_its_handler(void) {
+  block_every_signal();
+  signal(SIGSEGV, say_handled);
+  fault();
+}
+
+static void trap_with_signals_blocked(void) {
+  block_every_signal();
+  __asm__ volatile("int3");
+}
+
+static void ignored_fault(void) {
+  signal(SIGSEGV, SIG_IGN);
+  raise(SIGSEGV);
+  say_handled(0);
+  fault();
+}
+
+static void ignored_abort(void) {
+  signal(SIGABRT, SIG_IGN);
+  raise(SIGABRT);
+  say_handled(0);
+  abort();
+}
+
+static void fault_on_timer(union sigval value) {
+  REQUIRE(value.sival_int == 7);
+  fault();
+}
+
+static void fault_in_a_timers_thread(void) {
+  struct sigevent event = {.sigev_notify = SIGEV_THREAD, .sigev_value = {.sival_int = 7}};
+  event.sigev_notify_function = fault_on_timer;
+  timer_t timer;
+  REQUIRE(timer_create(CLOCK_MONOTONIC, &event, &timer) == 0);
+  timer_settime(timer, 0, &(struct itimerspec){.it_value = {.tv_nsec = 1}}, NULL);
+  pause();
+}
+
+static void* overflow_after_a_signal_stack(void* unused) {
+  static char stack[65536];
+  sigaltstack(&(stack_t){stack, 0, sizeof stack}, NULL);
+  sigaltstack(&(stack_t){.ss_flags = SS_DISABLE}, NULL);
+  return descend(unused);
+}
+
+static void stack_overflow_after_a_signal_stack(void) {
+  pthread_join(spawn(overflow_after_a_signal_stack, NULL), NULL);
+}
+
+static void fault_under_a_strict_umask(void) {
+  umask(0777);
+  fault();
+}
+
 static void is_secure(void) { _exit(getauxval(AT_SECURE) == 0); }
 
 int main(int count, char** arguments) {
@@ -131,6 +211,16 @@ int main(int count, char** arguments) {
                                      CASE(fault_while_the_loader_is_locked),
                                      CASE(fault_in_a_coroutine),
                                      CASE(fault_after_setuid),
+                                     CASE(exit_without_descriptors),
+                                     CASE(exit_by_system_call),
+                                     CASE(fault_blocked_from_its_handler),
+                                     CASE(fault_blocked_before_its_handler),
+                                     CASE(trap_with_signals_blocked),
+                                     CASE(ignored_fault),
+                                     CASE(ignored_abort),
+                                     CASE(fault_in_a_timers_thread),
+                                     CASE(stack_overflow_after_a_signal_stack),
+                                     CASE(fault_under_a_strict_umask),
                                      CASE(is_secure),
                                      {NULL, NULL}};
   become_threaded();

@@ -40,7 +40,8 @@ const auto kHazards = ::testing::Values(
     "polls_while_it_is_watched", "takes_its_signals_with_sigwait",
     "wants_handlers_on_a_signal_stack", "needs_room_for_a_large_signal_frame",
     "faults_as_a_routine", "has_the_smallest_stack", "runs_coroutines",
-    "uses_the_old_condition_variables");
+    "uses_the_old_condition_variables", "has_a_mask_undone_by_a_return",
+    "has_a_mask_undone_by_a_jump", "has_a_narrow_mask_undone", "passes_its_mask_to_a_child");
 INSTANTIATE_TEST_SUITE_P(Hosts, Hazard, kHazards, name_of_case);
 INSTANTIATE_TEST_SUITE_P(Hosts, WatchedHazard, kHazards, name_of_case);
 

@@ -59,7 +59,10 @@ INSTANTIATE_TEST_SUITE_P(
                       "crash_reporter_on_small_stack", "fault_with_signals_blocked",
                       "many_threads_fault", "stack_overflow", "fault_without_descriptors",
                       "fault_inside_malloc", "fault_while_the_loader_is_locked",
-                      "fault_in_a_coroutine"),
+                      "fault_in_a_coroutine", "exit_without_descriptors", "exit_by_system_call",
+                      "fault_blocked_from_its_handler", "fault_blocked_before_its_handler",
+                      "trap_with_signals_blocked", "ignored_fault", "ignored_abort",
+                      "fault_in_a_timers_thread", "stack_overflow_after_a_signal_stack"),
     name_of_case);
 
 TEST_F(Host, ItsCoreFileShowsTheFaultAndNotTheMonitor) {

@@ -2,6 +2,7 @@
 
 #include <fstream>
 #include <nlohmann/json.hpp>
+#include <regex>
 #include <sstream>
 
 #include "tests/support/system_test.h"
@@ -47,14 +48,30 @@ TEST_F(KernelConfig, ReadmeCoversEveryFile) {
   EXPECT_THAT(rows, ::testing::UnorderedElementsAreArray(files));
 }
 
-// Runtimes skip a name that they do not know, so a misspelt one would go unnoticed.
-TEST_F(KernelConfig, RuleAllowsOnlyCallsThatTheLibraryMakes) {
+std::string library_sources() {
   std::string sources;
   for (const char* folder : {PTMON_SOURCE "/collector", PTMON_SOURCE "/common/os"}) {
     for (const fs::directory_entry& entry : fs::recursive_directory_iterator(folder)) {
       if (entry.is_regular_file()) sources += text_of(entry.path());
     }
   }
+  return sources;
+}
+
+TEST_F(KernelConfig, ReadmeListsEveryCallThatTheLibraryMakesOrNeeds) {
+  const std::string sources = library_sources();
+  const std::string readme = config("README.md");
+  const std::regex call(R"((?:sys\(SYS_|PTMON_(?:NEEDS|TRIES)\(k\w+, )(\w+))");
+  int count = 0;
+  for (std::sregex_iterator next(sources.begin(), sources.end(), call), end; next != end;
+       ++next, ++count)
+    EXPECT_NE(readme.find("`" + next->str(1) + "`"), std::string::npos) << next->str(1);
+  EXPECT_GT(count, 100);
+}
+
+// Runtimes skip a name that they do not know, so a misspelt one would go unnoticed.
+TEST_F(KernelConfig, RuleAllowsOnlyCallsThatTheLibraryMakes) {
+  const std::string sources = library_sources();
   const std::vector<std::string> names = rule().at("names");
   EXPECT_EQ(rule().at("action"), "SCMP_ACT_ALLOW");
   EXPECT_THAT(names, ::testing::Contains("perf_event_open"));

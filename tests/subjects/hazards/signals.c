@@ -1,10 +1,12 @@
 // Signals and their handlers.
 #include <errno.h>
 #include <poll.h>
+#include <setjmp.h>
 #include <signal.h>
 #include <sys/auxv.h>
 #include <sys/mman.h>
 #include <sys/syscall.h>
+#include <sys/wait.h>
 #include <unistd.h>
 
 #include "tests/subjects/hazards/hazards.h"
@@ -76,7 +78,62 @@ static void faults_as_a_routine(void) {
   REQUIRE(*(volatile int*)&safepoints == 1000);
 }
 
-const struct named_case signal_cases[] = {CASE(polls_while_it_is_watched),
+static void block_all(int signal) {
+  sigset_t all;
+  sigfillset(&all);
+  sigprocmask(SIG_BLOCK, &all, NULL);
+  (void)signal;
+}
+
+static void handle_faults_here_and_in_others(void) {
+  sigset_t blocked;
+  const pid_t child = fork();
+  faults_as_a_routine();
+  if (child == 0) _exit(0);
+  int status = -1;
+  REQUIRE(waitpid(child, &status, 0) == child && status == 0);
+  REQUIRE(sigprocmask(SIG_BLOCK, NULL, &blocked) == 0 && !sigismember(&blocked, SIGSEGV));
+}
+
+static void has_a_mask_undone_by_a_return(void) {
+  signal(SIGUSR1, block_all);
+  raise(SIGUSR1);
+  handle_faults_here_and_in_others();
+}
+
+static void has_a_mask_undone_by_a_jump(void) {
+  static sigjmp_buf before;
+  if (sigsetjmp(before, 1) == 0) block_all(0), siglongjmp(before, 1);
+  handle_faults_here_and_in_others();
+}
+
+// Here the jump changes nothing but the fault signals.
+static void has_a_narrow_mask_undone(void) {
+  static sigjmp_buf before;
+  sigset_t set;
+  sigfillset(&set);
+  sigdelset(&set, SIGSEGV), sigdelset(&set, SIGBUS), sigdelset(&set, SIGFPE);
+  sigdelset(&set, SIGILL), sigdelset(&set, SIGTRAP);
+  sigprocmask(SIG_SETMASK, &set, NULL);
+  if (sigsetjmp(before, 1) == 0) block_all(0), siglongjmp(before, 1);
+  faults_as_a_routine();
+}
+
+static void passes_its_mask_to_a_child(void) {
+  block_all(0);
+  const pid_t child = fork();
+  unsigned long blocked = 0;
+  syscall(SYS_rt_sigprocmask, SIG_BLOCK, NULL, &blocked, sizeof blocked);
+  if (child == 0) _exit((blocked >> (SIGSEGV - 1) & 1) == 0);
+  int status = -1;
+  REQUIRE(waitpid(child, &status, 0) == child && status == 0);
+}
+
+const struct named_case signal_cases[] = {CASE(has_a_mask_undone_by_a_return),
+                                          CASE(has_a_mask_undone_by_a_jump),
+                                          CASE(has_a_narrow_mask_undone),
+                                          CASE(passes_its_mask_to_a_child),
+                                          CASE(polls_while_it_is_watched),
                                           CASE(takes_its_signals_with_sigwait),
                                           CASE(wants_handlers_on_a_signal_stack),
                                           CASE(needs_room_for_a_large_signal_frame),
