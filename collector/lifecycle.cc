@@ -22,6 +22,7 @@
 #include "collector/hooks/errno_scope.h"
 #include "collector/hooks/heap.h"
 #include "collector/hooks/plain_mutex.h"
+#include "collector/hooks/retreat.h"
 #include "collector/hooks/trap.h"
 #include "collector/recover/back_out.h"
 #include "collector/recover/checkpoints.h"
@@ -29,7 +30,6 @@
 #include "collector/recover/reports.h"
 #include "collector/recover/workspace.h"
 #include "collector/sandbox/parts.h"
-#include "collector/sandbox/retreat.h"
 #include "collector/sandbox/unread_filters.h"
 #include "collector/state/announce.h"
 #include "collector/state/command_line.h"
@@ -204,7 +204,7 @@ void start_recovery() {
 }
 
 void become_threaded() {
-  sandbox::announce_losses(sandbox::own_chain());
+  announce_losses(sandbox::own_chain());
   if (process.is_turned_off) return;
   sandbox::try_unusual_calls(process.options.names_perf_events());
   shortcuts.close();

@@ -13,18 +13,14 @@
 #include <csignal>
 #include <cstdint>
 
+#include "collector/state/hidden_signals.h"
+
 namespace ptmon::collector {
 
 constexpr uint64_t signal_bit(int signal) { return uint64_t{1} << (signal - 1); }
 
 // The part of a set that the kernel reads.
 inline unsigned long& first_word(sigset_t& set) { return set.__val[0]; }
-
-struct HiddenSignals {
-  uint64_t signals = 0;
-  uint64_t witness = 0;
-  uint64_t kernel_mask = 0;  // as the latest call left it
-};
 
 // For a thread that this one creates.
 HiddenSignals hidden_signals();

@@ -11,8 +11,8 @@
 
 #include "collector/hooks/errno_scope.h"
 #include "collector/hooks/heap.h"
-#include "collector/hooks/operators.h"
 #include "collector/state/dynamic_symbols.h"
+#include "collector/state/operators.h"
 
 namespace ptmon::collector {
 namespace {

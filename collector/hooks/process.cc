@@ -9,6 +9,7 @@
 #include "collector/hooks/hook.h"
 #include "collector/lifecycle.h"
 #include "collector/recover/named_sites.h"
+#include "collector/sandbox/filters.h"
 #include "collector/state/modules.h"
 #include "collector/state/process.h"
 

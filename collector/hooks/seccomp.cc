@@ -6,8 +6,8 @@
 #include "collector/crash/ending.h"
 #include "collector/hooks/errno_scope.h"
 #include "collector/hooks/hook.h"
+#include "collector/hooks/retreat.h"
 #include "collector/lifecycle.h"
-#include "collector/sandbox/retreat.h"
 #include "collector/sandbox/unread_filters.h"
 #include "collector/state/process.h"
 #include "collector/state/self_memory.h"
@@ -52,7 +52,7 @@ long install(bool is_strict, uint64_t flags, uintptr_t address, Call call) {
   const sandbox::Filter* shared_before = nullptr;
   {
     const ErrnoScope keep_errno;
-    if (is_own) sandbox::retreat_before(chain, is_for_all);
+    if (is_own) retreat_before(chain, is_for_all);
     sandbox::set_own_chain(chain);
     if (is_for_all) shared_before = sandbox::set_every_chain(chain);
   }

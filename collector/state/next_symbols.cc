@@ -2,8 +2,8 @@
 
 #include <cerrno>
 
-#include "collector/hooks/operators.h"
 #include "collector/state/dynamic_symbols.h"
+#include "collector/state/operators.h"
 
 namespace ptmon::collector {
 namespace {

@@ -6,12 +6,12 @@
 #include <atomic>
 #include <cstdint>
 #include <ctime>
+#include <optional>
 #include <span>
 
-#include "collector/crash/signal_mask.h"
-#include "collector/sandbox/filters.h"
 #include "collector/state/blocking_log.h"
 #include "collector/state/free_table.h"
+#include "collector/state/hidden_signals.h"
 #include "collector/state/sync_ring.h"
 #include "common/format/dump.h"
 
@@ -23,6 +23,9 @@ enum class ThreadState : uint32_t { kFree, kStarting, kRunning, kEnded };
 enum class StopState : uint32_t { kNone, kAsked, kHeld, kStopped };
 
 struct Incident;
+namespace sandbox {
+struct Filter;
+}
 
 struct ThreadSlot {
   SyncRing ring;

@@ -1,4 +1,4 @@
-#include "collector/sandbox/retreat.h"
+#include "collector/hooks/retreat.h"
 
 #include "collector/crash/handlers.h"
 #include "collector/helper/helper_thread.h"
@@ -7,8 +7,11 @@
 #include "collector/state/doorbell.h"
 #include "collector/state/process.h"
 
-namespace ptmon::collector::sandbox {
+namespace ptmon::collector {
 namespace {
+
+using sandbox::Filter;
+using sandbox::Part;
 
 void announce_loss(std::string_view call, std::string_view loss) {
   os::Text<400> line;
@@ -59,4 +62,4 @@ void announce_losses(const Filter* chain) {
     announce_loss(call, "it leaves a dump only as it ends, and `ptmon` cannot reach it");
 }
 
-}  // namespace ptmon::collector::sandbox
+}  // namespace ptmon::collector

@@ -1,4 +1,4 @@
-#include "collector/hooks/operators.h"
+#include "collector/state/operators.h"
 
 #include <algorithm>
 #include <span>
