@@ -77,6 +77,8 @@ add_subdirectory(reports)
 add_subdirectory(stored)
 add_subdirectory(trace)
 
+add_test(NAME Lint.RemembersOnlyWhatHasNotChanged COMMAND ${CMAKE_CURRENT_SOURCE_DIR}/scripts/tidy.sh)
+
 add_test(NAME SignalSafety.HandlerCodeCallsOnlyWhatIsListed
   COMMAND ${CMAKE_CURRENT_SOURCE_DIR}/handler_symbols.sh
     $<TARGET_FILE:collector_handler> $<TARGET_FILE:ptmon_os> $<TARGET_FILE:ptmon_format>
