@@ -51,6 +51,16 @@ std::string Catalog::position(SiteId id) const {
   return fmt::format("{}+{:#x}", os::file_name(place.module), place.offset);
 }
 
+bool Catalog::is_same_position(SiteId first, SiteId second) const {
+  const Site& one = site(first);
+  const Site& other = site(second);
+  if (one.file.empty() || other.file.empty()) return first == second;
+  if (one.line != other.line) return false;
+  return one.file == other.file ||
+         (one.build_id != other.build_id && one.function == other.function &&
+          os::file_name(one.file) == os::file_name(other.file));
+}
+
 std::string to_hex(const format::BuildId& id) {
   std::string text;
   for (size_t i = 0; i < std::min<size_t>(id.size, id.bytes.size()); ++i) {

@@ -60,8 +60,12 @@ class Catalog {
   };
   Numbers absorb(const Catalog& other);
 
-  // "file:line", or "module+0xoffset".
+  // "file:line", or "module+0xoffset". It is for people, and leaves out the folders.
   [[nodiscard]] std::string position(SiteId id) const;
+
+  // Whether both are on one source line, or without debug information are one instruction. Another
+  // build may have been made in another folder, so there the file's name and the function must do.
+  [[nodiscard]] bool is_same_position(SiteId first, SiteId second) const;
 
  private:
   struct Name {

@@ -16,10 +16,9 @@ void Circumstances::add_to(Finding& finding) const {
 
 // A write changes the value, and does not replace it, if its line reads that value too.
 bool Circumstances::is_update(const Access& write) const {
-  const std::string line = catalog_.position(write.site);
   return write.op == Op::kWrite && run_.failure &&
          std::ranges::any_of(run_.failure->reads, [&](const decoder::FailureRead& read) {
-           return read.address == write.address && catalog_.position(read.site) == line;
+           return read.address == write.address && catalog_.is_same_position(read.site, write.site);
          });
 }
 

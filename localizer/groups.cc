@@ -11,17 +11,20 @@ constexpr size_t kFramesCompared = 2;
 
 std::vector<std::string> symptom_and_places(const Catalog& catalog, const Timeline& run) {
   if (!run.failure) return {};
+  const auto whole_position = [&](SiteId site) {
+    return catalog.position(site) + " " + catalog.site(site).file;
+  };
   std::vector<std::string> signature{run.failure->symptom};
   // Which member of a cycle is named, and where a thread spins, is chance.
   for (const decoder::Wait& wait : run.failure->cycle)
-    signature.push_back(catalog.position(wait.site));
+    signature.push_back(whole_position(wait.site));
   std::sort(signature.begin() + 1, signature.end());
   if (!run.failure->cycle.empty()) return signature;
   const bool is_hang = run.process.cause == format::Cause::kRequest;
   const auto thread = std::find_if(run.threads.begin(), run.threads.end(), [&](const auto& each) {
     return each.number == run.failure->thread;
   });
-  if (!is_hang) signature.push_back(catalog.position(run.failure->site));
+  if (!is_hang) signature.push_back(whole_position(run.failure->site));
   size_t frames = 0;
   for (const SiteId site : thread != run.threads.end() ? thread->stack : std::vector<SiteId>()) {
     if (catalog.site(site).is_user_code && frames++ < kFramesCompared)

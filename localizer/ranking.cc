@@ -131,7 +131,7 @@ bool agree(const Catalog& catalog, const Finding& a, const Finding& b) {
   std::set<ThreadId> threads;
   for (const Access& access : a.accesses) {
     for (const Access& other : b.accesses) {
-      if (access.op == other.op && catalog.position(access.site) == catalog.position(other.site) &&
+      if (access.op == other.op && catalog.is_same_position(access.site, other.site) &&
           is_same_code(catalog.site(access.site), catalog.site(other.site)))
         threads.insert(access.thread);
     }

@@ -53,7 +53,7 @@ size_t Story::find(const InferredAccess& access) const {
   const auto found = std::find_if(entries_.begin(), entries_.end(), [&](const Entry& entry) {
     return entry.access.thread == access.thread && entry.access.op == access.op &&
            entry.access.context == access.context &&
-           catalog_.position(entry.access.site) == catalog_.position(access.site);
+           catalog_.is_same_position(entry.access.site, access.site);
   });
   return static_cast<size_t>(found - entries_.begin());
 }
@@ -172,8 +172,7 @@ bool Story::absorb(const Suspect& other) {
     return std::any_of(entries_.begin(), entries_.end(),
                        [&](const Entry& entry) { return are_one_act(entry.access, access); });
   };
-  const bool has_same_lines =
-      catalog_.position(other.write->site) == catalog_.position(lead_.write->site);
+  const bool has_same_lines = catalog_.is_same_position(other.write->site, lead_.write->site);
   if (!involves(*other.write) || !involves(other.read->access)) return has_same_lines;
   // Two writes that need not both have run are rivals.
   const bool is_rival = other.variable == lead_.variable && other.pattern == lead_.pattern &&

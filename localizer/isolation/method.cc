@@ -109,8 +109,7 @@ std::vector<Access> accesses_of(const Catalog& catalog, const std::vector<Step>&
   for (const Step& step : steps) {
     // Such as the counter of the loop that overflows.
     if (step.part == Part::kSource && has([&](const Step& other) {
-          return other.part == Part::kRoot &&
-                 catalog.position(other.site) == catalog.position(step.site);
+          return other.part == Part::kRoot && catalog.is_same_position(other.site, step.site);
         })) {
       continue;
     }

@@ -51,5 +51,26 @@ TEST_F(Agreement, AnOpinionStandsAloneOnlyWithSeveralRunsOfEachKind) {
   EXPECT_EQ(findings_.size(), 1U);
 }
 
+TEST(SourcePosition, TwoFilesOfOneNameAreNotTheSame) {
+  decoder::Catalog catalog;
+  uint64_t offset = 0;
+  const auto site = [&](uint8_t build, const std::string& file, const std::string& function) {
+    decoder::Site made{.build_id = {},
+                       .offset = ++offset,
+                       .module = "service",
+                       .function = function,
+                       .file = file,
+                       .line = 7};
+    made.build_id.size = 1;
+    made.build_id.bytes[0] = build;
+    return catalog.add_site(made);
+  };
+  const SiteId in_net = site(1, "/src/net/pool.c", "take");
+  EXPECT_TRUE(catalog.is_same_position(in_net, site(1, "/src/net/pool.c", "take")));
+  EXPECT_FALSE(catalog.is_same_position(in_net, site(1, "/src/disk/pool.c", "take")));
+  EXPECT_TRUE(catalog.is_same_position(in_net, site(2, "/home/net/pool.c", "take")));
+  EXPECT_FALSE(catalog.is_same_position(in_net, site(2, "/home/disk/pool.c", "flush")));
+}
+
 }  // namespace
 }  // namespace ptmon::localizer
