@@ -24,7 +24,7 @@ add_library(collector_hooks OBJECT
   hooks/blocking.cc hooks/credentials.cc hooks/give_back.cc hooks/heap.cc hooks/hook.cc
   hooks/locks.cc hooks/new_delete.cc hooks/process.cc hooks/signals.cc hooks/threads.cc hooks/trap.cc
   hooks/shortcuts.S hooks/trap_entry.S hooks/waits.cc
-  state/operators.cc hooks/seccomp.cc hooks/standard_error.cc hooks/syscall_entry.S hooks/timers.cc
+  state/operators.cc hooks/seccomp.cc hooks/standard_error.cc hooks/syscall.cc hooks/syscall_entry.S hooks/timers.cc
   dump/folder_check.cc hooks/retreat.cc
   helper/helper_thread.cc lifecycle.cc state/next_symbols.cc watch/plan.cc
   recover/detour.cc recover/named_sites.cc recover/symbol_file.cc)

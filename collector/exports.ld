@@ -5,10 +5,11 @@ VERSION {
   GLIBC_2.2.5 {
     global:
       _Exit; __assert_fail; __assert_perror_fail; __sysv_signal; _exit; abort; calloc; chroot; dup2;
-      free; freopen; freopen64; initgroups; malloc; memalign; nanosleep; poll; posix_memalign;
-      prctl; pthread_mutex_destroy; pthread_mutex_lock; pthread_mutex_unlock; realloc; setegid;
-      seteuid; setgid; setgroups; setregid; setresgid; setresuid; setreuid; setuid; sigaction;
-      sigaltstack; signal; sigprocmask; sleep; syscall; sysv_signal; usleep; valloc;
+      free; freopen64; freopen; initgroups; malloc; memalign; nanosleep; poll; posix_memalign;
+      prctl; pthread_mutex_destroy; pthread_mutex_lock; pthread_mutex_unlock; realloc; setcontext;
+      setegid; seteuid; setgid; setgroups; setregid; setresgid; setresuid; setreuid; setuid;
+      sigaction; sigaltstack; signal; sigprocmask; sigrelse; sleep; swapcontext; syscall;
+      sysv_signal; usleep; valloc;
     /* Templates from the standard library and Boost ignore -fvisibility. */
     local:
       _ZN*; _ZS*; _ZT*; _ZZ*; _ZG*;

@@ -36,6 +36,8 @@ void fault_in_handler(int signal) {
 }
 
 void die_without_system_calls(siginfo_t& info) {
+  // See catch_only_one_abort.
+  if (info.si_signo == SIGABRT) queue_to_self(info);
   run_on_helper([&] {
     const uint64_t signal = signal_bit(info.si_signo);
     restore_default_action(info.si_signo);

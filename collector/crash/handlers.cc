@@ -9,6 +9,7 @@
 #include "collector/crash/signal_mask.h"
 #include "collector/dump/positions.h"
 #include "collector/recover/recover.h"
+#include "collector/sandbox/parts.h"
 #include "collector/state/next_symbols.h"
 #include "collector/state/process.h"
 #include "collector/state/thread_table.h"
@@ -21,6 +22,7 @@ constexpr std::array kCrashSignals{SIGSEGV, SIGBUS, SIGFPE, SIGILL, SIGABRT, SIG
 
 constinit std::array<struct sigaction, SIGSYS + 1> host_actions{};
 constinit std::atomic<bool> installed = false;
+constinit std::atomic<bool> catches_only_one_abort = false;
 
 // The host believes that this signal is blocked, so make it so and leave it pending.
 void leave_pending(siginfo_t& info, ucontext_t& context) {
@@ -108,7 +110,9 @@ void on_handled_signal(int signal, siginfo_t* info, void* context) {
   if ((action.sa_flags & SA_RESETHAND) != 0) {
     struct sigaction reset = action;
     reset.sa_handler = SIG_DFL;
-    exchange_host_action(signal, &reset, nullptr);
+    host_actions[signal] = reset;
+    if (sandbox::can_run(sandbox::Part::kCrashHandlers))
+      exchange_host_action(signal, &reset, nullptr);
   }
   if (is_fatal_in_go(action.sa_handler, *info, interrupted, is_abort))
     dump_before_handler(*info, interrupted);
@@ -118,12 +122,16 @@ void on_handled_signal(int signal, siginfo_t* info, void* context) {
   if (fate == Fate::kMustEnd) end_by_signal(info, interrupted);
 }
 
-struct sigaction stand_in_for(const struct sigaction& host) {
+struct sigaction stand_in_for(int signal, const struct sigaction& host) {
   struct sigaction ours = host;
   if (host.sa_handler == SIG_DFL || host.sa_handler == SIG_IGN) {
     ours.sa_sigaction = host.sa_handler == SIG_DFL ? on_fatal_signal : on_handled_signal;
     ours.sa_flags = SA_SIGINFO | SA_ONSTACK | SA_RESTART;
     first_word(ours.sa_mask) = ~uint64_t{0};
+    if (signal == SIGABRT && host.sa_handler == SIG_DFL && catches_only_one_abort) {
+      ours.sa_flags |= static_cast<int>(SA_RESETHAND | SA_NODEFER);
+      first_word(ours.sa_mask) &= ~signal_bit(SIGABRT);
+    }
   } else {
     ours.sa_sigaction = on_handled_signal;
     ours.sa_flags = (host.sa_flags | SA_SIGINFO) & ~static_cast<int>(SA_RESETHAND);
@@ -148,7 +156,20 @@ void install_crash_handlers() {
 }
 
 void remove_crash_handlers() {
-  if (!installed.exchange(false)) return;
+  restore_host_actions();
+  installed = false;
+}
+
+void catch_only_one_abort() {
+  if (!installed || !sandbox::can_run(sandbox::Part::kCrashHandlers)) return;
+  catches_only_one_abort = true;
+  struct sigaction host {};
+  if (exchange_host_action(SIGABRT, nullptr, &host) == 0)
+    exchange_host_action(SIGABRT, &host, nullptr);
+}
+
+void restore_host_actions() {
+  if (!installed || !sandbox::can_run(sandbox::Part::kCrashHandlers)) return;
   for (const int signal : kCrashSignals) {
     struct sigaction real {};
     if (next_symbols.sigaction(signal, nullptr, &real) == 0 && is_ours(real))
@@ -167,9 +188,10 @@ int exchange_host_action(int signal, const struct sigaction* action, struct siga
   if (action != nullptr) {
     // A child of vfork shares the table with its parent, so it gets its action as it is.
     const bool wraps = process.is_own_process() && !is_ours(*action);
-    ours = wraps ? stand_in_for(*action) : *action;
+    ours = wraps ? stand_in_for(signal, *action) : *action;
     if (wraps) host_actions[signal] = *action;
     if (wraps) note_host_handler(signal, action->sa_handler);
+    if (wraps && host_has_handler(signal)) reopen_for_handler(signal);
   }
   struct sigaction real {};
   const int result = next_symbols.sigaction(signal, action != nullptr ? &ours : nullptr, &real);

@@ -13,6 +13,7 @@ constexpr uint64_t kUnblockable =
     signal_bit(SIGKILL) | signal_bit(SIGSTOP) | signal_bit(32) | signal_bit(33);
 
 [[gnu::tls_model("initial-exec")]] constinit thread_local HiddenSignals hidden;
+[[gnu::tls_model("initial-exec")]] constinit thread_local uint64_t blocked_at_fork = 0;
 
 uint64_t fault_signals_where(bool (*holds)(int signal)) {
   uint64_t signals = 0;
@@ -31,8 +32,8 @@ HiddenSignals unless_stale(HiddenSignals state, uint64_t kernel_mask) {
 }
 
 // Without a witness, the kernel has to keep a signal from the host's handler.
-void block_what_needs_a_witness() {
-  const uint64_t handled = hidden.signals & fault_signals_where(host_has_handler);
+void block_what_needs_a_witness(uint64_t just_blocked) {
+  const uint64_t handled = just_blocked & fault_signals_where(host_has_handler);
   if (hidden.witness != 0 || handled == 0) return;
   change_kernel_mask(SIG_BLOCK, handled);
   hidden.signals &= ~handled;
@@ -53,8 +54,29 @@ void note_change(int how, uint64_t named, uint64_t withheld, uint64_t kernel_bef
   const bool hides_more = (signals & ~hidden.signals) != 0;
   hidden = {.signals = signals,
             .witness = kernel_after & (hides_more ? ~kernel_before : hidden.witness),
-            .kernel_mask = kernel_after};
-  block_what_needs_a_witness();
+            .kernel_mask = kernel_after,
+            .is_doubted = hidden.is_doubted && signals != withheld};
+  block_what_needs_a_witness(withheld);
+}
+
+// Inside such a handler the kernel would block the witness again, after the host had undone it.
+bool some_handler_blocks_witness_but_not(int signal) {
+  for (int other = 1; other < _NSIG; ++other) {
+    struct {
+      uint64_t handler, flags, restorer, mask;
+    } action{};
+    os::sys(SYS_rt_sigaction, other, nullptr, &action, sizeof action.mask);
+    const uint64_t blocked = action.mask | signal_bit(other);
+    if (action.handler > 1 && (hidden.witness & ~blocked) == 0 &&
+        (blocked & signal_bit(signal)) == 0)
+      return true;
+  }
+  return false;
+}
+
+bool is_sure_of(uint64_t kernel_mask) {
+  return hidden.witness != 0 && !hidden.is_doubted &&
+         (kernel_mask & ~kUnblockable) == hidden.kernel_mask;
 }
 
 }  // namespace
@@ -69,15 +91,24 @@ void hide_blocked_faults(HiddenSignals inherited) {
   const uint64_t others = kernel_mask & ~blocked;
   hidden = {.signals = hidden.signals | blocked, .witness = others, .kernel_mask = others};
   change_kernel_mask(SIG_UNBLOCK, blocked);
-  block_what_needs_a_witness();
+  block_what_needs_a_witness(blocked);
 }
 
+void doubt_hidden_signals() { hidden.is_doubted = true; }
+
 void block_hidden_faults() {
-  if (hidden.signals != 0 && hidden.witness != 0 &&
-      change_kernel_mask(SIG_BLOCK, 0) == hidden.kernel_mask) {
+  hidden.signals &= ~fault_signals_where(host_has_handler);
+  if (hidden.signals != 0 && is_sure_of(change_kernel_mask(SIG_BLOCK, 0))) {
     change_kernel_mask(SIG_BLOCK, hidden.signals);
+    blocked_at_fork = hidden.signals;
   }
   hidden = {};
+}
+
+void reopen_for_handler(int signal) {
+  if ((blocked_at_fork & signal_bit(signal)) == 0) return;
+  blocked_at_fork &= ~signal_bit(signal);
+  change_kernel_mask(SIG_UNBLOCK, signal_bit(signal));
 }
 
 bool seems_blocked(int signal, uint64_t kernel_mask) {
@@ -86,8 +117,8 @@ bool seems_blocked(int signal, uint64_t kernel_mask) {
 }
 
 bool is_certainly_blocked(int signal, uint64_t kernel_mask) {
-  return seems_blocked(signal, kernel_mask) && hidden.witness != 0 &&
-         (kernel_mask & ~kUnblockable) == hidden.kernel_mask;
+  return seems_blocked(signal, kernel_mask) && is_sure_of(kernel_mask) &&
+         !some_handler_blocks_witness_but_not(signal);
 }
 
 void stop_hiding(int signal) {

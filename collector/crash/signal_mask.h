@@ -28,9 +28,16 @@ HiddenSignals hidden_signals();
 // Opens the fault signals that the thread has blocked. `inherited` are its creator's.
 void hide_blocked_faults(HiddenSignals inherited = {});
 
+// For a call that sets the mask without change_host_mask. It may open a hidden signal and no other,
+// which no witness would show.
+void doubt_hidden_signals();
+
 // In the child of a fork, which may be about to execute a program: blocks those that the host has
-// certainly blocked, and forgets the rest.
+// certainly blocked and has no handler for, and forgets the rest.
 void block_hidden_faults();
+
+// Opens such a signal again, now that a mistake could cost the host its handler.
+void reopen_for_handler(int signal);
 
 // Whether the host has blocked a signal that has arrived under `kernel_mask`. A wrong yes from the
 // second would kill a healthy process, so it asks for more.

@@ -27,6 +27,21 @@ int DumpFile::create_in(os::Descriptor folder) {
   return 0;
 }
 
+// A folder that the process created in its new root would hide its dumps from the operator.
+int DumpFile::open_in_jail(bool has_failed) {
+  const os::Path& configured = process.options.folder;
+  path_.clear() << configured.view();
+  if (configured.empty()) os::append_default_folder(path_);
+  const int error = create_in(configured.empty() ? os::open_default_folder(false)
+                                                 : os::open_folder(configured, false));
+  if (error == 0) return 0;
+  file_ = has_failed ? jail_file.claim() : -1;
+  if (file_ < 0) return error >= os::kOthersCanWrite ? EACCES : error;
+  is_jail_file_ = true;
+  path_.clear() << jail_file.path();
+  return 0;
+}
+
 int DumpFile::open(std::string_view name, bool has_failed, bool takes_breaks) {
   name_.clear() << name;
   temporary_name_.clear() << "." << name << ".part";
@@ -38,10 +53,8 @@ int DumpFile::open(std::string_view name, bool has_failed, bool takes_breaks) {
   os::sys(SYS_getrlimit, RLIMIT_FSIZE, &limit);
   largest_size_ = limit.rlim_cur;
 
-  file_ = has_failed ? jail_file.claim() : -1;
-  is_jail_file_ = file_ >= 0;
-  if (is_jail_file_) return path_.clear() << jail_file.path(), 0;
-
+  is_jail_file_ = false;
+  if (jail_file.is_reserved()) return open_in_jail(has_failed);
   const os::Path& configured = process.options.folder;
   int first_error = 0;
   if (!configured.empty()) {

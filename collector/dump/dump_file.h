@@ -29,6 +29,7 @@ class DumpFile {
 
  private:
   int create_in(os::Descriptor folder);
+  int open_in_jail(bool has_failed);
   void flush();
   void take_break_if_due();
 

@@ -46,10 +46,8 @@ os::Descriptor JailFile::prepare() {
 
 bool JailFile::reserve(const os::Descriptor& folder) {
   const struct stat root = root_status();
-  if (!folder.valid() || (root.st_dev == old_root_device_ && root.st_ino == old_root_inode_) ||
-      (!process.options.folder.empty() && os::open_folder(process.options.folder, false).valid())) {
+  if (!folder.valid() || (root.st_dev == old_root_device_ && root.st_ino == old_root_inode_))
     return false;
-  }
   const DumpName name = name_dump(0, format::kJailedVerdict);
   os::Descriptor file = os::create_private_file(folder.get(), name.c_str());
   struct stat status {};

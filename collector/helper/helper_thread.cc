@@ -33,6 +33,7 @@ constinit std::atomic<State> state = State::kStopped;
 constinit pthread_t handle = 0;
 constinit uint32_t last_tid = 0;
 constinit HelperLink link;
+constinit std::optional<const sandbox::Filter*> inherited_filters;
 
 // Of the host's descriptors it keeps only the jail's file, which it needs for its dumps.
 bool take_private_descriptor_table() {
@@ -52,8 +53,8 @@ bool can_run_helper() {
   return sandbox::can_run(sandbox::Part::kHelperStart) && sandbox::can_run(sandbox::Part::kHelper);
 }
 
-void* run_helper(void* filters) {
-  sandbox::set_own_chain(static_cast<const sandbox::Filter*>(filters));
+void* run_helper(void*) {
+  if (inherited_filters) sandbox::set_own_chain(*inherited_filters);
   os::sys(SYS_rt_sigprocmask, SIG_SETMASK, &kHelperMask, nullptr, sizeof kHelperMask);
   os::sys(SYS_prctl, PR_SET_NAME, "ptmon");
   helper_tid = last_tid = os::thread_id();
@@ -75,10 +76,10 @@ bool create_helper() {
   pthread_attr_t attributes;
   pthread_attr_init(&attributes);
   pthread_attr_setstacksize(&attributes, kStackBytes);
-  auto* filters = const_cast<sandbox::Filter*>(sandbox::own_chain());
-  int error = next().pthread_create(&handle, &attributes, run_helper, filters);
+  inherited_filters = sandbox::chain_to_inherit();
+  int error = next().pthread_create(&handle, &attributes, run_helper, nullptr);
   // The host's thread-local variables may not fit.
-  if (error == EINVAL) error = next().pthread_create(&handle, nullptr, run_helper, filters);
+  if (error == EINVAL) error = next().pthread_create(&handle, nullptr, run_helper, nullptr);
   os::sys(SYS_rt_sigprocmask, SIG_SETMASK, &host_mask, nullptr, sizeof host_mask);
   return error == 0;
 }

@@ -44,16 +44,20 @@ template <typename Lock>
 
 // Waits as the untimed call would, but so that the helper can call the thread out of a cycle.
 template <typename Lock>
-[[gnu::noinline]] int acquire_on_call(SyncOp op, int (*call)(Lock*, const timespec*), Lock* lock,
+[[gnu::noinline]] int acquire_on_call(SyncOp op, int (*call)(Lock*),
+                                      int (*timed)(Lock*, const timespec*), Lock* lock,
                                       Caller caller) {
   ThreadSlot& self = *current_thread;
   return answered(op, lock, caller, wait_in(op, address_of(lock), caller, [&] {
-                    while (true) {
+                    while (process.breaks_deadlocks) {
                       self.lock_deadline = kFarFuture;
-                      const int result = call(lock, &self.lock_deadline);
+                      self.has_lock_deadline.store(true, std::memory_order_relaxed);
+                      const int result = timed(lock, &self.lock_deadline);
+                      self.has_lock_deadline.store(false, std::memory_order_relaxed);
                       if (result != ETIMEDOUT) return result;
                       back_out_if_asked();
                     }
+                    return call(lock);
                   }));
 }
 
@@ -68,7 +72,7 @@ bool is_ordinary(const pthread_mutex_t& mutex) {
 int acquire_rwlock(SyncOp op, int (*call)(pthread_rwlock_t*),
                    int (*timed)(pthread_rwlock_t*, const timespec*), pthread_rwlock_t* lock,
                    Caller caller) {
-  return may_be_called_out() ? acquire_on_call(op, timed, lock, caller)
+  return may_be_called_out() ? acquire_on_call(op, call, timed, lock, caller)
                              : acquire(op, call, lock, caller);
 }
 
@@ -96,7 +100,8 @@ template <typename Lock>
   if (!may_be_called_out() || !is_ordinary(*mutex)) [[unlikely]]
     return lock_untimed(mutex, caller);
   if (next_symbols.pthread_mutex_trylock(mutex) != 0) [[unlikely]] {
-    return acquire_on_call(SyncOp::kMutexLock, next_symbols.pthread_mutex_timedlock, mutex, caller);
+    return acquire_on_call(SyncOp::kMutexLock, next_symbols.pthread_mutex_lock,
+                           next_symbols.pthread_mutex_timedlock, mutex, caller);
   }
   record(SyncOp::kMutexLock, address_of(mutex), 0, caller);
   return 0;

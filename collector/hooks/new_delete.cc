@@ -93,12 +93,10 @@ void resolve_new_and_delete() {
   for (size_t i = 0; self != nullptr && i < kOperatorCount; ++i) {
     const char* name = kOperatorSymbols[i];
     const link_map* home = next_module_with(*self, name);
-    if (home != nullptr) next_operators[i] = reinterpret_cast<Operator>(dlsym(RTLD_NEXT, name));
+    next_operators[i] = reinterpret_cast<Operator>(find_next(name));
     is_standard = is_standard && next_operators[i] != nullptr && is_standard_library(*home) &&
                   is_first_with(*self, name);
   }
-  // A lookup that failed must not show in the host's next dlerror.
-  dlerror();
   mode = is_standard ? Mode::kDirect : Mode::kForward;
 }
 

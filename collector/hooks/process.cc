@@ -1,34 +1,13 @@
 // Calls that end the process, need it to be single-threaded, change its root, or unload code.
 
-#include <cerrno>
-
-#include "collector/crash/ending.h"
-#include "collector/dump/jail_file.h"
-#include "collector/helper/helper_thread.h"
-#include "collector/hooks/errno_scope.h"
-#include "collector/hooks/hook.h"
-#include "collector/lifecycle.h"
-#include "collector/recover/named_sites.h"
-#include "collector/sandbox/filters.h"
-#include "collector/state/modules.h"
 #include "collector/state/process.h"
+#include "collector/crash/ending.h"
+#include "collector/hooks/hook.h"
+#include "collector/hooks/namespaces.h"
+#include "collector/recover/named_sites.h"
+#include "collector/state/modules.h"
 
 namespace ptmon::collector {
-namespace {
-
-// The kernel refuses some namespace changes to a process with a second thread. If ours is the only
-// other one it leaves, and returns with the host's next thread.
-template <typename Call>
-int retry_without_helper(Call call) {
-  const int saved_errno = errno;
-  const int result = call();
-  if (result == 0 || (errno != EINVAL && errno != EUSERS)) return result;
-  if (threads.live() != 1 || !process.is_own_process() || !stop_helper()) return result;
-  errno = saved_errno;
-  return call();
-}
-
-}  // namespace
 
 PTMON_HOOK(void, abort, ()) {
   if (ThreadSlot* self = current_thread) self->aborting = true;
@@ -59,15 +38,7 @@ PTMON_HOOK(int, setns, (int descriptor, int type)) {
 }
 
 PTMON_HOOK(int, chroot, (const char* path)) {
-  if (!initialize() || process.is_turned_off || !process.is_own_process())
-    return next().chroot(path);
-  const os::Descriptor folder = jail_file.prepare();
-  const int result = next().chroot(path);
-  const ErrnoScope keep_errno;
-  // The helper copies the descriptor as it starts. A host that confines itself may have forbidden
-  // new threads.
-  if (jail_file.reserve(folder) && sandbox::own_chain() == nullptr && stop_helper()) start_helper();
-  return result;
+  return change_root([&] { return next().chroot(path); });
 }
 
 PTMON_HOOK(int, dlclose, (void* library)) {

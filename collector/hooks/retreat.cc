@@ -2,6 +2,7 @@
 
 #include "collector/crash/handlers.h"
 #include "collector/helper/helper_thread.h"
+#include "collector/recover/back_out.h"
 #include "collector/sandbox/parts.h"
 #include "collector/state/announce.h"
 #include "collector/state/doorbell.h"
@@ -32,7 +33,6 @@ void turn_everything_off() {
   remove_crash_handlers();
   process.is_turned_off = true;
   process.options.sources = 0;
-  process.breaks_deadlocks = false;
   os::monotonic_clock = CLOCK_MONOTONIC_COARSE;
 }
 
@@ -41,15 +41,19 @@ void turn_everything_off() {
 void retreat_before(const Filter* chain, bool is_for_all) {
   if (process.is_turned_off) return;
   const bool has_clock = denied_call(Part::kClock, chain).empty();
-  if (!denied_call(Part::kTimedLocks, chain).empty()) process.breaks_deadlocks = false;
+  if (!has_clock || !denied_call(Part::kTimedLocks, chain).empty()) end_timed_waits();
   // A filter for one thread spares a helper that exists. That one can then write the thread's dump,
   // and end the process for it.
-  if (has_clock && !is_for_all && helper_exists) return;
+  const bool can_handle_crashes = denied_call(Part::kCrashHandlers, chain).empty();
+  if (has_clock && !is_for_all && helper_exists) {
+    if (!can_handle_crashes) catch_only_one_abort();
+    return;
+  }
   // The shells and scripts around a service stay silent.
   if (process.threaded) announce_losses(chain);
   if (!has_clock) return turn_everything_off();
   if (!denied_to_helper(chain).empty()) stop_helper();
-  if (!denied_call(Part::kCrashHandlers, chain).empty()) remove_crash_handlers();
+  if (!can_handle_crashes) remove_crash_handlers();
 }
 
 void announce_losses(const Filter* chain) {

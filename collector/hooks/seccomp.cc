@@ -1,13 +1,13 @@
-// The calls that install a seccomp filter. Before the kernel gets it, the library gives up whatever
-// the filter forbids; see sandbox/filters.h.
+#include "collector/hooks/seccomp.h"
 
 #include <linux/seccomp.h>
 
-#include "collector/crash/ending.h"
+#include "collector/crash/handlers.h"
 #include "collector/hooks/errno_scope.h"
 #include "collector/hooks/hook.h"
 #include "collector/hooks/retreat.h"
 #include "collector/lifecycle.h"
+#include "collector/sandbox/parts.h"
 #include "collector/sandbox/unread_filters.h"
 #include "collector/state/process.h"
 #include "collector/state/self_memory.h"
@@ -16,6 +16,31 @@ namespace ptmon::collector {
 namespace {
 
 using Program = std::span<const sock_filter>;
+
+// Both prctl and seccomp take the filter's address as their third argument.
+constexpr size_t kFilterArgument = 2;
+
+struct Installation {
+  HostCall call;
+  long number;
+  std::array<long, 6> words;
+  unsigned flags = 0;
+
+  // The kernel checks the flags and the caller's rights before it reads the instructions. So a
+  // filter whose instructions lie nowhere shows whether a real one would be taken, and nothing is
+  // given up for one that would not.
+  [[nodiscard]] bool is_permitted() const {
+    const sock_fprog nowhere{1, reinterpret_cast<sock_filter*>(sizeof(sock_filter))};
+    std::array<long, 6> trial = words;
+    trial[kFilterArgument] = os::syscall_word(&nowhere);
+    return call(number, trial) < 0 && errno == EFAULT;
+  }
+
+  // A positive result is a listener's descriptor, or else a thread that could not take the filter.
+  [[nodiscard]] bool has_succeeded(long result) const {
+    return result == 0 || (result > 0 && (flags & SECCOMP_FILTER_FLAG_NEW_LISTENER) != 0);
+  }
+};
 
 // The kernel answers a bad pointer with EFAULT, so it must not be followed blindly. Where nothing
 // at all can be read through the kernel, the host is trusted.
@@ -32,94 +57,64 @@ std::optional<Program> program_at(uintptr_t address) {
   return program;
 }
 
-// The strict mode allows the library nothing, which the empty program stands for.
-template <typename Call>
-long install(bool is_strict, uint64_t flags, uintptr_t address, Call call) {
-  std::optional<Program> program;
-  {
-    const ErrnoScope keep_errno;
-    initialize();
-    program = is_strict ? Program() : program_at(address);
-    if (program) sandbox::note_unread_filters();
-  }
-  if (!program) return call();
+// Nothing if the kernel is going to refuse it. The strict mode allows the library no call, which
+// the empty program stands for.
+std::optional<const sandbox::Filter*> chain_after(const Installation& installation,
+                                                  bool is_strict) {
+  const ErrnoScope keep_errno;
+  initialize();
+  const std::optional<Program> program =
+      is_strict ? Program()
+                : program_at(static_cast<uintptr_t>(installation.words[kFilterArgument]));
+  if (!program || (!is_strict && !installation.is_permitted())) return std::nullopt;
+  sandbox::note_unread_filters();
+  return sandbox::chain_with(*program);
+}
 
-  // A child of vfork shares the library's state, and must leave its parent's threads alone.
-  const bool is_own = process.is_own_process();
-  const bool is_for_all = is_own && (flags & SECCOMP_FILTER_FLAG_TSYNC) != 0;
+// A child of vfork or of a raw clone has no helper, and may share all of the library's state with
+// its parent. It does have dispositions of its own.
+long install_in_child(const Installation& installation, const sandbox::Filter* chain) {
+  if (!denied_call(sandbox::Part::kCrashHandlers, chain).empty()) restore_host_actions();
+  const uint32_t pid = os::process_id();
+  const long result = installation.call(installation.number, installation.words);
+  if (installation.has_succeeded(result)) sandbox::set_chain_of_child(pid, chain);
+  return result;
+}
+
+long install(const Installation& installation, const sandbox::Filter* chain) {
+  const bool is_for_all = (installation.flags & SECCOMP_FILTER_FLAG_TSYNC) != 0;
   const sandbox::Filter* before = sandbox::own_chain();
-  const sandbox::Filter* chain = sandbox::chain_with(*program);
   const sandbox::Filter* shared_before = nullptr;
   {
     const ErrnoScope keep_errno;
-    if (is_own) retreat_before(chain, is_for_all);
+    retreat_before(chain, is_for_all);
     sandbox::set_own_chain(chain);
     if (is_for_all) shared_before = sandbox::set_every_chain(chain);
   }
-  const long result = call();
-  // A positive result is a listener's descriptor, or else a thread that could not take the filter.
-  if (result < 0 || (result > 0 && (flags & SECCOMP_FILTER_FLAG_NEW_LISTENER) == 0)) {
+  const long result = installation.call(installation.number, installation.words);
+  if (!installation.has_succeeded(result)) {
     sandbox::set_own_chain(before);
     if (is_for_all) sandbox::set_every_chain(shared_before);
   }
   return result;
 }
 
-template <typename Call>
-long control_process(int option, long mode, long program, Call call) {
-  if (option != PR_SET_SECCOMP || (mode != SECCOMP_MODE_STRICT && mode != SECCOMP_MODE_FILTER))
-    return call();
-  return install(mode == SECCOMP_MODE_STRICT, 0, static_cast<uintptr_t>(program), call);
-}
-
-long syscall_after_lookup(long number, long a, long b, long c, long d, long e, long f);
-
 }  // namespace
 
-// syscall_entry.S jumps to these two. Allocators call it before any constructor has run.
-[[gnu::used]] constinit std::atomic<decltype(&syscall_after_lookup)> next_syscall __asm__(
-    "ptmon_next_syscall") = syscall_after_lookup;
-long hooked_syscall(long number, long a, long b, long c, long d, long e,
-                    long f) __asm__("ptmon_hooked_syscall");
-
-namespace {
-
-long syscall_after_lookup(long number, long a, long b, long c, long d, long e, long f) {
-  if (const auto address = reinterpret_cast<uintptr_t>(next().syscall); address != 0) {
-    next_syscall = reinterpret_cast<decltype(&syscall_after_lookup)>(address);
-    return next().syscall(number, a, b, c, d, e, f);
-  }
-  // An allocator that dlsym has called is starting up.
-  const long result = os::enter_kernel(number, {a, b, c, d, e, f});
-  if (result >= 0 || result < -4095) return result;
-  errno = static_cast<int>(-result);
-  return -1;
-}
-
-}  // namespace
-
-long hooked_syscall(long number, long a, long b, long c, long d, long e, long f) {
-  const auto call = [&] { return syscall_after_lookup(number, a, b, c, d, e, f); };
-  if (static_cast<int>(number) == SYS_exit_group) {
-    dump_for_exit(static_cast<int>(a));
-    return call();
-  }
-  if (static_cast<int>(number) == SYS_prctl)
-    return control_process(static_cast<int>(a), static_cast<int>(b), c, call);
-  const auto operation = static_cast<unsigned>(a);
-  const auto flags = static_cast<unsigned>(b);
-  // libseccomp tests for this system call by asking for the strict mode with a flag, which fails.
-  const bool is_strict = operation == SECCOMP_SET_MODE_STRICT && flags == 0;
-  if (!is_strict && operation != SECCOMP_SET_MODE_FILTER) return call();
-  return install(is_strict, flags, static_cast<uintptr_t>(c), call);
-}
-
-PTMON_HOOK(int, prctl, (int option, long a, long b, long c, long d)) {
-  return static_cast<int>(control_process(option, static_cast<int>(a), b, [&] {
-    // An allocator may name its mappings as it starts up, inside dlsym.
-    return next().prctl != nullptr ? next().prctl(option, a, b, c, d)
-                                   : syscall_after_lookup(SYS_prctl, option, a, b, c, d, 0);
-  }));
+long call_that_may_confine(HostCall call, long number, const std::array<long, 6>& words) {
+  const auto first = static_cast<unsigned>(words[0]);
+  const auto second = static_cast<unsigned>(words[1]);
+  const bool is_prctl = number == SYS_prctl;
+  // libseccomp tests for the system call by asking for the strict mode with a flag, which fails.
+  const bool is_strict = is_prctl ? first == PR_SET_SECCOMP && second == SECCOMP_MODE_STRICT
+                                  : first == SECCOMP_SET_MODE_STRICT && second == 0;
+  const bool is_filter = is_prctl ? first == PR_SET_SECCOMP && second == SECCOMP_MODE_FILTER
+                                  : first == SECCOMP_SET_MODE_FILTER;
+  const Installation installation{call, number, words, is_prctl ? 0 : second};
+  const auto chain = is_strict || is_filter ? chain_after(installation, is_strict) : std::nullopt;
+  if (!chain) return call(number, words);
+  return process.is_own_process() ? install(installation, *chain)
+                                  : install_in_child(installation, *chain);
 }
 
 }  // namespace ptmon::collector

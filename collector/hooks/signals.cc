@@ -67,4 +67,20 @@ PTMON_HOOK(int, sigprocmask, (int how, const sigset_t* set, sigset_t* previous))
   return change_host_mask(next().sigprocmask, how, set, previous);
 }
 
+PTMON_HOOK(int, sigrelse, (int signal)) {
+  doubt_hidden_signals();
+  return next().sigrelse(signal);
+}
+
+// A context brings its own mask. Both are tail calls, which leave no frame in the saved context.
+PTMON_HOOK(int, setcontext, (const ucontext_t* context)) {
+  doubt_hidden_signals();
+  return next().setcontext(context);
+}
+
+PTMON_HOOK(int, swapcontext, (ucontext_t * saved, const ucontext_t* context)) {
+  doubt_hidden_signals();
+  return next().swapcontext(saved, context);
+}
+
 }  // namespace ptmon::collector

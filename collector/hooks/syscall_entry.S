@@ -9,12 +9,10 @@
 syscall:
   .cfi_startproc
   endbr64
-  cmp $__NR_seccomp, %edi
+  .irp number, __NR_seccomp, __NR_prctl, __NR_exit_group, __NR_rt_sigprocmask, __NR_unshare, __NR_setns, __NR_chroot
+  cmp $\number, %edi
   je ptmon_hooked_syscall
-  cmp $__NR_prctl, %edi
-  je ptmon_hooked_syscall
-  cmp $__NR_exit_group, %edi
-  je ptmon_hooked_syscall
+  .endr
   jmp *ptmon_next_syscall(%rip)
   .cfi_endproc
   .size syscall, . - syscall

@@ -20,6 +20,9 @@ int create_thread(const pthread_attr_t* attributes, Result (*routine)(void*), vo
   ThreadSlot* child = prepare_thread(reinterpret_cast<uintptr_t>(routine), address_of(argument),
                                      stack_size_of(attributes));
   if (child == nullptr) return create(routine, argument);
+  // The attributes may give the thread a mask of its own.
+  if (sigset_t mask; attributes != nullptr && pthread_attr_getsigmask_np(attributes, &mask) == 0)
+    child->inherited_signals = {};
   record_slow_call(SyncOp::kCreate, child->number, 0, caller);
   const int result = create(run_thread<Result>, child);
   if (result != 0) abandon_thread(*child);

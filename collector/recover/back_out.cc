@@ -90,6 +90,20 @@ bool answer_call_out(format::Registers& registers) {
   return true;
 }
 
+void end_timed_waits() {
+  if (!process.breaks_deadlocks.exchange(false)) return;
+  const uint64_t end = os::now() + kAnswerLimit;
+  for (bool is_any_left = true; std::exchange(is_any_left, false) && os::now() < end;) {
+    threads.for_each([&](ThreadSlot& thread) {
+      const uint64_t waiting = thread.waiting;
+      if (&thread == current_thread || waiting == 0 || !thread.has_lock_deadline) return;
+      end_wait_of(thread, waiting);
+      is_any_left = true;
+    });
+    if (is_any_left) os::sleep_for(kFirstJitter);
+  }
+}
+
 CallOut::CallOut(ThreadSlot& member, const ThreadSlot& waiter) {
   // A member that was too slow for an earlier call may still be at it.
   advance(kAnswered, kIdle);

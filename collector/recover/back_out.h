@@ -16,6 +16,9 @@ inline constexpr timespec kFarFuture{int64_t{1} << 33, 0};
 // if it has backed out, and they are now those to go on with. Otherwise it waits again.
 bool answer_call_out(format::Registers& registers);
 
+// Breaks no more deadlocks from now on, and has the threads that wait go on without a deadline.
+void end_timed_waits();
+
 // For the helper.
 class CallOut {
  public:

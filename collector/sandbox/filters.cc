@@ -32,6 +32,8 @@ constinit std::atomic<uint32_t> calls_in_gate = 0;
 struct ThreadChain {
   const Filter* chain = nullptr;
   bool is_known = false;
+  uint32_t child = 0;
+  const Filter* childs_chain = nullptr;
 };
 [[gnu::tls_model("initial-exec")]] constinit thread_local ThreadChain thread_chain;
 
@@ -54,11 +56,13 @@ long refuse(long number, const std::array<long, 6>& words) {
 long pass_gate(long number, const std::array<long, 6>& words) {
   SystemCall call{number};
   std::ranges::copy(words, call.arguments.begin());
-  ++calls_in_gate;
+  // The helper is nearly always in this call, and leaves before a filter that forbids it.
+  const uint32_t weight = number == SYS_epoll_wait ? 0 : 1;
+  calls_in_gate += weight;
   const bool is_allowed =
       treatment_here(call) == Treatment::kAllowed && unread_filters_let_pass(number);
   const long result = is_allowed ? os::enter_kernel(number, words) : refuse(number, words);
-  --calls_in_gate;
+  calls_in_gate -= weight;
   return result;
 }
 
@@ -106,6 +110,12 @@ std::optional<const Filter*> chain_to_inherit() {
 
 void set_own_chain(const Filter* chain) { thread_chain = {chain, true}; }
 
+void set_chain_of_child(uint32_t pid, const Filter* chain) {
+  if (treatment_of({SYS_getpid}, chain) != Treatment::kAllowed) return set_own_chain(chain);
+  thread_chain.child = pid;
+  thread_chain.childs_chain = chain;
+}
+
 const Filter* set_every_chain(const Filter* chain) {
   const Filter* last = shared_chain.exchange(chain);
   const uint64_t deadline = os::now() + kLongestDrain;
@@ -133,6 +143,8 @@ Treatment treatment_anywhere(const SystemCall& call) {
 
 void reset_gate_after_fork() {
   calls_in_gate = 0;
+  if (thread_chain.child != 0 && thread_chain.child == os::process_id())
+    set_own_chain(thread_chain.childs_chain);
   // The child's only thread has the id of the process, which serves if getpid is forbidden.
   process.pid = static_cast<uint32_t>(cached_thread_id());
 }

@@ -43,6 +43,10 @@ std::optional<const Filter*> chain_to_inherit();
 // Gives the calling thread a chain: its creator's, or one that it is about to install.
 void set_own_chain(const Filter* chain);
 
+// The same in a child of vfork or of a raw clone, which may be using its parent's memory. The chain
+// counts from reset_gate_after_fork on, since until then the child calls little but getpid.
+void set_chain_of_child(uint32_t pid, const Filter* chain);
+
 // The same for every thread. Returns the last such chain, once the calls that passed the gate
 // before have reached the kernel.
 const Filter* set_every_chain(const Filter* chain);

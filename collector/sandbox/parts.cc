@@ -66,6 +66,8 @@ constexpr Need kNeeds[] = {
     PTMON_NEEDS(kRecovery, rt_sigreturn),
 
     PTMON_NEEDS(kTimedLocks, futex, kAny, FUTEX_WAIT_BITSET_PRIVATE | FUTEX_CLOCK_REALTIME),
+    // A timed wait goes on by this call after SIGSTOP, and an untimed one does not.
+    PTMON_NEEDS(kTimedLocks, restart_syscall),
 
     PTMON_NEEDS(kHelperStart, signalfd4),
     PTMON_NEEDS(kHelperStart, eventfd2),

@@ -43,14 +43,17 @@ unsigned recent_count() {
   return latest_count.unread;
 }
 
-// A parent with as many filters has passed them on by creating this process. Otherwise the process
-// got its filter from the program that it ran before. Container runtimes and service managers,
-// which leave it with no parent or with the first process, have filters that allow child processes.
-bool is_known_to_allow_children(const os::TaskStatus& own, unsigned unread) {
-  if (own.parent <= 1) return true;
-  os::Text<16> parent;
-  const os::TaskStatus status = os::read_task_status((parent << own.parent).view());
-  return status.is_filtered && (status.filters == 0 || status.filters >= unread);
+// A process that got its filter from the program that it ran before may be forbidden children.
+// But container runtimes and service managers, which leave it with no parent or with the first
+// process, have filters that allow them. So has a family that has passed its filter on by creating
+// processes. One parent alone does not show that, since it may have confined itself afterwards.
+bool seems_to_allow_children(os::TaskStatus task, unsigned unread) {
+  for (int generation = 0; generation < 2 && task.parent > 1; ++generation) {
+    os::Text<16> parent;
+    task = os::read_task_status((parent << task.parent).view());
+    if (!task.is_filtered || (task.filters != 0 && task.filters < unread)) return false;
+  }
+  return true;
 }
 
 }  // namespace
@@ -63,7 +66,7 @@ void try_unusual_calls(bool is_asked_for) {
   known_unread = unread;
   const os::TaskStatus own = os::read_task_status("thread-self");
   if (own.threads != 1 || !can_run(Part::kTrials)) return;
-  if (!is_asked_for && !is_known_to_allow_children(own, unread)) return;
+  if (!is_asked_for && !seems_to_allow_children(own, unread)) return;
   for (size_t i = 0; i < kUnusualCalls.size(); ++i)
     has_survived[i] = os::survives_system_call(kUnusualCalls[i]);
   tried_filters = unread;

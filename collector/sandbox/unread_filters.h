@@ -11,7 +11,7 @@ namespace ptmon::collector::sandbox {
 void note_unread_filters();
 
 // Runs the trials, before the host's first thread. A trial takes a child process, which the filter
-// may forbid as well, so they run only where it is known to allow that, or if `is_asked_for`.
+// may forbid as well, so they run only where it seems to allow that, or if `is_asked_for`.
 void try_unusual_calls(bool is_asked_for);
 
 // For the calling thread. Both are signal-safe.

@@ -9,7 +9,9 @@
 
 namespace ptmon::collector {
 
-// The module's definition of `name`, in any version, or null.
+// The module's definition of `name`, or null. One with a version of the module's own does not
+// count, since no reference that reaches a hook asks for it. Of several versions, the default comes
+// first.
 const Elf64_Sym* find_definition(const link_map& module, std::string_view name);
 
 // The first module after `start`, in the loader's order, that defines `name`, or null.

@@ -9,6 +9,7 @@ struct HiddenSignals {
   uint64_t signals = 0;
   uint64_t witness = 0;
   uint64_t kernel_mask = 0;  // as the latest call left it
+  bool is_doubted = false;   // the host has since set its mask in a way that could open them
 };
 
 }  // namespace ptmon::collector

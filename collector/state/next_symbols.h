@@ -11,6 +11,7 @@
 #include <sys/epoll.h>
 #include <sys/prctl.h>
 #include <threads.h>
+#include <ucontext.h>
 #include <unistd.h>
 
 #include <atomic>
@@ -47,6 +48,7 @@ extern "C" void __assert_perror_fail(int, const char*, unsigned, const char*) no
   X(pthread_create) X(pthread_join) X(pthread_tryjoin_np) X(pthread_timedjoin_np)                  \
   X(pthread_clockjoin_np)                                                                          \
   X(sigaction) X(signal) X(sysv_signal) X(sigaltstack) X(pthread_sigmask) X(sigprocmask)           \
+  X(sigrelse) X(setcontext) X(swapcontext)                                                         \
   X(setuid) X(setgid) X(seteuid) X(setegid) X(setreuid) X(setregid) X(setresuid) X(setresgid)      \
   X(setgroups) X(initgroups)                                                                       \
   X(abort) X(_exit) X(_Exit) X(quick_exit) X(unshare) X(setns) X(dlclose)                          \
@@ -63,6 +65,9 @@ auto plain_pointer(Result (*)(Arguments...)) -> Result (*)(Arguments...);
 template <typename Result, typename... Arguments>
 auto plain_pointer(Result (*)(Arguments..., ...)) -> Result (*)(Arguments..., ...);
 
+// Hosts still call sigrelse.
+#pragma GCC diagnostic push
+#pragma GCC diagnostic ignored "-Wdeprecated-declarations"
 struct NextSymbols {
 // NOLINTNEXTLINE(bugprone-macro-parentheses): a member's name
 #define PTMON_MEMBER(name) decltype(plain_pointer(&::name)) name;
@@ -76,9 +81,13 @@ struct NextSymbols {
 #undef PTMON_MEMBER
   } is_foreign;
 };
+#pragma GCC diagnostic pop
 
 inline constinit NextSymbols next_symbols{};
 inline constinit std::atomic<bool> next_symbols_ready = false;
+
+// The definition that a reference to the hook of this name would have got without it, or null.
+void* find_next(const char* name);
 
 // Hooks can run before our constructor. If dlsym itself allocates, the allocator's entries are
 // still null in that inner call. The first hook runs before a second thread exists, so this takes

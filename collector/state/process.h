@@ -35,7 +35,7 @@ struct ProcessState {
   uint64_t started_at = 0;
   uint32_t pid = 0;
   std::atomic<bool> threaded = false;
-  bool breaks_deadlocks = false;
+  std::atomic<bool> breaks_deadlocks = false;
   std::atomic<bool> is_turned_off = false;  // for good, by a seccomp filter
 
   // Written by the helper thread.

@@ -56,7 +56,8 @@ struct ThreadSlot {
 
   // Of a wait for a lock. It lies in the far future, unless the helper calls the thread out.
   timespec lock_deadline{};
-  Incident* incident = nullptr;  // mapped at the slot's first failure, and kept
+  std::atomic<bool> has_lock_deadline = false;  // for the wait that `waiting` shows
+  Incident* incident = nullptr;                 // mapped at the slot's first failure, and kept
   std::array<std::atomic<std::byte*>, 2> checkpoints{};  // see recover/checkpoints.h
   std::atomic<uint64_t> undecided_until = 0;             // an exit waits for its failure until then
   uint64_t handled_fault = 0;  // where a handler of the host's last saw a fault

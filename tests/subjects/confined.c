@@ -1,11 +1,14 @@
 // confined SCOPE FILTER ENDING: a service that confines itself with seccomp.
 //
 // SCOPE   all: every thread, once they run. thread: only the one that goes on to the ending.
-//         early: before the first thread. unseen: like all, by a system call instruction.
-//         launcher, container: it gets the filter from the program before it, or from its parent.
+//         early: before the first thread. timer: the same, and a timer starts that thread.
+//         unseen: like all, by a system call instruction. refused: the kernel rejects the filter.
+//         vfork: only a child. launcher, container: it gets the filter from the program before it,
+//         or from its parent.
 // FILTER  few, few-eperm: an allow-list. strict. none: it allows everything. no-children.
 //         A number: it kills on that system call.
-// ENDING  serves, fault, illegal, abort, exit, keeps-its-pages or outlives-helper.
+// ENDING  serves, fault, illegal, abort, exit, reported-fault, child-aborts, keeps-its-pages,
+//         outlives-helper, or is-stopped while a thread waits for a lock.
 #include <dirent.h>
 #include <errno.h>
 #include <linux/filter.h>
@@ -18,6 +21,7 @@
 #include <sys/resource.h>
 #include <sys/syscall.h>
 #include <sys/wait.h>
+#include <time.h>
 #include <unistd.h>
 
 #include "tests/subjects/by_name.h"
@@ -81,6 +85,8 @@ static void confine(void) {
                      : "+a"(result)
                      : "D"(SECCOMP_SET_MODE_FILTER), "S"(SECCOMP_FILTER_FLAG_TSYNC), "d"(&program)
                      : "rcx", "r11", "memory");
+  } else if (is(scope, "refused")) {
+    result = syscall(SYS_seccomp, SECCOMP_SET_MODE_FILTER, 1 << 30, &program) + 1;
   } else if (is(scope, "all")) {
     result = syscall(SYS_seccomp, SECCOMP_SET_MODE_FILTER, SECCOMP_FILTER_FLAG_TSYNC, &program);
   } else {
@@ -126,15 +132,43 @@ static int count_threads(void) {
 
 static int* volatile nowhere;
 
+static void report_crash(int signal) { write(STDOUT_FILENO, "crashed\n", 8), (void)signal; }
+
+static void* wait_for_lock(void* unused) { return work_once(), unused; }
+
+static void let_child_abort(void) {
+  int status = 0;
+  if (fork() == 0) abort();
+  REQUIRE(wait(&status) > 0 && WTERMSIG(status) == SIGABRT);
+}
+
+static void confine_child_of_vfork(void) {
+  if (vfork() == 0) confine(), _exit(0);
+  wait(NULL);
+}
+
 static void* confine_and_end(void* unused) {
   work_once();
+  if (is(ending, "reported-fault"))
+    sigaction(SIGSEGV,
+              &(struct sigaction){.sa_handler = report_crash, .sa_flags = (int)SA_RESETHAND}, NULL);
+  if (is(ending, "is-stopped")) {
+    pthread_mutex_lock(&lock);
+    spawn(wait_for_lock, NULL);
+    // glibc marks a mutex that has a waiter.
+    while (*(volatile int*)&lock != 2) usleep(1000);
+  }
+  if (is(scope, "vfork")) confine_child_of_vfork();
+  if (is(scope, "refused")) confine();
   if (is(scope, "all") || is(scope, "thread") || is(scope, "unseen")) confine();
   if (is(filter, "strict")) {
     for (int i = 0; i < 5000; ++i) work_once();
     REQUIRE(write(STDOUT_FILENO, "served\n", 7) == 7);
     syscall(SYS_exit, 0);
   }
-  if (is(ending, "fault")) *nowhere = 1;
+  if (is(ending, "is-stopped")) raise(SIGSTOP), usleep(50000), pthread_mutex_unlock(&lock);
+  if (is(ending, "child-aborts")) let_child_abort();
+  if (is(ending, "fault") || is(ending, "reported-fault")) *nowhere = 1;
   if (is(ending, "illegal")) __builtin_trap();
   if (is(ending, "abort")) abort();
   if (is(ending, "exit")) _exit(3);
@@ -158,10 +192,22 @@ static void run_again(char** arguments) {
   exit(WEXITSTATUS(status));
 }
 
+static void end_on_timer(union sigval unused) { confine_and_end(unused.sival_ptr), exit(0); }
+
+static void start_timer(void) {
+  struct sigevent event = {.sigev_notify = SIGEV_THREAD};
+  event.sigev_notify_function = end_on_timer;
+  timer_t timer;
+  REQUIRE(timer_create(CLOCK_MONOTONIC, &event, &timer) == 0);
+  timer_settime(timer, 0, &(struct itimerspec){.it_value = {.tv_nsec = 1}}, NULL);
+  pause();
+}
+
 int main(int count, char** arguments) {
   if (count != 4) return kNoSuchCase;
   scope = arguments[1], filter = arguments[2], ending = arguments[3];
-  if (is(scope, "early")) confine();
+  if (is(scope, "early") || is(scope, "timer")) confine();
+  if (is(scope, "timer")) start_timer();
   if (is(scope, "launcher") || is(scope, "container")) confine(), run_again(arguments);
   if (is(ending, "keeps-its-pages")) {
     heap = mmap(NULL, (size_t)kPages * kPage, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS,

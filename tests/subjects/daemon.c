@@ -42,6 +42,12 @@ static void fails_in_a_jail(void) {
   *nowhere = 1;
 }
 
+static void exits_in_a_jail_as_root(void) {
+  become_threaded();
+  mkdir("jail", 0755);
+  REQUIRE(chroot("jail") == 0);
+}
+
 // As haproxy does.
 static void starts_threads_in_a_jail(void) {
   enter_jail();
@@ -94,17 +100,13 @@ static void go_recovers_from_a_panic(void) {
 }
 
 int main(int count, char** arguments) {
-  const struct named_case cases[] = {CASE(reuses_descriptor_2),
-                                     CASE(redirects_by_dup2),
-                                     CASE(redirects_by_freopen),
-                                     CASE(fails_in_a_jail),
-                                     CASE(starts_threads_in_a_jail),
-                                     CASE(serves_in_a_jail),
-                                     CASE(reuses_every_descriptor_in_a_jail),
-                                     CASE(go_calls_c_that_faults),
-                                     CASE(go_calls_c_that_aborts),
-                                     CASE(go_recovers_from_a_panic),
-                                     {NULL, NULL}};
+  const struct named_case cases[] = {
+      CASE(reuses_descriptor_2),      CASE(redirects_by_dup2),
+      CASE(redirects_by_freopen),     CASE(fails_in_a_jail),
+      CASE(exits_in_a_jail_as_root),  CASE(starts_threads_in_a_jail),
+      CASE(serves_in_a_jail),         CASE(reuses_every_descriptor_in_a_jail),
+      CASE(go_calls_c_that_faults),   CASE(go_calls_c_that_aborts),
+      CASE(go_recovers_from_a_panic), {NULL, NULL}};
   REQUIRE(count == 3 && chdir(arguments[2]) == 0);
   return run_named_case(cases, count, arguments);
 }

@@ -191,6 +191,13 @@ static void fault_under_a_strict_umask(void) {
   fault();
 }
 
+static void overflows_a_block_by_one(void) {
+  volatile size_t size = 10;
+  volatile char* block = malloc(size);
+  block[size] = (char)~block[size];
+  free((void*)block);
+}
+
 static void is_secure(void) { _exit(getauxval(AT_SECURE) == 0); }
 
 int main(int count, char** arguments) {
@@ -221,6 +228,7 @@ int main(int count, char** arguments) {
                                      CASE(fault_in_a_timers_thread),
                                      CASE(stack_overflow_after_a_signal_stack),
                                      CASE(fault_under_a_strict_umask),
+                                     CASE(overflows_a_block_by_one),
                                      CASE(is_secure),
                                      {NULL, NULL}};
   become_threaded();

@@ -13,6 +13,7 @@
 #include <sys/mman.h>
 #include <sys/resource.h>
 #include <sys/select.h>
+#include <sys/syscall.h>
 #include <sys/wait.h>
 #include <threads.h>
 #include <unistd.h>
@@ -87,6 +88,13 @@ static void* outlive_main(void* main_thread) {
 static void lets_main_exit_first(void) {
   spawn(outlive_main, (void*)pthread_self());
   pthread_exit(NULL);
+}
+
+static void unshares_by_syscall(void) {
+  become_threaded();
+  long result = -1;
+  for (int i = 0; i < 1000 && (result = syscall(SYS_unshare, CLONE_THREAD)) != 0; ++i) usleep(1000);
+  REQUIRE(result == 0);
 }
 
 static void unshares_after_its_threads_end(void) {
@@ -229,6 +237,7 @@ int main(int count, char** arguments) {
                                      CASE(forks_from_a_thread),
                                      CASE(lets_main_exit_first),
                                      CASE(unshares_after_its_threads_end),
+                                     CASE(unshares_by_syscall),
                                      CASE(cancels_a_waiter),
                                      CASE(has_its_sleeps_cut_short),
                                      CASE(uses_c11_threads),

@@ -2,6 +2,7 @@
 
 #include <dlfcn.h>
 
+#include <csignal>
 #include <map>
 #include <sstream>
 
@@ -65,6 +66,16 @@ TEST_F(Bindings, TheOperatorsOfAGlobalCppLibraryComeFirst) {
 
 TEST_F(Bindings, AVersionedDefinitionStaysAPlugInsOwn) {
   EXPECT_THAT(load({"versioned"}, "libstdc++.so.6"), HasSubstr("versioned: 104 own calls"));
+}
+
+// glibc's debugging allocator has no default version, so dlsym passes over it.
+TEST_F(Bindings, ALibraryThatHasOnlyAnOldVersionIsCalled) {
+  const Environment checked{
+      {"MALLOC_CHECK_", "3"},
+      {"LD_PRELOAD", monitored().at("LD_PRELOAD") + " libc_malloc_debug.so.0"}};
+  EXPECT_EQ(run({subject("endings"), "overflows_a_block_by_one"}, monitored()).status, 0);
+  EXPECT_EQ(run({subject("endings"), "overflows_a_block_by_one"}, monitored(checked)).status,
+            -SIGABRT);
 }
 
 // A version that was missing would leave some programs unmonitored, and one too many would give

@@ -126,6 +126,11 @@ TEST_F(Jail, AFailureInsideLeavesItsDumpOutside) {
   EXPECT_TRUE(fs::is_empty(scratch() / "jail"));
 }
 
+TEST_F(Jail, ItsDumpsCreateNoFolderInside) {
+  EXPECT_EQ(run(daemon("exits_in_a_jail_as_root"), monitored()).status, 0);
+  EXPECT_TRUE(fs::is_empty(scratch() / "jail"));
+}
+
 TEST_F(Jail, AHangInsideCanBeDumped) {
   Child service(daemon("serves_in_a_jail"), monitored());
   ASSERT_TRUE(eventually([&] { return !service.output().empty(); }));

@@ -32,9 +32,9 @@ INSTANTIATE_TEST_SUITE_P(
     ::testing::Values("stays_single_threaded", "keeps_its_descriptors", "sees_default_dispositions",
                       "waits_for_a_blocked_fault_signal", "survives_its_own_faults_and_aborts",
                       "forks_from_a_thread", "lets_main_exit_first",
-                      "unshares_after_its_threads_end", "cancels_a_waiter", "uses_c11_threads",
-                      "has_its_sleeps_cut_short", "keeps_errno", "limits_its_file_sizes",
-                      "loads_a_plug_in_with_its_own_new"),
+                      "unshares_after_its_threads_end", "unshares_by_syscall", "cancels_a_waiter",
+                      "uses_c11_threads", "has_its_sleeps_cut_short", "keeps_errno",
+                      "limits_its_file_sizes", "loads_a_plug_in_with_its_own_new"),
     name_of_case);
 
 TEST_P(Ending, IsUnchangedAndLeavesOneDump) {

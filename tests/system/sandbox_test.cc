@@ -1,6 +1,7 @@
 // Hosts under seccomp filters. None may die of a system call that the library makes.
 
 #include <sys/syscall.h>
+#include <sys/wait.h>
 
 #include <csignal>
 #include <deque>
@@ -78,6 +79,36 @@ TEST_F(Sandbox, TheHelperDumpsAndEndsTheProcessForAConfinedThread) {
   }
 }
 
+TEST_F(Sandbox, AThreadThatMayNotCallSigactionStillReportsAndAborts) {
+  const std::string filter = std::to_string(SYS_rt_sigaction);
+  EXPECT_EQ(expect_unchanged("thread", filter, "reported-fault").output, "crashed\n");
+  EXPECT_THAT(dumps("failed"), SizeIs(1));
+  EXPECT_EQ(expect_unchanged("thread", filter, "child-aborts").status, 0);
+}
+
+TEST_F(Sandbox, AFilterThatIsRefusedOrIsAChildsCostsNothing) {
+  for (const auto& [scope, call] :
+       {std::pair("refused", SYS_clock_gettime), std::pair("vfork", SYS_openat)}) {
+    const Outcome outcome = expect_unchanged(scope, std::to_string(call), "abort");
+    EXPECT_EQ(outcome.errors, "");
+    EXPECT_THAT(dumps("failed"), SizeIs(1)) << scope;
+  }
+}
+
+TEST_F(Sandbox, ATimersThreadHasItsCreatorsFilter) {
+  expect_unchanged("timer", std::to_string(SYS_prctl), "serves");
+}
+
+TEST_F(Sandbox, AWaitForALockOutlastsSigstopWithoutRestartSyscall) {
+  Child host({subject("confined"), "all", std::to_string(SYS_restart_syscall), "is-stopped"},
+             monitored());
+  siginfo_t stop{};
+  ASSERT_EQ(waitid(P_PID, static_cast<id_t>(host.pid()), &stop, WSTOPPED | WEXITED | WNOWAIT), 0);
+  ASSERT_EQ(stop.si_code, CLD_STOPPED);
+  kill(host.pid(), SIGCONT);
+  EXPECT_EQ(host.wait().status, 0);
+}
+
 TEST_F(Sandbox, AThreadInStrictModeReadsNoClock) {
   EXPECT_THAT(expect_unchanged("thread", "strict", "serves").errors, HasSubstr("is not monitored"));
 }
@@ -107,8 +138,9 @@ TEST_F(Sandbox, NoChildIsStartedWhereThatMayBeFatal) {
 }
 
 TEST_F(Sandbox, TheTrialOfAnInheritedFilterCopiesNoPage) {
-  expect_unchanged("container", "none", "keeps-its-pages", {{"PTMON_BUDGET", "100"}});
-  expect_unchanged("container", std::to_string(SYS_perf_event_open), "keeps-its-pages");
+  const Environment trial{{"PTMON_SOURCES", "watch,timer,sync"}, {"PTMON_BUDGET", "100"}};
+  expect_unchanged("container", "none", "keeps-its-pages", trial);
+  expect_unchanged("container", std::to_string(SYS_perf_event_open), "keeps-its-pages", trial);
 }
 
 class WatchedSandbox : public Sandbox {
@@ -130,7 +162,7 @@ class WatchedSandbox : public Sandbox {
 };
 
 TEST_F(WatchedSandbox, AFilterFromTheParentIsTriedAndThePlanIsArmed) {
-  EXPECT_GT(hits_under({"/bin/sh", "-c", R"("$0" "$1"; exit)"}), 0U);
+  EXPECT_GT(hits_under({"/bin/sh", "-c", R"(sh -c '"$0" "$1"; exit' "$0" "$1"; exit)"}), 0U);
 }
 
 TEST_F(WatchedSandbox, ALaunchersFilterIsTriedOnlyOnRequest) {

@@ -7,6 +7,7 @@
 #include <sys/mman.h>
 #include <sys/syscall.h>
 #include <sys/wait.h>
+#include <ucontext.h>
 #include <unistd.h>
 
 #include "tests/subjects/hazards/hazards.h"
@@ -85,13 +86,17 @@ static void block_all(int signal) {
   (void)signal;
 }
 
-static void handle_faults_here_and_in_others(void) {
-  sigset_t blocked;
+static void handle_faults_in_a_child(void) {
   const pid_t child = fork();
-  faults_as_a_routine();
-  if (child == 0) _exit(0);
+  if (child == 0) faults_as_a_routine(), _exit(0);
   int status = -1;
   REQUIRE(waitpid(child, &status, 0) == child && status == 0);
+}
+
+static void handle_faults_here_and_in_others(void) {
+  sigset_t blocked;
+  handle_faults_in_a_child();
+  faults_as_a_routine();
   REQUIRE(sigprocmask(SIG_BLOCK, NULL, &blocked) == 0 && !sigismember(&blocked, SIGSEGV));
 }
 
@@ -107,16 +112,64 @@ static void has_a_mask_undone_by_a_jump(void) {
   handle_faults_here_and_in_others();
 }
 
-// Here the jump changes nothing but the fault signals.
-static void has_a_narrow_mask_undone(void) {
-  static sigjmp_buf before;
+static sigset_t all_but_faults(void) {
   sigset_t set;
   sigfillset(&set);
   sigdelset(&set, SIGSEGV), sigdelset(&set, SIGBUS), sigdelset(&set, SIGFPE);
   sigdelset(&set, SIGILL), sigdelset(&set, SIGTRAP);
+  return set;
+}
+
+// Here the jump changes nothing but the fault signals.
+static void has_a_narrow_mask_undone(void) {
+  static sigjmp_buf before;
+  const sigset_t set = all_but_faults();
   sigprocmask(SIG_SETMASK, &set, NULL);
   if (sigsetjmp(before, 1) == 0) block_all(0), siglongjmp(before, 1);
   faults_as_a_routine();
+}
+
+static void fault_on_signal(int signal) { faults_as_a_routine(), (void)signal; }
+
+static void faults_in_a_handler_that_blocks_the_rest(void) {
+  signal(SIGUSR1, block_all);
+  raise(SIGUSR1);
+  sigaction(SIGUSR2,
+            &(struct sigaction){.sa_handler = fault_on_signal, .sa_mask = all_but_faults()}, NULL);
+  raise(SIGUSR2);
+}
+
+static void opens_a_fault_signal_by_syscall(void) {
+  const unsigned long fault = 1UL << (SIGSEGV - 1);
+  block_all(0);
+  syscall(SYS_rt_sigprocmask, SIG_UNBLOCK, &fault, NULL, sizeof fault);
+  handle_faults_in_a_child();
+  faults_as_a_routine();
+}
+
+static void opens_a_fault_signal_by_a_context(void) {
+  static char stack[65536];
+  static ucontext_t caller, coroutine;
+  block_all(0);
+  getcontext(&coroutine);
+  sigdelset(&coroutine.uc_sigmask, SIGSEGV);
+  coroutine.uc_stack = (stack_t){stack, 0, sizeof stack};
+  coroutine.uc_link = &caller;
+  makecontext(&coroutine, faults_as_a_routine, 0);
+  swapcontext(&caller, &coroutine);
+}
+
+static void* fault_in_thread(void* unused) { return faults_as_a_routine(), unused; }
+
+static void opens_fault_signals_by_an_attribute(void) {
+  const sigset_t set = all_but_faults();
+  pthread_attr_t attributes;
+  pthread_t thread;
+  block_all(0);
+  pthread_attr_init(&attributes);
+  pthread_attr_setsigmask_np(&attributes, &set);
+  REQUIRE(pthread_create(&thread, &attributes, fault_in_thread, NULL) == 0);
+  pthread_join(thread, NULL);
 }
 
 static void passes_its_mask_to_a_child(void) {
@@ -133,6 +186,10 @@ const struct named_case signal_cases[] = {CASE(has_a_mask_undone_by_a_return),
                                           CASE(has_a_mask_undone_by_a_jump),
                                           CASE(has_a_narrow_mask_undone),
                                           CASE(passes_its_mask_to_a_child),
+                                          CASE(faults_in_a_handler_that_blocks_the_rest),
+                                          CASE(opens_a_fault_signal_by_syscall),
+                                          CASE(opens_a_fault_signal_by_a_context),
+                                          CASE(opens_fault_signals_by_an_attribute),
                                           CASE(polls_while_it_is_watched),
                                           CASE(takes_its_signals_with_sigwait),
                                           CASE(wants_handlers_on_a_signal_stack),
