@@ -2,6 +2,8 @@
 
 #include <utility>
 
+#include "recovery/references.h"
+
 namespace ptmon::recovery {
 namespace {
 
@@ -248,6 +250,11 @@ void Bodies::finish(Body& body, size_t first_step, size_t first_case) {
   if (std::any_of(members.begin(), members.end(), is_indirect) && has_unreached_code(body)) {
     body.flaw = Refusal::kUnknownFlow;
   }
+}
+
+bool Bodies::is_only_called(const Body& body) {
+  if (!body.is_only_called) body.is_only_called = recovery::is_only_called(*code_, body.entry);
+  return *body.is_only_called;
 }
 
 const Body& Bodies::at(uint64_t entry, size_t limit) {

@@ -35,6 +35,7 @@ struct Body {
   std::span<const Step* const> steps;  // by address
   std::span<const uint64_t> cases;     // where its indirect jumps may lead
   bool has_unknown_tail_call = false;
+  mutable std::optional<bool> is_only_called = {};  // see Bodies::is_only_called
 
   [[nodiscard]] std::optional<size_t> index_of(uint64_t address) const;
   [[nodiscard]] std::optional<size_t> index_of_call_before(uint64_t return_address) const;
@@ -46,6 +47,9 @@ class Bodies {
 
   // A body of more than `limit` instructions has the flaw kTooLarge.
   const Body& at(uint64_t entry, size_t limit = kMostInstructions);
+
+  // Whether no tail call can lead to the body's entry. The first answer reads the whole module.
+  bool is_only_called(const Body& body);
 
  private:
   Step* step_at(uint64_t address);

@@ -28,6 +28,10 @@ class Bounded {
     return *this;
   }
 
+  bool operator==(const Bounded& other) const {
+    return std::equal(begin(), end(), other.begin(), other.end());
+  }
+
   // False when it is full.
   bool add(const T& item) {
     if (full()) return false;

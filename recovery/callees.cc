@@ -13,75 +13,80 @@ constexpr size_t kMostScannedInAll = 8000;
 constexpr size_t kMostScannedEach = 120;
 constexpr unsigned kDeepestScan = 3;
 
-std::optional<uint64_t> slot_of(const x86::Instruction& transfer) {
-  const x86::MemoryOperand* slot = transfer.load();
-  if (slot == nullptr || !slot->is_absolute()) return std::nullopt;
-  return static_cast<uint64_t>(slot->displacement);
+bool belongs_to_runtime(std::string_view version) {
+  return version.starts_with("GLIBC_") || version.starts_with("GLIBCXX_") ||
+         version.starts_with("CXXABI_") || version.starts_with("GCC_");
 }
 
-// Conventions such as ms_abi and preserve_most save registers that are scratch in the usual one.
-bool saves_scratch_registers(Code& code, uint64_t entry) {
-  constexpr x86::RegSet kUsuallyPushed = x86::kCalleeSaved | x86::bit(format::kRax);
-  for (int count = 0; count < 16; ++count) {
-    const auto next = x86::decode(code.bytes_at(entry), entry);
-    if (!next || next->flow != Flow::kNext) break;
-    const bool pushes = next->operation == x86::Operation::kPush;
-    if (pushes && (x86::bit(next->destination.reg) & ~kUsuallyPushed) != 0) return true;
-    entry = next->end();
-  }
-  return false;
+// These are called before the arguments have been used, and keep them.
+bool is_profiling_hook(std::string_view name) {
+  return name.find("mcount") != name.npos || name == "__fentry__";
 }
 
-// Arguments take their registers in order, so none follows one that is undefined.
-Lanes arguments_after(const Lanes& undefined) {
-  for (unsigned i = 0; i < x86::kArgumentRegs.size(); ++i) {
-    if (undefined.parts_of(x86::kArgumentRegs[i]) == Lanes::kWhole) {
-      return x86::integer_arguments(6) - x86::integer_arguments(i);
-    }
-  }
-  return {};
-}
+struct Path {
+  uint64_t address;
+  Lanes unwritten;
+  Lanes garbage;
+};
 
-// The state of a scan.
+// The state of a scan. Its convention holds for the paths that have ended.
 struct Paths {
-  struct Path {
-    uint64_t address;
-    Lanes unwritten;
-  };
-
   Bounded<Path, 32> pending;
   Bounded<Path, 64> seen;
-  Convention convention{.reads = {}, .spoils = {}, .returns = false};
-  Lanes unwritten_at_return;
+  Convention convention{.reads = {},
+                        .overwrites = x86::kScratchLanes,
+                        .garbage = x86::kScratchLanes,
+                        .returns = false};
 
-  void give_up(const Lanes& unwritten) {
-    convention.reads |= unwritten & x86::kArgumentLanes;
+  void return_from(const Path& path) {
     convention.returns = true;
-    unwritten_at_return |= unwritten;
+    convention.overwrites -= path.unwritten;
+    convention.garbage = convention.garbage & path.garbage;
   }
 
-  void branch_to(uint64_t address, const Lanes& unwritten) {
+  void give_up(const Path& path) {
+    convention.reads |= path.unwritten & kCarrierLanes;
+    return_from({path.address, path.unwritten, {}});
+  }
+
+  void branch_to(uint64_t address, Path path) {
+    path.address = address;
     const bool is_covered = std::any_of(seen.begin(), seen.end(), [&](const Path& old) {
-      return old.address == address && !(unwritten - old.unwritten);
+      return old.address == address && !(path.unwritten - old.unwritten) &&
+             !(old.garbage - path.garbage);
     });
-    if (!is_covered && !(seen.add({address, unwritten}) && pending.add(seen.back())))
-      give_up(unwritten);
+    if (!is_covered && !(seen.add(path) && pending.add(path))) give_up(path);
   }
 
-  void apply(const x86::ExactInstruction& instruction, Lanes& unwritten) {
-    // A push of rax only aligns the stack.
-    const bool aligns = instruction.operation == x86::Operation::kPush &&
-                        instruction.destination.reg == format::kRax;
-    if (!aligns) convention.reads |= instruction.effects.reads & unwritten;
-    convention.spoils |= instruction.effects.must_write & x86::kScratchLanes;
-    unwritten -= instruction.effects.must_write;
-    if (instruction.flow != Flow::kReturn) return;
-    convention.returns = true;
-    unwritten_at_return |= unwritten;
+  void apply(const x86::ExactInstruction& instruction, Path& path) {
+    convention.reads |= instruction.effects.reads & path.unwritten;
+    path.unwritten -= instruction.effects.must_write;
+    path.garbage -= instruction.effects.may_write;
+    path.address = instruction.end();
+    if (instruction.flow == Flow::kReturn) return_from(path);
+  }
+
+  void apply(const Convention& callee, Path& path) {
+    convention.reads |= callee.reads & path.unwritten;
+    path.unwritten -= callee.overwrites;
+    path.garbage = callee.garbage;
   }
 };
 
 }  // namespace
+
+uint64_t slot_of(const x86::Instruction& transfer) {
+  const x86::MemoryOperand* slot = transfer.load();
+  return slot != nullptr && slot->is_absolute() ? static_cast<uint64_t>(slot->displacement) : 0;
+}
+
+uint64_t slot_behind(Code& code, uint64_t address) {
+  auto first = x86::decode(code.bytes_at(address), address);
+  if (first && first->operation == x86::Operation::kNop) {
+    first = x86::decode(code.bytes_at(first->end()), first->end());
+  }
+  return first && first->flow == Flow::kJump ? slot_of(*first) : 0;
+}
 
 void Callees::reset(Code& code) {
   code_ = &code;
@@ -95,28 +100,27 @@ Callee Callees::import_in(uint64_t slot) {
   if (!import || import->name.empty()) return {};
   // A slot that has not been bound yet points into the middle of the PLT.
   const uint64_t address = starts_range(*code_, import->target) ? import->target : 0;
+  const bool is_standard = !is_profiling_hook(import->name) &&
+                           (belongs_to_runtime(import->version) || code_->is_runtime(address));
   const bool is_replaced = address != 0 && !code_->is_runtime(address) &&
                            !import->name.starts_with("_ZS") && !import->name.starts_with("_ZNSt") &&
                            !import->name.starts_with("_Unwind");
-  return {address, import->name, is_replaced ? nullptr : find_routine(import->name)};
+  const Routine* routine = is_standard && !is_replaced ? find_routine(import->name) : nullptr;
+  return {address, import->name, routine, is_standard};
 }
 
 Callee Callees::callee_at(uint64_t address) {
-  auto first = x86::decode(code_->bytes_at(address), address);
-  if (first && first->operation == x86::Operation::kNop) {
-    first = x86::decode(code_->bytes_at(first->end()), first->end());
-  }
-  const auto slot = first && first->flow == Flow::kJump ? slot_of(*first) : std::nullopt;
-  const Callee import = slot ? import_in(*slot) : Callee();
+  const uint64_t slot = slot_behind(*code_, address);
+  const Callee import = slot != 0 ? import_in(slot) : Callee();
   return import.is_import() ? import : Callee{.address = address, .name = {}};
 }
 
 Callee Callees::target_of(const x86::Instruction& transfer) {
-  const auto slot = slot_of(transfer);
-  const uint64_t key = slot.value_or(transfer.target);
+  const uint64_t slot = slot_of(transfer);
+  const uint64_t key = slot != 0 ? slot : transfer.target;
   if (key == 0) return {};
   if (const Callee* known = callees_.find(key)) return *known;
-  const Callee callee = slot ? import_in(key) : callee_at(key);
+  const Callee callee = slot != 0 ? import_in(key) : callee_at(key);
   callees_.add(key, callee);
   return callee;
 }
@@ -131,56 +135,57 @@ Convention Callees::convention_at_depth(const Callee& callee, unsigned depth) {
   } else if (callee.address != 0 && depth < kDeepestScan && starts_range(*code_, callee.address)) {
     // Entered first, so that a recursive call finds the cautious default.
     if (Convention* entry = conventions_.add(callee.address, {})) {
-      convention = scan(callee.address, depth).convention;
-      if (saves_scratch_registers(*code_, callee.address)) convention.spoils = {};
+      convention = scan(callee.address, depth);
+      // The scan does not tell a callee-saved register that is saved from one that is used.
+      convention.reads |= kCarrierLanes & x86::kPreservedLanes;
       *entry = convention;
     }
   }
-  // Profiling hooks are called before the arguments have been used, and keep them.
-  const bool is_hook = callee.name == "mcount" || callee.name == "__fentry__";
-  if ((callee.is_import() && !is_hook) || callee.is_indirect())
-    convention.spoils = x86::kScratchLanes;
   if (callee.is_import()) {
-    convention.reads -= Lanes::general(format::kR10);
+    convention.reads -= kClobberedByBinding;
     convention.returns = !x86::never_returns(x86::effect_of(callee.name));
+  }
+  if (callee.is_standard) {
+    convention.reads = convention.reads & x86::kArgumentLanes;
+    convention.overwrites = x86::kScratchLanes;
+    convention.garbage =
+        x86::kScratchLanes -
+        (callee.routine != nullptr ? Lanes::general(format::kRax) : x86::kResultLanes);
   }
   return convention;
 }
 
-Lanes Callees::results_read_at(std::span<const uint64_t> return_addresses, bool ends_in_runtime,
-                               const Lanes& undefined) {
+Lanes Callees::read_after_return(std::span<const uint64_t> return_addresses, bool ends_in_runtime) {
   instructions_left_ = std::max(instructions_left_, 4 * kMostScannedEach);
   Lanes read;
-  Lanes unread = x86::kResultLanes;
+  Lanes unread = x86::kScratchLanes;
   for (size_t i = 0; i < return_addresses.size() && unread; ++i) {
-    const Scan caller = scan(return_addresses[i], 0, undefined);
-    read |= caller.convention.reads & unread;
-    unread = (unread - read) & caller.unwritten_at_return;
+    const Convention caller = scan(return_addresses[i], 0);
+    read |= caller.reads & unread;
+    unread -= caller.reads | caller.overwrites;
   }
-  // No callback of libc's returns more than a word. A scan takes a push of rax for padding.
-  return read | Lanes::general(format::kRax) | (ends_in_runtime ? Lanes() : unread);
+  // No callback of libc's returns more than a word.
+  return read | (unread & (ends_in_runtime ? Lanes::general(format::kRax) : kCarrierLanes));
 }
 
 // Follows the first paths from `start`, each with the lanes that it has not yet overwritten.
-Callees::Scan Callees::scan(uint64_t start, unsigned depth, const Lanes& undefined) {
+Convention Callees::scan(uint64_t start, unsigned depth) {
   Paths paths;
-  paths.branch_to(start, x86::kScratchLanes);
-  Convention& result = paths.convention;
+  paths.branch_to(start, {start, x86::kScratchLanes, {}});
   for (size_t left = kMostScannedEach; !paths.pending.empty();) {
-    auto [address, unwritten] = paths.pending.take_last();
-    const CodeRange range = range_at(*code_, address).value_or(CodeRange());
+    Path path = paths.pending.take_last();
+    const CodeRange range = range_at(*code_, path.address).value_or(CodeRange());
     for (bool goes_on = true; goes_on;) {
-      const bool may_go_on = left > 0 && instructions_left_ > 0 && range.contains(address);
-      const auto next =
-          may_go_on ? x86::decode_exactly(code_->bytes_at(address), address) : std::nullopt;
+      const bool may_go_on = left > 0 && instructions_left_ > 0 && range.contains(path.address);
+      const auto next = may_go_on ? x86::decode_exactly(code_->bytes_at(path.address), path.address)
+                                  : std::nullopt;
       if (!next || next->effects.is_breakpoint) {
-        paths.give_up(unwritten);
+        paths.give_up(path);
         break;
       }
       --left;
       --instructions_left_;
-      paths.apply(*next, unwritten);
-      address = next->end();
+      paths.apply(*next, path);
       goes_on = next->flow == Flow::kNext || next->flow == Flow::kBranch;
       if (next->flow == Flow::kNext || next->flow == Flow::kReturn || next->flow == Flow::kStop)
         continue;
@@ -189,23 +194,23 @@ Callees::Scan Callees::scan(uint64_t start, unsigned depth, const Lanes& undefin
       const Callee callee =
           is_local ? Callee{.address = next->target, .name = {}} : target_of(*next);
       if (next->flow != Flow::kCall && !callee.is_import() && !callee.is_indirect()) {
-        paths.branch_to(callee.address, unwritten);
+        paths.branch_to(callee.address, path);
         continue;
       }
       const Convention inner = convention_at_depth(callee, depth + 1);
-      result.reads |= (inner.reads - arguments_after(unwritten & undefined)) & unwritten;
-      if (!callee.is_indirect()) result.spoils |= inner.spoils;
+      Path after = path;
+      paths.apply(inner, after);
       if (next->flow != Flow::kCall) {
-        paths.give_up(callee.is_indirect() ? unwritten : Lanes());
+        paths.return_from(after);
         continue;
       }
-      unwritten -= inner.spoils;
+      path = after;
       const bool may_catch = landing_pad(*code_, range, next->address) != uint64_t{0};
-      if (may_catch || (is_local && next->target != range.begin)) paths.give_up(unwritten);
-      goes_on = inner.returns && range.contains(address);
+      if (may_catch || (is_local && next->target != range.begin)) paths.give_up(path);
+      goes_on = inner.returns && range.contains(path.address);
     }
   }
-  return {result, paths.unwritten_at_return};
+  return paths.convention;
 }
 
 }  // namespace ptmon::recovery

@@ -1,6 +1,8 @@
 // The machine code that recovery analyses: a live process's, or a file's for `ptmon audit`.
 #pragma once
 
+#include <elf.h>
+
 #include <cstdint>
 #include <cstring>
 #include <optional>
@@ -15,7 +17,12 @@ class Code {
  public:
   struct Import {
     std::string_view name;
-    uint64_t target = 0;  // what the slot holds, or 0 if that is not known
+    uint64_t target = 0;            // what the slot holds, or 0 if that is not known
+    std::string_view version = {};  // that the module asks for, such as GLIBC_2.34
+  };
+  struct Layout {
+    uint64_t bias = 0;
+    std::span<const Elf64_Phdr> segments;
   };
   struct FrameBase {
     x86::Reg reg = x86::kNoReg;
@@ -29,6 +36,8 @@ class Code {
   virtual bool is_constant(uint64_t address) = 0;
   // Whether it belongs to libc, the loader or the monitor. Nothing is rolled back inside those.
   virtual bool is_runtime(uint64_t address) = 0;
+  // Of the module at `address`. It has no segments outside every module.
+  virtual Layout layout_of(uint64_t address) = 0;
   // Where the .eh_frame_hdr of the module at `address` is, or 0.
   virtual uint64_t unwind_index_of(uint64_t address) = 0;
   // Where the canonical frame address is, if that is a register plus a constant.

@@ -93,11 +93,10 @@ bool Feeds::update(NodeId id) {
   const Facts& facts = values_[id];
   const bool is_call = graph_[id].kind == NodeKind::kCall;
   const StackUse stack = stack_use_of(graph_, values_, zone_, id);
-  const Cells written{
-      is_call ? facts.convention.spoils : effects.may_write - Lanes::general(format::kRsp),
-      stack.may_write};
+  const Cells written{is_call ? facts.clobbers : effects.may_write - Lanes::general(format::kRsp),
+                      stack.may_write};
   const bool is_in_slice = (needed & written) || decides(id);
-  needed = needed - Cells{is_call ? facts.convention.spoils : effects.must_write, stack.must_write};
+  needed = needed - Cells{is_call ? facts.clobbers : effects.must_write, stack.must_write};
   if (is_in_slice) {
     Lanes inputs = is_call ? facts.convention.reads : effects.reads;
     // Where a slot is does not depend on data.

@@ -15,8 +15,7 @@ bool is_failing_call(const Site& site, const Step& step) {
       return (callee.is_import() && callee.name == site.callee_name) ||
              (callee.address != 0 && callee.address == site.callee_address);
     default:
-      return role == Role::kReads ||
-             (site.is_null_argument && (role == Role::kReadsThenActs || role == Role::kLocks));
+      return role == Role::kLocks || (callee.routine != nullptr && callee.routine->reads_first());
   }
 }
 
@@ -121,21 +120,15 @@ class Linker {
 
 }  // namespace
 
-bool link_tail_call(Code& code, Bodies& bodies, const Site& site, uint64_t entry, Frames& frames) {
-  const auto frame = Linker(code, bodies, site).tail_call_from(entry);
-  frames.list.clear();
-  frames.starts_with_tail_call = true;
-  return frame && frames.list.add(*frame);
-}
-
 Verdict link_frames(Code& code, Bodies& bodies, const Site& site, size_t count, Frames& frames) {
-  if (site.frames.empty()) {
-    const bool is_linked = link_tail_call(code, bodies, site, site.callee_address, frames);
-    return {is_linked ? Refusal::kNone : Refusal::kInsideLibrary, 0};
-  }
   Linker linker(code, bodies, site);
   auto& list = frames.list;
   list.clear();
+  if (site.frames.empty()) {
+    const auto frame = linker.tail_call_from(site.callee_address);
+    frames.starts_with_tail_call = true;
+    return {frame && list.add(*frame) ? Refusal::kNone : Refusal::kInsideLibrary, 0};
+  }
   for (size_t level = count; level-- > 0;) {
     const auto frame = linker.frame_at(level, list.empty() ? nullptr : &list.back());
     const bool is_cut_off =

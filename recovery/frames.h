@@ -33,9 +33,6 @@ struct Frames {
   [[nodiscard]] size_t on_stack() const { return list.size() - (starts_with_tail_call ? 1 : 0); }
 };
 
-// The one frame of the function at `entry`, if it has one tail call that can have failed.
-bool link_tail_call(Code& code, Bodies& bodies, const Site& site, uint64_t entry, Frames& frames);
-
 // Links as many of the first `count` frames as it can. It refuses only if that is none.
 Verdict link_frames(Code& code, Bodies& bodies, const Site& site, size_t count, Frames& frames);
 

@@ -35,7 +35,7 @@ constexpr auto kRoutines = std::to_array<Routine>({
   {"swapcontext", kReturnsTwice, 2, 3},
 
   {"puts", kReadsThenActs, 1}, {"fputs", kReadsThenActs, 2}, {"strdup", kReadsThenActs, 1},
-  {"atoi", kReadsThenActs, 1}, {"atol", kReadsThenActs, 1},
+  {"atoi", kParses, 1}, {"atol", kParses, 1},
 
   {"printf", kActs, 1, 0, 0}, {"fprintf", kActs, 2, 0, 1}, {"dprintf", kActs, 2, 0, 1},
   {"sprintf", kActs, 2, 0, 1}, {"snprintf", kActs, 3, 0, 2}, {"syslog", kActs, 2, 0, 1},

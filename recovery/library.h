@@ -9,7 +9,8 @@ namespace ptmon::recovery {
 
 enum class Role : uint8_t {
   kActs,           // has effects, so a region cannot hold it
-  kReadsThenActs,  // as above, but a null argument faults before any effect
+  kReadsThenActs,  // as above, but its code may show that a null argument faulted first
+  kParses,         // as above, but its only effect, on errno, comes after its last read
   kReturnsTwice,
   kComputes,  // reads no shared memory and has no effect
   kReads,     // has no effect
@@ -30,6 +31,9 @@ struct Routine {
   uint8_t kept = 0;            // a bit for each argument that it may keep or hand to another thread
   uint8_t format = kNoFormat;  // which argument is a printf format
 
+  [[nodiscard]] bool reads_first() const {
+    return role == Role::kReads || role == Role::kReadsThenActs || role == Role::kParses;
+  }
   [[nodiscard]] bool is_repeatable() const { return role >= Role::kComputes; }
   [[nodiscard]] bool is_recorded() const { return role >= Role::kLocks; }
   [[nodiscard]] bool allocates() const { return role >= Role::kMallocs; }

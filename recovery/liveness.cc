@@ -50,17 +50,23 @@ StackUse stack_use_of(const Graph& graph, const Values& values, const Zone& zone
     if (routine == nullptr || !routine->is_repeatable()) use.reads |= zone.possible_arguments();
     use.reads -= words.between(-kFar, sp);
   }
-  if (node.kind != NodeKind::kThrow) use.must_write |= words.between(-kFar, sp);
+  if (node.kind == NodeKind::kThrow) return use;
+  // A callee need not touch the red zone, so a call ends the life only of its own callees' frames.
+  use.must_write |= words.between(-kFar, sp);
+  if (node.kind != NodeKind::kReturn) {
+    use.must_write -= zone.stored_up_to(graph.context(node.context).depth) - use.may_write;
+  }
   return use;
 }
 
 void Liveness::step_back_over_call(NodeId id, Live& live) const {
   const Node& node = graph_[id];
   const Convention& convention = values_[id].convention;
-  // If the caller itself reads a scratch register after the call, it knows better than we do.
-  const bool is_known = node.step->callee.routine != nullptr || node.kind == NodeKind::kThrow;
-  live.read.lanes -= is_known ? convention.spoils : convention.spoils & x86::kResultLanes;
-  live.passed = (live.passed - convention.spoils) | convention.reads;
+  live.read.lanes -= convention.overwrites;
+  // What is read from these afterwards is either the callee's result or a value that it has kept.
+  const Lanes results = live.read.lanes & x86::kResultLanes;
+  live.read.lanes -= results;
+  live.passed = (live.passed - convention.overwrites) | results | convention.reads;
   if (node.kind == NodeKind::kThrow) return;
   live.read.lanes |= node.step->effects.reads;
   for (ContextId context = node.context; context != 0; context = graph_.context(context).parent) {
@@ -75,9 +81,8 @@ void Liveness::step_back(NodeId id, Live& live) const {
   const Facts& facts = values_[id];
   const x86::Effects& effects = node.step->effects;
   const StackUse stack = stack_use_of(graph_, values_, zone_, id);
-  const bool result_is_read =
-      (live.read.lanes & effects.may_write) || (live.read.bytes & stack.may_write);
-  const bool result_is_passed = static_cast<bool>(live.passed & effects.may_write);
+  const bool result_is_live =
+      ((live.read.lanes | live.passed) & effects.may_write) || (live.read.bytes & stack.may_write);
   live.read.bytes -= stack.must_write;
   live.read.bytes |= stack.reads;
   live.read.lanes |= Lanes::general(format::kRsp);
@@ -91,17 +96,12 @@ void Liveness::step_back(NodeId id, Live& live) const {
   }
 
   live.read.lanes -= effects.must_write;
-  live.passed -= effects.must_write | facts.convention.spoils;
+  live.passed -= effects.must_write;
   // An instruction that only computes needs its inputs only as much as its result is needed.
   const bool only_computes = effects.is_plain && node.step->flow == x86::Flow::kNext &&
                              node.step->operation != x86::Operation::kDivide &&
                              facts.load.kind <= Place::kSum && facts.store.kind == Place::kNone;
-  if (facts.stores_padding) return;
-  if (!only_computes || result_is_read) {
-    live.read.lanes |= effects.reads;
-  } else if (result_is_passed) {
-    live.passed |= effects.reads;
-  }
+  if (!only_computes || result_is_live) live.read.lanes |= effects.reads;
 }
 
 void Liveness::solve(const Lanes& results) {

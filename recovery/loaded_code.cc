@@ -3,6 +3,7 @@
 #include <dlfcn.h>
 #include <link.h>
 
+#include "recovery/dynamic_section.h"
 #include "recovery/frame_index.h"
 #include "recovery/frame_rule.h"
 
@@ -16,19 +17,6 @@ const Elf64_Phdr* LoadedCode::Module::segment_at(uint64_t address, uint32_t type
   return nullptr;
 }
 
-uint64_t LoadedCode::Module::dynamic_value(int64_t tag) const {
-  for (const Elf64_Dyn* entry = dynamic; entry != nullptr && entry->d_tag != DT_NULL; ++entry) {
-    if (entry->d_tag == tag) return entry->d_un.d_val;
-  }
-  return 0;
-}
-
-// The loader adds the bias to these, unless the section is read-only.
-uint64_t LoadedCode::Module::dynamic_address(int64_t tag) const {
-  const uint64_t value = dynamic_value(tag);
-  return value == 0 || contains(value) ? value : value + bias;
-}
-
 const LoadedCode::Module* LoadedCode::module_at(uint64_t address) {
   for (const Module& module : modules_) {
     if (module.contains(address)) return &module;
@@ -40,7 +28,6 @@ const LoadedCode::Module* LoadedCode::module_at(uint64_t address) {
                 .bias = map.l_addr,
                 .unwind_index = reinterpret_cast<uint64_t>(found.dlfo_eh_frame),
                 .path = map.l_name,
-                .dynamic = map.l_ld,
                 .segments = landmarks_.executable_segments};
   if (&map != _r_debug.r_map) {
     const auto* header = static_cast<const Elf64_Ehdr*>(found.dlfo_map_start);
@@ -94,6 +81,11 @@ bool LoadedCode::is_runtime(uint64_t address) {
           module->contains(landmarks_.monitor));
 }
 
+Code::Layout LoadedCode::layout_of(uint64_t address) {
+  const Module* module = module_at(address);
+  return module != nullptr ? Layout{module->bias, module->segments} : Layout();
+}
+
 uint64_t LoadedCode::unwind_index_of(uint64_t address) {
   const Module* module = module_at(address);
   return module != nullptr ? module->unwind_index : 0;
@@ -104,32 +96,15 @@ std::optional<Code::FrameBase> LoadedCode::frame_base(uint64_t address) {
   return rule ? std::optional(rule->base) : std::nullopt;
 }
 
-const Elf64_Rela* LoadedCode::find_relocation(const Module& module, uint64_t slot) {
-  const auto search = [&](int64_t table, int64_t size, size_t skipped) -> const Elf64_Rela* {
-    const auto bytes = bytes_at(module.dynamic_address(table));
-    const auto* entries = reinterpret_cast<const Elf64_Rela*>(bytes.data());
-    const size_t count = std::min(bytes.size(), module.dynamic_value(size)) / sizeof *entries;
-    for (size_t i = skipped; i < count; ++i) {
-      if (module.bias + entries[i].r_offset == slot) return &entries[i];
-    }
-    return nullptr;
-  };
-  const Elf64_Rela* found = search(DT_JMPREL, DT_PLTRELSZ, 0);
-  return found != nullptr ? found : search(DT_RELA, DT_RELASZ, module.dynamic_value(DT_RELACOUNT));
+std::optional<Code::Import> LoadedCode::import_in(uint64_t slot) {
+  auto import = DynamicSection(*this, slot).import_in(slot);
+  if (import) import->target = read<uint64_t>(slot).value_or(0);
+  return import;
 }
 
-std::optional<Code::Import> LoadedCode::import_in(uint64_t slot) {
-  const Module* known = module_at(slot);
-  if (known == nullptr) return std::nullopt;
-  const Module module = *known;
-  const Elf64_Rela* relocation = find_relocation(module, slot);
-  const auto type = relocation != nullptr ? ELF64_R_TYPE(relocation->r_info) : R_X86_64_NONE;
-  if (type != R_X86_64_JUMP_SLOT && type != R_X86_64_GLOB_DAT) return std::nullopt;
-  const auto symbol = read<Elf64_Sym>(module.dynamic_address(DT_SYMTAB) +
-                                      ELF64_R_SYM(relocation->r_info) * sizeof(Elf64_Sym));
-  if (!symbol) return std::nullopt;
-  return Import{constant_string(module.dynamic_address(DT_STRTAB) + symbol->st_name),
-                read<uint64_t>(slot).value_or(0)};
+bool LoadedCode::are_in_one_module(uint64_t first, uint64_t second) {
+  const Module* module = module_at(first);
+  return module != nullptr && module->contains(second);
 }
 
 std::optional<LoadedCode::Place> LoadedCode::place_of(uint64_t address) {

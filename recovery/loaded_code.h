@@ -32,6 +32,7 @@ class LoadedCode final : public Code {
   std::span<const std::byte> bytes_at(uint64_t address) override;
   bool is_constant(uint64_t address) override;
   bool is_runtime(uint64_t address) override;
+  Layout layout_of(uint64_t address) override;
   uint64_t unwind_index_of(uint64_t address) override;
   std::optional<FrameBase> frame_base(uint64_t address) override;
   std::optional<Import> import_in(uint64_t slot) override;
@@ -41,6 +42,7 @@ class LoadedCode final : public Code {
     uint64_t offset = 0;
   };
   std::optional<Place> place_of(uint64_t address);
+  bool are_in_one_module(uint64_t first, uint64_t second);
 
  private:
   struct Module {
@@ -49,19 +51,15 @@ class LoadedCode final : public Code {
     uint64_t bias = 0;
     uint64_t unwind_index = 0;
     const char* path = "";
-    const Elf64_Dyn* dynamic = nullptr;
     std::span<const Elf64_Phdr> segments;
 
     [[nodiscard]] bool contains(uint64_t address) const {
       return address >= begin && address < end;
     }
     [[nodiscard]] const Elf64_Phdr* segment_at(uint64_t address, uint32_t type) const;
-    [[nodiscard]] uint64_t dynamic_value(int64_t tag) const;
-    [[nodiscard]] uint64_t dynamic_address(int64_t tag) const;
   };
 
   const Module* module_at(uint64_t address);
-  const Elf64_Rela* find_relocation(const Module& module, uint64_t slot);
 
   Landmarks landmarks_;
   Bounded<Module, 8> modules_;

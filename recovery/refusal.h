@@ -18,6 +18,7 @@ enum class Refusal : uint8_t {
   kBeyondCallers,
   kFreedMemory,
   kInsideLibrary,
+  kUncertainTarget,
   kUnknownFlow,
   kNotASite,
   kSwitchedOff,
@@ -50,6 +51,8 @@ constexpr RefusalText text_of(Refusal refusal) {
     case Refusal::kFreedMemory: return {"freed-memory", "the retry would read freed memory"};
     case Refusal::kInsideLibrary:
       return {"inside-library", "it is inside a library routine that may have had effects"};
+    case Refusal::kUncertainTarget:
+      return {"uncertain-target", "a function may have run, and made the bad jump as a tail call"};
     case Refusal::kUnknownFlow:
       return {"unknown-flow", "its code has no unwind data, or jumps that cannot be followed"};
     case Refusal::kNotASite: return {"not-a-site", "no instruction that can fail starts there"};

@@ -57,6 +57,35 @@ struct StackRange {
   uint16_t size = 0;
 };
 
+// A superset of some instructions, by their addresses.
+class CodeSet {
+ public:
+  void add(uint64_t begin, uint64_t end) {
+    for (Stretch& stretch : stretches_) {
+      if (begin > stretch.end || end < stretch.begin) continue;
+      stretch = {std::min(stretch.begin, begin), std::max(stretch.end, end)};
+      return;
+    }
+    has_overflowed_ |= !stretches_.add({begin, end});
+  }
+
+  [[nodiscard]] bool may_contain(uint64_t address) const {
+    return has_overflowed_ ||
+           std::any_of(stretches_.begin(), stretches_.end(), [&](const Stretch& stretch) {
+             return address >= stretch.begin && address < stretch.end;
+           });
+  }
+
+ private:
+  struct Stretch {
+    uint64_t begin;
+    uint64_t end;
+  };
+
+  Bounded<Stretch, 64> stretches_;
+  bool has_overflowed_ = false;
+};
+
 struct Region {
   static constexpr size_t kMostTerms = 384;
 
@@ -72,13 +101,14 @@ struct Region {
 
   CallSequence calls;
   Bounded<uint64_t, 48> call_sites;
+  CodeSet code;  // with the site
 
   bool has_unknown_reads = false;
   bool has_unknown_feeds = false;
   bool has_loop = false;
   bool ends_in_tail_call = false;
   bool needs_checkpoint = false;
-  bool is_reusable = false;  // it does not rest on what memory held at the search
+  bool is_reusable = false;  // it does not rest on what registers or memory held at the search
 };
 
 }  // namespace ptmon::recovery

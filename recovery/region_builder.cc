@@ -50,7 +50,7 @@ bool RegionBuilder::keeps_stack(ContextId context) const {
 
 Verdict RegionBuilder::overwritten(const Cells& cells) const {
   for (const NodeId id : zone_.nodes().first(point_.region_size)) {
-    const Cells written{graph_[id].step->effects.may_write | values_[id].convention.spoils,
+    const Cells written{graph_[id].step->effects.may_write | values_[id].clobbers,
                         stack_use_of(graph_, values_, zone_, id).may_write};
     if (written & cells) return {Refusal::kOverwrittenInput, graph_[id].step->address};
   }
@@ -147,7 +147,9 @@ bool RegionBuilder::add_uses(const Feeds& feeds, SiteKind kind) {
       if (routine->arguments > 1) add_read(id, {.base = facts.second_argument, .index = {}}, false);
     }
   };
+  region_.code.add(region_.site, graph_[graph_.site()].step->end());
   for (const NodeId id : zone_.nodes().first(point_.region_size)) {
+    region_.code.add(graph_[id].step->address, graph_[id].step->end());
     add_uses_of(id);
     const Routine* routine = graph_[id].step->callee.routine;
     if (graph_[id].kind == NodeKind::kCall && routine != nullptr && routine->is_recorded() &&

@@ -1,12 +1,11 @@
 #include "recovery/search.h"
 
+#include "recovery/library_fault.h"
 #include "recovery/region_builder.h"
 #include "recovery/witness.h"
 
 namespace ptmon::recovery {
 namespace {
-
-using x86::Lanes;
 
 // Unoptimized code reaches a lock through this many frames of std::shared_lock and its like.
 constexpr unsigned kLockWrappers = 4;
@@ -29,6 +28,16 @@ void Search::start(Code& code) {
   graph_.clear();
 }
 
+// Our count of the stack is off after a callee that pops its own arguments.
+bool Search::agrees_with_unwind_data() const {
+  const Node& site = graph_[graph_.site()];
+  const Value& sp = values_[graph_.site()].sp;
+  const Value& entry = values_.transfer().at_entry(site.context, format::kRsp);
+  const auto base = code_->frame_base(site.step->address);
+  return !base || base->reg != format::kRsp || !sp.is_stack() || !entry.is_stack() ||
+         sp.offset + base->offset == entry.offset + 8;
+}
+
 bool Search::solve(const Frames& frames) {
   if (!graph_.reuse_for(frames)) {
     if (!graph_.build(*code_, frames)) return false;
@@ -37,7 +46,8 @@ bool Search::solve(const Frames& frames) {
   }
   const Facts& site = values_[graph_.site()];
   // A caller that moves its stack pointer by a variable would blind us to its callees' frames.
-  return site.is_reached && (site.sp.is_stack() || frames.list.size() == 1);
+  return site.is_reached && (site.sp.is_stack() || frames.list.size() == 1) &&
+         agrees_with_unwind_data();
 }
 
 void Search::note_survivors(const State& at_site) {
@@ -46,8 +56,7 @@ void Search::note_survivors(const State& at_site) {
   if (site_->kind == SiteKind::kInsideCall || site_->kind == SiteKind::kLock) {
     survivors_.lost = x86::kScratchLanes;
   } else if (site_->kind == SiteKind::kAssertion) {
-    // By the loader's lazy binding.
-    survivors_.lost = Lanes::of(x86::bit(format::kR10) | x86::bit(format::kR11)) | Lanes::flags();
+    survivors_.lost = kClobberedByBinding;
   }
   if (at_site_.sp().is_stack()) {
     survivors_.lowest_slot =
@@ -64,22 +73,23 @@ Verdict Search::prepare(Frames& frames) {
       frames.keep(count - 1);
       continue;
     }
-    if (machine_ == nullptr) return {};
+    const bool is_bad_target = site_->kind == SiteKind::kBadTarget;
+    const bool has_doubt = is_bad_target || std::any_of(frames.list.begin(), frames.list.end() - 1,
+                                                        [](const Frame& frame) {
+                                                          return frame.doubt != Doubt::kNone;
+                                                        });
+    if (machine_ == nullptr && !has_doubt) return {};
     values_.replay(graph_.site(), [&](NodeId id, const State& state) {
       if (id == graph_.site()) note_survivors(state);
     });
-    Witness witness(graph_, values_, zone_, survivors_, *machine_, *region_);
+    Witness witness(graph_, values_, zone_, survivors_, machine_, *region_);
     frames.keep(witness.confirmed_frames(frames, site_->kind));
     if (frames.list.size() < count) continue;
-    rests_on_memory_ |= site_->kind == SiteKind::kBadTarget ||
-                        std::any_of(frames.list.begin(), frames.list.end() - 1,
-                                    [](const Frame& frame) { return frame.doubt != Doubt::kNone; });
-    if (site_->kind == SiteKind::kBadTarget)
-      good_target_ = witness.reloaded_target(frames).value_or(0);
-    const bool is_confirmed =
-        witness.agrees_on_registers() &&
-        (site_->kind != SiteKind::kBadTarget || witness.confirms_bad_target(frames));
-    return is_confirmed ? Verdict() : Verdict{Refusal::kUnknownFlow, frames.list[0].step().address};
+    rests_on_values_ |= has_doubt;
+    const uint64_t address = frames.list[0].step().address;
+    if (is_bad_target && !witness.confirms_bad_target(frames))
+      return {Refusal::kUncertainTarget, address};
+    return witness.agrees_on_registers() ? Verdict() : Verdict{Refusal::kUnknownFlow, address};
   }
 }
 
@@ -118,17 +128,6 @@ bool Search::is_worth_retrying(const Point& point) const {
          std::any_of(region.begin(), region.end(), [&](NodeId id) { return feeds_.feeds(id); });
 }
 
-Lanes Search::results_of(const Frames& frames) {
-  // A function that calls into a library has spoiled every scratch register, also in GCC's eyes.
-  const Lanes spoiled =
-      site_->kind != SiteKind::kFault
-          ? x86::kScratchLanes
-          : callees_.convention_of({.address = frames.list.back().body->entry, .name = {}}).spoils;
-  return callees_.results_read_at(std::span(site_->frames).subspan(frames.on_stack()),
-                                  site_->last_frame_returns_to_runtime,
-                                  spoiled - x86::kResultLanes);
-}
-
 Verdict Search::try_point(size_t index) {
   const Point& point = zone_.points()[index];
   const State& state = at_points_[at_points_.size() - 1 - index];
@@ -148,7 +147,7 @@ Verdict Search::try_point(size_t index) {
   if (const Verdict verdict = builder.add_restores(live); !verdict.accepts()) return verdict;
   if (!builder.add_uses(feeds_, site_->kind)) return {Refusal::kTooLarge, address};
   region_->ends_in_tail_call = ends_in_tail_call_;
-  region_->is_reusable = !rests_on_memory_ && survivors.at_checkpoint == nullptr;
+  region_->is_reusable = !rests_on_values_ && survivors.at_checkpoint == nullptr;
   return machine_ != nullptr ? machine_->judge(*region_) : Verdict();
 }
 
@@ -175,7 +174,9 @@ Verdict Search::find_with(Frames frames) {
     const bool is_real = points[index].node < graph_.first_added_node();
     if (!is_real || !is_worth_retrying(points[index])) continue;
     if (!std::exchange(is_solved, true)) {
-      liveness_.solve(results_of(frames));
+      liveness_.solve(
+          callees_.read_after_return(std::span(site_->frames).subspan(frames.on_stack()),
+                                     site_->last_frame_returns_to_runtime));
       note_states();
     }
     verdict = try_point(index);
@@ -213,17 +214,21 @@ Verdict Search::find(const Site& site, Machine* machine, Region& region) {
 
 Verdict Search::find_within(size_t frame_count) {
   const Site& site = *site_;
-  rests_on_memory_ = wants_caller_ = is_conclusive_ = false;
-  good_target_ = 0;
+  rests_on_values_ = wants_caller_ = is_conclusive_ = false;
   Frames frames;
   if (const Verdict verdict = link_frames(*code_, bodies_, site, frame_count, frames);
       !verdict.accepts()) {
     return verdict;
   }
+  if (const Step& call = frames.list[0].step();
+      site.kind == SiteKind::kInsideCall &&
+      !faulted_before_any_effect(*code_, bodies_, site, call.callee)) {
+    return {Refusal::kInsideLibrary, call.address};
+  }
   frames.keep(1 + reach_of(site) + kFramesForContext);
   note_tail_call(frames);
 
-  // A doubted link is only ever made likely, so it is a last resort.
+  // Clearing a link of this doubt may take a search of the whole module, so it is a last resort.
   for (size_t level = 0; level + 1 < frames.list.size(); ++level) {
     if (frames.list[level].doubt != Doubt::kReentry) continue;
     Frames sure = frames;
@@ -232,13 +237,6 @@ Verdict Search::find_within(size_t frame_count) {
     if (verdict.accepts() || verdict.refusal == Refusal::kFreedMemory) return verdict;
     break;
   }
-  const Verdict verdict = find_with(frames);
-  // The call was good, as that of a std::thread's body is, and its target has made a bad tail call.
-  if (verdict.refusal != Refusal::kUnknownFlow || frames.starts_with_tail_call ||
-      !link_tail_call(*code_, bodies_, site, good_target_, frames)) {
-    return verdict;
-  }
-  note_tail_call(frames);
   return find_with(frames);
 }
 

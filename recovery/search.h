@@ -38,10 +38,10 @@ class Search {
  private:
   Verdict prepare(Frames& frames);
   [[nodiscard]] bool solve(const Frames& frames);
+  [[nodiscard]] bool agrees_with_unwind_data() const;
   void note_survivors(const State& at_site);
   void note_states();
   [[nodiscard]] bool is_worth_retrying(const Point& point) const;
-  x86::Lanes results_of(const Frames& frames);
   void note_tail_call(const Frames& frames);
   Verdict try_point(size_t index);
   Verdict find_with(Frames frames);
@@ -66,11 +66,10 @@ class Search {
   Survivors survivors_;
   Bounded<State, 1024> at_points_;  // the earliest first
   bool ends_in_tail_call_ = false;
-  bool rests_on_memory_ = false;
+  bool rests_on_values_ = false;
   bool wants_caller_ = false;
   bool is_conclusive_ = false;  // the zone ends short of the outermost entry
   uint64_t outermost_entry_ = 0;
-  uint64_t good_target_ = 0;
 };
 
 }  // namespace ptmon::recovery

@@ -11,9 +11,19 @@ namespace ptmon::recovery {
 enum class SiteKind : uint8_t {
   kFault,       // an instruction faulted before it had any effect
   kBadTarget,   // an indirect call or jump led to no code
-  kInsideCall,  // a library routine faulted before it had any effect
+  kInsideCall,  // a library routine faulted
   kAssertion,   // a function that reports a failure was entered
   kLock,        // a lock call closes a cycle
+};
+
+// What is known of a fault inside the runtime.
+struct LibraryFault {
+  // The faulting instruction, and then the return addresses within the runtime.
+  Bounded<uint64_t, 12> frames;
+  bool is_in_null_page = false;
+  bool has_null_lock = false;  // a lock call was itself given a pointer into the null page
+
+  bool operator==(const LibraryFault&) const = default;
 };
 
 struct Site {
@@ -31,8 +41,7 @@ struct Site {
   std::string_view callee_name;
   uint64_t callee_address = 0;
 
-  // For kInsideCall: whether the fault was in the null page.
-  bool is_null_argument = false;
+  LibraryFault library_fault;  // for kInsideCall
 
   unsigned depth = kDefaultDepth;  // how many callers a region may reach into
 

@@ -16,6 +16,11 @@ FrameSet State::pointed_to_from(FrameSet frames) const {
   return pointed;
 }
 
+FrameSet State::reachable_from(FrameSet frames) const {
+  while ((pointed_to_from(frames) & ~frames) != 0) frames |= pointed_to_from(frames);
+  return frames;
+}
+
 void State::forget_slots_in(FrameSet frames) {
   if (frames == 0) return;
   slots.erase_if([&](const Slot& slot) {
@@ -24,7 +29,7 @@ void State::forget_slots_in(FrameSet frames) {
 }
 
 FrameSet State::escape(FrameSet frames) {
-  while ((pointed_to_from(frames) & ~frames) != 0) frames |= pointed_to_from(frames);
+  frames = reachable_from(frames);
   forget_slots_in(frames);
   escaped |= frames;
   return frames;

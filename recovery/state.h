@@ -67,6 +67,7 @@ struct Slot {
   uint8_t size = 0;
   uint8_t depth = 0;             // of the frame that it belongs to
   x86::Reg saves = x86::kNoReg;  // the caller's register that it keeps; nothing else points to it
+  bool is_local = false;  // it lies below the frame pointer, so it is no argument of a callee
 
   [[nodiscard]] bool overlaps(int64_t begin, int64_t length) const {
     return begin < offset + size && offset < begin + length;
@@ -87,10 +88,9 @@ struct ZeroFlag {
 struct State {
   std::array<Value, x86::kGeneralCount> registers;
 
-  // What a call has spoiled on every path, so that no correct program passes it on.
+  // What holds only the leavings of the runtime on every path, so that no program passes it on.
   x86::Lanes undefined;
   ZeroFlag zero_flag;
-  bool has_entry_rax = true;  // which is no argument
 
   // Another thread may have an address in these frames. So their slots are shared memory.
   FrameSet escaped = 0;
@@ -102,9 +102,11 @@ struct State {
   [[nodiscard]] const Value& sp() const { return registers[format::kRsp]; }
   [[nodiscard]] const Slot* slot_at(int64_t offset) const;
   [[nodiscard]] FrameSet pointed_to_from(FrameSet frames) const;
+  // These frames and all that they lead to.
+  [[nodiscard]] FrameSet reachable_from(FrameSet frames) const;
 
   void forget_slots_in(FrameSet frames);
-  // Returns these frames and all that they lead to.
+  // Returns all that is reachable from them.
   FrameSet escape(FrameSet frames);
 };
 

@@ -16,9 +16,9 @@ std::optional<SiteKind> kind_of_call(const Callee& callee,
           assert_functions.end()) {
     return SiteKind::kAssertion;
   }
-  const Role role = callee.routine != nullptr ? callee.routine->role : Role::kActs;
-  if (role == Role::kLocks) return SiteKind::kLock;
-  if (role == Role::kReads || role == Role::kReadsThenActs) return SiteKind::kInsideCall;
+  if (callee.routine == nullptr) return std::nullopt;
+  if (callee.routine->role == Role::kLocks) return SiteKind::kLock;
+  if (callee.routine->reads_first()) return SiteKind::kInsideCall;
   return std::nullopt;
 }
 
@@ -47,7 +47,7 @@ std::optional<Site> site_for(const x86::Instruction& instruction, const Callee& 
   site.frames.add(call ? instruction.end() : instruction.address);
   site.callee_name = callee.name;
   site.callee_address = callee.address;
-  site.is_null_argument = true;
+  site.library_fault.is_in_null_page = true;
   return site;
 }
 

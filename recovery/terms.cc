@@ -62,7 +62,8 @@ TermId Terms::held(const Value& value, unsigned size) {
   return term;
 }
 
-TermId Terms::kept_by_callers(const Value& value, unsigned depth) {
+TermId Terms::kept_by_callers(const Value& value, const Route& route) {
+  const unsigned depth = route.doubted_depth;
   const auto& slots = survivors_.at_site->slots;
   // A register is the caller's until a callee saves it, and then the first saved copy is.
   x86::Lanes saved;
@@ -75,7 +76,9 @@ TermId Terms::kept_by_callers(const Value& value, unsigned depth) {
     }
   }
   for (const Slot& slot : slots) {
-    if (slot.depth < depth && can_give(slot.value, value)) return in_slot(slot, value);
+    const bool is_out_of_reach = slot.is_local && (route.exposed_frames >> slot.depth & 1) == 0;
+    if (slot.depth < depth && is_out_of_reach && can_give(slot.value, value))
+      return in_slot(slot, value);
   }
   return in_register(value, 8, x86::kScratchLanes | saved);
 }
@@ -95,8 +98,9 @@ TermId Terms::recomputed(const Value& value, Route route) {
   if (value.tag() == Value::kLoaded &&
       (place.kind == Place::kShared || place.kind == Place::kConstant) && place.size <= 8) {
     const auto size = static_cast<uint8_t>(place.size);
-    return adjusted(add({.first = address_of(place, route), .kind = route.load, .number = size}),
-                    whole, value);
+    const Term::Kind load = route.zone != nullptr ? Term::kLoad : Term::kLoadConstant;
+    return adjusted(add({.first = address_of(place, route), .kind = load, .number = size}), whole,
+                    value);
   }
   if (place.kind == Place::kSum && value.tag() == graph_[value.maker()].step->destination.reg) {
     return adjusted(address_of(place, route), whole, value);
@@ -110,7 +114,7 @@ bool Terms::is_loaded_in(const Value& value, const Zone& zone, const Point& poin
 
 TermId Terms::derived(const Value& value, Route route) {
   if (route.zone == nullptr) {
-    const TermId term = kept_by_callers(value, route.doubted_depth);
+    const TermId term = kept_by_callers(value, route);
     return term != kNoTerm ? term : recomputed(value, route);
   }
   TermId term = is_loaded_in(value, *route.zone, *route.point) ? recomputed(value, route) : kNoTerm;
@@ -122,9 +126,8 @@ TermId Terms::address_in_retry(const Place& place, const Zone& zone, const Point
   return address_of(place, {.zone = &zone, .point = &point});
 }
 
-TermId Terms::from_before_call(const Value& value, unsigned depth, Term::Kind load) {
-  const TermId term = kept_by_callers(value, depth);
-  return term != kNoTerm ? term : recomputed(value, {.doubted_depth = depth, .load = load});
+TermId Terms::from_before_call(const Value& value, NodeId call, unsigned depth) {
+  return derived(value, {.doubted_depth = depth, .exposed_frames = values_[call].exposed_frames});
 }
 
 }  // namespace ptmon::recovery

@@ -27,8 +27,9 @@ class Terms {
   [[nodiscard]] static bool is_loaded_in(const Value& value, const Zone& zone, const Point& point);
 
   // A value from before a doubted call, using nothing that a function which ran unseen in it could
-  // have changed. What is not held is loaded again. `depth` is that of the callee.
-  TermId from_before_call(const Value& value, unsigned depth, Term::Kind load);
+  // have changed: a callee-saved register, a local variable out of its reach, or constant memory.
+  // `depth` is that of the callee.
+  TermId from_before_call(const Value& value, NodeId call, unsigned depth);
 
   TermId stack_address(int64_t offset);
   TermId add(const Term& term);
@@ -39,13 +40,13 @@ class Terms {
     const Zone* zone = nullptr;
     const Point* point = nullptr;
     unsigned doubted_depth = 0;
-    Term::Kind load = Term::kLoad;
+    FrameSet exposed_frames = 0;
     unsigned steps_left = 8;
   };
 
   TermId in_register(const Value& value, unsigned size, const x86::Lanes& lost);
   TermId in_slot(const Slot& slot, const Value& value);
-  TermId kept_by_callers(const Value& value, unsigned depth);
+  TermId kept_by_callers(const Value& value, const Route& route);
   TermId adjusted(TermId holder, const Value& held, const Value& wanted);
   TermId derived(const Value& value, Route route);
   TermId address_of(const Place& place, const Route& route);

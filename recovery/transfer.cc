@@ -120,6 +120,12 @@ Place Transfer::classified(Place place, bool is_store) const {
   return place;
 }
 
+bool Transfer::accesses_local() const {
+  const Step& step = *graph_[id_].step;
+  const x86::MemoryOperand& operand = step.memory[0];
+  return operand.base == kRbp && operand.displacement < 0 && step.operation != Operation::kPush;
+}
+
 Value Transfer::load(const Place& place) {
   facts_->load = place;
   const unsigned width = std::min<unsigned>(place.size, 8);
@@ -142,7 +148,8 @@ Value Transfer::load(const Place& place) {
   if (is_free && place.size <= 8) {
     state_->slots.add({unknown, static_cast<int32_t>(place.base.offset),
                        static_cast<uint8_t>(width),
-                       static_cast<uint8_t>(depth_of(place.base.offset, context_))});
+                       static_cast<uint8_t>(depth_of(place.base.offset, context_)), x86::kNoReg,
+                       accesses_local()});
   }
   return unknown;
 }
@@ -157,10 +164,10 @@ void Transfer::store(const Place& place, const Value& value, x86::Reg saves) {
   const unsigned depth = depth_of(offset, context_);
   state_->slots.erase_if([&](const Slot& slot) { return slot.overlaps(offset, place.size); });
   if (saves == x86::kNoReg) state_->pointers_in[depth] |= frames_of(value);
-  const bool is_kept =
-      place.size <= 8 &&
-      state_->slots.add({narrowed(value, place.size), static_cast<int32_t>(offset),
-                         static_cast<uint8_t>(place.size), static_cast<uint8_t>(depth), saves});
+  const bool is_kept = place.size <= 8 &&
+                       state_->slots.add({narrowed(value, place.size), static_cast<int32_t>(offset),
+                                          static_cast<uint8_t>(place.size),
+                                          static_cast<uint8_t>(depth), saves, accesses_local()});
   if (!is_kept) state_->pointers_in[depth] |= frames_of(value);
 }
 
@@ -230,12 +237,10 @@ void Transfer::apply_push(const Step& step) {
       is_callers && reg != kRsp && (x86::kCalleeSaved & x86::bit(reg)) != 0 &&
       std::none_of(state_->slots.begin(), state_->slots.end(),
                    [&](const Slot& slot) { return slot.saves == reg && slot.depth == depth; });
-  facts_->stores_padding = reg == format::kRax && state_->has_entry_rax;
   const Value sp = state_->registers[kRsp] = state_->sp().plus(-8);
   Place place = classified({.base = sp, .index = {}, .size = 8}, true);
   if (saves && sp.is_stack()) place.kind = Place::kSlot;
-  store(place, facts_->stores_padding ? Value::made_by(id_, Value::kStored) : value,
-        saves ? reg : x86::kNoReg);
+  store(place, value, saves ? reg : x86::kNoReg);
 }
 
 void Transfer::apply_pop(x86::Reg reg) {
@@ -340,9 +345,11 @@ ZeroFlag Transfer::zero_flag_after(const Step& step) {
 void Transfer::apply_plain(const Step& step) {
   if (step.operation == Operation::kNop) return;
   const ZeroFlag zero_flag = zero_flag_after(step);
-  if (step.is_indirect_jump()) facts_->target = read(step.destination, 8);
+  if (step.is_indirect_jump()) {
+    facts_->target = read(step.destination, 8);
+    facts_->exposed_frames = exposed_frames();
+  }
   if (!apply_exactly(step)) apply_roughly(step);
-  state_->has_entry_rax &= step.effects.may_write.parts_of(format::kRax) == 0;
   state_->zero_flag = zero_flag;
   state_->undefined -= step.effects.may_write;
 }

@@ -31,11 +31,12 @@ struct Facts {
   Value sp;              // before the node
   Value first_argument;  // of a call
   Value second_argument;
-  Value target;               // of an indirect call or jump
-  Convention convention;      // of a call
-  FrameSet reads_frames = 0;  // any byte of these
+  Value target;                 // of an indirect call or jump
+  Convention convention;        // of a call
+  x86::Lanes clobbers;          // what a call may write, apart from the code that is in the graph
+  FrameSet reads_frames = 0;    // any byte of these
+  FrameSet exposed_frames = 0;  // those that any target of a call or an indirect jump could reach
   bool is_reached = false;
-  bool stores_padding = false;  // a push that only aligns the stack
 };
 
 class Transfer {
@@ -62,6 +63,11 @@ class Transfer {
   [[nodiscard]] const Routine* routine_that_returned(const Value& value) const;
   [[nodiscard]] Place classified(Place place, bool is_store) const;
 
+  [[nodiscard]] bool accesses_local() const;
+  [[nodiscard]] FrameSet frames_with_arguments() const;
+  [[nodiscard]] FrameSet frames_passed_in(const x86::Lanes& lanes) const;
+  [[nodiscard]] FrameSet exposed_frames() const;
+
   Value load(const Place& place);
   void store(const Place& place, const Value& value, x86::Reg saves = x86::kNoReg);
   Value read(const x86::Operand& operand, unsigned size);
@@ -79,6 +85,7 @@ class Transfer {
   Convention convention_at(const Step& call);
   void lend(const Routine* routine, FrameSet lent);
   void note_call(const Node& node);
+  void renew_preserved_registers();
   void apply_call(const Node& node);
   Value move_stack_pointer(int64_t amount, unsigned into_depth);
   void apply_enter(const Node& node);

@@ -9,10 +9,6 @@ using format::kRax;
 using format::kRsp;
 using x86::Lanes;
 
-// The loader's lazy binding keeps the arguments, but not these.
-constexpr Lanes kSpoiledByBinding =
-    Lanes::of(x86::bit(format::kR10) | x86::bit(format::kR11)) | Lanes::flags();
-
 // No more than this many arguments follow a printf format.
 std::optional<unsigned> most_arguments_for(std::string_view format) {
   if (format.empty() || format.find('$') != format.npos) return std::nullopt;
@@ -30,10 +26,6 @@ void forget_slots_below(State& state, const Value& sp) {
 Convention Transfer::convention_at(const Step& call) {
   Convention convention = graph_.callees().convention_of(call.callee);
   const Value& rax = state_->registers[kRax];
-  // A thread-local descriptor is called like this, and keeps every other register.
-  if (call.callee.is_indirect() && call.memory[0].base == kRax && rax.is_constant()) {
-    convention.spoils = Lanes::general(kRax);
-  }
   const Routine* routine = call.callee.routine;
   if (routine == nullptr || routine->format == Routine::kNoFormat) return convention;
   const Value& format = state_->registers[x86::kArgumentRegs[routine->format]];
@@ -47,8 +39,24 @@ Convention Transfer::convention_at(const Step& call) {
   return convention;
 }
 
+// The stack arguments of a tail call lie in the caller's frame.
+FrameSet Transfer::frames_with_arguments() const {
+  const bool is_tail_call = graph_[id_].step->flow != x86::Flow::kCall;
+  return frames_of(state_->sp()) | (is_tail_call ? frames_of(state_->sp().plus(8)) : 0);
+}
+
+// No convention of C or C++ passes an argument in the frame pointer.
+FrameSet Transfer::frames_passed_in(const Lanes& lanes) const {
+  return frames_in(lanes - state_->undefined - Lanes::general(format::kRbp));
+}
+
+FrameSet Transfer::exposed_frames() const {
+  return state_->reachable_from(frames_passed_in(kCarrierLanes) |
+                                state_->pointed_to_from(frames_with_arguments()));
+}
+
 void Transfer::lend(const Routine* routine, FrameSet lent) {
-  const FrameSet own = frames_of(state_->sp());
+  const FrameSet own = frames_with_arguments();
   facts_->reads_frames |= lent;
   if (routine == nullptr) {
     // Arguments on the stack may be addresses too, and the callee may change them.
@@ -73,32 +81,44 @@ void Transfer::lend(const Routine* routine, FrameSet lent) {
   }
 }
 
+// Some conventions, such as preserve_none and swifterror, keep fewer registers than System V. So a
+// callee-saved register is no longer a known copy of anything, unless it points into the stack.
+void Transfer::renew_preserved_registers() {
+  for (x86::Reg reg = 0; reg < x86::kGeneralCount; ++reg) {
+    Value& value = state_->registers[reg];
+    if (reg == kRsp || x86::kPreservedLanes.parts_of(reg) == 0 || value.is_stack()) continue;
+    value = Value::made_by(id_, reg, value.frames);
+  }
+}
+
 void Transfer::apply_call(const Node& node) {
   const Step& step = *node.step;
   const Routine* routine = step.callee.routine;
   State& state = *state_;
   note_call(node);
   const Convention& convention = facts_->convention = convention_at(step);
-  const FrameSet lent = frames_in(convention.reads - state.undefined);
+  const FrameSet lent = frames_passed_in(convention.reads);
   lend(routine, lent);
 
   forget_slots_below(state, state.sp());
-  const Lanes results = routine != nullptr ? Lanes::general(kRax) : x86::kResultLanes;
+  facts_->clobbers = x86::kScratchLanes;
   for (x86::Reg reg = 0; reg < x86::kGeneralCount; ++reg) {
     if (x86::kScratchLanes.parts_of(reg) == 0) continue;
-    FrameSet frames = convention.spoils.parts_of(reg) == 0 ? frames_of(state.registers[reg]) : 0;
-    if (results.parts_of(reg) != 0 && (routine == nullptr || !routine->is_recorded()))
-      frames |= lent;
-    state.registers[reg] = Value::made_by(id_, reg, frames);
+    // The register may have been kept, or may hold a result.
+    FrameSet frames = step.callee.is_standard ? 0 : frames_of(state.registers[reg]);
+    if (routine == nullptr || !routine->is_recorded()) frames |= lent;
+    const bool is_garbage = convention.garbage.parts_of(reg) == Lanes::kWhole;
+    state.registers[reg] = Value::made_by(id_, reg, is_garbage ? 0 : frames);
   }
-  state.undefined = (state.undefined | convention.spoils) - results;
+  if (!step.callee.is_standard) renew_preserved_registers();
+  state.undefined = convention.garbage;
   state.zero_flag.reset();
-  state.has_entry_rax = false;
 }
 
 void Transfer::note_call(const Node& node) {
   facts_->first_argument = state_->registers[format::kRdi];
   facts_->second_argument = state_->registers[format::kRsi];
+  facts_->exposed_frames = exposed_frames();
   if (node.step->callee.is_indirect() && !node.is_tail_call()) {
     facts_->target = read(node.step->destination, 8);
   }
@@ -115,9 +135,9 @@ void Transfer::apply_enter(const Node& node) {
   note_call(node);
   forget_slots_below(state, state.sp());
   if (node.step->callee.is_import()) {
-    spoil(kSpoiledByBinding, 0);
-    facts_->convention.spoils = kSpoiledByBinding;
-    state.undefined |= kSpoiledByBinding;
+    facts_->clobbers = kClobberedByBinding;
+    for (const x86::Reg reg : {format::kR10, format::kR11})
+      spoil(Lanes::general(reg), frames_of(state.registers[reg]));
   }
   const unsigned depth = graph_.context(node.callee).depth;
   const Value sp = move_stack_pointer(-8, depth);
@@ -127,17 +147,19 @@ void Transfer::apply_enter(const Node& node) {
   state.escaped &= static_cast<FrameSet>((1U << depth) - 1);
   state.pointers_in[depth] = 0;
   state.zero_flag.reset();
-  state.has_entry_rax = true;
 }
 
 void Transfer::apply_return() {
   State& state = *state_;
   for (x86::Reg reg = 0; reg < x86::kGeneralCount; ++reg) {
-    if ((x86::kCalleeSaved & x86::bit(reg)) != 0) state.registers[reg] = at_entry(context_, reg);
+    Value& value = state.registers[reg];
+    // The callee may have restored it in a way that is not followed.
+    if (x86::kPreservedLanes.parts_of(reg) != 0 && !value.is_stack() && !value.is_constant())
+      value.frames |= frames_of(at_entry(context_, reg));
   }
+  state.registers[kRsp] = at_entry(context_, kRsp);
   move_stack_pointer(8, graph_.context(graph_.context(context_).parent).depth);
   forget_slots_below(state, state.sp());
-  state.has_entry_rax = false;
 }
 
 void Transfer::apply_throw() {
@@ -145,10 +167,10 @@ void Transfer::apply_throw() {
   move_stack_pointer(8, graph_.context(context_).depth);
   state.escape(kEveryFrame);
   forget_slots_below(state, state.sp());
-  spoil(x86::kScratchLanes, 0);
+  // The unwinder restores only the callee-saved registers, whatever the callee's convention.
+  spoil(facts_->clobbers = x86::kScratchLanes, 0);
   state.undefined = x86::kScratchLanes - x86::kResultLanes;
-  facts_->convention = {.reads = {}, .spoils = x86::kScratchLanes};
-  state.has_entry_rax = false;
+  facts_->convention = {.reads = {}, .overwrites = x86::kScratchLanes, .garbage = state.undefined};
 }
 
 }  // namespace ptmon::recovery

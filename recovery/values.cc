@@ -8,7 +8,8 @@ constexpr int kMostPasses = 48;
 bool has_same(const State& state, const Slot& slot) {
   const Slot* other = state.slot_at(slot.offset);
   return other != nullptr && other->size == slot.size && other->saves == slot.saves &&
-         other->value.equals(slot.value) && other->value.frames == slot.value.frames;
+         other->is_local == slot.is_local && other->value.equals(slot.value) &&
+         other->value.frames == slot.value.frames;
 }
 
 }  // namespace
@@ -32,7 +33,6 @@ void Values::merge(NodeId id, State& into, const State& other) {
   into.slots.erase_if([&](const Slot& slot) { return !has_same(other, slot); });
   into.undefined = into.undefined & other.undefined;
   if (into.zero_flag != other.zero_flag) into.zero_flag.reset();
-  into.has_entry_rax &= other.has_entry_rax;
   into.escape(into.escaped | other.escaped);
 }
 
@@ -54,7 +54,6 @@ void Values::enter_loop(NodeId head, State& state) {
   });
   state.undefined -= loop.defined;
   state.zero_flag.reset();
-  state.has_entry_rax = false;
   state.escape(state.escaped | loop.escaped);
   loop.head = state;
   loop.is_entered = true;

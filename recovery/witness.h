@@ -1,4 +1,8 @@
 // Holds what the graph assumes against the failed thread's real registers and memory.
+//
+// x86 keeps no record of jumps, so a function may have run unseen and left by a tail call. Such a
+// function may have changed any variable, including the pointer that led to it. Loading a pointer
+// again therefore proves nothing, and only a copy that was out of its reach does.
 #pragma once
 
 #include "recovery/frames.h"
@@ -9,9 +13,9 @@ namespace ptmon::recovery {
 
 class Witness {
  public:
-  // `scratch` is overwritten.
+  // `scratch` is overwritten. Without a machine, it confirms what any thread would bear out.
   Witness(const Graph& graph, const Values& values, const Zone& zone, const Survivors& survivors,
-          Machine& machine, Region& scratch);
+          Machine* machine, Region& scratch);
 
   // How many frames, from the innermost, were entered as the graph has it.
   size_t confirmed_frames(const Frames& frames, SiteKind kind);
@@ -20,23 +24,22 @@ class Witness {
   bool agrees_on_registers();
 
   // A call through a bad pointer looks like a call to a good target that had effects and then
-  // jumped through a bad pointer itself. Loading the pointer again tells them apart.
+  // jumped through a bad pointer itself. The pointer's old value tells them apart.
   bool confirms_bad_target(const Frames& frames);
 
-  // What the pointer that the site calls through holds now.
-  std::optional<uint64_t> reloaded_target(const Frames& frames);
-
  private:
-  std::optional<uint64_t> evaluate(TermId term) { return machine_.evaluate(scratch_, term); }
+  std::optional<uint64_t> evaluate(TermId term) {
+    return machine_ != nullptr ? machine_->evaluate(scratch_, term) : std::nullopt;
+  }
+  bool has_return_address(ContextId id);
   bool confirms_link(ContextId id, const Frame& frame, SiteKind kind);
-  bool is_blameless(std::optional<uint64_t> target, uint64_t failed_at);
   bool failed_on_first_pass(ContextId id);
 
   const Graph& graph_;
   const Values& values_;
   const Zone& zone_;
   const Survivors& survivors_;
-  Machine& machine_;
+  Machine* machine_;
   Region& scratch_;
   Terms terms_;
 };

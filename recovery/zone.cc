@@ -73,7 +73,7 @@ Verdict Zone::admit(NodeId id, const CallSequence& later, Point& point) {
   mark.calls = *calls;
   nodes_.add(id);
   pending_.add(id);
-  point.damage.lanes |= node.step->effects.may_write | facts.convention.spoils;
+  point.damage.lanes |= node.step->effects.may_write | facts.clobbers;
   if (facts.sp.is_stack()) {
     const bool calls_out = node.kind == NodeKind::kCall || node.kind == NodeKind::kEnter;
     point.floor = std::max(point.floor, facts.sp.offset - (calls_out ? 0 : kRedZone));

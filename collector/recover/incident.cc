@@ -8,6 +8,7 @@
 #include "collector/state/filter_probe.h"
 #include "collector/state/process.h"
 #include "collector/state/self_memory.h"
+#include "recovery/frame_index.h"
 #include "recovery/frame_rule.h"
 
 namespace ptmon::collector {
@@ -21,7 +22,6 @@ using recovery::SiteKind;
 using recovery::Verdict;
 
 constexpr uint64_t kLowestAddress = 0x10000;
-constexpr int kDeepestLibraryFrames = 12;
 
 uint64_t mixed(uint64_t digest, uint64_t word) {
   digest = (digest ^ word) * 0x9e3779b97f4a7c15;
@@ -40,6 +40,13 @@ bool plays(const SyncEvent& event, Role role) {
     case SyncOp::kAlloc: return role >= Role::kMallocs;
     default: return false;
   }
+}
+
+bool is_in_start_of_std_thread(recovery::LoadedCode& code, const ThreadSlot& thread, uint64_t pc) {
+  const auto range = range_at(code, pc);
+  const auto place = code.place_of(pc);
+  return range && range->begin == thread.start_routine && place &&
+         os::file_name(place->path).starts_with("libstdc++.so");
 }
 
 }  // namespace
@@ -78,6 +85,30 @@ std::optional<uint64_t> Incident::load(uint64_t address, unsigned size) {
 
 bool Incident::is_constant(uint64_t address) { return loaded_code().is_constant(address); }
 
+// Unwinds to the program's own call. The loader may be binding that call, and hold its locks.
+bool Incident::leave_runtime(const Failure& failure, recovery::LoadedCode& code,
+                             recovery::LibraryFault& fault) {
+  for (bool is_exact = true; code.is_runtime(registers.pc()); is_exact = false) {
+    if (!fault.frames.add(registers.pc()) ||
+        code.are_in_one_module(registers.pc(), process.loader) ||
+        !unwind_one_frame(code, *this, registers.pc() - (is_exact ? 0 : 1), registers)) {
+      return false;
+    }
+  }
+  fault.is_in_null_page =
+      failure.ending.signal_code == SEGV_MAPERR && failure.ending.fault_address < os::kPageSize;
+  // A lock's hook shows its argument before it calls libc, and until then reads nothing else of
+  // the host's. libc itself may fault after it has taken the lock, as on a damaged robust list.
+  const uint64_t waiting = thread->waiting;
+  const bool is_in_hook = std::all_of(fault.frames.begin(), fault.frames.end(), [&](uint64_t pc) {
+    return code.are_in_one_module(pc, reinterpret_cast<uintptr_t>(&patches));
+  });
+  fault.has_null_lock =
+      fault.is_in_null_page &&
+      (is_in_hook || (waiting != 0 && SyncEvent{0, 0, waiting, 0}.detail() < os::kPageSize));
+  return true;
+}
+
 // Leaves `registers` as Machine wants them.
 Verdict Incident::find_frames(const Failure& failure, recovery::LoadedCode& code,
                               recovery::Site& found) {
@@ -90,13 +121,8 @@ Verdict Incident::find_frames(const Failure& failure, recovery::LoadedCode& code
     if (!return_address) return {Refusal::kUnknownFlow, pc};
     registers.set(format::kRip, *return_address);
     registers.set(format::kRsp, registers.sp() + 8);
-  } else if (found.kind != SiteKind::kFault) {
-    for (int count = 0; code.is_runtime(registers.pc()); ++count) {
-      if (count == kDeepestLibraryFrames ||
-          !unwind_one_frame(code, *this, registers.pc() - (count > 0 ? 1 : 0), registers)) {
-        return {Refusal::kInsideLibrary, pc};
-      }
-    }
+  } else if (found.kind != SiteKind::kFault && !leave_runtime(failure, code, found.library_fault)) {
+    return {Refusal::kInsideLibrary, pc};
   }
   format::Registers frame = registers;
   registers.set(format::kRip, pc);
@@ -105,10 +131,13 @@ Verdict Incident::find_frames(const Failure& failure, recovery::LoadedCode& code
     found.frames.add(frame.pc());
     if (!unwind_one_frame(code, *this, frame.pc() - (is_exact ? 0 : 1), frame)) break;
   }
+  // The routine that starts a std::thread takes nothing from its body, and is as good as libc's.
+  if (found.last_frame_returns_to_runtime && found.frames.size() > 1 &&
+      is_in_start_of_std_thread(code, *thread, found.frames.back())) {
+    found.frames.take_last();
+  }
   found.callee_name = failure.callee_name;
   found.callee_address = failure.callee_address;
-  found.is_null_argument =
-      failure.ending.signal_code == SEGV_MAPERR && failure.ending.fault_address < os::kPageSize;
   found.depth = process.options.recover_depth;
   if (!found.frames.empty()) return {};
   found.callee_address = thread->start_routine;
@@ -125,9 +154,7 @@ Verdict Incident::search(const Failure& failure) {
     failed_at = found.frames.empty() ? 0 : found.frames[0];
     if (!result.accepts()) return;
     if (has_region_ && is_open && region.is_reusable && found.kind == site.kind &&
-        found.is_null_argument == site.is_null_argument &&
-        std::equal(found.frames.begin(), found.frames.end(), site.frames.begin(),
-                   site.frames.end())) {
+        found.library_fault == site.library_fault && found.frames == site.frames) {
       const uint64_t sp = registers.sp();
       if (region.ends_in_tail_call) registers.set(format::kRsp, sp - 8);
       if (result = judge(region); result.accepts()) return;

@@ -91,6 +91,8 @@ struct Incident final : recovery::Machine {
     bool had_signals_pending = false;
   };
 
+  bool leave_runtime(const Failure& failure, recovery::LoadedCode& code,
+                     recovery::LibraryFault& fault);
   recovery::Verdict find_frames(const Failure& failure, recovery::LoadedCode& code,
                                 recovery::Site& found);
   recovery::Verdict search(const Failure& failure);
