@@ -87,6 +87,11 @@ class Assembler {
     here_ += length;
   }
 
+  // Filler that never runs.
+  void pad(size_t size) {
+    while (size-- > 0) program_.put(here_++, 0x90, 1);
+  }
+
   // Returns a handle for `land`.
   uint64_t jump(ZydisMnemonic mnemonic) { return emit(mnemonic, {immediate(0)}), here_; }
   void land(uint64_t jump, uint64_t target) { program_.put(jump - 4, target - jump, 4); }

@@ -105,13 +105,25 @@ void Emulator::spoil_stack_below(uint64_t address) {
   uc_mem_write(engine_, kStack, garbage.data(), garbage.size());
 }
 
+void Emulator::see_vector(int number) {
+  std::array<uint64_t, 2> value{};
+  uc_reg_read(engine_, UC_X86_REG_XMM0 + number, value.data());
+  seen_.insert(seen_.end(), value.begin(), value.end());
+}
+
 void Emulator::on_stub(Stub stub) {
   if (stub == kAssertFail) failure_ = SiteKind::kAssertion;
   if (stub == kLength && get(kRdi) == 0) failure_ = SiteKind::kInsideCall;
   if (stub <= kSleep) seen_.push_back(stub);
   for (unsigned i = 0; stub <= kSink3 && i < stub - kSink0; ++i)
     seen_.push_back(get(x86::kArgumentRegs[i]));
-  if (stub != kAssertFail) spoil_scratch();
+  if (stub == kSink3) see_vector(0), see_vector(1);
+  if (stub == kWideSink) {
+    for (const x86::Reg reg : kWideArguments) seen_.push_back(get(reg));
+  }
+  if (stub == kClobber) set(kR12, kGarbage);
+  if (stub == kProfile) set(kR10, kGarbage), set(kR11, kGarbage);
+  if (stub != kAssertFail && stub != kProfile) spoil_scratch();
   spoil_stack_below(get(kRsp));
   if (failure_) uc_emu_stop(engine_);
 }
@@ -193,15 +205,11 @@ std::vector<uint64_t> Emulator::finish() {
   run();
   seen_.push_back(failure_ ? pc_ : 0);
   if (failure_) return seen_;
-  const x86::RegSet results = program_->results & (x86::bit(kRax) | x86::bit(kRdx));
   for (x86::Reg reg = 0; reg < x86::kGeneralCount; ++reg) {
-    if (((results | x86::kCalleeSaved) & x86::bit(reg)) != 0) seen_.push_back(get(reg));
+    if (((program_->results | x86::kCalleeSaved) & x86::bit(reg)) != 0) seen_.push_back(get(reg));
   }
-  for (x86::Reg number = 0; number < 2; ++number) {
-    std::array<uint64_t, 2> value{};
-    uc_reg_read(engine_, UC_X86_REG_XMM0 + number, value.data());
-    if ((program_->results & x86::bit(x86::kXmm0 + number)) != 0)
-      seen_.insert(seen_.end(), value.begin(), value.end());
+  for (x86::Reg number = 0; number < 16; ++number) {
+    if ((program_->results & x86::bit(x86::kXmm0 + number)) != 0) see_vector(number);
   }
   return seen_;
 }

@@ -43,6 +43,7 @@ class Emulator final : public recovery::Machine {
   void on_instruction(uint64_t address);
   void on_stub(Stub stub);
   void on_store(uint64_t address, uint64_t value);
+  void see_vector(int number);
   void spoil_scratch();
   void spoil_stack_below(uint64_t address);
   uint64_t get(unsigned reg);

@@ -19,11 +19,21 @@ constexpr RegSet kAtEntry = x86::kCalleeSaved | bit(kRdi) | bit(kRsi) | bit(kRdx
                             bit(x86::kXmm0) | bit(x86::kXmm0 + 1);
 
 constexpr RegSet kResults = bit(kRax) | bit(kRdx) | bit(x86::kXmm0) | bit(x86::kXmm0 + 1);
+constexpr RegSet kWideResults = kResults | bit(kRcx) | bit(kRsi) | bit(kR8);
+constexpr RegSet kVectors = ((RegSet{1} << Statements::kVectors) - 1) << x86::kXmm0;
+
+// Scratch registers that a function saves, as under ms_abi or preserve_all.
+struct Keeping {
+  RegSet registers = 0;
+  bool pushes = false;  // otherwise it moves them to its frame, as mcount does
+};
 
 struct Function {
   uint64_t entry = 0;
   RegSet writes = 0;   // may
   RegSet results = 0;  // defined at its return
+  RegSet keeps = 0;
+  uint64_t pointer = 0;  // the address of a word that holds its entry
 };
 
 class Generator {
@@ -38,7 +48,7 @@ class Generator {
       if (callers == 0) break;
     }
     program_.entry = failing_->entry;
-    program_.results = failing_->results;
+    program_.results = failing_->results | failing_->keeps;
     program_.write_unwind_index();
   }
 
@@ -60,18 +70,54 @@ class Generator {
     }
   }
 
-  // As with GCC's -fipa-ra, what the callee leaves alone stays defined.
+  void call_sink(unsigned arguments) {
+    for (unsigned i = 0; i < arguments; ++i) any_.define(x86::kArgumentRegs[i]);
+    if (arguments == 3) pass_arguments(bit(x86::kXmm0) | bit(x86::kXmm0 + 1));
+    call_import(static_cast<Stub>(kSink0 + arguments));
+  }
+
+  void call_helper() { call(helpers_[any_.below(static_cast<unsigned>(helpers_.size()))]); }
+
+  void call_unusual_import() {
+    const unsigned choice = any_.below(4);
+    if (choice == 0 && (any_.writable & bit(kRbx)) != 0) {
+      for (const Reg reg : kWideArguments) any_.define(reg);
+      return call_import(kWideSink);
+    }
+    if (choice == 1 && (any_.writable & bit(kR12)) != 0) {
+      call_import(kClobber);
+      any_.defined &= ~bit(kR12);
+      return;
+    }
+    out_.emit(M(CALL), {absolute(kImportSlots + 8UL * kProfile)});
+    any_.defined &= ~(bit(kR10) | bit(kR11) | bit(x86::kFlags));
+    written_ |= bit(kR10);
+  }
+
   void call(const Function& callee) {
     pass_arguments(kAtEntry);
-    out_.land(out_.jump(M(CALL)), callee.entry);
+    const unsigned way = any_.below(8);
+    if (way == 0) {
+      out_.emit(M(CALL), {absolute(callee.pointer)});
+    } else if (way == 1) {
+      // As a TLS descriptor is called.
+      out_.emit(M(MOV), {general(kRax, 4), immediate(static_cast<int64_t>(callee.pointer))});
+      out_.emit(M(CALL), {memory(kRax, 0)});
+    } else {
+      out_.land(out_.jump(M(CALL)), callee.entry);
+    }
+    note_return_from(callee);
+  }
+
+  // As with GCC's -fipa-ra, what the callee leaves alone stays defined.
+  void note_return_from(const Function& callee) {
     any_.defined = (any_.defined & ~callee.writes) | (callee.results & callee.writes);
     calls_out_ |= (callee.writes & bit(kR11)) != 0;
     written_ |= callee.writes;
   }
 
   void effect() {
-    const unsigned arguments = any_.below(4);
-    switch (any_.below(may_call() ? 6 : 3)) {
+    switch (any_.below(may_call() ? 8 : 3)) {
       case 0:
         return out_.emit(M(MOV), {absolute(kOutput + 8UL * any_.below(4)), general(any_.source())});
       case 1: return out_.emit(M(ADD), {absolute(kOutput), immediate(1)});
@@ -82,9 +128,9 @@ class Generator {
         any_.defined &= ~bit(kRax);
         return;
       case 3: return any_.define(kRdi), call_import(kSleep);
-      default:
-        for (unsigned i = 0; i < arguments; ++i) any_.define(x86::kArgumentRegs[i]);
-        call_import(static_cast<Stub>(kSink0 + arguments));
+      case 4:
+      case 5: return call_unusual_import();
+      default: call_sink(any_.below(4));
     }
   }
 
@@ -164,6 +210,15 @@ class Generator {
     call_import(kLength);
   }
 
+  // What the first callee has kept goes on to the second, with or without a change in between.
+  void fail_between_calls() {
+    pass_arguments(kAtEntry);
+    helpers_.empty() || any_.below(3) == 0 ? call_unusual_import() : call_helper();
+    block(2);
+    fail();
+    call_sink(3);
+  }
+
   [[nodiscard]] bool may_call() const { return !is_leaf_ && !is_holding_; }
 
   void block(unsigned most) {
@@ -172,9 +227,7 @@ class Generator {
       const unsigned choice = any_.below(depth_ < kDeepest ? 28 : 22);
       if (choice < 18) any_.emit_any();
       if ((choice == 18 || choice == 19) && (any_.writable & bit(kRax)) != 0) effect();
-      if ((choice == 20 || choice == 21) && may_call() && !helpers_.empty()) {
-        call(helpers_[any_.below(static_cast<unsigned>(helpers_.size()))]);
-      }
+      if ((choice == 20 || choice == 21) && may_call() && !helpers_.empty()) call_helper();
       if (choice >= 22 && choice < 25) branch([&] { block(3); });
       if (choice == 25 || choice == 26) loop([&] { block(3); });
       if (choice == 27) switch_through_table();
@@ -188,9 +241,40 @@ class Generator {
     const unsigned shape = any_.below(depth_ < 2 ? 6 : 1);
     if (shape == 4) branch([&] { failing_block(); });
     if (shape == 5) loop([&] { failing_block(); });
-    if (shape < 4) fail();
+    if (shape < 4) may_call() && any_.below(2) == 0 ? fail_between_calls() : fail();
     --depth_;
     block(5);
+  }
+
+  // Saves the registers, or restores them.
+  void keep(const Keeping& keeping, bool saves) {
+    std::vector<Reg> registers;
+    for (Reg reg = 0; reg < x86::kRegCount; ++reg) {
+      if ((keeping.registers & bit(reg)) != 0) registers.push_back(reg);
+    }
+    const auto bytes = static_cast<int64_t>(registers.size()) * (keeping.pushes ? 8 : 16);
+    if (bytes == 0) return;
+    if (saves && !keeping.pushes) out_.emit(M(SUB), {general(kRsp), immediate(bytes)});
+    for (size_t i = 0; i < registers.size(); ++i) {
+      const Reg reg = registers[saves || !keeping.pushes ? i : registers.size() - 1 - i];
+      const bool is_vector = reg >= x86::kXmm0;
+      const Argument value = is_vector ? xmm(reg - x86::kXmm0) : general(reg);
+      const Argument slot = memory(kRsp, 16 * static_cast<int64_t>(i), is_vector ? 16 : 8);
+      if (keeping.pushes) {
+        out_.emit(saves ? M(PUSH) : M(POP), {value});
+      } else {
+        out_.emit(is_vector ? M(MOVUPS) : M(MOV), {saves ? slot : value, saves ? value : slot});
+      }
+    }
+    if (!saves && !keeping.pushes) out_.emit(M(ADD), {general(kRsp), immediate(bytes)});
+    out_.frame.offset += bytes;
+  }
+
+  Keeping choose_keeping(bool fails) {
+    if (any_.below(fails ? 6 : 2) != 0) return {};
+    const bool pushes = any_.below(2) == 0;
+    const RegSet chosen = any_.below(2) == 0 ? ~RegSet{0} : random_();
+    return {chosen & ((kScratch & ~bit(kR11)) | (pushes ? 0 : kVectors)), pushes};
   }
 
   std::vector<Reg> open_frame() {
@@ -240,23 +324,32 @@ class Generator {
     any_.writable =
         kScratch & ~bit(kR11) & ~(fails ? 0 : random_() & (bit(kR8) | bit(kR9) | bit(kR10)));
     const RegSet own_scratch = any_.writable;
+    const Keeping keeping = choose_keeping(fails);
+    keep(keeping, true);
     const std::vector<Reg> saved = open_frame();
     fails ? failing_block() : block(6);
     if (is_outermost) show_state();
 
     if (!is_leaf_) out_.emit(M(ADD), {general(kRsp), immediate(kFrameBytes)});
     for (auto reg = saved.rbegin(); reg != saved.rend(); ++reg) out_.emit(M(POP), {general(*reg)});
+    keep(keeping, false);
     out_.frame = {kRsp, 8};
     any_.defined = (any_.defined | x86::kCalleeSaved) & ~bit(x86::kFlags);
-    if (!helpers_.empty() && any_.below(5) == 0) {
-      const uint64_t start = (pass_arguments(kAtEntry), out_.here());
-      call(helpers_[0]);
-      program_.put(start, 0xe9, 1);  // a tail call
+    if (!helpers_.empty() && keeping.registers == 0 && any_.below(5) == 0) {
+      pass_arguments(kAtEntry);
+      out_.land(out_.jump(M(JMP)), helpers_[0].entry);
+      note_return_from(helpers_[0]);
     } else {
       out_.emit(M(RET));
     }
-    made.writes = written_ | own_scratch | ~RegSet{0xffff} | (calls_out_ ? kScratch : 0);
-    made.results = any_.defined & kResults;
+    // A long callee is not copied into the graph, but only scanned.
+    if (!fails && any_.below(3) == 0) out_.pad(1024);
+    made.keeps = keeping.registers;
+    made.writes =
+        (written_ | own_scratch | ~RegSet{0xffff} | (calls_out_ ? kScratch : 0)) & ~made.keeps;
+    made.results = any_.defined & ~made.keeps & (any_.below(4) == 0 ? kWideResults : kResults);
+    made.pointer = kFunctionPointers + 8 * program_.functions.size();
+    program_.put(made.pointer, made.entry, 8);
     program_.functions.emplace_back(made.entry, out_.here());
     return made;
   }

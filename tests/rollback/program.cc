@@ -53,10 +53,23 @@ std::optional<Program::FrameBase> Program::frame_base(uint64_t address) {
 }
 
 std::optional<Program::Import> Program::import_in(uint64_t slot) {
-  constexpr std::array<std::string_view, kStubCount> kNames{
-      "sink0", "sink1", "sink2", "sink3", "usleep", "strlen", "__assert_fail"};
+  constexpr std::string_view kLibc = "GLIBC_2.2.5";
+  constexpr std::array<Import, kStubCount> kImports{{{"sink0", 0, kLibc},
+                                                     {"sink1"},
+                                                     {"sink2", 0, kLibc},
+                                                     {"sink3", 0, kLibc},
+                                                     {"usleep", 0, kLibc},
+                                                     {"strlen", 0, kLibc},
+                                                     {"__assert_fail", 0, kLibc},
+                                                     {"mcount", 0, kLibc},
+                                                     {"wide_sink"},
+                                                     {"clobber"}}};
   const uint64_t index = (slot - kImportSlots) / 8;
-  return index < kNames.size() ? std::optional(Import{kNames[index], 0}) : std::nullopt;
+  const bool is_pointer = slot >= kFunctionPointers && slot < kUnwindIndex;
+  if (disguise == Disguise::kPointers ? is_pointer
+                                      : disguise == Disguise::kImports && index == kProfile)
+    return Import{"routine", 0, kLibc};
+  return index < kImports.size() ? std::optional(kImports[index]) : std::nullopt;
 }
 
 }  // namespace ptmon::testing

@@ -27,7 +27,9 @@ struct Tally {
 
 class Checker {
  public:
-  explicit Checker(recovery::Search::LivenessRule rule = nullptr) {
+  explicit Checker(recovery::Search::LivenessRule rule = nullptr,
+                   Program::Disguise disguise = Program::Disguise::kNone)
+      : disguise_(disguise) {
     search_->distort_liveness(rule);
   }
 
@@ -42,34 +44,38 @@ class Checker {
     site.checkpoint = recovery::Site::kAnywhere;
     if (!search_->find(site, nullptr, region_).accepts()) return false;
     site.checkpoint = region_.point;
-    thread_.run_to_passage(site.checkpoint, thread_.passages_of(site.checkpoint));
-    thread_.checkpoint = thread_.current_registers();
-    thread_.run_to_failure();
-    return search_->find(site, &thread_, region_).accepts();
+    thread_->run_to_passage(site.checkpoint, thread_->passages_of(site.checkpoint));
+    thread_->checkpoint = thread_->current_registers();
+    thread_->run_to_failure();
+    return search_->find(site, &*thread_, region_).accepts();
   }
 
   void check_one(uint32_t seed) {
+    // Unicorn keeps all the code that it has translated, and does not survive a full buffer.
+    constexpr uint32_t kProgramsPerEmulator = 2000;
+    if (seed % kProgramsPerEmulator == 0) thread_.emplace();
     Program program = generate_program(seed);
-    thread_.load_program(program, seed);
-    const auto site = thread_.run_to_failure();
+    program.disguise = disguise_;
+    thread_->load_program(program, seed);
+    const auto site = thread_->run_to_failure();
     if (!site) return;
     ++tally_.failures;
     search_->start(program);
-    if (!search_->find(*site, &thread_, region_).accepts() && !find_with_checkpoint(*site)) return;
+    if (!search_->find(*site, &*thread_, region_).accepts() && !find_with_checkpoint(*site)) return;
 
     recovery::Rollback rollback;
-    ASSERT_TRUE(rollback.prepare(region_, thread_));
+    ASSERT_TRUE(rollback.prepare(region_, *thread_));
     ++tally_.rollbacks;
     tally_.into_callers += region_.callers > 0 ? 1 : 0;
     tally_.with_loops += region_.has_loop ? 1 : 0;
     tally_.with_restored_slots += rollback.stores.empty() ? 0 : 1;
     tally_.with_checkpoints += region_.needs_checkpoint ? 1 : 0;
 
-    const size_t passages = thread_.passages_of(region_.point);
-    thread_.apply(rollback);
-    const std::vector<uint64_t> rolled_back = thread_.finish();
-    thread_.run_to_passage(region_.point, passages);
-    const std::vector<uint64_t> delayed = thread_.finish();
+    const size_t passages = thread_->passages_of(region_.point);
+    thread_->apply(rollback);
+    const std::vector<uint64_t> rolled_back = thread_->finish();
+    thread_->run_to_passage(region_.point, passages);
+    const std::vector<uint64_t> delayed = thread_->finish();
     if (passages > 0 && delayed == rolled_back) return;
     tally_.wrong =
         fmt::format("program {}: from {:x} back to {:x}\nrolled back: {:x}\ndelayed:     {:x}\n{}",
@@ -77,9 +83,10 @@ class Checker {
                     fmt::join(delayed, " "), program.listing());
   }
 
+  Program::Disguise disguise_;
   std::unique_ptr<recovery::Search> search_ = std::make_unique<recovery::Search>();
   recovery::Region region_;
-  Emulator thread_;
+  std::optional<Emulator> thread_;
   Tally tally_;
 };
 
@@ -98,6 +105,14 @@ TEST(Rollback, EqualsADelay) {
   EXPECT_GT(std::min({tally.into_callers, tally.with_loops, tally.with_restored_slots,
                       tally.with_checkpoints}),
             programs / 500);
+}
+
+TEST(Rollback, TrustingTheAbiOfAnImportIsCaught) {
+  EXPECT_NE(Checker(nullptr, Program::Disguise::kImports).check(20'000).wrong, "");
+}
+
+TEST(Rollback, TrustingTheAbiBehindAPointerIsCaught) {
+  EXPECT_NE(Checker(nullptr, Program::Disguise::kPointers).check(20'000).wrong, "");
 }
 
 struct BrokenRule {

@@ -142,13 +142,19 @@ Argument Statements::vector(bool is_read) {
 void Statements::use_vectors() {
   const Argument from = vector(true);
   const Argument integer = general(source());
-  switch (below(8)) {
+  switch (below(9)) {
     case 0: return out_.emit(M(MOVQ), {vector(false), integer});
     case 1: return out_.emit(M(MOVQ), {general(target(false)), from});
     case 2: return out_.emit(M(MOVUPS), {slot(16), from});
     case 3: return out_.emit(M(MOVSD), {vector(false), below(2) == 0 ? shared(8) : slot(8)});
     case 4: return out_.emit(M(CVTSI2SD), {vector(true), integer});
     case 5: return out_.emit(M(MOVAPS), {vector(false), from});
+    case 6: {
+      // Only the upper half of the old value goes into the sum.
+      const Argument sum = vector(true);
+      out_.emit(M(MOVSD), {sum, from});
+      return out_.emit(M(PADDQ), {sum, from});
+    }
     default:
       out_.emit(one_of({M(PADDQ), M(MOVSD), M(MOVSS), M(MOVHLPS), M(MOVLHPS), M(PUNPCKHQDQ)}),
                 {vector(true), from});

@@ -1,4 +1,4 @@
-// Random instructions without control flow. They read only what the calling convention defines.
+// Random instructions without control flow. They read only registers that hold a value.
 #pragma once
 
 #include <random>
