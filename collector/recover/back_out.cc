@@ -74,7 +74,7 @@ bool answer_call_out(format::Registers& registers) {
                              .signalled_at = os::now()},
                   .needed_lock = lock_of(waiter_waits_in)};
   Incident* incident = begin_attempt(failure);
-  request.answer = incident != nullptr ? decide_on_deadlock(*incident) : LastRecovery{};
+  request.answer = incident != nullptr ? decide_on_deadlock(*incident, failure) : LastRecovery{};
   const bool backs_out = request.answer.record.outcome == format::Outcome::kRecovered;
   if (backs_out) request.answer.position = registers;
   advance(kSearching, kAnswered);

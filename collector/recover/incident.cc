@@ -4,6 +4,7 @@
 #include <sys/resource.h>
 
 #include "collector/recover/checkpoints.h"
+#include "collector/recover/signal_frames.h"
 #include "collector/recover/workspace.h"
 #include "collector/state/filter_probe.h"
 #include "collector/state/process.h"
@@ -51,10 +52,11 @@ bool is_in_start_of_std_thread(recovery::LoadedCode& code, const ThreadSlot& thr
 
 }  // namespace
 
+// Apart from those that major page faults account for.
 uint64_t Incident::voluntary_switches() const {
   rusage usage{};
   if (may_use_unusual_calls_) os::sys(SYS_getrusage, RUSAGE_THREAD, &usage);
-  return static_cast<uint64_t>(usage.ru_nvcsw);
+  return static_cast<uint64_t>(std::max(usage.ru_nvcsw - usage.ru_majflt, 0L));
 }
 
 Incident* Incident::of(ThreadSlot& thread) {
@@ -63,10 +65,14 @@ Incident* Incident::of(ThreadSlot& thread) {
   if (memory == nullptr) return nullptr;
   if (thread.incident == nullptr || thread.incident->thread_number != thread.number ||
       thread.incident->run_id != process.run_id) {
-    thread.incident = new (memory) Incident;
-    thread.incident->thread = &thread;
-    thread.incident->run_id = process.run_id;
-    thread.incident->thread_number = thread.number;
+    // The slot's previous thread has ended.
+    if (thread.incident != nullptr && thread.incident->run_id == process.run_id)
+      thread.incident->retry.settle_if_passed();
+    Incident* incident = new (memory) Incident;
+    incident->thread = &thread;
+    incident->run_id = process.run_id;
+    incident->thread_number = thread.number;
+    std::atomic_ref(thread.incident).store(incident);
   }
   return thread.incident;
 }
@@ -151,7 +157,8 @@ Verdict Incident::search(const Failure& failure) {
   search_workspace.use([&](recovery::Search& search, recovery::LoadedCode& code) {
     recovery::Site found;
     result = find_frames(failure, code, found);
-    failed_at = found.frames.empty() ? 0 : found.frames[0];
+    failed_at =
+        found.frames.empty() ? 0 : found.frames[0] - (found.kind == SiteKind::kFault ? 0 : 1);
     if (!result.accepts()) return;
     if (has_region_ && is_open && region.is_reusable && found.kind == site.kind &&
         found.library_fault == site.library_fault && found.frames == site.frames) {
@@ -330,45 +337,38 @@ uint64_t Incident::digest_state() {
   return digest;
 }
 
-// After a refusal there is no region, so it is the one that was resumed that counts.
 Interlude Incident::interlude(uint64_t time) {
-  const size_t own_calls = has_region_ ? region.calls.size() : resumption_.calls;
-  size_t calls = 0;
-  thread->ring.visit_newest_first([&](const SyncEvent& event, uint64_t sequence) {
-    if (sequence < resumption_.events) return false;
-    calls += event.op() != SyncOp::kCallers ? 1 : 0;
-    return calls <= own_calls;
-  });
-  return {
-      .wall_time = time - resumption_.time,
-      .cpu_time = cpu_at_failure_ - resumption_.cpu_time,
-      .has_other_state = has_region_ && region.point == resumption_.point &&
-                         region.site == resumption_.site && state_ != resumption_.state,
-      .made_other_calls = calls > own_calls && !resumption_.had_signals_pending,
-      .blocked = own_calls == 0 && needed_lock_ == 0 && switches_at_failure_ > resumption_.switches,
-      .region_has_loop = resumption_.has_loop,
-      .sees_inputs = sees_inputs(),
-      .has_same_inputs =
-          has_region_ && sees_inputs() && (is_doomed || digest_inputs() == inputs_at_resumption)};
+  const Retry::Calls calls = retry.calls();
+  // The thread may have failed further on, in a longer region.
+  const size_t own_calls = std::max(retry.calls_of_region(), has_region_ ? region.calls.size() : 0);
+  const bool blocked = switches_at_failure_ > resumption_.switches;
+  return {.wall_time = time - retry.started_at(),
+          .cpu_time = cpu_at_failure_ - retry.cpu_time_at_start(),
+          .has_other_state = has_region_ && region.point == resumption_.point &&
+                             region.site == resumption_.site && state_ != resumption_.state,
+          .made_other_calls = calls.all > own_calls,
+          .repeated_own_calls = calls.own > own_calls,
+          .blocked = blocked,
+          .region_has_calls = own_calls > 0,
+          .region_has_loop = retry.has_loop(),
+          .host_has_handlers = (blocked || calls.all > own_calls) && find_host_handlers().exist,
+          .had_signals_pending = resumption_.had_signals_pending};
 }
 
-void Incident::note_resumption() {
-  // Their handlers are about to run, and their calls are not the thread's progress.
-  uint64_t pending = 0;
-  os::sys(SYS_rt_sigpending, &pending, sizeof pending);
+void Incident::start_retry(const Failure& failure) {
   // Under strace each system call is a switch, and then switches show nothing.
   const uint64_t before = voluntary_switches();
   const uint64_t after = voluntary_switches();
-  resumption_ = {.time = os::now(),
-                 .cpu_time = os::read_clock(CLOCK_THREAD_CPUTIME_ID),
-                 .switches = may_use_unusual_calls_ && after == before ? after : UINT64_MAX,
-                 .events = thread->ring.count(),
+  resumption_ = {.switches = may_use_unusual_calls_ && after == before ? after : UINT64_MAX,
                  .point = region.point,
                  .site = region.site,
-                 .state = state_,
-                 .calls = region.calls.size(),
-                 .has_loop = region.has_loop,
-                 .had_signals_pending = pending != 0};
+                 .state = state_};
+  retry.start(*thread, region, rollback.registers.sp(), registers.sp(),
+              failure.kind == SiteKind::kLock && failed_at != 0 ? failed_at + 1 : 0);
+  // Last of all, since the handlers of these run as soon as the thread resumes.
+  uint64_t pending = 0;
+  os::sys(SYS_rt_sigpending, &pending, sizeof pending);
+  resumption_.had_signals_pending = pending != 0;
 }
 
 }  // namespace ptmon::collector

@@ -5,13 +5,12 @@
 #include "collector/recover/failure.h"
 #include "collector/recover/freed_memory.h"
 #include "collector/recover/patience.h"
+#include "collector/recover/retry.h"
 #include "collector/state/thread_table.h"
 #include "recovery/loaded_code.h"
 #include "recovery/machine.h"
 
 namespace ptmon::collector {
-
-struct Report;
 
 // A lock or a block that the region took, and still has.
 struct Holding {
@@ -38,7 +37,7 @@ struct Incident final : recovery::Machine {
   bool may_resume();
 
   [[nodiscard]] Interlude interlude(uint64_t time);
-  void note_resumption();
+  void start_retry(const Failure& failure);
 
   std::optional<uint64_t> load(uint64_t address, unsigned size) override;
   bool is_constant(uint64_t address) override;
@@ -49,7 +48,7 @@ struct Incident final : recovery::Machine {
   uint64_t run_id = 0;
 
   // Of the latest examination.
-  uint64_t failed_at = 0;
+  uint64_t failed_at = 0;  // an address within the program's instruction, or 0
   recovery::Site site;
   recovery::Region region;
   recovery::Rollback rollback;
@@ -57,15 +56,13 @@ struct Incident final : recovery::Machine {
   recovery::Verdict verdict;
   uint64_t search_time = 0;
 
-  // Whether the thread has been resumed, and may not have got past the failure yet.
+  // Whether the thread has been rolled back, and has not yet found its retry settled.
   bool is_open = false;
   Patience patience;
-  Report* report = nullptr;
-  uint32_t report_serial = 0;
+  Retry retry;
   uint64_t inputs_at_resumption = 0;
   bool is_doomed = false;  // it was resumed with inputs that have already failed
   uint64_t first_search_time = 0;
-  uint64_t longest_interlude = 0;
 
   // Of the latest failure that took its course.
   struct {
@@ -79,15 +76,10 @@ struct Incident final : recovery::Machine {
 
  private:
   struct Resumption {
-    uint64_t time = 0;
-    uint64_t cpu_time = 0;
     uint64_t switches = 0;
-    uint64_t events = 0;
     uint64_t point = 0;
     uint64_t site = 0;
     uint64_t state = 0;
-    size_t calls = 0;
-    bool has_loop = false;
     bool had_signals_pending = false;
   };
 

@@ -1,7 +1,8 @@
 // When to retry, and when to stop. Decisions on plain data.
 //
-// Nothing tells the monitor that a retry has got past the failure. So when a thread fails again, it
-// has to judge whether that is the same failure, whose time is running out, or a new one.
+// When a thread fails again before its retry has been settled, the monitor has to judge whether
+// that is the same failure, whose time is running out, or a new one. Only proof of progress makes
+// it a new one. What is merely likely to be progress gives some of the time back.
 #pragma once
 
 #include <cstdint>
@@ -16,22 +17,27 @@ struct Interlude {
   uint64_t cpu_time = 0;
   bool has_other_state = false;  // at the same point
   bool made_other_calls = false;
-  bool blocked = false;  // which nothing in the region can do
+  bool repeated_own_calls = false;  // more often than one run of the region makes them
+  bool blocked = false;             // other than for a page from a file
+  bool region_has_calls = false;
   bool region_has_loop = false;
-  bool sees_inputs = true;
-  bool has_same_inputs = false;  // as when it was resumed
+  bool host_has_handlers = false;    // whose calls look like the thread's own
+  bool had_signals_pending = false;  // when it was resumed
 };
 
 class Patience {
  public:
-  void start(uint64_t time) { started_at_ = time, excused_ = 0, attempts_ = 0; }
+  void start(uint64_t time);
 
   // A failure elsewhere shows that the thread has got past the last one, but only the first time
   // since it last showed progress in another way.
   bool is_new_site(uint64_t site);
   void forget_sites() { sites_.clear(); }
 
-  [[nodiscard]] bool shows_progress(const Interlude& interlude, uint64_t time) const;
+  [[nodiscard]] static bool proves_progress(const Interlude& interlude);
+  void refund_if_likely_progress(const Interlude& interlude, uint64_t time);
+
+  [[nodiscard]] uint64_t deadline(uint64_t limit) const { return started_at_ + excused_ + limit; }
   [[nodiscard]] bool has_run_out(uint64_t time, uint64_t limit) const;
 
   // Counts an attempt, and returns how long to wait before it. A thread that can see every location
@@ -47,6 +53,7 @@ class Patience {
  private:
   uint64_t started_at_ = 0;
   uint64_t excused_ = 0;
+  uint64_t shortest_interlude_ = 0;  // which shows how long it takes just to fail again
   uint32_t attempts_ = 0;
   recovery::Bounded<uint64_t, 8> sites_;
 };

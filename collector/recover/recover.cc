@@ -5,7 +5,6 @@
 #include "collector/recover/reports.h"
 #include "collector/recover/workspace.h"
 #include "collector/state/announce.h"
-#include "collector/state/doorbell.h"
 #include "collector/state/process.h"
 #include "collector/state/trace_log.h"
 
@@ -19,8 +18,8 @@ using recovery::SiteKind;
 // How often a waiting thread looks at the locations that fed its failure.
 constexpr uint64_t kLookInterval = 100 * os::kMicrosecond;
 
-// A thread that has not failed again for this long is taken to have recovered.
-constexpr uint64_t kQuietTime = 100 * os::kMillisecond;
+// Ample for a thread that has been resumed to fail again, and for a failure to end the process.
+constexpr uint64_t kGraceTime = 100 * os::kMillisecond;
 
 // A check that is simply false must not cost its whole time limit at each call.
 constexpr uint64_t kCheckRest = 10 * os::kSecond;
@@ -66,55 +65,94 @@ format::Recovery record_of(const Incident& incident, Outcome outcome) {
   return record;
 }
 
-// Moves the incident's report on, unless it has been written meanwhile.
-void update_report(Incident& incident, Report::Stage to, Outcome outcome) {
-  Report* report = incident.report;
-  const auto take_from = [&](Report::Stage from) {
-    return report->advance(incident.report_serial, from, Report::kFilling);
-  };
-  if (report == nullptr || !(take_from(Report::kFilling) || take_from(Report::kWaiting) ||
-                             take_from(Report::kResumed))) {
-    return;
-  }
+// Brings the incident's report up to date and leaves it in stage kFilling. False if there is none,
+// or if it has been written meanwhile.
+bool update_report(Incident& incident, Outcome outcome) {
+  const ReportHandle report = incident.retry.report;
+  const auto take_from = [&](Report::Stage from) { return report.advance(from, Report::kFilling); };
+  if (!take_from(Report::kFilling) && !take_from(Report::kWaiting) && !take_from(Report::kResumed))
+    return false;
   const uint64_t events = report->recovery.events_at_failure;
-  if (to != Report::kSettled || outcome != Outcome::kRecovered)
-    report->recovery = record_of(incident, outcome);
+  report->recovery = record_of(incident, outcome);
   report->recovery.events_at_failure = events;
   report->recovery.is_dumped_later = 1;
   if (outcome != Outcome::kRecovered) report->refusal = incident.verdict.refusal;
-  report->resumed_at = os::now();
-  report->takes_locks = incident.region.calls.size() > 0;
-  // Each attempt takes as long as the region does.
-  report->quiet_at =
-      os::now() + kQuietTime + (incident.region.has_loop ? incident.longest_interlude : 0);
-  report->advance(incident.report_serial, Report::kFilling, to);
+  report->updated_at = os::now();
+  return true;
 }
 
-void start_report(Incident& incident, const Failure& failure, uint64_t site) {
-  Report* report = incident.report = open_report(failure, *incident.thread, site);
-  if (report == nullptr) return;
-  incident.report_serial = report->serial();
+// While the thread is retried, the report holds what a recovery would show.
+void move_report(Incident& incident, Report::Stage to, Outcome outcome = Outcome::kRecovered) {
+  if (update_report(incident, outcome)) incident.retry.report.advance(Report::kFilling, to);
+}
+
+void add_awaited_reads(Incident& incident) {
   for (const recovery::Read& read : incident.region.reads) {
-    if (!incident.verdict.accepts() || !read.feeds || read.size == 0) continue;
+    if (!read.feeds || read.size == 0) continue;
     const auto address = incident.evaluate(incident.region, read.address);
     if (address && incident.load(*address, read.size) && !incident.is_constant(*address)) {
-      report->reads.add({read.instruction, *address, read.size});
+      incident.retry.report->reads.add({read.instruction, *address, read.size});
     }
   }
 }
 
-void close_as_recovered(Incident& incident) {
-  if (std::exchange(incident.is_open, false)) {
-    update_report(incident, Report::kSettled, Outcome::kRecovered);
+void close_incident(Incident& incident) {
+  incident.is_open = false;
+  incident.retry.report = {};
+}
+
+void close_as_failed(Incident& incident, Outcome outcome) {
+  if (update_report(incident, outcome)) abandon_report(incident.retry.report);
+  close_incident(incident);
+}
+
+// Another thread may have settled the retry, and from here on none can.
+void interrupt_retry(Incident& incident) {
+  if (incident.is_open && !incident.retry.interrupt()) close_incident(incident);
+}
+
+// Whether a thread whose retry has not been settled had got past the failure before this one.
+bool has_made_progress(Incident& incident, const Failure& failure) {
+  const uint64_t time = failure.ending.signalled_at;
+  const Interlude interlude = incident.interlude(time);
+  if (Patience::proves_progress(interlude)) return incident.patience.forget_sites(), true;
+  if (incident.retry.is_left_for(incident.failed_at, failure.registers.sp()) &&
+      incident.patience.is_new_site(incident.failed_at)) {
+    return true;
   }
-  incident.report = nullptr;
+  // A cycle's thread spends its interlude waiting for the helper to find the cycle.
+  if (failure.kind == SiteKind::kLock) {
+    incident.patience.excuse(interlude.wall_time);
+  } else {
+    incident.patience.refund_if_likely_progress(interlude, time);
+  }
+  return false;
+}
+
+// Gives back what the region took, and leaves a dump in case the process ends during the retry.
+void begin_waiting(Incident& incident, const Failure& failure, uint64_t site) {
+  const bool is_new = !std::exchange(incident.is_open, true);
+  ReportHandle& report = incident.retry.report;
+  const bool had_report = static_cast<bool>(report);
+  if (is_new) report = open_report(failure, *incident.thread, site);
+  if (!report) report = open_spare_report(failure, *incident.thread, site);
+  const bool has_new_report = report && !had_report;
+  if (has_new_report) add_awaited_reads(incident);
+  move_report(incident, has_new_report ? Report::kFilling : Report::kWaiting);
+  give_back_holdings(incident);
+  if (has_new_report) {
+    const uint64_t began_at = os::now();
+    write_provisional_dump(report);
+    incident.patience.excuse(os::now() - began_at);
+  }
+  if (is_new) announce_failure(failure, site, "rolled back to try again");
 }
 
 // Returns false if the time has run out while the retry would use freed memory.
 bool wait_for_change(Incident& incident) {
   const bool is_first = incident.patience.attempts() == 0;
   const uint64_t pause = incident.patience.next_pause(incident.sees_inputs());
-  const uint64_t deadline = std::max(incident.patience.started_at() + time_limit(), os::now());
+  const uint64_t deadline = std::max(incident.patience.deadline(time_limit()), os::now());
   const uint64_t end = std::min(os::now() + pause, deadline);
   uint64_t inputs = 0;
   do {
@@ -133,16 +171,16 @@ bool wait_for_change(Incident& incident) {
 }
 
 Fate give_up(Incident& incident, const Failure& failure, uint64_t site, Fate fate) {
-  const bool had_begun = std::exchange(incident.is_open, false);
+  const bool had_begun = incident.is_open;
   const bool goes_on = failure.ending.cause == format::Cause::kCheck && fate == Fate::kFails;
   const Outcome outcome = had_begun ? Outcome::kGaveUp : Outcome::kRefused;
   if (incident.verdict.accepts()) incident.verdict.refusal = Refusal::kOutOfTime;
   const std::string_view reason = text_of(incident.verdict.refusal).reason;
   if (had_begun || goes_on) announce_failure(failure, site, "not recovered, since ", reason);
-  if (goes_on && !had_begun) start_report(incident, failure, site);
+  if (goes_on && !had_begun) incident.retry.report = open_report(failure, *incident.thread, site);
   // Otherwise the dump that ends the process tells all.
-  update_report(incident, goes_on ? Report::kSettled : Report::kFree, outcome);
-  incident.report = nullptr;
+  if (goes_on) move_report(incident, Report::kSettled, outcome);
+  close_as_failed(incident, outcome);
   incident.last = {record_of(incident, outcome), reason, goes_on ? 0 : os::now()};
   ++process.unrecovered;
   return fate;
@@ -173,6 +211,7 @@ Fate retry(Failure& failure) {
   RestingCheck& rest = rest_of(caller);
   if (is_check && rest.site == caller && time < rest.until)
     return ++process.unrecovered, Fate::kFails;
+  interrupt_retry(*current_thread->incident);
   stop_traces(failure);
 
   // The search for a region takes a while, so a thread that is not retrying does this before it.
@@ -187,14 +226,7 @@ Fate retry(Failure& failure) {
     return give_up(*incident, failure, site, Fate::kFails);
   }
 
-  const bool is_new = !std::exchange(incident->is_open, true);
-  if (is_new) start_report(*incident, failure, site);
-  update_report(*incident, Report::kWaiting, Outcome::kRecovered);
-  give_back_holdings(*incident);
-  if (is_new) {
-    if (incident->report != nullptr) ring_doorbell();
-    announce_failure(failure, site, "rolled back to try again");
-  }
+  begin_waiting(*incident, failure, site);
   ++process.recovering;
   const bool may_resume = wait_for_change(*incident);
   --process.recovering;
@@ -218,36 +250,38 @@ std::string_view Failure::name() const {
 Incident* begin_attempt(const Failure& failure) {
   Incident* incident = Incident::of(*current_thread);
   if (incident == nullptr) return nullptr;
-  const uint64_t time = failure.ending.signalled_at;
-  const bool is_accepted = incident->examine(failure).accepts();
-  if (incident->is_open) {
-    const Interlude interlude = incident->interlude(time);
-    if (failure.kind == SiteKind::kLock) incident->patience.excuse(interlude.wall_time);
-    if (incident->patience.shows_progress(interlude, time)) close_as_recovered(*incident);
-    incident->longest_interlude = std::max(incident->longest_interlude, interlude.wall_time);
+  interrupt_retry(*incident);
+  incident->examine(failure);
+  if (!incident->is_open) {
+    incident->patience.forget_sites();
+  } else if (has_made_progress(*incident, failure)) {
+    incident->retry.settle_after_interrupt();
+    close_incident(*incident);
   }
-  if (!incident->is_open) incident->patience.forget_sites();
-  if (incident->patience.is_new_site(incident->failed_at)) close_as_recovered(*incident);
-  if (incident->is_open) {
-    --process.recovered;
-  } else if (is_accepted) {
-    incident->patience.start(time);
+  if (!incident->is_open) {
+    incident->patience.is_new_site(incident->failed_at);
+    incident->patience.start(failure.ending.signalled_at);
     incident->first_search_time = incident->search_time;
-    incident->longest_interlude = 0;
   }
   return incident;
 }
 
-LastRecovery decide_on_deadlock(Incident& incident) {
+LastRecovery decide_on_deadlock(Incident& incident, const Failure& failure) {
   if (incident.verdict.accepts() && incident.patience.has_run_out(os::now(), time_limit())) {
     incident.verdict.refusal = Refusal::kOutOfTime;
   }
   if (!incident.verdict.accepts()) {
-    incident.is_open = false;
+    close_as_failed(incident, Outcome::kRefused);
     return {record_of(incident, Outcome::kRefused), text_of(incident.verdict.refusal).reason};
   }
   incident.patience.next_pause(false);
-  return {record_of(incident, Outcome::kRecovered), ""};
+  LastRecovery answer{record_of(incident, Outcome::kRecovered), ""};
+  if (!incident.is_open) {
+    answer.report = incident.retry.report =
+        open_report(failure, *incident.thread, incident.thread->waiting_site);
+  }
+  move_report(incident, Report::kWaiting);
+  return answer;
 }
 
 void give_back_holdings(Incident& incident) {
@@ -264,9 +298,8 @@ void resume(Incident& incident, Failure& failure) {
   failure.registers = incident.rollback.registers;
   // The failure may have been inside a lock's hook.
   incident.thread->waiting = 0;
-  ++process.recovered;
-  update_report(incident, Report::kResumed, Outcome::kRecovered);
-  incident.note_resumption();
+  move_report(incident, Report::kResumed);
+  incident.start_retry(failure);
 }
 
 Fate recover(Failure& failure) {
@@ -282,7 +315,7 @@ Fate recover(Failure& failure) {
   // It may be about to fail again, or to end the process.
   const bool has_hope =
       fate == Fate::kResumes ? !incident->is_doomed : failure.ending.cause == format::Cause::kCheck;
-  current_thread->undecided_until = os::now() + (has_hope ? os::kMillisecond : 2 * kQuietTime);
+  current_thread->undecided_until = os::now() + (has_hope ? os::kMillisecond : 2 * kGraceTime);
   return fate;
 }
 
@@ -308,9 +341,9 @@ Fate recover_from_signal(const siginfo_t& info, ucontext_t& context) {
 }
 
 void wait_for_retries() {
-  const uint64_t end = os::now() + std::min(time_limit() + kQuietTime, 2 * os::kSecond);
-  // The count dips for the moment that a retry takes.
-  for (bool is_any_undecided = true; std::exchange(is_any_undecided, false) && os::now() < end;) {
+  const uint64_t end = os::now() + std::min(time_limit() + kGraceTime, 2 * os::kSecond);
+  for (bool is_any_undecided = true; is_any_undecided && os::now() < end;) {
+    is_any_undecided = settle_retries();
     threads.for_each([&](const ThreadSlot& thread) {
       is_any_undecided |=
           &thread != current_thread && thread.is_running() && os::now() < thread.undecided_until;

@@ -32,6 +32,7 @@ struct LastRecovery {
   format::Recovery record;
   std::string_view reason;
   format::Registers position = {};  // of a thread that backs out of a cycle
+  ReportHandle report = {};         // for the dumps of that cycle, if any are due
 };
 
 // What became of the calling thread's failure, for the dump that ends the process.
@@ -39,7 +40,7 @@ std::optional<LastRecovery> take_last_recovery();
 
 // The steps of `recover`, for a deadlock, which waits and reports in its own way.
 Incident* begin_attempt(const Failure& failure);
-LastRecovery decide_on_deadlock(Incident& incident);
+LastRecovery decide_on_deadlock(Incident& incident, const Failure& failure);
 void give_back_holdings(Incident& incident);
 void resume(Incident& incident, Failure& failure);
 

@@ -1,0 +1,71 @@
+#include "collector/recover/signal_frames.h"
+
+#include <sys/ucontext.h>
+
+#include <csignal>
+
+#include "collector/recover/workspace.h"
+#include "collector/state/self_memory.h"
+
+namespace ptmon::collector {
+namespace {
+
+// As the kernel has it, which is not as libc does.
+struct KernelAction {
+  uint64_t handler;
+  uint64_t flags;
+  uint64_t restorer;
+  uint64_t mask;
+};
+
+bool comes_at_any_time(int signal) {
+  constexpr int kCancel = 32;
+  constexpr int kSetId = 33;
+  constexpr std::array kOthers{SIGSEGV, SIGBUS, SIGFPE,  SIGILL, SIGABRT,
+                               SIGTRAP, SIGSYS, kCancel, kSetId};
+  return std::find(kOthers.begin(), kOthers.end(), signal) == kOthers.end();
+}
+
+// A frame shows by its code segment, and by a pointer to the vector registers just above it. These
+// count words back from that pointer.
+constexpr size_t kPointerWord = offsetof(mcontext_t, fpregs) / sizeof(uint64_t);
+constexpr size_t kBackToPc = kPointerWord - REG_RIP;
+constexpr size_t kBackToSegments = kPointerWord - REG_CSGSFS;
+constexpr uint64_t kUserCodeSegment = 0x33;
+constexpr uint64_t kFarthestVectors = 1024;
+
+}  // namespace
+
+HostHandlers find_host_handlers() {
+  HostHandlers found;
+  for (int signal = 1; signal < NSIG; ++signal) {
+    if (!comes_at_any_time(signal)) continue;
+    KernelAction action{};
+    if (os::sys(SYS_rt_sigaction, signal, nullptr, &action, sizeof action.mask) != 0)
+      return {true, true};
+    // A one-shot handler that has run leaves only its flags.
+    if (action.handler <= reinterpret_cast<uint64_t>(SIG_IGN) && (action.flags & SA_RESETHAND) == 0)
+      continue;
+    found.exist = true;
+    found.use_signal_stack |= (action.flags & SA_ONSTACK) != 0;
+  }
+  return found;
+}
+
+bool holds_signal_frame(uint64_t begin, uint64_t end, const recovery::CodeSet& code) {
+  const auto is_runtime = [](uint64_t pc) { return loaded_code().is_runtime(pc); };
+  std::array<uint64_t, 128> words{};
+  for (uint64_t at = begin & ~uint64_t{7}; at < end; at += (words.size() - kBackToPc) * 8) {
+    const auto part = std::span(words).first(std::min<uint64_t>(words.size(), (end - at) / 8));
+    if (read_memory(at, std::as_writable_bytes(part)) != part.size_bytes()) return true;
+    for (size_t i = kBackToPc; i < part.size(); ++i) {
+      const bool is_frame = part[i] - (at + 8 * i) < kFarthestVectors &&
+                            (part[i - kBackToSegments] & 0xffff) == kUserCodeSegment;
+      const uint64_t pc = part[i - kBackToPc];
+      if (is_frame && (code.may_contain(pc) || is_runtime(pc))) return true;
+    }
+  }
+  return false;
+}
+
+}  // namespace ptmon::collector
