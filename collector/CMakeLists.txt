@@ -5,7 +5,8 @@ add_library(collector_handler STATIC
   dump/memory_capture.cc dump/module_records.cc dump/past_frees.cc dump/pointed_pages.cc
   dump/positions.cc dump/status_records.cc dump/stop_signal.cc dump/thread_finder.cc
   recover/back_out.cc recover/freed_memory.cc recover/incident.cc recover/patience.cc
-  recover/recover.cc recover/reports.cc recover/workspace.cc
+  recover/recover.cc recover/reports.cc recover/retry.cc recover/signal_frames.cc
+  recover/workspace.cc
   state/announce.cc state/free_table.cc state/modules.cc state/options.cc state/self_memory.cc
   state/sync_ring.cc state/thread_table.cc state/trace_log.cc state/watch_log.cc)
 target_link_libraries(collector_handler PUBLIC ptmon_format ptmon_os ptmon_recovery)

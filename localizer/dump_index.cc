@@ -67,7 +67,8 @@ IndexedDump entry_for(const decoder::Dump& dump) {
           .process = dump.process,
           .build_id = dump.executable_id(),
           .was_outlived = dump.recovery && (dump.recovery->is_dumped_later != 0 ||
-                                            dump.recovery->outcome == format::Outcome::kRecovered),
+                                            dump.recovery->outcome == format::Outcome::kRecovered ||
+                                            dump.recovery->outcome == format::Outcome::kUnfinished),
           .had_plan = dump.cost.planned_locations > 0,
           .has_accesses = !dump.hits.empty() || !dump.traces.empty(),
           .is_hunted = dump.hunt.has_value(),

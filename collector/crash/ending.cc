@@ -36,13 +36,12 @@ bool claim_ending() {
 
 void write_request_on_dump_stack() {
   run_on_stack(dump_stack.data() + dump_stack.size(), [] {
-    write_reports_at_end(request.ending.cause == format::Cause::kSignal ? request.own_position.pc()
-                                                                        : 0);
+    write_reports_at_end(request);
     const auto last =
         request.ending.verdict == format::Verdict::kFailed ? take_last_recovery() : std::nullopt;
     request.recovery = last ? &last->record : nullptr;
     request.recovery_reason = last ? last->reason : "";
-    write_dump(request);
+    if (write_dump(request) == 0) remove_replaced_dumps();
   });
 }
 

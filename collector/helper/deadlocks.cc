@@ -21,16 +21,14 @@ void publish(const Cycle& cycle) {
   process.cycle_length = static_cast<uint32_t>(cycle.size());
 }
 
-int dump_cycle(const ThreadSlot& blamed, const LastRecovery& answer, Means means, os::Path* path) {
-  return write_dump(
-      {.ending = {.failing_thread = blamed.number,
-                  .verdict = format::Verdict::kFailed,
-                  .cause = format::Cause::kLockCycle},
-       .own_position = answer.position,
-       .means = means,
-       .recovery = answer.record.outcome != format::Outcome{} ? &answer.record : nullptr,
-       .recovery_reason = answer.reason},
-      path);
+DumpRequest request_for(const ThreadSlot& blamed, const LastRecovery& answer, Means means) {
+  return {.ending = {.failing_thread = blamed.number,
+                     .verdict = format::Verdict::kFailed,
+                     .cause = format::Cause::kLockCycle},
+          .own_position = answer.position,
+          .means = means,
+          .recovery = answer.record.outcome != format::Outcome{} ? &answer.record : nullptr,
+          .recovery_reason = answer.reason};
 }
 
 // Leaves the last refusal in `refusal`.
@@ -55,9 +53,9 @@ bool break_cycle(const Cycle& cycle, LastRecovery& refusal) {
       if (!call.answer().reason.empty()) refusal = call.answer();
       continue;
     }
-    if (call.answer().record.attempts == 1 && dump_allowance.take(member.waiting_site, os::now())) {
+    if (call.answer().report) {
       publish(cycle);
-      dump_cycle(member, call.answer(), {}, nullptr);
+      write_dumps_of_cycle(call.answer().report, request_for(member, call.answer(), {}));
       process.cycle_length = 0;
     }
     return true;
@@ -68,8 +66,8 @@ bool break_cycle(const Cycle& cycle, LastRecovery& refusal) {
 void report(const Cycle& cycle, const LastRecovery& refusal, bool may_use_timers) {
   publish(cycle);
   os::Path path;
-  const int error =
-      dump_cycle(*cycle[0], refusal, {.timers = may_use_timers, .signals = true}, &path);
+  const int error = write_dump(
+      request_for(*cycle[0], refusal, {.timers = may_use_timers, .signals = true}), &path);
   os::Message line;
   line << "ptmon: deadlock in process " << process.pid << "; ";
   if (error == 0) {

@@ -330,7 +330,7 @@ enum class Outcome : uint8_t {
   kRecovered = 1,
   kRefused = 2,
   kGaveUp = 3,
-  kUnfinished = 4,  // the process ended while the thread waited
+  kUnfinished = 4,  // the thread had not been seen to get past the failure
 };
 
 // What recovery made of the failure. Body: why it refused or gave up.

@@ -37,8 +37,9 @@ std::string recovery_in_words(const Catalog& catalog, const decoder::Failure& fa
   if (record.outcome == format::Outcome::kRecovered) {
     return fmt::format("Recovered: thread {} was rolled back {}.", failure.thread, rollback);
   }
-  return fmt::format("Rolled back {}, but {}.", rollback,
-                     record.outcome == format::Outcome::kGaveUp ? why : "the process ended first");
+  return fmt::format(
+      "Rolled back {}, but {}.", rollback,
+      record.outcome == format::Outcome::kGaveUp ? why : "it was not seen to get past the failure");
 }
 
 std::string death_in_words(const Timeline& run, const decoder::Failure& failure) {
