@@ -41,6 +41,7 @@ class RecoveryCase : public RecoveryTest, public ::testing::WithParamInterface<B
 };
 class Survivor : public RecoveryCase {};
 class Trap : public RecoveryCase {};
+class KeptRegister : public RecoveryCase {};
 
 TEST_P(Survivor, EndsAsIfTheWriteHadComeFirst) {
   const Outcome outcome = run_until_rolled_back(command());
@@ -57,12 +58,17 @@ INSTANTIATE_TEST_SUITE_P(Recovery, Survivor,
                          ::testing::Combine(::testing::ValuesIn(std::vector<Case>{
                                                 {"survivors", "null_pointer", "SIGSEGV"},
                                                 {"survivors", "null_function", "SIGSEGV"},
-                                                {"survivors", "null_function_in_tail_call",
-                                                 "SIGSEGV"},
+                                                {"survivors", "null_string_to_print", "SIGSEGV"},
+                                                {"survivors", "null_string_to_copy", "SIGSEGV"},
+                                                {"survivors", "null_string_to_parse", "SIGSEGV"},
+                                                {"survivors", "null_stream", "SIGSEGV"},
+                                                {"survivors", "null_mutex", "SIGSEGV"},
+                                                {"survivors", "null_rwlock", "SIGSEGV"},
                                                 {"survivors", "null_string", "SIGSEGV"},
                                                 {"survivors", "division", "SIGFPE"},
                                                 {"survivors", "short_file", "SIGBUS"},
                                                 {"survivors", "assertion", "assertion"},
+                                                {"survivors", "assertion_at_once", "assertion"},
                                                 {"survivors", "wrong_output", "failed check"},
                                                 {"survivors", "vector_arguments", "SIGSEGV"},
                                                 {"survivors", "three_callers_up", "SIGSEGV"},
@@ -75,8 +81,7 @@ INSTANTIATE_TEST_SUITE_P(Recovery, Survivor,
                                                 {"objects", "virtual_call", "SIGSEGV"},
                                                 {"objects", "under_shared_lock", "SIGSEGV"},
                                                 {"objects", "after_new", "SIGSEGV"},
-                                                {"objects", "assertion_in_a_thread", "assertion"},
-                                                {"objects", "tail_call_in_a_thread", "SIGSEGV"}}),
+                                                {"objects", "assertion_in_a_thread", "assertion"}}),
                                             ::testing::Values("O2", "O0", "stripped")),
                          name_of);
 
@@ -106,6 +111,14 @@ INSTANTIATE_TEST_SUITE_P(
                            {"traps", "store_before_tail_call", "shared store"},
                            {"traps", "store_behind_function_pointer", "shared store|caller"},
                            {"traps", "state_machine", "shared store|caller"},
+                           {"traps", "null_function", "tail call"},
+                           {"traps", "callback_that_clears_its_pointer", "tail call"},
+                           {"traps", "callback_that_clears_a_callers_variable", "tail call"},
+                           {"traps", "tail_call_back_with_null", "shared store|caller"},
+                           {"traps", "tail_call_back_through_a_pointer", "shared store|caller"},
+                           {"traps", "damaged_heap", "library routine"},
+                           {"traps", "damaged_robust_list", "library routine"},
+                           {"objects", "tail_call_in_a_thread", "tail call|cannot be followed"},
                            {"traps", "one_of_two_tail_calls", "library routine"},
                            {"traps", "store_in_a_case", "shared store"},
                            {"traps", "store_decided_by_biased_address", "shared store"},
@@ -117,6 +130,25 @@ INSTANTIATE_TEST_SUITE_P(
                             "shared store|unknown call|still failed"}}),
                        ::testing::Values("O2", "O0")),
     name_of);
+
+// Whether the register's old value can be had depends on the compiler.
+TEST_P(KeptRegister, IsRestoredOrTheRollbackIsRefused) {
+  const Outcome outcome = run_until_rolled_back(command());
+  if (outcome.status == 0) {
+    EXPECT_EQ(outcome.output, output_with_early_write(command()));
+  } else {
+    EXPECT_EQ(outcome.status, -SIGSEGV);
+    EXPECT_THAT(report().recoveries, ElementsAre(Field(&ReportedRecovery::outcome, "refused")));
+  }
+}
+
+INSTANTIATE_TEST_SUITE_P(Recovery, KeptRegister,
+                         ::testing::Combine(::testing::ValuesIn(std::vector<Case>{
+                                                {"conventions", "in_arguments", ""},
+                                                {"conventions", "behind_a_pointer", ""},
+                                                {"conventions", "through_a_keeper", ""}}),
+                                            ::testing::Values("O2", "mcount", "fentry")),
+                         name_of);
 
 class Recovery : public RecoveryTest {
  protected:
@@ -231,8 +263,9 @@ TEST_F(Recovery, EachOfManyFailuresIsCountedAndFewAreDumped) {
   }
   const long lines = count_lines(child.errors());
   EXPECT_GE(lines, kRounds);
-  EXPECT_THAT(status(),
-              HasSubstr(std::to_string(lines) + " recovered, 0 retrying, 0 not recovered"));
+  // The last one counts once the helper has seen that its thread has ended.
+  const std::string counts = std::to_string(lines) + " recovered, 0 retrying, 0 not recovered";
+  EXPECT_TRUE(eventually([&] { return status().find(counts) != std::string::npos; })) << status();
   EXPECT_EQ(child.wait().status, 0);
   EXPECT_EQ(report().failed, 4);
 }

@@ -2,6 +2,7 @@
 
 #include <gmock/gmock.h>
 #include <gnu/libc-version.h>
+#include <sys/auxv.h>
 
 #include "collector/recover/freed_memory.h"
 #include "collector/recover/patience.h"
@@ -38,23 +39,53 @@ TEST(Patience, RunsOutOnlyAfterItsTimeAndARetry) {
   Patience patience;
   patience.start(kSecond);
   EXPECT_FALSE(patience.has_run_out(10 * kSecond, kSecond));
-  patience.next_pause(true), patience.next_pause(true);
+  patience.next_pause(true);
   EXPECT_FALSE(patience.has_run_out(2 * kSecond - 1, kSecond));
   EXPECT_TRUE(patience.has_run_out(2 * kSecond, kSecond));
   patience.excuse(kSecond);
   EXPECT_FALSE(patience.has_run_out(2 * kSecond, kSecond));
 }
 
-TEST(Patience, NoiseDoesNotRenewALastingFailure) {
+TEST(Patience, OnlyWhatNoHandlerOrSlowRegionExplainsProvesProgress) {
+  EXPECT_TRUE(Patience::proves_progress({.has_other_state = true, .host_has_handlers = true}));
+  EXPECT_TRUE(Patience::proves_progress({.made_other_calls = true}));
+  EXPECT_FALSE(Patience::proves_progress({.made_other_calls = true, .host_has_handlers = true}));
+  EXPECT_FALSE(
+      Patience::proves_progress({.wall_time = kSecond, .cpu_time = kSecond, .blocked = true}));
+}
+
+TEST(Patience, OnlyLikelyProgressGivesTimeBack) {
+  const auto has_run_out_after = [](Interlude interlude) {
+    Patience patience;
+    patience.start(kSecond);
+    patience.next_pause(true);
+    interlude.wall_time = kSecond;
+    patience.refund_if_likely_progress(interlude, 2 * kSecond);
+    return patience.has_run_out(2 * kSecond, 500 * kMillisecond);
+  };
+  EXPECT_FALSE(has_run_out_after({.blocked = true}));
+  EXPECT_FALSE(has_run_out_after({.cpu_time = kSecond}));
+  EXPECT_FALSE(has_run_out_after({.repeated_own_calls = true, .region_has_calls = true}));
+  EXPECT_FALSE(has_run_out_after({.blocked = true, .region_has_loop = true}));
+  EXPECT_TRUE(
+      has_run_out_after({.blocked = true, .region_has_loop = true, .host_has_handlers = true}));
+  EXPECT_TRUE(has_run_out_after({.cpu_time = 600 * kMicrosecond})) << "it was only preempted";
+  EXPECT_TRUE(has_run_out_after({.blocked = true, .had_signals_pending = true}));
+  EXPECT_TRUE(has_run_out_after({.cpu_time = kSecond, .blocked = true, .region_has_loop = true}));
+  EXPECT_TRUE(
+      has_run_out_after({.made_other_calls = true, .blocked = true, .region_has_calls = true}));
+}
+
+TEST(Patience, AFailureThatKeepsPassingInABusyLoopNeverRunsOut) {
   Patience patience;
   patience.start(kSecond);
-  const Interlude noisy{.wall_time = kMillisecond, .cpu_time = 600 * kMicrosecond, .blocked = true};
-  EXPECT_TRUE(patience.shows_progress(noisy, kSecond + 2 * kMillisecond));
-  EXPECT_FALSE(patience.shows_progress(noisy, kSecond + 300 * kMillisecond));
-  EXPECT_FALSE(patience.shows_progress(
-      {.wall_time = kSecond, .cpu_time = kSecond, .region_has_loop = true}, 3 * kSecond));
-  EXPECT_TRUE(patience.shows_progress({.wall_time = kSecond, .cpu_time = kSecond}, 3 * kSecond));
-  EXPECT_TRUE(patience.shows_progress({.has_other_state = true}, 3 * kSecond));
+  for (uint64_t time = kSecond; time < 10 * kSecond; time += 2 * kMillisecond) {
+    patience.next_pause(true);
+    patience.refund_if_likely_progress({.wall_time = 20 * kMicrosecond}, time + kMicrosecond);
+    patience.refund_if_likely_progress({.wall_time = kMillisecond, .cpu_time = kMillisecond},
+                                       time + 2 * kMillisecond);
+  }
+  EXPECT_FALSE(patience.has_run_out(10 * kSecond, 10 * kMillisecond));
 }
 
 TEST(Patience, FailuresThatTakeTurnsAreNewOnlyOnce) {
@@ -171,6 +202,19 @@ TEST(FunctionNames, MatchSymbolsOfCAndCxx) {
     EXPECT_FALSE(symbol_names_function(symbol, "fail")) << symbol;
   }
   EXPECT_TRUE(symbol_names_function("_ZN2db4failEv", "db::fail"));
+}
+
+TEST(LoadedCode, KnowsTheVersionThatAnImportAsksFor) {
+  const auto c_library = reinterpret_cast<uint64_t>(gnu_get_libc_version());
+  const auto* headers = reinterpret_cast<const Elf64_Phdr*>(getauxval(AT_PHDR));
+  recovery::LoadedCode code({.c_library = c_library,
+                             .executable_segments = {headers, getauxval(AT_PHNUM)},
+                             .patches = {}});
+  uint64_t slot = 0;
+  asm("lea gnu_get_libc_release@GOTPCREL(%%rip), %0" : "=r"(slot));
+  const auto import = code.import_in(slot).value_or(recovery::Code::Import());
+  EXPECT_EQ(import.name, "gnu_get_libc_release");
+  EXPECT_EQ(import.version, "GLIBC_2.2.5");
 }
 
 TEST(LoadedCode, AgreesWithLibdwOnTheCLibrary) {

@@ -28,6 +28,12 @@ static int file = -1;
 static const long* mapping;
 static void* plug_in;
 long uses;
+FILE* stream;
+pthread_mutex_t* late_mutex;
+pthread_rwlock_t* late_rwlock;
+
+// Optimized code would call strtol instead.
+int parse_number(const char* text) __asm__("atoi");
 
 OPAQUE long twice(long value) { return 2 * value; }
 
@@ -41,23 +47,43 @@ static void write_late(void) {
   label = "label";
   shards = 4;
   handler = twice;
+  stream = stdout;
+  late_mutex = &config_lock;
+  late_rwlock = &table_lock;
   if (file >= 0 && ftruncate(file, 4096) != 0) abort();
   if (plug_in != NULL) *(long**)dlsym(plug_in, "plug_in_limit") = &defaults.limit;
 }
 
 static long null_pointer(void) { return config->limit; }  // the early read
-static long null_function(void) { return handler(21) + 1; }
-OPAQUE static long handle(long request) { return handler(request); }
-static long null_function_in_tail_call(void) { return handle(21) + 1; }
+// Only a copy that outlives the call shows that the call itself went nowhere.
+static long null_function(void) {
+  long (*const chosen)(long) = handler;
+  return chosen(chosen(21)) + 1;
+}
 static long null_string(void) { return (long)strlen(label) + 1; }
+static long null_string_to_print(void) { return puts(label) > 0; }
+static long null_string_to_copy(void) { return strdup(label)[0]; }
+static long null_string_to_parse(void) { return parse_number(label) + 1; }
+static long null_stream(void) { return fputs(defaults.name, stream) > 0; }
+static long null_mutex(void) { return pthread_mutex_lock(late_mutex) + 1; }
+static long null_rwlock(void) { return pthread_rwlock_rdlock(late_rwlock) + 1; }
 static long division(void) { return 100 / shards; }
 
+// Here and below, the first call shows even to the audit that no scratch register holds a value.
 static long assertion(void) {
+  sched_yield();
   assert(shards > 0);
   return 100 / shards;
 }
 
+// Only the code of the callers shows here that they expect no register to be kept.
+static long assertion_at_once(void) {
+  assert(shards > 0);
+  return shards;
+}
+
 static long wrong_output(void) {
+  sched_yield();
   const long seen = shards;
   PTMON_CHECK(seen > 0);
   return seen;
@@ -133,6 +159,7 @@ OPAQUE void own_require(int holds) {
   if (!holds) own_assert_failed("required", 1);
 }
 static long own_assertion(void) {
+  sched_yield();
   if (shards == 0) own_assert_failed("shards", 2);
   return shards;
 }
@@ -188,10 +215,16 @@ int main(int count, char** arguments) {
   static const struct late_case cases[] = {
       USE(null_pointer),
       USE(null_function),
-      USE(null_function_in_tail_call),
       USE(null_string),
+      USE(null_string_to_print),
+      USE(null_string_to_copy),
+      USE(null_string_to_parse),
+      USE(null_stream),
+      USE(null_mutex),
+      USE(null_rwlock),
       USE(division),
       USE(assertion),
+      USE(assertion_at_once),
       USE(wrong_output),
       USE(vector_arguments),
       USE(three_callers_up),

@@ -1,6 +1,8 @@
 // Failures at which a rollback to the early read would repeat an effect.
 
+#include <linux/futex.h>
 #include <setjmp.h>
+#include <sys/syscall.h>
 
 #include "tests/subjects/recovery/late_write.h"
 
@@ -14,7 +16,18 @@ static __thread volatile long own_count;
 pthread_mutex_t outer = PTHREAD_ERRORCHECK_MUTEX_INITIALIZER_NP;
 char copy[64];
 
+struct visitor {
+  long (*visit)(struct visitor*);
+};
+static long find_nothing(struct visitor* unused) { return unused == NULL; }
+static struct visitor harmless = {find_nothing};
+struct visitor* volatile current;
+long (*volatile callback)(struct visitor*);
+long (*volatile continuation)(struct visitor*);
+
 static void write_late(void) {
+  current = &harmless;
+  callback = find_nothing;
   limit = &forty;
   text = copy;
 }
@@ -82,11 +95,14 @@ static long failed_lock(void) {
 
 static pthread_mutex_t robust;
 static void* die_holding(void* unused) { return pthread_mutex_lock(&robust), unused; }
-static void orphan_a_mutex(void) {
+static void make_robust_mutex(void) {
   pthread_mutexattr_t attributes;
   pthread_mutexattr_init(&attributes);
   pthread_mutexattr_setrobust(&attributes, PTHREAD_MUTEX_ROBUST);
   pthread_mutex_init(&robust, &attributes);
+}
+static void orphan_a_mutex(void) {
+  make_robust_mutex();
   pthread_join(spawn(die_holding, NULL), NULL);
 }
 static long inherited_mutex(void) {
@@ -111,6 +127,79 @@ OPAQUE static long advance(const long* pointer) {
   return value_of(pointer);
 }
 static long state_machine(void) { return kStates[mode](limit) + 1; }
+
+// What the next two leave behind is just what a null call would.
+static long null_function(void) { return callback(NULL) + 1; }
+
+static long run_once(struct visitor* visitor) {
+  puts("once");
+  callback = NULL;
+  return continuation(visitor);
+}
+static long callback_that_clears_its_pointer(void) {
+  callback = run_once;
+  return callback(NULL) + 1;
+}
+
+static long run_once_from(struct visitor* own) {
+  puts("once");
+  ((volatile struct visitor*)own)->visit = NULL;
+  return continuation(own);
+}
+static long callback_that_clears_a_callers_variable(void) {
+  callback = run_once_from;
+  struct visitor own = {callback};
+  return ((volatile struct visitor*)&own)->visit(&own) + 1;
+}
+
+// The second visit looks like the first, and the pointer that the caller loaded is null by then.
+OPAQUE static long accept_visitor(struct visitor* visitor) { return visitor->visit(visitor); }
+static long visit_again(struct visitor* unused) {
+  (void)unused;
+  puts("once");
+  return accept_visitor(current = NULL);
+}
+static long tail_call_back_with_null(void) {
+  static struct visitor again = {visit_again};
+  current = &again;
+  return accept_visitor(current) + 1;
+}
+
+// The same, but no instruction names the function that is entered again.
+OPAQUE static long accept_guest(struct visitor* guest) { return guest->visit(guest); }
+long (*volatile way_back)(struct visitor*) = accept_guest;
+static long visit_through_pointer(struct visitor* unused) {
+  (void)unused;
+  long (*const back)(struct visitor*) = way_back;
+  way_back = NULL;
+  puts("once");
+  return back(current = NULL);
+}
+static long tail_call_back_through_a_pointer(void) {
+  static struct visitor again = {visit_through_pointer};
+  current = &again;
+  return accept_guest(current) + 1;
+}
+
+// malloc follows the free block's link into the null page, with its arena locked.
+static long damaged_heap(void) {
+  text = copy;
+  char* volatile block = malloc(8000);
+  void* volatile fence = malloc(8000);
+  free(block);
+  for (int word = 0; word < 2; ++word) ((volatile long*)block)[word] = 8;
+  return (strdup(text) != fence) + 1;
+}
+
+// The call faults in the null page once it has the lock, as it adds that to the thread's list.
+pthread_mutex_t* volatile chosen_mutex = &robust;
+static long damaged_robust_list(void) {
+  struct robust_list_head* head = NULL;
+  size_t size = 0;
+  syscall(SYS_get_robust_list, 0, &head, &size);
+  head->list.next = (struct robust_list*)64;
+  return pthread_mutex_lock(chosen_mutex) + 1;
+}
 
 OPAQUE static void* copy_or_search(const char* from, size_t size) {
   if (mode != 0) return strchr(from, '/');
@@ -172,6 +261,13 @@ int main(int argument_count, char** arguments) {
                                            USE(store_before_tail_call),
                                            USE(store_behind_function_pointer),
                                            USE(state_machine),
+                                           USE(null_function),
+                                           USE(callback_that_clears_its_pointer),
+                                           USE(callback_that_clears_a_callers_variable),
+                                           USE(tail_call_back_with_null),
+                                           USE(tail_call_back_through_a_pointer),
+                                           USE(damaged_heap),
+                                           PREPARED_USE(damaged_robust_list, make_robust_mutex),
                                            USE(one_of_two_tail_calls),
                                            USE(store_in_a_case),
                                            USE(store_decided_by_biased_address),
