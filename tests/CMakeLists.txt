@@ -49,10 +49,12 @@ add_executable(system_tests
   system/faults_test.cc system/first_failure_test.cc system/fleet_test.cc system/folder_test.cc
   system/hazards_test.cc system/host_test.cc system/kernel_config_test.cc system/live_test.cc
   system/perfetto_test.cc system/real_programs_test.cc system/recovery_test.cc
+  system/retry_test.cc
   system/under_load_test.cc)
 target_link_libraries(system_tests PRIVATE perfetto_trace system_fixture)
 add_dependencies(system_tests product subjects)
-compile_together(system_tests ALONE system/bugs_test.cc system/host_test.cc system/recovery_test.cc)
+compile_together(system_tests ALONE system/bugs_test.cc system/host_test.cc system/recovery_test.cc
+  system/retry_test.cc)
 gtest_discover_tests(system_tests DISCOVERY_TIMEOUT 60 NO_PRETTY_VALUES)
 
 # Unlike the other system tests, these read the dumps themselves.

@@ -32,6 +32,12 @@ foreach(source
   add_both_builds(${source})
 endforeach()
 
+add_subject(retries.O2 recovery/retries.c)
+add_subject(conventions.O2 recovery/conventions.c)
+add_subject(conventions.mcount recovery/conventions.c -pg)
+add_subject(conventions.fentry recovery/conventions.c -pg -mfentry)
+set_target_properties(conventions.mcount conventions.fentry PROPERTIES EXPORT_COMPILE_COMMANDS OFF)
+
 set_target_properties(survivors.O2 survivors.O0 PROPERTIES ENABLE_EXPORTS ON)
 foreach(name objects survivors)
   add_custom_command(TARGET ${name}.O2 POST_BUILD BYPRODUCTS ${name}.stripped
