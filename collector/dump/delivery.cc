@@ -16,6 +16,10 @@ namespace {
 // The folder, the file and a pipe to read memory through.
 constexpr int kDescriptorsForADump = 4;
 
+bool has_failed(const DumpRequest& request) {
+  return request.ending.verdict == format::Verdict::kFailed;
+}
+
 bool has_spare_descriptors(int count) {
   if (count == 0) return true;
   const os::Descriptor spare(os::sys(SYS_openat, AT_FDCWD, "/", O_PATH | O_CLOEXEC));
@@ -58,13 +62,16 @@ void announce_outcome(int error, std::string_view path) {
 
 }  // namespace
 
-int deliver_dump(const DumpRequest& request, os::Path& path) {
-  const bool has_failed = request.ending.verdict == format::Verdict::kFailed;
+int write_dump_with_help(const DumpRequest& request, os::Path& path) {
   int error = 0;
   // A healthy exit does not wait for the helper.
-  if (!has_failed || !needs_help() || !write_on_helper(request, path, error))
-    error = write_dump(request, &path);
-  if (has_failed) announce_outcome(error, path.view());
+  if (has_failed(request) && needs_help() && write_on_helper(request, path, error)) return error;
+  return write_dump(request, &path);
+}
+
+int deliver_dump(const DumpRequest& request, os::Path& path) {
+  const int error = write_dump_with_help(request, path);
+  if (has_failed(request)) announce_outcome(error, path.view());
   return error;
 }
 

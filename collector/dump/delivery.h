@@ -4,9 +4,12 @@
 
 namespace ptmon::collector {
 
-// Writes the dump of a failure or of the process's end. A thread that lacks the descriptors, or
-// whose seccomp filter forbids it, has the helper write it. If a failure's dump is lost, or is not
-// where PTMON_DIR says, a line on standard error tells that. Signal-safe.
+// Like write_dump. But for a failure, a thread that lacks the descriptors, or whose seccomp filter
+// forbids a dump, has the helper write it. Both are signal-safe.
+int write_dump_with_help(const DumpRequest& request, os::Path& path);
+
+// The same for a dump that no other will replace. If a failure's is lost, or is not where PTMON_DIR
+// says, a line on standard error tells that.
 int deliver_dump(const DumpRequest& request, os::Path& path);
 
 }  // namespace ptmon::collector

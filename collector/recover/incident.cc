@@ -4,9 +4,11 @@
 #include <sys/resource.h>
 
 #include "collector/recover/checkpoints.h"
+#include "collector/recover/signal_frames.h"
 #include "collector/recover/workspace.h"
 #include "collector/state/process.h"
 #include "collector/state/self_memory.h"
+#include "recovery/frame_index.h"
 #include "recovery/frame_rule.h"
 
 namespace ptmon::collector {
@@ -20,7 +22,6 @@ using recovery::SiteKind;
 using recovery::Verdict;
 
 constexpr uint64_t kLowestAddress = 0x10000;
-constexpr int kDeepestLibraryFrames = 12;
 
 uint64_t mixed(uint64_t digest, uint64_t word) {
   digest = (digest ^ word) * 0x9e3779b97f4a7c15;
@@ -41,12 +42,20 @@ bool plays(const SyncEvent& event, Role role) {
   }
 }
 
+bool is_in_start_of_std_thread(recovery::LoadedCode& code, const ThreadSlot& thread, uint64_t pc) {
+  const auto range = range_at(code, pc);
+  const auto place = code.place_of(pc);
+  return range && range->begin == thread.start_routine && place &&
+         os::file_name(place->path).starts_with("libstdc++.so");
+}
+
 }  // namespace
 
+// Apart from those that major page faults account for.
 uint64_t Incident::voluntary_switches() const {
   rusage usage{};
   os::sys(SYS_getrusage, RUSAGE_THREAD, &usage);
-  return static_cast<uint64_t>(usage.ru_nvcsw);
+  return static_cast<uint64_t>(std::max(usage.ru_nvcsw - usage.ru_majflt, 0L));
 }
 
 Incident* Incident::of(ThreadSlot& thread) {
@@ -55,10 +64,14 @@ Incident* Incident::of(ThreadSlot& thread) {
   if (memory == nullptr) return nullptr;
   if (thread.incident == nullptr || thread.incident->thread_number != thread.number ||
       thread.incident->run_id != process.run_id) {
-    thread.incident = new (memory) Incident;
-    thread.incident->thread = &thread;
-    thread.incident->run_id = process.run_id;
-    thread.incident->thread_number = thread.number;
+    // The slot's previous thread has ended.
+    if (thread.incident != nullptr && thread.incident->run_id == process.run_id)
+      thread.incident->retry.settle_if_passed();
+    Incident* incident = new (memory) Incident;
+    incident->thread = &thread;
+    incident->run_id = process.run_id;
+    incident->thread_number = thread.number;
+    std::atomic_ref(thread.incident).store(incident);
   }
   return thread.incident;
 }
@@ -76,6 +89,30 @@ std::optional<uint64_t> Incident::load(uint64_t address, unsigned size) {
 
 bool Incident::is_constant(uint64_t address) { return loaded_code().is_constant(address); }
 
+// Unwinds to the program's own call. The loader may be binding that call, and hold its locks.
+bool Incident::leave_runtime(const Failure& failure, recovery::LoadedCode& code,
+                             recovery::LibraryFault& fault) {
+  for (bool is_exact = true; code.is_runtime(registers.pc()); is_exact = false) {
+    if (!fault.frames.add(registers.pc()) ||
+        code.are_in_one_module(registers.pc(), process.loader) ||
+        !unwind_one_frame(code, *this, registers.pc() - (is_exact ? 0 : 1), registers)) {
+      return false;
+    }
+  }
+  fault.is_in_null_page =
+      failure.ending.signal_code == SEGV_MAPERR && failure.ending.fault_address < os::kPageSize;
+  // A lock's hook shows its argument before it calls libc, and until then reads nothing else of
+  // the host's. libc itself may fault after it has taken the lock, as on a damaged robust list.
+  const uint64_t waiting = thread->waiting;
+  const bool is_in_hook = std::all_of(fault.frames.begin(), fault.frames.end(), [&](uint64_t pc) {
+    return code.are_in_one_module(pc, reinterpret_cast<uintptr_t>(&patches));
+  });
+  fault.has_null_lock =
+      fault.is_in_null_page &&
+      (is_in_hook || (waiting != 0 && SyncEvent{0, 0, waiting, 0}.detail() < os::kPageSize));
+  return true;
+}
+
 // Leaves `registers` as Machine wants them.
 Verdict Incident::find_frames(const Failure& failure, recovery::LoadedCode& code,
                               recovery::Site& found) {
@@ -88,13 +125,8 @@ Verdict Incident::find_frames(const Failure& failure, recovery::LoadedCode& code
     if (!return_address) return {Refusal::kUnknownFlow, pc};
     registers.set(format::kRip, *return_address);
     registers.set(format::kRsp, registers.sp() + 8);
-  } else if (found.kind != SiteKind::kFault) {
-    for (int count = 0; code.is_runtime(registers.pc()); ++count) {
-      if (count == kDeepestLibraryFrames ||
-          !unwind_one_frame(code, *this, registers.pc() - (count > 0 ? 1 : 0), registers)) {
-        return {Refusal::kInsideLibrary, pc};
-      }
-    }
+  } else if (found.kind != SiteKind::kFault && !leave_runtime(failure, code, found.library_fault)) {
+    return {Refusal::kInsideLibrary, pc};
   }
   format::Registers frame = registers;
   registers.set(format::kRip, pc);
@@ -103,10 +135,13 @@ Verdict Incident::find_frames(const Failure& failure, recovery::LoadedCode& code
     found.frames.add(frame.pc());
     if (!unwind_one_frame(code, *this, frame.pc() - (is_exact ? 0 : 1), frame)) break;
   }
+  // The routine that starts a std::thread takes nothing from its body, and is as good as libc's.
+  if (found.last_frame_returns_to_runtime && found.frames.size() > 1 &&
+      is_in_start_of_std_thread(code, *thread, found.frames.back())) {
+    found.frames.take_last();
+  }
   found.callee_name = failure.callee_name;
   found.callee_address = failure.callee_address;
-  found.is_null_argument =
-      failure.ending.signal_code == SEGV_MAPERR && failure.ending.fault_address < os::kPageSize;
   found.depth = process.options.recover_depth;
   if (!found.frames.empty()) return {};
   found.callee_address = thread->start_routine;
@@ -120,12 +155,11 @@ Verdict Incident::search(const Failure& failure) {
   search_workspace.use([&](recovery::Search& search, recovery::LoadedCode& code) {
     recovery::Site found;
     result = find_frames(failure, code, found);
-    failed_at = found.frames.empty() ? 0 : found.frames[0];
+    failed_at =
+        found.frames.empty() ? 0 : found.frames[0] - (found.kind == SiteKind::kFault ? 0 : 1);
     if (!result.accepts()) return;
     if (has_region_ && is_open && region.is_reusable && found.kind == site.kind &&
-        found.is_null_argument == site.is_null_argument &&
-        std::equal(found.frames.begin(), found.frames.end(), site.frames.begin(),
-                   site.frames.end())) {
+        found.library_fault == site.library_fault && found.frames == site.frames) {
       const uint64_t sp = registers.sp();
       if (region.ends_in_tail_call) registers.set(format::kRsp, sp - 8);
       if (result = judge(region); result.accepts()) return;
@@ -299,45 +333,38 @@ uint64_t Incident::digest_state() {
   return digest;
 }
 
-// After a refusal there is no region, so it is the one that was resumed that counts.
 Interlude Incident::interlude(uint64_t time) {
-  const size_t own_calls = has_region_ ? region.calls.size() : resumption_.calls;
-  size_t calls = 0;
-  thread->ring.visit_newest_first([&](const SyncEvent& event, uint64_t sequence) {
-    if (sequence < resumption_.events) return false;
-    calls += event.op() != SyncOp::kCallers ? 1 : 0;
-    return calls <= own_calls;
-  });
-  return {
-      .wall_time = time - resumption_.time,
-      .cpu_time = cpu_at_failure_ - resumption_.cpu_time,
-      .has_other_state = has_region_ && region.point == resumption_.point &&
-                         region.site == resumption_.site && state_ != resumption_.state,
-      .made_other_calls = calls > own_calls && !resumption_.had_signals_pending,
-      .blocked = own_calls == 0 && needed_lock_ == 0 && switches_at_failure_ > resumption_.switches,
-      .region_has_loop = resumption_.has_loop,
-      .sees_inputs = sees_inputs(),
-      .has_same_inputs =
-          has_region_ && sees_inputs() && (is_doomed || digest_inputs() == inputs_at_resumption)};
+  const Retry::Calls calls = retry.calls();
+  // The thread may have failed further on, in a longer region.
+  const size_t own_calls = std::max(retry.calls_of_region(), has_region_ ? region.calls.size() : 0);
+  const bool blocked = switches_at_failure_ > resumption_.switches;
+  return {.wall_time = time - retry.started_at(),
+          .cpu_time = cpu_at_failure_ - retry.cpu_time_at_start(),
+          .has_other_state = has_region_ && region.point == resumption_.point &&
+                             region.site == resumption_.site && state_ != resumption_.state,
+          .made_other_calls = calls.all > own_calls,
+          .repeated_own_calls = calls.own > own_calls,
+          .blocked = blocked,
+          .region_has_calls = own_calls > 0,
+          .region_has_loop = retry.has_loop(),
+          .host_has_handlers = (blocked || calls.all > own_calls) && find_host_handlers().exist,
+          .had_signals_pending = resumption_.had_signals_pending};
 }
 
-void Incident::note_resumption() {
-  // Their handlers are about to run, and their calls are not the thread's progress.
-  uint64_t pending = 0;
-  os::sys(SYS_rt_sigpending, &pending, sizeof pending);
+void Incident::start_retry(const Failure& failure) {
   // Under strace each system call is a switch, and then switches show nothing.
   const uint64_t before = voluntary_switches();
   const uint64_t after = voluntary_switches();
-  resumption_ = {.time = os::now(),
-                 .cpu_time = os::read_clock(CLOCK_THREAD_CPUTIME_ID),
-                 .switches = after == before ? after : UINT64_MAX,
-                 .events = thread->ring.count(),
+  resumption_ = {.switches = after == before ? after : UINT64_MAX,
                  .point = region.point,
                  .site = region.site,
-                 .state = state_,
-                 .calls = region.calls.size(),
-                 .has_loop = region.has_loop,
-                 .had_signals_pending = pending != 0};
+                 .state = state_};
+  retry.start(*thread, region, rollback.registers.sp(), registers.sp(),
+              failure.kind == SiteKind::kLock && failed_at != 0 ? failed_at + 1 : 0);
+  // Last of all, since the handlers of these run as soon as the thread resumes.
+  uint64_t pending = 0;
+  os::sys(SYS_rt_sigpending, &pending, sizeof pending);
+  resumption_.had_signals_pending = pending != 0;
 }
 
 }  // namespace ptmon::collector

@@ -62,6 +62,8 @@ constexpr Need kNeeds[] = {
     PTMON_NEEDS(kRecovery, read),
     PTMON_NEEDS(kRecovery, write),
     PTMON_NEEDS(kRecovery, close),
+    PTMON_NEEDS(kRecovery, rt_sigaction),
+    PTMON_NEEDS(kRecovery, rt_sigpending),
     PTMON_NEEDS(kRecovery, rt_sigprocmask),
     PTMON_NEEDS(kRecovery, rt_sigreturn),
 
