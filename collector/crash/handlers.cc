@@ -191,6 +191,7 @@ int exchange_host_action(int signal, const struct sigaction* action, struct siga
     ours = wraps ? stand_in_for(signal, *action) : *action;
     if (wraps) host_actions[signal] = *action;
     if (wraps) note_host_handler(signal, action->sa_handler);
+    if (wraps && signal == SIGABRT) process.has_abort_handler = host_has_handler(signal);
     if (wraps && host_has_handler(signal)) reopen_for_handler(signal);
   }
   struct sigaction real {};

@@ -24,6 +24,23 @@ sighandler_t set_one_shot_handler(int signal, sighandler_t handler) {
   return exchange_handler(signal, handler, SA_RESETHAND | SA_NODEFER);
 }
 
+// With -fsplit-stack, libgcc changes the mask in the prologue of any function, and relies on libc
+// to leave that function's floating-point arguments in their registers.
+[[gnu::target("general-regs-only"), gnu::noinline]] int change_mask_keeping_vectors(
+    ChangeMask change, int how, const sigset_t* set, sigset_t* previous) {
+  alignas(16) char saved[8 * 16];
+  asm volatile(".irp n, 0, 1, 2, 3, 4, 5, 6, 7; movaps %%xmm\\n, 16 * \\n(%0); .endr"
+               :
+               : "r"(saved)
+               : "memory");
+  const int result = change_host_mask(change, how, set, previous);
+  asm volatile(".irp n, 0, 1, 2, 3, 4, 5, 6, 7; movaps 16 * \\n(%0), %%xmm\\n; .endr"
+               :
+               : "r"(saved)
+               : "memory");
+  return result;
+}
+
 }  // namespace
 
 PTMON_HOOK(int, sigaction,
@@ -60,11 +77,11 @@ PTMON_HOOK(int, sigaltstack, (const stack_t* stack, stack_t* previous)) {
 }
 
 PTMON_HOOK(int, pthread_sigmask, (int how, const sigset_t* set, sigset_t* previous)) {
-  return change_host_mask(next().pthread_sigmask, how, set, previous);
+  return change_mask_keeping_vectors(next().pthread_sigmask, how, set, previous);
 }
 
 PTMON_HOOK(int, sigprocmask, (int how, const sigset_t* set, sigset_t* previous)) {
-  return change_host_mask(next().sigprocmask, how, set, previous);
+  return change_mask_keeping_vectors(next().sigprocmask, how, set, previous);
 }
 
 PTMON_HOOK(int, sigrelse, (int signal)) {

@@ -343,7 +343,7 @@ Interlude Incident::interlude(uint64_t time) {
           .has_other_state = has_region_ && region.point == resumption_.point &&
                              region.site == resumption_.site && state_ != resumption_.state,
           .made_other_calls = calls.all > own_calls,
-          .repeated_own_calls = calls.own > own_calls,
+          .repeated_own_calls = retry.has_repeated(calls, own_calls),
           .blocked = blocked,
           .region_has_calls = own_calls > 0,
           .region_has_loop = retry.has_loop(),
@@ -359,8 +359,11 @@ void Incident::start_retry(const Failure& failure) {
                  .point = region.point,
                  .site = region.site,
                  .state = state_};
+  const Holding* lock = std::find_if(holdings.begin(), holdings.end(),
+                                     [](const Holding& held) { return held.role == Role::kLocks; });
   retry.start(*thread, region, rollback.registers.sp(), registers.sp(),
-              failure.kind == SiteKind::kLock && failed_at != 0 ? failed_at + 1 : 0);
+              failure.kind == SiteKind::kLock && failed_at != 0 ? failed_at + 1 : 0,
+              lock != holdings.end() ? lock->event.object : 0);
   // Last of all, since the handlers of these run as soon as the thread resumes.
   uint64_t pending = 0;
   os::sys(SYS_rt_sigpending, &pending, sizeof pending);

@@ -3,6 +3,7 @@
 #include "collector/dump/past_frees.h"
 #include "collector/dump/positions.h"
 #include "collector/recover/reports.h"
+#include "collector/recover/signal_frames.h"
 #include "collector/recover/workspace.h"
 #include "collector/sandbox/parts.h"
 #include "collector/state/announce.h"
@@ -135,6 +136,7 @@ void begin_waiting(Incident& incident, const Failure& failure, uint64_t site) {
   const bool is_new = !std::exchange(incident.is_open, true);
   ReportHandle& report = incident.retry.report;
   const bool had_report = static_cast<bool>(report);
+  if (is_new) find_host_handlers();
   if (is_new) report = open_report(failure, *incident.thread, site);
   if (!report) report = open_spare_report(failure, *incident.thread, site);
   const bool has_new_report = report && !had_report;

@@ -34,7 +34,7 @@ bool is_in_hosts_system_call(const format::Registers& position) {
 }  // namespace
 
 void Retry::start(const ThreadSlot& thread, const recovery::Region& region, uint64_t point_sp,
-                  uint64_t site_sp, uint64_t lock_site) {
+                  uint64_t site_sp, uint64_t lock_site, uint64_t held_lock) {
   thread_ = &thread;
   thread_number_ = thread.number;
   events_ = thread.ring.count();
@@ -42,7 +42,11 @@ void Retry::start(const ThreadSlot& thread, const recovery::Region& region, uint
   site_sp_ = site_sp;
   calls_of_region_ = region.calls.size();
   has_loop_ = region.has_loop;
+  allocates_ = false;
+  for (size_t i = 0; i < region.calls.size(); ++i)
+    allocates_ |= region.calls[i] >= recovery::Role::kMallocs;
   lock_site_ = lock_site;
+  held_lock_ = held_lock;
   call_sites_ = region.call_sites;
   code_ = region.code;
   started_at_ = os::now();
@@ -71,11 +75,24 @@ Retry::Calls Retry::calls() const {
     if (event.op() == format::SyncOp::kCallers || event.op() == format::SyncOp::kFailed)
       return true;
     ++calls.all;
+    if (event.object == held_lock_) ++calls.on_held_lock;
     if (call_sites_.contains(event.site) || (lock_site_ != 0 && event.site == lock_site_))
       ++calls.own;
     return true;
   });
   return calls;
+}
+
+// A region that ends with a lock held has made one call on it, so a second pass makes three.
+bool Retry::has_repeated(const Calls& made, size_t calls_in_one_pass) const {
+  return made.own > calls_in_one_pass && (held_lock_ == 0 || made.on_held_lock > 1);
+}
+
+// A lock's hook shows where its thread waits, but malloc may block unseen.
+bool Retry::may_wait_in_region(const Calls& made) const {
+  if (const uint64_t site = thread_->waiting_site; thread_->waiting != 0)
+    return site == lock_site_ || call_sites_.contains(site);
+  return allocates_ && made.own < calls_of_region_;
 }
 
 // A handler that has interrupted the retry runs below the point, or on a signal stack. That may be
@@ -97,18 +114,20 @@ bool Retry::has_passed() const {
   if (thread_->number != thread_number_ || !thread_->is_running()) return true;
   const uint64_t cpu_time = cpu_time_of(*thread_);
   const Calls made = calls();
-  // Until the region's own calls have returned, the thread may block or spin in one of them.
-  const bool has_made_own_calls = made.own >= calls_of_region_ + (lock_site_ != 0 ? 1 : 0);
   bool has_moved_on = made.all > calls_of_region_;
-  if (has_made_own_calls) {
+  if (!may_wait_in_region(made)) {
     const Activity activity = activity_of(*thread_);
     const bool is_blocked = activity.kind == Activity::kBlocked;
     if (is_blocked && is_in_hosts_system_call(activity.position)) {
-      return is_outside_handlers(activity.position.sp()) && cpu_time_of(*thread_) == cpu_time;
+      return is_outside_handlers(activity.position.sp()) && !may_wait_in_region(made) &&
+             cpu_time_of(*thread_) == cpu_time;
     }
     // Once a process has changed its user, /proc no longer tells where a thread is blocked.
     const bool is_blocked_elsewhere = is_blocked && activity.position.known == 0;
-    has_moved_on |= !has_loop_ && (is_blocked_elsewhere || cpu_time > cpu_time_ + kMuchCpuTime);
+    // Time that was spent spinning in one of the region's own calls shows nothing.
+    const bool has_made_own_calls = made.own >= calls_of_region_ + (lock_site_ != 0 ? 1 : 0);
+    has_moved_on |= !has_loop_ && has_made_own_calls &&
+                    (is_blocked_elsewhere || cpu_time > cpu_time_ + kMuchCpuTime);
   }
   if (!has_moved_on) return false;
 

@@ -19,7 +19,8 @@ class Retry {
   // What the thread's ring shows since it was resumed.
   struct Calls {
     size_t all = 0;
-    size_t own = 0;  // made from the region's call sites
+    size_t own = 0;  // made from the region's call sites, which a wrapper shares with others
+    size_t on_held_lock = 0;
   };
 
   ReportHandle report;
@@ -27,9 +28,10 @@ class Retry {
   // These four are for the thread itself.
   //
   // It is about to run the region with the stack pointer `point_sp`. `lock_site` is the return
-  // address of the lock call that closed a cycle, or 0.
+  // address of the lock call that closed a cycle, or 0. `held_lock` is one that the rollback gave
+  // back, or 0.
   void start(const ThreadSlot& thread, const recovery::Region& region, uint64_t point_sp,
-             uint64_t site_sp, uint64_t lock_site);
+             uint64_t site_sp, uint64_t lock_site, uint64_t held_lock);
   // It has failed again. False if the retry has been settled, and otherwise only the thread itself
   // can now settle it.
   bool interrupt();
@@ -42,6 +44,8 @@ class Retry {
   [[nodiscard]] bool is_under_way() const;
 
   [[nodiscard]] Calls calls() const;
+  // Whether the thread has been through the region more than once.
+  [[nodiscard]] bool has_repeated(const Calls& made, size_t calls_in_one_pass) const;
   [[nodiscard]] size_t calls_of_region() const { return calls_of_region_; }
   [[nodiscard]] bool has_loop() const { return has_loop_; }
   [[nodiscard]] uint64_t started_at() const { return started_at_; }
@@ -52,6 +56,7 @@ class Retry {
   static constexpr uint32_t kPhaseBits = 3;
 
   [[nodiscard]] bool is_outside_handlers(uint64_t sp) const;
+  [[nodiscard]] bool may_wait_in_region(const Calls& made) const;
   [[nodiscard]] bool has_passed() const;
   static void note_recovery(ReportHandle settled);
 
@@ -66,7 +71,9 @@ class Retry {
   uint64_t site_sp_ = 0;
   size_t calls_of_region_ = 0;
   bool has_loop_ = false;
+  bool allocates_ = false;
   uint64_t lock_site_ = 0;
+  uint64_t held_lock_ = 0;
   decltype(recovery::Region::call_sites) call_sites_;
   recovery::CodeSet code_;
 };

@@ -5,6 +5,7 @@
 #include <csignal>
 
 #include "collector/recover/workspace.h"
+#include "collector/state/process.h"
 #include "collector/state/self_memory.h"
 
 namespace ptmon::collector {
@@ -21,8 +22,9 @@ struct KernelAction {
 bool comes_at_any_time(int signal) {
   constexpr int kCancel = 32;
   constexpr int kSetId = 33;
-  constexpr std::array kOthers{SIGSEGV, SIGBUS, SIGFPE,  SIGILL, SIGABRT,
-                               SIGTRAP, SIGSYS, kCancel, kSetId};
+  // A watchdog may send it. The kernel shows our handler for it, whether or not the host has one.
+  if (signal == SIGABRT) return process.has_abort_handler;
+  constexpr std::array kOthers{SIGSEGV, SIGBUS, SIGFPE, SIGILL, SIGTRAP, SIGSYS, kCancel, kSetId};
   return std::find(kOthers.begin(), kOthers.end(), signal) == kOthers.end();
 }
 
@@ -37,7 +39,8 @@ constexpr uint64_t kFarthestVectors = 1024;
 }  // namespace
 
 HostHandlers find_host_handlers() {
-  HostHandlers found;
+  static constinit std::atomic<bool> exist = false;
+  static constinit std::atomic<bool> use_signal_stack = false;
   for (int signal = 1; signal < NSIG; ++signal) {
     if (!comes_at_any_time(signal)) continue;
     KernelAction action{};
@@ -46,10 +49,10 @@ HostHandlers find_host_handlers() {
     // A one-shot handler that has run leaves only its flags.
     if (action.handler <= reinterpret_cast<uint64_t>(SIG_IGN) && (action.flags & SA_RESETHAND) == 0)
       continue;
-    found.exist = true;
-    found.use_signal_stack |= (action.flags & SA_ONSTACK) != 0;
+    exist = true;
+    if ((action.flags & SA_ONSTACK) != 0) use_signal_stack = true;
   }
-  return found;
+  return {exist, use_signal_stack};
 }
 
 bool holds_signal_frame(uint64_t begin, uint64_t end, const recovery::CodeSet& code) {

@@ -7,7 +7,8 @@
 
 namespace ptmon::collector {
 
-// Of the signals that can come at any time, which leaves out those of faults.
+// Of the signals that can come at any time, which leaves out those of faults. A handler that one
+// call has seen counts for good, since it may remove itself as it runs.
 struct HostHandlers {
   bool exist = false;
   bool use_signal_stack = false;

@@ -36,7 +36,8 @@ struct ProcessState {
   uint32_t pid = 0;
   std::atomic<bool> threaded = false;
   std::atomic<bool> breaks_deadlocks = false;
-  std::atomic<bool> is_turned_off = false;  // for good, by a seccomp filter
+  std::atomic<bool> has_abort_handler = false;  // of the host's own
+  std::atomic<bool> is_turned_off = false;      // for good, by a seccomp filter
 
   // Written by the helper thread.
   std::atomic<uint32_t> active_sources = 0;

@@ -42,8 +42,9 @@ const auto kHazards = ::testing::Values(
     "faults_as_a_routine", "has_the_smallest_stack", "runs_coroutines",
     "uses_the_old_condition_variables", "has_a_mask_undone_by_a_return",
     "has_a_mask_undone_by_a_jump", "has_a_narrow_mask_undone", "passes_its_mask_to_a_child",
-    "faults_in_a_handler_that_blocks_the_rest", "opens_a_fault_signal_by_syscall",
-    "opens_a_fault_signal_by_a_context", "opens_fault_signals_by_an_attribute");
+    "keeps_a_vector_across_a_change_of_mask", "faults_in_a_handler_that_blocks_the_rest",
+    "opens_a_fault_signal_by_syscall", "opens_a_fault_signal_by_a_context",
+    "opens_fault_signals_by_an_attribute");
 INSTANTIATE_TEST_SUITE_P(Hosts, Hazard, kHazards, name_of_case);
 INSTANTIATE_TEST_SUITE_P(Hosts, WatchedHazard, kHazards, name_of_case);
 

@@ -46,7 +46,9 @@ TEST_P(UnfinishedRetry, LeavesAFailedDump) {
 INSTANTIATE_TEST_SUITE_P(Recovery, UnfinishedRetry,
                          ::testing::Values("replaced", "computing", "waiting_for_a_lock",
                                            "blocked_in_a_handler", "blocked_on_a_signal_stack",
-                                           "exit_in_a_handler", "backed_out"),
+                                           "exit_in_a_handler", "backed_out",
+                                           "exit_in_a_removed_handler",
+                                           "exit_on_a_watchdogs_abort"),
                          name_of_case);
 
 TEST_P(HopelessRetry, RunsOutOfTime) {
@@ -58,7 +60,9 @@ TEST_P(HopelessRetry, RunsOutOfTime) {
 }
 
 INSTANTIATE_TEST_SUITE_P(Recovery, HopelessRetry,
-                         ::testing::Values("hopeless", "hopeless_and_slow"), name_of_case);
+                         ::testing::Values("hopeless", "hopeless_and_slow",
+                                           "hopeless_and_contended"),
+                         name_of_case);
 
 TEST_P(PassedRetry, HasItsFailedDumpReplacedWhileTheProcessRuns) {
   Child child(command(), without_limit());
@@ -71,7 +75,9 @@ TEST_P(PassedRetry, HasItsFailedDumpReplacedWhileTheProcessRuns) {
               HasSubstr("1 recovered, 0 retrying"));
 }
 
-INSTANTIATE_TEST_SUITE_P(Recovery, PassedRetry, ::testing::Values("then_blocked", "then_computing"),
+INSTANTIATE_TEST_SUITE_P(Recovery, PassedRetry,
+                         ::testing::Values("then_blocked", "then_computing",
+                                           "then_skipping_the_lock"),
                          name_of_case);
 
 TEST_F(Retry, LeavesItsDumpWhenTheProcessIsKilled) {

@@ -172,6 +172,18 @@ static void opens_fault_signals_by_an_attribute(void) {
   pthread_join(thread, NULL);
 }
 
+// libgcc does this in the prologues of -fsplit-stack.
+static void keeps_a_vector_across_a_change_of_mask(void) {
+  sigset_t all;
+  sigfillset(&all);
+  int (*volatile change)(int, const sigset_t*, sigset_t*) = pthread_sigmask;
+  long after = 0;
+  __asm__ volatile("movq %0, %%xmm0" : : "r"(42L) : "xmm0");
+  change(SIG_BLOCK, &all, NULL);
+  __asm__ volatile("movq %%xmm0, %0" : "=r"(after));
+  REQUIRE(after == 42);
+}
+
 static void passes_its_mask_to_a_child(void) {
   block_all(0);
   const pid_t child = fork();
@@ -186,6 +198,7 @@ const struct named_case signal_cases[] = {CASE(has_a_mask_undone_by_a_return),
                                           CASE(has_a_mask_undone_by_a_jump),
                                           CASE(has_a_narrow_mask_undone),
                                           CASE(passes_its_mask_to_a_child),
+                                          CASE(keeps_a_vector_across_a_change_of_mask),
                                           CASE(faults_in_a_handler_that_blocks_the_rest),
                                           CASE(opens_a_fault_signal_by_syscall),
                                           CASE(opens_a_fault_signal_by_a_context),

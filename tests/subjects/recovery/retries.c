@@ -113,6 +113,19 @@ static int blocked_on_a_signal_stack(void) {
 }
 static int exit_in_a_handler(void) { return signalled(use, end_process, 0); }
 
+static void exit_without_a_handler(int number) { signal(number, SIG_IGN), exit(0); }
+static int exit_in_a_removed_handler(void) { return signalled(use, exit_without_a_handler, 0); }
+
+static void exit_on_abort(int signal) { exit(signal != SIGABRT); }
+
+static int exit_on_a_watchdogs_abort(void) {
+  signal(SIGABRT, exit_on_abort);
+  const pthread_t thread = spawn(use, NULL);
+  wait_for_the_test();
+  pthread_kill(thread, SIGABRT);
+  return pause();
+}
+
 static void* lock_in_order(void* unused) {
   pthread_mutex_lock(&first);
   while (!is_held) __builtin_ia32_pause();
@@ -161,6 +174,34 @@ static int under_a_timer(void (*check)(void)) {
   check();
   return 0;
 }
+OPAQUE static void take(pthread_mutex_t* mutex) {
+  if (pthread_mutex_lock(mutex) != 0) abort();
+}
+
+static void take_by_the_wrapper(int signal) {
+  take(&second), pthread_mutex_unlock(&second), (void)signal;
+}
+
+static void* hold_the_lock(void* unused) {
+  for (;; usleep(200)) pthread_mutex_lock(&first), usleep(15000), pthread_mutex_unlock(&first);
+  return unused;
+}
+
+// The handler's calls come from the same instruction as the region's, while that one waits.
+OPAQUE static void check_under_a_contended_lock(void) {
+  sigset_t alarm;
+  sigemptyset(&alarm);
+  sigaddset(&alarm, SIGALRM);
+  pthread_sigmask(SIG_BLOCK, &alarm, NULL);
+  spawn(hold_the_lock, NULL);
+  signal(SIGALRM, take_by_the_wrapper);
+  pthread_sigmask(SIG_UNBLOCK, &alarm, NULL);
+  take(&first);
+  assert(requests < 0);
+  pthread_mutex_unlock(&first);
+}
+
+static int hopeless_and_contended(void) { return under_a_timer(check_under_a_contended_lock); }
 static int hopeless(void) { return under_a_timer(check_at_once); }
 static int hopeless_and_slow(void) { return under_a_timer(check_slowly); }
 
@@ -175,6 +216,24 @@ static void* use_and_block(void* unused) {
 static void* use_and_compute(void* unused) {
   for (requests = *value;;) ++requests;
   return unused;
+}
+
+static void* use_under_lock_or_skip(void* unused) {
+  if (is_held == 0) {
+    pthread_mutex_lock(&first);
+    const long seen = *value;
+    pthread_mutex_unlock(&first);
+    requests = seen;
+  }
+  pause();
+  return unused;
+}
+
+static int then_skipping_the_lock(void) {
+  spawn(use_under_lock_or_skip, NULL);
+  if (getchar() != EOF) is_held = 1;
+  wait_for_the_test();
+  return 0;
 }
 
 static int going_on(void* (*body)(void*)) {
@@ -198,6 +257,11 @@ int main(int count, char** arguments) {
                {"blocked_on_a_signal_stack", blocked_on_a_signal_stack},
                {"exit_in_a_handler", exit_in_a_handler},
                {"backed_out", backed_out},
+               {"exit_in_a_removed_handler", exit_in_a_removed_handler},
+               {"exit_on_a_watchdogs_abort", exit_on_a_watchdogs_abort},
+               {"hopeless_and_contended", hopeless_and_contended},
+               {"then_skipping_the_lock", then_skipping_the_lock},
+
                {"hopeless", hopeless},
                {"hopeless_and_slow", hopeless_and_slow},
                {"then_blocked", then_blocked},
