@@ -1,6 +1,10 @@
 # These four are linked into the library as well, and neither allocate nor throw.
 add_library(ptmon_format STATIC
-  format/build_id.cc format/plan_reader.cc format/record_reader.cc format/record_writer.cc)
+  format/block.cc format/block_packer.cc format/build_id.cc format/plan_reader.cc
+  format/record_reader.cc format/record_writer.cc)
+# This copy of zstd stays private, so that it is never mixed with one that another library loads.
+target_link_libraries(ptmon_format PUBLIC ${ZSTD_ARCHIVE})
+target_link_options(ptmon_format INTERFACE LINKER:--exclude-libs=libzstd.a)
 add_library(ptmon_os STATIC
   os/aux_ring.cc os/dump_folder.cc os/perf_event.cc os/sample_tap.cc os/seccomp.cc os/source_check.cc)
 add_library(ptmon_hardware STATIC

@@ -13,6 +13,8 @@ allowed=(
   _dl_find_object __frame_state_for
   ZydisDecoderDecodeFull ZydisDecoderInit
   ZydisRegisterGetClass ZydisRegisterGetId ZydisRegisterGetLargestEnclosing ZydisRegisterGetWidth
+  # With a static context, zstd works within the memory that it is given.
+  ZSTD_CCtx_setParameter ZSTD_compress2 ZSTD_initStaticCCtx ZSTD_isError
   # give_back, which unlocks or frees what the failing thread has itself just locked or allocated.
   _ZN5ptmon9collector9give_backERKNS0_7HoldingE
   # Data, and what the compiler adds.

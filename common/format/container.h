@@ -4,7 +4,8 @@
 //   record := RecordHeader head body checksum
 //
 // A head is a struct that may grow at its end: a reader zero-fills what an older writer left out
-// and ignores what a newer one added. Unknown record types are skipped.
+// and ignores what a newer one added. Unknown record types are skipped. In a dump of version 2 the
+// records are gathered into compressed blocks (block.h).
 #pragma once
 
 #include <array>
@@ -17,8 +18,14 @@ inline constexpr Magic kDumpMagic{'P', 'T', 'M', 'O', 'N', 'D', 'M', 'P'};
 inline constexpr Magic kPlanMagic{'P', 'T', 'M', 'O', 'N', 'P', 'L', 'N'};
 inline constexpr Magic kReplyMagic{'P', 'T', 'M', 'O', 'N', 'C', 'T', 'L'};
 
-// Raised only by a change that an older reader would misread.
-inline constexpr uint32_t kVersion = 1;
+// A version is added only for a change that an older reader would misread. A file has the lowest
+// version that describes it, so a running library of an older release still reads a new plan.
+inline constexpr uint32_t kPlainVersion = 1;
+inline constexpr uint32_t kBlockVersion = 2;
+
+constexpr uint32_t newest_version(const Magic& magic) {
+  return magic == kDumpMagic ? kBlockVersion : kPlainVersion;
+}
 
 struct FileHeader {
   Magic magic;
@@ -65,6 +72,7 @@ enum class RecordType : uint16_t {
   kLimit = 37,
   kArguments = 38,
   kZeroMemory = 39,
+  kBlock = 40,
 };
 
 struct RecordHeader {

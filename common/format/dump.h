@@ -173,6 +173,7 @@ struct SyncEvents {
   uint64_t first_sequence = 0;
   uint32_t thread = 0;
   uint32_t unused = 0;
+  uint64_t gap_ended_by = 0;  // no event in the gap before these is later; 0 if it is not known
 };
 
 // A call of free, operator delete or realloc, which the thread's ring may no longer hold.
@@ -302,11 +303,12 @@ enum class LimitKind : uint32_t {
   kTrackedThreads = 7,    // threads that were given a ring
   kEndedThreads = 8,      // ended threads whose rings had not been reused
   kThreadPositions = 9,   // live threads whose stack pointer was found
-  kPastFrees = 10,        // threads whose past frees were written
+  kPastFrees = 10,        // threads whose past frees were all written
   kModules = 11,          // loaded modules
   kUnloadedModules = 12,  // modules that dlclose may have unloaded
   kAbortMessage = 13,     // bytes of the message
   kWatchLog = 14,         // no amounts: the log was locked, so all watches and hits are missing
+  kCalls = 15,            // events of all rings together; the oldest are left out
 };
 
 // A limit of the collector that was reached, so that the dump lacks something.

@@ -3,6 +3,8 @@
 #define XXH_INLINE_ALL
 #include <xxhash.h>
 
+#include "common/format/block.h"
+
 namespace ptmon::format {
 
 RecordReader::RecordReader(const Magic& magic, Bytes file) : file_(file) {
@@ -19,7 +21,7 @@ RecordReader::RecordReader(const Magic& magic, Bytes file) : file_(file) {
   std::memcpy(&header, file.data(), sizeof header);
   version_ = header.version;
   position_ = sizeof header;
-  if (version_ > kVersion) damage_ = Damage::kNewerFormat;
+  if (version_ > newest_version(magic)) damage_ = Damage::kNewerFormat;
   if (version_ == 0) damage_ = Damage::kCorrupt;
 }
 
@@ -44,6 +46,31 @@ std::optional<Record> RecordReader::next() {
   if (ended_) return std::nullopt;
   return Record{header.type, rest.subspan(sizeof header, header.head_size),
                 rest.subspan(sizeof header + header.head_size, header.body_size)};
+}
+
+bool RecordReader::find_block() {
+  // Each costs a checksum, so a file that is full of them would take quadratic time.
+  constexpr unsigned kMostFalseBlocks = 1000;
+  if (version_ < kBlockVersion) return false;
+  for (size_t offset = position_ + 1;
+       offset + sizeof(RecordHeader) < file_.size() && false_blocks_ < kMostFalseBlocks; ++offset) {
+    RecordHeader header{};
+    std::memcpy(&header, &file_[offset], sizeof header);
+    if (header.type != RecordType::kBlock || header.head_size != sizeof(Block) ||
+        header.body_size > kLargestBlock) {
+      continue;
+    }
+    RecordReader trial = *this;
+    trial.position_ = offset;
+    trial.damage_ = Damage::kNone;
+    if (trial.next()) {
+      position_ = offset;
+      damage_ = Damage::kNone;
+      return true;
+    }
+    ++false_blocks_;
+  }
+  return false;
 }
 
 }  // namespace ptmon::format

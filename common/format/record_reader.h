@@ -28,16 +28,28 @@ struct Record {
   }
 };
 
-enum class Damage { kNone, kForeign, kNewerFormat, kTruncated, kCorrupt };
+enum class Damage {
+  kNone,
+  kForeign,
+  kNewerFormat,
+  kTruncated,
+  kCorrupt,
+  // Only a reader that expands blocks finds these two.
+  kMalformed,
+  kTooLarge,
+};
 
 // Walks the records of a file in memory, checking each. It neither allocates nor throws, since the
-// library reads plans with it.
+// library reads plans with it. It returns a compressed block as it is.
 class RecordReader {
  public:
   RecordReader(const Magic& magic, Bytes file);
 
   // Nothing at the end record, or at damage.
   std::optional<Record> next();
+
+  // After a damaged record, moves on to the next block whose checksum holds, if there is one.
+  bool find_block();
 
   [[nodiscard]] Damage damage() const { return damage_; }
   [[nodiscard]] size_t position() const { return position_; }
@@ -49,6 +61,7 @@ class RecordReader {
   uint32_t version_ = 0;
   Damage damage_ = Damage::kNone;
   bool ended_ = false;
+  unsigned false_blocks_ = 0;
 };
 
 }  // namespace ptmon::format

@@ -3,26 +3,62 @@
 #define XXH_INLINE_ALL
 #include <xxhash.h>
 
-namespace ptmon::format {
+#include "common/format/block_packer.h"
 
-RecordWriter::RecordWriter(const Magic& magic, Sink sink, void* context)
-    : sink_(sink), context_(context) {
-  const FileHeader header{magic, kVersion};
-  sink_(context_, std::as_bytes(std::span(&header, 1)));
+namespace ptmon::format {
+namespace {
+
+template <typename T>
+Bytes bytes_of_object(const T& object) {
+  return std::as_bytes(std::span(&object, 1));
+}
+
+RecordHeader header_for(RecordType type, Bytes head, Bytes body) {
+  return {type, static_cast<uint16_t>(head.size()), static_cast<uint32_t>(body.size())};
+}
+
+}  // namespace
+
+RecordWriter::RecordWriter(const Magic& magic, Sink sink, void* context, BlockPacker* packer)
+    : sink_(sink), context_(context), packer_(packer) {
+  emit(bytes_of_object(FileHeader{magic, packer != nullptr ? kBlockVersion : kPlainVersion}));
+  if (packer == nullptr) return;
+  packer->start(
+      [](void* self, const Block& head, Bytes body) {
+        static_cast<RecordWriter*>(self)->frame(Block::kType, bytes_of_object(head), body);
+      },
+      this);
 }
 
 void RecordWriter::write_raw(RecordType type, Bytes head, Bytes body) {
-  const RecordHeader header{type, static_cast<uint16_t>(head.size()),
-                            static_cast<uint32_t>(body.size())};
+  if (packer_ == nullptr) return frame(type, head, body);
+  packer_->add(header_for(type, head, body), head, body);
+}
+
+void RecordWriter::end_block() {
+  if (packer_ != nullptr) packer_->flush();
+}
+
+void RecordWriter::finish() {
+  end_block();
+  frame(RecordType::kEnd, {}, {});
+}
+
+void RecordWriter::frame(RecordType type, Bytes head, Bytes body) {
+  const RecordHeader header = header_for(type, head, body);
   XXH64_state_t hash;
   XXH64_reset(&hash, 0);
-  for (const Bytes part : {Bytes(std::as_bytes(std::span(&header, 1))), head, body}) {
+  for (const Bytes part : {bytes_of_object(header), head, body}) {
     if (part.empty()) continue;
     XXH64_update(&hash, part.data(), part.size());
-    sink_(context_, part);
+    emit(part);
   }
-  const Checksum checksum = XXH64_digest(&hash);
-  sink_(context_, std::as_bytes(std::span(&checksum, 1)));
+  emit(bytes_of_object<Checksum>(XXH64_digest(&hash)));
+}
+
+void RecordWriter::emit(Bytes bytes) {
+  size_ += bytes.size();
+  sink_(context_, bytes);
 }
 
 }  // namespace ptmon::format

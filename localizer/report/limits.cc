@@ -45,6 +45,9 @@ std::string capture_in_words(const Limit& limit) {
       return fmt::format("{} modules that had been unloaded", count);
     case LimitKind::kAbortMessage: return fmt::format("{} bytes of the failure's message", count);
     case LimitKind::kWatchLog: return "the calls, and none of the watched accesses";
+    case LimitKind::kCalls:
+      return fmt::format("{} records of lock and heap calls, the latest of all threads first",
+                         count);
   }
   return "part of something that this version of pt-localize does not know";
 }

@@ -75,7 +75,7 @@ TEST(Format, EveryFlippedBitIsNoticed) {
 TEST(Format, AForeignOrNewerFileIsNamed) {
   EXPECT_THAT(complaint_about("PERFILE2 and more"), HasSubstr("not a ptmon dump"));
   std::string newer = small_dump();
-  newer[sizeof(Magic)] = kVersion + 1;
+  newer[sizeof(Magic)] = kBlockVersion + 1;
   EXPECT_THAT(complaint_about(newer), HasSubstr("Upgrade ptmon"));
 }
 
