@@ -21,6 +21,8 @@ bool repeats_inner_allocation(const Call& previous, const format::SyncEvent& eve
 
 CallLog::CallLog(const Dump& dump) : is_exact_(dump.hunt.has_value()) {
   uint32_t expected_thread = 1;
+  bool lacks_threads = false;
+  uint64_t first_end = format::kForever;
   for (const auto& [number, thread] : dump.threads) {
     uint64_t next_sequence = 0;
     for (const Dump::EventRun& run : thread.runs) {
@@ -29,22 +31,22 @@ CallLog::CallLog(const Dump& dump) : is_exact_(dump.hunt.has_value()) {
       if (run.first_sequence > next_sequence && first_call < calls_.size()) {
         calls_[first_call].follows_gap = true;
         losses_[number].calls += run.first_sequence - next_sequence;
-        losses_[number].until = calls_[first_call].time.end;
-        whole_since_ = std::max(whole_since_, calls_[first_call].time.end);
+        const uint64_t until =
+            std::min(calls_[first_call].time.end,
+                     run.gap_ended_by != 0 ? run.gap_ended_by : format::kForever);
+        losses_[number].until = until;
+        whole_since_ = std::max(whole_since_, until);
       }
       next_sequence = run.first_sequence + run.events.size();
     }
-    // A missing thread's slot was reused, so it ended before every ended thread that remains.
-    if (number != expected_thread) {
-      uint64_t first_end = format::kForever;
-      for (const auto& [other_number, other] : dump.threads) {
-        if (other.head.ended_at != 0) first_end = std::min(first_end, other.head.ended_at);
-      }
-      if (first_end != format::kForever) all_threads_known_since_ = first_end;
-    }
+    lacks_threads |= number != expected_thread;
     expected_thread = number + 1;
+    if (thread.head.ended_at != 0) first_end = std::min(first_end, thread.head.ended_at);
   }
-  if (dump.cost.untracked_threads > 0) all_threads_known_since_ = format::kForever;
+  // A missing thread's slot was reused, so it ended before every ended thread that remains.
+  if (lacks_threads && first_end != format::kForever) all_threads_known_since_ = first_end;
+  if (dump.cost.untracked_threads > 0 || !dump.damage.empty())
+    all_threads_known_since_ = format::kForever;
   whole_since_ = (dump.cost.sources & format::kSync) != 0
                      ? std::max(whole_since_, all_threads_known_since_)
                      : format::kForever;

@@ -207,6 +207,10 @@ Timeline Decoder::decode(const Dump& dump, const pt::Limits& limits) {
   Snapshot snapshot(dump, *binaries_, catalog_, time_limit_);
   Timeline timeline = heading_of(dump);
   timeline.calls_whole_since = snapshot.calls().whole_since();
+  if (!dump.damage.empty()) {
+    timeline.notes.push_back("Threads, calls and memory may be missing, since the dump is " +
+                             dump.damage + ".");
+  }
   for (const format::NoteKind kind : {format::NoteKind::kSource, format::NoteKind::kPt,
                                       format::NoteKind::kPmu, format::NoteKind::kPlan}) {
     if (std::string note = dump.note(kind); !note.empty())

@@ -2,16 +2,18 @@
 
 #include <fmt/core.h>
 
+#include <algorithm>
 #include <utility>
 
 #include "common/error.h"
-#include "common/format/record_reader.h"
+#include "decoder/dump_reader.h"
 #include "decoder/input_file.h"
 #include "decoder/rewind.h"
 
 namespace ptmon::decoder {
 namespace {
 
+using format::Damage;
 using format::RecordType;
 
 template <typename Item>
@@ -27,7 +29,7 @@ void add_events(Dump& dump, const format::Record& record) {
   std::vector<Dump::EventRun>& runs = dump.threads[head.thread].runs;
   if (runs.empty() ||
       runs.back().first_sequence + runs.back().events.size() != head.first_sequence) {
-    runs.push_back({head.first_sequence, {}});
+    runs.push_back({head.first_sequence, {}, head.gap_ended_by});
   }
   append(runs.back().events, record.body);
 }
@@ -188,44 +190,79 @@ void drop_ambiguous_traces(Dump& dump) {
     dump.traces.erase(std::exchange(numbers[thread.head.tid], number));
 }
 
-// Returns how many bytes from `address` on were filled in.
-size_t read_from_one_record(const Dump& dump, uint64_t address, std::span<std::byte> into) {
-  size_t size = into.size();
-  for (const Dump::Memory& piece : dump.memory) {
-    if (const uint64_t offset = address - piece.address; offset < piece.bytes.size()) {
-      size = std::min(size, piece.bytes.size() - offset);
-      std::memcpy(into.data(), &piece.bytes[offset], size);
-      return size;
-    }
-    // This record counts before the later ones, from where it begins.
-    if (piece.address > address) size = std::min(size, piece.address - address);
-  }
-  for (const format::ZeroMemory& zeros : dump.zero_memory) {
-    if (const uint64_t offset = address - zeros.address; offset < zeros.size) {
-      size = std::min(size, zeros.size - offset);
-      std::memset(into.data(), 0, size);
-      return size;
-    }
-  }
-  return 0;
+void index_memory(Dump& dump) {
+  size_t id = 0;
+  for (const Dump::Memory& piece : dump.memory)
+    dump.memory_index.add(piece.address, piece.bytes.size(), id++);
+  for (const format::ZeroMemory& zeros : dump.zero_memory)
+    dump.memory_index.add(zeros.address, zeros.size, id++);
 }
 
-std::string describe_damage(const format::RecordReader& reader, size_t size) {
+// The cause alone.
+std::string describe_damage(const DumpReader& reader, size_t size) {
   switch (reader.damage()) {
-    case format::Damage::kForeign:
-      return fmt::format("not a ptmon dump. Give a {} file, or the folder that PTMON_DIR named",
-                         format::kDumpSuffix);
-    case format::Damage::kNewerFormat:
-      return fmt::format(
-          "written in format {}, but this ptmon reads up to format {}. Upgrade ptmon",
-          reader.version(), format::kVersion);
-    case format::Damage::kTruncated:
-      return fmt::format("truncated: it ends after {} bytes, before its last record. Copy it again",
-                         size);
-    default:
-      return fmt::format("corrupt: the record at byte {} fails its checksum. Copy it again",
+    case Damage::kForeign: return "not a ptmon dump";
+    case Damage::kNewerFormat:
+      return fmt::format("written in format {}, but this ptmon reads up to format {}",
+                         reader.version(), format::newest_version(format::kDumpMagic));
+    case Damage::kTruncated:
+      return fmt::format("truncated: it ends after {} bytes, before its last record", size);
+    case Damage::kMalformed:
+      return fmt::format("corrupt: the compressed block at byte {} does not expand to records",
                          reader.position());
+    case Damage::kTooLarge:
+      return fmt::format("corrupt: it expands to more than {} MiB, which no dump of its size does",
+                         DumpReader::expansion_limit(size) >> 20);
+    default:
+      return fmt::format("corrupt: the record at byte {} fails its checksum", reader.position());
   }
+}
+
+bool can_salvage(Damage damage, const Dump& intact) {
+  return intact.process.pid != 0 && (damage == Damage::kTruncated || damage == Damage::kCorrupt ||
+                                     damage == Damage::kMalformed);
+}
+
+std::string next_step(Damage damage, const Dump& intact, const format::Magic& magic) {
+  if (damage == Damage::kForeign)
+    return fmt::format("Give a {} file, or the folder that PTMON_DIR named", format::kDumpSuffix);
+  if (damage == Damage::kNewerFormat) return "Upgrade ptmon";
+  if (magic != format::kDumpMagic || !can_salvage(damage, intact)) return "Copy it again";
+  return "Copy it again, or see what is left of it with `pt-localize timeline --salvage`";
+}
+
+Dump parse(const std::string& name, format::Bytes contents, const format::Magic& magic,
+           bool salvages) {
+  Dump dump;
+  dump.path = name;
+  DumpReader reader(magic, contents);
+  do {
+    while (const auto record = reader.next()) {
+      dump.expanded_bytes +=
+          sizeof(format::RecordHeader) + record->head_bytes.size() + record->body.size();
+      add_record(dump, *record);
+    }
+    if (reader.damage() == Damage::kNone) break;
+    const std::string cause = describe_damage(reader, contents.size());
+    if (!salvages || !can_salvage(reader.damage(), dump))
+      throw Error(fmt::format("{}: {}. {}", name, cause, next_step(reader.damage(), dump, magic)));
+    if (dump.damage.empty()) dump.damage = cause;
+  } while (reader.skip_damage());
+
+  if (magic == format::kDumpMagic && dump.process.pid == 0) {
+    throw Error(fmt::format("{}: corrupt: it describes no process. Copy it again", name));
+  }
+  if (dump.hunt && !dump.hunt->is_consistent()) {
+    throw Error(
+        fmt::format("{}: corrupt: its trace refers to what it does not hold. Hunt again", name));
+  }
+  for (auto& [number, thread] : dump.threads) thread.head.number = number;
+  index_memory(dump);
+  drop_ambiguous_traces(dump);
+  rewind_to_failure(dump);
+  dump.has_blocking_calls = std::ranges::any_of(
+      dump.threads, [](const auto& entry) { return !entry.second.blocking_calls.empty(); });
+  return dump;
 }
 
 }  // namespace
@@ -245,32 +282,26 @@ format::BuildId Dump::executable_id() const {
 size_t Dump::read_memory(uint64_t address, std::span<std::byte> into) const {
   size_t done = 0;
   while (done < into.size()) {
-    const size_t size = read_from_one_record(*this, address + done, into.subspan(done));
-    if (size == 0) break;
+    const auto found = memory_index.find(address + done);
+    if (!found) break;
+    const size_t size = std::min(found->size, into.size() - done);
+    if (found->id < memory.size()) {
+      const Memory& piece = memory[found->id];
+      std::memcpy(&into[done], &piece.bytes[address + done - piece.address], size);
+    } else {
+      std::memset(&into[done], 0, size);
+    }
     done += size;
   }
   return done;
 }
 
 Dump parse_dump(const std::string& name, format::Bytes contents, const format::Magic& magic) {
-  Dump dump;
-  dump.path = name;
-  format::RecordReader reader(magic, contents);
-  while (const auto record = reader.next()) add_record(dump, *record);
-  if (reader.damage() != format::Damage::kNone) {
-    throw Error(fmt::format("{}: {}", name, describe_damage(reader, contents.size())));
-  }
-  if (magic == format::kDumpMagic && dump.process.pid == 0) {
-    throw Error(fmt::format("{}: corrupt: it describes no process. Copy it again", name));
-  }
-  if (dump.hunt && !dump.hunt->is_consistent()) {
-    throw Error(
-        fmt::format("{}: corrupt: its trace refers to what it does not hold. Hunt again", name));
-  }
-  for (auto& [number, thread] : dump.threads) thread.head.number = number;
-  drop_ambiguous_traces(dump);
-  rewind_to_failure(dump);
-  return dump;
+  return parse(name, contents, magic, false);
+}
+
+Dump salvage_dump(const std::string& name, format::Bytes contents) {
+  return parse(name, contents, format::kDumpMagic, true);
 }
 
 Dump read_dump(const std::filesystem::path& path) {

@@ -11,6 +11,7 @@
 #include "common/format/hardware.h"
 #include "common/format/record_writer.h"
 #include "decoder/hunt/records.h"
+#include "decoder/range_index.h"
 
 namespace ptmon::decoder {
 
@@ -22,6 +23,7 @@ struct Dump {
   struct EventRun {
     uint64_t first_sequence = 0;
     std::vector<format::SyncEvent> events;
+    uint64_t gap_ended_by = 0;  // see format::SyncEvents
   };
   struct Thread {
     format::Thread head;
@@ -63,6 +65,8 @@ struct Dump {
   using Limit = format::Limit;
 
   std::string path;
+  uint64_t expanded_bytes = 0;  // of its records, without any compression
+  std::string damage;           // empty unless it was salvaged, and so may lack any record
   format::Process process;
   std::string program;
   std::vector<std::string> arguments;  // from argv[0] on; empty in an older dump
@@ -71,11 +75,13 @@ struct Dump {
   std::map<format::NoteKind, std::string> notes;
   std::vector<Module> modules;
   std::map<uint32_t, Thread> threads;
+  bool has_blocking_calls = false;  // of any thread
   std::vector<format::Watch> watches;
   std::vector<Hit> hits;
   std::vector<format::Sample> samples;
   std::vector<Memory> memory;
   std::vector<format::ZeroMemory> zero_memory;
+  RangeIndex memory_index;  // of `memory`, and with higher ids of `zero_memory`
   std::vector<uint32_t> cycle;
   std::vector<PastFree> past_frees;  // in no order
   std::vector<Limit> limits;         // a newer collector may write kinds that are not known here
@@ -102,9 +108,11 @@ struct Dump {
   size_t read_memory(uint64_t address, std::span<std::byte> into) const;
 };
 
-// Both throw Error, with the name and the cause.
+// All throw Error, with the name and the cause.
 Dump read_dump(const std::filesystem::path& path);
 Dump parse_dump(const std::string& name, format::Bytes contents,
                 const format::Magic& magic = format::kDumpMagic);
+// Takes whatever is intact of a truncated or corrupt dump.
+Dump salvage_dump(const std::string& name, format::Bytes contents);
 
 }  // namespace ptmon::decoder

@@ -6,9 +6,11 @@
 #include <unistd.h>
 
 #include "common/error.h"
+#include "common/format/dump.h"
 #include "common/format/record_reader.h"
 #include "common/os/syscall.h"
 #include "common/os/text.h"
+#include "decoder/packing.h"
 #include "decoder/perf/recording.h"
 
 namespace ptmon::decoder {
@@ -20,20 +22,43 @@ bool may_be_dump(format::Bytes contents) {
   return format::RecordReader(format::kDumpMagic, contents).damage() != format::Damage::kForeign;
 }
 
-void refuse_if_too_long(const std::string& name, format::Bytes contents, bool is_piped) {
+bool may_be_input(format::Bytes contents) {
+  return may_be_dump(contents) || perf::is_recording(contents);
+}
+
+// A dump's own bytes could have a tar archive's magic in its place.
+const Packing* packing_around(format::Bytes contents) {
+  return may_be_input(contents) ? nullptr : packing_of(contents);
+}
+
+// Its start is enough to refuse it, and it may have no end.
+bool is_certainly_refused(format::Bytes start) {
+  if (start.size() < kPackingHeaderBytes || may_be_input(start)) return false;
+  const Packing* packing = packing_of(start);
+  return packing == nullptr || packing->codec == Packing::Codec::kNone;
+}
+
+void refuse_if_too_long(const std::string& name, format::Bytes contents, bool is_in_memory) {
   const auto limit = [&](size_t gibibytes, std::string_view advice) {
     if (contents.size() <= gibibytes * kGiB) return;
     throw Error(fmt::format("{}: larger than {} GiB{}", name, gibibytes, advice));
   };
   if (may_be_dump(contents)) limit(1, ", which no dump is. Copy it again");
+  if (is_in_memory && packing_around(contents) != nullptr)
+    limit(1, " while it is packed. Unpack it to a file first");
   if (!perf::is_recording(contents)) return;
-  if (is_piped) limit(4, ". Save it to a file first");
+  if (is_in_memory) limit(4, ". Save it to a file first, without compression");
   limit(16, ". Record less, as with `perf record --snapshot` or `--max-size`");
 }
 
 }  // namespace
 
 InputFile::InputFile(const std::filesystem::path& path) {
+  load(path);
+  unpack(path);
+}
+
+void InputFile::load(const std::filesystem::path& path) {
   const os::Descriptor file(
       path == "-" ? os::sys(SYS_dup, STDIN_FILENO)
                   : os::sys(SYS_openat, AT_FDCWD, path.c_str(), O_RDONLY | O_CLOEXEC));
@@ -57,13 +82,36 @@ InputFile::InputFile(const std::filesystem::path& path) {
   std::string chunk(size_t{1} << 16, '\0');
   for (long size = 0; (size = os::sys(SYS_read, file.get(), chunk.data(), chunk.size())) != 0;) {
     if (size < 0) throw fail(-size);
-    bytes_ = format::bytes_of(piped_.append(chunk, 0, static_cast<size_t>(size)));
+    bytes_ = format::bytes_of(buffer_.append(chunk, 0, static_cast<size_t>(size)));
     refuse_if_too_long(path, bytes_, true);
-    // Its start is enough to refuse it, and it may have no end.
-    if (bytes_.size() >= sizeof(format::Magic) && !may_be_dump(bytes_) &&
-        !perf::is_recording(bytes_)) {
-      return;
+    if (is_certainly_refused(bytes_)) return;
+  }
+}
+
+void InputFile::unpack(const std::string& name) {
+  // A transfer may compress a file that already was, but a file can also expand to itself.
+  constexpr int kMostLayers = 3;
+  const Packing* outermost = packing_around(bytes_);
+  for (int layers = 0; const Packing* packing = packing_around(bytes_); ++layers) {
+    if (packing->codec == Packing::Codec::kNone || layers == kMostLayers) {
+      // tar decompresses by itself.
+      const bool needs_two_steps = layers > 0 && !packing->command.starts_with("tar");
+      throw Error(fmt::format(
+          "{}: not a ptmon dump, but {}{}. Unpack it with {}`{}`, and give what comes out", name,
+          packing->description, layers > 0 ? fmt::format(" inside {}", outermost->description) : "",
+          needs_two_steps ? fmt::format("`{}` and ", outermost->command) : "", packing->command));
     }
+    buffer_ = decompress(name, *packing, bytes_, [&](format::Bytes so_far) {
+      refuse_if_too_long(name, so_far, true);
+      return !is_certainly_refused(so_far);
+    });
+    bytes_ = format::bytes_of(buffer_);
+    mapping_.reset();
+  }
+  if (outermost != nullptr && !may_be_input(bytes_)) {
+    throw Error(fmt::format(
+        "{}: not a ptmon dump, but {} with something else in it. Give a {} file, packed or not",
+        name, outermost->description, format::kDumpSuffix));
   }
 }
 

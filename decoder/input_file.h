@@ -7,7 +7,8 @@
 
 namespace ptmon::decoder {
 
-// A dump or a perf.data, from a file or a pipe; "-" is standard input. Throws Error.
+// A dump or a perf.data, from a file or a pipe; "-" is standard input. One that was compressed with
+// gzip, xz, zstd or bzip2 is decompressed. Throws Error, also for any other packing that it knows.
 class InputFile {
  public:
   explicit InputFile(const std::filesystem::path& path);
@@ -22,8 +23,11 @@ class InputFile {
     void operator()(const std::byte* address) const;
   };
 
+  void load(const std::filesystem::path& path);
+  void unpack(const std::string& name);
+
   std::span<const std::byte> bytes_;
-  std::string piped_;
+  std::string buffer_;  // for what is not mapped
   std::unique_ptr<const std::byte, Unmap> mapping_{nullptr, Unmap{0}};
 };
 

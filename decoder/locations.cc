@@ -17,14 +17,11 @@ void set_anchor(format::Target& target, const Dump::Module& module, uint64_t add
   target.offset = address - module.head.bias;
 }
 
-const format::Thread* stack_owner(const Dump& dump, uint64_t address, uint64_t time) {
+const format::Thread* stack_owner(const Snapshot& snapshot, uint64_t address, uint64_t time) {
   // Stacks are reused, so the latest thread to have started by then.
   const format::Thread* owner = nullptr;
-  for (const auto& [number, thread] : dump.threads) {
-    const format::Thread& head = thread.head;
-    if (stack_range(head).contains(address) && head.started_at <= time) {
-      owner = &head;
-    }
+  for (const format::Thread* thread : snapshot.stack_index().owners_of(address)) {
+    if (thread->started_at <= time) owner = thread;
   }
   return owner;
 }
@@ -77,7 +74,7 @@ class Locator {
     if (const Dump::Module* module = snapshot_.record_at(address_)) {
       target.kind = TargetKind::kGlobal;
       set_anchor(target, *module, address_);
-    } else if ((owner_ = stack_owner(snapshot_.dump(), address_, sighting_.time)) != nullptr) {
+    } else if ((owner_ = stack_owner(snapshot_, address_, sighting_.time)) != nullptr) {
       const Dump::Module* home = snapshot_.record_at(owner_->start_routine);
       if (home == nullptr && owner_->start_routine != 0) return;
       if (home != nullptr) set_anchor(target, *home, owner_->start_routine);

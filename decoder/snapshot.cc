@@ -86,9 +86,7 @@ bool Snapshot::is_in_monitor(uint64_t address) const {
 }
 
 bool Snapshot::is_on_a_stack(uint64_t address) const {
-  return std::any_of(dump_.threads.begin(), dump_.threads.end(), [&](const auto& entry) {
-    return stack_range(entry.second.head).contains(address);
-  });
+  return !stack_index_.owners_of(address).empty();
 }
 
 std::optional<x86::Placement> Snapshot::module_at(uint64_t address) const {

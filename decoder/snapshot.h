@@ -10,6 +10,7 @@
 #include "decoder/catalog.h"
 #include "decoder/dump.h"
 #include "decoder/limits.h"
+#include "decoder/stack_index.h"
 #include "decoder/symbols/binaries.h"
 
 namespace ptmon::decoder {
@@ -37,6 +38,7 @@ class Snapshot : public x86::AddressSpace {
 
   [[nodiscard]] const Dump& dump() const { return dump_; }
   [[nodiscard]] const CallLog& calls() const { return calls_ ? *calls_ : calls_.emplace(dump_); }
+  [[nodiscard]] const StackIndex& stack_index() const { return stack_index_; }
   [[nodiscard]] Catalog& catalog() const { return catalog_; }
   [[nodiscard]] Limits& limits() const { return limits_; }
 
@@ -79,6 +81,7 @@ class Snapshot : public x86::AddressSpace {
   Catalog& catalog_;
   mutable Limits limits_;
   mutable std::optional<CallLog> calls_;
+  StackIndex stack_index_{dump_};
   uint64_t time_ = format::kForever;
   mutable std::map<ThreadId, std::vector<x86::Frame>> stacks_;
 };

@@ -3,6 +3,7 @@
 #include <fmt/format.h>
 
 #include <algorithm>
+#include <set>
 
 #include "common/error.h"
 #include "common/parallel.h"
@@ -60,10 +61,8 @@ std::vector<fs::path> list_files(const std::vector<fs::path>& paths,
 }
 
 IndexedDump entry_for(const decoder::Dump& dump) {
-  std::error_code ignored;
-  const uintmax_t bytes = fs::file_size(dump.path, ignored);
   return {.path = dump.path,
-          .bytes = ignored ? 0 : bytes,
+          .bytes = dump.expanded_bytes,
           .process = dump.process,
           .build_id = dump.executable_id(),
           .was_outlived = dump.recovery && (dump.recovery->is_dumped_later != 0 ||
@@ -72,6 +71,18 @@ IndexedDump entry_for(const decoder::Dump& dump) {
           .has_accesses = !dump.hits.empty() || !dump.traces.empty(),
           .is_hunted = dump.hunt.has_value(),
           .is_companion = dump.hunt && dump.hunt->companion_of != 0};
+}
+
+// `gzip --keep` leaves the same dump twice, and a failure that was outlived would count twice. Such
+// a copy has the dump's name with one more suffix.
+void drop_packed_copies(std::vector<IndexedDump>& dumps) {
+  std::set<std::tuple<fs::path, uint64_t, uint64_t>> seen;
+  std::erase_if(dumps, [&](const IndexedDump& dump) {
+    const bool is_packed = dump.path.stem().extension() == format::kDumpSuffix;
+    const fs::path name = is_packed ? fs::path(dump.path).replace_extension() : dump.path;
+    const bool is_new = seen.emplace(name, dump.process.run_id, dump.process.dumped_at).second;
+    return is_packed && !is_new;
+  });
 }
 
 }  // namespace
@@ -96,6 +107,7 @@ std::vector<IndexedDump> index_dumps(const std::vector<fs::path>& paths,
   std::erase(errors, "");
   warnings.insert(warnings.end(), errors.begin(), errors.end());
   std::erase_if(dumps, [](const IndexedDump& dump) { return dump.path.empty(); });
+  drop_packed_copies(dumps);
   if (!dumps.empty()) return dumps;
   if (!warnings.empty()) throw Error(fmt::format("{}", fmt::join(warnings, "\n")));
   throw Error(

@@ -12,7 +12,7 @@ namespace ptmon::localizer {
 
 struct IndexedDump {
   std::filesystem::path path;
-  uint64_t bytes = 0;
+  uint64_t bytes = 0;  // without compression, since it stands for the cost of decoding
   format::Process process;
   format::BuildId build_id;
   bool was_outlived = false;  // the process went on from this failure

@@ -115,10 +115,7 @@ class AnchorList {
 CallKinds kinds_recorded(const Dump& dump) {
   if ((dump.cost.sources & format::kSync) == 0) return 0;
   // Dumps of earlier releases have none.
-  const bool has_sleeps =
-      std::any_of(dump.threads.begin(), dump.threads.end(),
-                  [](const auto& entry) { return !entry.second.blocking_calls.empty(); });
-  return has_sleeps ? kEveryKind : kEveryKind & ~kSleeping;
+  return dump.has_blocking_calls ? kEveryKind : kEveryKind & ~kSleeping;
 }
 
 void note_held_locks(std::span<Anchor> anchors) {

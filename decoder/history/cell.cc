@@ -43,11 +43,8 @@ x86::Range extent_around(const Snapshot& snapshot, uint64_t address) {
                                           module->bias + symbol->address + symbol->size}
                              : x86::Range();
   }
-  for (const auto& [number, thread] : snapshot.dump().threads) {
-    const x86::Range stack = stack_range(thread.head);
-    if (stack.contains(address)) return stack;
-  }
-  return {};
+  const auto owners = snapshot.stack_index().owners_of(address);
+  return owners.empty() ? x86::Range() : stack_range(*owners.front());
 }
 
 }  // namespace ptmon::decoder::history

@@ -100,7 +100,7 @@ TEST_F(Captured, VariablesAreKeptBeyondALargeRelroAndManyZeros) {
   ASSERT_TRUE(limit(LimitKind::kRelro));
   EXPECT_EQ(limit(LimitKind::kRelro)->kept, 2U << 20);
   EXPECT_GT(limit(LimitKind::kRelro)->wanted, 3U << 20);
-  EXPECT_LT(fs::file_size(dump_.path), 4U << 20);
+  EXPECT_LT(dump_.expanded_bytes, 4U << 20);
 }
 
 TEST_F(Captured, ACutDataSegmentIsNamed) {
