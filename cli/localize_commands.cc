@@ -23,10 +23,12 @@ std::string folder_of(const fs::path& path) {
   return path.has_parent_path() ? path.parent_path() : ".";
 }
 
-decoder::Timeline read_timeline(const fs::path& file, decoder::Decoder& decoder) {
+decoder::Timeline read_timeline(const fs::path& file, bool salvages, decoder::Decoder& decoder) {
   const decoder::InputFile input(file);
-  if (!decoder::perf::is_recording(input.bytes()))
-    return decoder.decode(decoder::parse_dump(file, input.bytes()));
+  if (!decoder::perf::is_recording(input.bytes())) {
+    return decoder.decode(salvages ? decoder::salvage_dump(file, input.bytes())
+                                   : decoder::parse_dump(file, input.bytes()));
+  }
   decoder::perf::Recording recording = decoder::perf::parse_recording(file, input.bytes());
   for (const std::string& warning : recording.warnings)
     print_warnings({file.string() + ": " + warning});
@@ -112,7 +114,7 @@ void print_timeline(const LocalizeOptions& options) {
   }
   decoder::Decoder decoder(options.places);
   if (options.seconds) decoder.set_time_limit(decoder::Seconds(*options.seconds));
-  const decoder::Timeline run = read_timeline(file, decoder);
+  const decoder::Timeline run = read_timeline(file, options.salvages, decoder);
   print_warnings(decoder.take_warnings());
   if (options.format == "perfetto")
     return print(localizer::timeline_as_perfetto(decoder.catalog(), run));

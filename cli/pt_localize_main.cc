@@ -38,6 +38,7 @@ int run(int count, char** arguments) {
   plan->add_option("folder", subject, "The folder that PTMON_DIR names")->required();
   CLI::App* timeline = app.add_subcommand("timeline", "Show one dump or perf.data, in order");
   timeline->add_option("file", subject, "A dump or a perf.data; - for standard input")->required();
+  timeline->add_flag("--salvage", options.salvages, "Show what is intact of a damaged dump");
   CLI::App* exporting =
       app.add_subcommand("export", "Write a dump's Intel PT and PMU samples as a perf.data");
   exporting->add_option("dump", subject, "A dump")->required();

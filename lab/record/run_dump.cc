@@ -8,6 +8,7 @@
 #include <random>
 
 #include "common/error.h"
+#include "common/format/block_packer.h"
 #include "common/os/dump_folder.h"
 #include "common/os/replace_file.h"
 #include "lab/record/trace_records.h"
@@ -201,7 +202,8 @@ std::string contents_of(const Run& run, const Annex& annex, const format::Proces
   TraceRecords trace = select_records(run, annex.proof);
   trace.head.judgement = judgement_of(run.outcome.ending);
   std::string contents;
-  RecordWriter writer(format::kDumpMagic, contents);
+  const auto packer = std::make_unique<format::BlockPacker>();
+  RecordWriter writer(format::kDumpMagic, contents, packer.get());
   writer.write(process, format::bytes_of(program_of(run)));
   writer.write(
       format::Cost{.sources = format::kSync, .threads = static_cast<uint32_t>(run.threads.size())});
