@@ -79,8 +79,7 @@ void DumpFile::append(void* self, format::Bytes bytes) {
     std::memcpy(&file.buffer_[file.buffered_], bytes.data(), size);
     file.buffered_ += size;
     bytes = bytes.subspan(size);
-    if (file.buffered_ < file.buffer_.size()) continue;
-    file.flush();
+    if (file.buffered_ == file.buffer_.size()) file.flush();
     file.take_break_if_due();
   }
 }
