@@ -19,7 +19,7 @@ struct AbortMessage {
 };
 
 struct ProcessState {
-  static constexpr size_t kLongestCycle = 256;
+  static constexpr size_t kLongestCycle = 4096;
 
   Options options;
   os::Path executable;

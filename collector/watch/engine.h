@@ -38,6 +38,9 @@ class Engine {
   // Leaves the helper's time since the last step out of the accounts: an operator asked for it.
   void excuse_time();
 
+  // As of the last tick.
+  [[nodiscard]] uint64_t host_cpu() const { return governor_.host_cpu(); }
+
   // Whether a new thread should wait for its breakpoints.
   [[nodiscard]] bool arms_new_threads() const;
 

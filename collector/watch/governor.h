@@ -84,6 +84,7 @@ class Governor {
   [[nodiscard]] uint64_t sampling_period(uint64_t period, uint64_t samples, size_t events) const;
 
   [[nodiscard]] uint64_t switches_per_second() const { return switches_per_second_; }
+  [[nodiscard]] uint64_t host_cpu() const { return last_.host_cpu; }
   [[nodiscard]] bool host_is_idle() const { return host_is_idle_; }
   [[nodiscard]] uint64_t total_cost() const;
 
