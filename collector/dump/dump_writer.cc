@@ -11,6 +11,7 @@
 #include "collector/dump/module_records.h"
 #include "collector/dump/past_frees.h"
 #include "collector/dump/status_records.h"
+#include "collector/dump/thread_records.h"
 #include "collector/state/command_line.h"
 #include "collector/state/doorbell.h"
 #include "collector/state/modules.h"
@@ -18,6 +19,7 @@
 #include "collector/state/self_memory.h"
 #include "collector/state/short_lock.h"
 #include "collector/state/trace_log.h"
+#include "common/format/block_packer.h"
 
 namespace ptmon::collector {
 namespace {
@@ -30,7 +32,9 @@ constexpr size_t kKiB = 1024;
 constexpr size_t kFailingStackBytes = 128 * kKiB;
 constexpr size_t kOtherStackBytes = 32 * kKiB;
 constexpr size_t kAllStacksBytes = 8 * kKiB * kKiB;
+constexpr size_t kExpandedStacksBytes = 8 * kAllStacksBytes;
 constexpr size_t kShortStackBytes = 4 * kKiB;
+constexpr size_t kLeastStackBytes = 640;
 // The frames of abort, and of an assertion or a throw above it, take up to half of this.
 constexpr size_t kInnermostFramesBytes = 4 * kKiB;
 constexpr uint64_t kLongestStop = 5 * os::kSecond;
@@ -42,8 +46,8 @@ struct Workspace {
   ModuleWalker modules;
   MemoryCapture memory;
   ThreadFinder finder;
-  std::array<format::SyncEvent, SyncRing::kCapacity> events{};
-  std::array<format::BlockingCall, BlockingLog::kCapacity> blocking_calls{};
+  ThreadRecords threads;
+  format::BlockPacker packer;
   std::array<char, kKiB> text{};
 };
 constinit Workspace workspace;
@@ -81,50 +85,6 @@ bool is_positioned(const ThreadSlot& thread, const DumpRequest& request) {
 // A trace needs the pointers that were set before it began.
 bool holds_data(Verdict verdict) {
   return verdict == Verdict::kFailed || trace_log.locked_bytes > 0;
-}
-
-void write_thread(RecordWriter& writer, const ThreadSlot& thread, const format::Registers& position,
-                  Verdict verdict) {
-  const format::SyncEvent waiting{0, 0, thread.waiting, 0};
-  const uint32_t number = thread.number;
-  const bool joins = waiting.op() == format::SyncOp::kJoin;
-  writer.write(
-      format::Thread{.registers = position,
-                     .start_routine = thread.start_routine,
-                     .start_argument = thread.start_argument,
-                     .stack_begin = thread.stack_begin,
-                     .stack_anchor = thread.stack_anchor,
-                     .started_at = thread.started_at,
-                     .ended_at = thread.ended_at,
-                     .waiting_for = joins ? threads.number_of(waiting.detail()) : waiting.detail(),
-                     .waiting_site = thread.waiting_site,
-                     .number = number,
-                     .tid = thread.tid,
-                     .routine_ordinal = thread.routine_ordinal,
-                     .waiting_in = waiting.op()},
-      format::bytes_of(thread_name(thread, workspace.text)));
-
-  const auto write_events = [&](uint64_t first, std::span<const format::SyncEvent> events) {
-    // The slot of an ended thread may have been reused while it was copied.
-    if (events.empty() || thread.number != number) return;
-    writer.write(format::SyncEvents{first, number}, std::as_bytes(events));
-  };
-  const auto first_events = thread.ring.first_events();
-  for (size_t done = 0; done < first_events.size(); done += workspace.events.size()) {
-    const size_t size = std::min(first_events.size() - done, workspace.events.size());
-    std::copy_n(&first_events[done], size, workspace.events.begin());
-    write_events(done, std::span(workspace.events).first(size));
-  }
-  const SyncRing::Copy latest = thread.ring.copy_latest(workspace.events, first_events.size());
-  write_events(latest.first_sequence, latest.events);
-
-  std::span<format::BlockingCall> calls = workspace.blocking_calls;
-  const uint64_t lost = thread.blocking.copy(calls);
-  if (!calls.empty() && thread.number == number)
-    writer.write(format::BlockingCalls{lost, number}, std::as_bytes(calls));
-  if (thread.argument_size > 0 && holds_data(verdict))
-    writer.write(thread.argument_copy,
-                 std::span(thread.argument_bytes).first(thread.argument_size));
 }
 
 void follow_registers(const format::Registers& position, Priority priority) {
@@ -167,7 +127,8 @@ void capture_stack(RecordWriter& writer, const Sighting& sighting, size_t limit,
   }
   // A handler on a signal stack has interrupted frames elsewhere.
   if (!end && thread != nullptr && priority != Priority::kNone) {
-    const size_t top = std::min(thread->stack_anchor - thread->stack_begin, kOtherStackBytes);
+    const size_t top =
+        std::min({thread->stack_anchor - thread->stack_begin, kOtherStackBytes, limit});
     workspace.memory.add_range(thread->stack_anchor - top, top, Priority::kNone);
   }
 }
@@ -192,18 +153,47 @@ void capture_own_stack(RecordWriter& writer, const DumpRequest& request) {
                 failed ? Priority::kFailure : Priority::kNone);
 }
 
+// A cycle may be too long for all of its members to be favoured.
+bool is_central(const ThreadSlot& thread, const DumpRequest& request) {
+  constexpr uint32_t kMostMembers = 64;
+  const auto members =
+      std::span(process.cycle).first(std::min<uint32_t>(process.cycle_length, kMostMembers));
+  const uint32_t number = thread.number;
+  return number == request.ending.failing_thread ||
+         std::find(members.begin(), members.end(), number) != members.end();
+}
+
+// A failing thread has no slot if the table was full, or if libc started it without the hook.
+bool fails_without_slot(const DumpRequest& request) {
+  return request.ending.verdict == Verdict::kFailed && request.ending.failing_thread == 0 &&
+         current_thread == nullptr && request.own_position.known != 0 &&
+         os::thread_id() != helper_tid;
+}
+
+// How much of the next thread's stack to keep. `done` threads have taken `written` bytes of the
+// file.
+size_t stack_limit(Verdict verdict, size_t done, uint64_t written) {
+  const size_t count = std::max(threads.live(), 1U);
+  const size_t share = kAllStacksBytes / count;
+  if (share >= kShortStackBytes)
+    return verdict == Verdict::kPassed ? kShortStackBytes : std::min(share, kOtherStackBytes);
+  // So many stacks fit only as far as they compress, and a reader has to expand them all.
+  const bool is_in_budget = written <= kAllStacksBytes / 8 + done * share;
+  return is_in_budget ? std::clamp(kExpandedStacksBytes / count, kLeastStackBytes, kShortStackBytes)
+                      : kLeastStackBytes;
+}
+
 void write_threads(RecordWriter& writer, const DumpRequest& request) {
   const Verdict verdict = request.ending.verdict;
   if (const PastFailure* past = request.past) {
     return threads.for_each([&](const ThreadSlot& thread) {
-      write_thread(writer, thread,
-                   thread.number == past->thread ? past->position : format::Registers(), verdict);
+      const bool has_failed = thread.number == past->thread;
+      workspace.threads.write(thread, has_failed ? past->position : format::Registers(),
+                              has_failed);
     });
   }
-  const size_t limit =
-      std::clamp(kAllStacksBytes / std::max(threads.live(), 1U), kShortStackBytes,
-                 verdict == Verdict::kPassed ? kShortStackBytes : kOtherStackBytes);
   format::Limit positions{.kind = LimitKind::kThreadPositions};
+  const uint64_t size_before = writer.size();
   workspace.finder.find_all(request.means, [&](Sighting sighting) {
     const ThreadSlot& thread = *sighting.thread;
     if (is_positioned(thread, request)) sighting = {&thread, request.own_position};
@@ -211,27 +201,17 @@ void write_threads(RecordWriter& writer, const DumpRequest& request) {
         thread.number == request.ending.failing_thread ? Priority::kFailure : Priority::kRegisters;
     if (verdict != Verdict::kFailed) priority = Priority::kNone;
     workspace.memory.pointed_pages().add(thread.start_argument, priority);
-    if (&thread != current_thread) capture_stack(writer, sighting, limit, verdict, priority);
-    write_thread(writer, thread, sighting.position, verdict);
+    if (&thread != current_thread) {
+      const bool central = is_central(thread, request);
+      const size_t limit = stack_limit(verdict, positions.wanted, writer.size() - size_before);
+      capture_stack(writer, sighting, central ? kOtherStackBytes : limit, verdict, priority);
+      workspace.threads.write(thread, sighting.position, central);
+    }
     if (!thread.is_running()) return;
     ++positions.wanted;
     if (sighting.position.has(format::kRsp)) ++positions.kept;
   });
   if (positions.kept < positions.wanted && verdict != Verdict::kPassed) writer.write(positions);
-}
-
-void write_thread_limits(RecordWriter& writer) {
-  if (const uint64_t untracked = threads.untracked(); untracked > 0) {
-    const uint64_t tracked = threads.created();
-    writer.write(format::Limit{
-        .kind = LimitKind::kTrackedThreads, .kept = tracked, .wanted = tracked + untracked});
-  }
-  if (const uint64_t forgotten = threads.forgotten(); forgotten > 0) {
-    uint64_t kept = 0;
-    threads.for_each([&](const ThreadSlot& thread) { kept += thread.is_running() ? 0U : 1U; });
-    writer.write(
-        format::Limit{.kind = LimitKind::kEndedThreads, .kept = kept, .wanted = kept + forgotten});
-  }
 }
 
 void write_failure_details(RecordWriter& writer, const DumpRequest& request) {
@@ -256,6 +236,38 @@ void write_failure_details(RecordWriter& writer, const DumpRequest& request) {
   }
 }
 
+// What matters most comes first, so that the start of a damaged dump is of use.
+void write_records(RecordWriter& writer, DumpRequest request) {
+  const Verdict verdict = request.ending.verdict;
+  const bool lacks_slot = fails_without_slot(request);
+  if (lacks_slot) request.ending.failing_thread = threads.number_untracked_thread();
+  workspace.memory.start(writer);
+  // Before the hits, so that no hit is older than the dump and missing from it.
+  write_process_records(writer, request.ending);
+  writer.write(format::Arguments{command_line.left_out()}, format::bytes_of(command_line.text()));
+  write_failure_details(writer, request);
+  write_module_records(writer, workspace.modules);
+  writer.end_block();
+
+  workspace.threads.start(writer, holds_data(verdict));
+  if (lacks_slot)
+    workspace.threads.write_untracked(request.ending.failing_thread, request.own_position);
+  if (current_thread != nullptr && request.past == nullptr)
+    workspace.threads.write(*current_thread, request.own_position, true);
+  capture_own_stack(writer, request);
+  writer.end_block();
+
+  write_trace_records(writer);
+  if (verdict == Verdict::kFailed) write_past_frees(writer, workspace.threads.recent_since());
+  write_threads(writer, request);
+  workspace.threads.finish();
+  write_watch_records(writer, true);
+  write_pmu_records(writer);
+  capture_module_memory(writer, workspace.modules, workspace.memory, holds_data(verdict));
+  workspace.memory.finish();
+  writer.finish();
+}
+
 }  // namespace
 
 int write_dump(const DumpRequest& request, os::Path* path) {
@@ -272,23 +284,8 @@ int write_dump(const DumpRequest& request, os::Path* path) {
   int error = open_file(request);
   const bool is_open = error == 0;
   if (is_open) {
-    RecordWriter writer(format::kDumpMagic, DumpFile::append, &workspace.file);
-    workspace.memory.start(writer);
-    // Before the hits, so that no hit is older than the dump and missing from it.
-    write_process_records(writer, request.ending);
-    writer.write(format::Arguments{command_line.left_out()}, format::bytes_of(command_line.text()));
-    write_trace_records(writer);
-    write_failure_details(writer, request);
-    capture_own_stack(writer, request);
-    if (request.ending.verdict == Verdict::kFailed) write_past_frees(writer);
-    write_threads(writer, request);
-    write_thread_limits(writer);
-    write_watch_records(writer, true);
-    write_pmu_records(writer);
-    write_module_records(writer, workspace.modules, workspace.memory,
-                         holds_data(request.ending.verdict));
-    workspace.memory.finish();
-    writer.finish();
+    RecordWriter writer(format::kDumpMagic, DumpFile::append, &workspace.file, &workspace.packer);
+    write_records(writer, request);
     error = workspace.file.commit();
   }
   if (error == 0) ++process.dumps;

@@ -2,6 +2,8 @@
 
 #include <algorithm>
 
+#include "collector/state/module_history.h"
+
 namespace ptmon::collector {
 namespace {
 
@@ -98,26 +100,21 @@ uintptr_t end_of_ignored_part(const ModuleWalker& modules) {
   return end;
 }
 
-void write_former_modules(format::RecordWriter& writer) {
-  for (const FormerModule& shared : former_modules()) {
-    const FormerModule former = shared;  // NOLINT(performance-unnecessary-copy-initialization)
-    writer.write(former.module, format::bytes_of(former.path.view()));
-  }
-  const format::Limit limit{.kind = LimitKind::kUnloadedModules,
-                            .kept = former_modules().size(),
-                            .wanted = former_modules_ever()};
-  if (limit.kept < limit.wanted) writer.write(limit);
-}
-
 }  // namespace
 
-void write_module_records(format::RecordWriter& writer, ModuleWalker& modules,
-                          MemoryCapture& memory, bool with_data) {
-  SegmentCapture segments(writer, memory);
+void write_module_records(format::RecordWriter& writer, ModuleWalker& modules) {
   size_t count = 0;
-  for (modules.rewind(); modules.next(); ++count) {
+  for (modules.rewind(); modules.next(); ++count)
+    writer.write(modules.module(), format::bytes_of(modules.path()));
+  if (!modules.is_at_end()) writer.write(format::Limit{.kind = LimitKind::kModules, .kept = count});
+  write_unloaded_modules(writer);
+}
+
+void capture_module_memory(format::RecordWriter& writer, ModuleWalker& modules,
+                           MemoryCapture& memory, bool with_data) {
+  SegmentCapture segments(writer, memory);
+  for (modules.rewind(); modules.next();) {
     const format::Module& module = modules.module();
-    writer.write(module, format::bytes_of(modules.path()));
     memory.pointed_pages().ignore(module.begin, end_of_ignored_part(modules));
     if (module.role == format::ModuleRole::kVdso) {
       // There is no file to read its unwind tables from.
@@ -129,8 +126,6 @@ void write_module_records(format::RecordWriter& writer, ModuleWalker& modules,
         segments.add(modules, segment);
     }
   }
-  if (!modules.is_at_end()) writer.write(format::Limit{.kind = LimitKind::kModules, .kept = count});
-  write_former_modules(writer);
 }
 
 }  // namespace ptmon::collector

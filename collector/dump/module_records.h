@@ -5,11 +5,14 @@
 
 namespace ptmon::collector {
 
-// Writes a record for each module that is or was loaded. `with_data` adds the writable segments of
-// the program's own modules. Their variables (.data and .bss) and their relocated constants (RELRO,
-// with the vtables and the GOT) have separate budgets, so that neither can crowd out the other.
-// Signal-safe.
-void write_module_records(format::RecordWriter& writer, ModuleWalker& modules,
-                          MemoryCapture& memory, bool with_data);
+// Writes a record for each module that is or was loaded. Signal-safe.
+void write_module_records(format::RecordWriter& writer, ModuleWalker& modules);
+
+// Captures the vDSO, and keeps pointers into code from being followed. `with_data` adds the
+// writable segments of the program's own modules. Their variables (.data and .bss) and their
+// relocated constants (RELRO, with the vtables and the GOT) have separate budgets, so that neither
+// can crowd out the other. Signal-safe.
+void capture_module_memory(format::RecordWriter& writer, ModuleWalker& modules,
+                           MemoryCapture& memory, bool with_data);
 
 }  // namespace ptmon::collector

@@ -11,8 +11,8 @@ namespace {
 constexpr uint64_t kIdleTime = 100 * os::kMillisecond;
 // A crash may have stopped another failing thread in the middle of its copying.
 constexpr uint64_t kLongestWait = 10 * os::kMillisecond;
-// This many take 8 MB of the dump.
-constexpr size_t kMostFrees = 256 * FreeTable::kCapacity;
+// This many take about 3 MB of the dump.
+constexpr size_t kMostFrees = 384 * FreeTable::kCapacity;
 
 struct PreservedTable {
   uint32_t thread = 0;
@@ -29,17 +29,46 @@ struct Workspace {
 };
 constinit Workspace workspace;
 
-// Returns how many frees it wrote.
-size_t write_frees_of(format::RecordWriter& writer, const ThreadSlot& thread,
-                      std::span<const PreservedTable> preserved) {
+// A third of the room is shared equally. Recent frees may take all the rest, and older ones half of
+// it.
+class FreeBudget {
+ public:
+  FreeBudget(size_t thread_count, uint64_t recent_since)
+      : for_each_(kThird / std::max<size_t>(thread_count, 1)), recent_since_(recent_since) {}
+
+  // `frees` are sorted from the newest to the oldest. Returns how many of them to keep.
+  size_t take(std::span<const format::PastFree> frees) {
+    size_t kept = std::min(frees.size(), for_each_);
+    for (; kept < frees.size(); ++kept) {
+      const bool is_recent = frees[kept].not_before >= recent_since_;
+      size_t& left = is_recent && recent_left_ > 0 ? recent_left_ : common_left_;
+      if (left == 0) break;
+      --left;
+    }
+    return kept;
+  }
+
+ private:
+  static constexpr size_t kThird = kMostFrees / 3;
+
+  size_t for_each_;
+  uint64_t recent_since_;
+  size_t recent_left_ = kThird;
+  size_t common_left_ = kThird;
+};
+
+// Returns whether it wrote them all.
+bool write_frees_of(format::RecordWriter& writer, const ThreadSlot& thread,
+                    std::span<const PreservedTable> preserved, FreeBudget& budget) {
   const uint32_t number = thread.number;
-  size_t written = 0;
+  bool is_whole = true;
   const auto write = [&](const FreeTable::Copy& copy) {
     const auto frees = copy.list(thread.ring, workspace.frees);
+    const auto kept = frees.first(budget.take(frees));
+    is_whole &= kept.size() == frees.size();
     // The slot of an ended thread may have been reused while it was copied.
-    if (frees.empty() || thread.number != number) return;
-    writer.write(format::PastFrees{number}, std::as_bytes(frees));
-    written += frees.size();
+    if (!kept.empty() && thread.number == number)
+      writer.write(format::PastFrees{number}, std::as_bytes(kept));
   };
   workspace.current.take(thread.frees);
   for (const PreservedTable& table : preserved) {
@@ -48,7 +77,7 @@ size_t write_frees_of(format::RecordWriter& writer, const ThreadSlot& thread,
     workspace.current.subtract(table.copy);
   }
   write(workspace.current);
-  return written;
+  return is_whole;
 }
 
 }  // namespace
@@ -58,8 +87,8 @@ void preserve_past_frees() {
   if (!guard) return;
   const uint64_t time = os::now();
   workspace.preserved_count = 0;
-  threads.for_each([&](const ThreadSlot& thread) {
-    const bool is_busy = thread.is_running() && thread.frees.latest_timestamp() + kIdleTime > time;
+  threads.for_each_running([&](const ThreadSlot& thread) {
+    const bool is_busy = thread.frees.latest_timestamp() + kIdleTime > time;
     if (!is_busy || workspace.preserved_count == workspace.preserved.size()) return;
     PreservedTable& table = workspace.preserved[workspace.preserved_count++];
     table.thread = thread.number;
@@ -67,17 +96,17 @@ void preserve_past_frees() {
   });
 }
 
-void write_past_frees(format::RecordWriter& writer) {
+void write_past_frees(format::RecordWriter& writer, uint64_t recent_since) {
   const ShortLock::Guard guard(workspace.lock, kLongestWait);
   const auto preserved =
       std::span(workspace.preserved).first(guard ? workspace.preserved_count : 0);
   format::Limit limit{.kind = format::LimitKind::kPastFrees};
-  size_t written = 0;
+  size_t thread_count = 0;
+  threads.for_each([&](const ThreadSlot&) { ++thread_count; });
+  FreeBudget budget(thread_count, recent_since);
   threads.for_each([&](const ThreadSlot& thread) {
     ++limit.wanted;
-    if (written >= kMostFrees) return;
-    ++limit.kept;
-    written += write_frees_of(writer, thread, preserved);
+    if (write_frees_of(writer, thread, preserved, budget)) ++limit.kept;
   });
   if (limit.kept < limit.wanted) writer.write(limit);
 }

@@ -10,8 +10,9 @@ namespace ptmon::collector {
 // copies, and never waits.
 void preserve_past_frees();
 
-// Writes those copies, and what the tables hold now. It is for one dump at a time.
-void write_past_frees(format::RecordWriter& writer);
+// Writes those copies, and what the tables hold now. It is for one dump at a time. If there are too
+// many frees, each thread keeps its latest, and those since `recent_since` are preferred.
+void write_past_frees(format::RecordWriter& writer, uint64_t recent_since);
 
 void reset_past_frees_after_fork();
 

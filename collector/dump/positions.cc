@@ -11,6 +11,8 @@ namespace ptmon::collector {
 namespace {
 
 constexpr uint64_t kAnswerLimit = 200 * os::kMillisecond;
+// Each thread has to be scheduled before it can answer.
+constexpr uint64_t kAnswerTimeForEach = 100 * os::kMicrosecond;
 constexpr uint64_t kLongestStop = 10 * os::kSecond;
 
 constexpr std::array<int, format::kRegisterCount> kIndexes{
@@ -18,6 +20,7 @@ constexpr std::array<int, format::kRegisterCount> kIndexes{
     REG_R9,  REG_R10, REG_R11, REG_R12, REG_R13, REG_R14, REG_R15, REG_RIP};
 
 constinit std::atomic<uint32_t> stopped = 0;
+constinit std::atomic<uint32_t> awaited = 0;
 
 void stay_stopped(const ucontext_t& context) {
   ThreadSlot* self = current_thread;
@@ -25,16 +28,14 @@ void stay_stopped(const ucontext_t& context) {
     self->stopped_at = registers_of(context);
     self->stop = StopState::kStopped;
   }
-  ++stopped;
-  os::wake_all(stopped);
+  if (++stopped >= awaited) os::wake_all(stopped);
   stand_still(kLongestStop);
   if (self != nullptr) self->stop = StopState::kNone;
 }
 
-std::string_view read_task_file(const ThreadSlot& thread, std::string_view name,
-                                std::span<char> buffer) {
+std::string_view read_task_file(uint32_t tid, std::string_view name, std::span<char> buffer) {
   os::Text<64> path;
-  path << "/proc/self/task/" << thread.tid << "/" << name;
+  path << "/proc/self/task/" << tid << "/" << name;
   const os::Descriptor file(os::sys(SYS_openat, AT_FDCWD, path.c_str(), O_RDONLY | O_CLOEXEC));
   const long size = os::sys(SYS_read, file.get(), buffer.data(), buffer.size());
   std::string_view text(buffer.data(), size < 0 ? 0 : static_cast<size_t>(size));
@@ -61,28 +62,30 @@ format::Registers position_in_call(std::string_view text) {
 
 void stop_every_thread() {
   uint32_t asked = stopped;
-  threads.for_each([&](const ThreadSlot& thread) {
-    if (&thread != current_thread && thread.is_running() && interrupt(thread, stay_stopped))
-      ++asked;
+  awaited = UINT32_MAX;
+  threads.for_each_running([&](const ThreadSlot& thread) {
+    if (&thread != current_thread && interrupt(thread, stay_stopped)) ++asked;
   });
-  os::wait_until(stopped, kAnswerLimit, [&](uint32_t count) { return count >= asked; });
+  awaited = asked;
+  os::wait_until(stopped, kAnswerLimit + asked * kAnswerTimeForEach,
+                 [&](uint32_t count) { return count >= asked; });
 }
 
 Activity activity_of(const ThreadSlot& thread) {
   std::array<char, 256> buffer{};
-  if (const std::string_view call = read_task_file(thread, "syscall", buffer); !call.empty()) {
+  if (const std::string_view call = read_task_file(thread.tid, "syscall", buffer); !call.empty()) {
     const format::Registers position = position_in_call(call);
     return position.has(format::kRsp) ? Activity{Activity::kBlocked, position}
                                       : Activity{Activity::kRunning};
   }
-  const std::string_view status = read_task_file(thread, "stat", buffer);
+  const std::string_view status = read_task_file(thread.tid, "stat", buffer);
   const size_t name_end = status.rfind(')');
   if (name_end == status.npos || name_end + 2 >= status.size()) return {};
   return {status[name_end + 2] == 'R' ? Activity::kRunning : Activity::kBlocked};
 }
 
-std::string_view thread_name(const ThreadSlot& thread, std::span<char> buffer) {
-  return thread.is_running() ? read_task_file(thread, "comm", buffer) : std::string_view();
+std::string_view thread_name(uint32_t tid, std::span<char> buffer) {
+  return read_task_file(tid, "comm", buffer);
 }
 
 format::Registers registers_of(const ucontext_t& context) {

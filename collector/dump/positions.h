@@ -21,7 +21,7 @@ struct Activity {
 };
 Activity activity_of(const ThreadSlot& thread);
 
-std::string_view thread_name(const ThreadSlot& thread, std::span<char> buffer);
+std::string_view thread_name(uint32_t tid, std::span<char> buffer);
 
 format::Registers registers_of(const ucontext_t& context);
 void set_registers(ucontext_t& context, const format::Registers& registers);

@@ -35,8 +35,9 @@ void wait_to_be_copied(const ucontext_t& context) {
 
 Activity look_at(const ThreadSlot& thread) {
   if (&thread == current_thread || !thread.is_running()) return {Activity::kBlocked};
+  if (thread.stop == StopState::kStopped) return {Activity::kBlocked, thread.stopped_at};
   const Activity activity = activity_of(thread);
-  // Asked second, since the handler's own wait shows in /proc too.
+  // Asked again, since the handler's own wait shows in /proc too.
   const StopState stop = thread.stop;
   if (stop == StopState::kStopped) return {Activity::kBlocked, thread.stopped_at};
   return stop == StopState::kHeld ? Activity{Activity::kRunning} : activity;

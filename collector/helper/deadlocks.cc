@@ -11,6 +11,7 @@ namespace ptmon::collector {
 namespace {
 
 using format::SyncOp;
+using Effort = LockCycles::Effort;
 using Cycle = std::vector<ThreadSlot*>;
 
 format::SyncEvent wait_of(const ThreadSlot& thread) { return {0, 0, thread.waiting, 0}; }
@@ -82,8 +83,19 @@ void report(const Cycle& cycle, const LastRecovery& refusal, bool may_use_timers
 
 }  // namespace
 
+Cycle Deadlocks::poll_within_budget(const Engine& engine) {
+  const uint64_t time = os::now();
+  budget_.refill(time, engine.host_cpu());
+  if (budget_.is_empty()) return {};
+  const uint64_t cpu_before = os::read_clock(CLOCK_THREAD_CPUTIME_ID);
+  Cycle cycle = cycles_.poll(time, budget_.is_nearly_full() ? Effort::kUsual : Effort::kLeast);
+  // A failure is no cost of monitoring.
+  if (cycle.empty()) budget_.pay(os::read_clock(CLOCK_THREAD_CPUTIME_ID) - cpu_before);
+  return cycle;
+}
+
 bool Deadlocks::tick(Engine& engine) {
-  const Cycle cycle = cycles_.poll();
+  const Cycle cycle = poll_within_budget(engine);
   if (cycle.empty()) return false;
   LastRecovery refusal;
   if (process.breaks_deadlocks && break_cycle(cycle, refusal)) return true;
@@ -94,10 +106,10 @@ bool Deadlocks::tick(Engine& engine) {
 }
 
 void Deadlocks::note_for_dump() {
-  Cycle cycle = cycles_.poll();
+  Cycle cycle = cycles_.poll(os::now(), Effort::kEveryWait);
   if (cycle.empty() && cycles_.has_suspects()) {
     os::sleep_for(LockCycles::kLeastWait);
-    cycle = cycles_.poll();
+    cycle = cycles_.poll(os::now(), Effort::kEveryWait);
   }
   if (cycle.empty()) return;
   publish(cycle);

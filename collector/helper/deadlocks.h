@@ -1,6 +1,8 @@
 #pragma once
 
 #include "collector/helper/lock_cycles.h"
+#include "collector/helper/search_budget.h"
+#include "collector/state/process.h"
 
 namespace ptmon::collector {
 
@@ -16,10 +18,13 @@ class Deadlocks {
   void note_for_dump();
 
   // Whether threads seem to form a cycle, but have not yet been still for long enough.
-  [[nodiscard]] bool has_suspects() const { return cycles_.has_suspects(); }
+  [[nodiscard]] bool has_suspects() const { return cycles_.has_suspects() && !budget_.is_empty(); }
 
  private:
-  LockCycles cycles_;
+  std::vector<ThreadSlot*> poll_within_budget(const Engine& engine);
+
+  LockCycles cycles_{threads};
+  SearchBudget budget_{process.options.budget_ppm};
 };
 
 }  // namespace ptmon::collector

@@ -10,12 +10,14 @@
 namespace ptmon::collector {
 namespace {
 
+using format::kForever;
 using format::SyncEvent;
 using format::SyncOp;
 
-// Some programs use a mutex as a semaphore: one thread locks it twice, and another unlocks it. So a
-// thread that waits for itself gets longer.
-constexpr uint64_t kSelfWaitLimit = 10 * os::kSecond;
+constexpr size_t kFewWaits = 16;
+constexpr uint64_t kRevivalInterval = os::kSecond;
+// A poll leaves further searches to the next one once it has read this many locks.
+constexpr uint64_t kMostLocksInPoll = 4096;
 
 SyncEvent unpack(uint64_t waiting) { return {0, 0, waiting, 0}; }
 
@@ -24,118 +26,218 @@ bool can_deadlock(SyncOp op) {
          op == SyncOp::kSpinLock || op == SyncOp::kJoin;
 }
 
-// glibc records no owner for these, but the holder is blocked, so its ring is still.
-bool ring_shows_held(const ThreadSlot& thread, uintptr_t lock, SyncOp acquire, SyncOp release) {
-  static constinit std::array<SyncEvent, SyncRing::kCapacity> buffer{};
-  const auto events = thread.ring.copy_latest(buffer).events;
-  int releases = 0;
-  for (auto event = events.rbegin(); event != events.rend(); ++event) {
-    if (event->object != lock) continue;
-    if (event->op() == release) ++releases;
-    if (event->op() == SyncOp::kWriteLock) --releases;
-    if (event->op() == acquire && --releases < 0) return true;
-  }
-  return false;
+// Removes one copy of the value, and returns whether there was one.
+bool remove_one(std::vector<uint64_t>& values, uint64_t value) {
+  const auto found = std::find(values.rbegin(), values.rend(), value);
+  if (found == values.rend()) return false;
+  values.erase(std::next(found).base());
+  return true;
 }
 
 }  // namespace
 
-void LockCycles::update_waiters() {
-  std::vector<Waiter> current;
-  const uint64_t time = os::now();
-  threads.for_each([&](ThreadSlot& thread) {
+template <typename AddEntries>
+LockCycles::Blockers LockCycles::Index::find(uint64_t key, const std::vector<Waiter*>& waiters,
+                                             AddEntries add) {
+  const auto by_key = [](const Entry& a, const Entry& b) { return a.key < b.key; };
+  if (!std::exchange(is_built_, true)) {
+    entries_.clear();
+    for (Waiter* waiter : waiters)
+      add(*waiter, [&](uint64_t own_key) { entries_.push_back({own_key, waiter}); });
+    std::sort(entries_.begin(), entries_.end(), by_key);
+  }
+  const auto [first, last] =
+      std::equal_range(entries_.begin(), entries_.end(), Entry{key, nullptr}, by_key);
+  return {first, last};
+}
+
+// Returns how many waits are too young to count.
+size_t LockCycles::update_waiters(uint64_t time) {
+  ++polls_;
+  size_t young = 0;
+  std::vector<uint32_t> indexes;
+  table_.for_each_running([&](ThreadSlot& thread) {
     const uint64_t waiting = thread.waiting;
-    if (!thread.is_running() || !can_deadlock(unpack(waiting).op())) return;
-    Waiter waiter{&thread, thread.number, waiting, thread.ring.count(), time, false, false,
-                  0,       false};
-    const auto before = std::find_if(waiters_.begin(), waiters_.end(), [&](const Waiter& old) {
-      return old.number == waiter.number && old.waiting == waiting &&
-             old.progress == waiter.progress;
-    });
-    if (before != waiters_.end()) waiter = *before;
-    waiter.stuck = time >= waiter.since + kLeastWait;
-    current.push_back(waiter);
+    if (!can_deadlock(unpack(waiting).op())) return;
+    if (thread.index >= by_slot_.size()) by_slot_.resize(thread.index + 1);
+    Waiter& waiter = by_slot_[thread.index];
+    const uint32_t number = thread.number;
+    const uint64_t progress = thread.ring.count();
+    if (waiter.seen_in_poll + 1 != polls_ || waiter.number != number || waiter.waiting != waiting ||
+        waiter.progress != progress) {
+      waiter = {&thread, number, waiting, progress, time};
+    }
+    waiter.seen_in_poll = polls_;
+    waiter.is_stuck = time >= waiter.since + kLeastWait;
+    young += waiter.is_stuck ? 0 : 1;
+    indexes.push_back(thread.index);
   });
-  waiters_ = std::move(current);
-
-  for (Waiter& waiter : waiters_) {
-    if (!waiter.stuck && waiters_.size() < 2) continue;
-    const SyncEvent wait = unpack(waiter.waiting);
-    if (wait.op() == SyncOp::kMutexLock) {
-      const auto mutex = read_value<pthread_mutex_t>(wait.detail());
-      waiter.owner = mutex ? static_cast<uint32_t>(mutex->__data.__owner) : 0;
-    } else if (wait.op() == SyncOp::kReadLock || wait.op() == SyncOp::kWriteLock) {
-      const auto lock = read_value<pthread_rwlock_t>(wait.detail());
-      waiter.owner = lock ? static_cast<uint32_t>(lock->__data.__cur_writer) : 0;
-      waiter.prefers_writers =
-          lock && lock->__data.__flags == PTHREAD_RWLOCK_PREFER_WRITER_NONRECURSIVE_NP;
-    }
-  }
+  waiters_.clear();
+  for (const uint32_t index : indexes) waiters_.push_back(&by_slot_[index]);
+  return young;
 }
 
-bool LockCycles::holds(const Waiter& holder, const Waiter& waiter) {
-  const SyncEvent wait = unpack(waiter.waiting);
-  const ThreadSlot& thread = *holder.slot;
-  if (waiter.owner != 0) return waiter.owner == thread.tid;
-  switch (wait.op()) {
-    case SyncOp::kJoin: return thread.handle == wait.detail();
-    case SyncOp::kReadLock:
-      return waiter.prefers_writers &&
-             holder.waiting == SyncEvent::pack(SyncOp::kWriteLock, wait.detail());
-    case SyncOp::kWriteLock:
-      return ring_shows_held(thread, wait.detail(), SyncOp::kReadLock, SyncOp::kRwUnlock);
-    case SyncOp::kSpinLock:
-      return ring_shows_held(thread, wait.detail(), SyncOp::kSpinLock, SyncOp::kSpinUnlock);
-    default: return false;
-  }
+void LockCycles::revive_old_waits(uint64_t time) {
+  if (time < next_revival_) return;
+  next_revival_ = time + kRevivalInterval;
+  for (size_t left = std::min(kFewWaits, waiters_.size()); left > 0; --left)
+    waiters_[revived_++ % waiters_.size()]->search_at = 0;
 }
 
-// A depth-first search that leaves `path` as the cycle.
-bool LockCycles::extend(std::vector<size_t>& path, std::vector<bool>& visited) const {
-  const Waiter& last = waiters_[path.back()];
-  visited[path.back()] = true;
-  for (size_t next = 0; next < waiters_.size(); ++next) {
-    const Waiter& holder = waiters_[next];
-    if (holder.reported || !holds(holder, last)) continue;
-    if (&holder == &last && os::now() < last.since + kSelfWaitLimit) continue;
-    if (const auto start = std::find(path.begin(), path.end(), next); start != path.end()) {
-      path.erase(path.begin(), start);
-      return true;
-    }
-    if (visited[next] || path.size() == ProcessState::kLongestCycle) continue;
-    path.push_back(next);
-    if (extend(path, visited)) return true;
-    path.pop_back();
+void LockCycles::begin_search(bool with_new_waits) {
+  graph_.clear();
+  for (Waiter* waiter : waiters_) {
+    waiter->mark = Mark::kUnvisited;
+    if (!waiter->is_reported && (waiter->is_stuck || with_new_waits)) graph_.push_back(waiter);
   }
-  return false;
+  for (Index* index : {&by_tid_, &by_handle_, &by_wait_, &by_blocked_wait_}) index->clear();
+  blockers_.clear();
+}
+
+// The thread is blocked, so its ring is still. If it is not, the waiter is gone by the next poll.
+void LockCycles::read_ring(Waiter& waiter) {
+  if (std::exchange(waiter.has_read_ring, true)) return;
+  ++work_.rings_read;
+  const SyncRing& ring = waiter.slot->ring;
+  const bool has_gap = ring.overwritten() > 0;
+  std::vector<uint64_t> released;
+  ring.visit_newest_first([&](const SyncEvent& event, uint64_t sequence) {
+    if (has_gap && sequence + SyncRing::kCapacity <= waiter.progress) return false;
+    const SyncOp op = event.op();
+    if (op == SyncOp::kRwUnlock || op == SyncOp::kSpinUnlock) released.push_back(event.object);
+    if (op != SyncOp::kReadLock && op != SyncOp::kWriteLock && op != SyncOp::kSpinLock) return true;
+    if (!remove_one(released, event.object) && op != SyncOp::kWriteLock) {
+      const SyncOp blocked = op == SyncOp::kReadLock ? SyncOp::kWriteLock : op;
+      waiter.blocked_waits.push_back(SyncEvent::pack(blocked, event.object));
+    }
+    return true;
+  });
+}
+
+// The waiters that keep this wait from ending.
+LockCycles::Blockers LockCycles::find_blockers(uint64_t waiting) {
+  const SyncOp op = unpack(waiting).op();
+  const uintptr_t object = unpack(waiting).detail();
+  const auto owned_by = [&](int tid) {
+    return by_tid_.find(static_cast<uint32_t>(tid), graph_,
+                        [](const Waiter& waiter, auto add) { add(waiter.slot->tid); });
+  };
+  if (op == SyncOp::kJoin) {
+    return by_handle_.find(object, graph_,
+                           [](const Waiter& waiter, auto add) { add(waiter.slot->handle); });
+  }
+  if (op == SyncOp::kMutexLock) {
+    ++work_.locks_read;
+    const auto mutex = read_value<pthread_mutex_t>(object);
+    return mutex ? owned_by(mutex->__data.__owner) : Blockers();
+  }
+  if (op != SyncOp::kSpinLock) {
+    ++work_.locks_read;
+    const auto lock = read_value<pthread_rwlock_t>(object);
+    if (!lock) return {};
+    if (lock->__data.__cur_writer != 0) return owned_by(lock->__data.__cur_writer);
+    if (op == SyncOp::kReadLock) {
+      if (lock->__data.__flags != PTHREAD_RWLOCK_PREFER_WRITER_NONRECURSIVE_NP) return {};
+      return by_wait_.find(SyncEvent::pack(SyncOp::kWriteLock, object), graph_,
+                           [](const Waiter& waiter, auto add) { add(waiter.waiting); });
+    }
+  }
+  return by_blocked_wait_.find(waiting, graph_, [&](Waiter& waiter, auto add) {
+    read_ring(waiter);
+    for (const uint64_t wait : waiter.blocked_waits) add(wait);
+  });
+}
+
+// All who wait for one lock share the list, so each visited thread is passed over only once.
+LockCycles::Blockers& LockCycles::blockers_of(const Waiter& waiter) {
+  const auto [entry, is_new] = blockers_.try_emplace(waiter.waiting);
+  Blockers& blockers = entry->second;
+  if (is_new) blockers = find_blockers(waiter.waiting);
+  while (!blockers.empty() && blockers.front().waiter->mark == Mark::kVisited)
+    blockers = blockers.subspan(1);
+  return blockers;
+}
+
+// A depth-first search, which ends at the first cycle.
+std::vector<LockCycles::Waiter*> LockCycles::search_from(Waiter& start, uint64_t time) {
+  struct Step {
+    Waiter* waiter;
+    Blockers left;
+  };
+  std::vector<Step> path;
+  const auto enter = [&](Waiter& waiter) {
+    waiter.mark = Mark::kOnPath;
+    path.push_back({&waiter, blockers_of(waiter)});
+  };
+  for (enter(start); !path.empty();) {
+    Step& last = path.back();
+    if (last.left.empty()) {
+      last.waiter->mark = Mark::kVisited;
+      path.pop_back();
+      continue;
+    }
+    Waiter& next = *last.left.front().waiter;
+    last.left = last.left.subspan(1);
+    ++work_.edges_followed;
+    if (next.mark == Mark::kUnvisited) {
+      enter(next);
+    } else if (&next == last.waiter && time < next.since + kSelfWaitLimit) {
+      self_waiters_.push_back(&next);
+    } else if (next.mark == Mark::kOnPath) {
+      std::vector<Waiter*> cycle;
+      for (const Step& step : path) {
+        step.waiter->mark = Mark::kVisited;
+        if (step.waiter == &next || !cycle.empty()) cycle.push_back(step.waiter);
+      }
+      return cycle;
+    }
+  }
+  return {};
 }
 
 void LockCycles::set_aside(const std::vector<ThreadSlot*>& cycle) {
-  for (Waiter& waiter : waiters_) {
-    waiter.reported |= std::find(cycle.begin(), cycle.end(), waiter.slot) != cycle.end();
-  }
+  for (const ThreadSlot* member : cycle) by_slot_[member->index].is_reported = true;
 }
 
-std::vector<ThreadSlot*> LockCycles::poll() {
-  update_waiters();
+std::vector<ThreadSlot*> LockCycles::poll(uint64_t time, Effort effort) {
+  const size_t young = update_waiters(time);
+  if (effort == Effort::kUsual) revive_old_waits(time);
+  begin_search(effort != Effort::kLeast || young <= kFewWaits);
+  self_waiters_.clear();
   has_suspects_ = false;
-  std::vector<bool> visited(waiters_.size());
-  for (size_t start = 0; start < waiters_.size(); ++start) {
-    if (visited[start] || waiters_[start].reported) continue;
-    std::vector<size_t> path{start};
-    if (!extend(path, visited)) continue;
-    has_suspects_ = true;
+  const uint64_t most_locks =
+      effort == Effort::kEveryWait ? kForever : work_.locks_read + kMostLocksInPoll;
+  bool has_cycles = false;
+  for (Waiter* start : graph_) {
+    const bool is_due = time >= start->search_at || effort == Effort::kEveryWait;
+    // A young wait alone can be no more than a wait for itself.
+    if (!is_due || start->mark != Mark::kUnvisited || (!start->is_stuck && graph_.size() < 2))
+      continue;
+    if (work_.locks_read >= most_locks) {
+      has_suspects_ = true;
+      break;
+    }
+    const std::vector<Waiter*> members = search_from(*start, time);
+    if (members.empty() || members.size() > ProcessState::kLongestCycle) continue;
+    has_suspects_ = has_cycles = true;
     // The owners were read after the waits, so check that nobody has moved in between.
-    const bool still = std::all_of(path.begin(), path.end(), [&](size_t index) {
-      const Waiter& member = waiters_[index];
-      return member.stuck && member.slot->waiting == member.waiting &&
-             member.slot->ring.count() == member.progress;
+    const bool is_still = std::all_of(members.begin(), members.end(), [](const Waiter* member) {
+      return member->is_stuck && member->slot->waiting == member->waiting &&
+             member->slot->ring.count() == member->progress;
     });
-    if (!still) continue;
+    if (!is_still) continue;
     std::vector<ThreadSlot*> cycle;
-    cycle.reserve(path.size());
-    for (const size_t index : path) cycle.push_back(waiters_[index].slot);
+    cycle.reserve(members.size());
+    for (const Waiter* member : members) cycle.push_back(member->slot);
     return cycle;
+  }
+  // A search that ended at a cycle may have left another one unseen.
+  if (has_cycles) return {};
+  for (Waiter* waiter : graph_) {
+    if (waiter->mark == Mark::kVisited && waiter->is_stuck) waiter->search_at = kForever;
+  }
+  for (Waiter* waiter : self_waiters_) {
+    if (waiter->is_stuck) waiter->search_at = waiter->since + kSelfWaitLimit;
   }
   return {};
 }

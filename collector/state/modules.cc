@@ -1,27 +1,15 @@
 #include "collector/state/modules.h"
 
-#include <link.h>
-
 #include <algorithm>
 
 #include "collector/state/process.h"
 #include "collector/state/self_memory.h"
-#include "collector/state/short_lock.h"
 
 namespace ptmon::collector {
 namespace {
 
-// Ends the walk of a list that corruption has made circular.
-constexpr size_t kMostModules = 4096;
-
-struct History {
-  ShortLock lock;
-  ModuleWalker walker;
-  std::array<FormerModule, 64> modules;
-  size_t count = 0;
-  size_t permanent = 0;
-};
-constinit History history;
+constinit size_t permanent_count = 0;
+constinit uintptr_t last_permanent = 0;
 
 }  // namespace
 
@@ -37,21 +25,24 @@ bool ModuleWalker::next() {
     if (!entry) return false;
     entry_ = reinterpret_cast<uintptr_t>(entry->l_next);
     const bool is_executable = index_ == 0;
-    if (index_++ < skip_ || !read_segments(entry->l_addr, is_executable)) continue;
-    identify();
-
-    const auto own_address = reinterpret_cast<uintptr_t>(&history);
-    if (is_executable) {
-      module_.role = format::ModuleRole::kExecutable;
-    } else if (module_.begin == process.vdso) {
-      module_.role = format::ModuleRole::kVdso;
-    } else if (own_address >= module_.begin && own_address < module_.end) {
-      module_.role = format::ModuleRole::kMonitor;
-    }
-    read_path(reinterpret_cast<uintptr_t>(entry->l_name));
-    return true;
+    if (index_++ >= skip_ && read_module(*entry, is_executable)) return true;
   }
   return false;
+}
+
+bool ModuleWalker::read_module(const link_map& entry, bool is_executable) {
+  if (!read_segments(entry.l_addr, is_executable)) return false;
+  identify();
+  const auto own_address = reinterpret_cast<uintptr_t>(&permanent_count);
+  if (is_executable) {
+    module_.role = format::ModuleRole::kExecutable;
+  } else if (module_.begin == process.vdso) {
+    module_.role = format::ModuleRole::kVdso;
+  } else if (own_address >= module_.begin && own_address < module_.end) {
+    module_.role = format::ModuleRole::kMonitor;
+  }
+  read_path(reinterpret_cast<uintptr_t>(entry.l_name));
+  return true;
 }
 
 bool ModuleWalker::read_segments(uintptr_t bias, bool is_executable) {
@@ -111,41 +102,13 @@ void ModuleWalker::read_path(uintptr_t name) {
 
 void count_permanent_modules() {
   for (const link_map* entry = _r_debug.r_map; entry != nullptr; entry = entry->l_next) {
-    ++history.permanent;
+    ++permanent_count;
+    last_permanent = reinterpret_cast<uintptr_t>(entry);
   }
 }
 
-size_t permanent_module_count() { return history.permanent; }
+size_t permanent_module_count() { return permanent_count; }
 
-void remember_unloadable_modules() {
-  const ShortLock::Guard guard(history.lock, 0);
-  if (!guard) return;
-  for (history.walker.rewind(history.permanent); history.walker.next();) {
-    const format::Module& module = history.walker.module();
-    const auto known = std::span(history.modules).first(former_modules().size());
-    auto same = std::find_if(known.begin(), known.end(), [&](const FormerModule& former) {
-      return former.module.bias == module.bias && former.module.build_id == module.build_id;
-    });
-    FormerModule& former =
-        same != known.end() ? *same : history.modules[history.count++ % history.modules.size()];
-    former.module = module;
-    former.module.unloaded_at = os::now();
-    former.path.clear() << history.walker.path();
-  }
-}
-
-void note_unloading_done(uint64_t began_at) {
-  const ShortLock::Guard guard(history.lock, 0);
-  if (!guard) return;
-  for (FormerModule& former : std::span(history.modules).first(former_modules().size())) {
-    if (former.module.unloaded_at >= began_at) former.module.unloaded_at = os::now();
-  }
-}
-
-size_t former_modules_ever() { return history.count; }
-
-std::span<const FormerModule> former_modules() {
-  return std::span(history.modules).first(std::min(history.count, history.modules.size()));
-}
+uintptr_t last_permanent_entry() { return last_permanent; }
 
 }  // namespace ptmon::collector

@@ -3,6 +3,7 @@
 #pragma once
 
 #include <elf.h>
+#include <link.h>
 
 #include <array>
 #include <span>
@@ -16,9 +17,14 @@ namespace ptmon::collector {
 // Too large for a stack: give each user a static one.
 class ModuleWalker {
  public:
+  // Ends the walk of a list that corruption has made circular.
+  static constexpr size_t kMostModules = 4096;
+
   // Starts over, leaving out the first `skip` entries of the loader's list.
   void rewind(size_t skip = 0);
   bool next();
+  // Reads one library out of turn. Returns false if it has no readable headers.
+  bool read_library(const link_map& entry) { return read_module(entry, false); }
   // False if the walk has stopped early, at its limit or at an entry that could not be read.
   [[nodiscard]] bool is_at_end() const { return entry_ == 0; }
 
@@ -29,6 +35,7 @@ class ModuleWalker {
   }
 
  private:
+  bool read_module(const link_map& entry, bool is_executable);
   bool read_segments(uintptr_t bias, bool is_executable);
   void read_path(uintptr_t name);
   void identify();
@@ -43,21 +50,10 @@ class ModuleWalker {
   std::array<char, format::kFingerprintedBytes> scratch_{};
 };
 
-// Modules that dlclose may have unloaded. Older events can still point into them, and another
-// module may take their addresses.
-struct FormerModule {
-  format::Module module;
-  os::Text<256> path;
-};
-
 // Call once, before anything can be unloaded.
 void count_permanent_modules();
 size_t permanent_module_count();
-void remember_unloadable_modules();
-// After dlclose, since a module's destructors run inside it.
-void note_unloading_done(uint64_t began_at);
-std::span<const FormerModule> former_modules();
-// It counts those too that have made room for later ones.
-size_t former_modules_ever();
+// The link_map of the last of them.
+uintptr_t last_permanent_entry();
 
 }  // namespace ptmon::collector

@@ -20,6 +20,7 @@ constexpr uint64_t kLongestStride = SyncRing::kCapacity / 2;
 void SyncRing::reset(std::span<format::SyncEvent> storage) {
   count_ = 0;
   next_stamp_ = 0;
+  observed_count_ = 0;
   latest_ = storage.data();
   first_ = storage.subspan(kCapacity);
   stamps_paid_until_ = lasting_debt_until_ = 0;
@@ -55,6 +56,13 @@ void SyncRing::append_stamped(const format::SyncEvent& event) {
   stamps_paid_until_ =
       time - std::min(credit, kStampBurst) + (has_lasted ? kLastingInterval : kStampInterval);
   next_stamp_.store(count() + stride_ - 1, std::memory_order_relaxed);
+}
+
+void SyncRing::observe() {
+  const uint64_t total = count();
+  if (total == observed_count_.load(std::memory_order_relaxed)) return;
+  observed_at_.store(os::now(), std::memory_order_relaxed);
+  observed_count_.store(total, std::memory_order_release);
 }
 
 uint64_t SyncRing::overwritten() const {

@@ -44,6 +44,14 @@ class SyncRing {
   // For when a storm may have ended. Any thread may call it.
   void stamp_next() { next_stamp_.store(0, std::memory_order_relaxed); }
 
+  // One other thread calls this now and then. It gives a time to the events at the end of an idle
+  // thread's ring, which no later stamp bounds.
+  void observe();
+  // No event before this sequence number is later than the result. It is 0 if that is not known.
+  [[nodiscard]] uint64_t observed_by(uint64_t sequence) const {
+    return sequence <= observed_count_ ? observed_at_.load() : 0;
+  }
+
   [[nodiscard]] bool is_calm() const { return stride_ == 1; }
   [[nodiscard]] bool is_in_long_storm() const { return stride_ >= 64 && count() > 64 * kCapacity; }
   [[nodiscard]] uint64_t count() const { return count_.load(std::memory_order_acquire); }
@@ -75,6 +83,8 @@ class SyncRing {
   uint64_t stamps_paid_until_ = 0;
   uint64_t lasting_debt_until_ = 0;
   uint64_t stride_ = 1;
+  std::atomic<uint64_t> observed_count_ = 0;
+  std::atomic<uint64_t> observed_at_ = 0;
 };
 
 }  // namespace ptmon::collector

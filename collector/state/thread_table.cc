@@ -1,6 +1,7 @@
 #include "collector/state/thread_table.h"
 
 #include <new>
+#include <utility>
 
 #include "common/os/syscall.h"
 
@@ -9,9 +10,8 @@ namespace {
 
 constexpr size_t kEndedThreadsKept = 32;
 
-// A host handler that asks for SA_ONSTACK without having a signal stack runs here too, so be
-// generous. Only touched pages take memory.
-constexpr size_t kSignalStackBytes = 256UL * 1024;
+// A creator that waits longer for another one takes a new slot instead.
+constexpr uint64_t kLongestQueueWait = 2 * os::kMillisecond;
 
 // Early threads do most of a service's set-up.
 size_t first_events_kept(size_t slot_index) {
@@ -28,40 +28,37 @@ ThreadSlot* ThreadTable::allocate() {
   const size_t events = SyncRing::kCapacity + first_events_kept(index);
   constexpr size_t kSlotBytes = 2048 + sizeof(FreeTable) / 64 * 64;
   static_assert(sizeof(ThreadSlot) <= kSlotBytes);
-  std::byte* guard = os::map_pages(os::kPageSize + kSignalStackBytes + kSlotBytes +
-                                   events * sizeof(format::SyncEvent));
-  if (guard == nullptr) return nullptr;
-  os::sys(SYS_mprotect, guard, os::kPageSize, PROT_NONE);
-  std::byte* stack = guard + os::kPageSize;
-  auto* slot = new (stack + kSignalStackBytes) ThreadSlot;
-  slot->signal_stack = {stack, kSignalStackBytes};
-  slot->ring_storage = {
-      reinterpret_cast<format::SyncEvent*>(stack + kSignalStackBytes + kSlotBytes), events};
+  const SlotMemory::Pages pages =
+      memory_.map(index, kSlotBytes + events * sizeof(format::SyncEvent));
+  if (pages.data == nullptr) return nullptr;
+  auto* slot = new (pages.data) ThreadSlot;
+  slot->signal_stack = pages.signal_stack;
+  slot->ring_storage = {reinterpret_cast<format::SyncEvent*>(pages.data + kSlotBytes), events};
+  slot->index = static_cast<uint32_t>(index);
   slot->state = ThreadState::kStarting;
   slots_[index].store(slot, std::memory_order_release);
   return slot;
 }
 
 ThreadSlot* ThreadTable::reuse() {
-  if (used() <= live_ + kEndedThreadsKept && used() < kMostThreads) return nullptr;
-  // Another creator may take the chosen slot first.
-  for (int attempt = 0; attempt < 4; ++attempt) {
-    ThreadSlot* oldest = nullptr;
-    for (size_t i = 0, size = used(); i < size; ++i) {
-      ThreadSlot* slot = slots_[i].load(std::memory_order_acquire);
-      if (slot == nullptr || slot->state == ThreadState::kStarting || slot->is_running()) continue;
-      if (oldest == nullptr || slot->ended_at < oldest->ended_at) oldest = slot;
-    }
-    if (oldest == nullptr) return nullptr;
-    for (ThreadState idle : {ThreadState::kEnded, ThreadState::kFree}) {
-      if (oldest->state.compare_exchange_strong(idle, ThreadState::kStarting)) {
-        if (idle == ThreadState::kEnded) ++forgotten_;
-        retired_events_ += oldest->ring.count();
-        return oldest;
-      }
-    }
+  const auto has_spare = [&] {
+    return unused_count_ > (used() < kMostThreads ? kEndedThreadsKept : 0);
+  };
+  if (!has_spare()) return nullptr;
+  const ShortLock::Guard guard(queue_lock_, kLongestQueueWait);
+  if (!guard || !has_spare()) return nullptr;
+  if (queue_ == nullptr) {
+    // They come newest first, so this reverses them.
+    for (ThreadSlot* slot = released_.exchange(nullptr); slot != nullptr;)
+      slot = std::exchange(slot->next_unused, std::exchange(queue_, slot));
   }
-  return nullptr;
+  ThreadSlot* oldest = queue_;
+  if (oldest == nullptr) return nullptr;
+  queue_ = oldest->next_unused;
+  --unused_count_;
+  if (oldest->state.exchange(ThreadState::kStarting) == ThreadState::kEnded) ++forgotten_;
+  forget_handle(*oldest);
+  return oldest;
 }
 
 uint32_t ThreadTable::next_ordinal(uintptr_t routine) {
@@ -88,7 +85,6 @@ ThreadSlot* ThreadTable::claim(uintptr_t start_routine) {
   slot->blocking.reset();
   slot->argument_size = 0;
   slot->waiting = 0;
-  slot->handle = 0;
   slot->start_routine = start_routine;
   slot->routine_ordinal = start_routine == 0 ? 0 : next_ordinal(start_routine);
   slot->ended_at = 0;
@@ -100,49 +96,107 @@ ThreadSlot* ThreadTable::claim(uintptr_t start_routine) {
   for (auto& checkpoint : slot->checkpoints) checkpoint = nullptr;
   slot->aborting = false;
   slot->reading_clock = false;
+  claimed_[slot->index / kBitsInWord] |= uint64_t{1} << slot->index % kBitsInWord;
   return slot;
+}
+
+void ThreadTable::set_handle(ThreadSlot& slot, uintptr_t handle) {
+  slot.handle = handle;
+  if (slot.index < kUnhashedSlots) return;
+  Bucket& bucket = by_handle_[bucket_of(handle)];
+  // libc gives the handle of a thread that has ended to the next one, so many slots can have it.
+  for (const bool replaces : {true, false}) {
+    for (std::atomic<uint16_t>& entry : bucket) {
+      uint16_t index = entry;
+      const bool fits =
+          replaces ? index != 0 && slots_[index].load()->handle == handle : index == 0;
+      if (fits && entry.compare_exchange_strong(index, static_cast<uint16_t>(slot.index))) return;
+    }
+  }
+}
+
+void ThreadTable::forget_handle(ThreadSlot& slot) {
+  const uintptr_t handle = slot.handle.exchange(0);
+  if (handle == 0 || slot.index < kUnhashedSlots) return;
+  for (std::atomic<uint16_t>& entry : by_handle_[bucket_of(handle)]) {
+    uint16_t index = entry;
+    if (index == slot.index) entry.compare_exchange_strong(index, 0);
+  }
+}
+
+uint32_t ThreadTable::number_of(uintptr_t handle) const {
+  uint32_t newest = 0;
+  const auto look_at = [&](size_t index) {
+    const ThreadSlot* slot = slots_[index].load(std::memory_order_acquire);
+    if (slot != nullptr && slot->handle == handle) newest = std::max(newest, slot->number.load());
+  };
+  const size_t size = used();
+  for (size_t index = 0; index < std::min(size, kUnhashedSlots); ++index) look_at(index);
+  if (size <= kUnhashedSlots) return newest;
+  for (const uint16_t index : by_handle_[bucket_of(handle)]) {
+    if (index != 0) look_at(index);
+  }
+  return newest;
+}
+
+// Another thread may take the slot as soon as it is in the list.
+uint32_t ThreadTable::release(ThreadSlot& slot, ThreadState state) {
+  slot.state = state;
+  claimed_[slot.index / kBitsInWord] &= ~(uint64_t{1} << slot.index % kBitsInWord);
+  slot.next_unused = released_;
+  while (!released_.compare_exchange_weak(slot.next_unused, &slot)) {
+  }
+  ++unused_count_;
+  return --live_;
 }
 
 uint32_t ThreadTable::mark_ended(ThreadSlot& slot) {
   slot.waiting = 0;
   slot.ended_at = os::now();
+  // In this order, sync_events may miss the thread's events for a moment, but never counts them
+  // twice.
   slot.state = ThreadState::kEnded;
-  return --live_;
+  retired_events_ += slot.ring.count();
+  return release(slot, ThreadState::kEnded);
 }
 
 uint32_t ThreadTable::abandon(ThreadSlot& slot) {
-  slot.handle = 0;
+  forget_handle(slot);
   slot.ended_at = 0;
-  slot.state = ThreadState::kFree;
-  return --live_;
+  return release(slot, ThreadState::kFree);
+}
+
+uint32_t ThreadTable::number_untracked_thread() {
+  uint32_t none = 0;
+  untracked_.compare_exchange_strong(none, 1);
+  ++numbered_untracked_;
+  return ++last_number_;
 }
 
 void ThreadTable::keep_only(ThreadSlot* survivor) {
+  queue_lock_.reset();
+  released_ = queue_ = nullptr;
+  unused_count_ = 0;
   for (size_t i = 0, size = used(); i < size; ++i) {
     ThreadSlot* slot = slots_[i];
     if (slot != nullptr && slot != survivor) abandon(*slot);
   }
   for (RoutineCount& entry : routines_) entry.count = 0;
   live_ = last_number_ = survivor != nullptr ? 1 : 0;
-  untracked_ = forgotten_ = 0;
+  untracked_ = numbered_untracked_ = forgotten_ = 0;
+  retired_events_ = highest_events_ = 0;
   if (survivor == nullptr) return;
   survivor->number = survivor->argument_copy.thread = 1;
   survivor->tid = os::thread_id();
 }
 
-uint32_t ThreadTable::number_of(uintptr_t handle) const {
-  uint32_t newest = 0;
-  for (size_t i = 0, size = used(); i < size; ++i) {
-    const ThreadSlot* slot = slots_[i].load(std::memory_order_acquire);
-    if (slot != nullptr && slot->handle == handle) newest = std::max(newest, slot->number.load());
-  }
-  return newest;
-}
-
 uint64_t ThreadTable::sync_events() const {
   uint64_t total = retired_events_;
-  for_each([&](const ThreadSlot& slot) { total += slot.ring.count(); });
-  return total;
+  for_each_running([&](const ThreadSlot& slot) { total += slot.ring.count(); });
+  uint64_t highest = highest_events_;
+  while (total > highest && !highest_events_.compare_exchange_weak(highest, total)) {
+  }
+  return std::max(total, highest);
 }
 
 }  // namespace ptmon::collector

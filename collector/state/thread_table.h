@@ -1,15 +1,20 @@
 // A slot for each thread of the host. Slots are never unmapped, so any thread or signal handler may
-// read any of them. The slots of ended threads are kept for a while, then reused.
+// read any of them. The slots of ended threads are kept for a while, then reused, oldest first.
+//
+// Starting, ending and joining a thread take the same time however many threads there are or were.
 #pragma once
 
 #include <array>
 #include <atomic>
+#include <bit>
 #include <cstdint>
 #include <ctime>
 #include <span>
 
 #include "collector/state/blocking_log.h"
 #include "collector/state/free_table.h"
+#include "collector/state/short_lock.h"
+#include "collector/state/slot_memory.h"
 #include "collector/state/sync_ring.h"
 #include "common/format/dump.h"
 
@@ -30,7 +35,7 @@ struct ThreadSlot {
 
   std::atomic<ThreadState> state = ThreadState::kFree;
   std::atomic<uint32_t> number = 0;
-  std::atomic<uintptr_t> handle = 0;  // its pthread_t
+  std::atomic<uintptr_t> handle = 0;  // its pthread_t; see ThreadTable::set_handle
   uint32_t tid = 0;
   uint32_t routine_ordinal = 0;
   uintptr_t start_routine = 0;
@@ -64,6 +69,8 @@ struct ThreadSlot {
 
   std::span<std::byte> signal_stack;
   std::span<format::SyncEvent> ring_storage;
+  uint32_t index = 0;                 // its place in the table
+  ThreadSlot* next_unused = nullptr;  // in the table's queue of slots to reuse
 
   FreeTable frees;  // last, so that a thread which frees nothing leaves its pages untouched
 
@@ -89,13 +96,19 @@ inline uint32_t own_thread_number() {
 
 class ThreadTable {
  public:
-  static constexpr size_t kMostThreads = 8192;
+  // Twice as many as a process can have under the kernel's default vm.max_map_count.
+  static constexpr size_t kMostThreads = 65536;
 
   // A blank slot in state kStarting with the next thread number, or null.
   ThreadSlot* claim(uintptr_t start_routine);
+  // Call it from the slot's own thread, so that number_of finds it.
+  void set_handle(ThreadSlot& slot, uintptr_t handle);
   // Both return how many threads still live.
   uint32_t mark_ended(ThreadSlot& slot);
   uint32_t abandon(ThreadSlot& slot);
+
+  // A number for a thread that has no slot, so that a dump can name it.
+  uint32_t number_untracked_thread();
 
   // In the child of a fork: only `survivor` remains, as thread 1.
   void keep_only(ThreadSlot* survivor);
@@ -109,14 +122,26 @@ class ThreadTable {
     }
   }
 
+  // Visits the threads that run. Those that have ended cost it nothing.
+  template <typename Visit>
+  void for_each_running(Visit visit) const {
+    for (size_t base = 0, size = used(); base < size; base += kBitsInWord) {
+      for (uint64_t bits = claimed_[base / kBitsInWord]; bits != 0; bits &= bits - 1) {
+        ThreadSlot& slot = *slots_[base + static_cast<size_t>(std::countr_zero(bits))];
+        if (slot.is_running()) visit(slot);
+      }
+    }
+  }
+
   // The newest thread with this pthread_t, or 0.
   [[nodiscard]] uint32_t number_of(uintptr_t handle) const;
 
-  [[nodiscard]] uint32_t created() const { return last_number_; }
+  [[nodiscard]] uint32_t created() const { return last_number_ - numbered_untracked_; }
   [[nodiscard]] uint32_t live() const { return live_; }
   [[nodiscard]] uint32_t untracked() const { return untracked_; }
   // How many ended threads have lost their slots to later ones.
   [[nodiscard]] uint32_t forgotten() const { return forgotten_; }
+  // Of all threads so far. It never falls.
   [[nodiscard]] uint64_t sync_events() const;
 
  private:
@@ -125,19 +150,46 @@ class ThreadTable {
     std::atomic<uint32_t> count = 0;
   };
 
+  // Slot indexes, or 0. A handle's hash chooses the bucket.
+  using Bucket = std::array<std::atomic<uint16_t>, 32>;
+
+  static constexpr size_t kBitsInWord = 64;
+  // The handles of this many slots are searched one by one, so few threads need no buckets.
+  static constexpr size_t kUnhashedSlots = 64;
+  static constexpr unsigned kBucketBits = 12;
+
+  static size_t bucket_of(uintptr_t handle) {
+    return handle * 0x9e3779b97f4a7c15 >> (64 - kBucketBits);
+  }
+
   [[nodiscard]] size_t used() const { return std::min<size_t>(used_, kMostThreads); }
   ThreadSlot* reuse();
   ThreadSlot* allocate();
+  uint32_t release(ThreadSlot& slot, ThreadState state);
+  void forget_handle(ThreadSlot& slot);
   uint32_t next_ordinal(uintptr_t routine);
 
-  std::array<std::atomic<ThreadSlot*>, kMostThreads> slots_{};
-  std::array<RoutineCount, 64> routines_{};
   std::atomic<size_t> used_ = 0;
   std::atomic<uint32_t> last_number_ = 0;
   std::atomic<uint32_t> live_ = 0;
   std::atomic<uint32_t> untracked_ = 0;
+  std::atomic<uint32_t> numbered_untracked_ = 0;
   std::atomic<uint32_t> forgotten_ = 0;
   std::atomic<uint64_t> retired_events_ = 0;
+  mutable std::atomic<uint64_t> highest_events_ = 0;
+
+  // An ending thread pushes its slot here, and never waits. Creators move those to the queue.
+  std::atomic<ThreadSlot*> released_ = nullptr;
+  std::atomic<size_t> unused_count_ = 0;  // of both
+  ShortLock queue_lock_;
+  ThreadSlot* queue_ = nullptr;  // the oldest first
+
+  std::array<RoutineCount, 64> routines_{};
+  SlotMemory memory_;
+  // Only the pages of these that are used take memory.
+  std::array<std::atomic<uint64_t>, kMostThreads / kBitsInWord> claimed_{};
+  std::array<std::atomic<ThreadSlot*>, kMostThreads> slots_{};
+  std::array<Bucket, size_t{1} << kBucketBits> by_handle_{};
 };
 
 inline constinit ThreadTable threads;
