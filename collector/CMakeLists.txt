@@ -1,6 +1,7 @@
 # Code that may run in a signal handler. A test holds its undefined symbols to an allow-list.
 add_library(collector_handler STATIC
   crash/ending.cc crash/handlers.cc crash/signal_mask.cc
+  dump/call_budget.cc dump/thread_records.cc state/module_history.cc state/slot_memory.cc
   dump/dump_file.cc dump/dump_writer.cc dump/folder_cap.cc dump/hardware_records.cc
   dump/memory_capture.cc dump/module_records.cc dump/past_frees.cc dump/pointed_pages.cc
   dump/positions.cc dump/status_records.cc dump/stop_signal.cc dump/thread_finder.cc
@@ -12,7 +13,8 @@ target_link_libraries(collector_handler PUBLIC ptmon_format ptmon_os ptmon_recov
 target_compile_options(collector_handler PRIVATE -fno-exceptions -fno-rtti -Wframe-larger-than=2048)
 
 # Decisions on plain data, which the unit tests link without the hooks.
-add_library(collector_policy STATIC watch/candidates.cc watch/governor.cc)
+add_library(collector_policy STATIC helper/lock_cycles.cc watch/candidates.cc watch/governor.cc)
+target_link_libraries(collector_policy PRIVATE collector_handler)
 
 # Runs on the host's threads. Without the PLT, a hook's call to libc is one jump. Hooks rely on
 # tail calls, so they are optimized in every kind of build.
@@ -31,7 +33,7 @@ target_compile_options(collector_hooks PRIVATE
 add_library(ptmon SHARED
   $<TARGET_OBJECTS:collector_hooks>
   hardware/address_filters.cc hardware/sampler.cc hardware/tracer.cc
-  helper/commands.cc helper/deadlocks.cc helper/event_loop.cc helper/lock_cycles.cc
+  helper/commands.cc helper/deadlocks.cc helper/event_loop.cc
   helper/private_heap.cc watch/checkpoint_driver.cc watch/engine.cc watch/late_watch.cc
   watch/plan_driver.cc watch/rotation.cc watch/scout.cc watch/watcher.cc)
 target_link_libraries(ptmon PRIVATE

@@ -29,9 +29,11 @@
 #include "collector/state/announce.h"
 #include "collector/state/command_line.h"
 #include "collector/state/doorbell.h"
+#include "collector/state/module_history.h"
 #include "collector/state/modules.h"
 #include "collector/state/process.h"
 #include "collector/state/sample_log.h"
+#include "collector/state/static_memory.h"
 #include "collector/state/trace_log.h"
 #include "collector/state/watch_log.h"
 #include "collector/watch/plan.h"
@@ -86,7 +88,7 @@ void adopt_main_thread() {
   rlimit limit{};
   os::sys(SYS_getrlimit, RLIMIT_STACK, &limit);
   self->tid = process.pid;
-  self->handle = pthread_self();
+  threads.set_handle(*self, pthread_self());
   self->stack_anchor = address_of(main_stack_end);
   self->stack_begin = self->stack_anchor - std::min<uint64_t>(limit.rlim_cur, 64 << 20);
   self->started_at = process.started_at;
@@ -121,6 +123,7 @@ void restart_in_child() {
   sample_lock.reset();
   plan.reset_after_fork();
   reset_dump_writer_after_fork();
+  reset_module_history_after_fork();
   reset_ending_after_fork();
   reset_helper_after_fork();
   reset_recovery_after_fork();
@@ -143,6 +146,7 @@ void leave_thread(void* slot) {
 
 // Another library's constructor may start a thread before ours has run.
 [[gnu::constructor]] void initialize() {
+  if (!initialized) keep_static_memory_sparse();
   if (initialized.exchange(true)) return;
   const ErrnoScope keep_errno;
   resolve_new_and_delete();
@@ -300,7 +304,7 @@ void abandon_thread(ThreadSlot& slot) {
 void enter_thread(ThreadSlot& self, uintptr_t stack_anchor) {
   const ErrnoScope keep_errno;
   self.tid = os::thread_id();
-  self.handle = pthread_self();
+  threads.set_handle(self, pthread_self());
   self.stack_anchor = stack_anchor;
   // The thread's descriptor, which its handle points to, takes the top of the stack's block.
   self.stack_begin = std::min(self.handle - self.stack_size + 2 * os::kPageSize, stack_anchor);

@@ -35,7 +35,8 @@ void resume_traces() {
 }  // namespace
 
 uint64_t Commands::tick() {
-  threads.for_each([](ThreadSlot& thread) {
+  threads.for_each_running([](ThreadSlot& thread) {
+    thread.ring.observe();
     if (!thread.ring.is_calm()) thread.ring.stamp_next();
     thread.blocking.log_next_poll();
   });

@@ -6,7 +6,7 @@
 #include "collector/helper/helper_thread.h"
 #include "collector/hooks/hook.h"
 #include "collector/recover/named_sites.h"
-#include "collector/state/modules.h"
+#include "collector/state/module_history.h"
 #include "collector/state/process.h"
 
 namespace ptmon::collector {
@@ -55,11 +55,10 @@ PTMON_HOOK(int, setns, (int descriptor, int type)) {
 }
 
 PTMON_HOOK(int, dlclose, (void* library)) {
-  const uint64_t began_at = os::now();
   if (process.threaded) remember_unloadable_modules();
   const UnloadingScope unloading;
   const int result = next().dlclose(library);
-  note_unloading_done(began_at);
+  note_unloading_done();
   return result;
 }
 

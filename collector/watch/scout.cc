@@ -104,8 +104,8 @@ void scout_locks(Candidates& candidates) {
   std::array<format::SyncEvent, 96> buffer{};
   size_t visited = 0;
   size_t offered = 0;
-  threads.for_each([&](const ThreadSlot& thread) {
-    if (!thread.is_running() || ++visited > kMostThreads) return;
+  threads.for_each_running([&](const ThreadSlot& thread) {
+    if (++visited > kMostThreads) return;
     for (const format::SyncEvent& event : thread.ring.copy_latest(buffer).events) {
       if (event.op() != format::SyncOp::kMutexLock) continue;
       Holder& holder = holders[event.object / 8 % holders.size()];

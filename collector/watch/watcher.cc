@@ -61,11 +61,11 @@ void Watcher::attach_threads() {
   }
   lacks_threads_ = false;
   most_taps_ = std::min(most_taps_, descriptors_for(format::kWatch) / (1 + format::kWatchSlots));
-  threads.for_each([&](ThreadSlot& thread) {
+  threads.for_each_running([&](ThreadSlot& thread) {
     const auto taps = log_.taps();
     const bool tapped = std::any_of(taps.begin(), taps.end(),
                                     [&](const Tap& tap) { return tap.thread == thread.number; });
-    if (!tapped && thread.is_running() && !attach(thread)) lacks_threads_ = true;
+    if (!tapped && !attach(thread)) lacks_threads_ = true;
   });
   for (SlotLog& slot : log_.slots) {
     if (slot.armed && lacks_threads_) slot.watches.newest().partial = 1;
