@@ -17,6 +17,8 @@ add_executable(unit_tests
   support/run_builder.cc
   unit/access_pairs_test.cc unit/collector_test.cc unit/first_failure_test.cc unit/format_test.cc
   unit/agreement_test.cc unit/invariants_test.cc unit/localize_test.cc unit/patterns_test.cc
+  unit/blocks_test.cc unit/call_budget_test.cc unit/lock_cycles_test.cc unit/packing_test.cc
+  unit/range_index_test.cc unit/thread_table_test.cc
   unit/fleet_test.cc unit/folder_cap_test.cc unit/span_test.cc
   unit/free_table_test.cc unit/memory_capture_test.cc
   unit/perfetto_test.cc unit/recovery_test.cc unit/replay_test.cc unit/rules_test.cc
@@ -66,6 +68,7 @@ add_subdirectory(lab)
 add_subdirectory(machine)
 add_subdirectory(packaging)
 add_subdirectory(reports)
+add_subdirectory(scale)
 add_subdirectory(stored)
 add_subdirectory(trace)
 

@@ -1,5 +1,6 @@
 # scripts/sanitize builds and runs these. The ordinary build only lists them, for clang-tidy.
 add_library(record_mutator OBJECT EXCLUDE_FROM_ALL record_mutator.cc)
+target_link_libraries(record_mutator PUBLIC ptmon_decoder)
 add_custom_target(fuzzers)
 foreach(reader control dump plan recording)
   add_library(${reader}_target OBJECT EXCLUDE_FROM_ALL ${reader}_fuzzer.cc)

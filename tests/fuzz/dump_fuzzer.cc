@@ -30,8 +30,9 @@ void read_input(format::Bytes input) {
   decoder.take_catalog();
   decoder.take_warnings();
   try {
+    // Of an intact dump this takes the same as parse_dump.
     report_on(decoder.catalog(),
-              decoder.decode(decoder::parse_dump("input", input), {.threads = 1}));
+              decoder.decode(decoder::salvage_dump("input", input), {.threads = 1}));
   } catch (const Error& error) {
     require(std::string_view(error.what()).starts_with("input: "), "an error names the file");
   }

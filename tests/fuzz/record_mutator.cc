@@ -1,13 +1,18 @@
 // Changes one record of a dump, a plan or a reply, and frames it anew. Changed bytes alone would
 // never get past a checksum. So what a fuzzer saves is a file that the tools take as it is.
+//
+// A compressed dump is mostly expanded first, so that the change reaches one of the records inside
+// its blocks. Now and then a block itself is changed, which tests their reader.
 
 #include <cstring>
 #include <map>
+#include <memory>
 #include <random>
 #include <string>
 #include <vector>
 
-#include "common/format/record_reader.h"
+#include "common/format/block_packer.h"
+#include "decoder/dump_reader.h"
 
 // NOLINTBEGIN(readability-identifier-naming): libFuzzer's names
 extern "C" size_t LLVMFuzzerMutate(uint8_t* data, size_t size, size_t most);
@@ -62,24 +67,36 @@ void mutate_records(std::vector<LooseRecord>& records, std::mt19937& random) {
   }
 }
 
+template <typename Reader>
+std::vector<LooseRecord> records_of(Reader reader) {
+  std::vector<LooseRecord> records;
+  while (const auto record = reader.next()) {
+    const auto* head = reinterpret_cast<const char*>(record->head_bytes.data());
+    records.push_back(
+        {record->type, {head, record->head_bytes.size()}, std::string(record->text())});
+  }
+  return records;
+}
+
 // Empty if the input has no records.
 std::string with_one_change(format::Bytes input, std::mt19937& random) {
   format::Magic magic{};
   if (input.size() < sizeof magic) return {};
   std::memcpy(magic.data(), input.data(), sizeof magic);
-  std::vector<LooseRecord> records;
-  for (format::RecordReader reader(magic, input); const auto record = reader.next();) {
-    const auto* head = reinterpret_cast<const char*>(record->head_bytes.data());
-    records.push_back(
-        {record->type, {head, record->head_bytes.size()}, std::string(record->text())});
-  }
+  const format::RecordReader outer(magic, input);
+  const bool has_blocks = outer.version() >= format::kBlockVersion;
+  const bool expands = has_blocks && random() % 8 != 0;
+  std::vector<LooseRecord> records =
+      expands ? records_of(decoder::DumpReader(magic, input)) : records_of(outer);
   if (records.empty()) return {};
   mutate_records(records, random);
   std::string file;
-  format::RecordWriter writer(magic, file);
+  static const auto packer = std::make_unique<format::BlockPacker>();
+  format::RecordWriter writer(magic, file, expands ? packer.get() : nullptr);
   for (const LooseRecord& record : records)
     writer.write_raw(record.type, format::bytes_of(record.head), format::bytes_of(record.body));
   writer.finish();
+  if (has_blocks) file[sizeof magic] = format::kBlockVersion;
   return file;
 }
 

@@ -4,10 +4,11 @@
 set -euo pipefail
 
 tar -xJf "$(dirname "$0")/../stored/format-1.tar.xz" --no-same-owner -C "$2"
+tar -xJf "$(dirname "$0")/../stored/format-2.tar.xz" --no-same-owner -C "$2"
 cd "$2"
 mkdir -p seeds/{control,dump,plan,recording}
 companions=(hunt/companions/*.ptdump)
-cp {field,hunt,isolate}/*.ptdump "${companions[0]}" seeds/dump
+cp {field,hunt,isolate,compressed}/*.ptdump "${companions[0]}" seeds/dump
 cp field/watch.plan seeds/plan
 "$1/tests/write_recordings" seeds/recording
 for command in 1 2 3; do printf 'PTMONCTL%b\0\0\0' "\\0$command" >"seeds/control/request-$command"; done
