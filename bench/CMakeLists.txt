@@ -65,9 +65,18 @@ target_link_libraries(fleet_bench PRIVATE child fmt::fmt nlohmann_json::nlohmann
 target_compile_definitions(fleet_bench PRIVATE PTMON_BUILD="${PROJECT_BINARY_DIR}")
 add_dependencies(fleet_bench product subjects)
 
+add_executable(turnover turnover.c)
+target_link_libraries(turnover PRIVATE Threads::Threads)
+
+add_executable(scale_bench scale_bench.cc)
+target_link_libraries(scale_bench PRIVATE child fmt::fmt)
+target_compile_definitions(scale_bench PRIVATE PTMON_BUILD="${PROJECT_BINARY_DIR}")
+add_dependencies(scale_bench product multitude plug_ins turnover visited1 waiters)
+
 add_subdirectory(large)
 add_subdirectory(services)
 
 add_custom_target(benchmarks DEPENDS
   address_bench decode_bench first_failure_bench fleet_bench footprint_bench localize_bench
-  memcached_bench mining_bench overhead_bench recovery_bench stepping_bench late_races_large service.large)
+  memcached_bench mining_bench overhead_bench recovery_bench scale_bench stepping_bench
+  late_races_large service.large)
