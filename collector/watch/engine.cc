@@ -34,8 +34,10 @@ Usage measure_usage() {
     return static_cast<uint64_t>(time.tv_sec) * os::kSecond +
            static_cast<uint64_t>(time.tv_usec) * os::kMicrosecond;
   };
+  // The helper's ticks among thousands of threads must not make an idle host look busy.
+  const uint64_t process_cpu = nanoseconds(usage.ru_utime) + nanoseconds(usage.ru_stime);
   return {.wall_time = os::now() - process.started_at,
-          .host_cpu = nanoseconds(usage.ru_utime) + nanoseconds(usage.ru_stime),
+          .host_cpu = process_cpu - std::min(process_cpu, own_cpu()),
           .context_switches = static_cast<uint64_t>(usage.ru_nvcsw + usage.ru_nivcsw),
           .sync_events = threads.sync_events()};
 }
@@ -243,12 +245,31 @@ void Engine::step(bool is_tick) {
 
 void Engine::catch_up() { step(false); }
 
+// The kernel sums the usage thread by thread, so with thousands of them it is measured less often,
+// unless a busy host is paying for something that is armed.
+void Engine::settle_if_due() {
+  constexpr uint32_t kFewThreads = 256;
+  constexpr uint64_t kIntervalForEachThread = 400 * os::kMicrosecond;
+  const Load now = load();
+  const bool is_armed =
+      now.timers || now.counters || now.planned_watchpoints + now.rotating_watchpoints > 0;
+  const uint64_t time = os::now();
+  const uint64_t interval =
+      (std::max(threads.live(), kFewThreads) - kFewThreads) * kIntervalForEachThread;
+  if (time < settled_at_ + interval && (governor_.host_is_idle() || !is_armed)) return;
+  settled_at_ = time;
+  governor_.settle(measure_usage(), now);
+}
+
 uint64_t Engine::tick() {
   charge_own_time(governor_.ticks());
-  governor_.settle(measure_usage(), load());
+  settle_if_due();
   step(true);
   const Load now = load();
-  uint64_t interval = governor_.host_is_idle() ? kIdleTick : kBusyTick;
+  // A tick looks at every thread, so beyond 2,000 of them ticks come less often.
+  const uint64_t busy_tick =
+      std::clamp(threads.live() * 50 * os::kMicrosecond, kBusyTick, kIdleTick);
+  uint64_t interval = governor_.host_is_idle() ? kIdleTick : busy_tick;
   if (!governor_.host_is_idle() &&
       (now.timers || now.counters || now.planned_watchpoints + now.rotating_watchpoints > 0)) {
     interval = kWatchingTick;

@@ -38,7 +38,7 @@ class Engine {
   // Leaves the helper's time since the last step out of the accounts: an operator asked for it.
   void excuse_time();
 
-  // As of the last tick.
+  // As of the last time that it was measured.
   [[nodiscard]] uint64_t host_cpu() const { return governor_.host_cpu(); }
 
   // Whether a new thread should wait for its breakpoints.
@@ -60,6 +60,7 @@ class Engine {
   void close_sources();
   void step_hardware(bool is_tick);
   void step(bool is_tick);
+  void settle_if_due();
   void charge_own_time(Account& account);
   [[nodiscard]] Load load();
 
@@ -74,6 +75,7 @@ class Engine {
   unsigned filters_seen_ = 0;
   bool is_forbidden_ = false;
   bool tried_sources_ = false;
+  uint64_t settled_at_ = 0;
   uint64_t own_cpu_charged_ = 0;
   uint64_t own_cpu_excused_ = 0;
 };
