@@ -273,7 +273,8 @@ void write_records(RecordWriter& writer, DumpRequest request) {
 int write_dump(const DumpRequest& request, os::Path* path) {
   trace_log.stop(kLongestStop);
   ++workspace.finder.waiting_dumps;
-  const ShortLock::Guard guard(workspace.lock, 2 * os::kSecond);
+  const ShortLock::Guard guard(workspace.lock,
+                               2 * os::kSecond + threads.live() * kTimeForEachThread);
   --workspace.finder.waiting_dumps;
   if (!guard) return EBUSY;
   // The dump before may have let them go on.

@@ -47,7 +47,7 @@ Activity look_at(const ThreadSlot& thread) {
 
 void ThreadFinder::start(Means means) {
   means_ = means;
-  deadline_ = os::now() + kLongestSearch;
+  deadline_ = os::now() + kLongestSearch + threads.live() * kTimeForEachThread;
   pursued_ = 0;
 }
 

@@ -14,6 +14,9 @@ namespace ptmon::collector {
 // What lies below the stack pointer is still in use.
 inline constexpr size_t kRedZoneBytes = 128;
 
+// Ample for a dump to write one thread that stands still. A dump's time limits grow by it.
+inline constexpr uint64_t kTimeForEachThread = 500 * os::kMicrosecond;
+
 // How a running thread may be found. Both are for the helper alone.
 struct Means {
   bool timers = false;   // a sample, which the thread cannot notice
