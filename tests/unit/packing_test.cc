@@ -43,7 +43,7 @@ std::string unpacked(const std::string& file, size_t enough = SIZE_MAX) {
 TEST(Packing, EachCodecGivesTheOriginalAlsoWithPadding) {
   for (const std::string& file : samples()) {
     EXPECT_TRUE(unpacked(file) == std::string(kSampleSize, 'a'));
-    EXPECT_EQ(unpacked(file + std::string(8, '\0') + file).size(), 2 * kSampleSize);
+    EXPECT_EQ(unpacked(std::string(file).append(8, '\0').append(file)).size(), 2 * kSampleSize);
   }
 }
 
