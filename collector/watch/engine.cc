@@ -268,7 +268,7 @@ uint64_t Engine::tick() {
   const Load now = load();
   // A tick looks at every thread, so beyond 2,000 of them ticks come less often.
   const uint64_t busy_tick =
-      std::clamp(threads.live() * 50 * os::kMicrosecond, kBusyTick, kIdleTick);
+      std::clamp(50 * os::kMicrosecond * threads.live(), kBusyTick, kIdleTick);
   uint64_t interval = governor_.host_is_idle() ? kIdleTick : busy_tick;
   if (!governor_.host_is_idle() &&
       (now.timers || now.counters || now.planned_watchpoints + now.rotating_watchpoints > 0)) {
