@@ -5,7 +5,7 @@
 #include "collector/hooks/hook.h"
 #include "collector/hooks/namespaces.h"
 #include "collector/recover/named_sites.h"
-#include "collector/state/modules.h"
+#include "collector/state/module_history.h"
 
 namespace ptmon::collector {
 
@@ -42,11 +42,10 @@ PTMON_HOOK(int, chroot, (const char* path)) {
 }
 
 PTMON_HOOK(int, dlclose, (void* library)) {
-  const uint64_t began_at = os::now();
   if (process.threaded) remember_unloadable_modules();
   const UnloadingScope unloading;
   const int result = next().dlclose(library);
-  note_unloading_done(began_at);
+  note_unloading_done();
   return result;
 }
 
