@@ -1,6 +1,7 @@
 #include "audit/audit.h"
 
 #include <fmt/format.h>
+#include <fmt/ranges.h>
 
 #include <mutex>
 #include <set>

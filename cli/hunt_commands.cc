@@ -1,6 +1,7 @@
 #include "cli/hunt_commands.h"
 
 #include <fmt/format.h>
+#include <fmt/ranges.h>
 #include <unistd.h>
 
 #include <csignal>

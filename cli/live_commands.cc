@@ -1,6 +1,7 @@
 #include "cli/live_commands.h"
 
 #include <fmt/format.h>
+#include <fmt/ranges.h>
 
 #include <sstream>
 

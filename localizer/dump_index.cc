@@ -1,6 +1,7 @@
 #include "localizer/dump_index.h"
 
 #include <fmt/format.h>
+#include <fmt/ranges.h>
 
 #include <algorithm>
 

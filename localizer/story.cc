@@ -1,6 +1,7 @@
 #include "localizer/story.h"
 
 #include <fmt/format.h>
+#include <fmt/ranges.h>
 
 #include <algorithm>
 #include <map>

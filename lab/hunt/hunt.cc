@@ -1,6 +1,7 @@
 #include "lab/hunt/hunt.h"
 
 #include <fmt/format.h>
+#include <fmt/ranges.h>
 
 #include "common/error.h"
 #include "common/os/syscall.h"

@@ -1,6 +1,7 @@
 #include "lab/record/run_dump.h"
 
 #include <fmt/format.h>
+#include <fmt/ranges.h>
 
 #include <algorithm>
 #include <csignal>

@@ -1,6 +1,7 @@
 #include "localizer/access_pairs/method.h"
 
 #include <fmt/format.h>
+#include <fmt/ranges.h>
 
 #include <algorithm>
 #include <map>

@@ -1,6 +1,7 @@
 #include "localizer/hunt/confirmed.h"
 
 #include <fmt/format.h>
+#include <fmt/ranges.h>
 
 #include <algorithm>
 #include <span>

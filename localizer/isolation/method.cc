@@ -1,6 +1,7 @@
 #include "localizer/isolation/method.h"
 
 #include <fmt/format.h>
+#include <fmt/ranges.h>
 
 #include <algorithm>
 

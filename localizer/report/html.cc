@@ -1,6 +1,7 @@
 // One page that needs no other file and runs no script.
 
 #include <fmt/format.h>
+#include <fmt/ranges.h>
 
 #include <algorithm>
 

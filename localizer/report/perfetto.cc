@@ -1,6 +1,7 @@
 // A Timeline, and a finding in it, for the Perfetto viewer.
 
 #include <fmt/format.h>
+#include <fmt/ranges.h>
 
 #include <algorithm>
 #include <map>

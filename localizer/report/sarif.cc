@@ -1,6 +1,7 @@
 // Findings as SARIF 2.1.0, for annotations in CI.
 
 #include <fmt/format.h>
+#include <fmt/ranges.h>
 
 #include <array>
 #include <filesystem>

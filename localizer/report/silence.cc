@@ -1,6 +1,7 @@
 #include "localizer/report/silence.h"
 
 #include <fmt/format.h>
+#include <fmt/ranges.h>
 
 #include <algorithm>
 

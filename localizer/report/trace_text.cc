@@ -1,6 +1,7 @@
 // The parts of a Timeline's text that come from hardware samples and branch traces.
 
 #include <fmt/format.h>
+#include <fmt/ranges.h>
 
 #include "localizer/report/terminal.h"
 #include "localizer/report/timeline_view.h"

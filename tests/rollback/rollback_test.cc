@@ -4,6 +4,7 @@
 // ROLLBACK_PROGRAMS=N checks more programs.
 
 #include <fmt/format.h>
+#include <fmt/ranges.h>
 #include <gtest/gtest.h>
 
 #include "recovery/search.h"
