@@ -1,3 +1,5 @@
+#include <climits>
+
 #include "cli/arguments.h"
 #include "cli/export_command.h"
 #include "cli/localize_commands.h"
