@@ -22,6 +22,13 @@ class CodeBlock {
   }
   [[nodiscard]] uint16_t instructions() const { return static_cast<uint16_t>(bits_); }
 
+  // False, and no change, if the block cannot hold that many more instructions.
+  bool extend(uint16_t more) {
+    if (more > UINT16_MAX - instructions()) return false;
+    bits_ += more;
+    return true;
+  }
+
  private:
   uint64_t bits_;
 };

@@ -19,10 +19,15 @@ class PathBuilder {
   void advance_to(uint64_t time);
 
   // `has_packet` only if its last instruction is certain to have left a mark in the trace.
-  void add(CodeBlock block, bool has_packet) {
-    if (is_starting_) [[unlikely]]
+  // `follows_direct_branch` if the last block led to it by a direct jump or call: the two become
+  // one.
+  void add(CodeBlock block, bool has_packet, bool follows_direct_branch) {
+    if (is_starting_) [[unlikely]] {
       start(block.address());
-    path_->blocks.push_back(block);
+      follows_direct_branch = false;
+    }
+    if (!follows_direct_branch || !path_->blocks.back().extend(block.instructions()))
+      path_->blocks.push_back(block);
     path_->instructions += block.instructions();
     if (!has_packet) return;
     confirmed_ = path_->blocks.size();

@@ -1,6 +1,7 @@
 #include "decoder/pt/segment_decoder.h"
 
 #include <algorithm>
+#include <optional>
 #include <utility>
 
 #include "decoder/pt/path_builder.h"
@@ -28,10 +29,15 @@ class SegmentDecoder {
         images_(images),
         paths_(result, segment.begin),
         scan_(scan_packets(trace.processor, segment, result.packets)) {
-    const pt_config config =
+    pt_config config =
         config_for(trace.processor, scan_.without_cycles.empty()
                                         ? std::span(stream_.bytes).subspan(segment.begin)
                                         : std::span<const uint8_t>(scan_.without_cycles));
+    // Within a block, libipt recurses at each direct jump and call, and stops only at 65,535
+    // instructions. A loop of them would overflow the stack, so they end the block, and add() joins
+    // the parts again.
+    config.flags.variant.block.end_on_call = 1;
+    config.flags.variant.block.end_on_jump = 1;
     decoder_.reset(pt_blk_alloc_decoder(&config));
   }
 
@@ -66,6 +72,12 @@ class SegmentDecoder {
     uint64_t offset = 0;
     pt_blk_get_offset(decoder_.get(), &offset);
     return offset;
+  }
+
+  // Whether the decoder has read a packet since the last call.
+  bool has_moved() {
+    const uint64_t before = std::exchange(last_offset_, offset());
+    return before != last_offset_;
   }
 
   [[nodiscard]] uint64_t end_of_stream() const {
@@ -119,9 +131,12 @@ class SegmentDecoder {
   }
 
   // The decoder has already read the packet for the block's last branch.
-  void add(const pt_block& block) {
+  void add(const pt_block& block, bool has_read_packet) {
     read_time();
-    paths_.add({block.ip, block.ninsn}, surely_has_packet(block));
+    paths_.add({block.ip, block.ninsn}, surely_has_packet(block), continued_section_ == block.isid);
+    const bool is_direct =
+        !has_read_packet && (block.iclass == ptic_jump || block.iclass == ptic_call);
+    continued_section_ = is_direct ? std::optional(block.isid) : std::nullopt;
     if (paths_.time() >= scene_.until) update_scene();
   }
 
@@ -153,26 +168,27 @@ class SegmentDecoder {
     paths_.close_gap();
     paths_.resume();
     update_scene();
-    for (uint64_t unconfirmed = 0, last_offset = 0; unconfirmed < kMostInstructionsWithoutPacket;) {
+    continued_section_.reset();
+    last_offset_ = offset();
+    for (uint64_t unconfirmed = 0; unconfirmed < kMostInstructionsWithoutPacket;) {
       while ((status & pts_event_pending) != 0) {
         pt_event event;
         offset_at_event_ = offset();
         if ((status = pt_blk_event(decoder_.get(), &event, sizeof event)) < 0) return status;
         if (!handle(event)) return 0;
+        continued_section_.reset();
+        if (has_moved()) unconfirmed = 0;
       }
       pt_block block;
       block.ninsn = 0;
       block.ip = 0;
       status = pt_blk_next(decoder_.get(), &block, sizeof block);
-      if (block.ninsn > 0) add(block);
+      const bool has_read_packet = has_moved();
+      if (block.ninsn > 0) add(block, has_read_packet);
       next_address_ = block.ninsn == 0 ? block.ip : block.end_ip;
       if (status < 0) return status;
-      if (surely_has_packet(block) && block.ninsn > 0) {
-        unconfirmed = 0;
-      } else {
-        const uint64_t before = std::exchange(last_offset, offset());
-        unconfirmed = before != last_offset ? 0 : unconfirmed + block.ninsn + 1;
-      }
+      const bool is_confirmed = has_read_packet || (surely_has_packet(block) && block.ninsn > 0);
+      unconfirmed = is_confirmed ? 0 : unconfirmed + std::max<uint64_t>(block.ninsn, 1);
     }
     return -pte_bad_query;
   }
@@ -186,7 +202,9 @@ class SegmentDecoder {
   std::unique_ptr<pt_block_decoder, decltype(&pt_blk_free_decoder)> decoder_{nullptr,
                                                                              pt_blk_free_decoder};
   CodeImages::Scene scene_;
+  std::optional<int> continued_section_;  // of the last block, if a direct jump or call ended it
   uint64_t tsc_ = 0;
+  uint64_t last_offset_ = 0;
   uint64_t offset_at_event_ = 0;
   uint64_t departed_at_ = 0;
   uint64_t next_address_ = 0;

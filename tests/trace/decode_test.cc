@@ -1,8 +1,10 @@
 #include "decoder/pt/decode.h"
 
 #include <gtest/gtest.h>
+#include <pthread.h>
 
 #include <fstream>
+#include <functional>
 #include <random>
 #include <set>
 #include <utility>
@@ -190,6 +192,77 @@ TEST(BranchTrace, LeavesALoopThatNeedsNoPackets) {
   trace.programs[1] = {{0, {{0, kAddress, 3, 0, file}}}};
   expect_only(decode(trace), GapCause::kCorrupt);
   std::remove(file.c_str());
+}
+
+// On a stack whose size does not depend on the limits of the process.
+BranchTrace decode_on_small_stack(const decoder::pt::Trace& trace) {
+  BranchTrace decoded;
+  std::function<void()> work = [&] { decoded = decode(trace, {.threads = 1}); };
+  pthread_attr_t attributes;
+  pthread_attr_init(&attributes);
+  pthread_attr_setstacksize(&attributes, 1 << 20);
+  const auto run = [](void* given) -> void* {
+    (*static_cast<std::function<void()>*>(given))();
+    return nullptr;
+  };
+  pthread_t thread{};
+  if (pthread_create(&thread, &attributes, run, &work) == 0) pthread_join(thread, nullptr);
+  pthread_attr_destroy(&attributes);
+  return decoded;
+}
+
+// The next packet is a branch outcome, so no event makes libipt look for an address on its way.
+TEST(BranchTrace, ShowsALoopOfDirectBranchesAsAGapAndGoesOn) {
+  using namespace std::string_literals;
+  const std::string file = ::testing::TempDir() + "ptmon-loop-" + std::to_string(getpid());
+  constexpr uint64_t kSound = 0x1000;
+  constexpr uint64_t kLoop = kSound + 2;
+  const std::string conditional_jump_to_itself = "\x75\xfe";
+  for (const std::string& loop : {
+           "\xeb\xfe"s,                      // a jump to itself
+           "\xe8\xfb\xff\xff\xff"s,          // a call of itself
+           "\xe8\x00\x00\x00\x00\xeb\xf9"s,  // a call of the next instruction, which jumps back
+           "\xeb\x01\xcc\xeb\xfb"s,          // a jump forward, and one back
+       }) {
+    std::ofstream(file) << conditional_jump_to_itself << loop;
+    decoder::pt::Trace trace;
+    trace.streams.push_back({.bytes = {}, .cpu = {}, .tid = 1});
+    for (const uint64_t address : {kLoop, kSound}) {
+      PtEncoder ring({});
+      const x86::Instruction branch{.address = address,
+                                    .destination = {},
+                                    .source = {},
+                                    .second_source = {},
+                                    .flow = x86::Flow::kBranch};
+      for (int i = 0; i < 100; ++i) ring.execute(branch, address + 1, 1);
+      ring.interrupt(address);
+      std::ranges::copy(ring.bytes(), std::back_inserter(trace.streams[0].bytes));
+    }
+    trace.programs[1] = {{0, {{0, kSound, 2 + loop.size(), 0, file}}}};
+
+    const BranchTrace decoded = decode_on_small_stack(trace);
+    expect_only(decoded, GapCause::kCorrupt);
+    ASSERT_EQ(decoded.paths.size(), 2U);
+    EXPECT_LE(decoded.paths[0].blocks.size(), 2U);
+    EXPECT_EQ(decoded.paths[1].blocks[0].address(), kSound);
+    EXPECT_EQ(decoded.paths[1].instructions, 100U);
+  }
+  std::remove(file.c_str());
+}
+
+TEST(BranchTrace, EndsNoBlockAtADirectJumpOrCall) {
+  const BranchTrace decoded =
+      decode(simulate(stepped(), {.packets = {.psb_period = SIZE_MAX / 2}}).trace);
+  for (const decoder::Path& path : decoded.paths) {
+    size_t cut = 0;
+    for (const decoder::CodeBlock block : path.blocks) {
+      const x86::Instruction* last = &stepped().code.at(block.address());
+      for (unsigned left = block.instructions(); --left > 0;)
+        last = &stepped().code.at(last->target != 0 ? last->target : last->end());
+      cut += last->target != 0 && last->flow != x86::Flow::kBranch ? 1 : 0;
+    }
+    EXPECT_LT(cut, path.blocks.size() / 50 + 1);  // only an interrupt does
+  }
 }
 
 TEST(BranchTrace, GoesOnAfterCorruptBytes) {
