@@ -26,8 +26,15 @@ find_package(tsl-robin-map REQUIRED)
 find_library(IPT ipt REQUIRED)
 find_library(ZYDIS Zydis REQUIRED)
 pkg_check_modules(elfutils REQUIRED IMPORTED_TARGET libdw libelf)
+if(fmt_VERSION VERSION_GREATER_EQUAL 12)
+  # Without this, the latest fmt/core.h leaves out fmt::format.
+  target_compile_definitions(fmt::fmt INTERFACE FMT_DEPRECATED_HEAVY_CORE)
+endif()
 
-add_compile_options(-Wall -Wextra -Wconversion -Wshadow -Werror -ffunction-sections -fdata-sections)
+# The presets turn this on. A newer compiler's new warning must not stop a user's own build.
+option(PTMON_WERROR "Treat the compiler's warnings as errors" OFF)
+add_compile_options(-Wall -Wextra -Wconversion -Wshadow $<$<BOOL:${PTMON_WERROR}>:-Werror>
+  -ffunction-sections -fdata-sections)
 include_directories(${PROJECT_SOURCE_DIR})
 include(cmake/compile_together.cmake)
 
