@@ -26,6 +26,7 @@ find_package(tsl-robin-map REQUIRED)
 find_library(IPT ipt REQUIRED)
 find_library(ZYDIS Zydis REQUIRED)
 pkg_check_modules(elfutils REQUIRED IMPORTED_TARGET libdw libelf)
+pkg_check_modules(zstd REQUIRED IMPORTED_TARGET libzstd)
 if(fmt_VERSION VERSION_GREATER_EQUAL 12)
   # Without this, the latest fmt/core.h leaves out fmt::format.
   target_compile_definitions(fmt::fmt INTERFACE FMT_DEPRECATED_HEAVY_CORE)

@@ -16,9 +16,11 @@ add_library(ptmon_decoder STATIC
   replay/thread_walk.cc
   recovery_record.cc renumber.cc rewind.cc slice_starts.cc snapshot.cc stack_exposure.cc symptom.cc
   timeline.cc trace_events.cc watchdog.cc writers.cc
-  symbols/binaries.cc symbols/binary.cc symbols/debug_info.cc symbols/debuginfod.cc
+  symbols/binaries.cc symbols/binary.cc symbols/compressed_sections.cc
+  symbols/debug_info.cc symbols/debuginfod.cc
   symbols/function_variables.cc symbols/local_variables.cc symbols/parameters.cc
   symbols/places.cc symbols/pointer_types.cc
   symbols/source_position.cc symbols/symbol_table.cc symbols/types.cc symbols/variables.cc)
 target_link_libraries(ptmon_decoder PUBLIC ptmon_x86 fmt::fmt tsl::robin_map ${IPT} Threads::Threads)
+target_link_libraries(ptmon_decoder PRIVATE PkgConfig::zstd)
 compile_together(ptmon_decoder ALONE replay/memory_flow.cc trace_events.cc)

@@ -67,7 +67,9 @@ std::unique_ptr<Binary> BinaryFinder::open(const Dump& dump, const Dump::Module&
                             to_hex(image->build_id()), to_hex(id));
       } else if (!image->code_ranges().empty() || path == module.path || path == candidates[0]) {
         // Elsewhere, a file without code is the debug file of that name.
-        binary = std::make_unique<Binary>(std::move(image), path, places_);
+        binary = std::make_unique<Binary>(
+            std::move(image), path, places_,
+            [this, id](std::string warning) { warn(unreadable_, id, std::move(warning)); });
       }
     } catch (const Error& error) {
       if (cause.empty()) cause = fmt::format("cannot use {}: {}", path.string(), error.what());
@@ -78,17 +80,18 @@ std::unique_ptr<Binary> BinaryFinder::open(const Dump& dump, const Dump::Module&
     if (const auto fetched = debuginfod::fetch(debuginfod::Kind::kBinary, id)) try_file(*fetched);
   }
   if (!binary) {
-    warn(id, fmt::format("{}: {}. Its code is shown as offsets. Put the build that ran in a "
-                         "folder, and give --debug-dir, or give --sysroot",
-                         dump.path, cause));
+    warn(missing_, id,
+         fmt::format("{}: {}. Its code is shown as offsets. Put the build that ran in a "
+                     "folder, and give --debug-dir, or give --sysroot",
+                     dump.path, cause));
   }
   return binary;
 }
 
 // Of several, the same one is kept whichever thread comes first.
-void BinaryFinder::warn(const format::BuildId& id, std::string warning) {
+void BinaryFinder::warn(Warnings& warnings, const format::BuildId& id, std::string warning) {
   const std::lock_guard lock(mutex_);
-  const auto [kept, is_new] = missing_.try_emplace(id);
+  const auto [kept, is_new] = warnings.try_emplace(id);
   if (is_new || warning < kept->second) kept->second = std::move(warning);
 }
 
@@ -96,8 +99,10 @@ std::vector<std::string> BinaryFinder::take_warnings() {
   std::vector<std::string> warnings;
   if (auto trouble = debuginfod::take_trouble()) warnings.push_back(std::move(*trouble));
   const std::lock_guard lock(mutex_);
-  for (auto& [id, warning] : missing_) {
-    if (!warning.empty()) warnings.push_back(std::exchange(warning, {}));
+  for (Warnings* kind : {&missing_, &unreadable_}) {
+    for (auto& [id, warning] : *kind) {
+      if (!warning.empty()) warnings.push_back(std::exchange(warning, {}));
+    }
   }
   return warnings;
 }

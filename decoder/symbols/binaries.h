@@ -21,21 +21,24 @@ class BinaryFinder {
   // One build may lie at another path on each host, and any of them will do for all.
   void remember_paths(const Dump& dump);
 
-  // Null if there is no such file, which leaves a warning.
+  // Null if there is no such file, which leaves a warning. The finder must outlive the result.
   std::unique_ptr<Binary> open(const Dump& dump, const Dump::Module& module);
 
-  // One for each build that is missing.
+  // One for each build that is missing, or whose debug information cannot be read.
   std::vector<std::string> take_warnings();
   [[nodiscard]] bool lacks_any() const;
 
  private:
+  using Warnings = std::map<format::BuildId, std::string>;  // each is empty once it is taken
+
   [[nodiscard]] Places::Paths candidates_for(const Dump::Module& module) const;
-  void warn(const format::BuildId& id, std::string warning);
+  void warn(Warnings& warnings, const format::BuildId& id, std::string warning);
 
   const Places places_;
   mutable std::mutex mutex_;
   std::map<format::BuildId, std::set<std::string>> paths_;
-  std::map<format::BuildId, std::string> missing_;  // with the warning, until that is taken
+  Warnings missing_;
+  Warnings unreadable_;
 };
 
 // Opens each module once. For one thread.

@@ -1,6 +1,7 @@
 #include "decoder/symbols/binary.h"
 
 #include <elfutils/libdwelf.h>
+#include <fmt/format.h>
 
 #include <algorithm>
 #include <utility>
@@ -26,8 +27,11 @@ bool has_build_id(const x86::Image& file, const format::BuildId& id) {
 
 }  // namespace
 
-Binary::Binary(std::unique_ptr<x86::Image> image, fs::path path, Places places)
-    : image_(std::move(image)), path_(std::move(path)), places_(std::move(places)) {}
+Binary::Binary(std::unique_ptr<x86::Image> image, fs::path path, Places places, Warn warn)
+    : image_(std::move(image)),
+      path_(std::move(path)),
+      places_(std::move(places)),
+      warn_(std::move(warn)) {}
 
 Binary::~Binary() = default;
 
@@ -48,32 +52,53 @@ void Binary::search(const fs::path& owner, const fs::path& name, const format::B
   if (const auto fetched = debuginfod::fetch(debuginfod::Kind::kDebugFile, id)) offer(*fetched);
 }
 
-void Binary::load_debug_info() {
-  if ((debug_info_ = DebugInfo::open(image_->elf()))) return load_shared_part(path_);
-  GElf_Word checksum = 0;
-  const char* link = dwelf_elf_gnu_debuglink(image_->elf(), &checksum);
-  search(path_, link != nullptr ? link : path_.filename().string() + ".debug", image_->build_id(),
-         [&](std::unique_ptr<x86::Image> file, const fs::path& path) {
-           if (!(debug_info_ = DebugInfo::open(file->elf()))) return false;
-           debug_file_ = std::move(file);
-           symbols_.reset();
-           load_shared_part(path);
-           return true;
-         });
+bool Binary::decompress(const x86::Image& file, const fs::path& path) {
+  const std::string& problem =
+      decompressed_.emplace_back(decompress_debug_sections(file.elf())).problem;
+  if (!problem.empty() && unreadable_.empty()) {
+    unreadable_ = fmt::format(
+        "{}: its section {}, so source lines or names are missing. Put a sound copy of the debug "
+        "information, compressed with zlib, with zstd or not at all, in a folder, and give "
+        "--debug-dir",
+        path.string(), problem);
+  }
+  return problem.empty();
 }
 
-void Binary::load_shared_part(const fs::path& owner) {
+// This and the next return whether they have found all that they were looking for.
+bool Binary::load_debug_info() {
+  if (decompress(*image_, path_) && (debug_info_ = DebugInfo::open(image_->elf())))
+    return load_shared_part(path_);
+  GElf_Word checksum = 0;
+  const char* link = dwelf_elf_gnu_debuglink(image_->elf(), &checksum);
+  bool is_whole = false;
+  search(path_, link != nullptr ? link : path_.filename().string() + ".debug", image_->build_id(),
+         [&](std::unique_ptr<x86::Image> file, const fs::path& path) {
+           if (!decompress(*file, path) || !(debug_info_ = DebugInfo::open(file->elf())))
+             return false;
+           debug_file_ = std::move(file);
+           symbols_.reset();
+           is_whole = load_shared_part(path);
+           return true;
+         });
+  return is_whole;
+}
+
+bool Binary::load_shared_part(const fs::path& owner) {
   const auto link = debug_info_->link_to_shared_part();
-  if (!link) return;
-  search(owner, link->name, link->id, [&](std::unique_ptr<x86::Image> file, const fs::path&) {
-    if (!debug_info_->use_shared_part(file->elf())) return false;
+  if (!link) return true;
+  search(owner, link->name, link->id, [&](std::unique_ptr<x86::Image> file, const fs::path& path) {
+    if (!decompress(*file, path) || !debug_info_->use_shared_part(file->elf())) return false;
     shared_part_ = std::move(file);
     return true;
   });
+  return shared_part_ != nullptr;
 }
 
 DebugInfo* Binary::debug_info() {
-  if (!std::exchange(searched_, true)) load_debug_info();
+  if (std::exchange(searched_, true)) return debug_info_.get();
+  if (load_debug_info()) unreadable_.clear();
+  if (!unreadable_.empty() && warn_) warn_(unreadable_);
   return debug_info_.get();
 }
 
