@@ -62,6 +62,7 @@ class Selection {
     } else if (!line || colon == 0) {
       throw Error(fmt::format("--site {}: give FILE:LINE, or an offset such as 0x12a4", text_));
     } else if (binary.debug_info() == nullptr) {
+      if (!binary.debug_warning().empty()) throw Error(binary.debug_warning());
       throw Error(fmt::format(
           "--site {}: the binary has no debug information. Give an offset, or --debug-dir", text_));
     } else {
@@ -132,8 +133,9 @@ std::string Audit::fix_setting() const {
 }
 
 Audit audit_binary(const Request& request) {
-  Binary binary(open_image(request.binary), request.binary, {.folders = request.debug_folders});
   Audit audit{.module = request.binary.filename(), .sites = {}, .warnings = {}};
+  Binary binary(open_image(request.binary), request.binary, {.folders = request.debug_folders},
+                [&](std::string warning) { audit.warnings.push_back(std::move(warning)); });
   const std::vector<uint64_t> assert_functions = find_assert_functions(request, binary, audit);
   Selection selection(request.site, binary);
 
