@@ -1,8 +1,6 @@
 #include "recovery/loaded_code.h"
 
-#include <dlfcn.h>
-#include <link.h>
-
+#include "common/os/dl_find_object.h"
 #include "recovery/frame_index.h"
 #include "recovery/frame_rule.h"
 
