@@ -44,6 +44,7 @@ if(PTMON_SANITIZE)
   include(cmake/sanitize.cmake)
 endif()
 
+include(cmake/private_heap.cmake)
 add_subdirectory(common)
 add_subdirectory(recovery)
 add_subdirectory(collector)

@@ -32,7 +32,7 @@ add_library(ptmon SHARED
   $<TARGET_OBJECTS:collector_hooks>
   hardware/address_filters.cc hardware/sampler.cc hardware/tracer.cc
   helper/commands.cc helper/deadlocks.cc helper/event_loop.cc helper/lock_cycles.cc
-  helper/private_heap.cc watch/checkpoint_driver.cc watch/engine.cc watch/late_watch.cc
+  state/find_object.cc watch/checkpoint_driver.cc watch/engine.cc watch/late_watch.cc
   watch/plan_driver.cc watch/rotation.cc watch/scout.cc watch/watcher.cc)
 target_link_libraries(ptmon PRIVATE
   collector_handler collector_policy ptmon_hardware ptmon_instruction Boost::boost)
@@ -41,11 +41,9 @@ target_compile_definitions(ptmon PRIVATE
   BOOST_ASIO_NO_DEPRECATED BOOST_ASIO_DISABLE_VISIBILITY)
 target_compile_options(ptmon PRIVATE -ftls-model=initial-exec)
 
-# A private C++ runtime cannot clash with the host's. Binding now keeps the loader out of handlers.
-set(private_heap malloc realloc free _Znwm _Znam _ZdlPv _ZdaPv _ZdlPvm)
-list(TRANSFORM private_heap PREPEND "LINKER:--wrap=")
+# Binding now keeps the loader out of handlers. state/find_object.h explains the wrapped function.
+target_link_libraries(ptmon PRIVATE private_heap)
 target_link_options(ptmon PRIVATE
-  -static-libstdc++ -static-libgcc ${private_heap}
-  LINKER:--exclude-libs=ALL,--gc-sections,--no-undefined,-z,now,-z,nodelete
+  LINKER:--wrap=_dl_find_object,--gc-sections,--no-undefined,-z,now,-z,nodelete
   LINKER:--version-script=${CMAKE_CURRENT_SOURCE_DIR}/libptmon.map)
 set_target_properties(ptmon PROPERTIES LINK_DEPENDS ${CMAKE_CURRENT_SOURCE_DIR}/libptmon.map)
