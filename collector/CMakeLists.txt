@@ -2,18 +2,18 @@
 add_library(collector_handler STATIC
   crash/death.cc crash/ending.cc crash/go_runtime.cc crash/handlers.cc crash/signal_mask.cc
   crash/signal_stack.cc
-  dump/delivery.cc dump/jail_file.cc
-  dump/call_budget.cc dump/thread_records.cc state/module_history.cc state/slot_memory.cc
-  dump/dump_file.cc dump/dump_writer.cc dump/folder_cap.cc dump/hardware_records.cc
-  dump/memory_capture.cc dump/module_records.cc dump/past_frees.cc dump/pointed_pages.cc
-  dump/positions.cc dump/status_records.cc dump/stop_signal.cc dump/thread_finder.cc
+  dump/call_budget.cc dump/delivery.cc dump/dump_file.cc dump/dump_writer.cc dump/folder_cap.cc
+  dump/hardware_records.cc dump/jail_file.cc dump/memory_capture.cc dump/module_records.cc
+  dump/past_frees.cc dump/pointed_pages.cc dump/positions.cc dump/status_records.cc
+  dump/stop_signal.cc dump/thread_finder.cc dump/thread_records.cc
   recover/back_out.cc recover/freed_memory.cc recover/incident.cc recover/patience.cc
   recover/recover.cc recover/reports.cc recover/retry.cc recover/signal_frames.cc
   recover/workspace.cc
   sandbox/bpf.cc sandbox/filters.cc sandbox/parts.cc sandbox/unread_filters.cc
-  state/dynamic_symbols.cc state/helper_call.cc
-  state/announce.cc state/free_table.cc state/modules.cc state/options.cc state/self_memory.cc
-  state/sync_ring.cc state/thread_table.cc state/trace_log.cc state/watch_log.cc)
+  state/announce.cc state/dynamic_symbols.cc state/free_table.cc state/helper_call.cc
+  state/module_history.cc state/modules.cc state/options.cc state/self_memory.cc
+  state/slot_memory.cc state/sync_ring.cc state/thread_table.cc state/trace_log.cc
+  state/watch_log.cc)
 target_link_libraries(collector_handler PUBLIC ptmon_format ptmon_os ptmon_recovery)
 target_compile_options(collector_handler PRIVATE -fno-exceptions -fno-rtti -Wframe-larger-than=2048)
 
@@ -24,13 +24,16 @@ target_link_libraries(collector_policy PRIVATE collector_handler)
 # Runs on the host's threads. Without the PLT, a hook's call to libc is one jump. Hooks rely on
 # tail calls, so they are optimized in every kind of build.
 add_library(collector_hooks OBJECT
+  dump/folder_check.cc
+  helper/helper_thread.cc
   hooks/blocking.cc hooks/credentials.cc hooks/give_back.cc hooks/heap.cc hooks/hook.cc
-  hooks/locks.cc hooks/new_delete.cc hooks/process.cc hooks/signals.cc hooks/threads.cc hooks/trap.cc
-  hooks/shortcuts.S hooks/trap_entry.S hooks/waits.cc
-  state/operators.cc hooks/seccomp.cc hooks/standard_error.cc hooks/syscall.cc hooks/syscall_entry.S hooks/timers.cc
-  dump/folder_check.cc hooks/retreat.cc
-  helper/helper_thread.cc lifecycle.cc state/next_symbols.cc watch/plan.cc
-  recover/detour.cc recover/named_sites.cc recover/symbol_file.cc)
+  hooks/locks.cc hooks/new_delete.cc hooks/process.cc hooks/retreat.cc hooks/seccomp.cc
+  hooks/shortcuts.S hooks/signals.cc hooks/standard_error.cc hooks/syscall.cc hooks/syscall_entry.S
+  hooks/threads.cc hooks/timers.cc hooks/trap.cc hooks/trap_entry.S hooks/waits.cc
+  lifecycle.cc
+  recover/detour.cc recover/named_sites.cc recover/symbol_file.cc
+  state/next_symbols.cc state/operators.cc
+  watch/plan.cc)
 target_compile_options(collector_hooks PRIVATE
   -O2 -fno-exceptions -fno-rtti -fno-plt -fno-tree-vectorize -fomit-frame-pointer)
 # Intel's Skylake cores decode a jump anew each time if it touches a 32-byte boundary.
@@ -41,8 +44,9 @@ add_library(ptmon SHARED
   $<TARGET_OBJECTS:collector_hooks>
   hardware/address_filters.cc hardware/sampler.cc hardware/tracer.cc
   helper/commands.cc helper/deadlocks.cc helper/event_loop.cc
-  helper/private_heap.cc watch/checkpoint_driver.cc watch/engine.cc watch/late_watch.cc
-  watch/plan_driver.cc watch/rotation.cc watch/scout.cc watch/watcher.cc)
+  state/find_object.cc
+  watch/checkpoint_driver.cc watch/engine.cc watch/late_watch.cc watch/plan_driver.cc
+  watch/rotation.cc watch/scout.cc watch/watcher.cc)
 target_link_libraries(ptmon PRIVATE
   collector_handler collector_policy ptmon_hardware ptmon_instruction Boost::boost)
 target_compile_definitions(ptmon PRIVATE
@@ -50,11 +54,10 @@ target_compile_definitions(ptmon PRIVATE
   BOOST_ASIO_NO_DEPRECATED BOOST_ASIO_DISABLE_VISIBILITY)
 target_compile_options(ptmon PRIVATE -ftls-model=initial-exec)
 
-# A private C++ runtime cannot clash with the host's. Binding now keeps the loader out of handlers.
-set(private_heap malloc realloc free _Znwm _Znam _ZdlPv _ZdaPv _ZdlPvm)
-list(TRANSFORM private_heap PREPEND "LINKER:--wrap=")
+# Binding now keeps the loader out of handlers. state/find_object.h and helper/event_loop.cc explain
+# the wrapped functions. Only GNU ld can read exports.ld.
+target_link_libraries(ptmon PRIVATE private_heap)
 target_link_options(ptmon PRIVATE
-  -static-libstdc++ -static-libgcc ${private_heap}
-  LINKER:--exclude-libs=ALL,--gc-sections,--no-undefined,-z,now,-z,nodelete
-  LINKER:--wrap=epoll_wait -fuse-ld=bfd ${CMAKE_CURRENT_SOURCE_DIR}/exports.ld)
+  LINKER:--wrap=_dl_find_object,--wrap=epoll_wait,--gc-sections,--no-undefined,-z,now,-z,nodelete
+  -fuse-ld=bfd ${CMAKE_CURRENT_SOURCE_DIR}/exports.ld)
 set_target_properties(ptmon PROPERTIES LINK_DEPENDS ${CMAKE_CURRENT_SOURCE_DIR}/exports.ld)

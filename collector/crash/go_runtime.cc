@@ -1,12 +1,11 @@
 #include "collector/crash/go_runtime.h"
 
-#include <dlfcn.h>
-
 #include <array>
 #include <atomic>
 
 #include "collector/state/dynamic_symbols.h"
 #include "collector/state/thread_table.h"
+#include "common/os/dl_find_object.h"
 
 namespace ptmon::collector {
 namespace {
