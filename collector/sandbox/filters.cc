@@ -53,14 +53,18 @@ long refuse(long number, const std::array<long, 6>& words) {
   return number == SYS_getpid ? long{process.pid} : -EPERM;
 }
 
-long pass_gate(long number, const std::array<long, 6>& words) {
+bool is_allowed_here(long number, const std::array<long, 6>& words) {
   SystemCall call{number};
   std::ranges::copy(words, call.arguments.begin());
+  return treatment_here(call) == Treatment::kAllowed;
+}
+
+long pass_gate(long number, const std::array<long, 6>& words) {
   // The helper is nearly always in this call, and leaves before a filter that forbids it.
   const uint32_t weight = number == SYS_epoll_wait ? 0 : 1;
   calls_in_gate += weight;
   const bool is_allowed =
-      treatment_here(call) == Treatment::kAllowed && unread_filters_let_pass(number);
+      (!has_seen_filter() || is_allowed_here(number, words)) && unread_filters_let_pass(number);
   const long result = is_allowed ? os::enter_kernel(number, words) : refuse(number, words);
   calls_in_gate -= weight;
   return result;
@@ -133,6 +137,8 @@ Treatment treatment_of(const SystemCall& call, const Filter* chain) {
 Treatment treatment_here(const SystemCall& call) {
   return thread_chain.is_known ? treatment_of(call, own_chain()) : treatment_anywhere(call);
 }
+
+bool has_seen_filter() { return filters_used != 0; }
 
 Treatment treatment_anywhere(const SystemCall& call) {
   Treatment worst = filters_used > filters.size() ? Treatment::kFatal : Treatment::kAllowed;

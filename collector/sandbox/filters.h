@@ -56,6 +56,9 @@ Treatment treatment_of(const SystemCall& call, const Filter* chain);
 // For the calling thread. One that the library did not see being created may have any chain.
 Treatment treatment_here(const SystemCall& call);
 
+// Whether any thread has a filter that the library has seen.
+bool has_seen_filter();
+
 // The worst for any thread.
 Treatment treatment_anywhere(const SystemCall& call);
 

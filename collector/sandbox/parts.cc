@@ -137,6 +137,8 @@ std::string_view denied_call(Part part, const Filter* chain) {
 }
 
 bool can_run(Part part) {
+  // A failing thread asks before it stops its trace, which every instruction shortens.
+  if (!has_seen_filter() && part != Part::kPerfEvents) return true;
   return first_denied(part,
                       [](const SystemCall& call) {
                         return unread_filters_let_pass(call.number) ? treatment_here(call)

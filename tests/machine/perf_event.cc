@@ -15,6 +15,8 @@ constexpr size_t kFileBytes = size_t{80} << 20;
 
 // A step takes as long as so many instructions would.
 constexpr uint64_t kEventsInStep = 2'048;
+// A sample at every step would use up an allowance on the way back from the ioctl that grants it.
+constexpr uint64_t kShortestPeriod = 7 * kEventsInStep;
 
 PtOptions options_of(uint64_t config) {
   const auto field = [&](unsigned low, unsigned bits) {
@@ -110,8 +112,10 @@ bool PerfEvent::counts(const Step& step, bool is_contended) const {
 
 bool PerfEvent::see(const Step& step, bool is_contended) {
   if (kind == Kind::kTrace) return trace(step);
-  if (!counts(step, is_contended) || (count_ += kEventsInStep) < attributes.sample_period)
-    return false;
+  const uint64_t period = kind == Kind::kBreakpoint
+                              ? attributes.sample_period
+                              : std::max<uint64_t>(attributes.sample_period, kShortestPeriod);
+  if (!counts(step, is_contended) || (count_ += kEventsInStep) < period) return false;
   count_ = 0;
   write_sample(step, is_contended);
   if (samples_allowed > 0 && --samples_allowed == 0) is_enabled_ = false;

@@ -218,13 +218,20 @@ static void* use_and_compute(void* unused) {
   return unused;
 }
 
-static void* use_under_lock_or_skip(void* unused) {
+OPAQUE static long read_unless_held(void) {
+  long seen = 0;
   if (is_held == 0) {
     pthread_mutex_lock(&first);
-    const long seen = *value;
+    seen = *value;
     pthread_mutex_unlock(&first);
-    requests = seen;
   }
+  return seen;
+}
+
+static void* use_under_lock_or_skip(void* unused) {
+  // This leaves the argument registers undefined, so the region can begin before the branch.
+  sched_yield();
+  requests = read_unless_held();
   pause();
   return unused;
 }
