@@ -36,6 +36,8 @@ endif()
 option(PTMON_WERROR "Treat the compiler's warnings as errors" OFF)
 add_compile_options(-Wall -Wextra -Wconversion -Wshadow $<$<BOOL:${PTMON_WERROR}>:-Werror>
   -ffunction-sections -fdata-sections)
+# Debug files are matched by build id, which not every toolchain adds by itself.
+add_link_options(LINKER:--build-id)
 include_directories(${PROJECT_SOURCE_DIR})
 include(cmake/compile_together.cmake)
 

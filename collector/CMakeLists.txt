@@ -32,7 +32,8 @@ add_library(ptmon SHARED
   $<TARGET_OBJECTS:collector_hooks>
   hardware/address_filters.cc hardware/sampler.cc hardware/tracer.cc
   helper/commands.cc helper/deadlocks.cc helper/event_loop.cc helper/lock_cycles.cc
-  state/find_object.cc watch/checkpoint_driver.cc watch/engine.cc watch/late_watch.cc
+  state/find_fde.cc state/find_object.cc
+  watch/checkpoint_driver.cc watch/engine.cc watch/late_watch.cc
   watch/plan_driver.cc watch/rotation.cc watch/scout.cc watch/watcher.cc)
 target_link_libraries(ptmon PRIVATE
   collector_handler collector_policy ptmon_hardware ptmon_instruction Boost::boost)
@@ -41,9 +42,10 @@ target_compile_definitions(ptmon PRIVATE
   BOOST_ASIO_NO_DEPRECATED BOOST_ASIO_DISABLE_VISIBILITY)
 target_compile_options(ptmon PRIVATE -ftls-model=initial-exec)
 
-# Binding now keeps the loader out of handlers. state/find_object.h explains the wrapped function.
+# Binding now keeps the loader out of handlers. state/find_*.cc have the wrapped functions.
 target_link_libraries(ptmon PRIVATE private_heap)
 target_link_options(ptmon PRIVATE
-  LINKER:--wrap=_dl_find_object,--gc-sections,--no-undefined,-z,now,-z,nodelete
+  LINKER:--wrap=_dl_find_object,--wrap=_Unwind_Find_FDE
+  LINKER:--as-needed,--gc-sections,--no-undefined,-z,now,-z,nodelete
   LINKER:--version-script=${CMAKE_CURRENT_SOURCE_DIR}/libptmon.map)
 set_target_properties(ptmon PROPERTIES LINK_DEPENDS ${CMAKE_CURRENT_SOURCE_DIR}/libptmon.map)

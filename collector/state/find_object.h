@@ -1,5 +1,5 @@
-// glibc 2.34 lacks _dl_find_object, which recovery and the library's private unwinder both call.
-// The linker sends those calls to find_object.cc (--wrap), so the library does not import the
+// glibc 2.34 lacks _dl_find_object, which recovery and the library's private unwinder rest on.
+// The linker sends its calls to find_object.cc (--wrap), so the library does not import the
 // symbol. They go on to glibc's function where there is one, and else to the function below.
 #pragma once
 

@@ -7,13 +7,16 @@ add_library(older_dlsym MODULE older_dlsym.c)
 target_compile_definitions(older_dlsym PRIVATE _GNU_SOURCE)
 target_compile_options(older_dlsym PRIVATE -O2)
 
-add_executable(portability_tests
-  compressed_debug_test.cc find_object_test.cc private_heap_test.cc
+set(from_library ${PROJECT_SOURCE_DIR}/collector/state/find_fde.cc
   ${PROJECT_SOURCE_DIR}/collector/state/find_object.cc)
+add_executable(portability_tests
+  compressed_debug_test.cc find_fde_test.cc find_object_test.cc private_heap_test.cc ${from_library})
+target_link_options(portability_tests PRIVATE
+  -pie -static-libgcc -static-libstdc++ LINKER:--wrap=_Unwind_Find_FDE)
 target_link_libraries(portability_tests PRIVATE collector_handler heap_probe system_fixture)
 target_compile_definitions(portability_tests PRIVATE OLDER_DLSYM="$<TARGET_FILE:older_dlsym>")
 add_dependencies(portability_tests older_dlsym product subjects)
-compile_together(portability_tests ALONE ${PROJECT_SOURCE_DIR}/collector/state/find_object.cc)
+compile_together(portability_tests ALONE ${from_library})
 gtest_discover_tests(portability_tests DISCOVERY_TIMEOUT 60 NO_PRETTY_VALUES)
 
 function(add_library_check name check library)
