@@ -38,7 +38,7 @@ void* fail_with(int error) {
 void* allocate(size_t size, size_t alignment = alignof(BlockHeader)) {
   if (!std::has_single_bit(alignment)) return fail_with(EINVAL);
   // That much padding leaves room for the header, since libc's blocks are aligned like one.
-  static_assert(sizeof(BlockHeader) == alignof(BlockHeader));
+  static_assert(sizeof(BlockHeader) <= alignof(std::max_align_t));
   alignment = std::max(alignment, alignof(BlockHeader));
   if (size > SIZE_MAX - alignment) return fail_with(ENOMEM);
   auto* from_libc = static_cast<std::byte*>(libc_malloc(size + alignment));
@@ -103,6 +103,7 @@ int __wrap_posix_memalign(void** result, size_t alignment, size_t size) {
 
 // Each form of new, then each form of delete: for one object (nw, dl) and for an array (na, da).
 using Nothrow = const std::nothrow_t&;
+// NOLINTBEGIN(bugprone-macro-parentheses): it takes a return type for a product
 #define PTMON_DEFINE_OPERATORS(NEW, DELETE)                                           \
   void* NEW##m(size_t size) { return allocate_or_throw(size); }                       \
   void* NEW##mRKSt9nothrow_t(size_t size, Nothrow) { return allocate(size); }         \
@@ -118,6 +119,7 @@ using Nothrow = const std::nothrow_t&;
   void DELETE##PvSt11align_val_t(void* block, size_t) { release(block); }             \
   void DELETE##PvmSt11align_val_t(void* block, size_t, size_t) { release(block); }    \
   void DELETE##PvSt11align_val_tRKSt9nothrow_t(void* block, size_t, Nothrow) { release(block); }
+// NOLINTEND(bugprone-macro-parentheses)
 PTMON_DEFINE_OPERATORS(__wrap__Znw, __wrap__Zdl)
 PTMON_DEFINE_OPERATORS(__wrap__Zna, __wrap__Zda)
 
