@@ -1,12 +1,11 @@
 #include "collector/state/module_history.h"
 
-#include <dlfcn.h>
-
 #include <algorithm>
 
 #include "collector/state/modules.h"
 #include "collector/state/self_memory.h"
 #include "collector/state/short_lock.h"
+#include "common/os/dl_find_object.h"
 
 namespace ptmon::collector {
 namespace {
