@@ -1,19 +1,13 @@
 #include "collector/crash/death.h"
 
-#include <array>
-
 #include "collector/crash/signal_mask.h"
 #include "collector/sandbox/parts.h"
 #include "collector/state/helper_call.h"
+#include "common/os/kernel_action.h"
 #include "common/os/syscall.h"
 
 namespace ptmon::collector {
 namespace {
-
-void restore_default_action(int signal) {
-  const std::array<uint64_t, 4> default_action{};
-  os::sys(SYS_rt_sigaction, signal, default_action.data(), nullptr, sizeof(uint64_t));
-}
 
 // A container's first process ignores a signal that it sends itself. A fault comes again by
 // itself, but a trap needs its instruction to run again.
@@ -40,7 +34,7 @@ void die_without_system_calls(siginfo_t& info) {
   if (info.si_signo == SIGABRT) queue_to_self(info);
   run_on_helper([&] {
     const uint64_t signal = signal_bit(info.si_signo);
-    restore_default_action(info.si_signo);
+    os::set_action(info.si_signo, {});
     queue_to_self(info);
     os::sys(SYS_rt_sigprocmask, SIG_UNBLOCK, &signal, nullptr, sizeof signal);
   });
@@ -59,7 +53,7 @@ void die_of_signal(siginfo_t& info, ucontext_t& context) {
   if (!sandbox::can_run(sandbox::Part::kCrashHandlers)) return die_without_system_calls(info);
   // The signal arrives again as the handler returns, with its own details and the registers of the
   // fault. So the exit status and the core file are the ones that it would have given.
-  restore_default_action(info.si_signo);
+  os::set_action(info.si_signo, {});
   first_word(context.uc_sigmask) &= ~signal_bit(info.si_signo);
   if (os::process_id() == 1) repeat_trap(info, context);
   queue_to_self(info);

@@ -2,6 +2,7 @@
 
 #include "collector/crash/handlers.h"
 #include "collector/state/process.h"
+#include "common/os/kernel_action.h"
 
 namespace ptmon::collector {
 namespace {
@@ -62,12 +63,10 @@ void note_change(int how, uint64_t named, uint64_t withheld, uint64_t kernel_bef
 // Inside such a handler the kernel would block the witness again, after the host had undone it.
 bool some_handler_blocks_witness_but_not(int signal) {
   for (int other = 1; other < _NSIG; ++other) {
-    struct {
-      uint64_t handler, flags, restorer, mask;
-    } action{};
-    os::sys(SYS_rt_sigaction, other, nullptr, &action, sizeof action.mask);
+    os::KernelAction action;
+    os::read_action(other, action);
     const uint64_t blocked = action.mask | signal_bit(other);
-    if (action.handler > 1 && (hidden.witness & ~blocked) == 0 &&
+    if (action.has_handler() && (hidden.witness & ~blocked) == 0 &&
         (blocked & signal_bit(signal)) == 0)
       return true;
   }

@@ -3,6 +3,7 @@
 #include <csignal>
 
 #include "collector/state/process.h"
+#include "common/os/kernel_action.h"
 
 namespace ptmon::collector {
 namespace {
@@ -11,14 +12,7 @@ namespace {
 // thread, and takes nothing from the host.
 constexpr int kStopSignal = 33;
 
-struct KernelAction {
-  void (*handler)(int, siginfo_t*, void*);
-  uint64_t flags;
-  void (*restorer)();
-  uint64_t mask;
-};
-
-constinit KernelAction glibc_action{};
+constinit os::KernelAction glibc_action{};
 constinit std::atomic<Errand> latest_errand = nullptr;
 
 void on_stop_signal(int number, siginfo_t* info, void* context) {
@@ -28,10 +22,8 @@ void on_stop_signal(int number, siginfo_t* info, void* context) {
 }
 
 bool install_handler() {
-  KernelAction current{};
-  if (os::sys(SYS_rt_sigaction, kStopSignal, nullptr, &current, sizeof current.mask) != 0) {
-    return false;
-  }
+  os::KernelAction current{};
+  if (!os::read_action(kStopSignal, current)) return false;
   if (current.handler == on_stop_signal) return true;
   // Without glibc's own handler there is no return trampoline to borrow.
   if ((current.flags & SA_SIGINFO) == 0) return false;
@@ -39,7 +31,7 @@ bool install_handler() {
   current.handler = on_stop_signal;
   current.flags |= SA_ONSTACK;
   current.mask = ~uint64_t{0};
-  return os::sys(SYS_rt_sigaction, kStopSignal, &current, nullptr, sizeof current.mask) == 0;
+  return os::set_action(kStopSignal, current);
 }
 
 }  // namespace

@@ -7,17 +7,10 @@
 #include "collector/recover/workspace.h"
 #include "collector/state/process.h"
 #include "collector/state/self_memory.h"
+#include "common/os/kernel_action.h"
 
 namespace ptmon::collector {
 namespace {
-
-// As the kernel has it, which is not as libc does.
-struct KernelAction {
-  uint64_t handler;
-  uint64_t flags;
-  uint64_t restorer;
-  uint64_t mask;
-};
 
 bool comes_at_any_time(int signal) {
   constexpr int kCancel = 32;
@@ -43,12 +36,10 @@ HostHandlers find_host_handlers() {
   static constinit std::atomic<bool> use_signal_stack = false;
   for (int signal = 1; signal < NSIG; ++signal) {
     if (!comes_at_any_time(signal)) continue;
-    KernelAction action{};
-    if (os::sys(SYS_rt_sigaction, signal, nullptr, &action, sizeof action.mask) != 0)
-      return {true, true};
+    os::KernelAction action;
+    if (!os::read_action(signal, action)) return {true, true};
     // A one-shot handler that has run leaves only its flags.
-    if (action.handler <= reinterpret_cast<uint64_t>(SIG_IGN) && (action.flags & SA_RESETHAND) == 0)
-      continue;
+    if (!action.has_handler() && (action.flags & SA_RESETHAND) == 0) continue;
     exist = true;
     if ((action.flags & SA_ONSTACK) != 0) use_signal_stack = true;
   }
