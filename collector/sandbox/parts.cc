@@ -71,6 +71,9 @@ constexpr Need kNeeds[] = {
     // A timed wait goes on by this call after SIGSTOP, and an untimed one does not.
     PTMON_NEEDS(kTimedLocks, restart_syscall),
 
+    // A filter for every thread may come before glibc has started this one.
+    PTMON_NEEDS(kHelperStart, rseq),
+    PTMON_TRIES(kHelperStart, set_robust_list),
     PTMON_NEEDS(kHelperStart, signalfd4),
     PTMON_NEEDS(kHelperStart, eventfd2),
     PTMON_NEEDS(kHelperStart, epoll_create1),

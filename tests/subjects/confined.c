@@ -147,7 +147,21 @@ static void confine_child_of_vfork(void) {
   wait(NULL);
 }
 
+static volatile int is_joining;
+
+// Or a filter for every thread would meet the main thread's own calls by chance.
+static void wait_for_main_to_block(void) {
+  for (char state = 0; state != 'S'; usleep(200)) {
+    const int has_begun = is_joining;
+    FILE* status = fopen("/proc/self/stat", "r");
+    REQUIRE(fscanf(status, "%*d %*s %c", &state) == 1);
+    fclose(status);
+    if (!has_begun) state = 0;
+  }
+}
+
 static void* confine_and_end(void* unused) {
+  if (is(scope, "all") || is(scope, "unseen")) wait_for_main_to_block();
   work_once();
   if (is(ending, "reported-fault"))
     sigaction(SIGSEGV,
@@ -215,5 +229,7 @@ int main(int count, char** arguments) {
     madvise((void*)heap, (size_t)kPages * kPage, MADV_NOHUGEPAGE);
     touch_heap();
   }
-  pthread_join(spawn(confine_and_end, NULL), NULL);
+  const pthread_t worker = spawn(confine_and_end, NULL);
+  is_joining = 1;
+  pthread_join(worker, NULL);
 }
