@@ -139,6 +139,13 @@ struct sigaction stand_in_for(int signal, const struct sigaction& host) {
   return ours;
 }
 
+void remember_host_action(int signal, const struct sigaction& action) {
+  host_actions[signal] = action;
+  note_host_handler(signal, action.sa_handler);
+  if (signal == SIGABRT) process.has_abort_handler = host_has_handler(signal);
+  if (host_has_handler(signal)) reopen_for_handler(signal);
+}
+
 bool is_ours(const struct sigaction& action) {
   return action.sa_sigaction == on_fatal_signal || action.sa_sigaction == on_handled_signal;
 }
@@ -189,10 +196,7 @@ int exchange_host_action(int signal, const struct sigaction* action, struct siga
     // A child of vfork shares the table with its parent, so it gets its action as it is.
     const bool wraps = process.is_own_process() && !is_ours(*action);
     ours = wraps ? stand_in_for(signal, *action) : *action;
-    if (wraps) host_actions[signal] = *action;
-    if (wraps) note_host_handler(signal, action->sa_handler);
-    if (wraps && signal == SIGABRT) process.has_abort_handler = host_has_handler(signal);
-    if (wraps && host_has_handler(signal)) reopen_for_handler(signal);
+    if (wraps) remember_host_action(signal, *action);
   }
   struct sigaction real {};
   const int result = next_symbols.sigaction(signal, action != nullptr ? &ours : nullptr, &real);

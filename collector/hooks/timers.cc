@@ -23,11 +23,10 @@ constinit std::array<Wrapped, 64> wrapped{};
 
 [[gnu::noinline]] void run_notification(sigval value, const Wrapped& entry) {
   const Notify function = entry.function;
-  if (ThreadSlot* self = current_thread == nullptr
-                             ? prepare_thread(reinterpret_cast<uintptr_t>(function),
-                                              address_of(value.sival_ptr), entry.smallest_stack)
-                             : nullptr) {
-    enter_thread(*self, address_of(__builtin_dwarf_cfa()));
+  if (current_thread == nullptr) {
+    ThreadSlot* self = prepare_thread(reinterpret_cast<uintptr_t>(function),
+                                      address_of(value.sival_ptr), entry.smallest_stack);
+    if (self != nullptr) enter_thread(*self, address_of(__builtin_dwarf_cfa()));
   }
   function(value);
 }

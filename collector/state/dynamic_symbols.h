@@ -5,7 +5,12 @@
 
 #include <link.h>
 
+#include <cstdint>
+#include <span>
 #include <string_view>
+
+// The linker defines it at the start of this library.
+extern "C" [[gnu::visibility("hidden")]] const Elf64_Ehdr own_elf_header __asm__("__ehdr_start");
 
 namespace ptmon::collector {
 
@@ -19,5 +24,11 @@ const link_map* next_module_with(const link_map& start, std::string_view name);
 
 // This library's own entry in the loader's list.
 const link_map* own_module();
+
+// Its program headers.
+inline std::span<const Elf64_Phdr> own_segments() {
+  const uintptr_t table = reinterpret_cast<uintptr_t>(&own_elf_header) + own_elf_header.e_phoff;
+  return {reinterpret_cast<const Elf64_Phdr*>(table), own_elf_header.e_phnum};
+}
 
 }  // namespace ptmon::collector

@@ -11,8 +11,6 @@
 #include "collector/state/dynamic_symbols.h"
 #include "collector/state/self_memory.h"
 
-extern "C" [[gnu::visibility("hidden")]] const Elf64_Ehdr own_elf_header __asm__("__ehdr_start");
-
 namespace ptmon::collector {
 namespace {
 
@@ -63,8 +61,7 @@ bool find_in_executable(uintptr_t address, dl_find_object& result) {
 // An exception in the helper thread must find its handler even where the kernel refuses to read.
 bool find_in_own_module(uintptr_t address, dl_find_object& result) {
   link_map* entry = own_entry;
-  const uintptr_t table = reinterpret_cast<uintptr_t>(&own_elf_header) + own_elf_header.e_phoff;
-  const std::span segments(reinterpret_cast<const Elf64_Phdr*>(table), own_elf_header.e_phnum);
+  const std::span segments = own_segments();
   return entry != nullptr && describe_if_holder(address, entry, entry->l_addr, segments, result);
 }
 

@@ -6,9 +6,6 @@
 #include "collector/state/dynamic_symbols.h"
 #include "common/os/syscall.h"
 
-// The linker defines it at the start of this library.
-extern "C" [[gnu::visibility("hidden")]] const Elf64_Ehdr library_header __asm__("__ehdr_start");
-
 namespace ptmon::collector {
 
 void withdraw_unmatched_operators() {
@@ -23,10 +20,9 @@ void withdraw_unmatched_operators() {
   if (count == 0) return;
 
   // The symbol table lies in the first segment, with the headers.
-  const auto start = reinterpret_cast<uintptr_t>(&library_header);
-  const std::span segments(reinterpret_cast<const Elf64_Phdr*>(start + library_header.e_phoff),
-                           library_header.e_phnum);
+  const std::span segments = own_segments();
   const Elf64_Phdr& first = *std::ranges::find(segments, Elf64_Word{PT_LOAD}, &Elf64_Phdr::p_type);
+  const uintptr_t start = self->l_addr + first.p_vaddr;
   const int protection = PROT_READ | ((first.p_flags & PF_X) != 0 ? PROT_EXEC : 0);
   if (os::sys(SYS_mprotect, start, first.p_memsz, protection | PROT_WRITE) != 0) return;
   for (const Elf64_Sym* symbol : std::span(unmatched).first(count)) {

@@ -5,20 +5,9 @@
 # usage: format_2.sh BUILD_FOLDER
 set -euo pipefail
 
-archive=$(realpath "$(dirname "$0")/format-2.tar.xz")
-PATH=$1/bin:$PATH
-scratch=$(mktemp -d)
-trap 'rm -rf "$scratch"' EXIT
-cd "$scratch"
-tar -xJf "$archive" --no-same-owner
-
-expect() { # CONDITION ARGUMENT...
-  pt-localize "${@:2}" --debug-dir bin --format json >report.json
-  jq -e "$1" report.json >/dev/null && return
-  echo "Not true of ${*:2}: $1"
-  cat report.json
-  exit 1
-}
+version=2
+# shellcheck source=tests/stored/unpack.sh
+source "$(dirname "$0")/unpack.sh"
 
 # The sum of the times changes if any event is lost or misread.
 has() { # THREADS EVENTS SUM
