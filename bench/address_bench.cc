@@ -9,9 +9,9 @@
 #include <chrono>
 
 #include "decoder/decoder.h"
-#include "tests/machine/address_oracle.h"
-#include "tests/machine/sysfs_tree.h"
 #include "tests/support/child.h"
+#include "tests/support/machine/address_oracle.h"
+#include "tests/support/machine/sysfs_tree.h"
 
 namespace ptmon::testing {
 namespace {
@@ -41,7 +41,7 @@ void measure(const Command& program, const fs::path& folder) {
   }
 
   const auto start = std::chrono::steady_clock::now();
-  const decoder::Timeline timeline = decoder::Decoder().decode(dump);
+  const Timeline timeline = decoder::Decoder().decode(dump);
   const std::chrono::duration<double> time = std::chrono::steady_clock::now() - start;
   rusage usage{};
   getrusage(RUSAGE_SELF, &usage);

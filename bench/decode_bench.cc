@@ -9,7 +9,7 @@
 #include "decoder/decoder.h"
 #include "decoder/pt/code_images.h"
 #include "decoder/pt/packets.h"
-#include "tests/trace/simulation.h"
+#include "tests/support/pt/simulation.h"
 
 namespace ptmon::decoder {
 namespace {

@@ -29,7 +29,7 @@ die() {
   exit 2
 }
 
-tools=(hunt tsan helgrind) seconds=20 cases=$PWD/tests/corpus megabytes=16 prefix='' keep=''
+tools=(hunt tsan helgrind) seconds=20 cases=$PWD/tests/subjects/corpus megabytes=16 prefix='' keep=''
 parts=(corpus pigz) sources=()
 status=0
 

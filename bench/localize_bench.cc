@@ -10,7 +10,7 @@
 #include <chrono>
 #include <random>
 
-#include "localizer/access_pairs/method.h"
+#include "localizer/methods/access_pairs/method.h"
 
 namespace ptmon::localizer {
 namespace {
@@ -36,18 +36,18 @@ class Workload {
     for (ObjectId id = 0; id <= kY; ++id) {
       const format::Target target{.module = {}, .offset = id, .kind = format::TargetKind::kGlobal};
       blank_.objects.push_back(
-          {decoder::ObjectKind::kMemory, catalog_.location(target), uint64_t{8} * id, 8});
+          {ObjectKind::kMemory, catalog_.location(target), uint64_t{8} * id, 8});
       blank_.watches.push_back(
           {.object = id, .time = {0, format::kForever}, .planned = true, .from_start = true});
     }
     for (uint64_t offset = 1; offset < kFirstFreeSite; ++offset) {
-      decoder::Site site;
+      Site site;
       site.offset = offset;
       catalog_.add_site(site);
     }
   }
 
-  void generate(uint64_t seed, const std::vector<Step>& order, Timeline& run) const {
+  void generate(uint64_t seed, const std::vector<Step>& order, AnalyzedRun& run) const {
     if (run.objects.empty()) run = blank_;
     run.events.clear();
     run.events.reserve(size_t{2} * encounters_ + order.size());
@@ -73,12 +73,12 @@ class Workload {
       add(step == kWriteX || step == kReadX ? kX : kY, step, step <= kWriteY);
   }
 
-  [[nodiscard]] Timeline failed(int64_t procedure) const {
-    Timeline run;
+  [[nodiscard]] AnalyzedRun failed(int64_t procedure) const {
+    AnalyzedRun run;
     generate(kPassingRuns, failing_order(procedure), run);
+    run.failure.emplace();
     for (const ObjectId id : {kX, kY}) {
-      decoder::FailureRead& read =
-          (run.failure ? *run.failure : run.failure.emplace()).reads.emplace_back();
+      FailureRead& read = run.inference.reads.emplace_back();
       read.address = run.objects[id].address;
       read.size = 8;
     }
@@ -88,7 +88,7 @@ class Workload {
   [[nodiscard]] PassingRuns passing() const {
     return {kPassingRuns, [this](size_t index) {
               // Each worker is done with one run before it asks for the next.
-              thread_local const auto run = std::make_shared<Timeline>();
+              thread_local const auto run = std::make_shared<AnalyzedRun>();
               generate(index,
                        index % 2 == 0 ? std::vector{kWriteX, kWriteY, kReadX, kReadY}
                                       : std::vector{kReadX, kReadY, kWriteX, kWriteY},
@@ -102,12 +102,12 @@ class Workload {
  private:
   uint32_t encounters_;
   Catalog catalog_;
-  Timeline blank_;
+  AnalyzedRun blank_;
 };
 
 void localize(benchmark::State& state) {
   const Workload workload(static_cast<size_t>(state.range(0)));
-  const Timeline failed = workload.failed(state.range(1));
+  const AnalyzedRun failed = workload.failed(state.range(1));
   std::vector<Finding> findings;
   const auto start = std::chrono::steady_clock::now();
   while (state.KeepRunning())

@@ -46,7 +46,7 @@ printf '%-20s' 'rank and ms'
 printf '%14s' "${methods[@]}"
 echo
 programs=0
-for source in tests/corpus/*.c tests/corpus/*.cc; do
+for source in tests/subjects/corpus/*.c tests/subjects/corpus/*.cc; do
   name=$(basename "${source%.*}")
   grep -q '^// kind: none' "$source" && continue
   [[ $# == 0 || " $* " == *" $name "* ]] || continue
@@ -54,7 +54,7 @@ for source in tests/corpus/*.c tests/corpus/*.cc; do
   printf '%-20s' "$name"
   for method in "${methods[@]}"; do
     start=$(now_ms)
-    apply "$method" "build/tests/corpus/$name"
+    apply "$method" "build/tests/subjects/corpus/$name"
     took=$(($(now_ms) - start))
     rank=$(rank_in "$source" "$work/report")
     printf '%8s%6d' "$rank" "$took"
@@ -64,7 +64,7 @@ for source in tests/corpus/*.c tests/corpus/*.cc; do
   done
   echo
 done
-((programs > 0)) || { echo "methods_bench: no buggy program '$*' in tests/corpus" >&2 && exit 2; }
+((programs > 0)) || { echo "methods_bench: no buggy program '$*' in tests/subjects/corpus" >&2 && exit 2; }
 printf '\n%-20s' "first, of $programs"
 for method in "${methods[@]}"; do printf '%14d' "${first[$method]-0}"; done
 printf '\n%-20s' 'at any rank'

@@ -9,7 +9,7 @@
 #include <random>
 #include <utility>
 
-#include "localizer/patterns/method.h"
+#include "localizer/methods/patterns/method.h"
 
 namespace ptmon::localizer {
 namespace {
@@ -32,7 +32,7 @@ class Traces {
  public:
   Traces(size_t events, size_t turn) : events_(events), turn_(turn) {
     for (uint64_t offset = 1; offset < kFirstOther + kThreads * kLoopLength; ++offset) {
-      decoder::Site site;
+      Site site;
       site.offset = offset;
       catalog.add_site(site);
     }
@@ -48,12 +48,11 @@ class Traces {
   Dataset dataset;
 
  private:
-  Timeline generate(size_t seed, bool fails) {
-    Timeline run;
+  AnalyzedRun generate(size_t seed, bool fails) {
+    AnalyzedRun run;
     for (ObjectId id = 0; id <= kBalance; ++id) {
       const format::Target target{.module = {}, .offset = id, .kind = format::TargetKind::kGlobal};
-      run.objects.push_back(
-          {decoder::ObjectKind::kMemory, catalog.location(target), uint64_t{8} * id, 8});
+      run.objects.push_back({ObjectKind::kMemory, catalog.location(target), uint64_t{8} * id, 8});
       run.watches.push_back({.object = id, .time = {0, format::kForever}, .from_start = true});
     }
     std::array<uint32_t, kThreads> steps{};
@@ -90,7 +89,7 @@ class Traces {
 
   size_t events_;
   size_t turn_;
-  std::vector<Timeline> runs_;
+  std::vector<AnalyzedRun> runs_;
 };
 
 void mine(benchmark::State& state) {

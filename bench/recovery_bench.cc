@@ -6,7 +6,7 @@
 #include <algorithm>
 #include <filesystem>
 
-#include "decoder/dump.h"
+#include "decoder/dump/dump.h"
 #include "tests/support/child.h"
 
 namespace ptmon {

@@ -1,5 +1,5 @@
 add_library(cli_common STATIC localize_commands.cc output.cc status_line.cc)
-target_link_libraries(cli_common PUBLIC ptmon_localizer)
+target_link_libraries(cli_common PUBLIC ptmon_report)
 target_compile_definitions(cli_common PUBLIC PTMON_VERSION="${PROJECT_VERSION}")
 
 add_executable(pt-localize export_command.cc pt_localize_main.cc)

@@ -3,10 +3,10 @@
 #include <fmt/core.h>
 #include <unistd.h>
 
-#include "audit/report.h"
 #include "cli/output.h"
 #include "common/error.h"
 #include "common/os/text.h"
+#include "recovery/audit/report.h"
 #include "recovery/fix_site.h"
 
 namespace ptmon::cli {

@@ -3,7 +3,7 @@
 #include <vector>
 
 #include "common/format/control.h"
-#include "decoder/dump.h"
+#include "decoder/dump/dump.h"
 
 namespace ptmon::cli {
 

@@ -8,7 +8,7 @@
 #include "common/os/replace_file.h"
 #include "common/os/text.h"
 #include "decoder/decoder.h"
-#include "localizer/report/terminal.h"
+#include "report/terminal.h"
 
 namespace ptmon::cli {
 

@@ -9,7 +9,7 @@
 #include "cli/metrics.h"
 #include "cli/output.h"
 #include "common/error.h"
-#include "localizer/report/terminal.h"
+#include "report/terminal.h"
 
 namespace ptmon::cli {
 namespace {

@@ -7,9 +7,9 @@
 #include "cli/output.h"
 #include "cli/progress_bar.h"
 #include "common/error.h"
-#include "decoder/input_file.h"
+#include "decoder/dump/input_file.h"
 #include "localizer/plan_file.h"
-#include "localizer/report/report.h"
+#include "report/report.h"
 
 namespace ptmon::cli {
 namespace {
@@ -23,16 +23,16 @@ std::string folder_of(const fs::path& path) {
   return path.has_parent_path() ? path.parent_path() : ".";
 }
 
-decoder::Timeline read_timeline(const fs::path& file, bool salvages, decoder::Decoder& decoder) {
+AnalyzedRun read_timeline(const fs::path& file, bool salvages, localizer::RunReader& reader) {
   const decoder::InputFile input(file);
-  if (!decoder::perf::is_recording(input.bytes())) {
-    return decoder.decode(salvages ? decoder::salvage_dump(file, input.bytes())
-                                   : decoder::parse_dump(file, input.bytes()));
+  if (!decoder::is_perf_data(input.bytes())) {
+    return reader.read(salvages ? decoder::salvage_dump(file, input.bytes())
+                                : decoder::parse_dump(file, input.bytes()));
   }
   decoder::perf::Recording recording = decoder::perf::parse_recording(file, input.bytes());
   for (const std::string& warning : recording.warnings)
     print_warnings({file.string() + ": " + warning});
-  return decoder.decode(std::move(recording));
+  return {reader.decode(std::move(recording))};
 }
 
 Methods methods_named(const std::string& name) {
@@ -43,15 +43,15 @@ Methods methods_named(const std::string& name) {
   return name == "first-failure" ? Methods::kFirstFailure : Methods::kAccessPairs;
 }
 
-localizer::Runs load(const LocalizeOptions& options, decoder::Decoder& decoder,
+localizer::Runs load(const LocalizeOptions& options, localizer::RunReader& reader,
                      HuntDumps hunt_dumps, const Progress& progress) {
-  if (options.seconds) decoder.set_time_limit(decoder::Seconds(*options.seconds));
+  if (options.seconds) reader.set_time_limit(Seconds(*options.seconds));
   localizer::Runs runs = localizer::load_runs(
-      options.paths, decoder,
+      options.paths, reader,
       {hunt_dumps, options.sample.value_or(localizer::LoadOptions::kDefaultSample), progress});
   if (options.reference.empty()) return runs;
   localizer::Runs reference =
-      localizer::load_runs(options.reference, decoder, {.progress = progress});
+      localizer::load_runs(options.reference, reader, {.progress = progress});
   runs.warnings.insert(runs.warnings.end(), reference.warnings.begin(), reference.warnings.end());
   runs.reference = std::move(reference.passing);
   std::erase_if(runs.reference, [](const auto& run) { return run->calls.calls.empty(); });
@@ -73,17 +73,17 @@ void refuse_forms_of_findings(const std::string& form, std::string_view command)
 // Everything that a report refers to.
 struct Session {
   Session(const LocalizeOptions& options, HuntDumps hunt_dumps)
-      : decoder(options.places),
-        runs(load(options, decoder, hunt_dumps, bar.as_progress())),
-        analysis(localizer::localize(decoder.catalog(), runs, methods_named(options.method),
+      : reader(options.places),
+        runs(load(options, reader, hunt_dumps, bar.as_progress())),
+        analysis(localizer::localize(reader.catalog(), runs, methods_named(options.method),
                                      bar.as_progress())),
-        report{decoder.catalog(), runs, analysis, folder_of(options.paths.at(0))} {
+        report{reader.catalog(), runs, analysis, folder_of(options.paths.at(0))} {
     bar.clear();
     print_warnings(runs.warnings);
   }
 
   ProgressBar bar;
-  decoder::Decoder decoder;
+  localizer::RunReader reader;
   localizer::Runs runs;
   localizer::Analysis analysis;
   localizer::Report report;
@@ -112,14 +112,14 @@ void print_timeline(const LocalizeOptions& options) {
   if (fs::is_directory(file)) {
     throw Error(fmt::format("{} is a folder. Give one of the dumps in it", file.string()));
   }
-  decoder::Decoder decoder(options.places);
-  if (options.seconds) decoder.set_time_limit(decoder::Seconds(*options.seconds));
-  const decoder::Timeline run = read_timeline(file, options.salvages, decoder);
-  print_warnings(decoder.take_warnings());
+  localizer::RunReader reader(options.places);
+  if (options.seconds) reader.set_time_limit(Seconds(*options.seconds));
+  const AnalyzedRun run = read_timeline(file, options.salvages, reader);
+  print_warnings(reader.take_warnings());
   if (options.format == "perfetto")
-    return print(localizer::timeline_as_perfetto(decoder.catalog(), run));
-  print(options.format == "json" ? localizer::timeline_as_json(decoder.catalog(), run)
-                                 : localizer::timeline_as_text(decoder.catalog(), run));
+    return print(localizer::timeline_as_perfetto(reader.catalog(), run));
+  print(options.format == "json" ? localizer::timeline_as_json(reader.catalog(), run)
+                                 : localizer::timeline_as_text(reader.catalog(), run));
 }
 
 std::string plan_folder(const LocalizeOptions& options, bool with_findings) {
@@ -139,11 +139,11 @@ std::string plan_folder(const LocalizeOptions& options, bool with_findings) {
                     "For a hang or a wrong result, run `ptmon dump --failed PID`",
                     folder.string()));
   }
-  const auto plan = make_plan(session.decoder.catalog(), session.runs, session.analysis);
+  const auto plan = make_plan(session.reader.catalog(), session.runs, session.analysis);
   const bool is_empty = std::all_of(plan.begin(), plan.end(),
                                     [](const auto& program) { return program.targets.empty(); });
   // Without the binary nothing can be sliced, and an empty plan would replace a good one.
-  if (is_empty && session.decoder.lacks_binaries()) {
+  if (is_empty && session.reader.lacks_binaries()) {
     throw Error("cannot plan without the build that failed. Give its folder with --debug-dir");
   }
   const std::string path = write_plan(folder, plan);

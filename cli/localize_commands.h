@@ -6,13 +6,13 @@
 #include <string>
 #include <vector>
 
-#include "decoder/symbols/places.h"
+#include "analysis/symbols/places.h"
 
 namespace ptmon::cli {
 
 struct LocalizeOptions {
   std::vector<std::filesystem::path> paths;
-  decoder::Places places = {};
+  symbols::Places places = {};
   std::string format = "text";
   std::string method = {};
   std::vector<std::filesystem::path> reference = {};

@@ -8,7 +8,7 @@
 
 #include "common/error.h"
 #include "common/format/dump_files.h"
-#include "localizer/report/terminal.h"
+#include "report/terminal.h"
 
 namespace ptmon::cli {
 namespace {

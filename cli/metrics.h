@@ -5,7 +5,7 @@
 #include <string>
 #include <vector>
 
-#include "decoder/dump.h"
+#include "decoder/dump/dump.h"
 
 namespace ptmon::cli {
 

@@ -7,7 +7,7 @@
 
 #include "common/error.h"
 #include "common/os/text.h"
-#include "localizer/report/terminal.h"
+#include "report/terminal.h"
 
 namespace ptmon::cli {
 

@@ -7,7 +7,7 @@
 
 #include "cli/launch.h"
 #include "common/error.h"
-#include "decoder/dump_trace.h"
+#include "decoder/pt/dump_trace.h"
 
 // In assembly, so that the number of its instructions is known.
 asm(R"(
@@ -78,7 +78,7 @@ std::optional<decoder::Dump> dump_of_trial(const fs::path& folder, const char* s
 std::string check_known_loop(const decoder::Dump& dump) {
   if (!dump.trace_setup || dump.threads.empty()) return "the library recorded no trace";
   decoder::Binaries binaries;
-  decoder::Catalog catalog;
+  Catalog catalog;
   decoder::Snapshot snapshot(dump, binaries, catalog);
   const decoder::Dump::Module* program = snapshot.record_of(dump.executable_id());
   if (program == nullptr) return "the dump names no program";
@@ -88,8 +88,8 @@ std::string check_known_loop(const decoder::Dump& dump) {
   const format::Thread& thread = dump.threads.rbegin()->second.head;
   uint64_t instructions = 0;
   bool is_in_time = true;
-  const decoder::BranchTrace trace = decoder::DumpTrace(snapshot).decode({});
-  for (const decoder::Path& path : trace.paths) {
+  const BranchTrace trace = decoder::DumpTrace(snapshot).decode({});
+  for (const Path& path : trace.paths) {
     for (size_t block = 0; block < path.blocks.size(); ++block) {
       if (!loop.contains(path.blocks[block].address())) continue;
       instructions += path.blocks[block].instructions();

@@ -5,7 +5,7 @@
 #include <optional>
 #include <string>
 
-#include "decoder/dump.h"
+#include "decoder/dump/dump.h"
 
 namespace ptmon::cli {
 

@@ -32,3 +32,14 @@ function(add_separate_twin target)
     set_property(TARGET ${target}.separate PROPERTY ${property} $<TARGET_PROPERTY:${target},${property}>)
   endforeach()
 endfunction()
+
+# add_offline_library(TARGET FOLDER... [ALONE FILE...])
+#
+# A static library of every C++ file in the folders and below them, compiled together.
+function(add_offline_library target)
+  cmake_parse_arguments(PARSE_ARGV 1 arg "" "" ALONE)
+  list(TRANSFORM arg_UNPARSED_ARGUMENTS APPEND /*.cc OUTPUT_VARIABLE patterns)
+  file(GLOB_RECURSE sources CONFIGURE_DEPENDS RELATIVE ${CMAKE_CURRENT_SOURCE_DIR} ${patterns})
+  add_library(${target} STATIC ${sources})
+  compile_together(${target} ALONE ${arg_ALONE})
+endfunction()

@@ -6,9 +6,9 @@ add_library(collector_handler STATIC
   dump/hardware_records.cc dump/jail_file.cc dump/memory_capture.cc dump/module_records.cc
   dump/past_frees.cc dump/pointed_pages.cc dump/positions.cc dump/status_records.cc
   dump/stop_signal.cc dump/thread_finder.cc dump/thread_records.cc
-  recover/back_out.cc recover/freed_memory.cc recover/incident.cc recover/patience.cc
-  recover/recover.cc recover/reports.cc recover/retry.cc recover/signal_frames.cc
-  recover/workspace.cc
+  rollback/back_out.cc rollback/freed_memory.cc rollback/incident.cc rollback/patience.cc
+  rollback/recover.cc rollback/reports.cc rollback/retry.cc rollback/signal_frames.cc
+  rollback/workspace.cc
   sandbox/bpf.cc sandbox/filters.cc sandbox/parts.cc sandbox/unread_filters.cc
   state/announce.cc state/dynamic_symbols.cc state/free_table.cc state/helper_call.cc
   state/module_history.cc state/modules.cc state/options.cc state/self_memory.cc
@@ -31,7 +31,7 @@ add_library(collector_hooks OBJECT
   hooks/shortcuts.S hooks/signals.cc hooks/standard_error.cc hooks/syscall.cc hooks/syscall_entry.S
   hooks/threads.cc hooks/timers.cc hooks/trap.cc hooks/trap_entry.S hooks/waits.cc
   lifecycle.cc
-  recover/detour.cc recover/named_sites.cc recover/symbol_file.cc
+  rollback/detour.cc rollback/named_sites.cc rollback/symbol_file.cc
   state/next_symbols.cc state/operators.cc
   watch/plan.cc)
 target_compile_options(collector_hooks PRIVATE
@@ -48,7 +48,7 @@ add_library(ptmon SHARED
   watch/checkpoint_driver.cc watch/engine.cc watch/late_watch.cc watch/plan_driver.cc
   watch/rotation.cc watch/scout.cc watch/watcher.cc)
 target_link_libraries(ptmon PRIVATE
-  collector_handler collector_policy ptmon_hardware ptmon_instruction Boost::boost)
+  collector_handler collector_policy ptmon_hardware ptmon_binary Boost::boost)
 target_compile_definitions(ptmon PRIVATE
   BOOST_ASIO_DISABLE_CO_AWAIT BOOST_ASIO_NO_IOSTREAM
   BOOST_ASIO_NO_DEPRECATED BOOST_ASIO_DISABLE_VISIBILITY)

@@ -11,15 +11,11 @@ add_library(ptmon_hardware STATIC
   hardware/event_source.cc hardware/libpfm.cc hardware/pmu_events.cc hardware/pmu_trial.cc
   hardware/pt_event.cc)
 target_link_libraries(ptmon_hardware PUBLIC ptmon_os)
-add_library(ptmon_instruction STATIC x86/effects.cc x86/instruction.cc x86/library_calls.cc)
-target_link_libraries(ptmon_instruction PUBLIC ${ZYDIS})
-foreach(target ptmon_format ptmon_os ptmon_hardware ptmon_instruction)
+add_library(ptmon_binary STATIC binary/effects.cc binary/instruction.cc binary/library_calls.cc)
+target_link_libraries(ptmon_binary PUBLIC ${ZYDIS})
+foreach(target ptmon_format ptmon_os ptmon_hardware ptmon_binary)
   target_compile_options(${target} PRIVATE -fno-exceptions)
 endforeach()
 
-add_library(ptmon_x86 STATIC
-  x86/activation.cc x86/address_space.cc x86/code_index.cc x86/control_dependence.cc
-  x86/function.cc x86/image.cc x86/jump_table.cc x86/slicer.cc x86/stack.cc x86/unwind_table.cc
-  x86/value_graph.cc)
-target_link_libraries(ptmon_x86 PUBLIC ptmon_instruction ptmon_format PkgConfig::elfutils)
-compile_together(ptmon_x86)
+add_offline_library(ptmon_model model)
+target_link_libraries(ptmon_model PUBLIC ptmon_format fmt::fmt)

@@ -2,19 +2,15 @@
 
 #include <algorithm>
 
-#include "decoder/access_events.h"
-#include "decoder/call_events.h"
-#include "decoder/dump_trace.h"
-#include "decoder/failure_slice.h"
-#include "decoder/history/threads.h"
-#include "decoder/hunt/accesses.h"
-#include "decoder/hunt/proof.h"
+#include "decoder/events/access_events.h"
+#include "decoder/events/call_events.h"
 #include "decoder/perf/import.h"
+#include "decoder/probe_log/accesses.h"
+#include "decoder/probe_log/proof.h"
+#include "decoder/pt/dump_trace.h"
 #include "decoder/recovery_record.h"
-#include "decoder/renumber.h"
-#include "decoder/snapshot.h"
-#include "decoder/symptom.h"
-#include "decoder/watchdog.h"
+#include "decoder/snapshot/snapshot.h"
+#include "decoder/snapshot/symptom.h"
 
 namespace ptmon::decoder {
 namespace {
@@ -64,14 +60,12 @@ Failure outline_failure(Snapshot& snapshot, ObjectTable& objects, const Symptom&
                   .detail = symptom.detail,
                   .thread = symptom.thread,
                   .site = snapshot.user_site(symptom.frames),
-                  .routine = readable_name(last_import(snapshot, symptom.frames)),
+                  .routine = symbols::readable_name(last_import(snapshot, symptom.frames)),
                   .stack = snapshot.sites_at(symptom.frames),
                   .is_inside_free = last_call(snapshot, symptom.frames) == x86::CallEffect::kFrees,
                   .is_inside_allocation = !symptom.is_hang && !symptom.is_exception &&
                                           is_allocating(snapshot, symptom.frames),
                   .is_hang = symptom.is_hang,
-                  .reads = {},
-                  .waits = {},
                   .cycle = {}};
   // When main has returned there is no place to point at.
   if (failure.routine == "__libc_start_main") {
@@ -85,26 +79,12 @@ Failure outline_failure(Snapshot& snapshot, ObjectTable& objects, const Symptom&
   return failure;
 }
 
-Failure describe_failure(Snapshot& snapshot, ObjectTable& objects,
-                         locksets::SummariesByBuild& summaries, Timeline& timeline) {
-  Symptom symptom = find_symptom(snapshot);
+Failure describe_failure(Snapshot& snapshot, ObjectTable& objects) {
+  const Symptom symptom = find_symptom(snapshot);
   Failure failure = outline_failure(snapshot, objects, symptom);
-  // A companion fails as its confirmed run does, and a slice can take seconds. A cycle of locks
-  // explains itself.
-  if (timeline.companion_of == 0 && snapshot.dump().cycle.empty())
-    slice_failure(snapshot, symptom, summaries, timeline, failure);
-  if (const auto stalled = find_stalled_thread(snapshot, symptom, failure.inference)) {
-    symptom.watchdog = symptom.thread;
-    symptom.thread = failure.stalled_thread = *stalled;
-    symptom.frames = snapshot.stack_of(*stalled);
-    symptom.is_hang = failure.is_hang = true;
-    failure.reads.clear();
-    failure.inference = {};
-    slice_failure(snapshot, symptom, summaries, timeline, failure);
-  }
-  if (const auto wait = wait_of(snapshot, objects, symptom.thread)) failure.waits.push_back(*wait);
+  failure.wait = wait_of(snapshot, objects, symptom.thread);
   failure.recovery = describe_recovery(snapshot, failure);
-  if (const auto& records = snapshot.dump().hunt) hunt::add_proof(snapshot, *records, failure);
+  if (const auto& records = snapshot.dump().hunt) probe_log::add_proof(snapshot, *records, failure);
   return failure;
 }
 
@@ -155,12 +135,11 @@ Timeline heading_of(const Dump& dump) {
 
 }  // namespace
 
-Decoder::Decoder(Places places) : Decoder(std::make_shared<BinaryFinder>(std::move(places))) {}
+Decoder::Decoder(symbols::Places places)
+    : Decoder(std::make_shared<BinaryFinder>(std::move(places))) {}
 
 Decoder::Decoder(std::shared_ptr<BinaryFinder> finder)
-    : finder_(std::move(finder)),
-      binaries_(std::make_unique<Binaries>(finder_)),
-      summaries_(std::make_unique<locksets::SummariesByBuild>()) {}
+    : finder_(std::move(finder)), binaries_(std::make_unique<Binaries>(finder_)) {}
 
 Decoder::~Decoder() = default;
 
@@ -168,17 +147,8 @@ std::vector<std::string> Decoder::take_warnings() { return finder_->take_warning
 
 bool Decoder::lacks_binaries() const { return finder_->lacks_any(); }
 
-void Decoder::adopt(Timeline& timeline, const Catalog& its_catalog) {
-  renumber(timeline, catalog_.absorb(its_catalog));
-}
-
 void Decoder::close_binaries_but_those_of(const Dump& dump) {
   binaries_->close_all_but_those_of(dump);
-  std::erase_if(*summaries_, [&](const auto& entry) {
-    return std::ranges::none_of(dump.modules, [&](const Dump::Module& module) {
-      return module.head.build_id == entry.first;
-    });
-  });
 }
 
 Timeline Decoder::decode(perf::Recording recording, const pt::Limits& limits) {
@@ -204,8 +174,21 @@ Timeline Decoder::outline(const Dump& dump) {
 }
 
 Timeline Decoder::decode(const Dump& dump, const pt::Limits& limits) {
-  Snapshot snapshot(dump, *binaries_, catalog_, time_limit_);
-  Timeline timeline = heading_of(dump);
+  Snapshot snapshot = snapshot_of(dump);
+  Timeline timeline;
+  ObjectTable objects(snapshot, timeline.objects);
+  decode_dump(snapshot, objects, timeline, limits);
+  return timeline;
+}
+
+Snapshot Decoder::snapshot_of(const Dump& dump) {
+  return {dump, *binaries_, catalog_, time_limit_};
+}
+
+void decode_dump(Snapshot& snapshot, ObjectTable& objects, Timeline& timeline,
+                 const pt::Limits& limits) {
+  const Dump& dump = snapshot.dump();
+  timeline = heading_of(dump);
   timeline.calls_whole_since = snapshot.calls().whole_since();
   if (!dump.damage.empty()) {
     timeline.notes.push_back("Threads, calls and memory may be missing, since the dump is " +
@@ -217,13 +200,12 @@ Timeline Decoder::decode(const Dump& dump, const pt::Limits& limits) {
       timeline.notes.push_back(std::move(note));
   }
 
-  ObjectTable objects(snapshot, timeline.objects);
   add_threads(snapshot, timeline);
   if (dump.trace_setup) timeline.trace = DumpTrace(snapshot).decode(limits);
   if (!dump.hunt) add_access_events(snapshot, objects, timeline, limits);
   add_call_events(snapshot, objects, timeline);
   if (dump.hunt) {
-    hunt::add_accesses(snapshot, *dump.hunt, timeline);
+    probe_log::add_accesses(snapshot, *dump.hunt, timeline);
     timeline.calls = dump.hunt->calls;
     for (ProbedFunction& function : timeline.calls.functions)
       function.site = snapshot.site_at(function.entry);
@@ -231,14 +213,11 @@ Timeline Decoder::decode(const Dump& dump, const pt::Limits& limits) {
   std::stable_sort(timeline.events.begin(), timeline.events.end(),
                    [](const Event& a, const Event& b) { return a.time.end < b.time.end; });
   if (dump.process.verdict == format::Verdict::kFailed) {
-    timeline.failure = describe_failure(snapshot, objects, *summaries_, timeline);
+    timeline.failure = describe_failure(snapshot, objects);
     note_limits_of_dump(snapshot, *timeline.failure);
     timeline.limits = snapshot.limits().reached();
-  } else if (!dump.hunt) {
-    timeline.landmarks = history::landmarks_of(snapshot);
   }
   add_condition_watches(snapshot.calls(), timeline);
-  return timeline;
 }
 
 }  // namespace ptmon::decoder

@@ -6,26 +6,25 @@
 #include <utility>
 #include <vector>
 
-#include "decoder/catalog.h"
-#include "decoder/dump.h"
+#include "analysis/symbols/places.h"
+#include "common/model/catalog.h"
+#include "common/model/timeline.h"
+#include "decoder/dump/dump.h"
 #include "decoder/perf/export.h"
 #include "decoder/perf/recording.h"
 #include "decoder/pt/decode.h"
-#include "decoder/symbols/places.h"
-#include "decoder/timeline.h"
 
 namespace ptmon::decoder {
 
 class Binaries;
 class BinaryFinder;
-namespace locksets {
-struct SummariesByBuild;
-}
+class ObjectTable;
+class Snapshot;
 
 // Turns dumps into Timelines that share one Catalog. For one thread at a time.
 class Decoder {
  public:
-  explicit Decoder(Places places = {});
+  explicit Decoder(symbols::Places places = {});
   explicit Decoder(std::shared_ptr<BinaryFinder> finder);
   ~Decoder();
 
@@ -36,6 +35,9 @@ class Decoder {
   // nothing about what fed the failure.
   Timeline outline(const Dump& dump);
 
+  // For a caller that goes on to analyse the process after decode_dump. The time limit starts here.
+  Snapshot snapshot_of(const Dump& dump);
+
   // For each dump. Past it, a Timeline has what was known by then, and its limits say so.
   void set_time_limit(Seconds limit) { time_limit_ = limit; }
   [[nodiscard]] Seconds time_limit() const { return time_limit_; }
@@ -45,10 +47,10 @@ class Decoder {
 
   [[nodiscard]] const Catalog& catalog() const { return catalog_; }
 
-  // For working on several cores; see decoder_pool.h.
+  // For working on several cores; see localizer/runs/reader_pool.h.
   [[nodiscard]] const std::shared_ptr<BinaryFinder>& finder() const { return finder_; }
   Catalog take_catalog() { return std::exchange(catalog_, {}); }
-  void adopt(Timeline& timeline, const Catalog& its_catalog);
+  Catalog::Numbers absorb(const Catalog& other) { return catalog_.absorb(other); }
   void close_binaries_but_those_of(const Dump& dump);
 
   // About binaries that are missing or are another build, once for each.
@@ -58,9 +60,12 @@ class Decoder {
  private:
   std::shared_ptr<BinaryFinder> finder_;
   std::unique_ptr<Binaries> binaries_;
-  std::unique_ptr<locksets::SummariesByBuild> summaries_;
   Catalog catalog_;
   Seconds time_limit_ = kDefaultTimeLimit;
 };
+
+// Fills an empty Timeline, whose `objects` the table keeps.
+void decode_dump(Snapshot& snapshot, ObjectTable& objects, Timeline& timeline,
+                 const pt::Limits& limits = {});
 
 }  // namespace ptmon::decoder

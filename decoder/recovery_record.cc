@@ -2,8 +2,8 @@
 
 #include <algorithm>
 
-#include "decoder/hits.h"
-#include "decoder/locations.h"
+#include "decoder/snapshot/hits.h"
+#include "decoder/snapshot/locations.h"
 
 namespace ptmon::decoder {
 namespace {
@@ -23,14 +23,9 @@ std::optional<LateWrite> first_write_to(const Snapshot& snapshot, const format::
             {read.address, read.address + read.size})) {
       continue;
     }
-    // The slice knows the read's callers, and so its line in the user's code.
-    const SiteId instruction = snapshot.site_at(read.instruction);
-    const auto sliced =
-        std::find_if(failure.reads.begin(), failure.reads.end(),
-                     [&](const FailureRead& known) { return known.instruction == instruction; });
     const Located located =
         locate(snapshot, {.address = read.address, .size = read.size, .user = access->point});
-    first = LateWrite{.read = sliced != failure.reads.end() ? sliced->site : instruction,
+    first = LateWrite{.read = snapshot.site_at(read.instruction),
                       .write = snapshot.user_site(access->frames),
                       .location = located.id,
                       .thread = hit.head.thread,

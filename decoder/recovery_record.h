@@ -1,7 +1,7 @@
 #pragma once
 
-#include "decoder/snapshot.h"
-#include "decoder/timeline.h"
+#include "common/model/timeline.h"
+#include "decoder/snapshot/snapshot.h"
 
 namespace ptmon::decoder {
 

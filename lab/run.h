@@ -7,7 +7,7 @@
 #include <vector>
 
 #include "common/format/dump.h"
-#include "decoder/calls.h"
+#include "common/model/calls.h"
 #include "lab/protocol/event.h"
 #include "lab/stepped.h"
 
@@ -73,7 +73,7 @@ struct Run {
   std::vector<Event> events;
   uint64_t events_lost = 0;          // at the end, when the log was full
   std::vector<StackSample> samples;  // at the marked steps, and of the threads that failed
-  decoder::CallTable calls;
+  CallTable calls;
   std::optional<Stepped> stepped;
   std::vector<uint32_t> cycle;  // each waits for a lock of the next
   uint32_t holds_given_up = 0;

@@ -3,20 +3,20 @@
 #include <algorithm>
 
 #include "common/parallel.h"
-#include "localizer/access_pairs/method.h"
-#include "localizer/agreement.h"
-#include "localizer/circumstances.h"
-#include "localizer/falcon/method.h"
-#include "localizer/first_failure/method.h"
-#include "localizer/hunt/confirmed.h"
-#include "localizer/invariants/method.h"
-#include "localizer/isolation/method.h"
-#include "localizer/patterns/method.h"
-#include "localizer/ranking.h"
-#include "localizer/recovery/late_write.h"
-#include "localizer/rings/deadlock.h"
-#include "localizer/rings/lifetime.h"
-#include "localizer/rules.h"
+#include "localizer/evidence/circumstances.h"
+#include "localizer/evidence/rules.h"
+#include "localizer/methods/access_pairs/method.h"
+#include "localizer/methods/confirmed.h"
+#include "localizer/methods/deadlock.h"
+#include "localizer/methods/falcon.h"
+#include "localizer/methods/first_failure/method.h"
+#include "localizer/methods/invariants/method.h"
+#include "localizer/methods/isolated.h"
+#include "localizer/methods/late_write.h"
+#include "localizer/methods/lifetime.h"
+#include "localizer/methods/patterns/method.h"
+#include "localizer/ranking/agreement.h"
+#include "localizer/ranking/ranking.h"
 
 namespace ptmon::localizer {
 
@@ -25,7 +25,7 @@ namespace {
 // Every method's proposals about one run go through this, which keeps the suspects among them.
 class Gate {
  public:
-  Gate(const Catalog& catalog, const Timeline& run, std::vector<Finding>& suspects)
+  Gate(const Catalog& catalog, const AnalyzedRun& run, std::vector<Finding>& suspects)
       : circumstances_(catalog, run), rules_(run), suspects_(suspects) {}
 
   // Returns those that meet the rules of evidence.
@@ -46,7 +46,7 @@ class Gate {
   std::vector<Finding>& suspects_;
 };
 
-std::vector<Finding> explain(const Catalog& catalog, const Runs& runs, const Timeline& failed,
+std::vector<Finding> explain(const Catalog& catalog, const Runs& runs, const AnalyzedRun& failed,
                              Methods methods, std::vector<Finding>& suspects) {
   Gate gate(catalog, failed, suspects);
   std::vector<Finding> recorded;
@@ -82,7 +82,7 @@ bool is_statistical(Methods methods) { return methods >= Methods::kFalcon; }
 std::vector<std::vector<size_t>> comparable_sets(const Runs& runs, const Group& group) {
   std::vector<std::vector<size_t>> sets(2);
   for (const size_t failure : group.failures) {
-    const Timeline& run = runs.failed[failure];
+    const AnalyzedRun& run = runs.failed[failure];
     if (!run.is_outline) sets[run.is_hunted ? 1 : 0].push_back(failure);
   }
   std::erase(sets, std::vector<size_t>());
@@ -96,11 +96,11 @@ std::vector<Finding> compare(const Catalog& catalog, const Dataset& dataset, Met
   if (method == Methods::kFalcon) proposals = find_by_falcon(catalog, dataset);
   if (method == Methods::kPatterns) proposals = find_by_patterns(catalog, dataset);
   if (method == Methods::kInvariants) proposals = find_by_invariants(catalog, dataset);
-  std::map<const Timeline*, Gate> gates;
+  std::map<const AnalyzedRun*, Gate> gates;
   std::vector<Finding> findings;
   for (Finding& proposal : proposals) {
-    const auto shown = std::ranges::find(dataset.failing, proposal.dump, &Timeline::dump);
-    const Timeline* run = shown != dataset.failing.end() ? *shown : dataset.failing[0];
+    const auto shown = std::ranges::find(dataset.failing, proposal.dump, &AnalyzedRun::dump);
+    const AnalyzedRun* run = shown != dataset.failing.end() ? *shown : dataset.failing[0];
     Gate& gate = gates.try_emplace(run, catalog, *run, suspects).first->second;
     std::ranges::move(gate.pass({std::move(proposal)}), std::back_inserter(findings));
   }
@@ -182,9 +182,9 @@ std::vector<size_t> ranks_of_group(const Analysis& analysis, size_t group) {
   return ranks;
 }
 
-bool ran_under_plan(const Timeline& run) {
+bool ran_under_plan(const AnalyzedRun& run) {
   return std::any_of(run.watches.begin(), run.watches.end(),
-                     [](const decoder::Watch& watch) { return watch.planned; });
+                     [](const Watch& watch) { return watch.planned; });
 }
 
 size_t count_passing_under_plan(const Runs& runs, const format::BuildId& build) {

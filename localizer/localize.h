@@ -2,9 +2,9 @@
 
 #include <vector>
 
-#include "localizer/finding.h"
-#include "localizer/groups.h"
-#include "localizer/runs.h"
+#include "localizer/evidence/finding.h"
+#include "localizer/runs/groups.h"
+#include "localizer/runs/runs.h"
 
 namespace ptmon::localizer {
 
@@ -29,7 +29,7 @@ Analysis localize(const Catalog& catalog, const Runs& runs, Methods methods = Me
 // From 1.
 std::vector<size_t> ranks_of_group(const Analysis& analysis, size_t group);
 
-bool ran_under_plan(const Timeline& run);
+bool ran_under_plan(const AnalyzedRun& run);
 size_t count_passing_under_plan(const Runs& runs, const format::BuildId& build);
 
 }  // namespace ptmon::localizer

@@ -6,12 +6,11 @@
 #include <map>
 #include <set>
 
-#include "localizer/access_pairs/pairs.h"
+#include "localizer/evidence/pairs.h"
 
 namespace ptmon::localizer {
 namespace {
 
-using decoder::FailureRead;
 using format::Target;
 using format::TargetKind;
 
@@ -47,14 +46,14 @@ struct Experience {
 };
 
 // The slice's reads, and those of the inferred findings, each with its suspected writers first.
-std::vector<FailureRead> reads_to_plan(const decoder::Failure& failure,
+std::vector<FailureRead> reads_to_plan(const Inference& inference,
                                        const std::vector<Finding>& findings) {
-  std::vector<FailureRead> reads = failure.reads;
-  for (const decoder::FeedingVariable& variable : failure.inference.variables) {
+  std::vector<FailureRead> reads = inference.reads;
+  for (const FeedingVariable& variable : inference.variables) {
     std::vector<SiteId> writers;
-    std::vector<decoder::InferredAccess> writes = variable.writes;
+    std::vector<InferredAccess> writes = variable.writes;
     writes.insert(writes.end(), variable.in_code.begin(), variable.in_code.end());
-    for (const decoder::InferredAccess& write : writes) {
+    for (const InferredAccess& write : writes) {
       const auto is_named = [&](const Access& access) {
         return access.op == Op::kWrite && access.location == variable.location &&
                access.site == write.site;
@@ -73,7 +72,7 @@ std::vector<FailureRead> reads_to_plan(const decoder::Failure& failure,
       return read.location == variable.location;
     };
     if (std::none_of(reads.begin(), reads.end(), is_same)) {
-      const decoder::InferredAccess& read = variable.reads[0].access;
+      const InferredAccess& read = variable.reads[0].access;
       reads.push_back({.site = read.site,
                        .instruction = read.instruction,
                        .thread = read.thread,
@@ -103,7 +102,7 @@ const std::vector<Finding>& leads_of(const Analysis& analysis, size_t failure) {
   return findings.empty() ? analysis.suspects_by_failure[failure] : findings;
 }
 
-void learn(const Timeline& failed, const std::vector<Finding>& findings, bool has_witnesses,
+void learn(const AnalyzedRun& failed, const std::vector<Finding>& findings, bool has_witnesses,
            Experience& experience) {
   for (const Finding& finding : findings) {
     if (finding.relevance > Relevance::kFeeds) continue;
@@ -115,12 +114,12 @@ void learn(const Timeline& failed, const std::vector<Finding>& findings, bool ha
   }
   const Coverage coverage(failed);
   const std::vector<LocationId> whole = coverage.whole_locations();
-  for (const FailureRead& read : reads_to_plan(*failed.failure, findings)) {
+  for (const FailureRead& read : reads_to_plan(failed.inference, findings)) {
     bool location_watched = false;
     bool object_watched = false;
-    for (const decoder::Watch& watch : failed.watches) {
-      if (!watch.planned || watch.object == decoder::kNoObject) continue;
-      const decoder::Object& object = failed.objects[watch.object];
+    for (const Watch& watch : failed.watches) {
+      if (!watch.planned || watch.object == kNoObject) continue;
+      const Object& object = failed.objects[watch.object];
       location_watched |= object.location == read.location;
       object_watched |= read.address && object.overlaps(*read.address, read.size);
     }
@@ -133,7 +132,7 @@ void learn(const Timeline& failed, const std::vector<Finding>& findings, bool ha
 }
 
 PlannedTarget probe(const Catalog& catalog, SiteId instruction, std::string description) {
-  const decoder::Site& site = catalog.site(instruction);
+  const Site& site = catalog.site(instruction);
   return {{.module = site.build_id, .offset = site.offset, .kind = TargetKind::kOperand},
           std::move(description)};
 }
@@ -229,7 +228,7 @@ std::vector<ProgramPlan> make_plan(const Catalog& catalog, const Runs& runs,
                                    const Analysis& analysis) {
   std::map<format::BuildId, std::vector<size_t>> failures_by_build;
   for (size_t index = runs.failed.size(); index-- > 0;) {
-    const Timeline& run = runs.failed[index];
+    const AnalyzedRun& run = runs.failed[index];
     if (run.failure && !run.is_hunted && !run.is_outline)
       failures_by_build[run.build_id].push_back(index);
   }
@@ -243,7 +242,7 @@ std::vector<ProgramPlan> make_plan(const Catalog& catalog, const Runs& runs,
     std::vector<Lead> leads;
     for (const size_t index : newest_first) {
       for (const FailureRead& read :
-           reads_to_plan(*runs.failed[index].failure, leads_of(analysis, index)))
+           reads_to_plan(runs.failed[index].inference, leads_of(analysis, index)))
         add_leads(catalog, read, experience, leads);
     }
     choose(std::move(leads),

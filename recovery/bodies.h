@@ -5,7 +5,7 @@
 
 #include <span>
 
-#include "common/x86/effects.h"
+#include "common/binary/effects.h"
 #include "recovery/bounded.h"
 #include "recovery/callees.h"
 #include "recovery/frame_index.h"

@@ -1,6 +1,6 @@
 #include "recovery/callees.h"
 
-#include "common/x86/library_calls.h"
+#include "common/binary/library_calls.h"
 #include "recovery/frame_index.h"
 
 namespace ptmon::recovery {

@@ -9,7 +9,7 @@
 
 #include <string_view>
 
-#include "common/x86/effects.h"
+#include "common/binary/effects.h"
 #include "recovery/bounded.h"
 #include "recovery/code.h"
 #include "recovery/library.h"

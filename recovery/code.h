@@ -9,7 +9,7 @@
 #include <span>
 #include <string_view>
 
-#include "common/x86/instruction.h"
+#include "common/binary/instruction.h"
 
 namespace ptmon::recovery {
 

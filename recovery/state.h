@@ -4,7 +4,7 @@
 #include <array>
 #include <cstdint>
 
-#include "common/x86/lanes.h"
+#include "common/binary/lanes.h"
 #include "recovery/bounded.h"
 #include "recovery/graph.h"
 

@@ -1,8 +1,8 @@
 #include "collector/crash/ending.h"
 
 #include "collector/dump/delivery.h"
-#include "collector/recover/recover.h"
-#include "collector/recover/reports.h"
+#include "collector/rollback/recover.h"
+#include "collector/rollback/reports.h"
 #include "collector/state/process.h"
 #include "collector/state/signal_scope.h"
 #include "collector/state/trace_log.h"

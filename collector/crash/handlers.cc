@@ -8,7 +8,7 @@
 #include "collector/crash/go_runtime.h"
 #include "collector/crash/signal_mask.h"
 #include "collector/dump/positions.h"
-#include "collector/recover/recover.h"
+#include "collector/rollback/recover.h"
 #include "collector/sandbox/parts.h"
 #include "collector/state/next_symbols.h"
 #include "collector/state/process.h"

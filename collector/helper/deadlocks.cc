@@ -1,8 +1,8 @@
 #include "collector/helper/deadlocks.h"
 
 #include "collector/dump/dump_writer.h"
-#include "collector/recover/back_out.h"
-#include "collector/recover/reports.h"
+#include "collector/rollback/back_out.h"
+#include "collector/rollback/reports.h"
 #include "collector/state/announce.h"
 #include "collector/state/process.h"
 #include "collector/watch/engine.h"

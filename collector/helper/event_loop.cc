@@ -17,7 +17,7 @@
 
 #include "collector/crash/signal_mask.h"
 #include "collector/helper/commands.h"
-#include "collector/recover/checkpoints.h"
+#include "collector/rollback/checkpoints.h"
 #include "collector/state/doorbell.h"
 #include "collector/state/helper_call.h"
 

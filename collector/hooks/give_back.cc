@@ -1,7 +1,7 @@
 // Undoes the lock and heap calls of a region. The rings show each as made from where it was taken.
 
 #include "collector/hooks/heap.h"
-#include "collector/recover/incident.h"
+#include "collector/rollback/incident.h"
 
 namespace ptmon::collector {
 

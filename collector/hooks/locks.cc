@@ -8,7 +8,7 @@
 #include "collector/hooks/plain_mutex.h"
 #include "collector/hooks/shortcuts.h"
 #include "collector/hooks/trap.h"
-#include "collector/recover/back_out.h"
+#include "collector/rollback/back_out.h"
 #include "collector/state/process.h"
 
 namespace ptmon::collector {

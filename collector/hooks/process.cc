@@ -4,7 +4,7 @@
 #include "collector/crash/ending.h"
 #include "collector/hooks/hook.h"
 #include "collector/hooks/namespaces.h"
-#include "collector/recover/named_sites.h"
+#include "collector/rollback/named_sites.h"
 #include "collector/state/module_history.h"
 
 namespace ptmon::collector {

@@ -2,7 +2,7 @@
 
 #include "collector/crash/handlers.h"
 #include "collector/helper/helper_thread.h"
-#include "collector/recover/back_out.h"
+#include "collector/rollback/back_out.h"
 #include "collector/sandbox/parts.h"
 #include "collector/state/announce.h"
 #include "collector/state/doorbell.h"

@@ -5,8 +5,8 @@
 #include <cpuid.h>
 
 #include "collector/hooks/hook.h"
-#include "collector/recover/detour.h"
-#include "collector/recover/recover.h"
+#include "collector/rollback/detour.h"
+#include "collector/rollback/recover.h"
 #include "include/ptmon.h"
 
 extern "C" {

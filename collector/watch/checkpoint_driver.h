@@ -2,7 +2,7 @@
 
 #include <vector>
 
-#include "collector/recover/checkpoints.h"
+#include "collector/rollback/checkpoints.h"
 
 namespace ptmon::collector {
 

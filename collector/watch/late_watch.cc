@@ -2,7 +2,7 @@
 
 #include <bit>
 
-#include "collector/recover/reports.h"
+#include "collector/rollback/reports.h"
 
 namespace ptmon::collector {
 namespace {

@@ -6,8 +6,8 @@
 
 #include "collector/state/self_memory.h"
 #include "collector/state/thread_table.h"
+#include "common/binary/instruction.h"
 #include "common/os/syscall.h"
-#include "common/x86/instruction.h"
 
 namespace ptmon::collector {
 namespace {

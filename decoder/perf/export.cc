@@ -4,8 +4,8 @@
 
 #include "common/error.h"
 #include "common/os/text.h"
-#include "decoder/dump_trace.h"
 #include "decoder/perf/encoding.h"
+#include "decoder/pt/dump_trace.h"
 
 namespace ptmon::decoder::perf {
 namespace {

@@ -7,8 +7,8 @@
 #include <utility>
 
 #include "common/error.h"
-#include "decoder/object_table.h"
-#include "decoder/snapshot.h"
+#include "decoder/events/object_table.h"
+#include "decoder/snapshot/snapshot.h"
 
 namespace ptmon::decoder::perf {
 namespace {
@@ -58,13 +58,13 @@ class Importer {
     }
   }
 
-  Binary* binary_of(const pt::Mapping& mapping, Dump::Module& module) {
+  symbols::Binary* binary_of(const pt::Mapping& mapping, Dump::Module& module) {
     module = {{.build_id = build_id_of(mapping.file),
                .bias = mapping.address - mapping.file_offset,
                .begin = mapping.address,
                .end = mapping.address + mapping.size},
               mapping.file};
-    Binary* binary = binaries_.find(label_, module);
+    symbols::Binary* binary = binaries_.find(label_, module);
     if (binary == nullptr) return missing_.insert(mapping.file), nullptr;
     const x86::Image& image = binary->image();
     module.head.bias = mapping.address -
@@ -124,15 +124,15 @@ class Importer {
     recording_.trace.process_of.try_emplace(sample.tid, sample.pid);
     Place& place = place_of(sample.pid, sample.instruction, sample.time);
     const perf_mem_data_src source{sample.data_source};
-    const decoder::Sample& added = timeline_.samples.emplace_back(
-        decoder::Sample{.time = sample.time,
-                        .instruction = sample.instruction,
-                        .address = sample.address,
-                        .weight = sample.weight,
-                        .thread = thread_of(sample.tid, sample.time),
-                        .site = site_at(place, sample.instruction),
-                        .is_store = (source.mem_op & PERF_MEM_OP_STORE) != 0,
-                        .is_contended = (source.mem_snoop & PERF_MEM_SNOOP_HITM) != 0});
+    const ptmon::Sample& added = timeline_.samples.emplace_back(
+        ptmon::Sample{.time = sample.time,
+                      .instruction = sample.instruction,
+                      .address = sample.address,
+                      .weight = sample.weight,
+                      .thread = thread_of(sample.tid, sample.time),
+                      .site = site_at(place, sample.instruction),
+                      .is_store = (source.mem_op & PERF_MEM_OP_STORE) != 0,
+                      .is_contended = (source.mem_snoop & PERF_MEM_SNOOP_HITM) != 0});
     if (sample.address == 0) return;
     const auto point = place.snapshot.point_at(sample.instruction);
     const x86::MemoryOperand* operand = point ? point->instruction().access() : nullptr;
@@ -173,7 +173,7 @@ class Importer {
       for (pt::Program& program : programs) {
         for (pt::Mapping& mapping : program.mappings) {
           Dump::Module module;
-          const Binary* binary = binary_of(mapping, module);
+          const symbols::Binary* binary = binary_of(mapping, module);
           mapping.file = binary != nullptr ? binary->path() : "";
         }
       }

@@ -1,9 +1,9 @@
 #pragma once
 
+#include "common/model/timeline.h"
 #include "decoder/perf/recording.h"
 #include "decoder/pt/decode.h"
-#include "decoder/symbols/binaries.h"
-#include "decoder/timeline.h"
+#include "decoder/snapshot/binaries.h"
 
 namespace ptmon::decoder::perf {
 

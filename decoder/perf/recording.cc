@@ -73,8 +73,6 @@ void read_features(const FileHeader& header, Bytes contents, Records& records) {
 
 }  // namespace
 
-bool is_recording(Bytes start) { return Fields(start).next() == kMagic; }
-
 Recording parse_recording(const std::string& name, Bytes contents) {
   Recording recording;
   recording.name = name;

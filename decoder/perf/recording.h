@@ -30,8 +30,6 @@ struct Recording {
   std::vector<std::string> warnings;  // about what is missing from it
 };
 
-bool is_recording(std::span<const std::byte> start);
-
 // Takes a file or the piped form. Throws Error if nothing in it can be used, and otherwise keeps
 // what comes before any damage.
 Recording parse_recording(const std::string& name, std::span<const std::byte> contents);

@@ -1,6 +1,6 @@
 #pragma once
 
-#include "decoder/path.h"
+#include "common/model/path.h"
 #include "decoder/pt/trace.h"
 
 namespace ptmon::decoder::pt {

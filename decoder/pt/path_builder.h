@@ -7,7 +7,7 @@
 #include <deque>
 #include <optional>
 
-#include "decoder/path.h"
+#include "common/model/path.h"
 
 namespace ptmon::decoder::pt {
 

@@ -1,6 +1,6 @@
 #pragma once
 
-#include "decoder/path.h"
+#include "common/model/path.h"
 #include "decoder/pt/code_images.h"
 #include "decoder/pt/packets.h"
 

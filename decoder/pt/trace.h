@@ -9,7 +9,7 @@
 
 #include "common/format/dump.h"
 #include "common/format/hardware.h"
-#include "decoder/interval.h"
+#include "common/model/interval.h"
 
 namespace ptmon::decoder::pt {
 

@@ -2,7 +2,7 @@
 
 #include <fmt/core.h>
 
-#include "decoder/symptom.h"
+#include "decoder/snapshot/symptom.h"
 
 namespace ptmon::lab {
 

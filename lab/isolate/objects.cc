@@ -11,18 +11,18 @@ const LoadedModule* Objects::module_at(uint64_t address) const {
   return found != run_.modules.end() ? &*found : nullptr;
 }
 
-decoder::Binary* Objects::binary_of(const LoadedModule& module) const {
-  std::unique_ptr<decoder::Binary>& binary = binaries_[module.number];
+symbols::Binary* Objects::binary_of(const LoadedModule& module) const {
+  std::unique_ptr<symbols::Binary>& binary = binaries_[module.number];
   if (!binary && module.is_probed) {
-    binary = std::make_unique<decoder::Binary>(std::make_unique<x86::Image>(module.path),
-                                               module.path, decoder::Places());
+    binary = std::make_unique<symbols::Binary>(std::make_unique<x86::Image>(module.path),
+                                               module.path, symbols::Places());
   }
   return binary.get();
 }
 
 std::optional<x86::Range> Objects::at(uint64_t address, uint32_t events) const {
   if (const LoadedModule* module = module_at(address)) {
-    decoder::Binary* binary = binary_of(*module);
+    symbols::Binary* binary = binary_of(*module);
     const uint64_t bias = module->head.bias;
     const auto* symbol = binary != nullptr ? binary->symbols().containing(address - bias) : nullptr;
     if (symbol == nullptr) return std::nullopt;
@@ -44,7 +44,7 @@ bool Objects::is_on_a_stack(uint64_t address) const {
 
 bool Objects::is_static_variable(uint64_t address) const {
   const LoadedModule* module = module_at(address);
-  const decoder::Binary* binary = module != nullptr ? binary_of(*module) : nullptr;
+  const symbols::Binary* binary = module != nullptr ? binary_of(*module) : nullptr;
   return binary != nullptr && binary->image().is_variable(address - module->head.bias);
 }
 

@@ -4,7 +4,7 @@
 #include <map>
 #include <memory>
 
-#include "decoder/symbols/binary.h"
+#include "analysis/symbols/binary.h"
 #include "lab/run.h"
 
 namespace ptmon::lab {
@@ -24,10 +24,10 @@ class Objects {
 
  private:
   [[nodiscard]] const LoadedModule* module_at(uint64_t address) const;
-  [[nodiscard]] decoder::Binary* binary_of(const LoadedModule& module) const;
+  [[nodiscard]] symbols::Binary* binary_of(const LoadedModule& module) const;
 
   const Run& run_;
-  mutable std::map<uint32_t, std::unique_ptr<decoder::Binary>> binaries_;
+  mutable std::map<uint32_t, std::unique_ptr<symbols::Binary>> binaries_;
 };
 
 }  // namespace ptmon::lab

@@ -18,7 +18,7 @@ void for_each_call(const CallLog& log, const ProbeServer& probes, const Visit& v
     LoggedCall call;
     std::memcpy(&call, &log.words[at], sizeof call);
     at += LoggedCall::kWords;
-    const decoder::ProbedFunction* function = probes.function_at(call.function);
+    const ProbedFunction* function = probes.function_at(call.function);
     const size_t words = 2 * size_t{call.variables};
     if (function == nullptr || function->variables.size() != call.variables || at + words > used)
       return;
@@ -27,10 +27,10 @@ void for_each_call(const CallLog& log, const ProbeServer& probes, const Visit& v
   }
 }
 
-decoder::ProbedFunction as_loaded(decoder::ProbedFunction function, uint64_t address) {
+ProbedFunction as_loaded(ProbedFunction function, uint64_t address) {
   const uint64_t bias = address - function.entry;
   function.entry = address;
-  for (decoder::FunctionVariable& variable : function.variables) {
+  for (FunctionVariable& variable : function.variables) {
     if (variable.head.storage == format::Storage::kStatic) variable.head.offset += bias;
   }
   return function;
@@ -44,7 +44,7 @@ void harvest_calls(const CallLog& log, const ProbeServer& probes, Run& run) {
     size_t all = 0;
     size_t seen = 0;
   };
-  decoder::CallTable& table = run.calls;
+  CallTable& table = run.calls;
   std::map<SiteKey, Counts> functions;
   for_each_call(log, probes, [&](const LoggedCall& call, auto) {
     Counts& counts = functions[call.function];

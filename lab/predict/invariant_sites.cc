@@ -2,7 +2,7 @@
 
 #include <algorithm>
 
-#include "localizer/invariants/points.h"
+#include "localizer/methods/invariants/points.h"
 
 namespace ptmon::lab {
 namespace {
@@ -42,12 +42,12 @@ void InvariantSites::infer_at_reads(const std::vector<Run>& runs) {
 }
 
 void InvariantSites::infer_at_functions(const std::vector<Run>& runs) {
-  std::vector<const decoder::CallTable*> tables;
+  std::vector<const CallTable*> tables;
   tables.reserve(runs.size());
   for (const Run& run : runs) tables.push_back(&run.calls);
   const invariants::Points points = invariants::points_of(tables);
   // By run, thread and address: the calls during which it is part of a relation.
-  std::map<std::tuple<size_t, uint32_t, uint64_t>, std::set<const decoder::ProbedCall*>> guarded;
+  std::map<std::tuple<size_t, uint32_t, uint64_t>, std::set<const ProbedCall*>> guarded;
   for (const auto& [name, found] : invariants::infer_invariants(points)) {
     for (const invariants::Invariant& invariant : found) {
       // What holds of one variable is known better at the read itself.

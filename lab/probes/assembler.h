@@ -7,7 +7,7 @@
 #include <span>
 #include <vector>
 
-#include "common/x86/instruction.h"
+#include "common/binary/instruction.h"
 
 namespace ptmon::lab {
 

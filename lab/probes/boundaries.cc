@@ -1,15 +1,15 @@
 #include "lab/probes/boundaries.h"
 
-#include "common/x86/function.h"
-#include "decoder/symbols/function_variables.h"
+#include "analysis/symbols/function_variables.h"
+#include "analysis/x86/function.h"
 
 namespace ptmon::lab {
 
 Boundaries find_boundaries(const std::string& path, const ModuleCode& code) {
-  decoder::Binary binary(std::make_unique<x86::Image>(path), path, {});
+  symbols::Binary binary(std::make_unique<x86::Image>(path), path, {});
   Boundaries boundaries;
   for (const Routine& routine : code.routines) {
-    if (auto function = decoder::describe_function(binary, routine.range.begin))
+    if (auto function = symbols::describe_function(binary, routine.range.begin))
       boundaries.entries.emplace(routine.range.begin, std::move(*function));
   }
   for (const auto& [entry, described] : boundaries.entries) {

@@ -3,13 +3,13 @@
 
 #include <map>
 
-#include "decoder/calls.h"
+#include "common/model/calls.h"
 #include "lab/probes/module_code.h"
 
 namespace ptmon::lab {
 
 struct Boundaries {
-  std::map<uint64_t, decoder::ProbedFunction> entries;
+  std::map<uint64_t, ProbedFunction> entries;
   std::map<uint64_t, patch::Shape> exits;
 };
 

@@ -1,6 +1,6 @@
 #include "lab/probes/copier.h"
 
-#include "common/x86/zydis.h"
+#include "common/binary/zydis.h"
 
 namespace ptmon::lab {
 namespace {

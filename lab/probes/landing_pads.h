@@ -3,7 +3,7 @@
 #include <cstdint>
 #include <vector>
 
-#include "common/x86/image.h"
+#include "analysis/x86/image.h"
 
 namespace ptmon::lab {
 

@@ -6,7 +6,7 @@
 #include <set>
 #include <string_view>
 
-#include "common/x86/zydis.h"
+#include "common/binary/zydis.h"
 #include "lab/probes/landing_pads.h"
 #include "lab/probes/site_finder.h"
 

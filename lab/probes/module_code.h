@@ -6,7 +6,7 @@
 #include <span>
 #include <vector>
 
-#include "common/x86/image.h"
+#include "analysis/x86/image.h"
 #include "lab/protocol/patch.h"
 
 namespace ptmon::lab {

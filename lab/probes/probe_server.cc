@@ -241,7 +241,7 @@ void ProbeServer::adopt_numbers(const std::vector<LoadedModule>& modules) {
   }
 }
 
-const decoder::ProbedFunction* ProbeServer::function_at(SiteKey entry) const {
+const ProbedFunction* ProbeServer::function_at(SiteKey entry) const {
   const auto module = state_->modules.find(module_of(entry));
   return module != state_->modules.end() && module->second.probes
              ? module->second.probes->function_at(offset_of(entry))

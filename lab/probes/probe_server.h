@@ -51,7 +51,7 @@ class ProbeServer {
   void adopt_numbers(const std::vector<LoadedModule>& modules);
 
   // Null unless a run with kValues has probed that entry. Addresses are those in the file.
-  [[nodiscard]] const decoder::ProbedFunction* function_at(SiteKey entry) const;
+  [[nodiscard]] const ProbedFunction* function_at(SiteKey entry) const;
 
   [[nodiscard]] ProbeCounts counts() const;
   // Those of `more_modules` that no run has loaded.

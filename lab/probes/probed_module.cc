@@ -108,7 +108,7 @@ void ProbedModule::learn(uint32_t site, Knowledge knowledge) {
   });
 }
 
-const decoder::ProbedFunction* ProbedModule::function_at(uint64_t entry) const {
+const ProbedFunction* ProbedModule::function_at(uint64_t entry) const {
   if (!boundaries_) return nullptr;
   const auto found = boundaries_->entries.find(entry);
   return found != boundaries_->entries.end() ? &found->second : nullptr;

@@ -41,7 +41,7 @@ class ProbedModule {
   // The same, but only from what is built already.
   bool offer(ModuleSlot& slot, Probing probing) const;
 
-  [[nodiscard]] const decoder::ProbedFunction* function_at(uint64_t entry) const;
+  [[nodiscard]] const ProbedFunction* function_at(uint64_t entry) const;
 
   // False if no site is there.
   bool share(uint64_t address);

@@ -3,8 +3,8 @@
 #include <map>
 #include <vector>
 
-#include "common/x86/instruction.h"
-#include "common/x86/library_calls.h"
+#include "common/binary/instruction.h"
+#include "common/binary/library_calls.h"
 
 namespace ptmon::lab {
 namespace {

@@ -88,7 +88,7 @@ class Rewriter {
     };
     for (const auto& [entry, function] : boundaries.entries) {
       std::vector<format::FunctionVariable> heads;
-      for (const decoder::FunctionVariable& each : function.variables) heads.push_back(each.head);
+      for (const FunctionVariable& each : function.variables) heads.push_back(each.head);
       put({.displacement = put_table(heads).offset,
            .size = static_cast<uint16_t>(heads.size()),
            .shape = patch::Shape::kEntry},

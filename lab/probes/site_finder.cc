@@ -4,7 +4,7 @@
 
 #include <algorithm>
 
-#include "common/x86/unwind_table.h"
+#include "analysis/x86/unwind_table.h"
 #include "lab/probes/range_routines.h"
 
 namespace ptmon::lab {

@@ -5,7 +5,7 @@
 #include <span>
 #include <vector>
 
-#include "common/x86/zydis.h"
+#include "common/binary/zydis.h"
 #include "lab/probes/module_code.h"
 
 namespace ptmon::lab {

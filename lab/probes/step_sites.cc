@@ -4,9 +4,9 @@
 #include <bit>
 #include <set>
 
-#include "common/x86/control_dependence.h"
-#include "common/x86/library_calls.h"
-#include "common/x86/zydis.h"
+#include "analysis/x86/control_dependence.h"
+#include "common/binary/library_calls.h"
+#include "common/binary/zydis.h"
 
 namespace ptmon::lab {
 namespace {

@@ -1,7 +1,7 @@
 // The fixed pieces of machine code in a patch. They preserve every register and the red zone.
 #pragma once
 
-#include "common/x86/image.h"
+#include "analysis/x86/image.h"
 #include "lab/probes/assembler.h"
 #include "lab/protocol/patch.h"
 

@@ -120,7 +120,7 @@ struct Table {
   uint32_t count = 0;
 };
 
-// An instruction, for execution suppression. Registers are sets as in common/x86/instruction.h.
+// An instruction, for execution suppression. Registers are sets as in common/binary/instruction.h.
 struct Stepped {
   enum class Role : uint8_t {
     kPlain,

@@ -7,7 +7,7 @@
 #include "common/error.h"
 #include "common/format/dump_files.h"
 #include "common/os/text.h"
-#include "decoder/call_events.h"
+#include "decoder/events/call_events.h"
 #include "lab/record/trace_records.h"
 #include "localizer/localize.h"
 
@@ -15,8 +15,6 @@ namespace ptmon::lab {
 namespace {
 
 namespace fs = std::filesystem;
-using decoder::Op;
-using decoder::Site;
 
 bool fits(const localizer::Access& access, Action action) {
   switch (access.original_op) {
@@ -84,8 +82,8 @@ class TracedSites {
   struct Traced {
     SiteKey key;
     Action action;
-    decoder::SiteId instruction;
-    decoder::SiteId user;
+    SiteId instruction;
+    SiteId user;
   };
 
   void add(const Event& event) {
@@ -107,7 +105,7 @@ class TracedSites {
            });
   }
 
-  [[nodiscard]] bool is_at(decoder::SiteId id, const Site& place) const {
+  [[nodiscard]] bool is_at(SiteId id, const Site& place) const {
     return catalog_.site(id).offset == place.offset && catalog_.site(id).build_id == place.build_id;
   }
 
@@ -124,32 +122,32 @@ class TracedSites {
   const Run& run_;
   decoder::Dump dump_;
   decoder::Binaries binaries_;
-  decoder::Catalog catalog_;
+  Catalog catalog_;
   decoder::Snapshot snapshot_;
   std::vector<Traced> sites_;
 };
 
 // The access's site in the user's code, then what really ran there: perhaps inside std::atomic.
-std::vector<Site> places_of(const decoder::Catalog& catalog, const localizer::Runs& runs,
+std::vector<Site> places_of(const Catalog& catalog, const localizer::Runs& runs,
                             const localizer::Finding& finding, const localizer::Access& access) {
-  std::set<decoder::SiteId> instructions;
+  std::set<SiteId> instructions;
   const auto add = [&](const auto& record, Op op) {
-    if (record.site == access.site && op == access.original_op &&
-        record.instruction != decoder::kNoSite && record.instruction != access.site)
+    if (record.site == access.site && op == access.original_op && record.instruction != kNoSite &&
+        record.instruction != access.site)
       instructions.insert(record.instruction);
   };
-  for (const decoder::Timeline& run : runs.failed) {
+  for (const AnalyzedRun& run : runs.failed) {
     if (run.dump != finding.dump || !run.failure) continue;
-    for (const decoder::Event& event : run.events) add(event, event.op);
-    for (const decoder::FailureRead& read : run.failure->reads) add(read, Op::kRead);
-    for (const decoder::FeedingVariable& variable : run.failure->inference.variables) {
-      for (const decoder::FeedingRead& read : variable.reads) add(read.access, read.access.op);
-      for (const decoder::InferredAccess& write : variable.writes) add(write, write.op);
-      for (const decoder::InferredAccess& other : variable.in_code) add(other, other.op);
+    for (const ptmon::Event& event : run.events) add(event, event.op);
+    for (const FailureRead& read : run.inference.reads) add(read, Op::kRead);
+    for (const FeedingVariable& variable : run.inference.variables) {
+      for (const FeedingRead& read : variable.reads) add(read.access, read.access.op);
+      for (const InferredAccess& write : variable.writes) add(write, write.op);
+      for (const InferredAccess& other : variable.in_code) add(other, other.op);
     }
   }
   std::vector<Site> places{catalog.site(access.site)};
-  for (const decoder::SiteId id : instructions) places.push_back(catalog.site(id));
+  for (const SiteId id : instructions) places.push_back(catalog.site(id));
   return places;
 }
 
@@ -168,15 +166,15 @@ bool has_dumps(const fs::path& folder) {
 
 Leads read_leads(const fs::path& folder, const Run& traced) {
   if (!has_dumps(folder)) return {};
-  decoder::Decoder decoder;
+  localizer::RunReader reader;
   localizer::Runs runs;
   try {
-    runs = localizer::load_runs({folder}, decoder, {localizer::HuntDumps::kNone});
+    runs = localizer::load_runs({folder}, reader, {localizer::HuntDumps::kNone});
   } catch (const Error& error) {
     return {{}, {error.what()}};
   }
   Leads result{{}, runs.warnings};
-  const localizer::Analysis analysis = localizer::localize(decoder.catalog(), runs);
+  const localizer::Analysis analysis = localizer::localize(reader.catalog(), runs);
   if (analysis.findings.empty() && analysis.suspects.empty()) return result;
 
   const TracedSites sites(traced);
@@ -186,7 +184,7 @@ Leads read_leads(const fs::path& folder, const Run& traced) {
     Lead lead;
     for (const localizer::Access& access : finding.accesses) {
       std::vector<SiteKey> keys =
-          sites.standing_for(access, places_of(decoder.catalog(), runs, finding, access));
+          sites.standing_for(access, places_of(reader.catalog(), runs, finding, access));
       if (!keys.empty()) lead.accesses.push_back(std::move(keys));
     }
     // A finding with fewer than two accesses has no order to force.

@@ -189,13 +189,13 @@ void write_proof(RecordWriter& writer, const Run& run, const Proof& proof) {
   }
 }
 
-void write_calls(RecordWriter& writer, const decoder::CallTable& table) {
-  for (const decoder::ProbedFunction& function : table.functions) {
+void write_calls(RecordWriter& writer, const CallTable& table) {
+  for (const ProbedFunction& function : table.functions) {
     writer.write(format::Function{function.entry}, format::bytes_of(function.name));
-    for (const decoder::FunctionVariable& variable : function.variables)
+    for (const FunctionVariable& variable : function.variables)
       writer.write(variable.head, format::bytes_of(variable.name + '\0' + variable.field));
   }
-  for (const decoder::ProbedCall& call : table.calls)
+  for (const ProbedCall& call : table.calls)
     writer.write(call.head, std::as_bytes(std::span(call.values)));
 }
 

@@ -5,7 +5,7 @@
 #include <cstring>
 
 #include "common/error.h"
-#include "decoder/dump.h"
+#include "decoder/dump/dump.h"
 #include "tests/fuzz/fuzzer.h"
 #include "tests/support/control_socket.h"
 

@@ -2,13 +2,13 @@
 // Binaries are looked for in the folder `bin`.
 
 #include "common/error.h"
-#include "localizer/report/report.h"
+#include "report/report.h"
 #include "tests/fuzz/fuzzer.h"
 
 namespace ptmon::testing {
 namespace {
 
-void report_on(const decoder::Catalog& catalog, decoder::Timeline run) {
+void report_on(const Catalog& catalog, AnalyzedRun run) {
   localizer::timeline_as_text(catalog, run);
   if (!run.failure) return;
   localizer::Runs runs;
@@ -26,13 +26,12 @@ void report_on(const decoder::Catalog& catalog, decoder::Timeline run) {
 
 void read_input(format::Bytes input) {
   // It keeps the binaries open.
-  static decoder::Decoder decoder({.folders = {"bin"}});
-  decoder.take_catalog();
-  decoder.take_warnings();
+  static localizer::RunReader reader({.folders = {"bin"}});
+  reader.take_catalog();
+  reader.take_warnings();
   try {
     // Of an intact dump this takes the same as parse_dump.
-    report_on(decoder.catalog(),
-              decoder.decode(decoder::salvage_dump("input", input), {.threads = 1}));
+    report_on(reader.catalog(), reader.read(decoder::salvage_dump("input", input), {.threads = 1}));
   } catch (const Error& error) {
     require(std::string_view(error.what()).starts_with("input: "), "an error names the file");
   }

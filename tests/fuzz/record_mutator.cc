@@ -12,7 +12,7 @@
 #include <vector>
 
 #include "common/format/block_packer.h"
-#include "decoder/dump_reader.h"
+#include "decoder/dump/dump_reader.h"
 
 // NOLINTBEGIN(readability-identifier-naming): libFuzzer's names
 extern "C" size_t LLVMFuzzerMutate(uint8_t* data, size_t size, size_t most);

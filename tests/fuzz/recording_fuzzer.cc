@@ -1,7 +1,7 @@
 // Takes a perf.data to a Timeline, and decodes its Intel PT trace.
 
 #include "common/error.h"
-#include "localizer/report/report.h"
+#include "report/report.h"
 #include "tests/fuzz/fuzzer.h"
 
 namespace ptmon::testing {
@@ -14,7 +14,7 @@ void read_input(format::Bytes input) {
   try {
     localizer::timeline_as_text(
         decoder.catalog(),
-        decoder.decode(decoder::perf::parse_recording("input", input), {.threads = 1}));
+        {decoder.decode(decoder::perf::parse_recording("input", input), {.threads = 1})});
   } catch (const Error& error) {
     require(std::string_view(error.what()).starts_with("input: "), "an error names the file");
   }

@@ -4,7 +4,7 @@
 
 #include <fstream>
 
-#include "tests/trace/traced_run.h"
+#include "tests/support/pt/traced_run.h"
 
 namespace ptmon::testing {
 namespace {

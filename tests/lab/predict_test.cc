@@ -87,7 +87,7 @@ TEST_F(Predict, AReadOfAVariableThatAFunctionRelatesToAnotherIsSuspect) {
   const uint32_t change = write(1, kX, 9);
   lab::Run run = trace().run();
   const auto global = [](uint64_t address, const char* name) {
-    return decoder::FunctionVariable{{address, format::Storage::kStatic}, name, name};
+    return FunctionVariable{{address, format::Storage::kStatic}, name, name};
   };
   run.calls.functions = {{0, "f", {global(kX, "x"), global(kY, "y")}}};
   for (int64_t value = 0; value < 8; ++value)

@@ -4,8 +4,8 @@
 #include <string>
 #include <vector>
 
-#include "common/x86/image.h"
-#include "decoder/symbols/symbol_table.h"
+#include "analysis/symbols/symbol_table.h"
+#include "analysis/x86/image.h"
 #include "lab/run.h"
 
 namespace ptmon::testing {
@@ -29,7 +29,7 @@ class SubjectFile {
   // In the file, of the first symbol whose name in the source has this ending.
   [[nodiscard]] uint64_t offset_of(const std::string& name) const {
     for (const auto& symbol : symbols_.all()) {
-      const std::string readable = decoder::readable_name(symbol.name);
+      const std::string readable = symbols::readable_name(symbol.name);
       if (readable == name || readable.ends_with("::" + name)) return symbol.address;
     }
     return 0;
@@ -67,7 +67,7 @@ class SubjectFile {
  private:
   std::string path_;
   x86::Image image_;
-  decoder::SymbolTable symbols_;
+  symbols::SymbolTable symbols_;
 };
 
 }  // namespace ptmon::testing

@@ -1,6 +1,12 @@
 # Programs that the system tests run under the monitor.
 set(CMAKE_RUNTIME_OUTPUT_DIRECTORY ${CMAKE_CURRENT_BINARY_DIR})
 set(CMAKE_LIBRARY_OUTPUT_DIRECTORY ${CMAKE_CURRENT_BINARY_DIR})
+
+# The lab's subjects choose their own definitions.
+foreach(folder corpus explained facts hunted probed)
+  add_subdirectory(${folder})
+endforeach()
+
 add_compile_definitions($<$<COMPILE_LANGUAGE:C>:_GNU_SOURCE>)
 # From GCC 15 on, an unoptimized subject would fail in these before it reaches its own bug.
 add_compile_definitions($<$<COMPILE_LANGUAGE:CXX>:_GLIBCXX_NO_ASSERTIONS>)
@@ -67,6 +73,7 @@ set_target_properties(daemon PROPERTIES ENABLE_EXPORTS ON)
 
 add_subdirectory(bindings)
 add_subdirectory(hazards)
+add_subdirectory(scale)
 add_subdirectory(service)
 
 foreach(variant 1 2)

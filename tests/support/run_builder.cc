@@ -6,19 +6,16 @@
 namespace ptmon::testing {
 namespace {
 
-using decoder::ObjectKind;
-using decoder::Op;
-
 constexpr uint64_t kStep = 1000;
 
 uint64_t address_of(char variable) { return uint64_t{0x1000} * static_cast<uint64_t>(variable); }
 
-decoder::ObjectId object_for(decoder::Timeline& run, const decoder::Object& wanted) {
+ObjectId object_for(AnalyzedRun& run, const Object& wanted) {
   const auto found =
-      std::find_if(run.objects.begin(), run.objects.end(), [&](const decoder::Object& object) {
+      std::find_if(run.objects.begin(), run.objects.end(), [&](const Object& object) {
         return object.kind == wanted.kind && object.address == wanted.address;
       });
-  const auto id = static_cast<decoder::ObjectId>(found - run.objects.begin());
+  const auto id = static_cast<ObjectId>(found - run.objects.begin());
   if (found != run.objects.end()) return id;
   run.objects.push_back(wanted);
   if (wanted.kind == ObjectKind::kMemory) {
@@ -30,8 +27,8 @@ decoder::ObjectId object_for(decoder::Timeline& run, const decoder::Object& want
 
 }  // namespace
 
-decoder::SiteId RunBuilder::site(char name) {
-  decoder::Site site;
+SiteId RunBuilder::site(char name) {
+  Site site;
   site.offset = static_cast<unsigned char>(name);
   site.function = std::string(1, name);
   site.module = "program";
@@ -40,35 +37,34 @@ decoder::SiteId RunBuilder::site(char name) {
   return catalog_.add_site(site);
 }
 
-decoder::LocationId RunBuilder::location(char name) {
-  const decoder::LocationId id = catalog_.location(
+LocationId RunBuilder::location(char name) {
+  const LocationId id = catalog_.location(
       {.module = {}, .offset = address_of(name), .kind = format::TargetKind::kGlobal});
   catalog_.name_location(id, std::string(1, name));
   return id;
 }
 
-decoder::Timeline RunBuilder::run(const std::string& words) {
+AnalyzedRun RunBuilder::run(const std::string& words) {
   const std::map<char, std::pair<Op, ObjectKind>> meanings{
       {'R', {Op::kRead, ObjectKind::kMemory}},    {'W', {Op::kWrite, ObjectKind::kMemory}},
       {'A', {Op::kAllocate, ObjectKind::kBlock}}, {'F', {Op::kFree, ObjectKind::kBlock}},
       {'L', {Op::kLock, ObjectKind::kLock}},      {'U', {Op::kUnlock, ObjectKind::kLock}},
       {'>', {Op::kCreate, ObjectKind::kThread}},  {'<', {Op::kJoin, ObjectKind::kThread}}};
-  decoder::Timeline run;
-  std::map<decoder::ThreadId, uint32_t> iterations;
+  AnalyzedRun run;
+  std::map<ThreadId, uint32_t> iterations;
   std::istringstream stream(words);
   for (std::string word; stream >> word;) {
-    const auto thread = static_cast<decoder::ThreadId>(word[0] - '0');
+    const auto thread = static_cast<ThreadId>(word[0] - '0');
     if (word[1] == '+') {
       ++iterations[thread];
       continue;
     }
     const auto [op, kind] = meanings.at(word[1]);
     const bool is_thread = kind == ObjectKind::kThread;
-    const decoder::Object object{
-        kind, is_thread ? decoder::kNoLocation : location(word[2]),
-        is_thread ? static_cast<uint64_t>(word[2] - '0') : address_of(word[2]), 8};
+    const Object object{kind, is_thread ? kNoLocation : location(word[2]),
+                        is_thread ? static_cast<uint64_t>(word[2] - '0') : address_of(word[2]), 8};
     const uint64_t time = (run.events.size() + 1) * kStep;
-    const decoder::SiteId where = is_thread ? decoder::kNoSite : site(word[3]);
+    const SiteId where = is_thread ? kNoSite : site(word[3]);
     run.events.push_back(
         {{time - 10, time}, object_for(run, object), where, where, thread, iterations[thread], op});
   }
@@ -76,24 +72,24 @@ decoder::Timeline RunBuilder::run(const std::string& words) {
   return run;
 }
 
-localizer::PassingRuns RunBuilder::passing(std::vector<decoder::Timeline> runs) {
+localizer::PassingRuns RunBuilder::passing(std::vector<AnalyzedRun> runs) {
   const size_t count = runs.size();
   return {count, [all = std::move(runs)](size_t index) {
-            return std::make_shared<const decoder::Timeline>(all[index]);
+            return std::make_shared<const AnalyzedRun>(all[index]);
           }};
 }
 
 localizer::PassingRuns RunBuilder::passing(const std::vector<std::string>& runs) {
-  std::vector<decoder::Timeline> timelines;
+  std::vector<AnalyzedRun> timelines;
   timelines.reserve(runs.size());
   for (const std::string& words : runs) timelines.push_back(run(words));
   return passing(std::move(timelines));
 }
 
-void RunBuilder::feed_failure(decoder::Timeline& run, char variable, unsigned distance) {
-  decoder::Failure& failure = run.failure ? *run.failure : run.failure.emplace();
+void RunBuilder::feed_failure(AnalyzedRun& run, char variable, unsigned distance) {
+  Failure& failure = run.failure ? *run.failure : run.failure.emplace();
   if (!run.events.empty()) failure.thread = run.events.back().thread;
-  decoder::FailureRead& read = failure.reads.emplace_back();
+  FailureRead& read = run.inference.reads.emplace_back();
   read.site = read.instruction = site('z');
   read.thread = failure.thread;
   read.address = address_of(variable);

@@ -6,8 +6,8 @@
 #include <string>
 #include <vector>
 
-#include "localizer/access_pairs/comparison.h"
-#include "localizer/finding.h"
+#include "localizer/evidence/finding.h"
+#include "localizer/methods/access_pairs/comparison.h"
 
 namespace ptmon::testing {
 
@@ -19,23 +19,23 @@ namespace ptmon::testing {
 // Each variable is watched under a plan from start to end, until a test says otherwise.
 class RunBuilder {
  public:
-  decoder::Timeline run(const std::string& words);
+  AnalyzedRun run(const std::string& words);
   localizer::PassingRuns passing(const std::vector<std::string>& runs);
-  static localizer::PassingRuns passing(std::vector<decoder::Timeline> runs);
+  static localizer::PassingRuns passing(std::vector<AnalyzedRun> runs);
 
   // Marks a variable as read on the way to the failure.
-  void feed_failure(decoder::Timeline& run, char variable, unsigned distance = 0);
+  void feed_failure(AnalyzedRun& run, char variable, unsigned distance = 0);
 
   // As "Wa", or "(Wa)" for an access that did not run.
   [[nodiscard]] std::string text_of(const localizer::Access& access) const;
   [[nodiscard]] std::string text_of(const localizer::Finding& finding) const;
 
-  decoder::SiteId site(char name);
-  decoder::LocationId location(char name);
-  [[nodiscard]] const decoder::Catalog& catalog() const { return catalog_; }
+  SiteId site(char name);
+  LocationId location(char name);
+  [[nodiscard]] const Catalog& catalog() const { return catalog_; }
 
  private:
-  decoder::Catalog catalog_;
+  Catalog catalog_;
 };
 
 }  // namespace ptmon::testing

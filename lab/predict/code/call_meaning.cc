@@ -4,7 +4,7 @@
 #include <cstring>
 #include <map>
 
-#include "common/x86/library_calls.h"
+#include "common/binary/library_calls.h"
 #include "lab/predict/code/uses.h"
 
 namespace ptmon::lab::code {

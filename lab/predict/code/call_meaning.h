@@ -3,7 +3,7 @@
 
 #include <optional>
 
-#include "common/x86/function.h"
+#include "analysis/x86/function.h"
 #include "lab/predict/code_facts.h"
 
 namespace ptmon::lab::code {

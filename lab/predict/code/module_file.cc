@@ -4,8 +4,8 @@
 #include <cstring>
 #include <utility>
 
+#include "analysis/x86/code_index.h"
 #include "common/error.h"
-#include "common/x86/code_index.h"
 #include "lab/predict/code/uses.h"
 
 namespace ptmon::lab::code {
@@ -36,7 +36,7 @@ void ModuleFile::find_main() {
 }
 
 std::string_view ModuleFile::export_at(uint64_t entry) {
-  const decoder::SymbolTable::Symbol* symbol = binary_.symbols().containing(entry);
+  const symbols::SymbolTable::Symbol* symbol = binary_.symbols().containing(entry);
   return symbol != nullptr && image().find_export(symbol->name) == entry ? symbol->name : "";
 }
 
@@ -44,7 +44,7 @@ std::vector<uint64_t> ModuleFile::functions_named(const std::string& name) {
   // A separate debug file has the symbols that were stripped.
   static_cast<void>(binary_.debug_info());
   std::vector<uint64_t> entries;
-  for (const decoder::SymbolTable::Symbol& symbol : binary_.symbols().all()) {
+  for (const symbols::SymbolTable::Symbol& symbol : binary_.symbols().all()) {
     if (image().is_code(symbol.address) && is_symbol_named(symbol.name, name)) {
       entries.push_back(symbol.address);
     }
@@ -118,7 +118,7 @@ bool is_symbol_named(std::string_view symbol, const std::string& name) {
   const std::string_view word = std::string_view(name).substr(name.rfind(':') + 1);
   if (name.empty() || symbol.find(word) == symbol.npos) return false;
   if (symbol == name) return true;
-  const std::string readable = decoder::readable_name(symbol);
+  const std::string readable = symbols::readable_name(symbol);
   return readable == name || readable.ends_with("::" + name);
 }
 

@@ -7,7 +7,7 @@
 #include <string>
 #include <vector>
 
-#include "decoder/symbols/binary.h"
+#include "analysis/symbols/binary.h"
 #include "lab/run.h"
 
 namespace ptmon::lab::code {
@@ -40,7 +40,7 @@ class ModuleFile {
   void find_main();
   void scan();
 
-  decoder::Binary binary_;
+  symbols::Binary binary_;
   std::optional<uint64_t> main_;
   bool is_scanned_ = false;
   std::vector<std::pair<uint64_t, uint64_t>> mentions_;  // a variable and a place, sorted

@@ -8,7 +8,7 @@
 #include <string>
 #include <vector>
 
-#include "common/x86/control_dependence.h"
+#include "analysis/x86/control_dependence.h"
 #include "lab/predict/code/call_meaning.h"
 #include "lab/predict/code/module_file.h"
 #include "lab/predict/code/uses.h"

@@ -3,7 +3,7 @@
 #include <algorithm>
 #include <queue>
 
-#include "common/x86/library_calls.h"
+#include "common/binary/library_calls.h"
 #include "lab/predict/code/call_meaning.h"
 #include "lab/predict/code/value_part.h"
 

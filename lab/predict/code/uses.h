@@ -7,7 +7,7 @@
 #include <span>
 #include <vector>
 
-#include "common/x86/value_graph.h"
+#include "analysis/x86/value_graph.h"
 
 namespace ptmon::lab::code {
 

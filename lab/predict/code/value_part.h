@@ -1,7 +1,7 @@
 // What the value of a read is to a later value, should that be used as an address.
 #pragma once
 
-#include "common/x86/value_graph.h"
+#include "analysis/x86/value_graph.h"
 
 namespace ptmon::lab::code {
 

@@ -1,7 +1,7 @@
 // What stepping knows about one thread.
 #pragma once
 
-#include "common/x86/instruction.h"
+#include "common/binary/instruction.h"
 #include "lab/runtime/probes/entry.h"
 #include "lab/runtime/thread.h"
 

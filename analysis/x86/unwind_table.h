@@ -1,0 +1,45 @@
+#pragma once
+
+#include <cstdint>
+#include <functional>
+#include <optional>
+
+#include "common/binary/instruction.h"
+#include "common/format/registers.h"
+
+struct Elf;
+struct Dwarf_CFI_s;  // NOLINT(readability-identifier-naming): libdw's name
+
+namespace ptmon::x86 {
+
+using ReadWord = std::function<std::optional<uint64_t>(uint64_t address)>;
+
+// A module's call frame information, through libdw.
+class UnwindTable {
+ public:
+  struct FrameBase {
+    Reg reg;
+    int64_t offset;
+  };
+  struct Step {
+    format::Registers caller;
+    bool from_signal_frame = false;
+  };
+
+  explicit UnwindTable(Elf* elf);
+  UnwindTable(const UnwindTable&) = delete;
+  UnwindTable& operator=(const UnwindTable&) = delete;
+  ~UnwindTable();
+
+  // Where the canonical frame address is at `address`, if that is a register plus a constant.
+  [[nodiscard]] std::optional<FrameBase> frame_base(uint64_t address) const;
+
+  // Nothing for the outermost frame, or where a register or a stack word is missing.
+  [[nodiscard]] std::optional<Step> step(uint64_t address, const format::Registers& registers,
+                                         const ReadWord& read) const;
+
+ private:
+  Dwarf_CFI_s* table_;
+};
+
+}  // namespace ptmon::x86

@@ -1,4 +1,0 @@
-add_library(ptmon_audit STATIC audit.cc file_code.cc judge.cc report.cc)
-target_link_libraries(ptmon_audit
-  PUBLIC ptmon_recovery ptmon_localizer PRIVATE nlohmann_json::nlohmann_json Threads::Threads)
-compile_together(ptmon_audit)

@@ -1,0 +1,172 @@
+// What the code and one dump say about the variables that fed a failure. None of it was recorded,
+// unless it says so.
+#pragma once
+
+#include <map>
+#include <optional>
+#include <string>
+#include <vector>
+
+#include "common/model/timeline.h"
+
+namespace ptmon {
+
+enum class Certainty : uint8_t { kRan, kMayHaveRun, kNotYet };
+
+// Why an access is taken to be to the variable, the best reason first.
+enum class Match : uint8_t {
+  kAddress,
+  kAddressNow,   // by a pointer as it is in the dump
+  kBlock,        // somewhere in the same block or array
+  kField,        // the same type and field, of some object
+  kOtherObject,  // that too, but its pointer now leads elsewhere
+};
+
+// What a thread must pass before it gets to an access.
+enum class Obstacle : uint8_t { kNone, kWait, kJoin };
+
+// What speaks for an access having run, where only the code shows it. The weakest comes first.
+enum class Sign : uint8_t {
+  kNone,
+  kUnseen,  // the way to it makes a recorded call, which no ring has
+  kSilent,  // the way to it leaves no record, or only records that the rings do have
+  kSeen,    // a recorded call or a frame of a stack lies on every way to it
+};
+
+// For an access that only the code shows. Real threads are numbered from 1.
+inline constexpr ThreadId kUnknownThread = 0;
+
+struct HeldLock {
+  uint64_t address = 0;  // 0 if only the code shows the lock
+  uint32_t section = 0;  // the same for the accesses of one thread between a lock and its unlock
+  uint64_t taken_by = 0;
+  uint64_t kept_until = format::kForever;
+  bool is_shared = false;
+  bool frees = false;         // the thread frees a block in this section
+  bool ends_in_wait = false;  // on a condition
+  std::string name = {};      // the same for that lock of every object; empty if unknown
+};
+
+// The recorded calls on either side of an access, which other runs of the build can show too.
+struct Landmark {
+  SiteId after = kNoSite;
+  SiteId before = kNoSite;
+  auto operator<=>(const Landmark&) const = default;
+};
+
+struct InferredAccess {
+  Op op = Op::kRead;  // read, write or free
+  ThreadId thread = 0;
+  SiteId site = kNoSite;
+  SiteId instruction = kNoSite;
+  Certainty certainty = Certainty::kRan;
+  Match match = Match::kAddress;
+  Interval time = {};
+  uint32_t step = 0;     // how many recorded calls the thread had made
+  uint32_t waits = 0;    // and how many of them waited for another thread
+  uint64_t order = 0;    // within the thread
+  uint64_t context = 0;  // equal for accesses at one line, by calls from the same lines
+  std::optional<uint64_t> value = {};
+  std::vector<HeldLock> locks = {};
+  Landmark landmark = {};
+  uint32_t times = 1;      // how often the thread may have made it, to this variable
+  bool is_update = false;  // it changes the value in one instruction
+  bool is_atomic = false;
+  bool fills_fresh_block = false;  // of the thread's own, and it has released nothing since
+  bool is_by_allocator = false;    // the thread has allocated the block
+  bool frees_own_block = false;    // which the same function has allocated
+  bool is_reused = false;          // of a free: the memory is another block's by now
+
+  // If it has not run yet.
+  uint32_t calls_ahead = 0;
+  Obstacle obstacle = Obstacle::kNone;
+  bool is_thread_unborn = false;
+
+  bool is_placed = true;  // and not only recorded, so that `step` and `order` are known
+
+  std::vector<SiteId> stack = {};  // innermost first, from `instruction` on
+  Sign sign = Sign::kNone;
+  bool knows_locks = false;
+  bool holds_guard = false;  // see Discipline
+  // If it does not: how many of its innermost frames are of routines that others call with the
+  // guard.
+  size_t helpers = 0;
+};
+
+struct FeedingRead {
+  InferredAccess access;
+  unsigned distance = 0;  // see x86::Slicer
+  uint8_t pointers = 0;   // see x86::Route
+  uint8_t guards = 0;
+  uint8_t copies = 0;  // it fed a store to another of the variables
+  uint8_t choices = 0;
+  bool is_tested_for_null = false;
+  bool decides_free = false;  // of a block that the failing thread then used
+  // It reads a pointer under a lock. Before the unlock, the thread neither takes a reference to
+  // that object nor takes it out of its place.
+  bool leaves_object_unclaimed = false;
+};
+
+// The lock that guards a field, and on how many of the paths to it. A function that takes the lock
+// counts once, however often it accesses the field, and so does one that fails to.
+struct Discipline {
+  std::string guard;  // empty if it has no name
+  size_t guarded = 0;
+  size_t total = 0;
+  // Enough paths hold it, a running thread writes under it, and the lock is not there by chance.
+  bool is_established = false;
+  bool is_tied = false;  // the lock lies in the same object, or the field in a global
+};
+
+struct FeedingVariable {
+  LocationId location = kNoLocation;
+  std::optional<uint64_t> address = {};
+  std::optional<uint64_t> value_at_dump = {};
+  bool is_container = false;  // all of a member such as a std::map, with what it holds
+  std::vector<FeedingRead> reads = {};
+  std::vector<InferredAccess> writes = {};  // and frees, by any thread
+
+  // Found in the code alone: each write that a running thread could make, and each read that lacks
+  // the guard.
+  std::vector<InferredAccess> in_code = {};
+  std::optional<Discipline> discipline = {};
+
+  // For a plan.
+  format::Target target = {};
+  bool one_of_many = false;
+};
+
+// A read of shared memory that fed the failure.
+struct FailureRead {
+  SiteId site = kNoSite;
+  SiteId instruction = kNoSite;
+  ThreadId thread = 0;  // 0 if it fed a store whose value the failing thread then read
+  std::optional<uint64_t> address;
+  uint16_t size = 0;
+  unsigned distance = 0;  // see x86::Slicer
+  bool faulted = false;
+  bool is_load = true;  // and not a library call
+
+  LocationId location = kNoLocation;
+  format::Target target;        // kind kNone if the address has no name
+  bool one_of_many = false;     // the target may name a sibling in the next run
+  std::vector<SiteId> writers;  // instructions that may store to it while the reader runs
+  bool only_set_up = false;     // every store that was found is part of setting up
+};
+
+// The hang that a watchdog thread has reported by ending the process.
+struct Stall {
+  ThreadId thread = 0;
+  std::optional<Wait> wait;  // in which that thread is blocked
+};
+
+struct Inference {
+  std::vector<FailureRead> reads;          // nearest to the failure first
+  std::vector<FeedingVariable> variables;  // likewise
+  std::optional<Stall> stall;              // with one, the slice starts from the hang
+  // The locks that the code holds along the stack of each of Timeline::details. It may be empty.
+  std::vector<std::vector<HeldLock>> locks_by_detail;
+  std::map<Landmark, Interval> landmarks;  // of a healthy run: when each was first and last passed
+};
+
+}  // namespace ptmon

@@ -1,0 +1,87 @@
+#include "decoder/addresses/recover_addresses.h"
+
+#include "decoder/addresses/memory_flow.h"
+#include "decoder/addresses/thread_walk.h"
+
+namespace ptmon::decoder::addresses {
+namespace {
+
+constexpr int kMostPasses = 3;
+
+uint64_t count_instructions(const ThreadPaths& thread) {
+  uint64_t count = 0;
+  for (const Path* path : thread.paths) count += path->instructions;
+  return count;
+}
+
+// Returns how many it has kept.
+uint64_t keep_latest(ThreadPaths& thread, uint64_t most, std::vector<Interval>& blind) {
+  uint64_t kept = 0;
+  for (size_t index = thread.paths.size(); index-- > 0;) {
+    const Path& path = *thread.paths[index];
+    for (size_t block = path.blocks.size(); block-- > 0;
+         kept += path.blocks[block].instructions()) {
+      if (kept + path.blocks[block].instructions() <= most) continue;
+      blind.push_back({thread.paths[0]->time.begin, path.time_of(block).end});
+      thread.paths.erase(thread.paths.begin(),
+                         thread.paths.begin() + static_cast<ptrdiff_t>(index));
+      thread.first_block = block + 1;
+      thread.is_from_start = false;
+      return kept;
+    }
+  }
+  return kept;
+}
+
+std::vector<ThreadPaths> paths_by_thread(const Dump& dump, const BranchTrace& trace) {
+  std::vector<ThreadPaths> all;
+  for (const auto& [number, record] : dump.threads) {
+    ThreadPaths thread{.thread = number, .paths = {}, .sightings = {}};
+    for (const Path& path : trace.paths) {
+      if (path.tid == record.head.tid) thread.paths.push_back(&path);
+    }
+    if (thread.paths.empty() || !dump.traces.contains(number)) continue;
+    thread.is_from_start = std::none_of(trace.gaps.begin(), trace.gaps.end(), [&](const Gap& gap) {
+      return gap.tid == thread.paths[0]->tid && gap.time.begin <= thread.paths[0]->time.begin;
+    });
+    all.push_back(std::move(thread));
+  }
+  std::stable_sort(all.begin(), all.end(), [](const ThreadPaths& a, const ThreadPaths& b) {
+    return count_instructions(a) < count_instructions(b);
+  });
+  return all;
+}
+
+std::vector<Interval> untraced_times(const Snapshot& snapshot, const BranchTrace& trace) {
+  std::vector<Interval> times{{0, snapshot.calls().all_threads_known_since()}};
+  if (times[0].end == 0) times.clear();
+  for (const Gap& gap : trace.gaps) times.push_back(gap.time);
+  return times;
+}
+
+}  // namespace
+
+Replay replay(Snapshot& snapshot, const BranchTrace& trace, uint64_t most_instructions) {
+  Replay result{CodeCache(snapshot), {}, {}};
+  std::vector<Interval> blind = untraced_times(snapshot, trace);
+  std::vector<ThreadPaths> threads = paths_by_thread(snapshot.dump(), trace);
+  for (size_t i = 0; i < threads.size(); ++i) {
+    ThreadPaths& thread = threads[i];
+    result.instructions += keep_latest(
+        thread, (most_instructions - result.instructions) / (threads.size() - i), blind);
+    thread.sightings = place_sightings(snapshot, thread.thread, thread.paths, result.code);
+  }
+  result.blind = BlindTimes(std::move(blind));
+
+  Doubts doubts;
+  for (int pass = 0; pass < kMostPasses; ++pass) {
+    result.log = {};
+    result.log.accesses.reserve(result.instructions / 2);
+    for (const ThreadPaths& thread : threads)
+      walk_thread(snapshot, thread, doubts, result.code, result.log);
+    if (follow_values_through_memory(snapshot, result.blind, result.log, doubts)) break;
+  }
+  return result;
+}
+
+}  // namespace ptmon::decoder::addresses

@@ -1,0 +1,81 @@
+// Walks from an access up through its callers, to find a call stack on which it is made without a
+// given lock. A way up ends when a caller holds that lock, or when the object proves to be one that
+// no other thread can have yet. It counts only if it leads to code that the threads were running:
+// what `main` does before its loop, or after it, races with nothing.
+#pragma once
+
+#include "localizer/inference/locksets/field_index.h"
+#include "localizer/inference/locksets/footprints.h"
+
+namespace ptmon::locksets {
+
+// The lock that is looked for.
+struct Guard {
+  Name name = kNoName;
+  // Whether the field is tied to this one lock. Otherwise the same type may be in use elsewhere
+  // under another, and so any lock will do.
+  bool is_only_one = false;
+
+  [[nodiscard]] bool is_among(std::span<const Lock> locks, bool writes) const;
+};
+
+struct Context {
+  std::vector<uint64_t> stack;  // innermost first
+  Sign sign = Sign::kNone;
+  const Footprint* footprint = nullptr;  // that shows that it ran
+};
+
+struct Contexts {
+  // The routines of every way up that was found, innermost first. A guarded way ends at the routine
+  // that holds the lock. Unguarded ways that the rings speak against are left out.
+  std::vector<std::vector<const Routine*>> guarded_ways;
+  std::vector<std::vector<const Routine*>> unguarded_ways;
+
+  // The locks that ended ways up, and who held each.
+  std::vector<std::pair<Lock, const Routine*>> guards;
+  std::optional<Context> guarded;    // one of those ways, which the rings allow if any does
+  std::optional<Context> unguarded;  // the one with the best sign of having run
+  bool reaches_local = false;        // on some way, the object is a local variable
+};
+
+class ContextSearch {
+ public:
+  ContextSearch(const decoder::Snapshot& snapshot, const Program& program, LockSets& lock_sets,
+                Footprints& footprints, ThreadId failing_thread);
+
+  // Without a guard, every context counts as unguarded. `global` is the variable that the object
+  // must lie in, if it lies in any.
+  Contexts of(const FieldAccess& access, const std::optional<Guard>& guard, Name global);
+
+  // Whether some direct call of the routine is made while the lock is held.
+  bool is_called_under(Name lock, const Routine* routine) {
+    return indirect_calls_under(lock).entered.contains(routine);
+  }
+
+ private:
+  struct Frame;
+  class Walk;
+
+  // The calls through pointers that may be made while a lock is held.
+  struct IndirectCalls {
+    bool has_plain = false;
+    std::set<uint32_t> vtable_slots;
+    std::set<const Routine*> entered;  // by direct calls
+  };
+
+  bool is_private(const Pointer& pointer, const Routine& routine, int depth = 0);
+  const IndirectCalls& indirect_calls_under(Name lock);
+
+  const decoder::Snapshot& snapshot_;
+  const Program& program_;
+  LockSets& lock_sets_;
+  Footprints& footprints_;
+  ThreadId failing_thread_;
+  const Routine* main_ = nullptr;
+  std::set<const Routine*> thread_routines_;
+  std::set<uint32_t> called_slots_;
+  std::map<Name, IndirectCalls> indirect_calls_;
+  std::unordered_map<const Routine*, bool> returns_new_block_;
+};
+
+}  // namespace ptmon::locksets

@@ -1,0 +1,116 @@
+#include "localizer/inference/watchdog.h"
+
+#include <algorithm>
+#include <set>
+
+namespace ptmon::inference {
+namespace {
+
+using format::SyncOp;
+
+// When the thread's last sleep or timed wait began, if it had paused at that place before.
+std::optional<uint64_t> start_of_last_pause(const decoder::Snapshot& snapshot, ThreadId number) {
+  // Between its pause and its abort, a watchdog may take a lock and format a message.
+  constexpr uint64_t kMostCallsSince = 64;
+  const auto thread = snapshot.dump().threads.find(number);
+  if (thread == snapshot.dump().threads.end()) return std::nullopt;
+  std::vector<format::BlockingCall> pauses = thread->second.blocking_calls;
+  uint64_t calls = 0;
+  for (const decoder::Call& call : snapshot.calls().calls()) {
+    if (call.thread != number) continue;
+    calls = std::max(calls, call.sequence);
+    if (call.op == SyncOp::kCondWait)
+      pauses.push_back({call.return_addresses[0], call.sequence, call.time.begin, call.time.end});
+  }
+  const auto last = std::ranges::max_element(pauses, {}, &format::BlockingCall::entered);
+  if (last == pauses.end() || last->sequence + kMostCallsSince < calls ||
+      std::ranges::count(pauses, last->site, &format::BlockingCall::site) < 2)
+    return std::nullopt;
+  return last->entered;
+}
+
+// Those that have left no trace since `time`, and that wait for another thread or for I/O. One that
+// used to make calls all the time counts too, since it must be going round a loop.
+std::set<ThreadId> threads_blocked_since(const decoder::Snapshot& snapshot, uint64_t time) {
+  std::set<ThreadId> blocked;
+  for (const auto& [number, thread] : snapshot.dump().threads) {
+    const auto& pauses = thread.blocking_calls;
+    // Of a busy thread's polls, only some are recorded.
+    const std::string_view routine = decoder::last_import(snapshot, snapshot.stack_of(number));
+    const bool is_polling = routine.find("poll") != routine.npos || routine.ends_with("select");
+    const bool is_spinning =
+        snapshot.calls().loss_of(number).until != 0 && (pauses.empty() || pauses.back().left != 0);
+    const bool is_blocked = thread.head.waiting_in != SyncOp::kNone || is_polling || is_spinning;
+    const bool has_stirred =
+        !pauses.empty() && std::max(pauses.back().entered, pauses.back().left) >= time;
+    if (is_blocked && !has_stirred && thread.head.ended_at == 0) blocked.insert(number);
+  }
+  for (const decoder::Call& call : snapshot.calls().calls()) {
+    if (call.time.begin >= time) blocked.erase(call.thread);
+  }
+  return blocked;
+}
+
+// Whether the thread reads that very variable at every turn. One of many may be new to it.
+bool is_looked_at_repeatedly(const FeedingVariable& variable) {
+  return !variable.one_of_many && std::ranges::any_of(variable.reads, [](const FeedingRead& read) {
+    return read.copies == 0 && read.access.times > 1;
+  });
+}
+
+// Whether the variable may have changed since `time`. A watchdog may clear a flag after each look,
+// but a thread that takes from a count which others fill has changed its own verdict.
+bool may_have_changed(const FeedingVariable& variable, ThreadId reader, uint64_t time,
+                      const std::set<ThreadId>& blocked) {
+  const bool is_shared = std::ranges::any_of(
+      variable.writes, [&](const InferredAccess& write) { return write.thread != reader; });
+  return is_shared && std::ranges::any_of(variable.writes, [&](const InferredAccess& write) {
+           if (write.match == Match::kOtherObject || write.certainty == Certainty::kNotYet)
+             return false;
+           return write.thread == reader
+                      ? write.is_update && !write.is_atomic
+                      : !blocked.contains(write.thread) && write.time.end >= time;
+         });
+}
+
+// The blocked threads that could have changed it. The code of a callback is in no thread's past, so
+// if all the others are blocked, any of them could have.
+std::set<ThreadId> blocked_writers(const decoder::Dump& dump, const FeedingVariable& variable,
+                                   const std::set<ThreadId>& blocked) {
+  std::set<ThreadId> writers;
+  for (const InferredAccess& write : variable.writes) {
+    if (blocked.contains(write.thread)) writers.insert(write.thread);
+  }
+  const auto alive = std::ranges::count_if(
+      dump.threads, [](const auto& entry) { return entry.second.head.ended_at == 0; });
+  return writers.empty() && std::ssize(blocked) + 1 == alive ? blocked : writers;
+}
+
+}  // namespace
+
+std::optional<ThreadId> find_stalled_thread(const decoder::Snapshot& snapshot,
+                                            const decoder::Symptom& symptom,
+                                            const Inference& inference) {
+  const decoder::Dump& dump = snapshot.dump();
+  if (symptom.is_hang || symptom.is_fault || dump.hunt ||
+      decoder::last_call(snapshot, symptom.frames) == x86::CallEffect::kFrees)
+    return std::nullopt;
+  const auto pause = start_of_last_pause(snapshot, symptom.thread);
+  if (!pause) return std::nullopt;
+  std::set<ThreadId> blocked = threads_blocked_since(snapshot, *pause);
+  blocked.erase(symptom.thread);
+  std::set<ThreadId> writers;
+  for (const FeedingVariable& variable : inference.variables) {
+    if (std::ranges::none_of(variable.reads, [](const auto& read) { return read.copies == 0; }))
+      continue;
+    if (may_have_changed(variable, symptom.thread, *pause, blocked)) return std::nullopt;
+    if (is_looked_at_repeatedly(variable)) writers.merge(blocked_writers(dump, variable, blocked));
+  }
+  if (writers.empty()) return std::nullopt;
+  const ThreadId leader = decoder::thread_to_blame_for_hang(dump);
+  const bool leader_waits =
+      blocked.contains(leader) && dump.threads.at(leader).head.waiting_in != SyncOp::kNone;
+  return leader_waits ? leader : *writers.begin();
+}
+
+}  // namespace ptmon::inference

@@ -1,0 +1,12 @@
+#pragma once
+
+#include <optional>
+
+#include "localizer/evidence/finding.h"
+
+namespace ptmon::localizer {
+
+// The lock cycle that the monitor found, with the place where each lock was taken.
+std::optional<Finding> find_deadlock(const Catalog& catalog, const AnalyzedRun& failed);
+
+}  // namespace ptmon::localizer

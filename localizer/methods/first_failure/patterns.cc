@@ -1,0 +1,360 @@
+#include "localizer/methods/first_failure/patterns.h"
+
+#include <algorithm>
+#include <utility>
+
+namespace ptmon::localizer::first_failure {
+namespace {
+
+// Further apart, in recorded calls, two accesses of a thread are not meant to be atomic.
+constexpr uint32_t kLongestRegion = 12;
+constexpr size_t kMostSuspects = 4000;
+
+bool has_run(const InferredAccess& access) { return access.certainty != Certainty::kNotYet; }
+
+bool is_sure(const InferredAccess& write) {
+  return write.certainty == Certainty::kRan && write.match <= Match::kAddressNow;
+}
+
+bool are_close(const InferredAccess& first, const InferredAccess& second) {
+  return first.is_placed && second.is_placed &&
+         second.step + second.calls_ahead - first.step <= kLongestRegion;
+}
+
+bool differ(const std::optional<uint64_t>& a, const std::optional<uint64_t>& b) {
+  return a && b && a != b;
+}
+bool agree(const std::optional<uint64_t>& a, const std::optional<uint64_t>& b) {
+  return a && a == b;
+}
+
+// A thread that waits on a variable which others change atomically is held up by a lock's owner.
+bool is_lock_word(const FeedingVariable& variable) {
+  return std::ranges::any_of(variable.writes, [](const InferredAccess& write) {
+    return write.is_atomic && write.is_update && !write.value;
+  });
+}
+
+class Matcher {
+ public:
+  Matcher(const AnalyzedRun& run, const Failure& failure, const AccessOrder& order)
+      : run_(run), failure_(failure), order_(order), is_hang_(run.has_hung()) {}
+
+  std::vector<Suspect> run() {
+    for (const FeedingVariable& variable : run_.inference.variables) {
+      variable_ = &variable;
+      if (is_hang_ && is_lock_word(variable)) continue;
+      for (const FeedingRead& read : variable.reads) {
+        read_ = &read;
+        for (const InferredAccess& write : variable.writes) {
+          if (found_.size() < kMostSuspects) match(write);
+        }
+      }
+    }
+    return std::move(found_);
+  }
+
+ private:
+  [[nodiscard]] const InferredAccess& read() const { return read_->access; }
+
+  // Whatever a sleeper has seen, it hangs only because no signal has come since.
+  [[nodiscard]] bool is_asleep() const {
+    return is_hang_ && unfinished_wait(run_, read().thread) != nullptr;
+  }
+
+  void add(Pattern pattern, const InferredAccess& write,
+           std::vector<const InferredAccess*> accesses) {
+    found_.push_back({pattern, variable_, read_, &write, std::move(accesses)});
+  }
+
+  template <typename Predicate>
+  [[nodiscard]] const InferredAccess* last_write(Predicate wanted) const {
+    const InferredAccess* last = nullptr;
+    for (const InferredAccess& write : variable_->writes) {
+      if (write.op == Op::kWrite && write.match < Match::kOtherObject && wanted(write) &&
+          (last == nullptr || precedes(*last, write)))
+        last = &write;
+    }
+    return last;
+  }
+
+  template <typename Predicate>
+  [[nodiscard]] const InferredAccess* first_write(Predicate wanted) const {
+    const InferredAccess* first = nullptr;
+    for (const InferredAccess& write : variable_->writes) {
+      if (write.op == Op::kWrite && write.match < Match::kOtherObject && wanted(write) &&
+          (first == nullptr || precedes(write, *first)))
+        first = &write;
+    }
+    return first;
+  }
+
+  // The same thread's latest, at another line.
+  [[nodiscard]] const InferredAccess* read_before(const InferredAccess& access) const {
+    const InferredAccess* last = nullptr;
+    for (const FeedingRead& other : variable_->reads) {
+      const InferredAccess& read = other.access;
+      if (read.thread == access.thread && read.context != access.context &&
+          precedes(read, access) && (last == nullptr || precedes(*last, read)))
+        last = &read;
+    }
+    return last;
+  }
+
+  [[nodiscard]] const InferredAccess* own_next_write() const {
+    const InferredAccess* own = first_write([&](const InferredAccess& other) {
+      return other.thread == read().thread && has_run(other) && precedes(read(), other);
+    });
+    return own != nullptr && are_close(read(), *own) ? own : nullptr;
+  }
+
+  // The dump would show its value, had it been the last to run.
+  [[nodiscard]] bool is_refuted_by_dump(const InferredAccess& write) const {
+    return differ(write.value, variable_->value_at_dump) && !is_sure(write) &&
+           std::none_of(variable_->writes.begin(), variable_->writes.end(),
+                        [&](const InferredAccess& other) {
+                          return &other != &write && has_run(other) &&
+                                 other.match <= Match::kBlock && !precedes(other, write) &&
+                                 !differ(other.value, variable_->value_at_dump);
+                        });
+  }
+
+  // Whether the read can have seen what it stored.
+  [[nodiscard]] bool may_be_source(const InferredAccess& write) const {
+    if (!has_run(write) || precedes(read(), write) || differ(write.value, read().value) ||
+        is_refuted_by_dump(write))
+      return false;
+    return variable_->is_container || last_write([&](const InferredAccess& other) {
+                                        return is_sure(other) && !other.is_update &&
+                                               precedes(write, other) && precedes(other, read());
+                                      }) == nullptr;
+  }
+
+  // The reader came by a pointer, a flag or a signal that the writer gave it afterwards.
+  [[nodiscard]] bool is_published(const InferredAccess& write) const {
+    if (write.fills_fresh_block || order_.hand_over(write, read()) == HandOver::kBySignal)
+      return true;
+    for (const FeedingVariable& other : run_.inference.variables) {
+      for (const FeedingRead& notice : other.reads) {
+        if (&other == variable_ || notice.access.thread != read().thread ||
+            is_direct(other, notice) ||
+            !(precedes(notice.access, read()) || notice.access.step == read().step))
+          continue;
+        const auto announces = [&](const InferredAccess& later) {
+          const bool is_together = later.step == write.step && common_lock(later, write) != nullptr;
+          return later.op == Op::kWrite && later.thread == write.thread && has_run(later) &&
+                 later.match <= Match::kBlock && (precedes(write, later) || is_together) &&
+                 (precedes(later, notice.access) ||
+                  (!precedes(notice.access, later) && agree(later.value, notice.access.value)));
+        };
+        if (std::any_of(other.writes.begin(), other.writes.end(), announces)) return true;
+      }
+    }
+    return false;
+  }
+
+  // Then the pointer in the dump has moved on, and the object is the thread's own.
+  [[nodiscard]] bool has_taken_from_queue() const {
+    const auto is_beside = [&](const InferredAccess& access) {
+      return access.thread == read().thread && access.step == read().step;
+    };
+    const std::vector<FeedingVariable>& all = run_.inference.variables;
+    return read().match == Match::kAddressNow && !read().locks.empty() &&
+           std::any_of(all.begin(), all.end(), [&](const FeedingVariable& other) {
+             return &other != variable_ &&
+                    std::any_of(other.reads.begin(), other.reads.end(),
+                                [&](const FeedingRead& each) {
+                                  return each.pointers > read_->pointers && is_beside(each.access);
+                                }) &&
+                    std::any_of(other.writes.begin(), other.writes.end(), is_beside);
+           });
+  }
+
+  // Otherwise it may well have been given the new block.
+  [[nodiscard]] bool has_older_pointer(const InferredAccess& free) const {
+    for (const FeedingVariable& other : run_.inference.variables) {
+      for (const FeedingRead& pointer : other.reads) {
+        const bool is_shared =
+            std::any_of(other.writes.begin(), other.writes.end(), [&](const InferredAccess& write) {
+              return has_run(write) && write.thread != read().thread &&
+                     !order_.is_forced(write, pointer.access);
+            });
+        if (is_shared && pointer.access.thread == read().thread &&
+            pointer.pointers > read_->pointers && precedes(free, pointer.access))
+          return false;
+      }
+    }
+    return is_direct(*variable_, *read_) && read_->copies == 0 &&
+           free.match <= Match::kAddressNow && order_.hand_over(free, read()) == HandOver::kNone;
+  }
+
+  void match(const InferredAccess& write) {
+    if (write.op == Op::kWrite && may_be_source(write) && is_direct(*variable_, *read_))
+      match_overwriting(write);
+    if (write.thread == read().thread || write.obstacle == Obstacle::kJoin ||
+        order_.is_forced(write, read()) || (has_run(write) && order_.is_forced(read(), write)))
+      return;
+    if (write.op == Op::kFree) {
+      if (write.match == Match::kOtherObject) return;
+      if (write.is_reused && !has_older_pointer(write)) return;
+      if (!precedes(read(), write) &&
+          (write.match < Match::kField || (is_direct(*variable_, *read_) && read_->copies == 0)))
+        add(Pattern::kEarlyFree, write, {&write, &read()});
+      return;
+    }
+    // No store, early or late, takes memory away.
+    if (run_.process.signal_code > 0 && variable_->address == run_.process.fault_address) return;
+    // Whoever reads a count that others step atomically, all the time, expects it to move.
+    if (has_taken_from_queue() || (write.is_atomic && write.is_update && write.times >= kRoutine))
+      return;
+    // Sums and queues come out the same in any order of their updates, if each is atomic.
+    const InferredAccess* own = own_next_write();
+    const bool is_atomic_update = read().is_update || (own != nullptr && own->step == read().step &&
+                                                       common_lock(read(), write) != nullptr);
+    if (is_atomic_update && read_->copies > 0) return;
+    takes_element_ = is_atomic_update && read_->pointers > 0;
+    if (!is_asleep() && may_be_source(write) && !is_published(write)) match_source(write);
+    if (!precedes(write, read()) && !agree(write.value, read().value)) match_later(write);
+  }
+
+  void match_source(const InferredAccess& write) {
+    const InferredAccess* own = last_write([&](const InferredAccess& other) {
+      return other.thread == read().thread && has_run(other) && precedes(other, read());
+    });
+    if (own != nullptr && is_sure(*own) && !variable_->is_container &&
+        agree(own->value, read().value ? read().value : variable_->value_at_dump))
+      return;
+    const size_t before = found_.size();
+    const InferredAccess* check = read_before(read());
+    // A thread that waits expects a change, and looks again unless that is the bug.
+    const bool is_as_expected = check != nullptr && check->waits != read().waits &&
+                                (!is_direct(*variable_, *read_) || read_->copies > 0);
+    if (check != nullptr && !is_as_expected && !agree(check->value, read().value) &&
+        !agree(check->value, write.value) && may_fall_between(*check, write, read()))
+      add(Pattern::kCheckUndone, write, {check, &write, &read()});
+    // What a thread left under a lock in one turn of its loop, it does not count on in the next.
+    const bool is_next_turn = read().times > 1 && common_lock(read(), write) != nullptr;
+    if (own != nullptr && are_close(*own, read()) && !is_next_turn &&
+        !agree(own->value, write.value) && !order_.is_forced(*own, write) &&
+        may_fall_between(*own, write, read()) && !is_hang_)
+      add(Pattern::kOwnWriteUndone, write, {own, &write, &read()});
+    const InferredAccess* next = first_write([&](const InferredAccess& other) {
+      return other.thread == write.thread && other.context != write.context &&
+             precedes(write, other) && !precedes(other, read());
+    });
+    if (next != nullptr && are_close(write, *next) && next->obstacle == Obstacle::kNone &&
+        !agree(next->value, write.value) && may_fall_between(write, read(), *next) && !is_hang_)
+      add(Pattern::kPassingState, write, {&write, &read(), next});
+    if (found_.size() == before && !takes_element_ && is_direct(*variable_, *read_) && !is_hang_)
+      add(Pattern::kEarlyWrite, write, {&write, &read()});
+  }
+
+  void match_later(const InferredAccess& write) {
+    if (!has_run(write)) {
+      // A thread does not wait for a write that it makes itself as it goes, as to a counter.
+      const bool is_own_too = last_write([&](const InferredAccess& own) {
+                                return own.thread == read().thread && own.site == write.site &&
+                                       own.is_update && has_run(own);
+                              }) != nullptr;
+      if (is_direct(*variable_, *read_) && !is_hang_ && !takes_element_ && !is_own_too &&
+          (read().value || !agree(write.value, variable_->value_at_dump)))
+        add(Pattern::kLateWrite, write, {&read(), &write});
+      return;
+    }
+    if (is_refuted_by_dump(write) || (write.fills_fresh_block && !precedes(read(), write))) return;
+    if (const InferredAccess* own = own_next_write()) {
+      // Otherwise the thread has taken what it read, as from a queue, or has looked again.
+      const InferredAccess* again = read_before(*own);
+      if (!is_asleep() && may_fall_between(read(), write, *own) &&
+          (again == nullptr || !precedes(read(), *again) || may_fall_between(*again, write, *own)))
+        add(Pattern::kLostUpdate, write, {&read(), &write, own});
+      return;
+    }
+    if (read().is_update ||
+        (agree(read().value, variable_->value_at_dump) && !variable_->is_container))
+      return;
+    // A worker goes on at every turn with a count or a flag that others change meanwhile.
+    const bool is_tolerated =
+        read().times >= kRoutine && (read_->guards > 0 || common_lock(read(), write) != nullptr);
+    if (is_tolerated && !is_hang_ && !is_direct(*variable_, *read_)) return;
+    if (is_asleep() && missed_signal(run_, read(), write) == nullptr) return;
+    add(is_direct(*variable_, *read_) && !is_hang_ ? Pattern::kLateWrite : Pattern::kStaleValue,
+        write, {&read(), &write});
+  }
+
+  // The read got the right one of two writes only if they had come the other way round.
+  void match_overwriting(const InferredAccess& second) {
+    const bool is_settled = second.thread == read().thread || order_.is_forced(second, read());
+    const bool is_blind =
+        !second.is_update &&
+        std::none_of(
+            variable_->reads.begin(), variable_->reads.end(), [&](const FeedingRead& other) {
+              return other.copies > read_->copies && other.access.thread == second.thread &&
+                     precedes(other.access, second) && are_close(other.access, second);
+            });
+    if ((!is_settled && !is_hang_) || !is_blind || variable_->is_container ||
+        second.match == Match::kOtherObject)
+      return;
+    for (const InferredAccess& first : variable_->writes) {
+      const bool is_pulse = is_hang_ && first.thread == second.thread && !is_settled &&
+                            differ(first.value, second.value) && precedes(first, second);
+      if (first.op != Op::kWrite || !has_run(first) || first.fills_fresh_block ||
+          (first.thread == second.thread && !is_pulse) || precedes(second, first) ||
+          agree(first.value, second.value) || (first.match > Match::kBlock && variable_->address))
+        continue;
+      if (is_pulse ? order_.is_forced(first, read())
+                   : order_.is_forced(first, second) ||
+                         order_.hand_over(first, second) != HandOver::kNone)
+        continue;
+      add(Pattern::kOverwritten, first.thread != read().thread ? first : second,
+          {&first, &second, &read()});
+    }
+  }
+
+  const AnalyzedRun& run_;
+  const Failure& failure_;
+  const AccessOrder& order_;
+  bool is_hang_;
+  const FeedingVariable* variable_ = nullptr;
+  const FeedingRead* read_ = nullptr;
+  bool takes_element_ = false;  // from a container, under its lock
+  std::vector<Suspect> found_;
+};
+
+}  // namespace
+
+// What a container holds is reached by pointers and loops of the library's.
+bool is_direct(const FeedingVariable& variable, const FeedingRead& read) {
+  return read.guards == 0 && (read.pointers == 0 || variable.is_container);
+}
+
+const Event* unfinished_wait(const AnalyzedRun& run, ThreadId thread) {
+  const auto last = std::find_if(run.events.rbegin(), run.events.rend(), [&](const Event& event) {
+    return event.thread == thread && run.objects[event.object].kind != ObjectKind::kMemory;
+  });
+  return last != run.events.rend() && last->op == Op::kWait ? &*last : nullptr;
+}
+
+const Event* missed_signal(const AnalyzedRun& run, const InferredAccess& read,
+                           const InferredAccess& write) {
+  const Event* wait = unfinished_wait(run, read.thread);
+  if (wait == nullptr) return nullptr;
+  const Event* signal = nullptr;
+  const Event* missed = nullptr;
+  for (const Event& event : run.events) {
+    if (event.object != wait->object) continue;
+    if (event.op == Op::kSignal && event.thread == write.thread &&
+        event.time.end >= write.time.begin)
+      signal = &event;
+    if (event.op == Op::kWait && event.thread == read.thread)
+      missed = std::exchange(signal, nullptr);
+  }
+  return missed;
+}
+
+std::vector<Suspect> match_patterns(const AnalyzedRun& run, const Failure& failure,
+                                    const AccessOrder& order) {
+  return Matcher(run, failure, order).run();
+}
+
+}  // namespace ptmon::localizer::first_failure

@@ -1,0 +1,22 @@
+#pragma once
+
+#include "localizer/methods/first_failure/suspect.h"
+
+namespace ptmon::localizer::first_failure {
+
+// Every interleaving that the order of the accesses and their values allow, and that the program
+// has not arranged on purpose. They have no scores yet.
+std::vector<Suspect> match_patterns(const AnalyzedRun& run, const Failure& failure,
+                                    const AccessOrder& order);
+
+// Whether the failure used the value itself, and not merely reached its place or its data by it.
+bool is_direct(const FeedingVariable& variable, const FeedingRead& read);
+
+// The wait on a condition from which a thread has not returned, or null.
+const Event* unfinished_wait(const AnalyzedRun& run, ThreadId thread);
+
+// The writer's signal that came too early for that wait of the reader's, or null.
+const Event* missed_signal(const AnalyzedRun& run, const InferredAccess& read,
+                           const InferredAccess& write);
+
+}  // namespace ptmon::localizer::first_failure

@@ -1,0 +1,295 @@
+#include "localizer/ranking/ranking.h"
+
+#include <algorithm>
+#include <numeric>
+#include <set>
+#include <utility>
+
+namespace ptmon::localizer {
+namespace {
+
+constexpr size_t kMostPerFailure = 5;
+
+bool is_same_access(const Access& a, const Access& b) {
+  return a.site == b.site && a.op == b.op && a.thread == b.thread &&
+         (a.time == b.time || !a.executed || !b.executed);
+}
+
+std::vector<Access> accesses_missing_from(const Finding& kept, const Finding& other) {
+  std::vector<Access> missing = other.accesses;
+  std::erase_if(missing, [&](const Access& access) {
+    return std::any_of(kept.accesses.begin(), kept.accesses.end(),
+                       [&](const Access& known) { return is_same_access(known, access); });
+  });
+  return missing;
+}
+
+template <typename Field>
+auto set_of(const Finding& finding, Field field) {
+  std::set<std::invoke_result_t<Field, const Access&>> values;
+  for (const Access& access : finding.accesses) values.insert(field(access));
+  return values;
+}
+
+// One bad interleaving of two threads shows on every variable that they both touch.
+bool absorb(Finding& kept, const Finding& other) {
+  const auto thread = [](const Access& access) { return access.thread; };
+  const std::vector<Access> more = accesses_missing_from(kept, other);
+  const bool is_same_encounter = set_of(kept, thread) == set_of(other, thread) &&
+                                 other.relevance == Relevance::kFeedsClosely &&
+                                 kept.kind != Kind::kDeadlock;
+  if (!more.empty() && !is_same_encounter) return false;
+  if (other.evidence < kept.evidence) return true;
+  if (kept.accesses.size() + more.size() > Finding::kMostAccesses)
+    return more.size() < other.accesses.size();
+
+  add_methods(kept, other);
+  if (more.empty()) return true;
+  if (other.kind == Kind::kMultiVariable && kept.kind == Kind::kOrderViolation)
+    kept.kind = other.kind;
+  if (more.size() == other.accesses.size() || other.kind == Kind::kMultiVariable) {
+    kept.what_went_wrong += " " + other.what_went_wrong;
+  }
+  kept.accesses.insert(kept.accesses.end(), more.begin(), more.end());
+  std::stable_sort(kept.accesses.begin(), kept.accesses.end(),
+                   [](const Access& a, const Access& b) { return a.time < b.time; });
+  return true;
+}
+
+// By source line, since inlining and unrolling give one line several sites.
+auto lines_of(const Catalog& catalog, const Finding& finding) {
+  return set_of(finding, [&](const Access& access) {
+    const Site& site = catalog.site(access.site);
+    return std::tuple(site.build_id, site.file,
+                      site.file.empty() ? site.offset : static_cast<uint64_t>(site.line));
+  });
+}
+
+bool is_confirmed(const Finding& finding) { return finding.evidence == Evidence::kConfirmed; }
+
+bool is_explained(const Finding& finding) {
+  return finding.evidence == Evidence::kObserved && finding.relevance <= Relevance::kFeeds;
+}
+
+bool is_same_bug(const Catalog& catalog, const Finding& a, const Finding& b) {
+  // Two methods that recorded the same bug list the same lines. A guess or a proof may list others.
+  if ((a.evidence != b.evidence || a.evidence == Evidence::kInferred) && agree(catalog, a, b))
+    return true;
+  const auto first = lines_of(catalog, a);
+  const auto second = lines_of(catalog, b);
+  return (a.kind == Kind::kDeadlock) == (b.kind == Kind::kDeadlock) &&
+         (std::includes(first.begin(), first.end(), second.begin(), second.end()) ||
+          std::includes(second.begin(), second.end(), first.begin(), first.end()));
+}
+
+auto strength(const Finding& finding) {
+  return std::tuple(-static_cast<int>(finding.evidence), finding.relevance);
+}
+
+void settle_group(const Catalog& catalog, const Group& group, size_t number,
+                  std::vector<std::vector<Finding>>& by_failure) {
+  std::vector<Finding> observed;
+  for (const size_t failure : group.failures) {
+    for (Finding& finding : by_failure[failure]) {
+      finding.groups = {number};
+      const auto is_same = [&](const Finding& known) {
+        return is_same_bug(catalog, known, finding);
+      };
+      if (is_explained(finding) && std::none_of(observed.begin(), observed.end(), is_same))
+        observed.push_back(finding);
+    }
+  }
+  for (const size_t failure : observed.empty() ? std::vector<size_t>() : group.failures) {
+    std::erase_if(by_failure[failure], [&](const Finding& finding) {
+      return finding.evidence == Evidence::kInferred &&
+             std::none_of(observed.begin(), observed.end(), [&](const Finding& known) {
+               return is_same_bug(catalog, known, finding);
+             });
+    });
+  }
+}
+
+// Those with a confirmed finding come first, so that it meets every finding that it may absorb. The
+// latest of them leads, since an earlier hunt's bug may have been fixed.
+std::vector<size_t> in_order_of_merging(const std::vector<std::vector<Finding>>& by_failure) {
+  std::vector<size_t> order(by_failure.size());
+  std::iota(order.begin(), order.end(), 0);
+  const auto others = std::stable_partition(order.begin(), order.end(), [&](size_t failure) {
+    return std::any_of(by_failure[failure].begin(), by_failure[failure].end(), is_confirmed);
+  });
+  std::reverse(order.begin(), others);
+  return order;
+}
+
+}  // namespace
+
+bool agree(const Catalog& catalog, const Finding& a, const Finding& b) {
+  const auto is_same_code = [&](const Site& one, const Site& other) {
+    return one.build_id == other.build_id ||
+           ((is_confirmed(a) || is_confirmed(b)) && !one.file.empty());
+  };
+  std::set<ThreadId> threads;
+  for (const Access& access : a.accesses) {
+    for (const Access& other : b.accesses) {
+      if (access.op == other.op && catalog.is_same_position(access.site, other.site) &&
+          is_same_code(catalog.site(access.site), catalog.site(other.site)))
+        threads.insert(access.thread);
+    }
+  }
+  return threads.size() >= 2;
+}
+
+void add_methods(Finding& kept, const Finding& other) {
+  for (const std::string& method : other.methods) {
+    if (std::find(kept.methods.begin(), kept.methods.end(), method) == kept.methods.end()) {
+      kept.methods.push_back(method);
+    }
+  }
+}
+
+std::vector<Finding> merge_within_failure(std::vector<Finding> findings) {
+  std::stable_sort(findings.begin(), findings.end(), [](const Finding& a, const Finding& b) {
+    return std::pair(a.relevance > Relevance::kFeeds, strength(a)) <
+           std::pair(b.relevance > Relevance::kFeeds, strength(b));
+  });
+  std::vector<Finding> merged;
+  for (Finding& finding : findings) {
+    if (!merged.empty() && merged[0].relevance <= Relevance::kFeeds &&
+        finding.relevance > Relevance::kFeeds)
+      break;
+    const bool absorbed = std::any_of(merged.begin(), merged.end(),
+                                      [&](Finding& kept) { return absorb(kept, finding); });
+    if (!absorbed && merged.size() < kMostPerFailure) merged.push_back(std::move(finding));
+  }
+  // A lost wake-up involves a flag and its condition, but they are one piece of state.
+  for (Finding& finding : merged) {
+    const bool has_wait =
+        std::any_of(finding.accesses.begin(), finding.accesses.end(),
+                    [](const Access& access) { return access.original_op == Op::kWait; });
+    if (has_wait && finding.kind == Kind::kMultiVariable) finding.kind = Kind::kAtomicityViolation;
+  }
+  return merged;
+}
+
+std::vector<Finding> merge_inferred(const Catalog& catalog, std::vector<Finding> others,
+                                    std::vector<Finding> inferred, bool had_plan) {
+  if (inferred.empty()) return others;
+  if (others.empty() || !is_explained(others[0])) {
+    for (Finding& other : others) {
+      const auto same = std::find_if(inferred.begin(), inferred.end(), [&](const Finding& guess) {
+        return agree(catalog, guess, other);
+      });
+      if (same != inferred.end()) add_methods(*same, other);
+      if (same == inferred.end() && other.relevance <= Relevance::kFeeds)
+        inferred.push_back(std::move(other));
+    }
+    return inferred;
+  }
+  Finding& recorded = others[0];
+  Finding& guess = inferred[0];
+  const auto thread = [](const Access& access) { return access.thread; };
+  if (recorded.kind != Kind::kMemoryError || set_of(recorded, thread) != set_of(guess, thread)) {
+    if (agree(catalog, recorded, guess)) add_methods(recorded, guess);
+  } else if (had_plan) {
+    recorded.what_went_wrong += " The likely cause was not recorded. " + guess.what_went_wrong;
+  } else {
+    std::erase_if(guess.accesses, [](const Access& access) { return access.op == Op::kFree; });
+    guess.accesses.resize(
+        std::min(guess.accesses.size(), Finding::kMostAccesses - recorded.accesses.size()));
+    guess.accesses.insert(guess.accesses.end(), recorded.accesses.begin(), recorded.accesses.end());
+    std::stable_sort(guess.accesses.begin(), guess.accesses.end(),
+                     [](const Access& a, const Access& b) { return a.time < b.time; });
+    guess.what_went_wrong += " " + recorded.what_went_wrong;
+    add_methods(guess, recorded);
+    guess.is_tied = false;
+    recorded = std::move(guess);
+  }
+  return others;
+}
+
+std::vector<Finding> rank_across_failures(const Catalog& catalog,
+                                          std::vector<std::vector<Finding>> by_failure,
+                                          const std::vector<Group>& groups) {
+  for (size_t group = 0; group < groups.size(); ++group)
+    settle_group(catalog, groups[group], group, by_failure);
+  struct Entry {
+    Finding finding;
+    size_t best_place;
+    size_t last_failure;
+  };
+  std::vector<Entry> entries;
+  for (const size_t failure : in_order_of_merging(by_failure)) {
+    for (size_t place = 0; place < by_failure[failure].size(); ++place) {
+      Finding& finding = by_failure[failure][place];
+      const auto same = std::find_if(entries.begin(), entries.end(), [&](const Entry& entry) {
+        return is_same_bug(catalog, entry.finding, finding);
+      });
+      if (same == entries.end()) {
+        entries.push_back({std::move(finding), place, failure});
+        continue;
+      }
+      const size_t failures = same->finding.failures + (same->last_failure != failure ? 1 : 0);
+      if (std::tuple(strength(finding), place, same->finding.accesses.size()) <
+          std::tuple(strength(same->finding), same->best_place, finding.accesses.size())) {
+        std::swap(same->finding, finding);
+      }
+      add_methods(same->finding, finding);
+      for (const size_t group : finding.groups) {
+        std::vector<size_t>& known = same->finding.groups;
+        if (std::find(known.begin(), known.end(), group) == known.end())
+          known.insert(std::upper_bound(known.begin(), known.end(), group), group);
+      }
+      same->finding.is_tied &= finding.is_tied || place > same->best_place;
+      same->finding.failures = failures;
+      same->best_place = std::min(same->best_place, place);
+      same->last_failure = failure;
+    }
+  }
+  std::stable_sort(entries.begin(), entries.end(), [](const Entry& a, const Entry& b) {
+    if (is_confirmed(a.finding) || is_confirmed(b.finding)) return !is_confirmed(b.finding);
+    const auto is_unlinked = [](const Entry& entry) {
+      return entry.finding.relevance > Relevance::kFeeds;
+    };
+    return std::tuple(is_unlinked(a), a.best_place, strength(a.finding), b.finding.failures,
+                      b.finding.methods.size()) <
+           std::tuple(is_unlinked(b), b.best_place, strength(b.finding), a.finding.failures,
+                      a.finding.methods.size());
+  });
+  std::vector<Finding> ranked;
+  ranked.reserve(entries.size());
+  for (Entry& entry : entries) ranked.push_back(std::move(entry.finding));
+  return ranked;
+}
+
+std::vector<Finding> rank_suspects(const Catalog& catalog,
+                                   std::vector<std::vector<Finding>> by_failure,
+                                   const std::vector<Group>& groups,
+                                   const std::vector<Finding>& findings) {
+  std::vector<Finding> ranked;
+  for (size_t number = 0; number < groups.size(); ++number) {
+    std::vector<Finding> own;
+    for (const size_t failure : groups[number].failures) {
+      by_failure[failure].resize(std::min(by_failure[failure].size(), kMostPerFailure));
+      for (Finding& suspect : by_failure[failure]) {
+        const auto is_same = [&](const Finding& known) {
+          return is_same_bug(catalog, known, suspect);
+        };
+        if (std::ranges::any_of(findings, is_same)) continue;
+        suspect.groups = {number};
+        const auto same = std::ranges::find_if(own, is_same);
+        if (same == own.end()) {
+          own.push_back(std::move(suspect));
+        } else if (std::exchange(same->dump, suspect.dump) != suspect.dump) {
+          suspect.failures = same->failures + 1;
+          *same = std::move(suspect);
+        }
+      }
+    }
+    std::ranges::stable_sort(own, std::greater(), &Finding::failures);
+    own.resize(std::min(own.size(), kMostPerFailure));
+    std::ranges::move(own, std::back_inserter(ranked));
+  }
+  return ranked;
+}
+
+}  // namespace ptmon::localizer

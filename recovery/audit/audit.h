@@ -1,0 +1,64 @@
+// Runs recovery's search on every failure site of a binary, without running the binary.
+#pragma once
+
+#include <filesystem>
+#include <string>
+#include <vector>
+
+#include "analysis/symbols/debug_info.h"
+#include "recovery/refusal.h"
+
+namespace ptmon::audit {
+
+enum class Kind {
+  kMemoryAccess,
+  kDivision,
+  kIndirectCall,
+  kLibraryRead,
+  kAssertion,
+  kCheck,
+  kLock
+};
+inline constexpr size_t kKindCount = 7;
+
+// In the order of preference.
+enum class Prospect { kRecoverable, kThroughCallers, kInFixMode, kRefused };
+
+struct Place {
+  uint64_t offset = 0;
+  SourceFrame source;  // the file is empty without debug information
+};
+
+struct AuditedSite {
+  Place place;
+  Kind kind = Kind::kMemoryAccess;
+  Prospect prospect = Prospect::kRefused;
+  recovery::Refusal refusal = recovery::Refusal::kNone;  // without fix mode
+  Place culprit;
+  Place point;
+  std::vector<uint64_t> calls;  // in the callers that the region reaches into, innermost first
+};
+
+struct Request {
+  std::filesystem::path binary;
+  std::string site;  // FILE:LINE or [MODULE+]0xOFFSET; empty for all
+  std::vector<std::string> assert_functions;
+  std::vector<std::filesystem::path> debug_folders;
+  unsigned depth = 3;
+  bool wants_places = true;
+};
+
+struct Audit {
+  std::string module;
+  std::vector<AuditedSite> sites;  // by offset
+  std::vector<std::string> warnings;
+
+  [[nodiscard]] std::string fix_setting(const AuditedSite& site) const;
+  // The value of PTMON_FIX for the sites that need it, or nothing.
+  [[nodiscard]] std::string fix_setting() const;
+};
+
+// Throws Error.
+Audit audit_binary(const Request& request);
+
+}  // namespace ptmon::audit
