@@ -110,8 +110,7 @@ void localize(benchmark::State& state) {
   const AnalyzedRun failed = workload.failed(state.range(1));
   std::vector<Finding> findings;
   const auto start = std::chrono::steady_clock::now();
-  while (state.KeepRunning())
-    findings = find_by_access_pairs(workload.catalog(), failed, workload.passing());
+  while (state.KeepRunning()) findings = find_by_access_pairs(failed, workload.passing());
   const std::chrono::duration<double, std::nano> elapsed = std::chrono::steady_clock::now() - start;
   if (findings.empty() || findings[0].accesses[0].site >= kFirstFreeSite) {
     return state.SkipWithError("the planted bug is not the first finding");

@@ -75,10 +75,13 @@ struct Session {
   Session(const LocalizeOptions& options, HuntDumps hunt_dumps)
       : reader(options.places),
         runs(load(options, reader, hunt_dumps, bar.as_progress())),
-        analysis(localizer::localize(reader.catalog(), runs, methods_named(options.method),
-                                     bar.as_progress())),
+        analysis(localizer::localize(
+            reader.catalog(), runs, methods_named(options.method), bar.as_progress(),
+            options.explains ? localizer::DecisionLog::switched_on() : localizer::DecisionLog())),
         report{reader.catalog(), runs, analysis, folder_of(options.paths.at(0))} {
     bar.clear();
+    std::ranges::copy_if(analysis.errors, std::back_inserter(runs.warnings),
+                         [](const std::string& error) { return !error.empty(); });
     print_warnings(runs.warnings);
   }
 
@@ -94,11 +97,14 @@ struct Session {
 void print_findings(const LocalizeOptions& options) {
   const Methods methods = methods_named(options.method);
   const bool compares = methods != Methods::kAll && methods != Methods::kFirstFailure;
+  if (options.explains && options.format != "text")
+    throw Error("--explain prints only text. Leave it out, or leave out `--format`");
   const Session session(options, compares ? HuntDumps::kAll : HuntDumps::kFailed);
   if (options.format == "perfetto") return print(report_as_perfetto(session.report));
   if (options.format == "html") return print(report_as_html(session.report));
   if (options.format == "sarif") return print(report_as_sarif(session.report, PTMON_VERSION));
   print(options.format == "json" ? report_as_json(session.report) : report_as_text(session.report));
+  if (options.explains) print(decisions_as_text(session.report));
 }
 
 std::string report_of_folder(const fs::path& folder) {

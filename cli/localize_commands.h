@@ -18,7 +18,8 @@ struct LocalizeOptions {
   std::vector<std::filesystem::path> reference = {};
   std::optional<size_t> sample = {};
   std::optional<double> seconds = {};  // for each dump
-  bool salvages = false;               // a timeline takes what is intact of a damaged dump
+  bool explains = false;
+  bool salvages = false;  // a timeline takes what is intact of a damaged dump
 };
 
 void print_findings(const LocalizeOptions& options);

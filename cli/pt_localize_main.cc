@@ -3,6 +3,7 @@
 #include "cli/arguments.h"
 #include "cli/export_command.h"
 #include "cli/localize_commands.h"
+#include "common/error.h"
 
 namespace ptmon::cli {
 namespace {
@@ -17,6 +18,8 @@ int run(int count, char** arguments) {
       ->capture_default_str();
   app.add_option("--method", options.method, "Use only this method")
       ->check(CLI::IsMember({"access-pairs", "first-failure", "falcon", "patterns", "invariants"}));
+  app.add_flag("--explain", options.explains,
+               "Also show each candidate, and why it was kept or dropped");
   app.add_option("--reference", options.reference,
                  "Dumps to infer invariants from, such as a unit test's; may be repeated")
       ->allow_extra_args(false);
@@ -52,6 +55,8 @@ int run(int count, char** arguments) {
   return run_program(app, count, arguments, [&] {
     if (*plan || *timeline || *exporting) {
       if (!options.paths.empty()) throw CLI::ExtrasError({options.paths.front().string()});
+      if (options.explains)
+        throw Error("--explain is about findings. Run `pt-localize --explain FOLDER`");
       options.paths = {subject};
     }
     if (options.paths.empty()) throw CLI::RequiredError("A dump or a folder of dumps");

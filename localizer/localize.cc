@@ -2,6 +2,7 @@
 
 #include <algorithm>
 
+#include "common/error.h"
 #include "common/parallel.h"
 #include "localizer/evidence/circumstances.h"
 #include "localizer/evidence/rules.h"
@@ -25,17 +26,23 @@ namespace {
 // Every method's proposals about one run go through this, which keeps the suspects among them.
 class Gate {
  public:
-  Gate(const Catalog& catalog, const AnalyzedRun& run, std::vector<Finding>& suspects)
-      : circumstances_(catalog, run), rules_(run), suspects_(suspects) {}
+  Gate(const Catalog& catalog, const AnalyzedRun& run, std::vector<Finding>& suspects,
+       const DecisionLog& log)
+      : circumstances_(catalog, run), rules_(run), suspects_(suspects), log_(log) {}
 
   // Returns those that meet the rules of evidence.
   std::vector<Finding> pass(std::vector<Finding> proposals) {
     std::vector<Finding> findings;
     for (Finding& proposal : proposals) {
+      ensure(!proposal.methods.empty() && !proposal.interleavings.empty(),
+             "a proposal names its method and its interleaving");
       circumstances_.add_to(proposal);
       if (proposal.shortfalls.empty()) proposal.shortfalls = rules_.check(proposal);
-      if (proposal.shortfalls != std::vector{Shortfall::kImpossibleOrder})
+      if (is_impossible(proposal.shortfalls)) {
+        log_.drop(proposal, Fate::kImpossible);
+      } else {
         (proposal.shortfalls.empty() ? findings : suspects_).push_back(std::move(proposal));
+      }
     }
     return findings;
   }
@@ -44,36 +51,37 @@ class Gate {
   Circumstances circumstances_;
   Rules rules_;
   std::vector<Finding>& suspects_;
+  const DecisionLog& log_;
 };
 
 std::vector<Finding> explain(const Catalog& catalog, const Runs& runs, const AnalyzedRun& failed,
-                             Methods methods, std::vector<Finding>& suspects) {
-  Gate gate(catalog, failed, suspects);
+                             Methods methods, std::vector<Finding>& suspects,
+                             const DecisionLog& log) {
+  Gate gate(catalog, failed, suspects, log);
   std::vector<Finding> recorded;
   // A hunt reports nothing that it could not make happen.
   if (failed.is_hunted && methods != Methods::kAccessPairs) {
     std::optional<Finding> proved = find_isolated(catalog, failed);
-    if (!proved) proved = find_confirmed(catalog, failed);
+    if (!proved) proved = find_confirmed(failed);
     if (proved && methods == Methods::kAll) recorded.push_back(std::move(*proved));
     return gate.pass(std::move(recorded));
   }
   // A hunt forces orders that production never takes, and sees other instructions than it does.
   auto peers = runs.passing;
   std::erase_if(peers, [&](const auto& run) { return !are_comparable(*run, failed); });
-  if (auto deadlock =
-          methods != Methods::kAccessPairs ? find_deadlock(catalog, failed) : std::nullopt) {
+  if (auto deadlock = methods != Methods::kAccessPairs ? find_deadlock(failed) : std::nullopt) {
     recorded.push_back(std::move(*deadlock));
   } else if (methods != Methods::kFirstFailure) {
-    recorded = find_by_access_pairs(catalog, failed,
-                                    {peers.size(), [&](size_t run) { return peers[run]; }});
+    recorded = find_by_access_pairs(failed, {peers.size(), [&](size_t run) { return peers[run]; }});
   }
-  if (methods == Methods::kAccessPairs) return merge_within_failure(gate.pass(std::move(recorded)));
+  if (methods == Methods::kAccessPairs)
+    return merge_within_failure(gate.pass(std::move(recorded)), log);
   std::ranges::move(find_lifetime_errors(catalog, failed), std::back_inserter(recorded));
-  if (auto late = methods == Methods::kAll ? find_late_write(catalog, failed) : std::nullopt)
+  if (auto late = methods == Methods::kAll ? find_late_write(failed) : std::nullopt)
     recorded.push_back(std::move(*late));
-  std::vector<Finding> inferred = gate.pass(find_from_first_failure(catalog, failed, peers));
-  return merge_inferred(catalog, merge_within_failure(gate.pass(std::move(recorded))),
-                        std::move(inferred), failed.cost.planned_locations > 0);
+  std::vector<Finding> inferred = gate.pass(find_from_first_failure(catalog, failed, peers, log));
+  return merge_inferred(catalog, merge_within_failure(gate.pass(std::move(recorded)), log),
+                        std::move(inferred), failed.cost.planned_locations > 0, log);
 }
 
 bool is_statistical(Methods methods) { return methods >= Methods::kFalcon; }
@@ -91,9 +99,9 @@ std::vector<std::vector<size_t>> comparable_sets(const Runs& runs, const Group& 
 
 // In the method's own order, and empty for one that is not statistical.
 std::vector<Finding> compare(const Catalog& catalog, const Dataset& dataset, Methods method,
-                             std::vector<Finding>& suspects) {
+                             std::vector<Finding>& suspects, const DecisionLog& log) {
   std::vector<Finding> proposals;
-  if (method == Methods::kFalcon) proposals = find_by_falcon(catalog, dataset);
+  if (method == Methods::kFalcon) proposals = find_by_falcon(dataset);
   if (method == Methods::kPatterns) proposals = find_by_patterns(catalog, dataset);
   if (method == Methods::kInvariants) proposals = find_by_invariants(catalog, dataset);
   std::map<const AnalyzedRun*, Gate> gates;
@@ -101,7 +109,7 @@ std::vector<Finding> compare(const Catalog& catalog, const Dataset& dataset, Met
   for (Finding& proposal : proposals) {
     const auto shown = std::ranges::find(dataset.failing, proposal.dump, &AnalyzedRun::dump);
     const AnalyzedRun* run = shown != dataset.failing.end() ? *shown : dataset.failing[0];
-    Gate& gate = gates.try_emplace(run, catalog, *run, suspects).first->second;
+    Gate& gate = gates.try_emplace(run, catalog, *run, suspects, log).first->second;
     std::ranges::move(gate.pass({std::move(proposal)}), std::back_inserter(findings));
   }
   mark_ties(findings);
@@ -116,21 +124,27 @@ std::vector<Finding> compare_group(const Catalog& catalog, const Runs& runs, siz
   for (const std::vector<size_t>& failures : comparable_sets(runs, analysis.groups[group])) {
     const Dataset dataset = dataset_for(runs, failures);
     if (analysis.methods != Methods::kAll) {
-      for (Finding& finding : compare(catalog, dataset, analysis.methods,
-                                      analysis.suspects_by_failure[failures.back()])) {
-        finding.groups = {group};
+      for (Finding& finding :
+           compare(catalog, dataset, analysis.methods,
+                   analysis.suspects_by_failure[failures.back()], analysis.log)) {
+        finding.standing.groups = {group};
         analysis.by_failure[failures.back()].push_back(finding);
         findings.push_back(std::move(finding));
       }
       continue;
     }
     // Beside the other methods, these two only add their votes.
-    std::vector<Finding> unheard;
-    const std::vector opinions{compare(catalog, dataset, Methods::kPatterns, unheard),
-                               compare(catalog, dataset, Methods::kInvariants, unheard)};
+    std::vector<Finding> suspects;
+    const std::vector rankings{
+        compare(catalog, dataset, Methods::kPatterns, suspects, analysis.log),
+        compare(catalog, dataset, Methods::kInvariants, suspects, analysis.log)};
+    for (const std::vector<Finding>& proposals : {rankings[0], rankings[1], suspects}) {
+      for (const Finding& proposal : proposals) analysis.log.drop(proposal, Fate::kOnlyVotes);
+    }
     for (const size_t failure : failures) {
-      weigh_agreement(catalog, opinions, analysis.by_failure[failure]);
-      if (!runs.failed[failure].is_hunted) fill_silence(opinions, analysis.by_failure[failure]);
+      count_votes(catalog, rankings, analysis.by_failure[failure]);
+      if (!runs.failed[failure].is_hunted)
+        adopt_clear_winner(rankings, analysis.by_failure[failure]);
     }
   }
   return findings;
@@ -151,8 +165,10 @@ void compare_groups(const Catalog& catalog, const Runs& runs, const Progress& pr
 }  // namespace
 
 Analysis localize(const Catalog& catalog, const Runs& runs, Methods methods,
-                  const Progress& progress) {
+                  const Progress& progress, DecisionLog log) {
   Analysis analysis;
+  analysis.log = std::move(log);
+  analysis.errors.resize(runs.failed.size());
   analysis.methods = methods;
   analysis.groups = group_failures(catalog, runs.failed);
   analysis.by_failure.resize(runs.failed.size());
@@ -160,23 +176,30 @@ Analysis localize(const Catalog& catalog, const Runs& runs, Methods methods,
   Stage explaining(progress, "explaining failures", runs.examined_failures());
   for_each_index(is_statistical(methods) ? 0 : runs.failed.size(), [&](size_t index) {
     if (runs.failed[index].is_outline) return;
-    analysis.by_failure[index] =
-        explain(catalog, runs, runs.failed[index], methods, analysis.suspects_by_failure[index]);
+    std::vector<Finding> suspects;
+    try {
+      analysis.by_failure[index] =
+          explain(catalog, runs, runs.failed[index], methods, suspects, analysis.log);
+      analysis.suspects_by_failure[index] = std::move(suspects);
+    } catch (const InternalError& error) {
+      analysis.errors[index] = runs.failed[index].dump + ": " + error.what();
+    }
     explaining.count_one();
   });
   if (methods == Methods::kAll || is_statistical(methods))
     compare_groups(catalog, runs, progress, analysis);
   if (!is_statistical(methods))
-    analysis.findings = rank_across_failures(catalog, analysis.by_failure, analysis.groups);
-  analysis.suspects =
-      rank_suspects(catalog, analysis.suspects_by_failure, analysis.groups, analysis.findings);
+    analysis.findings =
+        rank_across_failures(catalog, analysis.by_failure, analysis.groups, analysis.log);
+  analysis.suspects = rank_suspects(catalog, analysis.suspects_by_failure, analysis.groups,
+                                    analysis.findings, analysis.log);
   return analysis;
 }
 
 std::vector<size_t> ranks_of_group(const Analysis& analysis, size_t group) {
   std::vector<size_t> ranks;
   for (size_t index = 0; index < analysis.findings.size(); ++index) {
-    const std::vector<size_t>& groups = analysis.findings[index].groups;
+    const std::vector<size_t>& groups = analysis.findings[index].standing.groups;
     if (std::find(groups.begin(), groups.end(), group) != groups.end()) ranks.push_back(index + 1);
   }
   return ranks;

@@ -1,7 +1,5 @@
 #include "localizer/plan.h"
 
-#include <fmt/core.h>
-
 #include <algorithm>
 #include <map>
 #include <set>
@@ -13,9 +11,11 @@ namespace {
 
 using format::Target;
 using format::TargetKind;
+using Role = PlannedTarget::Role;
 
-// Added to twice a read's distance from the failure. The lowest sums are armed.
-constexpr int kGuilty = -100;
+// A candidate's score is twice its read's distance from the failure, plus these. The candidates
+// with the lowest scores get the debug registers.
+constexpr int kRaced = -100;
 constexpr int kSuspected = -12;
 constexpr int kSecondWord = 1;
 constexpr int kSecondChoice = 3;
@@ -25,21 +25,21 @@ constexpr int kNamedAnotherObject = 20;
 constexpr int kCleared = 60;
 
 // Targets that are of use only together: a probe on a read, and probes on the writes to it.
-struct Lead {
+struct Candidate {
   int score;
   LocationId location;
   std::vector<PlannedTarget> targets;
 };
 
 // What failures under earlier plans have shown.
-struct Experience {
-  std::set<LocationId> guilty;
+struct PastResults {
+  std::set<LocationId> raced;
   std::set<LocationId> suspected;
   std::set<LocationId> cleared;
   std::set<LocationId> named_another_object;
 
   [[nodiscard]] int adjustment(LocationId location) const {
-    if (guilty.contains(location)) return kGuilty;
+    if (raced.contains(location)) return kRaced;
     if (cleared.contains(location)) return kCleared;
     return suspected.contains(location) ? kSuspected : 0;
   }
@@ -97,20 +97,20 @@ std::vector<FailureRead> reads_to_plan(const Inference& inference,
 }
 
 // Where a failure has no finding, its suspects are what the next one should settle.
-const std::vector<Finding>& leads_of(const Analysis& analysis, size_t failure) {
+const std::vector<Finding>& findings_or_suspects(const Analysis& analysis, size_t failure) {
   const std::vector<Finding>& findings = analysis.by_failure[failure];
   return findings.empty() ? analysis.suspects_by_failure[failure] : findings;
 }
 
 void learn(const AnalyzedRun& failed, const std::vector<Finding>& findings, bool has_witnesses,
-           Experience& experience) {
+           PastResults& past) {
   for (const Finding& finding : findings) {
-    if (finding.relevance > Relevance::kFeeds) continue;
+    if (!finding.is_in_slice()) continue;
     // Where another method agrees, as the rings do on a stale read, it is more than a guess.
     const bool is_guess =
-        !finding.shortfalls.empty() || finding.methods == std::vector<std::string>{"first-failure"};
+        !finding.shortfalls.empty() || finding.methods == std::vector{Method::kFirstFailure};
     for (const Access& access : finding.accesses)
-      (is_guess ? experience.suspected : experience.guilty).insert(access.location);
+      (is_guess ? past.suspected : past.raced).insert(access.location);
   }
   const Coverage coverage(failed);
   const std::vector<LocationId> whole = coverage.whole_locations();
@@ -123,100 +123,87 @@ void learn(const AnalyzedRun& failed, const std::vector<Finding>& findings, bool
       location_watched |= object.location == read.location;
       object_watched |= read.address && object.overlaps(*read.address, read.size);
     }
-    if (location_watched && !object_watched) experience.named_another_object.insert(read.location);
+    if (location_watched && !object_watched) past.named_another_object.insert(read.location);
     if (object_watched && has_witnesses &&
         std::binary_search(whole.begin(), whole.end(), read.location)) {
-      experience.cleared.insert(read.location);
+      past.cleared.insert(read.location);
     }
   }
 }
 
-PlannedTarget probe(const Catalog& catalog, SiteId instruction, std::string description) {
-  const Site& site = catalog.site(instruction);
-  return {{.module = site.build_id, .offset = site.offset, .kind = TargetKind::kOperand},
-          std::move(description)};
+format::Target probe_on(const Site& site) {
+  return {.module = site.build_id, .offset = site.offset, .kind = TargetKind::kOperand};
 }
 
-std::string describe_target(const Catalog& catalog, const FailureRead& read) {
-  std::string where;
-  if (read.target.kind == TargetKind::kStack) where = ", on a thread's stack";
-  if (read.target.kind == TargetKind::kHeap) {
-    where = fmt::format(", in block {} from its allocation site", read.target.ordinal + 1);
-  }
-  return fmt::format("{}{}, read at {}", catalog.location_name(read.location), where,
-                     catalog.position(read.site));
-}
-
-void add_leads(const Catalog& catalog, const FailureRead& read, const Experience& experience,
-               std::vector<Lead>& leads) {
+void add_candidates(const Catalog& catalog, const FailureRead& read, const PastResults& past,
+                    std::vector<Candidate>& candidates) {
   // The rings already show a block that was freed and unmapped.
   if (read.faulted) return;
   // The rings have the free, so for a stale read the free is writer enough.
   const bool is_stale = read.target.outlives_free != 0;
-  const int score = 2 * static_cast<int>(read.distance) + experience.adjustment(read.location) +
+  const int score = 2 * static_cast<int>(read.distance) + past.adjustment(read.location) +
                     (read.only_set_up && !is_stale ? kOnlySetUp : 0);
   const bool is_named = read.target.kind != TargetKind::kNone;
-  const bool was_missed = experience.named_another_object.contains(read.location);
+  const bool was_missed = past.named_another_object.contains(read.location);
   if (is_named) {
-    PlannedTarget planned{read.target, describe_target(catalog, read)};
-    leads.push_back({score + (was_missed ? kNamedAnotherObject : 0), read.location, {planned}});
+    PlannedTarget planned{read.target, Role::kVariable, read.location, read.site};
+    candidates.push_back(
+        {score + (was_missed ? kNamedAnotherObject : 0), read.location, {planned}});
     if (read.size > planned.target.length) {
       const bool is_global = read.target.kind == TargetKind::kGlobal;
       planned.target.offset += is_global ? 8 : 0;
       planned.target.displacement += is_global ? 0 : 8;
-      planned.description = "the word after " + planned.description;
-      leads.push_back({score + kSecondWord, read.location, {planned}});
+      planned.role = Role::kSecondWord;
+      candidates.push_back({score + kSecondWord, read.location, {planned}});
     }
   }
   if (!read.is_load || (is_named && !read.one_of_many && !was_missed)) return;
 
-  const std::string& name = catalog.location_name(read.location);
-  Lead lead{score + (is_stale ? 0
-                              : (is_named ? kSecondChoice : 0) +
-                                    (read.writers.empty() ? kWithoutWriters : 0)),
-            read.location,
-            {probe(catalog, read.instruction,
-                   fmt::format("each read of {} at {}", name, catalog.position(read.site)))}};
-  for (const SiteId writer : read.writers) {
-    lead.targets.push_back(probe(
-        catalog, writer, fmt::format("each write to {} at {}", name, catalog.position(writer))));
-  }
-  leads.push_back(std::move(lead));
+  Candidate candidate{
+      score + (is_stale
+                   ? 0
+                   : (is_named ? kSecondChoice : 0) + (read.writers.empty() ? kWithoutWriters : 0)),
+      read.location,
+      {{probe_on(catalog.site(read.instruction)), Role::kReader, read.location, read.site}}};
+  for (const SiteId writer : read.writers)
+    candidate.targets.push_back(
+        {probe_on(catalog.site(writer)), Role::kWriter, read.location, writer});
+  candidates.push_back(std::move(candidate));
 }
 
-bool is_same_place(Target a, const Target& b) {
+bool is_same_target(Target a, const Target& b) {
   a.length = b.length;
   a.outlives_free = b.outlives_free;
   return a == b;
 }
 
-void choose(std::vector<Lead> leads, ProgramPlan& plan) {
-  std::stable_sort(leads.begin(), leads.end(),
-                   [](const Lead& a, const Lead& b) { return a.score < b.score; });
+void choose(std::vector<Candidate> candidates, ProgramPlan& plan) {
+  std::stable_sort(candidates.begin(), candidates.end(),
+                   [](const Candidate& a, const Candidate& b) { return a.score < b.score; });
   std::set<LocationId> taken;
   std::set<LocationId> left_out;
-  for (Lead& lead : leads) {
-    const size_t wanted = lead.targets.size();
-    std::erase_if(lead.targets, [&](const PlannedTarget& planned) {
+  for (Candidate& candidate : candidates) {
+    const size_t wanted = candidate.targets.size();
+    std::erase_if(candidate.targets, [&](const PlannedTarget& planned) {
       return std::any_of(plan.targets.begin(), plan.targets.end(), [&](const PlannedTarget& known) {
-        return is_same_place(known.target, planned.target);
+        return is_same_target(known.target, planned.target);
       });
     });
     // A third writer is worth less than another variable that is nearly as close.
-    const bool has_rival =
-        std::any_of(&lead + 1, leads.data() + leads.size(), [&](const Lead& other) {
-          return other.targets.size() == 1 && other.location != lead.location &&
-                 other.score <= lead.score + kSecondChoice;
+    const bool has_rival = std::any_of(
+        &candidate + 1, candidates.data() + candidates.size(), [&](const Candidate& other) {
+          return other.targets.size() == 1 && other.location != candidate.location &&
+                 other.score <= candidate.score + kSecondChoice;
         });
     const size_t room =
         format::kWatchSlots - plan.targets.size() - (plan.targets.empty() && has_rival ? 1 : 0);
-    if (wanted - lead.targets.size() + room < std::min<size_t>(wanted, 2)) {
-      left_out.insert(lead.location);
+    if (wanted - candidate.targets.size() + room < std::min<size_t>(wanted, 2)) {
+      left_out.insert(candidate.location);
       continue;
     }
-    taken.insert(lead.location);
-    lead.targets.resize(std::min(lead.targets.size(), room));
-    plan.targets.insert(plan.targets.end(), lead.targets.begin(), lead.targets.end());
+    taken.insert(candidate.location);
+    candidate.targets.resize(std::min(candidate.targets.size(), room));
+    plan.targets.insert(plan.targets.end(), candidate.targets.begin(), candidate.targets.end());
   }
   plan.waiting = static_cast<size_t>(std::count_if(
       left_out.begin(), left_out.end(), [&](LocationId id) { return !taken.contains(id); }));
@@ -234,18 +221,18 @@ std::vector<ProgramPlan> make_plan(const Catalog& catalog, const Runs& runs,
   }
   std::vector<ProgramPlan> plans;
   for (const auto& [build, newest_first] : failures_by_build) {
-    Experience experience;
+    PastResults past;
     for (const size_t index : newest_first) {
-      learn(runs.failed[index], leads_of(analysis, index),
-            count_passing_under_plan(runs, build) > 0, experience);
+      learn(runs.failed[index], findings_or_suspects(analysis, index),
+            count_passing_under_plan(runs, build) > 0, past);
     }
-    std::vector<Lead> leads;
+    std::vector<Candidate> candidates;
     for (const size_t index : newest_first) {
       for (const FailureRead& read :
-           reads_to_plan(runs.failed[index].inference, leads_of(analysis, index)))
-        add_leads(catalog, read, experience, leads);
+           reads_to_plan(runs.failed[index].inference, findings_or_suspects(analysis, index)))
+        add_candidates(catalog, read, past, candidates);
     }
-    choose(std::move(leads),
+    choose(std::move(candidates),
            plans.emplace_back(ProgramPlan{build, runs.failed[newest_first[0]].program, {}}));
   }
   return plans;

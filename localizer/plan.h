@@ -9,8 +9,12 @@
 namespace ptmon::localizer {
 
 struct PlannedTarget {
+  enum class Role : uint8_t { kVariable, kSecondWord, kReader, kWriter };
+
   format::Target target;
-  std::string description;
+  Role role = Role::kVariable;
+  LocationId location = kNoLocation;
+  SiteId site = kNoSite;  // of the read, or for kWriter of the write
 };
 
 struct ProgramPlan {
@@ -20,7 +24,8 @@ struct ProgramPlan {
   size_t waiting = 0;  // locations that did not fit
 };
 
-// Draws on every failure so far. A location that a failure has cleared makes room for the next.
+// The plan draws on every failure so far. If a location was watched through a whole failed run and
+// showed no race, it makes room for the next one.
 std::vector<ProgramPlan> make_plan(const Catalog& catalog, const Runs& runs,
                                    const Analysis& analysis);
 

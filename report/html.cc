@@ -86,7 +86,7 @@ std::string lanes(const Catalog& catalog, const Finding& finding, std::string_vi
                   const std::vector<ThreadId>& threads, const std::vector<Access>& accesses,
                   std::optional<int> source_context) {
   std::string html = "<table>" + element("caption", caption) + "\n<tr>";
-  for (const ThreadId thread : threads) html += element("th", lane_title(finding, thread));
+  for (const ThreadId thread : threads) html += element("th", lane_title(finding.accesses, thread));
   for (const Access& access : accesses) {
     html += "\n<tr>";
     for (const ThreadId thread : threads) {
@@ -106,7 +106,10 @@ std::string orders_as_html(const Catalog& catalog, const Finding& finding) {
   if (finding.accesses.empty()) return "";
   const std::vector<ThreadId> threads = threads_of(finding.accesses);
   std::string passing;
-  for (auto [first, second] : finding.passing_orders) {
+  for (auto [first, second, runs] : finding.passing.instead) {
+    // Both would be drawn in one lane if they are one site in two threads.
+    if (first.thread == second.thread) continue;
+
     // In that run both ran, whatever became of them in the failing one.
     first.executed = second.executed = first.is_certain = second.is_certain = true;
     std::vector<ThreadId> both = threads_of({first, second});
@@ -198,7 +201,8 @@ std::string report_as_html(const Report& report) {
     html += finding_as_html(report, findings[index], index + 1);
   std::vector<std::string> suspects;
   for (const Finding& suspect : report.analysis.suspects) {
-    if (is_worth_showing(report, suspect)) suspects.push_back(suspect_in_words(suspect));
+    if (is_worth_showing(report, suspect))
+      suspects.push_back(suspect_in_words(report.catalog, suspect));
   }
   html += list_as_html("Suspects, which fall short of a finding", suspects) +
           list_as_html("Limits that were reached", limits_in_words(report.runs));

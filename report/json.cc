@@ -4,9 +4,9 @@
 
 #include "localizer/evidence/call_stack.h"
 #include "report/limits.h"
-#include "report/report.h"
 #include "report/silence.h"
 #include "report/timeline_view.h"
+#include "report/wording.h"
 
 namespace ptmon::localizer {
 namespace {
@@ -108,30 +108,30 @@ Json or_null(const std::optional<Value>& value, Convert convert) {
 
 // What the statistical methods add to a finding.
 Json with_statistics(Json json, const Catalog& catalog, const Finding& finding) {
-  json["score"] = or_null(finding.score, std::identity());
-  json["support"] = or_null(finding.support, [](const Support& support) {
+  json["score"] = or_null(finding.statistics.score, std::identity());
+  json["support"] = or_null(finding.statistics.support, [](const Support& support) {
     return Json{{"failing", support.failing},
                 {"of_failing", support.of_failing},
                 {"passing", support.passing},
                 {"of_passing", support.of_passing}};
   });
-  json["macros"] = array_of(finding.macros, [&](const Macro& macro) {
+  json["macros"] = array_of(finding.statistics.macros, [&](const Macro& macro) {
     const auto place = [&](SiteId site) { return with_site(Json::object(), catalog, site); };
     return Json{{"thread", macro.thread},
                 {"accesses", macro.accesses},
                 {"sites", array_of(macro.sites, place)}};
   });
-  json["position"] = or_null(finding.position, [](const Position& position) {
+  json["position"] = or_null(finding.statistics.position, [](const Position& position) {
     return Json{{"function", position.function},
                 {"caller", text_or_null(position.caller)},
                 {"depth", position.depth},
                 {"order", position.order}};
   });
-  json["invariants"] = array_of(finding.invariants, [](const BrokenInvariant& broken) {
+  json["invariants"] = array_of(finding.statistics.invariants, [](const BrokenInvariant& broken) {
     return Json{{"function", broken.function},
                 {"at", broken.is_at_exit ? "exit" : "entry"},
-                {"invariant", broken.text},
-                {"values", text_or_null(broken.values)},
+                {"invariant", invariant_in_words(broken)},
+                {"values", text_or_null(values_in_words(broken))},
                 {"instead", text_or_null(broken.instead)}};
   });
   return json;
@@ -154,27 +154,29 @@ Json access_json(const Catalog& catalog, const Access& access) {
 Json finding_json(const Catalog& catalog, const Finding& finding, size_t rank) {
   Json json{
       {"rank", rank},
-      {"kind", name_of(finding.kind)},
+      {"kind", name_of(finding.kind())},
       {"evidence", name_of(finding.evidence)},
-      {"methods", finding.methods},
-      {"variables", variables_of(catalog, finding)},
+      {"methods", methods_of(finding)},
+      {"variables", variables_of(catalog, finding.accesses)},
       {"accesses", array_of(finding.accesses,
                             [&](const Access& access) { return access_json(catalog, access); })},
-      {"advice", text_or_null(finding.advice)},
+      {"advice", text_or_null(advice_in_words(catalog, finding))},
       {"shortfalls", array_of(finding.shortfalls, [](Shortfall each) { return name_of(each); })},
-      {"summary", finding.what_went_wrong},
-      {"reasons", finding.reasons},
-      {"found_by", text_or_null(finding.found_by)},
-      {"tied", finding.is_tied},
-      {"groups", array_of(finding.groups, [](size_t group) { return group + 1; })},
-      {"passing_runs", text_or_null(finding.in_passing_runs)},
-      {"feeds_failure", finding.relevance <= Relevance::kFeeds},
-      {"failed_runs", finding.failures},
-      {"witnesses", finding.witnesses},
-      {"witnesses_sampled", finding.witnesses_were_sampled},
+      {"summary", what_went_wrong(catalog, finding)},
+      {"reasons", reasons_in_words(catalog, finding)},
+      {"found_by", text_or_null(finding.experiment.found_by)},
+      {"tied", finding.standing.is_tied},
+      {"groups", array_of(finding.standing.groups, [](size_t group) { return group + 1; })},
+      {"passing_runs", text_or_null(passing_runs_in_words(catalog, finding))},
+      {"feeds_failure", finding.is_in_slice()},
+      {"failed_runs", finding.standing.failures},
+      {"witnesses", finding.passing.witnesses},
+      {"witnesses_sampled", finding.passing.were_sampled},
       {"dump", finding.dump},
-      {"cause", or_null(finding.cause, [](format::RootCause cause) { return name_of(cause); })},
-      {"rounds", or_null(finding.rounds, std::identity())}};
+      {"cause",
+       or_null(misuse_of_memory(finding), [](format::RootCause cause) { return name_of(cause); })},
+      {"rounds", or_null(finding.experiment.isolation,
+                         [](const format::Isolation& each) { return each.rounds; })}};
   return with_statistics(std::move(json), catalog, finding);
 }
 

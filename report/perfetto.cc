@@ -10,9 +10,9 @@
 #include "common/error.h"
 #include "localizer/evidence/pairs.h"
 #include "report/perfetto_layout.h"
-#include "report/report.h"
 #include "report/timeline_view.h"
 #include "report/trace_event_writer.h"
+#include "report/wording.h"
 
 namespace ptmon::localizer {
 namespace {
@@ -216,12 +216,14 @@ class Drawing {
       begin = std::min(begin, layout_.mark_of_access(i).extent.begin);
       end = std::max(end, layout_.mark_of_access(i).extent.end());
     }
-    Label label{"summary",
-                std::string(name_of(finding.kind)),
-                {{"evidence", name_of(finding.evidence)}, {"summary", finding.what_went_wrong}}};
-    if (const auto variables = variables_of(catalog_, finding); !variables.empty())
+    Label label{
+        "summary",
+        std::string(name_of(finding.kind())),
+        {{"evidence", name_of(finding.evidence)}, {"summary", what_went_wrong(catalog_, finding)}}};
+    if (const auto variables = variables_of(catalog_, finding.accesses); !variables.empty())
       label.name += fmt::format(" on {}", fmt::join(variables, ", "));
-    if (!finding.in_passing_runs.empty()) label.args["passing_runs"] = finding.in_passing_runs;
+    if (const std::string runs = passing_runs_in_words(catalog_, finding); !runs.empty())
+      label.args["passing_runs"] = runs;
     draw_slice({writer_.add_track("Finding"), begin, end - begin}, std::move(label));
   }
 

@@ -1,3 +1,10 @@
+// Every sentence and every output format of pt-localize is in this folder.
+//
+// The localizer hands over plain data. words.h has the names and phrases, interleaving_text.h and
+// evidence_text.h make sentences of a Finding, and wording.h puts those together as paragraphs. The
+// formats (text, JSON, HTML, SARIF and Perfetto) only lay these out, so all of them say the same.
+// Names and source lines come from dumps and binaries, which are not ours, so each format escapes
+// what it prints. Nothing here changes which findings there are.
 #pragma once
 
 #include <string>
@@ -24,6 +31,10 @@ std::string report_as_sarif(const Report& report, std::string_view version);
 // The run of the top finding, with its accesses marked, or else the latest failed run. Throws Error
 // if no run failed.
 std::string report_as_perfetto(const Report& report);
+
+// For `--explain`: each finding, suspect and dropped candidate, with the lines of ptmon's source
+// that decided about it. The Analysis needs a DecisionLog that was on.
+std::string decisions_as_text(const Report& report);
 
 // What the operator should do now, with the command.
 std::string next_step(const Report& report);

@@ -17,12 +17,12 @@ namespace {
 
 using Json = nlohmann::ordered_json;
 
-constexpr std::array<std::pair<Kind, std::string_view>, 5> kRules{{
-    {Kind::kOrderViolation, "Two accesses came in the wrong order"},
-    {Kind::kAtomicityViolation, "One thread's access fell between two of another's"},
-    {Kind::kMultiVariable, "Two variables that belong together were seen half changed"},
-    {Kind::kDeadlock, "Threads wait for each other in a cycle"},
-    {Kind::kMemoryError, "Memory was misused in a way that no order explains"},
+constexpr std::array<std::pair<BugKind, std::string_view>, 5> kRules{{
+    {BugKind::kOrderViolation, "Two accesses came in the wrong order"},
+    {BugKind::kAtomicityViolation, "One thread's access fell between two of another's"},
+    {BugKind::kMultiVariable, "Two variables that belong together were seen half changed"},
+    {BugKind::kDeadlock, "Threads wait for each other in a cycle"},
+    {BugKind::kMemoryError, "Memory was misused in a way that no order explains"},
 }};
 
 // In a message, braces are placeholders and [text](target) is a link.
@@ -108,12 +108,13 @@ Json sarif_result(const Catalog& catalog, const Finding& finding, size_t rank) {
   std::string text = as_sentence(title_of(catalog, finding));
   for (const Paragraph& paragraph : explanation_of(catalog, finding))
     text += (paragraph.is_item ? "\n- " : "\n") + paragraph.text;
-  Json result{
-      {"ruleId", name_of(finding.kind)},
-      {"level", level_of(finding)},
-      {"message", sarif_message(text)},
-      {"properties",
-       {{"rank", rank}, {"evidence", name_of(finding.evidence)}, {"methods", finding.methods}}}};
+  Json result{{"ruleId", name_of(finding.kind())},
+              {"level", level_of(finding)},
+              {"message", sarif_message(text)},
+              {"properties",
+               {{"rank", rank},
+                {"evidence", name_of(finding.evidence)},
+                {"methods", methods_of(finding)}}}};
   if (finding.accesses.empty()) return result;
 
   // A result is annotated in one place, which should be one that a reader can open.
@@ -145,7 +146,8 @@ Json notifications_of(const Report& report) {
     notifications.push_back({{"level", "note"}, {"message", sarif_message(text)}});
   };
   for (const Finding& suspect : report.analysis.suspects) {
-    if (is_worth_showing(report, suspect)) add_note("Suspect: " + suspect_in_words(suspect));
+    if (is_worth_showing(report, suspect))
+      add_note("Suspect: " + suspect_in_words(report.catalog, suspect));
   }
   for (const std::string& limit : limits_in_words(report.runs)) add_note(limit);
   return notifications;

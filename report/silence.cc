@@ -113,6 +113,9 @@ std::string why_no_finding(const Report& report, size_t group) {
   });
   const AnalyzedRun& failed =
       report.runs.failed[examined != failures.rend() ? *examined : failures.back()];
+  for (const size_t failure : failures) {
+    if (!report.analysis.errors[failure].empty()) return report.analysis.errors[failure] + ".";
+  }
   const auto has_values = [](const AnalyzedRun& run) { return !run.calls.calls.empty(); };
   if (report.analysis.methods == Methods::kInvariants) {
     return has_values(failed) || std::ranges::any_of(report.runs.companions, has_values)
@@ -135,7 +138,7 @@ std::string why_no_finding(const Report& report, size_t group) {
            "under a watch plan.";
   std::vector<const Finding*> suspects;
   for (const Finding& suspect : report.analysis.suspects) {
-    if (std::ranges::count(suspect.groups, group) > 0) suspects.push_back(&suspect);
+    if (std::ranges::count(suspect.standing.groups, group) > 0) suspects.push_back(&suspect);
   }
   return why_no_race(report.catalog, failed, *failed.failure, suspects);
 }

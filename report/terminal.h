@@ -4,7 +4,7 @@
 #include <string>
 #include <string_view>
 
-#include "localizer/evidence/finding.h"
+#include "report/words.h"
 
 namespace ptmon::localizer {
 

@@ -49,7 +49,7 @@ std::string side_by_side(const Catalog& catalog, const Finding& finding) {
       row += fitted(text_in(thread), width).append(thread != threads.back() ? divider : "");
     table += row.erase(row.find_last_not_of(' ') + 1) + "\n";
   };
-  add_row([&](ThreadId thread) { return lane_title(finding, thread); });
+  add_row([&](ThreadId thread) { return lane_title(finding.accesses, thread); });
   add_row([&](ThreadId) { return std::string(width, '-'); }, "-+-");
   for (const Access& access : finding.accesses) {
     for (const std::string& line : cell_of(catalog, access)) {
@@ -75,7 +75,8 @@ std::string suspects_as_text(const Report& report) {
   const std::vector<Finding>& suspects = report.analysis.suspects;
   std::string text;
   for (const Finding& suspect : suspects) {
-    if (is_worth_showing(report, suspect)) text += item(suspect_in_words(suspect), 2);
+    if (is_worth_showing(report, suspect))
+      text += item(suspect_in_words(report.catalog, suspect), 2);
   }
   return text.empty() ? "" : "Suspects, which fall short of a finding:\n" + text + "\n";
 }
@@ -112,6 +113,21 @@ std::string command_of(const AnalyzedRun& run) {
   return command;
 }
 
+std::string target_in_words(const Catalog& catalog, const PlannedTarget& planned) {
+  using Role = PlannedTarget::Role;
+  const std::string& name = catalog.location_name(planned.location);
+  const std::string position = catalog.position(planned.site);
+  if (planned.role == Role::kReader) return fmt::format("each read of {} at {}", name, position);
+  if (planned.role == Role::kWriter) return fmt::format("each write to {} at {}", name, position);
+  std::string where;
+  if (planned.target.kind == format::TargetKind::kStack) where = ", on a thread's stack";
+  if (planned.target.kind == format::TargetKind::kHeap)
+    where = fmt::format(", in block {} from its allocation site", planned.target.ordinal + 1);
+  return fmt::format("{}{}{}, read at {}",
+                     planned.role == Role::kSecondWord ? "the word after " : "", name, where,
+                     position);
+}
+
 std::string why_unwatched(const AnalyzedRun& run) {
   const bool has_watchpoints = (run.cost.sources & format::kWatch) != 0;
   for (const std::string& note : run.notes) {
@@ -135,13 +151,13 @@ std::string next_step(const Report& report) {
   const auto step = [](const std::string& reason, const std::string& command) {
     return wrapped(reason, 0) + "Next: " + command + "\n";
   };
-  if (!findings.empty() && (findings[0].evidence == Evidence::kConfirmed || findings[0].rounds)) {
+  if (!findings.empty() && findings[0].is_from_lab()) {
     const std::string home = std::filesystem::path(findings[0].dump).parent_path();
     return step("The failing order can be run again, also under a debugger.",
                 "ptmon replay " + shell_quoted(home.empty() ? "." : home));
   }
   if (!findings.empty() && findings[0].evidence == Evidence::kObserved &&
-      findings[0].relevance <= Relevance::kFeeds) {
+      findings[0].is_in_slice()) {
     return step("The timeline of the failed run shows everything around these accesses.",
                 "pt-localize timeline " + shell_quoted(findings[0].dump));
   }
@@ -196,7 +212,7 @@ std::string plan_as_text(const Report& report, const std::vector<ProgramPlan>& p
                         to_hex(program.build_id).substr(0, 12),
                         program.targets.empty() ? " nothing." : ":");
     for (const PlannedTarget& planned : program.targets)
-      text += "  " + printable(planned.description) + "\n";
+      text += "  " + printable(target_in_words(report.catalog, planned)) + "\n";
     if (program.waiting > 0)
       text += fmt::format("  ({} for a later plan)\n", counted(program.waiting, "more location"));
     watches_anything |= !program.targets.empty();

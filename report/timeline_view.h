@@ -4,7 +4,7 @@
 #include <string>
 #include <vector>
 
-#include "localizer/evidence/finding.h"
+#include "localizer/evidence/accesses.h"
 
 namespace ptmon::localizer {
 
@@ -24,6 +24,9 @@ struct ThreadTrace {
   uint64_t blocks = 0;
 };
 ThreadTrace trace_of(const AnalyzedRun& run, const Thread& thread);
+
+// The variables in the failure's backward slice, each with its inferred reads and writes.
+std::string inferred_accesses(const Catalog& catalog, const AnalyzedRun& run);
 
 // Samples, the branch trace and missing binaries.
 std::string hardware_as_text(const Catalog& catalog, const AnalyzedRun& run);

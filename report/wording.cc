@@ -85,11 +85,11 @@ std::string without_template_arguments(std::string_view function) {
 
 void add_statistics(const Catalog& catalog, const Finding& finding, std::vector<Paragraph>& text) {
   if (finding.methods.size() > 1)
-    text.push_back({fmt::format("Methods that agree: {}.", fmt::join(finding.methods, ", "))});
-  if (std::any_of(finding.macros.begin(), finding.macros.end(),
+    text.push_back({fmt::format("Methods that agree: {}.", fmt::join(methods_of(finding), ", "))});
+  if (std::any_of(finding.statistics.macros.begin(), finding.statistics.macros.end(),
                   [](const Macro& macro) { return macro.accesses > 1; })) {
     text.push_back({"The accesses lie in these stretches:"});
-    for (const Macro& macro : finding.macros) {
+    for (const Macro& macro : finding.statistics.macros) {
       std::vector<std::string> lines;
       for (const SiteId site : macro.sites) lines.push_back(catalog.position(site));
       text.push_back({fmt::format("thread {}, {} of shared memory: {}", macro.thread,
@@ -97,18 +97,19 @@ void add_statistics(const Catalog& catalog, const Finding& finding, std::vector<
                       true});
     }
   }
-  if (!finding.invariants.empty()) text.push_back({"Broken invariants:"});
-  for (const BrokenInvariant& broken : finding.invariants) {
+  if (!finding.statistics.invariants.empty()) text.push_back({"Broken invariants:"});
+  for (const BrokenInvariant& broken : finding.statistics.invariants) {
     text.push_back(
-        {fmt::format("{}, at the {} of {}{}{}", broken.text, broken.is_at_exit ? "exit" : "entry",
-                     broken.function, broken.values.empty() ? "" : ". Here " + broken.values,
+        {fmt::format("{}, at the {} of {}{}{}", invariant_in_words(broken),
+                     broken.is_at_exit ? "exit" : "entry", broken.function,
+                     broken.values.empty() ? "" : ". Here " + values_in_words(broken),
                      broken.instead.empty() ? "" : ". Failing runs have " + broken.instead),
          true});
   }
 }
 
 void add_doubts(const Catalog& catalog, const Finding& finding, std::vector<Paragraph>& text) {
-  if (finding.is_tied)
+  if (finding.standing.is_tied)
     text.push_back({"It ties with another finding: the evidence does not choose between them."});
   if (std::any_of(finding.accesses.begin(), finding.accesses.end(), [&](const Access& access) {
         return source_is_newer(catalog.site(access.site));
@@ -120,15 +121,17 @@ void add_doubts(const Catalog& catalog, const Finding& finding, std::vector<Para
 }  // namespace
 
 std::string title_of(const Catalog& catalog, const Finding& finding) {
-  std::string kind(name_of(finding.kind));
-  std::replace(kind.begin() + (finding.kind == Kind::kMultiVariable ? 6 : 0), kind.end(), '-', ' ');
-  if (finding.cause) kind += fmt::format(" ({})", name_of(*finding.cause));
-  const std::vector<std::string> variables = variables_of(catalog, finding);
-  return fmt::format(
-      "{}{}{} ({}, in {})", kind, variables.empty() ? "" : " on ", fmt::join(variables, ", "),
-      name_of(finding.evidence),
-      counted(finding.support && finding.score ? finding.support->failing : finding.failures,
-              "failed run"));
+  std::string kind(name_of(finding.kind()));
+  std::replace(kind.begin() + (finding.kind() == BugKind::kMultiVariable ? 6 : 0), kind.end(), '-',
+               ' ');
+  if (const auto cause = misuse_of_memory(finding)) kind += fmt::format(" ({})", name_of(*cause));
+  const std::vector<std::string> variables = variables_of(catalog, finding.accesses);
+  return fmt::format("{}{}{} ({}, in {})", kind, variables.empty() ? "" : " on ",
+                     fmt::join(variables, ", "), name_of(finding.evidence),
+                     counted(finding.statistics.support && finding.statistics.score
+                                 ? finding.statistics.support->failing
+                                 : finding.standing.failures,
+                             "failed run"));
 }
 
 std::string action_of(const Catalog& catalog, const Access& access) {
@@ -143,34 +146,34 @@ std::string action_of(const Catalog& catalog, const Access& access) {
 }
 
 std::vector<Paragraph> explanation_of(const Catalog& catalog, const Finding& finding) {
-  std::vector<Paragraph> text{
-      {finding.what_went_wrong}, {finding.advice}, {finding.in_passing_runs}};
-  if (finding.evidence == Evidence::kInferred && !finding.score) {
+  std::vector<Paragraph> text{{what_went_wrong(catalog, finding)},
+                              {advice_in_words(catalog, finding)},
+                              {passing_runs_in_words(catalog, finding)}};
+  if (finding.evidence == Evidence::kInferred && !finding.statistics.score) {
     text.push_back(
-        {finding.reasons.empty()
+        {!finding.deduction
              ? "The use was not recorded. It is reconstructed from the code and the dump."
              : "This order was not recorded. It is reconstructed from the code and the dump:"});
   }
-  for (const std::string& reason : finding.reasons) text.push_back({reason, true});
+  for (const std::string& reason : reasons_in_words(catalog, finding))
+    text.push_back({reason, true});
   add_statistics(catalog, finding, text);
   add_doubts(catalog, finding, text);
   std::erase_if(text, [](const Paragraph& paragraph) { return paragraph.text.empty(); });
   return text;
 }
 
-std::string lane_title(const Finding& finding, ThreadId thread) {
-  const auto access = std::ranges::find(finding.accesses, thread, &Access::thread);
+std::string lane_title(std::span<const Access> accesses, ThreadId thread) {
+  const auto access = std::ranges::find(accesses, thread, &Access::thread);
   std::string title = as_sentence(thread_in_words(thread));
   title.pop_back();
-  const bool has_name = access != finding.accesses.end() && !access->thread_name.empty();
+  const bool has_name = access != accesses.end() && !access->thread_name.empty();
   return has_name ? fmt::format("{} ({})", title, access->thread_name) : title;
 }
 
 std::string access_in_words(const Catalog& catalog, const Access& access) {
-  Finding alone;
-  alone.accesses = {access};
   std::string text =
-      fmt::format("{}: {}", lane_title(alone, access.thread), action_of(catalog, access));
+      fmt::format("{}: {}", lane_title({&access, 1}, access.thread), action_of(catalog, access));
   if (access.value) text += fmt::format(", value {:#x}", *access.value);
   if (!access.locks) return text;
   const std::vector<std::string> locks = names_of_locks(*access.locks);
@@ -202,7 +205,7 @@ std::vector<std::string> stack_in_words(const Catalog& catalog, std::span<const 
   return lines;
 }
 
-std::string suspect_in_words(const Finding& suspect) {
+std::string shortfalls_in_words(const Finding& suspect) {
   constexpr std::array<std::string_view, 5> kReasons{
       "it is not shown to lead to the failure",
       "the accesses are synchronized, and merely came in this order",
@@ -211,12 +214,17 @@ std::string suspect_in_words(const Finding& suspect) {
   std::vector<std::string_view> reasons;
   for (const Shortfall shortfall : suspect.shortfalls)
     reasons.push_back(kReasons[static_cast<size_t>(shortfall)]);
-  return fmt::format("{} But {}.", suspect.what_went_wrong, fmt::join(reasons, ", and "));
+  return fmt::format("{}", fmt::join(reasons, ", and "));
+}
+
+std::string suspect_in_words(const Catalog& catalog, const Finding& suspect) {
+  return fmt::format("{} But {}.", what_went_wrong(catalog, suspect), shortfalls_in_words(suspect));
 }
 
 bool is_worth_showing(const Report& report, const Finding& suspect) {
-  return std::ranges::any_of(
-      suspect.groups, [&](size_t group) { return ranks_of_group(report.analysis, group).empty(); });
+  return std::ranges::any_of(suspect.standing.groups, [&](size_t group) {
+    return ranks_of_group(report.analysis, group).empty();
+  });
 }
 
 std::string counts_of_runs(const Runs& runs) {

@@ -5,6 +5,8 @@
 #include <string>
 #include <vector>
 
+#include "report/evidence_text.h"
+#include "report/interleaving_text.h"
 #include "report/report.h"
 
 namespace ptmon::localizer {
@@ -24,7 +26,7 @@ std::string action_of(const Catalog& catalog, const Access& access);
 std::vector<Paragraph> explanation_of(const Catalog& catalog, const Finding& finding);
 
 // "Thread 2 (worker)"
-std::string lane_title(const Finding& finding, ThreadId thread);
+std::string lane_title(std::span<const Access> accesses, ThreadId thread);
 
 // "Thread 2 (worker): read session::user = 0x0, holding session::lock"
 std::string access_in_words(const Catalog& catalog, const Access& access);
@@ -32,8 +34,10 @@ std::string access_in_words(const Catalog& catalog, const Access& access);
 // A line for each frame. The runtime's frames below the thread's first function are left out.
 std::vector<std::string> stack_in_words(const Catalog& catalog, std::span<const SiteId> stack);
 
+// Why a suspect is no finding, as a clause.
+std::string shortfalls_in_words(const Finding& suspect);
 // What may have happened, and why that is no finding.
-std::string suspect_in_words(const Finding& suspect);
+std::string suspect_in_words(const Catalog& catalog, const Finding& suspect);
 // A person needs the suspects of a failure only if it has no finding.
 bool is_worth_showing(const Report& report, const Finding& suspect);
 

@@ -89,6 +89,7 @@ endforeach()
 add_script_test(Stored.FormatOneOpensWhole stored/format_1.sh quick ${PROJECT_BINARY_DIR})
 add_script_test(Stored.FormatTwoOpensWhole stored/format_2.sh quick ${PROJECT_BINARY_DIR})
 add_script_test(Build.WarningsAreErrorsOnlyWithAPreset scripts/werror.sh system ${PROJECT_SOURCE_DIR})
+add_script_test(Layers.IncludesGoOneWay scripts/layers.sh quick ${PROJECT_SOURCE_DIR})
 add_script_test(Lint.RemembersOnlyWhatHasNotChanged scripts/tidy.sh system)
 add_script_test(SignalSafety.HandlerCodeCallsOnlyWhatIsListed collector/handler_symbols.sh quick
   $<TARGET_FILE:collector_handler> $<TARGET_FILE:ptmon_os> $<TARGET_FILE:ptmon_format>

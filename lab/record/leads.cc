@@ -16,7 +16,7 @@ namespace {
 
 namespace fs = std::filesystem;
 
-bool fits(const localizer::Access& access, Action action) {
+bool fits(const ptmon::Access& access, Action action) {
   switch (access.original_op) {
     case Op::kRead: return action == Action::kRead || action == Action::kUpdate;
     case Op::kWrite: return action == Action::kWrite || action == Action::kUpdate;
@@ -49,7 +49,7 @@ class TracedSites {
   }
 
   // Those that are the finding's own instructions come first.
-  [[nodiscard]] std::vector<SiteKey> standing_for(const localizer::Access& access,
+  [[nodiscard]] std::vector<SiteKey> standing_for(const ptmon::Access& access,
                                                   const std::vector<Site>& places) const {
     std::vector<SiteKey> keys;
     const auto add_if = [&](const auto& matches) {
@@ -129,7 +129,7 @@ class TracedSites {
 
 // The access's site in the user's code, then what really ran there: perhaps inside std::atomic.
 std::vector<Site> places_of(const Catalog& catalog, const localizer::Runs& runs,
-                            const localizer::Finding& finding, const localizer::Access& access) {
+                            const ptmon::Finding& finding, const ptmon::Access& access) {
   std::set<SiteId> instructions;
   const auto add = [&](const auto& record, Op op) {
     if (record.site == access.site && op == access.original_op && record.instruction != kNoSite &&
@@ -179,10 +179,10 @@ Leads read_leads(const fs::path& folder, const Run& traced) {
 
   const TracedSites sites(traced);
   // A hunt is just what a suspect needs.
-  for (const localizer::Finding& finding :
+  for (const ptmon::Finding& finding :
        analysis.findings.empty() ? analysis.suspects : analysis.findings) {
     Lead lead;
-    for (const localizer::Access& access : finding.accesses) {
+    for (const ptmon::Access& access : finding.accesses) {
       std::vector<SiteKey> keys =
           sites.standing_for(access, places_of(reader.catalog(), runs, finding, access));
       if (!keys.empty()) lead.accesses.push_back(std::move(keys));

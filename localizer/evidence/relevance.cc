@@ -25,7 +25,7 @@ std::vector<Relevance> relevance_of_objects(const AnalyzedRun& failed) {
 
   for (const FailureRead& read : failed.inference.reads) {
     const Relevance level =
-        read.distance <= kCloseDistance ? Relevance::kFeedsClosely : Relevance::kFeeds;
+        read.distance <= kCloseDistance ? Relevance::kNearInSlice : Relevance::kInSlice;
     for (ObjectId id = 0; read.address && id < failed.objects.size(); ++id) {
       const Object& object = failed.objects[id];
       if (object.kind == ObjectKind::kMemory && object.overlaps(*read.address, read.size)) {
@@ -35,7 +35,7 @@ std::vector<Relevance> relevance_of_objects(const AnalyzedRun& failed) {
     // In a loop the same instruction read other objects too. A library's accessor reads anything.
     if (read.site != read.instruction && read.address) continue;
     raise(by_instruction.try_emplace(read.instruction, Relevance::kUnrelated).first->second,
-          read.address ? Relevance::kFeeds : level);
+          read.address ? Relevance::kInSlice : level);
   }
   for (const Event& event : by_instruction.empty() ? std::span<const Event>() : failed.events) {
     if (const auto found = by_instruction.find(event.instruction); found != by_instruction.end()) {
@@ -43,7 +43,7 @@ std::vector<Relevance> relevance_of_objects(const AnalyzedRun& failed) {
     }
   }
   if (failed.failure) {
-    if (const auto wait = failed.blamed_wait()) relevance[wait->object] = Relevance::kFeedsClosely;
+    if (const auto wait = failed.blamed_wait()) relevance[wait->object] = Relevance::kNearInSlice;
   }
   return relevance;
 }

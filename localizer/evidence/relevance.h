@@ -3,7 +3,7 @@
 #include <map>
 #include <vector>
 
-#include "localizer/evidence/finding.h"
+#include "localizer/evidence/accesses.h"
 
 namespace ptmon::localizer {
 

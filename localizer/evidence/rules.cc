@@ -60,7 +60,8 @@ bool any_interruption(const Finding& finding, Predicate holds) {
 
 bool has_data_race(const Finding& finding) {
   return any_pair(finding, [](const Access& a, const Access& b) {
-    // In machine code, an atomic load looks like any other.
+    // In machine code an atomic load looks like any other, so a read races only with a write that
+    // is not atomic.
     const auto may_be_atomic = [](const Access& access) {
       return access.is_atomic || access.op == Op::kRead;
     };
@@ -68,8 +69,9 @@ bool has_data_race(const Finding& finding) {
   });
 }
 
-// A thread that goes round a loop leaves its lock all the time, and means to. It is at fault only
-// if it carries something that it has read from one section into the next.
+// A worker that runs `for (;;) { lock(); take(); unlock(); }` lets others in between its sections
+// on purpose. It is at fault only if it carries a value that it has read from one section into the
+// next.
 bool has_split_section(const Finding& finding) {
   return any_interruption(finding,
                           [](const Access& first, const Access& middle, const Access& last) {
@@ -88,10 +90,11 @@ bool has_missing_wait(const Finding& finding) {
       return access.distance && *access.distance <= kDirectDistance;
     };
     const bool is_late = first.op == Op::kRead && is_failing(first);
-    const bool is_blind = finding.witnesses > 0 && !finding.witnesses_were_sampled &&
+    const bool is_blind = finding.passing.witnesses > 0 && !finding.passing.were_sampled &&
                           !first.is_update && !second.is_update && is_failing(second);
-    const bool is_early = second.op == Op::kRead && is_failing(second) &&
-                          (finding.witnesses > 0 || first.op == Op::kFree || first.is_atomic);
+    const bool is_early =
+        second.op == Op::kRead && is_failing(second) &&
+        (finding.passing.witnesses > 0 || first.op == Op::kFree || first.is_atomic);
     return !first.is_routine && !second.is_routine && (is_late || is_early || is_blind);
   });
 }
@@ -121,16 +124,18 @@ bool hold_common_lock(const Access& a, const Access& b) {
 // A hunt and a rollback change the order and nothing else. If the outcome changes with it, the
 // order explains the failure, and nothing in the program keeps it from happening.
 bool Rules::is_settled_by_experiment(const Finding& finding) const {
-  return finding.evidence == Evidence::kConfirmed || finding.rounds || finding.was_retried ||
-         (run_.is_hunted &&
-          (finding.support ? finding.support->lead() > 0 : finding.witnesses > 0));
+  return std::ranges::count(finding.interleavings, Pattern::kRetriedRead, &Interleaving::pattern) >
+             0 ||
+         (run_.is_hunted && (finding.statistics.support ? finding.statistics.support->lead() > 0
+                                                        : finding.passing.witnesses > 0));
 }
 
 bool Rules::explains_failure(const Finding& finding) const {
   const bool is_hang = run_.has_hung();
-  if (finding.relevance > (is_hang ? Relevance::kFeedsClosely : Relevance::kFeeds)) return false;
-  // What the failing thread had yet to do is a result of the failure. A write of its own is the
-  // exception, if it belongs to a region that the thread had begun.
+  if (finding.relevance > (is_hang ? Relevance::kNearInSlice : Relevance::kInSlice)) return false;
+  // An access that the failing thread had yet to make is a result of the failure, and not its
+  // cause. The exception is the second half of an update that the thread had begun, such as the
+  // store of `x = x + 1`.
   const bool rests_on_result = std::ranges::any_of(finding.accesses, [&](const Access& access) {
     return !access.executed && run_.failure && access.thread == run_.failure->thread &&
            std::ranges::count(finding.accesses, access.thread, &Access::thread) == 1;
@@ -169,14 +174,13 @@ bool Rules::is_order_possible(const Finding& finding) const {
 }
 
 std::vector<Shortfall> Rules::check(const Finding& finding) const {
-  // A cycle is the wait itself. A hunt lists its steps as it ran them.
-  if (finding.kind == Kind::kDeadlock || finding.evidence == Evidence::kConfirmed || finding.rounds)
-    return {};
+  // A cycle of locks is itself the hang. The lab lists its steps in the order in which it ran them.
+  if (finding.kind() == BugKind::kDeadlock || finding.is_from_lab()) return {};
   if (!is_order_possible(finding)) return {Shortfall::kImpossibleOrder};
   if (is_settled_by_experiment(finding)) return {};
   std::vector<Shortfall> shortfalls;
   if (!explains_failure(finding)) shortfalls.push_back(Shortfall::kNoExplanation);
-  if (finding.kind != Kind::kMemoryError && !has_data_race(finding) &&
+  if (finding.kind() != BugKind::kMemoryError && !has_data_race(finding) &&
       !has_split_section(finding) && !has_missing_wait(finding))
     shortfalls.push_back(Shortfall::kSynchronized);
   if (std::ranges::count(finding.accesses, Basis::kPossible, &Access::basis) > 0)

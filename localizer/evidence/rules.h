@@ -12,7 +12,7 @@
 // suspect: the plan watches it, and the report lists it apart.
 #pragma once
 
-#include "localizer/evidence/finding.h"
+#include "localizer/evidence/accesses.h"
 #include "localizer/evidence/thread_order.h"
 
 namespace ptmon::localizer {
@@ -33,6 +33,10 @@ class Rules {
   const AnalyzedRun& run_;
   ThreadOrder threads_;
 };
+
+inline bool is_impossible(const std::vector<Shortfall>& shortfalls) {
+  return shortfalls == std::vector{Shortfall::kImpossibleOrder};
+}
 
 // Whether a lock that both hold keeps them apart. A lock that only the code shows is known by its
 // name, and one without a name may be any.

@@ -2,11 +2,11 @@
 
 #include <optional>
 
-#include "localizer/evidence/finding.h"
+#include "localizer/evidence/accesses.h"
 
 namespace ptmon::localizer {
 
 // The bug that a hunt proved with this run.
-std::optional<Finding> find_confirmed(const Catalog& catalog, const AnalyzedRun& failed);
+std::optional<Finding> find_confirmed(const AnalyzedRun& failed);
 
 }  // namespace ptmon::localizer

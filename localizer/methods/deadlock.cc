@@ -1,8 +1,5 @@
 #include "localizer/methods/deadlock.h"
 
-#include <fmt/format.h>
-#include <fmt/ranges.h>
-
 #include <algorithm>
 
 namespace ptmon::localizer {
@@ -18,36 +15,26 @@ const Event* last_acquisition(const AnalyzedRun& run, ThreadId thread, ObjectId 
 
 }  // namespace
 
-std::optional<Finding> find_deadlock(const Catalog& catalog, const AnalyzedRun& failed) {
+std::optional<Finding> find_deadlock(const AnalyzedRun& failed) {
   if (!failed.failure || failed.failure->cycle.empty()) return std::nullopt;
   const std::vector<Wait>& cycle = failed.failure->cycle;
-  Finding finding;
-  finding.kind = Kind::kDeadlock;
-  finding.methods = {"lock-cycle"};
-  finding.dump = failed.dump;
-
+  Interleaving whole{Pattern::kLockCycle, {}};
+  std::vector<Access> acquisitions;
   std::vector<Access> waits;
-  std::vector<std::string> clauses;
   for (size_t i = 0; i < cycle.size(); ++i) {
     const Wait& wait = cycle[i];
     const ThreadId holder = cycle[(i + 1) % cycle.size()].thread;
     const LocationId lock = failed.objects[wait.object].location;
     waits.push_back({Op::kLock, wait.thread, wait.site, lock, format::kForever, false, wait.op});
     const Event* taken = last_acquisition(failed, holder, wait.object);
-    if (taken != nullptr) finding.accesses.push_back(access_of(failed, *taken));
-
-    std::string awaited = fmt::format("thread {} to end", holder);
-    if (wait.op != Op::kJoin) {
-      awaited =
-          fmt::format("{}, which thread {} {}", catalog.location_name(lock), holder,
-                      taken != nullptr ? "took at " + catalog.position(taken->site) : "holds");
-    }
-    clauses.push_back(fmt::format("thread {} waits at {} for {}", wait.thread,
-                                  catalog.position(wait.site), awaited));
+    if (taken != nullptr) acquisitions.push_back(access_of(failed, *taken));
+    whole.accesses.push_back(waits.back());
+    whole.accesses.push_back(taken != nullptr ? acquisitions.back() : Access{Op::kLock, holder});
   }
-  finding.what_went_wrong = as_sentence(fmt::format("{}", fmt::join(clauses, "; ")));
+  Finding finding = propose(Method::kLockCycle, failed.dump, std::move(whole));
+  finding.accesses = std::move(acquisitions);
 
-  // In a long cycle the waits matter more, and the sentence has the rest.
+  // In a long cycle the waits matter more, and the interleaving has the rest.
   std::sort(finding.accesses.begin(), finding.accesses.end(),
             [](const Access& a, const Access& b) { return a.time < b.time; });
   waits.resize(std::min(waits.size(), Finding::kMostAccesses));

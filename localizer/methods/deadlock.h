@@ -2,11 +2,11 @@
 
 #include <optional>
 
-#include "localizer/evidence/finding.h"
+#include "localizer/evidence/accesses.h"
 
 namespace ptmon::localizer {
 
 // The lock cycle that the monitor found, with the place where each lock was taken.
-std::optional<Finding> find_deadlock(const Catalog& catalog, const AnalyzedRun& failed);
+std::optional<Finding> find_deadlock(const AnalyzedRun& failed);
 
 }  // namespace ptmon::localizer

@@ -1,23 +1,20 @@
 #include "localizer/methods/falcon.h"
 
-#include <fmt/core.h>
-
 #include <algorithm>
 #include <map>
 #include <utility>
 
 #include "localizer/evidence/pairs.h"
 #include "localizer/evidence/relevance.h"
-#include "localizer/evidence/story.h"
 
 namespace ptmon::localizer {
 namespace {
 
 constexpr size_t kWindowSize = 5;
-constexpr size_t kMostSuspects = 20;
+constexpr size_t kMostCandidates = 20;
 
 using Window = std::vector<const Event*>;
-using Interleaving = std::array<const Event*, 3>;  // a conflicting pair has no third
+using Triple = std::array<const Event*, 3>;  // a conflicting pair has no third
 
 bool is_unserializable(const Event& first, const Event& remote, const Event& second) {
   return writes(remote.op) || (writes(first.op) && writes(second.op));
@@ -64,7 +61,7 @@ void collect_patterns(const AnalyzedRun& run, const Emit& emit) {
 
 struct Tally {
   const AnalyzedRun* shown_in = nullptr;
-  Interleaving example{};
+  Triple example{};
   Support support = {};
   const AnalyzedRun* last_counted = nullptr;
 
@@ -79,7 +76,7 @@ std::vector<Tally> count_patterns(const Dataset& dataset) {
   const Support none{0, dataset.failing.size(), 0, dataset.passing.size()};
   for (const bool fails : {true, false}) {
     for (const AnalyzedRun* run : fails ? dataset.failing : dataset.passing) {
-      collect_patterns(*run, [&](const Interleaving& events) {
+      collect_patterns(*run, [&](const Triple& events) {
         const std::array key{key_of(*events[0]), key_of(*events[1]),
                              events[2] != nullptr ? key_of(*events[2]) : 0};
         const auto found =
@@ -95,38 +92,32 @@ std::vector<Tally> count_patterns(const Dataset& dataset) {
   return all;
 }
 
-Finding finding_of(const Catalog& catalog, const Tally& tally) {
-  const AnalyzedRun& run = *tally.shown_in;
-  Finding finding;
-  finding.kind = tally.example[2] != nullptr ? Kind::kAtomicityViolation : Kind::kOrderViolation;
-  finding.methods = {"falcon"};
+Finding finding_of(const Tally& tally) {
+  Interleaving shown;
   for (const Event* event : tally.example) {
-    if (event != nullptr) finding.accesses.push_back(access_of(run, *event));
+    if (event != nullptr) shown.accesses.push_back(access_of(*tally.shown_in, *event));
   }
-  finding.what_went_wrong = as_sentence(failing_order_in_words(catalog, finding));
-  finding.in_passing_runs = fmt::format("{} Its suspiciousness is {:.2f}.",
-                                        support_in_words(tally.support), tally.suspiciousness());
-  finding.dump = run.dump;
-  finding.witnesses = tally.support.of_passing - tally.support.passing;
-  finding.support = tally.support;
-  finding.score = tally.suspiciousness();
+  Finding finding = propose(Method::kFalcon, tally.shown_in->dump, std::move(shown));
+  finding.passing.witnesses = tally.support.of_passing - tally.support.passing;
+  finding.statistics.support = tally.support;
+  finding.statistics.score = tally.suspiciousness();
   return finding;
 }
 
 }  // namespace
 
-std::vector<Finding> find_by_falcon(const Catalog& catalog, const Dataset& dataset) {
+std::vector<Finding> find_by_falcon(const Dataset& dataset) {
   if (dataset.passing.empty()) return {};
   std::vector<Tally> tallies = count_patterns(dataset);
   std::stable_sort(tallies.begin(), tallies.end(), [](const Tally& a, const Tally& b) {
     return a.suspiciousness() > b.suspiciousness();
   });
-  tallies.resize(std::min(tallies.size(), kMostSuspects));
+  tallies.resize(std::min(tallies.size(), kMostCandidates));
   std::vector<Finding> findings;
   findings.reserve(tallies.size());
   const auto relevance = relevance_of_locations(*dataset.failing[0]);
   for (const Tally& tally : tallies) {
-    Finding& finding = findings.emplace_back(finding_of(catalog, tally));
+    Finding& finding = findings.emplace_back(finding_of(tally));
     finding.relevance = relevance_of(relevance, finding.accesses[0].location);
   }
   return findings;

@@ -7,6 +7,6 @@
 namespace ptmon::localizer {
 
 // By suspiciousness, the Jaccard index of a pattern's runs and the failing ones.
-std::vector<Finding> find_by_falcon(const Catalog& catalog, const Dataset& dataset);
+std::vector<Finding> find_by_falcon(const Dataset& dataset);
 
 }  // namespace ptmon::localizer

@@ -1,14 +1,11 @@
 // The finding that `ptmon isolate` has left in a dump.
 #pragma once
 
-#include "localizer/evidence/finding.h"
+#include "localizer/evidence/accesses.h"
 
 namespace ptmon::localizer {
 
-inline constexpr std::string_view kSuppressionMethod = "suppression";
-
-// Nothing for another dump. Where a hunt has confirmed the bug, it is that finding with a word
-// more.
+// If a hunt has also confirmed the bug, this is that finding, with the isolation added to it.
 std::optional<Finding> find_isolated(const Catalog& catalog, const AnalyzedRun& failed);
 
 }  // namespace ptmon::localizer

@@ -1,7 +1,5 @@
 #include "localizer/methods/lifetime.h"
 
-#include <fmt/core.h>
-
 #include <algorithm>
 #include <map>
 #include <optional>
@@ -51,7 +49,7 @@ class LifetimeSearch {
   // Under load, a pointer in the dump has long moved on, and every block is freed soon after its
   // last use. So the address must be exact, and the times or the damage must show the order.
   [[nodiscard]] bool has_followed(const FailureRead& read, const Event& free) const {
-    const bool is_damaged = first_failure::is_memory_damage(run_, failure_);
+    const bool is_damaged = first_failure::is_memory_damage(run_);
     return std::ranges::any_of(run_.inference.variables, [&](const auto& variable) {
       return variable.address == read.address &&
              std::ranges::any_of(variable.reads, [&](const FeedingRead& made) {
@@ -91,23 +89,18 @@ class LifetimeSearch {
     return found != run_.events.rend() ? &*found : nullptr;
   }
 
-  void report(const Event& free, const Access& use, Kind kind, Evidence evidence) {
+  void report(const Event& free, Access use, Evidence evidence, Origin origin = Origin()) {
     Access freeing = access_of(run_, free);
     freeing.location = use.location;
-    Finding& finding = findings_.emplace_back();
-    finding.kind = kind;
+    use.distance = 0;
+    Finding& finding = findings_.emplace_back(
+        propose(Method::kLifetime, run_.dump, {Pattern::kUseAfterFree, {freeing, use}}, origin));
     finding.evidence = evidence;
-    finding.methods = {"lifetime"};
-    finding.dump = run_.dump;
-    finding.accesses = {freeing, use};
-    finding.accesses[1].distance = 0;
-    // The library frees only what the program's objects own, so the fault lies with their owners.
-    const bool is_own_use = catalog_.site(use.site).is_user_code;
-    if (kind == Kind::kMemoryError && is_own_use && !catalog_.site(free.site).is_user_code)
+    // If the first of two frees is inside a library, as in `~string()`, the library has freed only
+    // what an object of the program's owned. The fault then lies with that object's owners.
+    if (use.op == Op::kFree && catalog_.site(use.site).is_user_code &&
+        !catalog_.site(free.site).is_user_code)
       finding.shortfalls = {Shortfall::kNoExplanation};
-    finding.what_went_wrong = as_sentence(
-        fmt::format("{}, after thread {} had freed {} at {}", describe(catalog_, use), free.thread,
-                    use.op == Op::kFree ? "it" : "its block", catalog_.position(free.site)));
   }
 
   void find_double_free() {
@@ -119,7 +112,7 @@ class LifetimeSearch {
     Access again = access_of(run_, *last);
     // After tail calls, the stack can tell more than a return address.
     if (failure_.is_inside_free) again.site = failure_.site;
-    report(*first, again, Kind::kMemoryError, Evidence::kObserved);
+    report(*first, again, Evidence::kObserved);
   }
 
   void find_stale_read(const FailureRead& read) {
@@ -132,7 +125,7 @@ class LifetimeSearch {
     if (recorded != nullptr && !read.faulted) {
       const Event* free = free_before(*read.address, recorded->time);
       if (free != nullptr && free->time.precedes(recorded->time)) {
-        report(*free, access_of(run_, *recorded), Kind::kOrderViolation, Evidence::kObserved);
+        report(*free, access_of(run_, *recorded), Evidence::kObserved);
       }
       return;
     }
@@ -141,7 +134,7 @@ class LifetimeSearch {
         read.distance <= kFarthestUnrecordedRead ? free_before(*read.address, {now, now}) : nullptr;
     if (free == nullptr || run_.process.cause != format::Cause::kSignal) return;
     if (run_.calls_whole_since != 0 && !read.faulted && !has_followed(read, *free)) return;
-    report(*free, {Op::kRead, read.thread, read.site, read.location, now}, Kind::kOrderViolation,
+    report(*free, {Op::kRead, read.thread, read.site, read.location, now},
            read.faulted ? Evidence::kObserved : Evidence::kInferred);
   }
 
@@ -164,7 +157,7 @@ class LifetimeSearch {
     if (!use || use->op == Op::kJoin) return;
     const Event* free = free_before(run_.objects[use->object].address, use->time);
     if (free != nullptr && free->time.precedes(use->time)) {
-      report(*free, access_of(run_, *use), Kind::kOrderViolation, Evidence::kObserved);
+      report(*free, access_of(run_, *use), Evidence::kObserved);
     }
   }
 

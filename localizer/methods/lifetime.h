@@ -2,7 +2,7 @@
 
 #include <vector>
 
-#include "localizer/evidence/finding.h"
+#include "localizer/evidence/accesses.h"
 
 namespace ptmon::localizer {
 

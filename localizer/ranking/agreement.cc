@@ -9,23 +9,25 @@ namespace {
 
 constexpr size_t kFewestRunsToStandAlone = 3;
 
-// A pattern that passing runs have nearly as often is no voice for anything.
-bool is_telling(const Finding& finding) { return finding.support && finding.support->lead() > 0.5; }
+// A pattern that passing runs have nearly as often is no vote for anything.
+bool is_discriminating(const Finding& finding) {
+  return finding.statistics.support && finding.statistics.support->lead() > 0.5;
+}
 
-size_t count_agreeing(const Catalog& catalog, const Opinions& opinions, Finding& finding) {
+size_t count_agreeing(const Catalog& catalog, const Rankings& rankings, Finding& finding) {
   size_t count = 0;
-  for (const std::vector<Finding>& opinion : opinions) {
-    const auto same = std::find_if(opinion.begin(), opinion.end(), [&](const Finding& other) {
-      return (&other == opinion.data() || other.is_tied) && is_telling(other) &&
+  for (const std::vector<Finding>& ranking : rankings) {
+    const auto same = std::find_if(ranking.begin(), ranking.end(), [&](const Finding& other) {
+      return (&other == ranking.data() || other.standing.is_tied) && is_discriminating(other) &&
              agree(catalog, finding, other);
     });
-    if (same == opinion.end()) continue;
+    if (same == ranking.end()) continue;
     ++count;
     add_methods(finding, *same);
-    if (!finding.support) finding.support = same->support;
-    if (same->position) {
-      finding.position = same->position;
-      finding.invariants = same->invariants;
+    if (!finding.statistics.support) finding.statistics.support = same->statistics.support;
+    if (same->statistics.position) {
+      finding.statistics.position = same->statistics.position;
+      finding.statistics.invariants = same->statistics.invariants;
     }
   }
   return count;
@@ -33,39 +35,41 @@ size_t count_agreeing(const Catalog& catalog, const Opinions& opinions, Finding&
 
 }  // namespace
 
-void mark_ties(std::vector<Finding>& opinion) {
-  const auto is_first = [&](const Finding& finding) { return finding.score == opinion[0].score; };
-  if (opinion.size() < 2 || !is_first(opinion[1])) return;
-  for (Finding& finding : opinion) finding.is_tied = is_first(finding);
+void mark_ties(std::vector<Finding>& ranking) {
+  const auto is_first = [&](const Finding& finding) {
+    return finding.statistics.score == ranking[0].statistics.score;
+  };
+  if (ranking.size() < 2 || !is_first(ranking[1])) return;
+  for (Finding& finding : ranking) finding.standing.is_tied = is_first(finding);
 }
 
-void weigh_agreement(const Catalog& catalog, const Opinions& opinions,
-                     std::vector<Finding>& findings) {
-  std::vector<size_t> voices;
-  voices.reserve(findings.size());
-  for (Finding& finding : findings) voices.push_back(count_agreeing(catalog, opinions, finding));
-  const auto standing = [](const Finding& finding) {
-    return std::pair(finding.evidence, finding.relevance <= Relevance::kFeeds);
+void count_votes(const Catalog& catalog, const Rankings& rankings, std::vector<Finding>& findings) {
+  std::vector<size_t> votes;
+  votes.reserve(findings.size());
+  for (Finding& finding : findings) votes.push_back(count_agreeing(catalog, rankings, finding));
+  const auto class_of = [](const Finding& finding) {
+    return std::pair(finding.evidence, finding.is_in_slice());
   };
   for (size_t next = 1; next < findings.size(); ++next) {
-    for (size_t at = next; at > 0 && voices[at] > voices[at - 1] &&
-                           standing(findings[at]) == standing(findings[at - 1]);
+    for (size_t at = next; at > 0 && votes[at] > votes[at - 1] &&
+                           class_of(findings[at]) == class_of(findings[at - 1]);
          --at) {
       std::swap(findings[at], findings[at - 1]);
-      std::swap(voices[at], voices[at - 1]);
+      std::swap(votes[at], votes[at - 1]);
     }
   }
-  if (findings.size() > 1 && voices[0] > voices[1]) {
-    for (Finding& finding : findings) finding.is_tied = false;
+  if (findings.size() > 1 && votes[0] > votes[1]) {
+    for (Finding& finding : findings) finding.standing.is_tied = false;
   }
 }
 
-void fill_silence(const Opinions& opinions, std::vector<Finding>& findings) {
-  for (const std::vector<Finding>& opinion : opinions) {
-    if (!findings.empty() || opinion.empty()) continue;
-    const Finding& best = opinion[0];
-    if (best.support && best.support->passing == 0 && best.relevance <= Relevance::kFeeds &&
-        std::min(best.support->failing, best.support->of_passing) >= kFewestRunsToStandAlone) {
+void adopt_clear_winner(const Rankings& rankings, std::vector<Finding>& findings) {
+  for (const std::vector<Finding>& ranking : rankings) {
+    if (!findings.empty() || ranking.empty()) continue;
+    const Finding& best = ranking[0];
+    if (best.statistics.support && best.statistics.support->passing == 0 && best.is_in_slice() &&
+        std::min(best.statistics.support->failing, best.statistics.support->of_passing) >=
+            kFewestRunsToStandAlone) {
       findings.push_back(best);
     }
   }

@@ -31,32 +31,33 @@ auto set_of(const Finding& finding, Field field) {
   return values;
 }
 
+void add_interleavings(Finding& kept, const Finding& other) {
+  std::ranges::copy(other.interleavings, std::back_inserter(kept.interleavings));
+}
+
 // One bad interleaving of two threads shows on every variable that they both touch.
 bool absorb(Finding& kept, const Finding& other) {
   const auto thread = [](const Access& access) { return access.thread; };
   const std::vector<Access> more = accesses_missing_from(kept, other);
-  const bool is_same_encounter = set_of(kept, thread) == set_of(other, thread) &&
-                                 other.relevance == Relevance::kFeedsClosely &&
-                                 kept.kind != Kind::kDeadlock;
-  if (!more.empty() && !is_same_encounter) return false;
+  const bool is_same_interleaving = set_of(kept, thread) == set_of(other, thread) &&
+                                    other.relevance == Relevance::kNearInSlice &&
+                                    kept.kind() != BugKind::kDeadlock;
+  if (!more.empty() && !is_same_interleaving) return false;
   if (other.evidence < kept.evidence) return true;
   if (kept.accesses.size() + more.size() > Finding::kMostAccesses)
     return more.size() < other.accesses.size();
 
   add_methods(kept, other);
   if (more.empty()) return true;
-  if (other.kind == Kind::kMultiVariable && kept.kind == Kind::kOrderViolation)
-    kept.kind = other.kind;
-  if (more.size() == other.accesses.size() || other.kind == Kind::kMultiVariable) {
-    kept.what_went_wrong += " " + other.what_went_wrong;
-  }
+  if (more.size() == other.accesses.size() || other.interleavings[0].pattern == Pattern::kCouple)
+    add_interleavings(kept, other);
   kept.accesses.insert(kept.accesses.end(), more.begin(), more.end());
   std::stable_sort(kept.accesses.begin(), kept.accesses.end(),
                    [](const Access& a, const Access& b) { return a.time < b.time; });
   return true;
 }
 
-// By source line, since inlining and unrolling give one line several sites.
+// Findings are compared by source line, since inlining and unrolling give one line several sites.
 auto lines_of(const Catalog& catalog, const Finding& finding) {
   return set_of(finding, [&](const Access& access) {
     const Site& site = catalog.site(access.site);
@@ -68,7 +69,7 @@ auto lines_of(const Catalog& catalog, const Finding& finding) {
 bool is_confirmed(const Finding& finding) { return finding.evidence == Evidence::kConfirmed; }
 
 bool is_explained(const Finding& finding) {
-  return finding.evidence == Evidence::kObserved && finding.relevance <= Relevance::kFeeds;
+  return finding.evidence == Evidence::kObserved && finding.is_in_slice();
 }
 
 bool is_same_bug(const Catalog& catalog, const Finding& a, const Finding& b) {
@@ -77,7 +78,7 @@ bool is_same_bug(const Catalog& catalog, const Finding& a, const Finding& b) {
     return true;
   const auto first = lines_of(catalog, a);
   const auto second = lines_of(catalog, b);
-  return (a.kind == Kind::kDeadlock) == (b.kind == Kind::kDeadlock) &&
+  return (a.kind() == BugKind::kDeadlock) == (b.kind() == BugKind::kDeadlock) &&
          (std::includes(first.begin(), first.end(), second.begin(), second.end()) ||
           std::includes(second.begin(), second.end(), first.begin(), first.end()));
 }
@@ -86,12 +87,13 @@ auto strength(const Finding& finding) {
   return std::tuple(-static_cast<int>(finding.evidence), finding.relevance);
 }
 
+// If one failure of a group was observed, the different guesses about the others are dropped.
 void settle_group(const Catalog& catalog, const Group& group, size_t number,
-                  std::vector<std::vector<Finding>>& by_failure) {
+                  std::vector<std::vector<Finding>>& by_failure, const DecisionLog& log) {
   std::vector<Finding> observed;
   for (const size_t failure : group.failures) {
     for (Finding& finding : by_failure[failure]) {
-      finding.groups = {number};
+      finding.standing.groups = {number};
       const auto is_same = [&](const Finding& known) {
         return is_same_bug(catalog, known, finding);
       };
@@ -101,16 +103,18 @@ void settle_group(const Catalog& catalog, const Group& group, size_t number,
   }
   for (const size_t failure : observed.empty() ? std::vector<size_t>() : group.failures) {
     std::erase_if(by_failure[failure], [&](const Finding& finding) {
-      return finding.evidence == Evidence::kInferred &&
-             std::none_of(observed.begin(), observed.end(), [&](const Finding& known) {
-               return is_same_bug(catalog, known, finding);
-             });
+      const bool is_overruled = finding.evidence == Evidence::kInferred &&
+                                std::ranges::none_of(observed, [&](const Finding& known) {
+                                  return is_same_bug(catalog, known, finding);
+                                });
+      if (is_overruled) log.drop(finding, Fate::kOverruled);
+      return is_overruled;
     });
   }
 }
 
-// Those with a confirmed finding come first, so that it meets every finding that it may absorb. The
-// latest of them leads, since an earlier hunt's bug may have been fixed.
+// Failures with a confirmed finding are merged first, so that this finding meets every other that
+// it may absorb. The latest of them leads, since an earlier hunt's bug may have been fixed.
 std::vector<size_t> in_order_of_merging(const std::vector<std::vector<Finding>>& by_failure) {
   std::vector<size_t> order(by_failure.size());
   std::iota(order.begin(), order.end(), 0);
@@ -119,6 +123,11 @@ std::vector<size_t> in_order_of_merging(const std::vector<std::vector<Finding>>&
   });
   std::reverse(order.begin(), others);
   return order;
+}
+
+void keep_best(std::vector<Finding>& ranked, const DecisionLog& log) {
+  for (; ranked.size() > kMostPerFailure; ranked.pop_back())
+    log.drop(ranked.back(), Fate::kOutranked);
 }
 
 }  // namespace
@@ -140,58 +149,62 @@ bool agree(const Catalog& catalog, const Finding& a, const Finding& b) {
 }
 
 void add_methods(Finding& kept, const Finding& other) {
-  for (const std::string& method : other.methods) {
-    if (std::find(kept.methods.begin(), kept.methods.end(), method) == kept.methods.end()) {
-      kept.methods.push_back(method);
-    }
+  for (const Method method : other.methods) {
+    if (std::ranges::count(kept.methods, method) == 0) kept.methods.push_back(method);
   }
 }
 
-std::vector<Finding> merge_within_failure(std::vector<Finding> findings) {
+std::vector<Finding> merge_within_failure(std::vector<Finding> findings, const DecisionLog& log) {
   std::stable_sort(findings.begin(), findings.end(), [](const Finding& a, const Finding& b) {
-    return std::pair(a.relevance > Relevance::kFeeds, strength(a)) <
-           std::pair(b.relevance > Relevance::kFeeds, strength(b));
+    return std::pair(!a.is_in_slice(), strength(a)) < std::pair(!b.is_in_slice(), strength(b));
   });
   std::vector<Finding> merged;
   for (Finding& finding : findings) {
-    if (!merged.empty() && merged[0].relevance <= Relevance::kFeeds &&
-        finding.relevance > Relevance::kFeeds)
-      break;
-    const bool absorbed = std::any_of(merged.begin(), merged.end(),
-                                      [&](Finding& kept) { return absorb(kept, finding); });
-    if (!absorbed && merged.size() < kMostPerFailure) merged.push_back(std::move(finding));
-  }
-  // A lost wake-up involves a flag and its condition, but they are one piece of state.
-  for (Finding& finding : merged) {
-    const bool has_wait =
-        std::any_of(finding.accesses.begin(), finding.accesses.end(),
-                    [](const Access& access) { return access.original_op == Op::kWait; });
-    if (has_wait && finding.kind == Kind::kMultiVariable) finding.kind = Kind::kAtomicityViolation;
+    if (!merged.empty() && merged[0].is_in_slice() && !finding.is_in_slice()) {
+      log.drop(finding, Fate::kNotInSlice);
+    } else if (std::ranges::any_of(merged, [&](Finding& kept) { return absorb(kept, finding); })) {
+      log.drop(finding, Fate::kMerged);
+    } else if (merged.size() < kMostPerFailure) {
+      merged.push_back(std::move(finding));
+    } else {
+      log.drop(finding, Fate::kOutranked);
+    }
   }
   return merged;
 }
 
 std::vector<Finding> merge_inferred(const Catalog& catalog, std::vector<Finding> others,
-                                    std::vector<Finding> inferred, bool had_plan) {
+                                    std::vector<Finding> inferred, bool had_plan,
+                                    const DecisionLog& log) {
   if (inferred.empty()) return others;
   if (others.empty() || !is_explained(others[0])) {
     for (Finding& other : others) {
       const auto same = std::find_if(inferred.begin(), inferred.end(), [&](const Finding& guess) {
         return agree(catalog, guess, other);
       });
-      if (same != inferred.end()) add_methods(*same, other);
-      if (same == inferred.end() && other.relevance <= Relevance::kFeeds)
+      if (same != inferred.end()) {
+        add_methods(*same, other);
+        log.drop(other, Fate::kMerged);
+      } else if (other.is_in_slice()) {
         inferred.push_back(std::move(other));
+      } else {
+        log.drop(other, Fate::kNotInSlice);
+      }
     }
     return inferred;
   }
+  for (const Finding& each : std::span(inferred).subspan(1)) log.drop(each, Fate::kOverruled);
   Finding& recorded = others[0];
   Finding& guess = inferred[0];
   const auto thread = [](const Access& access) { return access.thread; };
-  if (recorded.kind != Kind::kMemoryError || set_of(recorded, thread) != set_of(guess, thread)) {
+  if (recorded.kind() != BugKind::kMemoryError ||
+      set_of(recorded, thread) != set_of(guess, thread)) {
     if (agree(catalog, recorded, guess)) add_methods(recorded, guess);
+    log.drop(guess, Fate::kOverruled);
   } else if (had_plan) {
-    recorded.what_went_wrong += " The likely cause was not recorded. " + guess.what_went_wrong;
+    log.drop(guess, Fate::kMerged);
+    guess.interleavings[0].is_guessed_cause = true;
+    add_interleavings(recorded, guess);
   } else {
     std::erase_if(guess.accesses, [](const Access& access) { return access.op == Op::kFree; });
     guess.accesses.resize(
@@ -199,9 +212,10 @@ std::vector<Finding> merge_inferred(const Catalog& catalog, std::vector<Finding>
     guess.accesses.insert(guess.accesses.end(), recorded.accesses.begin(), recorded.accesses.end());
     std::stable_sort(guess.accesses.begin(), guess.accesses.end(),
                      [](const Access& a, const Access& b) { return a.time < b.time; });
-    guess.what_went_wrong += " " + recorded.what_went_wrong;
+    log.drop(recorded, Fate::kMerged);
+    add_interleavings(guess, recorded);
     add_methods(guess, recorded);
-    guess.is_tied = false;
+    guess.standing.is_tied = false;
     recorded = std::move(guess);
   }
   return others;
@@ -209,9 +223,10 @@ std::vector<Finding> merge_inferred(const Catalog& catalog, std::vector<Finding>
 
 std::vector<Finding> rank_across_failures(const Catalog& catalog,
                                           std::vector<std::vector<Finding>> by_failure,
-                                          const std::vector<Group>& groups) {
+                                          const std::vector<Group>& groups,
+                                          const DecisionLog& log) {
   for (size_t group = 0; group < groups.size(); ++group)
-    settle_group(catalog, groups[group], group, by_failure);
+    settle_group(catalog, groups[group], group, by_failure, log);
   struct Entry {
     Finding finding;
     size_t best_place;
@@ -228,32 +243,32 @@ std::vector<Finding> rank_across_failures(const Catalog& catalog,
         entries.push_back({std::move(finding), place, failure});
         continue;
       }
-      const size_t failures = same->finding.failures + (same->last_failure != failure ? 1 : 0);
+      const size_t failures =
+          same->finding.standing.failures + (same->last_failure != failure ? 1 : 0);
       if (std::tuple(strength(finding), place, same->finding.accesses.size()) <
           std::tuple(strength(same->finding), same->best_place, finding.accesses.size())) {
         std::swap(same->finding, finding);
       }
+      log.drop(finding, Fate::kMerged);
       add_methods(same->finding, finding);
-      for (const size_t group : finding.groups) {
-        std::vector<size_t>& known = same->finding.groups;
+      for (const size_t group : finding.standing.groups) {
+        std::vector<size_t>& known = same->finding.standing.groups;
         if (std::find(known.begin(), known.end(), group) == known.end())
           known.insert(std::upper_bound(known.begin(), known.end(), group), group);
       }
-      same->finding.is_tied &= finding.is_tied || place > same->best_place;
-      same->finding.failures = failures;
+      same->finding.standing.is_tied &= finding.standing.is_tied || place > same->best_place;
+      same->finding.standing.failures = failures;
       same->best_place = std::min(same->best_place, place);
       same->last_failure = failure;
     }
   }
   std::stable_sort(entries.begin(), entries.end(), [](const Entry& a, const Entry& b) {
     if (is_confirmed(a.finding) || is_confirmed(b.finding)) return !is_confirmed(b.finding);
-    const auto is_unlinked = [](const Entry& entry) {
-      return entry.finding.relevance > Relevance::kFeeds;
-    };
-    return std::tuple(is_unlinked(a), a.best_place, strength(a.finding), b.finding.failures,
-                      b.finding.methods.size()) <
-           std::tuple(is_unlinked(b), b.best_place, strength(b.finding), a.finding.failures,
-                      a.finding.methods.size());
+    const auto is_unlinked = [](const Entry& entry) { return !entry.finding.is_in_slice(); };
+    return std::tuple(is_unlinked(a), a.best_place, strength(a.finding),
+                      b.finding.standing.failures, b.finding.methods.size()) <
+           std::tuple(is_unlinked(b), b.best_place, strength(b.finding),
+                      a.finding.standing.failures, a.finding.methods.size());
   });
   std::vector<Finding> ranked;
   ranked.reserve(entries.size());
@@ -264,29 +279,35 @@ std::vector<Finding> rank_across_failures(const Catalog& catalog,
 std::vector<Finding> rank_suspects(const Catalog& catalog,
                                    std::vector<std::vector<Finding>> by_failure,
                                    const std::vector<Group>& groups,
-                                   const std::vector<Finding>& findings) {
+                                   const std::vector<Finding>& findings, const DecisionLog& log) {
   std::vector<Finding> ranked;
   for (size_t number = 0; number < groups.size(); ++number) {
     std::vector<Finding> own;
     for (const size_t failure : groups[number].failures) {
-      by_failure[failure].resize(std::min(by_failure[failure].size(), kMostPerFailure));
+      keep_best(by_failure[failure], log);
       for (Finding& suspect : by_failure[failure]) {
         const auto is_same = [&](const Finding& known) {
           return is_same_bug(catalog, known, suspect);
         };
-        if (std::ranges::any_of(findings, is_same)) continue;
-        suspect.groups = {number};
+        if (std::ranges::any_of(findings, is_same)) {
+          log.drop(suspect, Fate::kMerged);
+          continue;
+        }
+        suspect.standing.groups = {number};
         const auto same = std::ranges::find_if(own, is_same);
         if (same == own.end()) {
           own.push_back(std::move(suspect));
         } else if (std::exchange(same->dump, suspect.dump) != suspect.dump) {
-          suspect.failures = same->failures + 1;
-          *same = std::move(suspect);
+          suspect.standing.failures = same->standing.failures + 1;
+          log.drop(std::exchange(*same, std::move(suspect)), Fate::kMerged);
+        } else {
+          log.drop(suspect, Fate::kMerged);
         }
       }
     }
-    std::ranges::stable_sort(own, std::greater(), &Finding::failures);
-    own.resize(std::min(own.size(), kMostPerFailure));
+    std::ranges::stable_sort(own, std::greater(),
+                             [](const Finding& each) { return each.standing.failures; });
+    keep_best(own, log);
     std::ranges::move(own, std::back_inserter(ranked));
   }
   return ranked;

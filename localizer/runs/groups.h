@@ -4,7 +4,7 @@
 #include <string>
 #include <vector>
 
-#include "localizer/evidence/finding.h"
+#include "localizer/evidence/accesses.h"
 
 namespace ptmon::localizer {
 

@@ -1,5 +1,6 @@
 #include "localizer/runs/run_reader.h"
 
+#include "common/error.h"
 #include "localizer/inference/infer.h"
 
 namespace ptmon::localizer {
@@ -9,8 +10,12 @@ AnalyzedRun RunReader::read(const decoder::Dump& dump, const decoder::pt::Limits
   decoder::Snapshot snapshot = snapshot_of(dump);
   AnalyzedRun run;
   decoder::ObjectTable objects(snapshot, run.objects);
-  decode_dump(snapshot, objects, run, limits);
-  run.inference = inference::infer(snapshot, objects, *summaries_, run);
+  try {
+    decode_dump(snapshot, objects, run, limits);
+    run.inference = inference::infer(snapshot, objects, *summaries_, run);
+  } catch (const InternalError& error) {
+    throw InternalError(dump.path + ": " + error.what());
+  }
   if (run.failure) run.limits = snapshot.limits().reached();
   return run;
 }

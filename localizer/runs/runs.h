@@ -6,7 +6,7 @@
 #include <vector>
 
 #include "common/progress.h"
-#include "localizer/evidence/finding.h"
+#include "localizer/evidence/accesses.h"
 #include "localizer/runs/run_reader.h"
 
 namespace ptmon::localizer {

@@ -13,9 +13,12 @@ void report_on(const Catalog& catalog, AnalyzedRun run) {
   if (!run.failure) return;
   localizer::Runs runs;
   runs.failed.push_back(std::move(run));
-  const localizer::Analysis analysis = localizer::localize(catalog, runs);
+  const localizer::Analysis analysis = localizer::localize(
+      catalog, runs, localizer::Methods::kAll, {}, localizer::DecisionLog::switched_on());
+  require(analysis.errors[0].empty(), analysis.errors[0].c_str());
   const localizer::Report report{catalog, runs, analysis, "dumps"};
   require(!localizer::report_as_text(report).empty(), "a failure has a report");
+  localizer::decisions_as_text(report);
   localizer::report_as_json(report);
   localizer::report_as_html(report);
   localizer::report_as_sarif(report, "0");
@@ -32,6 +35,8 @@ void read_input(format::Bytes input) {
   try {
     // Of an intact dump this takes the same as parse_dump.
     report_on(reader.catalog(), reader.read(decoder::salvage_dump("input", input), {.threads = 1}));
+  } catch (const InternalError& error) {
+    require(false, error.what());
   } catch (const Error& error) {
     require(std::string_view(error.what()).starts_with("input: "), "an error names the file");
   }

@@ -4,6 +4,7 @@
 
 #include "localizer/methods/access_pairs/method.h"
 #include "localizer/methods/access_pairs/procedures.h"
+#include "report/evidence_text.h"
 #include "tests/support/property.h"
 #include "tests/support/run_builder.h"
 
@@ -18,7 +19,7 @@ class AccessPairs : public ::testing::Test {
  protected:
   std::vector<std::string> findings(const AnalyzedRun& failed, const PassingRuns& passing) {
     std::vector<std::string> texts;
-    for (const Finding& finding : find_by_access_pairs(runs_.catalog(), failed, passing)) {
+    for (const Finding& finding : find_by_access_pairs(failed, passing)) {
       texts.push_back(runs_.text_of(finding));
     }
     return texts;
@@ -29,18 +30,18 @@ class AccessPairs : public ::testing::Test {
     const AnalyzedRun failed = runs_.run(words);
     const FailedRun run(failed);
     std::vector<std::string> texts;
-    for (const Suspect& suspect : procedure_one(run, Comparison(run, runs_.passing(passing)))) {
+    for (const Candidate& suspect : procedure_one(run, Comparison(run, runs_.passing(passing)))) {
       texts.push_back(runs_.text_of(access_of(failed, run.event(suspect.orders[0].first))) + " " +
                       runs_.text_of(access_of(failed, run.event(suspect.orders[0].second))));
     }
     return texts;
   }
 
-  std::vector<Match> levels(const std::string& words, const std::vector<std::string>& passing) {
+  std::vector<MatchLevel> levels(const std::string& words, const std::vector<std::string>& passing) {
     const AnalyzedRun failed = runs_.run(words);
     const FailedRun run(failed);
-    std::vector<Match> found;
-    for (const Suspect& suspect : procedure_three(run, Comparison(run, runs_.passing(passing))))
+    std::vector<MatchLevel> found;
+    for (const Candidate& suspect : procedure_three(run, Comparison(run, runs_.passing(passing))))
       found.push_back(suspect.level);
     return found;
   }
@@ -60,17 +61,17 @@ TEST_F(AccessPairs, PairsThatMerelyOverlapAreKeptInOrderOfOccurrence) {
 
 TEST_F(AccessPairs, ACoupleIsFoundAtInstructionLevel) {
   EXPECT_THAT(levels("2Rxc 1Wxa 1Wyb 2Ryd", {"2Rxc 2Ryd 1Wxa 1Wyb", "1Wxa 1Wyb 2Rxc 2Ryd"}),
-              ElementsAre(Match::kNone));
+              ElementsAre(MatchLevel::kNone));
 }
 
 TEST_F(AccessPairs, ACoupleIsFoundAtThreadLevelWhenOtherThreadsHadBothPairs) {
   EXPECT_THAT(levels("2Rxc 1Wxa 1Wyb 2Ryd", {"2Rxc 2Ryd 1Wxa 1Wyb 3Rxc 3Ryd"}),
-              ElementsAre(Match::kInstructions));
+              ElementsAre(MatchLevel::kInstructions));
 }
 
 TEST_F(AccessPairs, ACoupleIsFoundAtLoopLevelWhenOtherIterationsHadBothPairs) {
   EXPECT_THAT(levels("2Rxc 1Wxa 1Wyb 2Ryd 1+ 1Wxa 1Wyb", {"1Wxa 1Wyb 2Rxc 2Ryd 1+ 1Wxa 1Wyb"}),
-              ::testing::Contains(Match::kThreads));
+              ::testing::Contains(MatchLevel::kThreads));
 }
 
 TEST_F(AccessPairs, ACoupleThatAPassingRunHadInFullIsInnocent) {
@@ -88,11 +89,10 @@ TEST_F(AccessPairs, ARunWithGapsIsAWitnessOnlyForWhatFedTheFailure) {
   EXPECT_THAT(findings(failed, testing::RunBuilder::passing({sampled})), IsEmpty());
 
   runs_.feed_failure(failed, 'x');
-  const auto found =
-      find_by_access_pairs(runs_.catalog(), failed, testing::RunBuilder::passing({sampled}));
+  const auto found = find_by_access_pairs(failed, testing::RunBuilder::passing({sampled}));
   ASSERT_FALSE(found.empty());
-  EXPECT_TRUE(found[0].witnesses_were_sampled);
-  EXPECT_THAT(found[0].in_passing_runs, HasSubstr("sampled"));
+  EXPECT_TRUE(found[0].passing.were_sampled);
+  EXPECT_THAT(passing_runs_in_words(runs_.catalog(), found[0]), HasSubstr("sampled"));
 }
 
 TEST_F(AccessPairs, APairAcrossAGapInTheFailedRunIsNotBlamed) {
@@ -190,8 +190,8 @@ TEST_F(AccessPairs, ARunThatAlsoPassedHasNoFinding) {
 TEST_F(AccessPairs, FindingsAreShortAndInOrder) {
   testing::expect_property([&] {
     const AnalyzedRun failed = runs_.run(random_run());
-    for (const Finding& finding : find_by_access_pairs(
-             runs_.catalog(), failed, runs_.passing({random_run(), random_run()}))) {
+    for (const Finding& finding :
+         find_by_access_pairs(failed, runs_.passing({random_run(), random_run()}))) {
       RC_ASSERT(finding.accesses.size() >= 2U && finding.accesses.size() <= Finding::kMostAccesses);
       RC_ASSERT(std::is_sorted(finding.accesses.begin(), finding.accesses.end(),
                                [](const Access& a, const Access& b) { return a.time < b.time; }));

@@ -9,45 +9,48 @@ namespace {
 
 class Agreement : public ::testing::Test {
  protected:
-  Finding race(char write, char read, const std::string& method, Support support = {}) {
+  Finding race(char write, char read, Method method, Support support = {}) {
     Finding finding;
     finding.accesses = {{Op::kWrite, 1, builder_.site(write)}, {Op::kRead, 2, builder_.site(read)}};
     finding.methods = {method};
-    if (support.failing > 0) finding.support = support;
+    if (support.failing > 0) finding.statistics.support = support;
     return finding;
   }
 
-  std::string first_after(const Opinions& opinions) {
-    weigh_agreement(builder_.catalog(), opinions, findings_);
+  std::string first_after(const Rankings& rankings) {
+    count_votes(builder_.catalog(), rankings, findings_);
     return builder_.text_of(findings_[0]);
   }
 
   static constexpr Support kClear{4, 4, 0, 4};
   testing::RunBuilder builder_;
-  std::vector<Finding> findings_{race('a', 'b', "access-pairs"), race('c', 'd', "access-pairs")};
+  std::vector<Finding> findings_{race('a', 'b', Method::kAccessPairs),
+                                 race('c', 'd', Method::kAccessPairs)};
 };
 
 TEST_F(Agreement, RaisesAFindingAndAddsTheMethod) {
-  EXPECT_EQ(first_after({{race('c', 'd', "patterns", kClear)}}), "Wc Rd");
-  EXPECT_THAT(findings_[0].methods, ::testing::ElementsAre("access-pairs", "patterns"));
+  EXPECT_EQ(first_after({{race('c', 'd', Method::kPatterns, kClear)}}), "Wc Rd");
+  EXPECT_THAT(findings_[0].methods,
+              ::testing::ElementsAre(Method::kAccessPairs, Method::kPatterns));
 }
 
 TEST_F(Agreement, NeverRaisesAGuessAboveWhatWasObserved) {
   findings_[1].evidence = Evidence::kInferred;
-  EXPECT_EQ(first_after({{race('c', 'd', "patterns", kClear)}}), "Wa Rb");
+  EXPECT_EQ(first_after({{race('c', 'd', Method::kPatterns, kClear)}}), "Wa Rb");
 }
 
 TEST_F(Agreement, NeedsAClearFirstPlace) {
-  EXPECT_EQ(first_after({{race('c', 'd', "patterns", {4, 4, 3, 4})}}), "Wa Rb");
-  EXPECT_EQ(first_after({{race('e', 'f', "patterns", kClear), race('c', 'd', "patterns", kClear)}}),
+  EXPECT_EQ(first_after({{race('c', 'd', Method::kPatterns, {4, 4, 3, 4})}}), "Wa Rb");
+  EXPECT_EQ(first_after({{race('e', 'f', Method::kPatterns, kClear),
+                          race('c', 'd', Method::kPatterns, kClear)}}),
             "Wa Rb");
 }
 
-TEST_F(Agreement, AnOpinionStandsAloneOnlyWithSeveralRunsOfEachKind) {
+TEST_F(Agreement, ARankingStandsAloneOnlyWithSeveralRunsOfEachKind) {
   findings_.clear();
-  fill_silence({{race('c', 'd', "patterns", {1, 1, 0, 9})}}, findings_);
+  adopt_clear_winner({{race('c', 'd', Method::kPatterns, {1, 1, 0, 9})}}, findings_);
   EXPECT_EQ(findings_.size(), 0U);
-  fill_silence({{race('c', 'd', "patterns", kClear)}}, findings_);
+  adopt_clear_winner({{race('c', 'd', Method::kPatterns, kClear)}}, findings_);
   EXPECT_EQ(findings_.size(), 1U);
 }
 

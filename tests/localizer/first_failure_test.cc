@@ -2,6 +2,8 @@
 
 #include <gmock/gmock.h>
 
+#include <set>
+
 #include "collector/state/blocking_log.h"
 #include "localizer/methods/first_failure/method.h"
 #include "localizer/ranking/ranking.h"
@@ -61,14 +63,14 @@ class Inferred : public ::testing::Test {
 
   std::vector<Finding> findings() { return find_from_first_failure(catalog, run, healthy); }
 
-  std::pair<Kind, std::vector<int>> top() {
+  std::pair<BugKind, std::vector<int>> top() {
     const Finding finding = findings().at(0);
     std::vector<int> lines;
     for (const Access& access : finding.accesses) lines.push_back(catalog.site(access.site).line);
-    return {finding.kind, lines};
+    return {finding.kind(), lines};
   }
 
-  static auto is(Kind kind, std::vector<int> lines) { return std::pair(kind, std::move(lines)); }
+  static auto is(BugKind kind, std::vector<int> lines) { return std::pair(kind, std::move(lines)); }
 
   Catalog catalog;
   AnalyzedRun run;
@@ -77,44 +79,68 @@ class Inferred : public ::testing::Test {
 
 TEST_F(Inferred, Row1AWriteThatCameTooEarly) {
   variable({read(2)}, {other(1, 0)});
-  EXPECT_EQ(top(), is(Kind::kOrderViolation, {1, 2}));
+  EXPECT_EQ(top(), is(BugKind::kOrderViolation, {1, 2}));
+}
+
+TEST_F(Inferred, TheLogSaysWhyEachOtherCandidateWasDropped) {
+  InferredAccess elsewhere = other(1);
+  elsewhere.thread = 3;
+  elsewhere.match = Match::kOtherObject;
+  InferredAccess in_library = other(2, 0);
+  in_library.thread = 4;
+  in_library.site = catalog.add_site({{}, 99, "libc.so.6", "memset", "", 0, false});
+  in_library.time = {10, 45};
+  InferredAccess write = other(3, 0);
+  write.time = {10, 45};
+  elsewhere.time = {10, 45};
+  variable({read(5)}, {elsewhere, in_library, write});
+  const DecisionLog log = DecisionLog::switched_on();
+  const std::vector<Finding> found = find_from_first_failure(catalog, run, healthy, log);
+  std::set<ThreadId> writers;
+  for (const Finding& finding : found) writers.insert(finding.accesses[0].thread);
+  for (const Decision& decision : log.decisions()) {
+    const ThreadId writer = decision.candidate.deduction.value().write.thread;
+    writers.insert(writer);
+    EXPECT_EQ(decision.fate == Fate::kOutsideProgram, writer == 4);
+  }
+  EXPECT_THAT(writers, ::testing::ElementsAre(1, 3, 4));
 }
 
 TEST_F(Inferred, Row2AWriteThatHasNotRun) {
   variable({read(1)}, {unrun(2, 7)});
-  EXPECT_EQ(top(), is(Kind::kOrderViolation, {1, 2}));
+  EXPECT_EQ(top(), is(BugKind::kOrderViolation, {1, 2}));
   EXPECT_FALSE(findings()[0].accesses[1].executed);
 }
 
 TEST_F(Inferred, Row3AWriteThatWasOverwritten) {
   variable({read(3)}, {other(1, 7), own(2)});
-  EXPECT_EQ(top(), is(Kind::kOrderViolation, {1, 2, 3}));
+  EXPECT_EQ(top(), is(BugKind::kOrderViolation, {1, 2, 3}));
 }
 
 TEST_F(Inferred, Row4AWriteBetweenAWriteAndARead) {
   variable({read(3)}, {own(1), other(2, 0)});
-  EXPECT_EQ(top(), is(Kind::kAtomicityViolation, {1, 2, 3}));
+  EXPECT_EQ(top(), is(BugKind::kAtomicityViolation, {1, 2, 3}));
 }
 
 TEST_F(Inferred, Row5ALostUpdate) {
   variable({read(1)}, {other(2), own(3)});
-  EXPECT_EQ(top(), is(Kind::kAtomicityViolation, {1, 2, 3}));
+  EXPECT_EQ(top(), is(BugKind::kAtomicityViolation, {1, 2, 3}));
 }
 
 TEST_F(Inferred, Row6AWriteBetweenTwoReads) {
   variable({read(3), read(1)}, {other(2, 0)});
-  EXPECT_EQ(top(), is(Kind::kAtomicityViolation, {1, 2, 3}));
+  EXPECT_EQ(top(), is(BugKind::kAtomicityViolation, {1, 2, 3}));
 }
 
 TEST_F(Inferred, Row7AReadBetweenTwoWrites) {
   variable({read(2)}, {other(1, 0), unrun(3, 7)});
-  EXPECT_EQ(top(), is(Kind::kAtomicityViolation, {1, 2, 3}));
+  EXPECT_EQ(top(), is(BugKind::kAtomicityViolation, {1, 2, 3}));
 }
 
 TEST_F(Inferred, Row10OneOfTwoChangesWasSeen) {
   variable({read(2)}, {other(1)});
   variable({read(3)}, {unrun(4)});
-  EXPECT_EQ(top(), is(Kind::kMultiVariable, {1, 2, 3, 4}));
+  EXPECT_EQ(top(), is(BugKind::kMultiVariable, {1, 2, 3, 4}));
   EXPECT_EQ(findings().size(), 1U);
 }
 
@@ -159,14 +185,14 @@ TEST_F(Inferred, AHealthyRunBreaksATie) {
   const InferredAccess seen = read(3);
   variable({seen}, writes);
   ASSERT_EQ(findings().size(), 2U);
-  EXPECT_TRUE(findings()[0].is_tied && findings()[1].is_tied);
+  EXPECT_TRUE(findings()[0].standing.is_tied && findings()[1].standing.is_tied);
 
   AnalyzedRun passed;
   passed.inference.landmarks = {
       {writes[0].landmark, {1, 1}}, {seen.landmark, {2, 2}}, {writes[1].landmark, {3, 3}}};
   healthy.push_back(std::make_shared<const AnalyzedRun>(passed));
-  EXPECT_EQ(top(), is(Kind::kOrderViolation, {2, 3}));
-  EXPECT_FALSE(findings()[0].is_tied);
+  EXPECT_EQ(top(), is(BugKind::kOrderViolation, {2, 3}));
+  EXPECT_FALSE(findings()[0].standing.is_tied);
 }
 
 TEST_F(Inferred, AnObservedFailureSettlesItsGroupAndNoOther) {

@@ -6,7 +6,7 @@
 
 #include "cli/progress_bar.h"
 #include "common/parallel.h"
-#include "localizer/evidence/finding.h"
+#include "localizer/evidence/accesses.h"
 #include "localizer/runs/sample.h"
 #include "tests/support/property.h"
 

@@ -45,7 +45,9 @@ class Localize : public ::testing::Test {
     std::string names;
     const auto plan = make_plan(builder_.catalog(), runs_, localize(builder_.catalog(), runs_));
     for (const PlannedTarget& target : plan.at(0).targets) {
-      names += target.target.kind == format::TargetKind::kOperand ? '*' : target.description[0];
+      names += target.target.kind == format::TargetKind::kOperand
+                   ? '*'
+                   : builder_.catalog().location_name(target.location)[0];
     }
     return names;
   }
@@ -86,7 +88,7 @@ TEST_F(Localize, ADeadlockShowsWhereEachLockWasTaken) {
   AnalyzedRun run = crash("1Lme 1Ume 1Lma 2Lnb");
   run.failure->cycle = {{1, Op::kLock, run.events[3].object, builder_.site('c')},
                         {2, Op::kLock, run.events[2].object, builder_.site('d')}};
-  const auto finding = find_deadlock(builder_.catalog(), run);
+  const auto finding = find_deadlock(run);
   ASSERT_TRUE(finding);
   EXPECT_EQ(builder_.text_of(*finding), "La Lb (Lc) (Ld)");
 }
@@ -96,7 +98,7 @@ TEST_F(Localize, RepeatedFailuresOfOneBugAreOneFinding) {
   add_passing("2Rxb 1Wxa");
   const Analysis analysis = localize(builder_.catalog(), runs_);
   ASSERT_THAT(texts(analysis.findings), ElementsAre("Wa Rb"));
-  EXPECT_EQ(analysis.findings[0].failures, 2U);
+  EXPECT_EQ(analysis.findings[0].standing.failures, 2U);
 }
 
 TEST_F(Localize, HarmlessNoiseIsDroppedOnceTheFailureIsExplained) {

@@ -148,7 +148,7 @@ class Compared : public ::testing::Test {
     std::iota(failures.begin(), failures.end(), 0);
     const Dataset dataset = dataset_for(runs_, failures);
     std::vector<Finding> all = method == Methods::kFalcon
-                                   ? find_by_falcon(builder_.catalog(), dataset)
+                                   ? find_by_falcon(dataset)
                                    : find_by_patterns(builder_.catalog(), dataset);
     mark_ties(all);
     return all;
@@ -169,7 +169,7 @@ TEST_F(Compared, TheBankAccountIsExplainedOnceTheThresholdFalls) {
       {"1Rxa 1Wxb 2Rxc 2Wxd", "2Rxc 2Wxd 1Rxa 1Wxb"});
   std::set<std::string> texts;
   for (const Finding& finding : findings()) {
-    if (finding.score == 1) texts.insert(builder_.text_of(finding));
+    if (finding.statistics.score == 1) texts.insert(builder_.text_of(finding));
   }
   EXPECT_THAT(texts, ::testing::Contains(
                          ::testing::AnyOf("Rc Wb Wd", "Ra Wd Wb", "Rc Ra Wb Wd", "Rc Ra Wd Wb")));
@@ -180,18 +180,18 @@ TEST_F(Compared, ASplitPairIsAnAtomicityViolationAndNoiseIsNot) {
       {"3Wnn 4Rnm 1Rxa 1Rxc 2Wxb", "2Wxb 4Rnm 1Rxa 3Wnn 1Rxc"});
   const Finding first = findings().at(0);
   EXPECT_EQ(builder_.text_of(first), "Ra Wb Rc");
-  EXPECT_EQ(first.kind, Kind::kAtomicityViolation);
-  EXPECT_EQ(first.support, (Support{2, 2, 0, 2}));
-  EXPECT_THAT(first.methods, ElementsAre("patterns"));
-  EXPECT_EQ(first.macros.size(), 3U);
+  EXPECT_EQ(first.kind(), BugKind::kAtomicityViolation);
+  EXPECT_EQ(first.statistics.support, (Support{2, 2, 0, 2}));
+  EXPECT_THAT(first.methods, ElementsAre(Method::kPatterns));
+  EXPECT_EQ(first.statistics.macros.size(), 3U);
 }
 
 TEST_F(Compared, TwoDependencesThatEachAlsoPassAreAMultiVariableViolation) {
   add({"1Wxa 2Rxc 2Ryd 1Wyb"},
       {"2Rxc 2Ryd 1Wxa 1Wyb", "1Wxa 1Wyb 2Rxc 2Ryd", "1Wxa 1Wyb 2Rxc 2Ryd 1+ 1Wxa 1Wyb"});
   EXPECT_EQ(best(), "Wa Rc Rd Wb");
-  EXPECT_EQ(findings().at(0).kind, Kind::kMultiVariable);
-  EXPECT_EQ(findings().at(0).score, 1);
+  EXPECT_EQ(findings().at(0).kind(), BugKind::kMultiVariable);
+  EXPECT_EQ(findings().at(0).statistics.score, 1);
 }
 
 TEST_F(Compared, AChainThroughThreeThreadsTakesFourMacros) {
@@ -242,10 +242,10 @@ TEST_F(Compared, FalconRanksByTheJaccardIndex) {
       {"3Wyd 4Rye 2Wxb 1Rxa", "3Wyd 4Rye"});
   std::map<std::string, double> scores;
   for (const Finding& finding : findings(Methods::kFalcon))
-    scores[builder_.text_of(finding)] = finding.score.value_or(0);
+    scores[builder_.text_of(finding)] = finding.statistics.score.value_or(0);
   EXPECT_THAT(scores, UnorderedElementsAre(Pair("Ra Wb Wc", 1), Pair("Wb Wc", 1),
                                            Pair("Re Wd", 0.5), Pair("Wd Re", 0.25)));
-  EXPECT_TRUE(findings(Methods::kFalcon)[0].is_tied);
+  EXPECT_TRUE(findings(Methods::kFalcon)[0].standing.is_tied);
 }
 
 // The limit that the paper on access pairs describes.

@@ -16,14 +16,14 @@ struct Case {
   std::string failed;
   int procedure;
   std::string finding;
-  Kind kind;
+  BugKind kind;
 };
 
 void PrintTo(const Case& row, std::ostream* out) { *out << row.name; }  // NOLINT: GoogleTest's name
 
-constexpr Kind kOrder = Kind::kOrderViolation;
-constexpr Kind kAtomicity = Kind::kAtomicityViolation;
-constexpr Kind kMulti = Kind::kMultiVariable;
+constexpr BugKind kOrder = BugKind::kOrderViolation;
+constexpr BugKind kAtomicity = BugKind::kAtomicityViolation;
+constexpr BugKind kMulti = BugKind::kMultiVariable;
 
 std::vector<Case> table() {
   // clang-format off
@@ -82,15 +82,15 @@ TEST_P(TableOne, TheNamedProcedureFindsIt) {
 
 TEST_P(TableOne, TheFirstFindingIsTheInterleaving) {
   const AnalyzedRun failed = builder_.run(GetParam().failed);
-  const std::vector<Finding> findings = find_by_access_pairs(builder_.catalog(), failed, passing());
+  const std::vector<Finding> findings = find_by_access_pairs(failed, passing());
   ASSERT_FALSE(findings.empty());
   EXPECT_EQ(builder_.text_of(findings[0]), GetParam().finding);
-  EXPECT_EQ(findings[0].kind, GetParam().kind);
+  EXPECT_EQ(findings[0].kind(), GetParam().kind);
 }
 
 TEST_P(TableOne, APassingOrderIsNoFinding) {
   const AnalyzedRun failed = builder_.run(GetParam().second_thread + " " + GetParam().first_thread);
-  EXPECT_TRUE(find_by_access_pairs(builder_.catalog(), failed, passing()).empty());
+  EXPECT_TRUE(find_by_access_pairs(failed, passing()).empty());
 }
 
 INSTANTIATE_TEST_SUITE_P(Paper, TableOne, ::testing::ValuesIn(table()),

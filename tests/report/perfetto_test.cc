@@ -10,8 +10,8 @@
 namespace ptmon::testing {
 namespace {
 
-using localizer::Access;
 using localizer::access_of;
+using ptmon::Access;
 using ::testing::Contains;
 using ::testing::ElementsAre;
 using ::testing::HasSubstr;
@@ -40,7 +40,7 @@ class Perfetto : public ::testing::Test, protected RunBuilder {
   }
 
   void add_finding(const AnalyzedRun& failed, std::vector<Access> accesses) {
-    localizer::Finding& finding = analysis_.findings.emplace_back();
+    ptmon::Finding& finding = analysis_.findings.emplace_back();
     finding.dump = failed.dump;
     finding.accesses = std::move(accesses);
   }

@@ -102,15 +102,15 @@ void RunBuilder::feed_failure(AnalyzedRun& run, char variable, unsigned distance
                  .length = 8};
 }
 
-std::string RunBuilder::text_of(const localizer::Access& access) const {
+std::string RunBuilder::text_of(const ptmon::Access& access) const {
   const std::string text =
       static_cast<char>(std::toupper(name_of(access.op)[0])) + catalog_.site(access.site).function;
   return access.executed ? text : "(" + text + ")";
 }
 
-std::string RunBuilder::text_of(const localizer::Finding& finding) const {
+std::string RunBuilder::text_of(const ptmon::Finding& finding) const {
   std::string text;
-  for (const localizer::Access& access : finding.accesses)
+  for (const ptmon::Access& access : finding.accesses)
     text += (text.empty() ? "" : " ") + text_of(access);
   return text;
 }

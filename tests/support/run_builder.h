@@ -6,7 +6,7 @@
 #include <string>
 #include <vector>
 
-#include "localizer/evidence/finding.h"
+#include "localizer/evidence/accesses.h"
 #include "localizer/methods/access_pairs/comparison.h"
 
 namespace ptmon::testing {
@@ -27,8 +27,8 @@ class RunBuilder {
   void feed_failure(AnalyzedRun& run, char variable, unsigned distance = 0);
 
   // As "Wa", or "(Wa)" for an access that did not run.
-  [[nodiscard]] std::string text_of(const localizer::Access& access) const;
-  [[nodiscard]] std::string text_of(const localizer::Finding& finding) const;
+  [[nodiscard]] std::string text_of(const ptmon::Access& access) const;
+  [[nodiscard]] std::string text_of(const ptmon::Finding& finding) const;
 
   SiteId site(char name);
   LocationId location(char name);

@@ -27,7 +27,7 @@ class Accumulator {
     std::vector<AccessPair> pairs;
     std::vector<FailedRun::PairId> ids;
     std::vector<MissingPair> missing;
-    std::vector<std::pair<uint32_t, Match>> matches;
+    std::vector<std::pair<uint32_t, MatchLevel>> matches;
     std::vector<bool> ran;
   };
 
@@ -76,8 +76,8 @@ class Accumulator {
     }
     const PairInstances instances(run, scratch.pairs, scratch.ids, wanted);
     for (const uint32_t index : *open) {
-      const Match match = instances.match(failed_, result_.couples[index]);
-      if (match != Match::kNone) scratch.matches.emplace_back(index, match);
+      const MatchLevel match = instances.match(failed_, result_.couples[index]);
+      if (match != MatchLevel::kNone) scratch.matches.emplace_back(index, match);
     }
   }
 
@@ -108,7 +108,7 @@ class Accumulator {
     }
     std::vector<uint32_t> open = *open_couples_;
     std::erase_if(open, [&](uint32_t index) {
-      return result_.couples[index].best_match == Match::kIterations;
+      return result_.couples[index].best_match == MatchLevel::kIterations;
     });
     open_couples_ = std::make_shared<const std::vector<uint32_t>>(std::move(open));
   }
@@ -137,7 +137,7 @@ Comparison::Comparison(const FailedRun& failed, const PassingRuns& passing)
   });
 
   std::erase_if(couples,
-                [](const Couple& couple) { return couple.best_match == Match::kIterations; });
+                [](const Couple& couple) { return couple.best_match == MatchLevel::kIterations; });
   std::sort(missing.begin(), missing.end(), [](const MissingPair& a, const MissingPair& b) {
     return std::tie(a.tail_key, a.head_key) < std::tie(b.tail_key, b.head_key);
   });

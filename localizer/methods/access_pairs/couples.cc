@@ -94,10 +94,10 @@ std::span<const AccessPair> PairInstances::of(FailedRun::PairId id) const {
   return std::span(instances_).subspan(begin, ends_[id] - begin);
 }
 
-Match PairInstances::match(const FailedRun& failed, const Couple& couple) const {
+MatchLevel PairInstances::match(const FailedRun& failed, const Couple& couple) const {
   const auto firsts = of(failed.id_of(couple.first));
   const auto seconds = of(failed.id_of(couple.second));
-  if (firsts.empty() || seconds.empty()) return Match::kNone;
+  if (firsts.empty() || seconds.empty()) return MatchLevel::kNone;
 
   const auto meet = [&](bool by_first, bool by_second) {
     const auto first_place = [&](const AccessPair& pair) {
@@ -117,8 +117,8 @@ Match PairInstances::match(const FailedRun& failed, const Couple& couple) const 
   };
   // Atomic regions rarely span iterations, so what the failed run did in one must be in one here.
   const auto [with_first, with_second] = shared_iterations(failed, couple);
-  if (meet(with_first, with_second)) return Match::kIterations;
-  return meet(false, false) ? Match::kThreads : Match::kInstructions;
+  if (meet(with_first, with_second)) return MatchLevel::kIterations;
+  return meet(false, false) ? MatchLevel::kThreads : MatchLevel::kInstructions;
 }
 
 }  // namespace ptmon::localizer

@@ -10,12 +10,12 @@
 namespace ptmon::localizer {
 
 // How closely a passing run matched a couple. Each level implies those before it.
-enum class Match : uint8_t { kNone, kInstructions, kThreads, kIterations };
+enum class MatchLevel : uint8_t { kNone, kInstructions, kThreads, kIterations };
 
 struct Couple {
   uint32_t first;  // both index FailedRun::pairs
   uint32_t second;
-  Match best_match = Match::kNone;
+  MatchLevel best_match = MatchLevel::kNone;
 };
 
 // Only pairs that are near each other in their threads: an atomic region is short, and trying
@@ -29,7 +29,7 @@ class PairInstances {
   PairInstances(const AnalyzedRun& run, std::span<const AccessPair> pairs,
                 std::span<const FailedRun::PairId> ids, const std::vector<bool>& wanted);
 
-  [[nodiscard]] Match match(const FailedRun& failed, const Couple& couple) const;
+  [[nodiscard]] MatchLevel match(const FailedRun& failed, const Couple& couple) const;
 
  private:
   [[nodiscard]] std::span<const AccessPair> of(FailedRun::PairId id) const;

@@ -24,7 +24,7 @@ void FailedRun::index_accesses() {
     // What fed the failure is the last instance. Of the rest, the first comes before its effects.
     EventIndex& best = instances_[key];
     if (best == kNever || relevance(index) < relevance(best) ||
-        (relevance(index) == relevance(best) && relevance(index) <= Relevance::kFeeds)) {
+        (relevance(index) == relevance(best) && relevance(index) <= Relevance::kInSlice)) {
       best = index;
     }
   }

@@ -1,8 +1,5 @@
 #include "localizer/methods/access_pairs/method.h"
 
-#include <fmt/format.h>
-#include <fmt/ranges.h>
-
 #include <algorithm>
 #include <map>
 #include <set>
@@ -14,33 +11,21 @@ namespace {
 
 constexpr EventIndex kNever = FailedRun::kNever;
 
-// Turns suspects into findings: completes the interleaving, names its kind, and words it.
-class Explainer {
+// Turns the candidates of the three procedures into findings.
+class Completer {
  public:
-  Explainer(const Catalog& catalog, const FailedRun& failed, const Comparison& comparison)
-      : catalog_(catalog), failed_(failed), comparison_(comparison) {}
+  Completer(const FailedRun& failed, const Comparison& comparison)
+      : failed_(failed), comparison_(comparison) {}
 
-  Finding explain(const Suspect& suspect) {
-    Finding finding;
-    finding.methods = {std::string(kAccessPairsMethod)};
-    finding.dump = failed_.timeline().dump;
-    finding.relevance = suspect.relevance;
-    finding.witnesses_were_sampled = suspect.witnesses.whole == 0;
-    finding.witnesses =
-        finding.witnesses_were_sampled ? suspect.witnesses.sampled : suspect.witnesses.whole;
+  [[nodiscard]] Finding finding_of(const Candidate& candidate) const {
+    std::vector<Order> orders = candidate.orders;
+    Finding finding = propose(Method::kAccessPairs, failed_.timeline().dump, complete(orders));
+    finding.relevance = candidate.relevance;
+    finding.passing.were_sampled = candidate.witnesses.whole == 0;
+    finding.passing.witnesses =
+        finding.passing.were_sampled ? candidate.witnesses.sampled : candidate.witnesses.whole;
 
-    std::vector<Order> orders = suspect.orders;
-    if (orders.size() == 2) {
-      finding.kind = Kind::kMultiVariable;
-      finding.what_went_wrong =
-          as_sentence(fmt::format("{}, but {}", in_words(orders[0]), in_words(orders[1])));
-    } else if (complete_interruption(orders)) {
-      finding.kind = Kind::kAtomicityViolation;
-      finding.what_went_wrong = as_sentence(interruption_in_words(orders[0], orders[1]));
-    } else {
-      finding.what_went_wrong = as_sentence(in_words(orders[0]));
-    }
-
+    finding.accesses.clear();
     std::set<EventIndex> events;
     for (const Order& order : orders) events.insert({order.first, order.second});
     events.erase(kNever);
@@ -60,18 +45,14 @@ class Explainer {
     return order.unrun ? *order.unrun : access(order.second);
   }
 
-  [[nodiscard]] std::string in_words(const Order& order) const {
-    return fmt::format("{} before {}", describe(catalog_, access(order.first)),
-                       describe(catalog_, second_of(order), true));
-  }
-
-  [[nodiscard]] std::string interruption_in_words(const Order& into, const Order& back) const {
-    const Access first = access(into.first);
-    const Access last = second_of(back);
-    return fmt::format("{}, between thread {}'s {} at {} and its {} at {}",
-                       describe(catalog_, access(back.first)), first.thread,
-                       name_of(first.original_op), catalog_.position(first.site),
-                       name_of(last.original_op), catalog_.position(last.site));
+  // A single order may turn out to be half of an interruption, and is then given its other half.
+  Interleaving complete(std::vector<Order>& orders) const {
+    const auto first = [&](size_t order) { return access(orders[order].first); };
+    if (orders.size() == 2)
+      return {Pattern::kCouple, {first(0), second_of(orders[0]), first(1), second_of(orders[1])}};
+    if (complete_interruption(orders))
+      return {Pattern::kInterruptedPair, {first(0), first(1), second_of(orders[1])}};
+    return {Pattern::kPair, {first(0), second_of(orders[0])}};
   }
 
   // The same thread's neighbouring access to the object.
@@ -133,15 +114,10 @@ class Explainer {
 
   // The two commonest orders that the passing runs have instead.
   void add_passing_runs(Finding& finding, const std::set<EventIndex>& events) const {
-    struct Seen {
-      size_t runs;
-      Access head;
-      Access tail;
-    };
     std::map<AccessKey, Access> accesses;
     for (const Access& access : finding.accesses)
       accesses.emplace(key_of(access.site, access.original_op), access);
-    std::vector<Seen> orders;
+    std::vector<PassingEvidence::Order>& orders = finding.passing.instead;
     std::set<AccessKey> tails;
     for (const EventIndex index : events) {
       const AccessKey tail = key_of(failed_.event(index));
@@ -149,57 +125,40 @@ class Explainer {
       for (const MissingPair& pair : comparison_.missing_with_tail(tail)) {
         const auto head = accesses.find(pair.head_key);
         if (head == accesses.end()) continue;
-        orders.push_back({comparison_.missing_in.count(pair.row), head->second, access(index)});
-        orders.back().head.original_op = pair.head_op;
+        orders.push_back({head->second, access(index), comparison_.missing_in.count(pair.row)});
+        orders.back().first.original_op = pair.head_op;
       }
     }
-    std::stable_sort(orders.begin(), orders.end(),
-                     [](const Seen& a, const Seen& b) { return a.runs > b.runs; });
+    std::ranges::stable_sort(orders, std::greater(), &PassingEvidence::Order::runs);
     orders.resize(std::min<size_t>(orders.size(), 2));
-
-    std::vector<std::string> words;
-    for (const auto& [runs, head, tail] : orders) {
-      words.push_back(
-          fmt::format("{} came before {} in {}", mention(catalog_, head.original_op, head.site),
-                      mention(catalog_, tail.original_op, tail.site), counted(runs, "run")));
-      // One site in two threads would be drawn in one lane.
-      if (head.thread != tail.thread) finding.passing_orders.emplace_back(head, tail);
-    }
-    finding.in_passing_runs = fmt::format(
-        "This order is in none of the {} that {}.", counted(finding.witnesses, "passing run"),
-        finding.witnesses_were_sampled ? "sampled these accesses" : "watched for it");
-    if (!words.empty())
-      finding.in_passing_runs += fmt::format(" Instead, {}.", fmt::join(words, ", and "));
   }
 
-  const Catalog& catalog_;
   const FailedRun& failed_;
   const Comparison& comparison_;
 };
 
 }  // namespace
 
-std::vector<Finding> find_by_access_pairs(const Catalog& catalog, const AnalyzedRun& failed,
-                                          const PassingRuns& passing) {
+std::vector<Finding> find_by_access_pairs(const AnalyzedRun& failed, const PassingRuns& passing) {
   const FailedRun run(failed);
   if (run.pairs().empty() || passing.count == 0) return {};
   const Comparison comparison(run, passing);
 
-  std::vector<Suspect> suspects = procedure_one(run, comparison);
-  for (Suspect& suspect : procedure_two(run, comparison)) suspects.push_back(std::move(suspect));
+  std::vector<Candidate> candidates = procedure_one(run, comparison);
+  for (Candidate& candidate : procedure_two(run, comparison))
+    candidates.push_back(std::move(candidate));
   // Couples are the weakest evidence, so they count only where they are closer to the failure.
   Relevance best = Relevance::kUnrelated;
-  for (const Suspect& suspect : suspects) best = std::min(best, suspect.relevance);
-  for (Suspect& suspect : procedure_three(run, comparison)) {
-    if (suspect.relevance < best) suspects.push_back(std::move(suspect));
+  for (const Candidate& candidate : candidates) best = std::min(best, candidate.relevance);
+  for (Candidate& candidate : procedure_three(run, comparison)) {
+    if (candidate.relevance < best) candidates.push_back(std::move(candidate));
   }
-  std::stable_sort(suspects.begin(), suspects.end(),
-                   [](const Suspect& a, const Suspect& b) { return a.relevance < b.relevance; });
+  std::ranges::stable_sort(candidates, {}, &Candidate::relevance);
 
-  Explainer explainer(catalog, run, comparison);
+  const Completer completer(run, comparison);
   std::vector<Finding> findings;
-  findings.reserve(suspects.size());
-  for (const Suspect& suspect : suspects) findings.push_back(explainer.explain(suspect));
+  findings.reserve(candidates.size());
+  for (const Candidate& candidate : candidates) findings.push_back(completer.finding_of(candidate));
   return findings;
 }
 

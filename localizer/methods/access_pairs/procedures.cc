@@ -7,7 +7,7 @@ namespace ptmon::localizer {
 namespace {
 
 constexpr EventIndex kNever = FailedRun::kNever;
-constexpr size_t kMostSuspects = 64;
+constexpr size_t kMostCandidates = 64;
 
 PairShape shape_of(const FailedRun& failed, const AccessPair& pair) {
   // The rings see a free, so it needs no probe.
@@ -19,24 +19,25 @@ PairShape shape_of(const FailedRun& failed, const AccessPair& pair) {
 }
 
 bool are_enough(const Witnesses& witnesses, Relevance relevance) {
-  if (relevance <= Relevance::kFeeds) return witnesses.whole + witnesses.sampled > 0;
+  if (relevance <= Relevance::kInSlice) return witnesses.whole + witnesses.sampled > 0;
   return relevance == Relevance::kPlanned && witnesses.whole > 0;
 }
 
-EventIndex occurrence(const Suspect& suspect) {
+EventIndex occurrence(const Candidate& candidate) {
   EventIndex last = 0;
-  for (const Order& order : suspect.orders)
+  for (const Order& order : candidate.orders)
     last = std::max(last, order.second != kNever ? order.second : order.first);
   return last;
 }
 
-void sort_and_trim(std::vector<Suspect>& suspects) {
-  std::stable_sort(suspects.begin(), suspects.end(), [](const Suspect& a, const Suspect& b) {
-    return std::tuple(a.relevance, a.level, occurrence(a)) <
-           std::tuple(b.relevance, b.level, occurrence(b));
-  });
-  if (suspects.size() > kMostSuspects)
-    suspects.erase(suspects.begin() + kMostSuspects, suspects.end());
+void sort_and_trim(std::vector<Candidate>& candidates) {
+  std::stable_sort(candidates.begin(), candidates.end(),
+                   [](const Candidate& a, const Candidate& b) {
+                     return std::tuple(a.relevance, a.level, occurrence(a)) <
+                            std::tuple(b.relevance, b.level, occurrence(b));
+                   });
+  if (candidates.size() > kMostCandidates)
+    candidates.erase(candidates.begin() + kMostCandidates, candidates.end());
 }
 
 // For each pair that only the failed run has, its most relevant instance and then its first.
@@ -90,7 +91,7 @@ bool lies_inside(const FailedRun& failed, const Order& inner, const Order& outer
          outer.first <= inner.first && inner.second <= outer.second;
 }
 
-bool predicts(const FailedRun& failed, const Suspect& inner, const Suspect& outer) {
+bool predicts(const FailedRun& failed, const Candidate& inner, const Candidate& outer) {
   return &inner != &outer && inner.relevance == outer.relevance && inner.level == outer.level &&
          std::all_of(inner.orders.begin(), inner.orders.end(), [&](const Order& order) {
            return std::any_of(outer.orders.begin(), outer.orders.end(), [&](const Order& other) {
@@ -123,9 +124,9 @@ std::optional<Order> reverse(const FailedRun& failed, EventIndex tail, const Mis
 }
 
 // The failed run's pairs, by the set of passing runs that had them.
-class Companions {
+class CooccurringPairs {
  public:
-  Companions(const FailedRun& failed, const Comparison& comparison) : failed_(failed) {
+  CooccurringPairs(const FailedRun& failed, const Comparison& comparison) : failed_(failed) {
     for (uint32_t index = 0; index < failed.pairs().size(); ++index) {
       const AccessPair& pair = failed.pairs()[index];
       const uint64_t signature = comparison.present_in.signature(failed.id_of(index));
@@ -175,17 +176,17 @@ bool is_always_present(const Comparison& comparison, const MissingPair& pair,
 }
 
 // The failing instance of a read can lack its write while other instances have theirs.
-void add_unfed_reads(const FailedRun& failed, const Comparison& comparison,
-                     std::vector<Suspect>& suspects) {
+void add_reads_without_their_write(const FailedRun& failed, const Comparison& comparison,
+                                   std::vector<Candidate>& candidates) {
   for (const uint32_t index : novel_pairs(failed, comparison, false)) {
     const EventIndex read = failed.pairs()[index].tail;
-    if (suspects.size() == kMostSuspects) return;
+    if (candidates.size() == kMostCandidates) return;
     if (const auto order = failed.event(read).op == Op::kRead
                                ? find_late_write(failed, comparison, read)
                                : std::nullopt) {
-      suspects.push_back({{*order},
-                          failed.relevance(read),
-                          comparison.witnesses(shape_of(failed, failed.pairs()[index]))});
+      candidates.push_back({{*order},
+                            failed.relevance(read),
+                            comparison.witnesses(shape_of(failed, failed.pairs()[index]))});
     }
   }
 }
@@ -232,39 +233,37 @@ std::optional<Order> find_late_write(const FailedRun& failed, const Comparison& 
   return best;
 }
 
-std::vector<Suspect> procedure_one(const FailedRun& failed, const Comparison& comparison) {
+std::vector<Candidate> procedure_one(const FailedRun& failed, const Comparison& comparison) {
   std::vector<uint32_t> novel = novel_pairs(failed, comparison, true);
   drop_predictors(failed, novel);
   std::sort(novel.begin(), novel.end(), [&](uint32_t a, uint32_t b) {
     return std::pair(failed.relevance(failed.pairs()[a].tail), a) <
            std::pair(failed.relevance(failed.pairs()[b].tail), b);
   });
-  novel.resize(std::min(novel.size(), kMostSuspects));
-  std::vector<Suspect> suspects;
+  novel.resize(std::min(novel.size(), kMostCandidates));
+  std::vector<Candidate> candidates;
   for (const uint32_t index : novel) {
     const AccessPair& pair = failed.pairs()[index];
-    suspects.push_back({{{pair.head, pair.tail}},
-                        failed.relevance(pair.tail),
-                        comparison.witnesses(shape_of(failed, pair))});
+    candidates.push_back({{{pair.head, pair.tail}},
+                          failed.relevance(pair.tail),
+                          comparison.witnesses(shape_of(failed, pair))});
   }
-  return suspects;
+  return candidates;
 }
 
-std::vector<Suspect> procedure_two(const FailedRun& failed, const Comparison& comparison) {
-  std::vector<const MissingPair*> candidates;
-  for (const MissingPair& pair : comparison.missing) candidates.push_back(&pair);
-  std::stable_sort(candidates.begin(), candidates.end(),
-                   [&](const MissingPair* a, const MissingPair* b) {
-                     const EventIndex first = failed.instance_of(a->tail_key);
-                     const EventIndex second = failed.instance_of(b->tail_key);
-                     return std::pair(failed.relevance(first), first) <
-                            std::pair(failed.relevance(second), second);
-                   });
+std::vector<Candidate> procedure_two(const FailedRun& failed, const Comparison& comparison) {
+  std::vector<const MissingPair*> missing;
+  for (const MissingPair& pair : comparison.missing) missing.push_back(&pair);
+  std::stable_sort(missing.begin(), missing.end(), [&](const MissingPair* a, const MissingPair* b) {
+    const EventIndex first = failed.instance_of(a->tail_key);
+    const EventIndex second = failed.instance_of(b->tail_key);
+    return std::pair(failed.relevance(first), first) < std::pair(failed.relevance(second), second);
+  });
 
-  std::vector<Suspect> suspects;
-  std::optional<Companions> companions;
-  for (const MissingPair* pair : candidates) {
-    if (suspects.size() == kMostSuspects / 2) break;
+  std::vector<Candidate> candidates;
+  std::optional<CooccurringPairs> cooccurring;
+  for (const MissingPair* pair : missing) {
+    if (candidates.size() == kMostCandidates / 2) break;
     const EventIndex tail = failed.instance_on(pair->tail_key, pair->location);
     const PairShape shape{pair->head_key, pair->head_instruction, failed.event(tail),
                           pair->location};
@@ -273,25 +272,25 @@ std::vector<Suspect> procedure_two(const FailedRun& failed, const Comparison& co
                                   failed.event(tail).provenance == Provenance::kProbe;
     if (!is_same_variable || !are_enough(witnesses, failed.relevance(tail))) continue;
 
-    Suspect suspect{{}, failed.relevance(tail), witnesses};
+    Candidate candidate{{}, failed.relevance(tail), witnesses};
     if (!is_always_present(comparison, *pair, shape, witnesses)) {
-      if (!companions) companions.emplace(failed, comparison);
-      const auto companion = companions->find(comparison.missing_in.signature(pair->row), tail);
-      if (!companion) continue;
-      suspect.orders.push_back(*companion);
+      if (!cooccurring) cooccurring.emplace(failed, comparison);
+      const auto partner = cooccurring->find(comparison.missing_in.signature(pair->row), tail);
+      if (!partner) continue;
+      candidate.orders.push_back(*partner);
     }
     if (const auto order = reverse(failed, tail, *pair)) {
-      suspect.orders.push_back(*order);
-      suspects.push_back(std::move(suspect));
+      candidate.orders.push_back(*order);
+      candidates.push_back(std::move(candidate));
     }
   }
-  add_unfed_reads(failed, comparison, suspects);
-  sort_and_trim(suspects);
-  return suspects;
+  add_reads_without_their_write(failed, comparison, candidates);
+  sort_and_trim(candidates);
+  return candidates;
 }
 
-std::vector<Suspect> procedure_three(const FailedRun& failed, const Comparison& comparison) {
-  std::vector<Suspect> suspects;
+std::vector<Candidate> procedure_three(const FailedRun& failed, const Comparison& comparison) {
+  std::vector<Candidate> candidates;
   for (const Couple& couple : comparison.couples) {
     if (comparison.present_in.count(failed.id_of(couple.first)) == 0 ||
         comparison.present_in.count(failed.id_of(couple.second)) == 0) {
@@ -309,17 +308,17 @@ std::vector<Suspect> procedure_three(const FailedRun& failed, const Comparison& 
     const Relevance relevance =
         std::max(failed.relevance(first.tail), failed.relevance(second.tail));
     if (!are_enough(both, relevance)) continue;
-    suspects.push_back({{{first.head, first.tail}, {second.head, second.tail}},
-                        relevance,
-                        both,
-                        couple.best_match});
+    candidates.push_back({{{first.head, first.tail}, {second.head, second.tail}},
+                          relevance,
+                          both,
+                          couple.best_match});
   }
-  sort_and_trim(suspects);
-  std::vector<Suspect> kept;
-  for (const Suspect& suspect : suspects) {
-    if (std::none_of(suspects.begin(), suspects.end(),
-                     [&](const Suspect& other) { return predicts(failed, suspect, other); })) {
-      kept.push_back(suspect);
+  sort_and_trim(candidates);
+  std::vector<Candidate> kept;
+  for (const Candidate& candidate : candidates) {
+    if (std::none_of(candidates.begin(), candidates.end(),
+                     [&](const Candidate& other) { return predicts(failed, candidate, other); })) {
+      kept.push_back(candidate);
     }
   }
   return kept;

@@ -18,25 +18,25 @@ struct Order {
   std::optional<Access> unrun{};  // then as passing runs made it
 };
 
-struct Suspect {
+struct Candidate {
   std::vector<Order> orders;  // one, or the two of a couple
   Relevance relevance;
   Witnesses witnesses;
-  Match level = Match::kNone;  // for procedure III: how far passing runs matched it
+  MatchLevel level = MatchLevel::kNone;  // for procedure III: how far passing runs matched it
 };
 
 // Each list has the most relevant first, and is otherwise in order of occurrence: what happens
 // later may be a mere consequence.
 
 // Pairs that only the failed run has.
-std::vector<Suspect> procedure_one(const FailedRun& failed, const Comparison& comparison);
+std::vector<Candidate> procedure_one(const FailedRun& failed, const Comparison& comparison);
 
 // Pairs that no run has, because the failure came first: the reverse of a pair that passing runs
 // always have, or always have together with a pair of the failed run.
-std::vector<Suspect> procedure_two(const FailedRun& failed, const Comparison& comparison);
+std::vector<Candidate> procedure_two(const FailedRun& failed, const Comparison& comparison);
 
 // Two pairs that passing runs have, but never together. Coarser levels come first.
-std::vector<Suspect> procedure_three(const FailedRun& failed, const Comparison& comparison);
+std::vector<Candidate> procedure_three(const FailedRun& failed, const Comparison& comparison);
 
 // The write that passing runs most often made before this read, and that the failed run had not
 // made by then. With `alongside`, only runs that also ran that access count.

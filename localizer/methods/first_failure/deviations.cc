@@ -8,7 +8,7 @@
 namespace ptmon::localizer::first_failure {
 namespace {
 
-// In recorded calls. Further apart, two critical sections are not meant to be one.
+// Two critical sections that are more recorded calls apart than this are not meant to be one.
 constexpr uint32_t kAdjacentSections = 8;
 
 // A constructor sets up an object that no other thread has yet, wherever its memory came from.
@@ -29,11 +29,10 @@ bool is_in_destructor(const Catalog& catalog, const InferredAccess& access) {
 
 class DeviationMatcher {
  public:
-  DeviationMatcher(const Catalog& catalog, const AnalyzedRun& run, const Failure& failure,
-                   const AccessOrder& order)
-      : catalog_(catalog), run_(run), failure_(failure), order_(order) {}
+  DeviationMatcher(const Catalog& catalog, const AnalyzedRun& run, const AccessOrder& order)
+      : catalog_(catalog), run_(run), order_(order) {}
 
-  std::vector<Suspect> run() {
+  std::vector<Candidate> run() {
     for (const FeedingVariable& variable : run_.inference.variables) {
       variable_ = &variable;
       for (const FeedingRead& read : variable.reads) {
@@ -54,13 +53,14 @@ class DeviationMatcher {
   [[nodiscard]] const InferredAccess& read() const { return read_->access; }
 
   void add(Pattern pattern, const InferredAccess& other,
-           std::vector<const InferredAccess*> accesses) {
-    found_.push_back({pattern, variable_, read_, &other, std::move(accesses)});
+           std::vector<const InferredAccess*> accesses, Origin origin = Origin()) {
+    found_.push_back({pattern, variable_, read_, &other, std::move(accesses), origin});
   }
 
-  // A write that follows the read has not met it, unless the reader was going to write back.
+  // A write that came after the read cannot have disturbed it, unless the reader was about to write
+  // back, as in `--references`.
   [[nodiscard]] bool is_past(const InferredAccess& write) const {
-    return precedes(read(), write) && !is_fatal_count(run_, failure_, *variable_, *read_);
+    return precedes(read(), write) && !is_fatal_count(run_, *variable_, *read_);
   }
 
   // Whether a thread's past shows a write that can have met the read.
@@ -70,7 +70,8 @@ class DeviationMatcher {
            write.match < Match::kOtherObject && !is_past(write) && !order_.is_forced(write, read());
   }
 
-  // An access that only the code shows. Where the rings are whole, they show all that they can.
+  // For an access that only the code shows. If the rings reach back to the start, they would have
+  // shown the way to it, so it counts only if they do not.
   [[nodiscard]] bool may_be_concurrent(const InferredAccess& access) const {
     if (access.thread != kUnknownThread) return !order_.is_forced(access, read());
     return run_.calls_whole_since != 0;
@@ -88,8 +89,9 @@ class DeviationMatcher {
            });
   }
 
-  // A thread's past is full of code that it may or may not have run, and of objects that it has
-  // just made. So a write there must be at the same address, or one that the code alone shows too.
+  // A reconstructed path has branches that the thread may not have taken, and stores to objects
+  // that it has only just made. So a write on it counts only if it is to the same address, if it
+  // certainly ran, or if the search of the code has found it too.
   [[nodiscard]] bool is_credible(const InferredAccess& write) const {
     if (write.is_placed && write.knows_locks && write.locks.empty()) return false;
     return write.match <= Match::kAddressNow || write.certainty == Certainty::kRan ||
@@ -102,13 +104,14 @@ class DeviationMatcher {
     return free.op == Op::kFree && free.thread != read().thread && !free.frees_own_block &&
            free.match != (free.is_placed ? Match::kOtherObject : Match::kAddressNow) &&
            !precedes(read(), free) && !read().holds_guard && read_->guards == 0 &&
-           (!free.is_reused || read_->pointers == 0) && is_memory_damage(run_, failure_) &&
-           !failure_.is_inside_free;
+           (!free.is_reused || read_->pointers == 0) && is_memory_damage(run_) &&
+           !is_inside_free(run_);
   }
 
-  // A function that writes a field under the lock, and reads it without, takes its own thread for
-  // the only writer. Only a second writer to that very object proves it wrong.
-  [[nodiscard]] bool is_single_writers(const InferredAccess& write) const {
+  // A function that reads `tail` without the lock and then writes it under the lock takes its
+  // thread for the only writer, as the producer of a ring buffer does. Only a second writer to the
+  // very same object proves it wrong.
+  [[nodiscard]] bool is_by_sole_writer(const InferredAccess& write) const {
     return write.op == Op::kWrite && write.match >= Match::kField &&
            catalog_.site(write.site).function == catalog_.site(read().site).function;
   }
@@ -119,8 +122,9 @@ class DeviationMatcher {
                                  [&](SiteId site) { return catalog_.site(site).is_user_code; });
   }
 
-  // The best-attested change under the guard. Among those whose object is unknown, one that takes
-  // something away breaks a reader sooner than one that adds.
+  // Of the writes under the guard, this picks the one with the best evidence. Where the object is
+  // unknown, one that removes something (`head = NULL`, a free) is likelier to have broken a reader
+  // than one that adds.
   [[nodiscard]] const InferredAccess* guarded_write() const {
     const InferredAccess* best = nullptr;
     const auto merit = [&](const InferredAccess& write) {
@@ -136,7 +140,7 @@ class DeviationMatcher {
     const auto consider = [&](const InferredAccess& write) {
       // The table of past frees does not say which locks were held.
       const bool is_past_free = write.op == Op::kFree && !write.is_placed;
-      if ((write.holds_guard || is_past_free) && !write.is_atomic && !is_single_writers(write) &&
+      if ((write.holds_guard || is_past_free) && !write.is_atomic && !is_by_sole_writer(write) &&
           !is_in_constructor(catalog_, write) && (best == nullptr || merit(write) > merit(*best)))
         best = &write;
     };
@@ -150,26 +154,28 @@ class DeviationMatcher {
   }
 
   void match_unguarded_read() {
-    // What a sleeper has read matters only if its wake-up was lost, and that is an interleaving.
+    // A thread that sleeps on a condition is harmed by its unlocked read only through a lost
+    // wake-up, and patterns.cc matches that.
     if (read().holds_guard || is_readers_local() ||
         (run_.has_hung() && unfinished_wait(run_, read().thread) != nullptr))
       return;
     const InferredAccess* write = guarded_write();
-    // That a read has fed a store is a guess, and one guess is all that a finding can bear.
+    // That the read's value was copied on to the failure is a guess, so both accesses must then be
+    // certain.
     const bool is_sure = write != nullptr && write->is_placed &&
                          read().certainty == Certainty::kRan &&
                          std::max(read().match, write->match) <= Match::kBlock && !run_.has_hung();
     if (write != nullptr &&
-        (read_->copies == 0 || is_sure || is_fatal_count(run_, failure_, *variable_, *read_)))
+        (read_->copies == 0 || is_sure || is_fatal_count(run_, *variable_, *read_)))
       add(Pattern::kUnguardedRead, *write,
           precedes(read(), *write) ? std::vector{&read(), write} : std::vector{write, &read()});
   }
 
   // The reader has made that write itself, to this very object, and no other thread is seen to.
-  [[nodiscard]] bool is_readers_own(const InferredAccess& odd) const {
-    return odd.thread == kUnknownThread &&
+  [[nodiscard]] bool is_made_by_reader(const InferredAccess& unguarded) const {
+    return unguarded.thread == kUnknownThread &&
            std::ranges::any_of(variable_->writes, [&](const InferredAccess& write) {
-             return write.thread == read().thread && write.instruction == odd.instruction &&
+             return write.thread == read().thread && write.instruction == unguarded.instruction &&
                     write.match == Match::kAddress &&
                     write.step + kAdjacentSections >= read().step && precedes(write, read());
            });
@@ -185,43 +191,49 @@ class DeviationMatcher {
   }
 
   void match_unguarded_others() {
-    // If neither side holds a lock that lies elsewhere, the object may be of a kind that needs
-    // none.
+    // If the reader lacks the lock too, the object may be one that needs none, such as a private
+    // copy of a shared list. That is ruled out only if the lock lies inside the object or the field
+    // is a global.
     const Discipline& discipline = *variable_->discipline;
     const bool is_rule_for_all = discipline.is_tied && (discipline.guarded > 1 || is_global());
     if (!read().holds_guard && (!is_rule_for_all || is_readers_local())) return;
-    for (const InferredAccess& odd : variable_->in_code) {
-      // Whoever copies a smart pointer or walks a container without its lock may go on to damage
-      // it.
+    for (const InferredAccess& unguarded : variable_->in_code) {
+      // An unlocked read does harm too if it is of a container or a smart pointer: `auto copy =
+      // shared;` goes on to change a reference count.
       const bool does_harm =
-          odd.op == Op::kWrite || (variable_->is_container && read().holds_guard);
-      if (odd.holds_guard || odd.is_atomic || !does_harm || is_in_constructor(catalog_, odd) ||
-          is_in_destructor(catalog_, odd))
+          unguarded.op == Op::kWrite || (variable_->is_container && read().holds_guard);
+      if (unguarded.holds_guard || unguarded.is_atomic || !does_harm ||
+          is_in_constructor(catalog_, unguarded) || is_in_destructor(catalog_, unguarded))
         continue;
-      const InferredAccess* attested = &odd;
+      const InferredAccess* attested = &unguarded;
       for (const InferredAccess& write : variable_->writes) {
-        if (write.instruction == odd.instruction && !write.holds_guard && is_concurrent(write) &&
-            (attested == &odd || std::pair(attested->match, write.time.end) >
-                                     std::pair(write.match, attested->time.end)))
+        if (write.instruction == unguarded.instruction && !write.holds_guard &&
+            is_concurrent(write) &&
+            (attested == &unguarded || std::pair(attested->match, write.time.end) >
+                                           std::pair(write.match, attested->time.end)))
           attested = &write;
       }
-      // The rings know better which locks are held on a way that they have seen.
+      // The code alone may miss a lock that a caller holds. If a ring shows the same stack with the
+      // lock, the ring is right.
       const bool is_refuted =
           std::ranges::any_of(variable_->writes, [&](const InferredAccess& write) {
-            return write.holds_guard && write.stack.size() >= odd.stack.size() &&
-                   std::equal(odd.stack.begin(), odd.stack.end(), write.stack.begin());
+            return write.holds_guard && write.stack.size() >= unguarded.stack.size() &&
+                   std::equal(unguarded.stack.begin(), unguarded.stack.end(), write.stack.begin());
           });
-      if (attested == &odd && (is_refuted || is_readers_own(odd) || !may_be_concurrent(odd)))
+      if (attested == &unguarded &&
+          (is_refuted || is_made_by_reader(unguarded) || !may_be_concurrent(unguarded)))
         continue;
       // Two reads are no race. The other thread's read conflicts with the reader's own change.
-      const InferredAccess* rival = odd.op == Op::kWrite ? &read() : own_guarded_write();
+      const InferredAccess* rival = unguarded.op == Op::kWrite ? &read() : own_guarded_write();
       if (rival == nullptr) continue;
       add(Pattern::kUnguardedElsewhere, *attested, {attested, rival});
-      found_.back().in_code = &odd;
+      found_.back().in_code = &unguarded;
     }
   }
 
-  // The thread has looked at the field in one critical section, and fails on it in the next.
+  // The thread checks the field in one critical section, and fails on it in the next:
+  //   lock(); bool any = size > 0; unlock();
+  //   lock(); if (any) assert(size > 0); unlock();
   void match_split_section() {
     if (!read().holds_guard || !is_direct(*variable_, *read_) || read_->copies > 0 ||
         is_expected_null(run_))
@@ -300,7 +312,7 @@ class DeviationMatcher {
       if (free.op == Op::kFree && free.thread != use.thread && !free.frees_own_block &&
           !precedes(free, read()) && !precedes(use, free) &&
           (is_of_block ? is_pointee || read().certainty == Certainty::kRan
-                       : is_pointee && (is_replaced || is_memory_damage(run_, failure_))) &&
+                       : is_pointee && (is_replaced || is_memory_damage(run_))) &&
           (best == nullptr ||
            std::pair(free.match, free.locks.empty()) < std::pair(best->match, best->locks.empty())))
         best = &free;
@@ -308,7 +320,8 @@ class DeviationMatcher {
     return best;
   }
 
-  // Another thread changes the pointer, and frees something, in one critical section.
+  // Another thread changes the pointer and frees something in one critical section, as in `lock();
+  // free(config); config = fresh; unlock();`.
   [[nodiscard]] const InferredAccess* freeing_write() const {
     const InferredAccess* best = nullptr;
     for (const InferredAccess& write : variable_->writes) {
@@ -321,20 +334,21 @@ class DeviationMatcher {
     return best;
   }
 
-  // The thread has kept a pointer past its unlock, with no claim on the object.
+  // The thread has kept a pointer past its unlock, and has taken no reference to the object:
+  //   lock(); item = table[key]; unlock(); use(item->value);
   void match_use_after_unlock() {
     if (!read_->leaves_object_unclaimed || !read().holds_guard) return;
     const auto [used, use] = use_after_unlock();
     if (use == nullptr) return;
     const InferredAccess* other = free_of(*used, *use);
-    if (other == nullptr && is_memory_damage(run_, failure_)) other = freeing_write();
+    if (other == nullptr && is_memory_damage(run_)) other = freeing_write();
     if (other == nullptr) return;
     add(Pattern::kUseAfterUnlock, *other, {&read(), other, &use->access});
     found_.back().used = used;
   }
 
-  // The pointer that the thread had just found to be set was null when it read it again. So some
-  // other thread has stored a null in between, and the code shows which stores can have.
+  // In `if (s->user) print(s->user->name);` the second read gave null. So some other thread has
+  // stored a null in between, and the code shows which stores can have.
   void match_changed_value() {
     if (!is_null_dereference(run_) || !is_direct(*variable_, *read_) || read_->copies > 0 ||
         read_->choices > 0 || read_->is_tested_for_null || read().value.value_or(0) != 0)
@@ -344,7 +358,7 @@ class DeviationMatcher {
         return write.thread == read().thread && !precedes(write, check.access) &&
                precedes(write, read());
       });
-      // Reads that may not even have run, of objects that are unknown, show no change.
+      // Two reads show a change only if they are to one address, or if both certainly ran.
       const bool is_attested =
           (std::max(check.access.certainty, read().certainty) == Certainty::kRan &&
            std::min(check.access.match, read().match) >= Match::kBlock) ||
@@ -376,18 +390,17 @@ class DeviationMatcher {
 
   const Catalog& catalog_;
   const AnalyzedRun& run_;
-  const Failure& failure_;
   const AccessOrder& order_;
   const FeedingVariable* variable_ = nullptr;
   const FeedingRead* read_ = nullptr;
-  std::vector<Suspect> found_;
+  std::vector<Candidate> found_;
 };
 
 }  // namespace
 
-std::vector<Suspect> match_deviations(const Catalog& catalog, const AnalyzedRun& run,
-                                      const Failure& failure, const AccessOrder& order) {
-  return DeviationMatcher(catalog, run, failure, order).run();
+std::vector<Candidate> match_deviations(const Catalog& catalog, const AnalyzedRun& run,
+                                        const AccessOrder& order) {
+  return DeviationMatcher(catalog, run, order).run();
 }
 
 }  // namespace ptmon::localizer::first_failure

@@ -2,102 +2,128 @@
 
 #include <algorithm>
 
+#include "common/error.h"
 #include "localizer/evidence/rules.h"
+#include "localizer/methods/first_failure/assessment.h"
 #include "localizer/methods/first_failure/deviations.h"
+#include "localizer/methods/first_failure/finding_builder.h"
 #include "localizer/methods/first_failure/patterns.h"
-#include "localizer/methods/first_failure/story.h"
-#include "localizer/methods/first_failure/testimony.h"
 
 namespace ptmon::localizer {
+namespace first_failure {
 namespace {
 
-using first_failure::Story;
-using first_failure::Suspect;
+constexpr size_t kMostFindings = 3;
 
-constexpr size_t kMostStories = 3;
-
-// In points behind the best.
+// These are points behind the best candidate. Within the first two findings tie, within the second
+// a candidate may be a finding of its own, and within the third it may add to another's.
 constexpr int kTie = 3;
 constexpr int kAlternative = 12;
-constexpr int kSameEncounter = 36;
+constexpr int kMergeable = 36;
 
-// A thread that has fetched an object without the lock of its container may then read that object
-// while it is being torn down. That second read is only a result of the first.
-void drop_consequences(std::vector<Suspect>& suspects) {
-  const auto is_unguarded_read = [](const Suspect& suspect, bool is_tied) {
-    return suspect.pattern == first_failure::Pattern::kUnguardedRead &&
-           suspect.shortfalls.empty() && suspect.variable->discipline->is_tied == is_tied;
-  };
-  const auto cause = std::ranges::find_if(
-      suspects, [&](const Suspect& suspect) { return is_unguarded_read(suspect, true); });
-  if (cause == suspects.end()) return;
-  const InferredAccess& fetch = cause->read->access;
-  std::erase_if(suspects, [&](const Suspect& suspect) {
-    return is_unguarded_read(suspect, false) &&
-           first_failure::precedes(fetch, suspect.read->access);
-  });
-}
+class Selection {
+ public:
+  Selection(const Catalog& catalog, const AnalyzedRun& run, const DecisionLog& log)
+      : catalog_(catalog), run_(run), log_(log), order_(run) {}
 
-// The suspects are sorted, the best first.
-std::vector<Finding> tell(const Catalog& catalog, const AnalyzedRun& failed, const Failure& failure,
-                          const first_failure::AccessOrder& order,
-                          std::span<const Suspect> suspects) {
-  std::vector<Story> stories;
-  for (const Suspect& suspect : suspects) {
-    const int behind = suspects[0].score - suspect.score;
-    if (behind > kSameEncounter) break;
-    const bool is_told =
-        std::ranges::any_of(stories, [&](Story& story) { return story.absorb(suspect); });
-    if (!is_told && behind <= kAlternative && stories.size() < kMostStories)
-      stories.emplace_back(catalog, failed, failure, order, suspect);
+  std::vector<Finding> findings(HealthyRuns healthy) {
+    candidates_ = match_deviations(catalog_, run_, order_);
+    std::ranges::move(match_patterns(run_, order_), std::back_inserter(candidates_));
+    const Rules rules(run_);
+    for (Candidate& candidate : candidates_) {
+      score(order_, healthy, candidate);
+      assess(catalog_, run_, candidate);
+      candidate.shortfalls =
+          rules.check(propose(Method::kFirstFailure, "", {candidate.pattern, candidate.assessed}));
+    }
+    // Inside the standard library, with no line of the program's above, nothing could be mended.
+    drop_if(Fate::kOutsideProgram, [&](const Candidate& each) {
+      return !catalog_.site(each.read->access.site).is_user_code ||
+             !catalog_.site(each.write->site).is_user_code;
+    });
+    drop_if(Fate::kImpossible,
+            [](const Candidate& each) { return is_impossible(each.shortfalls); });
+    drop_consequences();
+    std::ranges::stable_sort(candidates_, {}, [](const Candidate& each) {
+      // Of two reads that lack their lock, the later may be only a result of the earlier.
+      return std::tuple(!each.shortfalls.empty(), -each.deduction.score,
+                        each.is_deviation() ? each.read->access.order : 0);
+    });
+    const auto first_suspect = std::ranges::find_if(
+        candidates_, [](const Candidate& each) { return !each.shortfalls.empty(); });
+    std::vector<Finding> found = merge({candidates_.begin(), first_suspect});
+    std::ranges::move(merge({first_suspect, candidates_.end()}), std::back_inserter(found));
+    return found;
   }
-  std::vector<Finding> findings;
-  for (Story& story : stories) {
-    Finding& finding = findings.emplace_back(story.finish());
-    finding.is_tied = finding.shortfalls.empty() && stories.size() > 1 &&
-                      stories[0].score() - std::min(story.score(), stories[1].score()) <= kTie;
+
+ private:
+  void note(const Candidate& candidate, Fate fate, Origin origin = Origin()) const {
+    if (log_.is_on()) log_.drop(finding_of(catalog_, run_, candidate), fate, origin);
   }
-  return findings;
-}
+
+  template <typename Predicate>
+  void drop_if(Fate fate, Predicate is_dropped, Origin origin = Origin()) {
+    for (const Candidate& candidate : candidates_) {
+      if (is_dropped(candidate)) note(candidate, fate, origin);
+    }
+    std::erase_if(candidates_, is_dropped);
+  }
+
+  // In `item = cache->head; use(item->value);` without the cache's lock, the item may be read while
+  // it is being destroyed. That second unguarded read is only a result of the first.
+  void drop_consequences() {
+    const auto is_unguarded_read = [](const Candidate& each, bool is_tied) {
+      const auto& discipline = each.variable->discipline;
+      return each.pattern == Pattern::kUnguardedRead && each.shortfalls.empty() && discipline &&
+             discipline->is_tied == is_tied;
+    };
+    const auto cause = std::ranges::find_if(
+        candidates_, [&](const Candidate& each) { return is_unguarded_read(each, true); });
+    if (cause == candidates_.end()) return;
+    const InferredAccess& fetch = cause->read->access;
+    drop_if(Fate::kConsequence, [&](const Candidate& each) {
+      return is_unguarded_read(each, false) && precedes(fetch, each.read->access);
+    });
+  }
+
+  [[nodiscard]] std::vector<Finding> merge(std::span<const Candidate> best_first) const {
+    std::vector<FindingBuilder> builders;
+    for (const Candidate& candidate : best_first) {
+      const int behind = best_first[0].deduction.score - candidate.deduction.score;
+      ensure(behind >= 0, "candidates are sorted by score");
+      const auto absorbs = [&](FindingBuilder& builder) { return builder.absorb(candidate); };
+      if (behind <= kMergeable && std::ranges::any_of(builders, absorbs)) {
+        note(candidate, Fate::kMerged);
+      } else if (behind <= kAlternative && builders.size() < kMostFindings) {
+        builders.emplace_back(catalog_, run_, order_, candidate);
+      } else {
+        note(candidate, Fate::kOutranked);
+      }
+    }
+    std::vector<Finding> found;
+    for (FindingBuilder& builder : builders) {
+      Finding& finding = found.emplace_back(builder.finish());
+      finding.standing.is_tied =
+          finding.shortfalls.empty() && builders.size() > 1 &&
+          builders[0].score() - std::min(builder.score(), builders[1].score()) <= kTie;
+    }
+    return found;
+  }
+
+  const Catalog& catalog_;
+  const AnalyzedRun& run_;
+  const DecisionLog& log_;
+  const AccessOrder order_;
+  std::vector<Candidate> candidates_;
+};
 
 }  // namespace
+}  // namespace first_failure
 
 std::vector<Finding> find_from_first_failure(const Catalog& catalog, const AnalyzedRun& failed,
-                                             first_failure::HealthyRuns healthy) {
-  if (!failed.failure) return {};
-  const Failure& failure = *failed.failure;
-  const first_failure::AccessOrder order(failed);
-  std::vector<Suspect> suspects = match_deviations(catalog, failed, failure, order);
-  std::ranges::move(match_patterns(failed, failure, order), std::back_inserter(suspects));
-  // Inside the standard library, with no line of the program's above, nothing could be mended.
-  std::erase_if(suspects, [&](const Suspect& suspect) {
-    return !catalog.site(suspect.read->access.site).is_user_code ||
-           !catalog.site(suspect.write->site).is_user_code;
-  });
-  const Rules rules(failed);
-  for (Suspect& suspect : suspects) {
-    weigh(catalog, order, healthy, suspect);
-    Finding alone;
-    alone.evidence = Evidence::kInferred;
-    alone.accesses = suspect.testimony = accesses_of(catalog, failed, failure, suspect);
-    suspect.shortfalls = rules.check(alone);
-  }
-  std::erase_if(suspects, [](const Suspect& suspect) {
-    return suspect.shortfalls == std::vector{Shortfall::kImpossibleOrder};
-  });
-  drop_consequences(suspects);
-  std::ranges::stable_sort(suspects, {}, [](const Suspect& suspect) {
-    // Of two reads that lack their lock, the later may be only a result of the earlier.
-    return std::tuple(!suspect.shortfalls.empty(), -suspect.score,
-                      suspect.is_deviation() ? suspect.read->access.order : 0);
-  });
-  const auto short_of_rules = std::ranges::find_if(
-      suspects, [](const Suspect& suspect) { return !suspect.shortfalls.empty(); });
-  std::vector<Finding> findings =
-      tell(catalog, failed, failure, order, {suspects.begin(), short_of_rules});
-  std::ranges::move(tell(catalog, failed, failure, order, {short_of_rules, suspects.end()}),
-                    std::back_inserter(findings));
-  return findings;
+                                             first_failure::HealthyRuns healthy,
+                                             const DecisionLog& log) {
+  return first_failure::Selection(catalog, failed, log).findings(healthy);
 }
 
 }  // namespace ptmon::localizer

@@ -8,7 +8,7 @@ namespace {
 
 // Further apart, in recorded calls, two accesses of a thread are not meant to be atomic.
 constexpr uint32_t kLongestRegion = 12;
-constexpr size_t kMostSuspects = 4000;
+constexpr size_t kMostCandidates = 4000;
 
 bool has_run(const InferredAccess& access) { return access.certainty != Certainty::kNotYet; }
 
@@ -28,26 +28,27 @@ bool agree(const std::optional<uint64_t>& a, const std::optional<uint64_t>& b) {
   return a && a == b;
 }
 
-// A thread that waits on a variable which others change atomically is held up by a lock's owner.
+// A variable that others change atomically, as in `while (exchange(&word, 1))`, is a lock. A thread
+// that hangs on it is held up by the lock's owner, and not by a race.
 bool is_lock_word(const FeedingVariable& variable) {
   return std::ranges::any_of(variable.writes, [](const InferredAccess& write) {
     return write.is_atomic && write.is_update && !write.value;
   });
 }
 
-class Matcher {
+class PatternMatcher {
  public:
-  Matcher(const AnalyzedRun& run, const Failure& failure, const AccessOrder& order)
-      : run_(run), failure_(failure), order_(order), is_hang_(run.has_hung()) {}
+  PatternMatcher(const AnalyzedRun& run, const AccessOrder& order)
+      : run_(run), order_(order), is_hang_(run.has_hung()) {}
 
-  std::vector<Suspect> run() {
+  std::vector<Candidate> run() {
     for (const FeedingVariable& variable : run_.inference.variables) {
       variable_ = &variable;
       if (is_hang_ && is_lock_word(variable)) continue;
       for (const FeedingRead& read : variable.reads) {
         read_ = &read;
         for (const InferredAccess& write : variable.writes) {
-          if (found_.size() < kMostSuspects) match(write);
+          if (found_.size() < kMostCandidates) match(write);
         }
       }
     }
@@ -57,14 +58,15 @@ class Matcher {
  private:
   [[nodiscard]] const InferredAccess& read() const { return read_->access; }
 
-  // Whatever a sleeper has seen, it hangs only because no signal has come since.
+  // A thread that sleeps on a condition hangs because no signal has come since, whatever it read
+  // before.
   [[nodiscard]] bool is_asleep() const {
     return is_hang_ && unfinished_wait(run_, read().thread) != nullptr;
   }
 
   void add(Pattern pattern, const InferredAccess& write,
-           std::vector<const InferredAccess*> accesses) {
-    found_.push_back({pattern, variable_, read_, &write, std::move(accesses)});
+           std::vector<const InferredAccess*> accesses, Origin origin = Origin()) {
+    found_.push_back({pattern, variable_, read_, &write, std::move(accesses), origin});
   }
 
   template <typename Predicate>
@@ -89,7 +91,7 @@ class Matcher {
     return first;
   }
 
-  // The same thread's latest, at another line.
+  // The same thread's latest earlier read of the variable, at another line.
   [[nodiscard]] const InferredAccess* read_before(const InferredAccess& access) const {
     const InferredAccess* last = nullptr;
     for (const FeedingRead& other : variable_->reads) {
@@ -108,7 +110,8 @@ class Matcher {
     return own != nullptr && are_close(read(), *own) ? own : nullptr;
   }
 
-  // The dump would show its value, had it been the last to run.
+  // `state = 2` cannot have run if the dump has `state == 1` and no later write could have stored
+  // that.
   [[nodiscard]] bool is_refuted_by_dump(const InferredAccess& write) const {
     return differ(write.value, variable_->value_at_dump) && !is_sure(write) &&
            std::none_of(variable_->writes.begin(), variable_->writes.end(),
@@ -119,7 +122,7 @@ class Matcher {
                         });
   }
 
-  // Whether the read can have seen what it stored.
+  // Whether the read can have seen the value that this write stored.
   [[nodiscard]] bool may_be_source(const InferredAccess& write) const {
     if (!has_run(write) || precedes(read(), write) || differ(write.value, read().value) ||
         is_refuted_by_dump(write))
@@ -130,7 +133,8 @@ class Matcher {
                                       }) == nullptr;
   }
 
-  // The reader came by a pointer, a flag or a signal that the writer gave it afterwards.
+  // The writer has announced its write on purpose, through a pointer, a flag or a signal that the
+  // reader then saw: `result = 42; done = true;` against `if (done) use(result);`.
   [[nodiscard]] bool is_published(const InferredAccess& write) const {
     if (write.fills_fresh_block || order_.hand_over(write, read()) == HandOver::kBySignal)
       return true;
@@ -153,7 +157,8 @@ class Matcher {
     return false;
   }
 
-  // Then the pointer in the dump has moved on, and the object is the thread's own.
+  // After `job = head; head = job->next;` under a lock, the job is the thread's own. The `head` in
+  // the dump leads to some other job, so an address that was derived from it is wrong.
   [[nodiscard]] bool has_taken_from_queue() const {
     const auto is_beside = [&](const InferredAccess& access) {
       return access.thread == read().thread && access.step == read().step;
@@ -170,7 +175,8 @@ class Matcher {
            });
   }
 
-  // Otherwise it may well have been given the new block.
+  // The freed block has been allocated again. The read is stale only if the reader got its pointer
+  // before the free, since otherwise it may simply have been given the new block.
   [[nodiscard]] bool has_older_pointer(const InferredAccess& free) const {
     for (const FeedingVariable& other : run_.inference.variables) {
       for (const FeedingRead& pointer : other.reads) {
@@ -199,15 +205,17 @@ class Matcher {
       if (write.is_reused && !has_older_pointer(write)) return;
       if (!precedes(read(), write) &&
           (write.match < Match::kField || (is_direct(*variable_, *read_) && read_->copies == 0)))
-        add(Pattern::kEarlyFree, write, {&write, &read()});
+        add(Pattern::kUseAfterFree, write, {&write, &read()});
       return;
     }
-    // No store, early or late, takes memory away.
+    // If the read itself has faulted, its page is unmapped, and no store to the variable can
+    // explain that.
     if (run_.process.signal_code > 0 && variable_->address == run_.process.fault_address) return;
-    // Whoever reads a count that others step atomically, all the time, expects it to move.
+    // A thread that reads a counter such as `atomic_fetch_add(&requests, 1)` expects it to move all
+    // the time.
     if (has_taken_from_queue() || (write.is_atomic && write.is_update && write.times >= kRoutine))
       return;
-    // Sums and queues come out the same in any order of their updates, if each is atomic.
+    // `lock(); total += n; unlock();` gives the same total in any order of the threads.
     const InferredAccess* own = own_next_write();
     const bool is_atomic_update = read().is_update || (own != nullptr && own->step == read().step &&
                                                        common_lock(read(), write) != nullptr);
@@ -226,13 +234,15 @@ class Matcher {
       return;
     const size_t before = found_.size();
     const InferredAccess* check = read_before(read());
-    // A thread that waits expects a change, and looks again unless that is the bug.
+    // In `while (!ready) wait(); use(ready);` the change between the two reads is what the thread
+    // was waiting for.
     const bool is_as_expected = check != nullptr && check->waits != read().waits &&
                                 (!is_direct(*variable_, *read_) || read_->copies > 0);
     if (check != nullptr && !is_as_expected && !agree(check->value, read().value) &&
         !agree(check->value, write.value) && may_fall_between(*check, write, read()))
       add(Pattern::kCheckUndone, write, {check, &write, &read()});
-    // What a thread left under a lock in one turn of its loop, it does not count on in the next.
+    // A loop that sets a field under a lock does not count on finding that value when it takes the
+    // lock again on its next turn.
     const bool is_next_turn = read().times > 1 && common_lock(read(), write) != nullptr;
     if (own != nullptr && are_close(*own, read()) && !is_next_turn &&
         !agree(own->value, write.value) && !order_.is_forced(*own, write) &&
@@ -244,14 +254,15 @@ class Matcher {
     });
     if (next != nullptr && are_close(write, *next) && next->obstacle == Obstacle::kNone &&
         !agree(next->value, write.value) && may_fall_between(write, read(), *next) && !is_hang_)
-      add(Pattern::kPassingState, write, {&write, &read(), next});
+      add(Pattern::kDirtyRead, write, {&write, &read(), next});
     if (found_.size() == before && !takes_element_ && is_direct(*variable_, *read_) && !is_hang_)
       add(Pattern::kEarlyWrite, write, {&write, &read()});
   }
 
   void match_later(const InferredAccess& write) {
     if (!has_run(write)) {
-      // A thread does not wait for a write that it makes itself as it goes, as to a counter.
+      // A thread that runs `count++` itself is not waiting for another thread to run that same
+      // line.
       const bool is_own_too = last_write([&](const InferredAccess& own) {
                                 return own.thread == read().thread && own.site == write.site &&
                                        own.is_update && has_run(own);
@@ -263,7 +274,8 @@ class Matcher {
     }
     if (is_refuted_by_dump(write) || (write.fills_fresh_block && !precedes(read(), write))) return;
     if (const InferredAccess* own = own_next_write()) {
-      // Otherwise the thread has taken what it read, as from a queue, or has looked again.
+      // The thread writes back what it read, so only a lost update is possible. There is none if it
+      // has read the variable again after the other thread's write.
       const InferredAccess* again = read_before(*own);
       if (!is_asleep() && may_fall_between(read(), write, *own) &&
           (again == nullptr || !precedes(read(), *again) || may_fall_between(*again, write, *own)))
@@ -273,7 +285,8 @@ class Matcher {
     if (read().is_update ||
         (agree(read().value, variable_->value_at_dump) && !variable_->is_container))
       return;
-    // A worker goes on at every turn with a count or a flag that others change meanwhile.
+    // In `while (!stopping) serve();` the worker always goes on with a value that may be stale, and
+    // the program tolerates that.
     const bool is_tolerated =
         read().times >= kRoutine && (read_->guards > 0 || common_lock(read(), write) != nullptr);
     if (is_tolerated && !is_hang_ && !is_direct(*variable_, *read_)) return;
@@ -282,7 +295,9 @@ class Matcher {
         write, {&read(), &write});
   }
 
-  // The read got the right one of two writes only if they had come the other way round.
+  // Two threads store without looking, as in `status = PENDING` and `status = DONE`, and the wrong
+  // one came last. A hang may also come from one thread that sets a flag and clears it again before
+  // the waiter looks.
   void match_overwriting(const InferredAccess& second) {
     const bool is_settled = second.thread == read().thread || order_.is_forced(second, read());
     const bool is_blind =
@@ -296,15 +311,15 @@ class Matcher {
         second.match == Match::kOtherObject)
       return;
     for (const InferredAccess& first : variable_->writes) {
-      const bool is_pulse = is_hang_ && first.thread == second.thread && !is_settled &&
-                            differ(first.value, second.value) && precedes(first, second);
+      const bool is_toggled = is_hang_ && first.thread == second.thread && !is_settled &&
+                              differ(first.value, second.value) && precedes(first, second);
       if (first.op != Op::kWrite || !has_run(first) || first.fills_fresh_block ||
-          (first.thread == second.thread && !is_pulse) || precedes(second, first) ||
+          (first.thread == second.thread && !is_toggled) || precedes(second, first) ||
           agree(first.value, second.value) || (first.match > Match::kBlock && variable_->address))
         continue;
-      if (is_pulse ? order_.is_forced(first, read())
-                   : order_.is_forced(first, second) ||
-                         order_.hand_over(first, second) != HandOver::kNone)
+      if (is_toggled ? order_.is_forced(first, read())
+                     : order_.is_forced(first, second) ||
+                           order_.hand_over(first, second) != HandOver::kNone)
         continue;
       add(Pattern::kOverwritten, first.thread != read().thread ? first : second,
           {&first, &second, &read()});
@@ -312,13 +327,12 @@ class Matcher {
   }
 
   const AnalyzedRun& run_;
-  const Failure& failure_;
   const AccessOrder& order_;
   bool is_hang_;
   const FeedingVariable* variable_ = nullptr;
   const FeedingRead* read_ = nullptr;
   bool takes_element_ = false;  // from a container, under its lock
-  std::vector<Suspect> found_;
+  std::vector<Candidate> found_;
 };
 
 }  // namespace
@@ -352,9 +366,8 @@ const Event* missed_signal(const AnalyzedRun& run, const InferredAccess& read,
   return missed;
 }
 
-std::vector<Suspect> match_patterns(const AnalyzedRun& run, const Failure& failure,
-                                    const AccessOrder& order) {
-  return Matcher(run, failure, order).run();
+std::vector<Candidate> match_patterns(const AnalyzedRun& run, const AccessOrder& order) {
+  return PatternMatcher(run, order).run();
 }
 
 }  // namespace ptmon::localizer::first_failure

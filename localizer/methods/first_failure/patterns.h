@@ -1,13 +1,12 @@
 #pragma once
 
-#include "localizer/methods/first_failure/suspect.h"
+#include "localizer/methods/first_failure/candidate.h"
 
 namespace ptmon::localizer::first_failure {
 
 // Every interleaving that the order of the accesses and their values allow, and that the program
 // has not arranged on purpose. They have no scores yet.
-std::vector<Suspect> match_patterns(const AnalyzedRun& run, const Failure& failure,
-                                    const AccessOrder& order);
+std::vector<Candidate> match_patterns(const AnalyzedRun& run, const AccessOrder& order);
 
 // Whether the failure used the value itself, and not merely reached its place or its data by it.
 bool is_direct(const FeedingVariable& variable, const FeedingRead& read);

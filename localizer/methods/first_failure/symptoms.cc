@@ -26,21 +26,21 @@ bool is_expected_null(const AnalyzedRun& run) {
   return true;
 }
 
-bool is_memory_damage(const AnalyzedRun& run, const Failure& failure) {
+bool is_memory_damage(const AnalyzedRun& run) {
   const bool is_fault = run.process.cause == format::Cause::kSignal &&
                         run.process.signal_code > 0 && run.process.signal != SIGFPE &&
                         run.process.signal != SIGTRAP;
-  return (is_fault && !is_expected_null(run)) || failure.is_inside_free ||
-         failure.routine == "__cxa_pure_virtual";
+  return (is_fault && !is_expected_null(run)) || is_inside_free(run) ||
+         (run.failure && run.failure->routine == "__cxa_pure_virtual");
 }
 
-bool is_fatal_count(const AnalyzedRun& run, const Failure& failure, const FeedingVariable& variable,
+bool is_fatal_count(const AnalyzedRun& run, const FeedingVariable& variable,
                     const FeedingRead& read) {
   const auto is_unguarded_write = [](const InferredAccess& access) {
     return access.op == Op::kWrite && !access.holds_guard && !access.is_atomic;
   };
   return read.decides_free && std::ranges::any_of(variable.in_code, is_unguarded_write) &&
-         is_memory_damage(run, failure);
+         is_memory_damage(run);
 }
 
 }  // namespace ptmon::localizer::first_failure

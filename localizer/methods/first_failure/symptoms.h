@@ -1,23 +1,28 @@
 // What the way of failing says about its cause.
 #pragma once
 
-#include "localizer/evidence/finding.h"
+#include "localizer/evidence/accesses.h"
 
 namespace ptmon::localizer::first_failure {
 
 bool is_null_dereference(const AnalyzedRun& run);
 
-// A null pointer that the code reckons with, by testing for it or by giving it as a constant. A
-// lookup that finds nothing gives one in any order of the threads.
+// Whether the failure dereferenced a null that the code reckons with, by testing for it or by
+// returning it as a constant. `find(key)->size` with a missing key fails in any order of the
+// threads.
 bool is_expected_null(const AnalyzedRun& run);
 
-// A pointer that leads nowhere, or a block that the allocator refuses. No input can cause that in
-// code that is correct for one thread.
-bool is_memory_damage(const AnalyzedRun& run, const Failure& failure);
+inline bool is_inside_free(const AnalyzedRun& run) {
+  return run.failure && run.failure->is_inside_free;
+}
 
-// A thread has found a count, which is changed without its lock, at its end, and has then freed the
-// block whose memory went bad.
-bool is_fatal_count(const AnalyzedRun& run, const Failure& failure, const FeedingVariable& variable,
+// Whether a pointer led nowhere, or the allocator refused a block. No input can cause that in
+// code that is correct for one thread.
+bool is_memory_damage(const AnalyzedRun& run);
+
+// Whether the read is of a reference count that some code changes without its lock, and has decided
+// on the free of the block whose memory then went bad: `if (--item->references == 0) free(item);`.
+bool is_fatal_count(const AnalyzedRun& run, const FeedingVariable& variable,
                     const FeedingRead& read);
 
 }  // namespace ptmon::localizer::first_failure

@@ -36,7 +36,7 @@ bool Invariant::holds(std::span<const int64_t> values) const {
 
 std::string Invariant::text() const {
   constexpr std::array<std::string_view, 8> kSigns{"", "<", "==", "<=", ">", "!=", ">=", ""};
-  if (form == Form::kReturns) return "every call returns";
+  if (form == Form::kReturns) return "";
   const Term& first = terms[0];
   switch (form) {
     case Form::kConstant: return fmt::format("{} == {}", first.text(), first.text_of(number));

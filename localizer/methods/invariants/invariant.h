@@ -45,6 +45,7 @@ struct Invariant {
 
   // With a value for each term.
   [[nodiscard]] bool holds(std::span<const int64_t> values) const;
+  // As an expression of C. It is empty for kReturns, which has none.
   [[nodiscard]] std::string text() const;
   bool operator==(const Invariant&) const = default;
 };

@@ -1,12 +1,8 @@
 #include "localizer/methods/invariants/method.h"
 
-#include <fmt/format.h>
-#include <fmt/ranges.h>
-
 #include <algorithm>
 
-#include "localizer/evidence/story.h"
-#include "localizer/methods/invariants/encounter.h"
+#include "localizer/methods/invariants/interference.h"
 #include "localizer/methods/invariants/reduction.h"
 
 namespace ptmon::localizer {
@@ -40,7 +36,7 @@ struct Breach {
   Support support;
   const AnalyzedRun* run = nullptr;
   uint64_t time = 0;  // from the run's start
-  Encounter encounter;
+  Interference interference;
 };
 
 bool is_stuck(const AnalyzedRun& run) {
@@ -69,13 +65,14 @@ std::vector<size_t> exceptions_to(const Invariant& invariant, const ProbedRuns& 
   return samples;
 }
 
-std::string values_in_words(const Invariant& invariant, const std::vector<int64_t>& values) {
-  std::vector<std::string> parts;
+BrokenInvariant broken_by(const std::vector<int64_t>& values, const Invariant& invariant,
+                          const PointName& name) {
+  BrokenInvariant broken{name.function, name.is_exit, invariant.text(), {}, ""};
   for (size_t index = 0; index < values.size(); ++index) {
     const Term& term = invariant.terms[index];
-    parts.push_back(fmt::format("{} is {}", term.text(), term.text_of(values[index])));
+    broken.values.emplace_back(term.text(), term.text_of(values[index]));
   }
-  return fmt::format("{}", fmt::join(parts, " and "));
+  return broken;
 }
 
 class Comparer {
@@ -111,18 +108,16 @@ class Comparer {
     const PointSamples& point = failing_.points.at(name);
     const PointSamples::Source& source = point.sources[samples[0]];
     const AnalyzedRun& run = *failing_.runs[source.run];
-    Encounter encounter = encounter_behind(catalog_, run, invariant, source, name.is_exit);
+    Interference interference = interference_behind(catalog_, run, invariant, source, name.is_exit);
     // In the middle of a call, only what another thread has done to it can count.
     if (name.is_exit && source.call->head.end == format::CallEnd::kFailed &&
-        encounter.culprit.empty())
+        interference.culprit.empty())
       return {};
-    return Breach{{name.function, name.is_exit, invariant.text(),
-                   values_in_words(invariant, *point.values_of(invariant, samples[0])), ""},
-                  support,
+    return Breach{broken_by(*point.values_of(invariant, samples[0]), invariant, name), support,
                   &run,
                   (name.is_exit ? source.call->head.left : source.call->head.entered) -
                       run.process.started_at,
-                  std::move(encounter)};
+                  std::move(interference)};
   }
 
   void compare_at(const PointName& name, const std::vector<Invariant>& reference) {
@@ -147,8 +142,8 @@ class Comparer {
       FunctionDifferences& function = differences_[name.function];
       (name.is_exit ? function.exit : function.entry).push_back(difference);
       difference.is_caused = true;
-      if (!breach.encounter.culprit.empty())
-        differences_[breach.encounter.culprit].exit.push_back(difference);
+      if (!breach.interference.culprit.empty())
+        differences_[breach.interference.culprit].exit.push_back(difference);
     }
   }
 
@@ -162,35 +157,20 @@ class Comparer {
     breaches.reserve(witnesses.size());
     for (const size_t witness : witnesses) breaches.push_back(&breaches_[witness]);
     std::stable_sort(breaches.begin(), breaches.end(), [](const Breach* a, const Breach* b) {
-      return std::tuple(b->support.lead(), b->encounter.accesses.size(), a->time) <
-             std::tuple(a->support.lead(), a->encounter.accesses.size(), b->time);
+      return std::tuple(b->support.lead(), b->interference.interleaving.accesses.size(), a->time) <
+             std::tuple(a->support.lead(), a->interference.interleaving.accesses.size(), b->time);
     });
     breaches.resize(std::min(breaches.size(), kMostInvariantsShown));
     const Breach& clearest = *breaches[0];
-    Finding finding;
-    finding.kind = clearest.encounter.kind;
-    finding.methods = {"invariants"};
-    finding.accesses = clearest.encounter.accesses;
+    Finding finding =
+        propose(Method::kInvariants, clearest.run->dump, clearest.interference.interleaving);
     finding.evidence = finding.accesses.size() > 1 ? Evidence::kObserved : Evidence::kInferred;
-    finding.what_went_wrong = fmt::format(
-        "An invariant breaks {}{}.",
-        position.caller.empty() ? "in " : fmt::format("on the way from {} to ", position.caller),
-        position.function);
-    if (!finding.accesses.empty())
-      finding.what_went_wrong += " " + as_sentence(failing_order_in_words(catalog_, finding));
     const Support& support = clearest.support;
-    finding.in_passing_runs = fmt::format(
-        "It breaks in {} of {} and in {} of {}. The position's depth is {:.3g} and its call order "
-        "{:.3g}, a rate of {:.2f}.",
-        support.failing, counted(support.of_failing, "failing run"), support.passing,
-        counted(support.of_passing, "passing run"), position.depth, position.order,
-        rate_of(position));
-    finding.dump = clearest.run->dump;
-    finding.witnesses = support.of_passing - support.passing;
-    finding.support = support;
-    finding.score = rate_of(position);
-    finding.position = position;
-    for (const Breach* breach : breaches) finding.invariants.push_back(breach->text);
+    finding.passing.witnesses = support.of_passing - support.passing;
+    finding.statistics.support = support;
+    finding.statistics.score = rate_of(position);
+    finding.statistics.position = position;
+    for (const Breach* breach : breaches) finding.statistics.invariants.push_back(breach->text);
     return finding;
   }
 

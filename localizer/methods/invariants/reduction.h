@@ -6,7 +6,7 @@
 #include <set>
 
 #include "common/model/calls.h"
-#include "localizer/evidence/finding.h"
+#include "localizer/evidence/accesses.h"
 #include "localizer/methods/invariants/invariant.h"
 
 namespace ptmon::localizer::invariants {

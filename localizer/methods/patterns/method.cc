@@ -1,11 +1,8 @@
 #include "localizer/methods/patterns/method.h"
 
-#include <fmt/format.h>
-
 #include <algorithm>
 
 #include "localizer/evidence/relevance.h"
-#include "localizer/evidence/story.h"
 #include "localizer/methods/patterns/explanations.h"
 
 namespace ptmon::localizer {
@@ -98,7 +95,7 @@ class Reporter {
           [](const auto& a, const auto& b) { return a.accesses.to < b.accesses.to; });
       const bool is_sure = std::min(each.support.failing, each.support.of_passing) >= kManyRuns;
       return std::tuple(-each.support.relative(), each.support.of_failing - each.support.failing,
-                        is_sure ? Relevance::kFeedsClosely : relevance_of(each), each.trace,
+                        is_sure ? Relevance::kNearInSlice : relevance_of(each), each.trace,
                         last->accesses.to, each.edges.size(), ~first->accesses.from);
     };
     std::stable_sort(mined_.explanations.begin(), mined_.explanations.end(),
@@ -149,26 +146,18 @@ class Reporter {
   Finding finding_of(const Explanation& explanation) {
     const AccessTrace& trace = traces_.all[explanation.trace];
     const Support& support = explanation.support;
-    Finding finding;
-    if (is_interleaved(trace, explanation)) {
-      finding.kind =
-          count_objects(trace, explanation) > 1 ? Kind::kMultiVariable : Kind::kAtomicityViolation;
-    }
-    finding.methods = {std::string(kPatternsMethod)};
+    Interleaving shown;
     for (const uint32_t index : accesses_in(explanation)) {
-      finding.accesses.push_back(access_of(*trace.run, trace.accesses[index]));
-      finding.accesses.back().executed = index < trace.first_unrun;
+      shown.accesses.push_back(access_of(*trace.run, trace.accesses[index]));
+      shown.accesses.back().executed = index < trace.first_unrun;
     }
-    finding.what_went_wrong = as_sentence(failing_order_in_words(catalog_, finding));
-    finding.in_passing_runs = fmt::format(
-        "{} Its relative support is {:.2f}, among the patterns of at least {}.",
-        support_in_words(support), support.relative(), counted(mined_.threshold, "failing run"));
-    finding.dump = trace.run->dump;
+    Finding finding = propose(Method::kPatterns, trace.run->dump, std::move(shown));
+    finding.statistics.least_support = mined_.threshold;
     finding.relevance = relevance_of(explanation);
-    finding.witnesses = support.of_passing - support.passing;
-    finding.support = support;
-    finding.score = support.relative();
-    finding.macros = macros_around(explanation);
+    finding.passing.witnesses = support.of_passing - support.passing;
+    finding.statistics.support = support;
+    finding.statistics.score = support.relative();
+    finding.statistics.macros = macros_around(explanation);
     return finding;
   }
 

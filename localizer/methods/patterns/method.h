@@ -6,8 +6,6 @@
 
 namespace ptmon::localizer {
 
-inline constexpr std::string_view kPatternsMethod = "patterns";
-
 // The best first.
 std::vector<Finding> find_by_patterns(const Catalog& catalog, const Dataset& dataset);
 

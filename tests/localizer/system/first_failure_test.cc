@@ -2,6 +2,9 @@
 
 #include <csignal>
 
+#include <fstream>
+#include <sstream>
+
 #include "tests/support/bugs.h"
 
 namespace ptmon::testing {
@@ -243,6 +246,36 @@ TEST_F(OneDump, HealthyRunsAddToTheReasons) {
   ASSERT_EQ(run({subject("late_config.O0"), "wr"}, monitored({{"PTMON_SOURCES", "sync"}})).status,
             0);
   EXPECT_THAT(report().findings.at(0).reasons, says_healthy);
+}
+
+TEST_F(OneDump, ExplainAddsTheCandidatesAndCitesLinesThatExist) {
+  fail("late_config.O0", "rw");
+  const std::string plain = run(pt_localize({folder()})).output;
+  const std::string text = run(pt_localize({folder(), "--explain"})).output;
+  ASSERT_THAT(text, ::testing::StartsWith(plain));
+  EXPECT_THAT(text, HasSubstr("Kept as finding #1"));
+
+  // The line that is cited for a reason must be the one that gives that reason.
+  constexpr std::string_view kReason = "is to the same address. [";
+  ASSERT_THAT(text, HasSubstr(kReason));
+  std::istringstream citation(text.substr(text.find(kReason) + kReason.size()));
+  std::string file;
+  int number = 0;
+  std::getline(citation, file, ':') >> number;
+  std::ifstream source(PTMON_SOURCE "/" + file);
+  std::string line;
+  while (number-- > 0) std::getline(source, line);
+  EXPECT_THAT(line, HasSubstr("Clue::kSameAddress")) << file;
+}
+
+TEST_F(OneDump, ExplainIsRefusedWhereItWouldDoNothing) {
+  fail("late_config.O0", "rw");
+  for (const Command& words : {Command{folder(), "--explain", "--format", "json"},
+                               Command{"plan", folder(), "--explain"}}) {
+    const Outcome outcome = run(pt_localize(words));
+    EXPECT_NE(outcome.status, 0);
+    EXPECT_THAT(outcome.errors, HasSubstr("--explain"));
+  }
 }
 
 TEST_F(OneDump, BugsAndBuildsDoNotBlurEachOther) {

@@ -1,4 +1,4 @@
-#include "localizer/evidence/finding.h"
+#include "report/words.h"
 
 #include <fmt/core.h>
 
@@ -25,36 +25,20 @@ std::string_view verb(const Access& access) {
   }
 }
 
-double share(size_t part, size_t whole) {
-  return whole == 0 ? 0 : static_cast<double>(part) / static_cast<double>(whole);
-}
-
 }  // namespace
 
-double Support::relative() const {
-  return share(failing, of_failing) / (share(failing, of_failing) + share(passing, of_passing));
-}
-
-double Support::lead() const { return share(failing, of_failing) - share(passing, of_passing); }
-
-Op reported_op(Op op) {
-  switch (op) {
-    case Op::kRead:
-    case Op::kWait:
-    case Op::kWake: return Op::kRead;
-    case Op::kWrite:
-    case Op::kAllocate:
-    case Op::kSignal: return Op::kWrite;
-    case Op::kFree: return Op::kFree;
-    default: return Op::kLock;
-  }
-}
-
-std::string_view name_of(Kind kind) {
+std::string_view name_of(BugKind kind) {
   constexpr std::array<std::string_view, 5> kNames{"order-violation", "atomicity-violation",
                                                    "multi-variable-atomicity-violation", "deadlock",
                                                    "memory-error"};
   return kNames[static_cast<size_t>(kind)];
+}
+
+std::string_view name_of(Method method) {
+  constexpr std::array<std::string_view, 10> kNames{
+      "first-failure", "access-pairs", "lifetime", "lock-cycle", "recovery",
+      "hunt",          "suppression",  "patterns", "invariants", "falcon"};
+  return kNames[static_cast<size_t>(method)];
 }
 
 std::string_view name_of(Shortfall shortfall) {
@@ -100,62 +84,14 @@ std::string_view name_of(format::Part part) {
   return static_cast<size_t>(part) < kNames.size() ? kNames[static_cast<size_t>(part)] : "";
 }
 
-Access access_of(const AnalyzedRun& run, const Event& event) {
-  Access access{.op = reported_op(event.op),
-                .thread = event.thread,
-                .site = event.site,
-                .time = event.time.end,
-                .original_op = event.op,
-                .interval = event.time};
-  if (event.object < run.objects.size()) {
-    access.location = run.objects[event.object].location;
-    if (run.objects[event.object].address != 0) access.address = run.objects[event.object].address;
-  }
-  if (event.detail < run.details.size()) {
-    const EventDetail& detail = run.details[event.detail];
-    access.stack = detail.stack;
-    access.value = detail.value;
-    const auto& locks = run.inference.locks_by_detail;
-    if (!locks.empty() && !locks[event.detail].empty()) access.locks = locks[event.detail];
-  }
-  return access;
-}
-
-Access access_of(const InferredAccess& access, LocationId location) {
-  return {.op = reported_op(access.op),
-          .thread = access.thread,
-          .site = access.site,
-          .location = location,
-          .time = access.time.end,
-          .executed = access.certainty != Certainty::kNotYet,
-          .original_op = access.op,
-          .is_certain = access.certainty != Certainty::kMayHaveRun,
-          .stack = access.stack,
-          .value = access.value,
-          .locks = access.knows_locks || !access.locks.empty() ? std::optional(access.locks)
-                                                               : std::nullopt,
-          .basis = Basis::kDeduced,
-          .interval = access.time,
-          .is_routine = access.times >= kRoutine,
-          .is_update = access.is_update,
-          .is_atomic = access.is_atomic};
+std::vector<std::string_view> methods_of(const Finding& finding) {
+  std::vector<std::string_view> names(finding.methods.size());
+  std::ranges::transform(finding.methods, names.begin(), [](Method each) { return name_of(each); });
+  return names;
 }
 
 std::string thread_in_words(ThreadId thread) {
   return thread != kUnknownThread ? fmt::format("thread {}", thread) : "another thread";
-}
-
-Access access_of(const Proof::Step& step) {
-  return {.op = reported_op(step.op),
-          .thread = step.thread,
-          .site = step.site,
-          .location = step.location,
-          .time = step.time,
-          .executed = step.time != format::kForever,
-          .original_op = step.op,
-          .part = step.part,
-          .stack = step.stack,
-          .value = step.value};
 }
 
 std::string describe(const Catalog& catalog, const Access& access, bool pronoun) {
@@ -192,9 +128,9 @@ std::vector<std::string> names_of_locks(const std::vector<HeldLock>& locks) {
   return names;
 }
 
-std::vector<std::string> variables_of(const Catalog& catalog, const Finding& finding) {
+std::vector<std::string> variables_of(const Catalog& catalog, std::span<const Access> accesses) {
   std::vector<std::string> names;
-  for (const Access& access : finding.accesses) {
+  for (const Access& access : accesses) {
     if (access.part == format::Part::kSource || access.part == format::Part::kSpread) continue;
     const std::string& name = catalog.location_name(access.location);
     if (!name.empty() && std::find(names.begin(), names.end(), name) == names.end())

@@ -1,10 +1,11 @@
-// How well the evidence supports a suspect, in points, each with its reason in words.
+// Scores a candidate: each clue adds or takes away points. The score orders the candidates of one
+// failure. Whether a candidate is a finding at all is for the rules of evidence to say.
 #pragma once
 
 #include <memory>
 #include <span>
 
-#include "localizer/methods/first_failure/suspect.h"
+#include "localizer/methods/first_failure/candidate.h"
 
 namespace ptmon::localizer::first_failure {
 
@@ -13,6 +14,6 @@ inline constexpr int kLeastScore = 15;
 
 using HealthyRuns = std::span<const std::shared_ptr<const AnalyzedRun>>;
 
-void weigh(const Catalog& catalog, const AccessOrder& order, HealthyRuns healthy, Suspect& suspect);
+void score(const AccessOrder& order, HealthyRuns healthy, Candidate& candidate);
 
 }  // namespace ptmon::localizer::first_failure

@@ -1,4 +1,4 @@
-#include "localizer/methods/invariants/encounter.h"
+#include "localizer/methods/invariants/interference.h"
 
 #include <algorithm>
 #include <set>
@@ -17,18 +17,18 @@ const ProbedCall* call_around(const AnalyzedRun& run, const Event& event) {
 }
 
 // Where each thread that is still in the function stands.
-Encounter blocked_calls(const Catalog& catalog, const AnalyzedRun& run, uint32_t function) {
-  Encounter encounter{Kind::kDeadlock, {}, ""};
+Interference blocked_calls(const Catalog& catalog, const AnalyzedRun& run, uint32_t function) {
+  Interference interference{{Pattern::kBlocked, {}}, ""};
   for (const ProbedCall& call : run.calls.calls) {
     if (call.head.function != function || call.head.end != format::CallEnd::kOpen ||
         call.head.thread - 1 >= run.threads.size() ||
-        encounter.accesses.size() == Finding::kMostAccesses) {
+        interference.interleaving.accesses.size() == Finding::kMostAccesses) {
       continue;
     }
     const std::vector<SiteId>& stack = run.threads[call.head.thread - 1].stack;
     const auto site = std::find_if(stack.begin(), stack.end(),
                                    [&](SiteId each) { return catalog.site(each).is_user_code; });
-    encounter.accesses.push_back(
+    interference.interleaving.accesses.push_back(
         {.op = Op::kLock,
          .thread = call.head.thread,
          .site = site != stack.end() ? *site : run.calls.functions[function].site,
@@ -36,7 +36,7 @@ Encounter blocked_calls(const Catalog& catalog, const AnalyzedRun& run, uint32_t
          .executed = false,
          .original_op = Op::kLock});
   }
-  return encounter;
+  return interference;
 }
 
 std::vector<const Event*> uses_of(const AnalyzedRun& run, const Invariant& invariant,
@@ -62,9 +62,9 @@ std::vector<const Event*> uses_of(const AnalyzedRun& run, const Invariant& invar
 
 }  // namespace
 
-Encounter encounter_behind(const Catalog& catalog, const AnalyzedRun& run,
-                           const Invariant& invariant, const PointSamples::Source& source,
-                           bool is_exit) {
+Interference interference_behind(const Catalog& catalog, const AnalyzedRun& run,
+                                 const Invariant& invariant, const PointSamples::Source& source,
+                                 bool is_exit) {
   const format::CallValues& call = source.call->head;
   if (invariant.form == Invariant::Form::kReturns)
     return blocked_calls(catalog, run, call.function);
@@ -99,17 +99,15 @@ Encounter encounter_behind(const Catalog& catalog, const AnalyzedRun& run,
            (!is_unfinished || use->thread == remote->thread);
   });
 
-  Encounter encounter;
+  Interference interference;
   std::set<const Event*> events{before, remote, after, result, late};
   events.erase(nullptr);
-  for (const Event* event : events) encounter.accesses.push_back(access_of(run, *event));
-  const bool is_torn = is_unfinished && late != nullptr && late->object != remote->object;
-  if (before != nullptr && after != nullptr) encounter.kind = Kind::kAtomicityViolation;
-  if (is_torn) encounter.kind = Kind::kMultiVariable;
+  for (const Event* event : events)
+    interference.interleaving.accesses.push_back(access_of(run, *event));
   const bool is_overwritten = result != nullptr && result->time.end > split;
   if (writer != nullptr && !is_overwritten && (is_unfinished || split > call.entered))
-    encounter.culprit = run.calls.functions[writer->head.function].name;
-  return encounter;
+    interference.culprit = run.calls.functions[writer->head.function].name;
+  return interference;
 }
 
 }  // namespace ptmon::localizer::invariants

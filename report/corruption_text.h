@@ -1,0 +1,11 @@
+#pragma once
+
+#include "report/words.h"
+
+namespace ptmon::localizer {
+
+// How memory was misused, and how that led to the crash, as `ptmon isolate` has found it.
+std::string corruption_in_words(const Catalog& catalog, std::span<const Access> steps,
+                                format::RootCause cause);
+
+}  // namespace ptmon::localizer
