@@ -13,7 +13,8 @@ set(CMAKE_LIBRARY_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR}/lib)
 
 find_program(CCACHE ccache)
 if(CCACHE)
-  set(CMAKE_CXX_COMPILER_LAUNCHER ${CCACHE})
+  # Without these two, ccache refuses whatever uses a precompiled header.
+  set(CMAKE_CXX_COMPILER_LAUNCHER env CCACHE_SLOPPINESS=pch_defines,time_macros ${CCACHE})
 endif()
 
 find_package(Boost 1.74 REQUIRED)
@@ -58,6 +59,8 @@ add_subdirectory(collector)
 # Line tables are enough for the tools' backtraces, and take a third off their time to compile.
 get_directory_property(common_options COMPILE_OPTIONS)
 add_compile_options($<$<CONFIG:RelWithDebInfo>:-g1>)
+precompile_headers(offline_headers <algorithm> <chrono> <deque> <filesystem> <functional> <map> <memory>
+  <mutex> <optional> <set> <span> <string> <unordered_map> <vector> <fmt/format.h> <fmt/ranges.h>)
 add_subdirectory(analysis)
 add_subdirectory(decoder)
 add_subdirectory(localizer)
@@ -65,6 +68,7 @@ add_subdirectory(report)
 add_subdirectory(recovery/audit)
 add_subdirectory(lab)
 add_subdirectory(cli)
+unset(precompiled)
 set_directory_properties(PROPERTIES COMPILE_OPTIONS "${common_options}")
 
 add_subdirectory(demo)

@@ -22,6 +22,29 @@ function(compile_together target)
   endforeach()
   set_target_properties(${target} PROPERTIES
     UNITY_BUILD ON UNITY_BUILD_MODE GROUP EXPORT_COMPILE_COMMANDS OFF)
+  if(precompiled)
+    # A precompiled header serves only code with its own flags, so a program too gets -fPIC.
+    set_target_properties(${target} PROPERTIES POSITION_INDEPENDENT_CODE OFF)
+    target_compile_options(${target} PRIVATE -fPIC)
+    target_link_libraries(${target} PRIVATE ${precompiled})
+    target_precompile_headers(${target} REUSE_FROM ${precompiled})
+  endif()
+endfunction()
+
+# precompile_headers(NAME HEADER...)
+#
+# Parses library headers once, for every later compile_together in this folder and below it. That is
+# only for GCC, since ccache cannot keep what Clang makes of them from one checkout to the next.
+function(precompile_headers name)
+  if(NOT CMAKE_CXX_COMPILER_ID STREQUAL GNU)
+    return()
+  endif()
+  file(GENERATE OUTPUT ${name}.cc CONTENT "")
+  add_library(${name} STATIC ${CMAKE_CURRENT_BINARY_DIR}/${name}.cc)
+  target_link_libraries(${name} PUBLIC fmt::fmt)
+  target_precompile_headers(${name} PRIVATE ${ARGN})
+  set_target_properties(${name} PROPERTIES EXPORT_COMPILE_COMMANDS OFF)
+  set(precompiled ${name} PARENT_SCOPE)
 endfunction()
 
 # TARGET.separate is not built by default. It gives every file its own entry in

@@ -6,7 +6,6 @@
 #include <map>
 
 #include "report/terminal.h"
-#include "report/timeline_view.h"
 #include "report/wording.h"
 
 namespace ptmon::localizer {
@@ -70,22 +69,24 @@ std::string candidate_as_text(const Catalog& catalog, const Finding& finding,
                  4);
 }
 
-// A loop makes one candidate many times over, so those that read alike are shown once.
+// Loops and thread pools make one candidate many times over, so only the first of those that have
+// the same fate and the same instructions is shown.
 std::string dropped_as_text(const Report& report, const std::string& dump) {
   std::vector<std::pair<std::string, size_t>> blocks;
-  std::map<std::string, size_t> indexes;
+  std::map<std::pair<std::string, std::vector<SiteId>>, size_t> indexes;
   for (const auto& [candidate, fate, origin] : report.analysis.log.decisions()) {
     if (candidate.dump != dump) continue;
     const std::string heading = fmt::format("Dropped, since {} {}", in_words(fate), cited(origin));
-    const auto [entry, is_new] =
-        indexes.try_emplace(heading + what_went_wrong(report.catalog, candidate), blocks.size());
+    std::vector<SiteId> sites(candidate.accesses.size());
+    std::ranges::transform(candidate.accesses, sites.begin(), &Access::site);
+    const auto [entry, is_new] = indexes.try_emplace({heading, sites}, blocks.size());
     if (is_new) blocks.emplace_back(candidate_as_text(report.catalog, candidate, heading), 0);
     ++blocks[entry->second].second;
   }
   std::string text;
   for (const auto& [block, count] : blocks)
     text += count == 1 ? block
-                       : fmt::format("{}    So went {} on the same lines.\n", block,
+                       : fmt::format("{}    The same goes for {} at these instructions.\n", block,
                                      counted(count - 1, "more candidate"));
   return text;
 }
@@ -104,9 +105,10 @@ std::string run_as_text(const Report& report, const AnalyzedRun& run) {
   }
   text += dropped_as_text(report, run.dump);
   if (text.empty() && (run.is_outline || run.companion_of != 0)) return "";
-  return fmt::format("\nHow {} was examined\n{}\nCandidates\n{}", printable(run.dump),
-                     inferred_accesses(report.catalog, run),
-                     text.empty() ? "  No method proposed any.\n" : text);
+  return fmt::format(
+      "\nCandidates in {}\n{}\nThe accesses that they were made from: pt-localize timeline {}\n",
+      printable(run.dump), text.empty() ? "\n  No method proposed any.\n" : text,
+      shell_quoted(run.dump));
 }
 
 }  // namespace

@@ -126,6 +126,7 @@ std::string in_words(const Catalog& catalog, const Interleaving& interleaving) {
                          static_cast<double>(all[1].time - all[0].time) / 1e6, it(1));
     case Pattern::kLockCycle: return cycle_in_words(catalog, all);
     case Pattern::kBlocked: return deadlock_in_words(catalog, all);
+    case Pattern::kTornUpdate:
     case Pattern::kSequence:
       return is_interruption(all) ? interruption_in_words(catalog, all)
                                   : one_after_another(catalog, all);

@@ -137,8 +137,6 @@ std::string accesses_in_code(const Catalog& catalog, const FeedingVariable& vari
   return text;
 }
 
-}  // namespace
-
 std::string inferred_accesses(const Catalog& catalog, const AnalyzedRun& run) {
   if (!run.failure || run.inference.variables.empty()) return "";
   std::string text = "\nAccesses to what fed the failure, inferred from the code\n";
@@ -156,6 +154,8 @@ std::string inferred_accesses(const Catalog& catalog, const AnalyzedRun& run) {
   }
   return text;
 }
+
+}  // namespace
 
 std::string timeline_as_text(const Catalog& catalog, const AnalyzedRun& run) {
   if (run.is_recording)

@@ -25,9 +25,6 @@ struct ThreadTrace {
 };
 ThreadTrace trace_of(const AnalyzedRun& run, const Thread& thread);
 
-// The variables in the failure's backward slice, each with its inferred reads and writes.
-std::string inferred_accesses(const Catalog& catalog, const AnalyzedRun& run);
-
 // Samples, the branch trace and missing binaries.
 std::string hardware_as_text(const Catalog& catalog, const AnalyzedRun& run);
 

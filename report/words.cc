@@ -31,7 +31,7 @@ std::string_view name_of(BugKind kind) {
   constexpr std::array<std::string_view, 5> kNames{"order-violation", "atomicity-violation",
                                                    "multi-variable-atomicity-violation", "deadlock",
                                                    "memory-error"};
-  return kNames[static_cast<size_t>(kind)];
+  return kNames.at(static_cast<size_t>(kind) - 1);
 }
 
 std::string_view name_of(Method method) {

@@ -5,6 +5,20 @@ set -euo pipefail
 cd "$(dirname "${BASH_SOURCE[0]}")/.."
 unset DEBUGINFOD_URLS
 
+# Each script installs what it needs, and .ci/run installs all of it in one go.
+# shellcheck disable=SC2034 # The scripts that source this one use them.
+{
+  packages_to_build=(g++ cmake ninja-build ccache pkg-config
+    libboost-dev libcli11-dev libdebuginfod-dev libdw-dev libelf-dev libfmt-dev libipt-dev
+    libpfm4-dev libxxhash-dev libzydis-dev nlohmann-json3-dev robin-map-dev
+    libbz2-dev liblzma-dev libzstd-dev zlib1g-dev
+    libbenchmark-dev libgmock-dev libgtest-dev librapidcheck-dev libunicorn-dev)
+  packages_to_test=(bzip2 chromium clang dpkg-dev dwz file gdb groff-base jq libjemalloc2
+    libtcmalloc-minimal4 linux-perf memcached pigz sqlite3 xz-utils zstd)
+  packages_to_sanitize=(clang libclang-rt-dev lld llvm)
+  packages_to_lint=(clang-format clang-tidy git libclang-dev llvm-dev shellcheck)
+}
+
 # For the compilers, which spend much of their time on page faults.
 with_huge_pages() { GLIBC_TUNABLES=glibc.malloc.hugetlb=1:glibc.malloc.top_pad=67108864 "$@"; }
 

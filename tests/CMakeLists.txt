@@ -12,6 +12,11 @@ add_subdirectory(subjects)
 # Test code is not worth the optimizer's time.
 add_compile_options(-O0 -g1)
 add_compile_definitions(PTMON_BUILD="${PROJECT_BINARY_DIR}" PTMON_SOURCE="${PROJECT_SOURCE_DIR}")
+precompile_headers(test_headers <algorithm> <filesystem> <fstream> <map> <set> <thread> <fmt/format.h>
+  <gmock/gmock.h> <nlohmann/json.hpp>)
+if(precompiled)
+  target_link_libraries(test_headers PUBLIC GTest::gmock nlohmann_json::nlohmann_json)
+endif()
 add_subdirectory(support)
 add_subdirectory(fuzz)
 

@@ -48,6 +48,7 @@ BugKind by_serializability(const std::vector<Access>& accesses) {
 }
 
 BugKind kind_of(const Interleaving& interleaving) {
+  if (interleaving.stored_kind) return *interleaving.stored_kind;
   switch (interleaving.pattern) {
     case Pattern::kLockCycle:
     case Pattern::kBlocked: return BugKind::kDeadlock;
@@ -61,6 +62,7 @@ BugKind kind_of(const Interleaving& interleaving) {
     case Pattern::kOverwritten:
     case Pattern::kRetriedRead:
     case Pattern::kPair: return BugKind::kOrderViolation;
+    case Pattern::kTornUpdate:
     case Pattern::kWriteSeen:
     case Pattern::kWriteMissed: return BugKind::kMultiVariable;
     case Pattern::kCouple:

@@ -38,10 +38,19 @@ enum class Pattern : uint8_t {
   kInterruptedPair,  // two accesses of one thread, with another thread's between them
   kCouple,           // two pairs that passing runs have, but never together
   kRetriedRead,      // r W, where a rollback repeated the read after the write and passed
+  kTornUpdate,       // any accesses, among which a read falls between writes to two variables
   kSequence,         // any accesses, in their order
   kLockCycle,        // for each thread of a cycle, its wait and then the next thread's acquisition
   kBlocked,          // any accesses, which end with threads that wait for each other
   kCorruption,       // the way from a misuse of memory to the crash; see format::Part
+};
+
+enum class BugKind : uint8_t {
+  kOrderViolation = 1,
+  kAtomicityViolation,
+  kMultiVariable,
+  kDeadlock,
+  kMemoryError,
 };
 
 // One sentence's worth of what went wrong.
@@ -50,14 +59,8 @@ struct Interleaving {
   std::vector<Access> accesses;   // in the order that the pattern gives
   std::string guard = {};         // the name of the lock that should have been held, if it has one
   bool is_guessed_cause = false;  // it is inferred, and follows an interleaving that was recorded
-};
-
-enum class BugKind : uint8_t {
-  kOrderViolation,
-  kAtomicityViolation,
-  kMultiVariable,
-  kDeadlock,
-  kMemoryError,
+  // The lab finds out by experiment which of the conflicts matter, and stores the kind in the dump.
+  std::optional<BugKind> stored_kind = {};
 };
 
 // The one classifier of bugs. The first interleaving leads, and the others may show that what

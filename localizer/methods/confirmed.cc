@@ -11,6 +11,7 @@ std::optional<Finding> find_confirmed(const AnalyzedRun& failed) {
   Interleaving forced{
       proof.record.kind == format::ProofKind::kDeadlock ? Pattern::kBlocked : Pattern::kSequence,
       {}};
+  forced.stored_kind = static_cast<BugKind>(proof.record.kind);
   for (const Proof::Step& step : proof.steps) forced.accesses.push_back(access_of(step));
   Finding finding = propose(Method::kHunt, failed.dump, std::move(forced));
   finding.evidence = Evidence::kConfirmed;

@@ -43,10 +43,14 @@ std::optional<Finding> find_isolated(const Catalog& catalog, const AnalyzedRun& 
   if (finding) {
     finding->methods.push_back(Method::kSuppression);
   } else {
-    const bool is_race = isolation.record.cause <= format::RootCause::kAtomicity;
-    finding = propose(Method::kSuppression, failed.dump,
-                      {is_race ? Pattern::kSequence : Pattern::kCorruption,
-                       accesses_of(catalog, isolation.steps)});
+    const format::RootCause cause = isolation.record.cause;
+    Interleaving steps{Pattern::kCorruption, accesses_of(catalog, isolation.steps)};
+    if (cause <= format::RootCause::kAtomicity) {
+      steps.pattern = Pattern::kSequence;
+      steps.stored_kind = cause == format::RootCause::kAtomicity ? BugKind::kAtomicityViolation
+                                                                 : BugKind::kOrderViolation;
+    }
+    finding = propose(Method::kSuppression, failed.dump, std::move(steps));
   }
   finding->experiment.isolation = isolation.record;
   return finding;

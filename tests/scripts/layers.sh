@@ -10,8 +10,8 @@ declare -A may_include=(
   [localizer]='common analysis decoder'
   [report]='common analysis decoder localizer'
   [recovery]='common'
-  [recovery/audit]='common analysis recovery'
-  [collector]='common recovery'
+  [recovery/audit]='common analysis recovery report'
+  [collector]='common include recovery'
   [lab]='common analysis decoder localizer'
   [cli]='common analysis decoder localizer report recovery recovery/audit lab'
 )

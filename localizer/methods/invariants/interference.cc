@@ -104,6 +104,8 @@ Interference interference_behind(const Catalog& catalog, const AnalyzedRun& run,
   events.erase(nullptr);
   for (const Event* event : events)
     interference.interleaving.accesses.push_back(access_of(run, *event));
+  if (is_unfinished && late != nullptr && late->object != remote->object)
+    interference.interleaving.pattern = Pattern::kTornUpdate;
   const bool is_overwritten = result != nullptr && result->time.end > split;
   if (writer != nullptr && !is_overwritten && (is_unfinished || split > call.entered))
     interference.culprit = run.calls.functions[writer->head.function].name;
