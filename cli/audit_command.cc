@@ -1,8 +1,7 @@
-#include "cli/audit_command.h"
-
 #include <fmt/core.h>
 #include <unistd.h>
 
+#include "cli/commands.h"
 #include "cli/output.h"
 #include "common/error.h"
 #include "common/os/text.h"
@@ -70,7 +69,7 @@ void set_fix_site(const std::string& program, const std::string& site) {
     const auto is_refused = [](const audit::AuditedSite& each) {
       return each.prospect == audit::Prospect::kRefused;
     };
-    if (std::all_of(result.sites.begin(), result.sites.end(), is_refused)) {
+    if (std::ranges::all_of(result.sites, is_refused)) {
       throw Error(fmt::format("--fix {}: a checkpoint does not help there. Run without --fix:\n{}",
                               site, sites_as_text(result)));
     }

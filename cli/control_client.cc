@@ -5,7 +5,6 @@
 #include <sys/un.h>
 #include <unistd.h>
 
-#include <algorithm>
 #include <cerrno>
 #include <csignal>
 #include <fstream>
@@ -16,19 +15,17 @@
 namespace ptmon::cli {
 namespace {
 
-constexpr timeval kPatience{15, 0};
+constexpr timeval kReplyTimeout{15, 0};
 constexpr size_t kLongestReply = 16UL << 20;
 
-std::vector<std::string> socket_names() {
-  std::vector<std::string> names;
+std::set<std::string> socket_names() {
+  std::set<std::string> names;
   std::ifstream table("/proc/net/unix");
   const std::string marker = fmt::format(" @{}", format::kSocketPrefix);
   for (std::string line; std::getline(table, line);) {
     if (const size_t start = line.find(marker); start != std::string::npos)
-      names.push_back(line.substr(start + 2));
+      names.insert(line.substr(start + 2));
   }
-  std::sort(names.begin(), names.end());
-  names.erase(std::unique(names.begin(), names.end()), names.end());
   return names;
 }
 
@@ -41,8 +38,8 @@ struct Connection {
 Connection connect_to(const std::string& name) {
   Connection connection{os::Descriptor(socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0))};
   const int descriptor = connection.socket.get();
-  setsockopt(descriptor, SOL_SOCKET, SO_RCVTIMEO, &kPatience, sizeof kPatience);
-  setsockopt(descriptor, SOL_SOCKET, SO_SNDTIMEO, &kPatience, sizeof kPatience);
+  setsockopt(descriptor, SOL_SOCKET, SO_RCVTIMEO, &kReplyTimeout, sizeof kReplyTimeout);
+  setsockopt(descriptor, SOL_SOCKET, SO_SNDTIMEO, &kReplyTimeout, sizeof kReplyTimeout);
   sockaddr_un address{AF_UNIX, {}};
   const size_t length = name.copy(&address.sun_path[1], sizeof address.sun_path - 1);
   ucred peer{};
@@ -88,7 +85,7 @@ std::string exchange(const Connection& connection, format::Command command) {
   if (size < 0 && errno == EAGAIN) {
     throw Error(fmt::format(
         "process {0} did not answer within {1} s. If it is stopped, `kill -CONT {0}` resumes it",
-        connection.peer, kPatience.tv_sec));
+        connection.peer, kReplyTimeout.tv_sec));
   }
   if (reply.empty())
     throw Error(
@@ -98,14 +95,12 @@ std::string exchange(const Connection& connection, format::Command command) {
 
 }  // namespace
 
-std::vector<int> monitored_processes() {
-  std::vector<int> pids;
+std::set<int> monitored_processes() {
+  std::set<int> pids;
   for (const std::string& name : socket_names()) {
     if (const int pid = std::atoi(name.c_str() + format::kSocketPrefix.size()); pid > 0)
-      pids.push_back(pid);
+      pids.insert(pid);
   }
-  std::sort(pids.begin(), pids.end());
-  pids.erase(std::unique(pids.begin(), pids.end()), pids.end());
   return pids;
 }
 

@@ -1,6 +1,6 @@
 #pragma once
 
-#include <vector>
+#include <set>
 
 #include "common/format/control.h"
 #include "decoder/dump/dump.h"
@@ -8,7 +8,7 @@
 namespace ptmon::cli {
 
 // The processes that have a control socket in this network namespace.
-std::vector<int> monitored_processes();
+std::set<int> monitored_processes();
 
 // A reply has the records of a dump. Throws Error, also for a refusal.
 decoder::Dump ask(int pid, format::Command command);

@@ -1,15 +1,14 @@
-#include "cli/doctor.h"
-
 #include <fmt/core.h>
 #include <sys/syscall.h>
 
-#include <algorithm>
 #include <cerrno>
 #include <fstream>
+#include <mutex>
+#include <thread>
 
+#include "cli/commands.h"
 #include "cli/launch.h"
 #include "cli/output.h"
-#include "cli/trial_run.h"
 #include "common/error.h"
 #include "common/hardware/pmu_events.h"
 #include "common/hardware/pmu_trial.h"
@@ -17,11 +16,92 @@
 #include "common/os/aux_ring.h"
 #include "common/os/seccomp.h"
 #include "common/os/source_check.h"
+#include "decoder/pt/dump_trace.h"
+
+// In assembly, so that the number of its instructions is known.
+asm(R"(
+  .pushsection .text
+known_loop:
+  .cfi_startproc
+  dec %rdi
+  jnz known_loop
+  ret
+  .cfi_endproc
+known_loop_end:
+  .popsection
+)");
+extern "C" [[gnu::visibility("hidden")]] void known_loop(uint64_t rounds);
+extern "C" [[gnu::visibility("hidden")]] const char known_loop_end;
+extern "C" [[gnu::visibility("hidden")]] const char own_start __asm__("__ehdr_start");
 
 namespace ptmon::cli {
 namespace {
 
 namespace fs = std::filesystem;
+
+constexpr uint64_t kKnownLoopInstructions = 2'001;
+
+class TemporaryFolder {
+ public:
+  explicit TemporaryFolder(const fs::path& parent) : path_(parent / ".doctor-XXXXXX") {
+    if (mkdtemp(path_.data()) == nullptr) {
+      throw Error(
+          fmt::format("cannot write in {}. Name another folder in PTMON_DIR", parent.string()));
+    }
+  }
+  TemporaryFolder(const TemporaryFolder&) = delete;
+  TemporaryFolder& operator=(const TemporaryFolder&) = delete;
+  ~TemporaryFolder() {
+    std::error_code ignored;
+    fs::remove_all(path_, ignored);
+  }
+  [[nodiscard]] fs::path path() const { return path_; }
+
+ private:
+  std::string path_;
+};
+
+// Runs this program under the library, with these PTMON_SOURCES. Nothing if it left no dump.
+std::optional<decoder::Dump> dump_of_trial(const fs::path& folder, const char* sources) {
+  const TemporaryFolder trial(folder);
+  setenv("PTMON_SOURCES", sources, 1);
+  setenv("PTMON_BUDGET", "100", 1);
+  for (const char* name : {"PTMON_PT_FILTER", "PTMON_PT_RING_KB"}) unsetenv(name);
+  run_under_monitor({fs::read_symlink("/proc/self/exe"), "doctor", std::string(kTrialSubjectFlag)},
+                    trial.path());
+  const fs::directory_iterator first(trial.path());
+  return first != fs::directory_iterator() ? std::optional(decoder::read_dump(first->path()))
+                                           : std::nullopt;
+}
+
+// Says what is wrong, unless the dump's trace has exactly the known loop, at the time that it ran.
+std::string check_known_loop(const decoder::Dump& dump) {
+  if (!dump.trace_setup || dump.threads.empty()) return "the library recorded no trace";
+  decoder::Binaries binaries;
+  Catalog catalog;
+  decoder::Snapshot snapshot(dump, binaries, catalog);
+  const decoder::Dump::Module* program = snapshot.record_of(dump.executable_id());
+  if (program == nullptr) return "the dump names no program";
+  const uint64_t shift = program->head.begin - reinterpret_cast<uint64_t>(&own_start);
+  const x86::Range loop{reinterpret_cast<uint64_t>(known_loop) + shift,
+                        reinterpret_cast<uint64_t>(&known_loop_end) + shift};
+  const format::Thread& thread = dump.threads.rbegin()->second.head;
+  uint64_t instructions = 0;
+  bool is_in_time = true;
+  const BranchTrace trace = decoder::DumpTrace(snapshot).decode({});
+  for (const Path& path : trace.paths) {
+    for (size_t block = 0; block < path.blocks.size(); ++block) {
+      if (!loop.contains(path.blocks[block].address())) continue;
+      instructions += path.blocks[block].instructions();
+      is_in_time &= path.time_of(block).begin <= thread.ended_at &&
+                    path.time_of(block).end >= thread.started_at;
+    }
+  }
+  if (instructions != kKnownLoopInstructions)
+    return fmt::format("a loop of {} instructions was decoded as {}", kKnownLoopInstructions,
+                       instructions);
+  return is_in_time ? "" : "the trace's clock is not that of the system";
+}
 
 void print_row(std::string_view source, std::string_view state, std::string_view detail) {
   print(fmt::format("{:<7}{:<9}{}\n", source, state, detail));
@@ -55,8 +135,7 @@ std::string how_to_enable(const os::SourceCheck& check, std::string_view if_abse
   }
   if (os::is_filtered()) {
     return "Allow perf_event_open in the seccomp profile: see kernel-config/seccomp-rule.json for "
-           "a container, kubernetes.yaml for a "
-           "pod, or ptmon-systemd.conf for a service.";
+           "a container, kubernetes.yaml for a pod, or ptmon-systemd.conf for a service.";
   }
   if (is_denied(check))
     return "Ask whether a security module denies it, or see kernel-config/60-ptmon-sysctl.conf.";
@@ -125,6 +204,17 @@ size_t count_calls_recorded_in_trial(const fs::path& folder) {
 
 }  // namespace
 
+int act_as_trial_subject() {
+  std::mutex mutex;
+  std::thread([&] {
+    const std::lock_guard lock(mutex);
+    // Through a pointer, so that a block of the trace begins with the loop.
+    void (*volatile loop)(uint64_t) = known_loop;
+    loop(kKnownLoopInstructions / 2);
+  }).join();
+  return 0;
+}
+
 int run_doctor() {
   const fs::path folder = prepare_folder("");
   print(fmt::format("Library: {}\nDumps:   {}\n\n", find_library().string(), folder.string()));
@@ -132,8 +222,7 @@ int run_doctor() {
   if (calls == 0) {
     throw Error(
         "a trial program under the library left no dump. Check for messages from the loader above, "
-        "and "
-        "for free space");
+        "and for free space");
   }
   print_row("sync", "ok", fmt::format("a trial program left a dump with {} calls", calls));
 

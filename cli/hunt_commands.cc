@@ -1,20 +1,18 @@
-#include "cli/hunt_commands.h"
-
 #include <fmt/format.h>
 #include <fmt/ranges.h>
 #include <unistd.h>
 
 #include <csignal>
 
-#include "cli/hunt_progress.h"
+#include "cli/commands.h"
 #include "cli/launch.h"
 #include "cli/localize_commands.h"
 #include "cli/output.h"
 #include "common/error.h"
 #include "common/os/syscall.h"
 #include "common/os/text.h"
+#include "lab/confirm/trials.h"
 #include "lab/hunt/hunt.h"
-#include "lab/hunt/outcome_text.h"
 #include "lab/hunt/replay.h"
 #include "lab/isolate/isolate.h"
 
@@ -48,11 +46,34 @@ lab::HuntOptions hunt_options(const HuntArguments& arguments) {
           .library = find_library(kLabLibrary),
           .folder = prepare_folder(arguments.folder),
           .time = in_nanoseconds(arguments.time),
+          .runs = arguments.runs,
           .hang = arguments.hang > 0 ? std::optional(in_nanoseconds(arguments.hang)) : std::nullopt,
           .seed = arguments.seed,
           .companions = arguments.companions,
           .facts = {arguments.distance, arguments.failure_functions}};
 }
+
+std::string describe(const lab::HuntCounts& counts) {
+  return fmt::format("{} runs in {:.1f} s ({} predicted orders, {} random)", counts.runs,
+                     static_cast<double>(counts.elapsed) / os::kSecond, counts.predicted,
+                     counts.random);
+}
+
+// Shows a hunt's progress on standard error.
+class HuntProgress : public lab::Observer, public StatusLine {
+  void say(std::string_view text) override {
+    clear();
+    complain(text);
+  }
+  void warn(std::string_view text) override {
+    clear();
+    print_warnings({std::string(text)});
+  }
+  void count(const lab::HuntCounts& counts) override {
+    if (is_due(counts.elapsed))
+      show(fmt::format("{}, {} waiting", describe(counts), counts.waiting));
+  }
+};
 
 // A shell stops its script only if the command has died of the signal.
 int die_of(const lab::Interrupted& interrupted) {
@@ -76,10 +97,10 @@ int run_hunt(const HuntArguments& arguments) try {
   const lab::HuntResult result = lab::hunt(options, progress);
   progress.clear();
   if (!result.proof) {
-    print(fmt::format("No bug confirmed: {}.\n", describe(result.tally)));
+    print(fmt::format("No bug confirmed: {}.\n", describe(result.counts)));
     return 0;
   }
-  print(fmt::format("Confirmed a bug: {}.\n\n{}", describe(result.tally),
+  print(fmt::format("Confirmed a bug: {}.\n\n{}", describe(result.counts),
                     report_of_folder(*result.proof)));
   return 1;
 } catch (const lab::Interrupted& interrupted) {
@@ -102,16 +123,16 @@ int run_isolate(const HuntArguments& arguments) try {
 }
 
 int run_replay(const ReplayArguments& arguments) try {
-  const lab::Recipe recipe = lab::read_recipe(arguments.folder);
+  const lab::ReplayFile stored = lab::read_replay_file(arguments.folder);
   const std::filesystem::path library = find_library(kLabLibrary);
-  complain(fmt::format("replaying {}", fmt::join(recipe.subject.command, " ")));
+  complain(fmt::format("replaying {}", fmt::join(stored.subject.command, " ")));
   if (arguments.uses_gdb) {
     std::vector<std::string> debugger = {"gdb"};
     debugger.insert(debugger.end(), arguments.gdb_options.begin(), arguments.gdb_options.end());
-    lab::replay_in_debugger(recipe, library, debugger);
+    lab::replay_in_debugger(stored, library, debugger);
     return 0;
   }
-  const lab::Replayed replayed = lab::replay(recipe, library);
+  const lab::Replayed replayed = lab::replay(stored, library);
   print(replayed.output);
   std::fwrite(replayed.errors.data(), 1, replayed.errors.size(), stderr);
   if (replayed.is_reproduced) {
@@ -121,7 +142,7 @@ int run_replay(const ReplayArguments& arguments) try {
   complain(fmt::format(
       "not reproduced: in the hunt the program {}, and now it {}. Check that its files and its "
       "environment are as they were",
-      describe(recipe.outcome), describe(replayed.outcome)));
+      describe(stored.outcome), describe(replayed.outcome)));
   return 0;
 } catch (const lab::Interrupted& interrupted) {
   return die_of(interrupted);

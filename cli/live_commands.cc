@@ -1,10 +1,9 @@
-#include "cli/live_commands.h"
-
 #include <fmt/format.h>
 #include <fmt/ranges.h>
 
 #include <sstream>
 
+#include "cli/commands.h"
 #include "cli/control_client.h"
 #include "cli/metrics.h"
 #include "cli/output.h"
@@ -78,7 +77,7 @@ std::string status_in_words(const decoder::Dump& status) {
 
 std::vector<decoder::Dump> statuses_of(int pid) {
   std::vector<decoder::Dump> statuses;
-  for (const int each : pid != 0 ? std::vector{pid} : monitored_processes()) {
+  for (const int each : pid != 0 ? std::set{pid} : monitored_processes()) {
     try {
       statuses.push_back(ask(each, format::Command::kStatus));
     } catch (const Error& error) {
@@ -102,7 +101,7 @@ void print_status(int pid, std::string_view form,
   if (form == "text" && !folders.empty())
     throw Error("only metrics count a folder's dumps. Add --format prometheus, or leave out --dir");
   const std::vector<decoder::Dump> statuses = statuses_of(pid);
-  if (form == "prometheus") return print(process_metrics(statuses) + folder_metrics(folders));
+  if (form == "prometheus") return print(metrics_of(statuses, folders));
   if (statuses.empty() && monitored_processes().empty())
     print("No process runs under the monitor. Start one with `ptmon run -- PROGRAM`.\n");
   for (const decoder::Dump& status : statuses) print(status_in_words(status));

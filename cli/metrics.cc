@@ -80,7 +80,7 @@ void add_process(const decoder::Dump& status, Exposition& metrics) {
                                           {"hit", cost.hits_overwritten},
                                           {"watchpoint", cost.watches_cut_short},
                                           {"thread", cost.untracked_threads}}) {
-    // No counter: a thread's overwritten calls are forgotten with its ring.
+    // A gauge and no counter, since a thread's overwritten calls are forgotten with its ring.
     metrics.add("drops", "Calls and hits overwritten, watchpoints cut short, threads untracked.",
                 with("kind", kind), count);
   }
@@ -130,14 +130,10 @@ void add_folder(const fs::path& folder, Exposition& metrics) {
 
 }  // namespace
 
-std::string process_metrics(const std::vector<decoder::Dump>& statuses) {
+std::string metrics_of(const std::vector<decoder::Dump>& statuses,
+                       const std::vector<fs::path>& folders) {
   Exposition metrics;
   for (const decoder::Dump& status : statuses) add_process(status, metrics);
-  return metrics.text();
-}
-
-std::string folder_metrics(const std::vector<fs::path>& folders) {
-  Exposition metrics;
   for (const fs::path& folder : std::set(folders.begin(), folders.end()))
     add_folder(folder, metrics);
   return metrics.text();

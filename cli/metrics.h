@@ -9,10 +9,9 @@
 
 namespace ptmon::cli {
 
-// From the status replies of live processes.
-std::string process_metrics(const std::vector<decoder::Dump>& statuses);
-
-// A process that has crashed cannot be asked, so its dumps speak for it. Throws Error.
-std::string folder_metrics(const std::vector<std::filesystem::path>& folders);
+// `statuses` are the replies of live processes. One that has crashed cannot be asked, so the dumps
+// in `folders` are counted too. Throws Error.
+std::string metrics_of(const std::vector<decoder::Dump>& statuses,
+                       const std::vector<std::filesystem::path>& folders);
 
 }  // namespace ptmon::cli

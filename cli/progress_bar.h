@@ -4,7 +4,7 @@
 
 #include <mutex>
 
-#include "cli/status_line.h"
+#include "cli/output.h"
 #include "common/os/syscall.h"
 #include "common/progress.h"
 

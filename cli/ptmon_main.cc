@@ -1,10 +1,5 @@
 #include "cli/arguments.h"
-#include "cli/audit_command.h"
-#include "cli/doctor.h"
-#include "cli/hunt_commands.h"
-#include "cli/live_commands.h"
-#include "cli/run.h"
-#include "cli/trial_run.h"
+#include "cli/commands.h"
 
 namespace ptmon::cli {
 namespace {
@@ -35,7 +30,7 @@ CLI::App* add_audit(CLI::App& app, AuditArguments& arguments) {
   return audit;
 }
 
-// Those that say how to run the program, and how to tell that it has failed.
+// The options of hunt and isolate: how to run the program, and how to tell that it has failed.
 void add_subject_options(CLI::App& command, HuntArguments& arguments) {
   const CLI::Validator is_time(
       [](const std::string& text) {
@@ -46,6 +41,8 @@ void add_subject_options(CLI::App& command, HuntArguments& arguments) {
       },
       "SECONDS");
   command.add_option("--time", arguments.time, "When to stop (default: 60)")->check(is_time);
+  command.add_option("--runs", arguments.runs, "Also stop searching after so many runs")
+      ->check(CLI::Range(1, INT32_MAX).description(""));
   command
       .add_option("--hang", arguments.hang,
                   "A run that takes longer has hung (default: ten times the first, at least 2)")

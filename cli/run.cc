@@ -1,5 +1,3 @@
-#include "cli/run.h"
-
 #include <sys/prctl.h>
 #include <sys/wait.h>
 
@@ -7,10 +5,10 @@
 #include <csignal>
 #include <set>
 
+#include "cli/commands.h"
 #include "cli/launch.h"
 #include "cli/localize_commands.h"
 #include "cli/output.h"
-#include "common/format/dump.h"
 #include "common/format/dump_files.h"
 
 namespace ptmon::cli {
@@ -27,7 +25,7 @@ std::set<fs::path> dumps_in(const fs::path& folder, const std::string& verdict) 
   return dumps;
 }
 
-// The program's status must come through, whatever becomes of this.
+// Says what to do next. It throws nothing, since `ptmon run` must end as the program did.
 void advise(const fs::path& folder, bool has_new_failure, bool has_new_recovery, int status) {
   try {
     if (has_new_failure || has_new_recovery) {
@@ -37,8 +35,8 @@ void advise(const fs::path& folder, bool has_new_failure, bool has_new_recovery,
     } else if (status != 0) {
       complain(
           "the program failed and left no dump. One is left by a dynamically linked program that "
-          "has started "
-          "a thread, unless it is killed. For a hang, run `ptmon dump --failed PID` first.");
+          "has started a thread, unless it is killed. For a hang, run `ptmon dump --failed PID` "
+          "first.");
     }
   } catch (const std::exception& error) {
     complain(error.what());
@@ -54,7 +52,7 @@ int run_monitored(const std::string& folder, const std::vector<std::string>& com
   const int status = run_under_monitor(command, dumps);
   const auto has_grown = [&](const std::set<fs::path>& before, const std::string& verdict) {
     const std::set<fs::path> after = dumps_in(dumps, verdict);
-    return !std::includes(before.begin(), before.end(), after.begin(), after.end());
+    return !std::ranges::includes(before, after);
   };
   advise(dumps, has_grown(failed, "failed"), has_grown(recovered, "recovered"), status);
   if (WIFEXITED(status)) return WEXITSTATUS(status);

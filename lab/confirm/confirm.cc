@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <numeric>
 
+#include "common/error.h"
 #include "common/os/syscall.h"
 
 namespace ptmon::lab {
@@ -20,7 +21,7 @@ bool adopt_if_it_fails(Trials& trials, Failure& failure, Schedule schedule) {
   return true;
 }
 
-// Each hold that is left is then a pointer to the cause.
+// Drops the holds and demotions that the failure does not need. The rest point to its cause.
 void drop_what_is_idle(Trials& trials, Failure& failure) {
   const auto drop_each = [&](auto member) {
     for (size_t index = (failure.schedule.*member).size(); index-- > 0;) {
@@ -33,14 +34,14 @@ void drop_what_is_idle(Trials& trials, Failure& failure) {
   drop_each(&Schedule::holds);
 }
 
-// It does not where a skipped sleep has set off the program's own watchdog.
+// False where a skipped sleep has set off the program's own watchdog.
 bool fails_in_real_time(Trials& trials, const Failure& failure) {
   const Outcome& outcome = failure.trace.run().outcome;
-  return is_same_failure(trials.run_faithfully(failure.schedule, outcome.ending).run().outcome,
+  return is_same_failure(trials.run_in_real_time(failure.schedule, outcome.ending).run().outcome,
                          outcome);
 }
 
-// Takes the accesses' details from this run. False if it does not have them as the proof says.
+// Fills in the proof's accesses from this trace. False if the trace contradicts the proof.
 bool move_proof_to(const Trace& trace, Proof& proof) {
   std::vector<uint32_t> events;
   for (ProvenAccess& access : proof.accesses) {
@@ -56,22 +57,22 @@ bool move_proof_to(const Trace& trace, Proof& proof) {
     const auto& pending = thread != 0 ? trace.run().threads[thread - 1].pending : std::nullopt;
     if (pending && trace.run().step_of(*pending) == access.step) access.event = *pending;
   }
-  if (!std::all_of(proof.reversals.begin(), proof.reversals.end(),
-                   [&](const Reversal& r) { return events[r.first] < events[r.then]; })) {
+  if (!std::ranges::all_of(proof.reversals, [&](const format::Reversal& r) {
+        return events[r.first] < events[r.then];
+      })) {
     return false;
   }
   // Accesses that no reversal ties together may have changed places.
   std::vector<uint32_t> order(events.size());
   std::iota(order.begin(), order.end(), 0);
-  std::stable_sort(order.begin(), order.end(),
-                   [&](uint32_t a, uint32_t b) { return events[a] < events[b]; });
+  std::ranges::stable_sort(order, {}, [&](uint32_t access) { return events[access]; });
   const auto place_of = [&](uint32_t old) {
-    return static_cast<uint32_t>(std::find(order.begin(), order.end(), old) - order.begin());
+    return static_cast<uint32_t>(std::ranges::find(order, old) - order.begin());
   };
   const std::vector<ProvenAccess> accesses = proof.accesses;
   for (size_t place = 0; place < order.size(); ++place)
     proof.accesses[place] = accesses[order[place]];
-  for (Reversal& reversal : proof.reversals)
+  for (format::Reversal& reversal : proof.reversals)
     reversal = {place_of(reversal.first), place_of(reversal.then)};
   return true;
 }
@@ -85,27 +86,26 @@ class Verifier {
 
   // The schedule must fail every time, also in real time, and each reversal must pass every time.
   std::optional<Confirmed> verify(const Schedule& schedule) {
-    Confirmed confirmed{diagnosis_.proof,    schedule, {}, {}, diagnosis_.essentials,
-                        diagnosis_.reversals};
+    Confirmed confirmed{diagnosis_, schedule, {}, {}};
     const uint64_t end = os::now() + kTimeForRounds;
     for (uint32_t round = 0; round < kMostRounds && (round < kFewestRounds || os::now() < end);
          ++round) {
-      // In changing order, or a program that fails every second time would pass.
+      // The two kinds of run swap places, or a program that fails every second time would get by.
       const bool holds = round % 2 == 0 ? fails(confirmed) && passes(confirmed)
                                         : passes(confirmed) && fails(confirmed);
       if (!holds) return {};
     }
-    const Trace trace = trials_.run_faithfully(schedule, outcome_.ending, marks_);
+    const Trace trace = trials_.run_in_real_time(schedule, outcome_.ending, marks_);
     if (!record_failure(trace, confirmed)) {
-      needs_haste_ = trace.run().outcome.passed();
+      needs_virtual_time_ = trace.run().outcome.passed();
       return {};
     }
     confirmed.failing = trace.run();
     return confirmed;
   }
 
-  // A schedule failed in every hasty run, but not in real time.
-  [[nodiscard]] bool needs_haste() const { return needs_haste_; }
+  // Whether a schedule failed in every run with virtual time, but passed in real time.
+  [[nodiscard]] bool needs_virtual_time() const { return needs_virtual_time_; }
 
  private:
   bool record_failure(const Trace& trace, Confirmed& confirmed) const {
@@ -131,28 +131,30 @@ class Verifier {
   Trials& trials_;
   const Diagnosis& diagnosis_;
   Outcome outcome_;
-  std::vector<Step> marks_;
-  bool needs_haste_ = false;
+  std::vector<StepKey> marks_;
+  bool needs_virtual_time_ = false;
 };
 
 }  // namespace
 
-std::variant<Confirmed, Doubt> confirm(Trials& trials, Failure failure, const FactsOf& facts_of) {
-  if (!adopt_if_it_fails(trials, failure, failure.schedule)) return Doubt::kNotRepeatable;
+std::variant<Confirmed, Rejection> confirm(Trials& trials, Failure failure,
+                                           const FactsOf& facts_of) {
+  if (!adopt_if_it_fails(trials, failure, failure.schedule)) return Rejection::kNotRepeatable;
   const Schedule original = failure.schedule;
   drop_what_is_idle(trials, failure);
   // A hold may have seemed idle by luck.
   if (!adopt_if_it_fails(trials, failure, failure.schedule) &&
       !adopt_if_it_fails(trials, failure, original)) {
-    return Doubt::kNotRepeatable;
+    return Rejection::kNotRepeatable;
   }
   const auto verdict = diagnose(trials, failure, facts_of);
-  if (const Doubt* doubt = std::get_if<Doubt>(&verdict)) {
-    if (*doubt == Doubt::kUnseenCause && !fails_in_real_time(trials, failure))
-      return Doubt::kNotRepeatable;
-    return *doubt;
+  if (const Rejection* rejection = std::get_if<Rejection>(&verdict)) {
+    if (*rejection == Rejection::kUnseenCause && !fails_in_real_time(trials, failure))
+      return Rejection::kNotRepeatable;
+    return *rejection;
   }
   const auto& diagnosis = std::get<Diagnosis>(verdict);
+  ensure(!diagnosis.reversals.empty(), "a diagnosis has a schedule that passes");
 
   const Outcome outcome = failure.trace.run().outcome;
   Verifier verifier(trials, diagnosis, outcome);
@@ -161,14 +163,14 @@ std::variant<Confirmed, Doubt> confirm(Trials& trials, Failure failure, const Fa
         Schedule{.policy = Policy::kYoungestFirst, .holds = diagnosis.essentials}, failure.schedule,
         original}) {
     if (auto confirmed = verifier.verify(schedule)) return std::move(*confirmed);
-    if (verifier.needs_haste() && outcome.ending == Ending::kHang) {
-      // It was only slow.
-      uint64_t& limit = trials.pace().early_hang_after;
+    if (verifier.needs_virtual_time() && outcome.ending == Ending::kHang) {
+      // The program was only slow, so later runs get longer before they count as hung.
+      uint64_t& limit = trials.timing().early_hang_after;
       limit = std::min(limit, kNoLimit / 4) * 4;
       break;
     }
   }
-  return Doubt::kNotRepeatable;
+  return Rejection::kNotRepeatable;
 }
 
 }  // namespace ptmon::lab

@@ -6,13 +6,16 @@
 namespace ptmon::lab {
 namespace {
 
-// One way out of the failure.
+using format::ProofKind;
+
+// One way to avoid the failure: a schedule that passes, and the accesses that it reverses.
 struct Direction {
-  Rescue rescue;
-  std::vector<Edge> edges;
+  PassingSchedule passing;
+  std::vector<ReversedEdge> edges;
 };
 
-// Where the schedule steps in, where the run ends, and where one thread last saw another's work.
+// Three groups of events to try pauses before, the best first: where the schedule interferes or the
+// run fails, where a thread's access was last seen by another, and where threads end.
 std::vector<std::vector<uint32_t>> find_anchors(const Failure& failure) {
   constexpr size_t kMostConflicts = 12;
   const Trace& trace = failure.trace;
@@ -54,14 +57,15 @@ class Diagnostician {
   Diagnostician(Trials& trials, const Failure& failure, const FactsOf& facts_of)
       : trials_(trials), failure_(failure), failing_(failure.trace), facts_of_(facts_of) {}
 
-  std::variant<Diagnosis, Doubt> run() {
+  std::variant<Diagnosis, Rejection> run() {
     find_first_direction();
-    if (directions_.empty()) return was_rescued_ ? Doubt::kUnseenCause : Doubt::kNoOrderHelps;
+    if (directions_.empty())
+      return has_passing_schedule_ ? Rejection::kUnseenCause : Rejection::kNoOrderHelps;
     find_opposite_direction();
-    const BugKind kind = classify();
-    if (kind == BugKind::kOrder && failing_.run().outcome.ending != Ending::kHang &&
-        follows_vain_waiting(failing_, directions_[0].edges[0].first)) {
-      return Doubt::kOwnWaits;
+    const ProofKind kind = classify();
+    if (kind == ProofKind::kOrder && failing_.run().outcome.ending != Ending::kHang &&
+        follows_failed_wait(failing_, directions_[0].edges[0].first)) {
+      return Rejection::kOwnWaits;
     }
     find_further_directions();
     return conclude(kind);
@@ -70,47 +74,48 @@ class Diagnostician {
  private:
   [[nodiscard]] bool has_third_parties() const { return failing_.run().threads.size() > 3; }
 
-  bool add_direction(Rescue rescue) {
-    std::vector<Edge> edges = find_reversed_edges(failure_, rescue, facts_of_);
+  bool add_direction(PassingSchedule passing) {
+    std::vector<ReversedEdge> edges = find_reversed_edges(failure_, passing, facts_of_);
     if (edges.empty()) return false;
-    directions_.push_back({std::move(rescue), std::move(edges)});
+    directions_.push_back({std::move(passing), std::move(edges)});
     return true;
   }
 
-  bool find_direction(RescueSearch& search, const std::vector<uint32_t>& anchors) {
+  bool find_direction(PauseSearch& search, const std::vector<uint32_t>& anchors) {
     for (const uint32_t event : steps_leading_to(failing_, anchors)) {
-      std::optional<Rescue> found = search.pause_at(event);
-      was_rescued_ |= found.has_value();
+      std::optional<PassingSchedule> found = search.pause_at(event);
+      has_passing_schedule_ |= found.has_value();
       if (found && add_direction(search.delay(std::move(*found)))) return true;
     }
     return false;
   }
 
   bool find_direction(PauseTerms terms, const std::vector<uint32_t>& anchors) {
-    RescueSearch search(trials_, failure_, std::move(terms));
+    PauseSearch search(trials_, failure_, std::move(terms));
     return find_direction(search, anchors);
   }
 
   void find_first_direction() {
     const auto anchor_groups = find_anchors(failure_);
-    RescueSearch search(trials_, failure_);
+    PauseSearch search(trials_, failure_);
     for (const auto& anchors : anchor_groups) {
       if (find_direction(search, anchors)) return;
     }
-    if (has_third_parties()) find_direction({.holds_crowd = true}, anchor_groups[0]);
+    if (has_third_parties()) find_direction({.holds_all_threads = true}, anchor_groups[0]);
   }
 
-  [[nodiscard]] uint32_t then_in_failing(const Direction& direction, const Edge& edge) const {
-    return failing_.find(direction.rescue.passing.step(edge.then));
+  [[nodiscard]] uint32_t then_in_failing(const Direction& direction,
+                                         const ReversedEdge& edge) const {
+    return failing_.find(direction.passing.trace.step(edge.then));
   }
 
   [[nodiscard]] Hold hold_for(const Direction& direction) const {
-    const Edge& edge = direction.edges[0];
-    const Step first = failing_.step(edge.first);
+    const ReversedEdge& edge = direction.edges[0];
+    const StepKey first = failing_.step(edge.first);
     if (const uint32_t then = then_in_failing(direction, edge); then != kNoEvent)
       return {.at = failing_.step(failing_.locks().gate(then, edge.first)), .until = first};
-    const Trace& passing = direction.rescue.passing;
-    const uint32_t resumed = passing.find(failing_.step(direction.rescue.pause));
+    const Trace& passing = direction.passing.trace;
+    const uint32_t resumed = passing.find(failing_.step(direction.passing.pause));
     return {.at = passing.step(passing.locks().gate(edge.then, resumed)),
             .until = first,
             .flags = Hold::kStaysBehind};
@@ -120,73 +125,74 @@ class Diagnostician {
   // order is wrong by itself: the two threads must just not overlap.
   void find_opposite_direction() {
     const Direction& direction = directions_[0];
-    const Edge edge = direction.edges[0];
-    const Step first = failing_.step(edge.first);
+    const ReversedEdge edge = direction.edges[0];
+    const StepKey first = failing_.step(edge.first);
     const std::vector<Hold> kept = {hold_for(direction)};
     const uint32_t then = then_in_failing(direction, edge);
     const auto events =
-        failing_.of_thread(failing_.thread_with(direction.rescue.passing.step(edge.then).thread));
+        failing_.of_thread(failing_.thread_with(direction.passing.trace.step(edge.then).thread));
     if (events.empty()) return;
     // What the other thread had done before comes first: an escape after `then` may only avoid a
     // symptom, such as a check that notices the damage.
-    const auto later = std::lower_bound(events.begin(), events.end(), edge.first);
+    const auto later = std::ranges::lower_bound(events, edge.first);
     if (later != events.begin() && find_direction({.until = first, .kept = kept}, {*(later - 1)}))
       return;
     const std::vector<uint32_t> anchors = {then != kNoEvent ? then : events.back()};
     if (find_direction({.kept = kept}, anchors) || !has_third_parties()) return;
-    // A site that no thread comes to: the pause ends with that thread, and never holds it.
-    find_direction({.until = {.thread = first.thread}, .holds_crowd = true, .kept = kept}, anchors);
+    // Nobody reaches site 0, so the pause lasts until `first`'s thread ends, and never holds it.
+    find_direction({.until = {.thread = first.thread}, .holds_all_threads = true, .kept = kept},
+                   anchors);
   }
 
   // A failure that takes several switches of thread may have its root at any of them.
   void find_further_directions() {
-    RescueSearch search(trials_, failure_);
+    PauseSearch search(trials_, failure_);
     for (const Hold& hold : failure_.schedule.holds) {
       const uint32_t awaited = failing_.find(hold.until);
       const auto is_shown = [&](const Direction& direction) {
-        return direction.rescue.pause == awaited || direction.edges[0].first == awaited ||
+        return direction.passing.pause == awaited || direction.edges[0].first == awaited ||
                hold_for(direction).at == hold.at;
       };
       if (hold.has(Hold::kUntilArrival) || awaited == kNoEvent ||
           directions_.size() == Proof::kMostAccesses / 2 ||
-          std::any_of(directions_.begin(), directions_.end(), is_shown)) {
+          std::ranges::any_of(directions_, is_shown)) {
         continue;
       }
       const auto held = failing_.locks().at(awaited);
-      if (auto rescue = search.pause_at(held.empty() ? awaited : held[0]))
-        add_direction(std::move(*rescue));
+      if (auto passing = search.pause_at(held.empty() ? awaited : held[0]))
+        add_direction(std::move(*passing));
     }
   }
 
-  [[nodiscard]] bool is_uninitialized_read(const Edge& edge) const {
+  [[nodiscard]] bool is_uninitialized_read(const ReversedEdge& edge) const {
     const Variables& variables = failing_.variables();
     return failing_[edge.first].action == Action::kRead && variables.is_on_heap(edge.first) &&
            variables.uses_that_overlap(edge.first)[0] == edge.first;
   }
 
-  [[nodiscard]] BugKind classify() const {
-    if (directions_.size() == 1) return BugKind::kOrder;
+  [[nodiscard]] ProofKind classify() const {
+    if (directions_.size() == 1) return ProofKind::kOrder;
     bool is_all_data = true;
-    for (const Edge& one : directions_[0].edges) {
-      for (const Edge& other : directions_[1].edges) {
-        if (failing_.variables().overlap(one.first, other.first)) return BugKind::kAtomicity;
+    for (const ReversedEdge& one : directions_[0].edges) {
+      for (const ReversedEdge& other : directions_[1].edges) {
+        if (failing_.variables().overlap(one.first, other.first)) return ProofKind::kAtomicity;
       }
     }
     // A third thread that only hears of something too early, and passes it on, splits no pair.
-    const Trace& passing = directions_[1].rescue.passing;
+    const Trace& passing = directions_[1].passing.trace;
     const uint32_t third = directions_[1].edges[0].then;
     if (passing.step(third).thread != failing_.step(directions_[0].edges[0].first).thread &&
         !passing[third].writes()) {
-      return BugKind::kOrder;
+      return ProofKind::kOrder;
     }
     for (const Direction& direction : directions_) {
-      const Edge& edge = direction.edges[0];
-      // That the object could be found too early only makes way for the read.
-      if (is_uninitialized_read(edge)) return BugKind::kOrder;
+      const ReversedEdge& edge = direction.edges[0];
+      // Publishing the object early only made way for this read, which is what came too early.
+      if (is_uninitialized_read(edge)) return ProofKind::kOrder;
       is_all_data &=
-          failing_[edge.first].is_access() && direction.rescue.passing[edge.then].is_access();
+          failing_[edge.first].is_access() && direction.passing.trace[edge.then].is_access();
     }
-    return is_all_data ? BugKind::kMultiVariable : BugKind::kAtomicity;
+    return is_all_data ? ProofKind::kMultiVariable : ProofKind::kAtomicity;
   }
 
   // The write, by a concurrent thread, whose value a read got.
@@ -206,8 +212,8 @@ class Diagnostician {
   }
 
   [[nodiscard]] std::vector<ProvenAccess> accesses_of(const Direction& direction,
-                                                      const Edge& edge) const {
-    const Trace& passing = direction.rescue.passing;
+                                                      const ReversedEdge& edge) const {
+    const Trace& passing = direction.passing.trace;
     const uint32_t then = then_in_failing(direction, edge);
     if (then != kNoEvent) return {executed(edge.first), executed(then)};
     ProvenAccess access{passing.step(edge.then), passing[edge.then], false};
@@ -215,14 +221,12 @@ class Diagnostician {
     return {executed(edge.first), access};
   }
 
-  Diagnosis conclude(BugKind kind) {
+  Diagnosis conclude(ProofKind kind) {
     Diagnosis diagnosis;
     std::vector<ProvenAccess>& accesses = diagnosis.proof.accesses;
-    const auto position = [&](const Step& step) {
-      return static_cast<uint32_t>(
-          std::find_if(accesses.begin(), accesses.end(),
-                       [&](const ProvenAccess& access) { return access.step == step; }) -
-          accesses.begin());
+    const auto position = [&](const StepKey& step) {
+      return static_cast<uint32_t>(std::ranges::find(accesses, step, &ProvenAccess::step) -
+                                   accesses.begin());
     };
     const auto show = [&](const std::vector<ProvenAccess>& more) {
       if (accesses.size() + more.size() > Proof::kMostAccesses) return;
@@ -235,14 +239,13 @@ class Diagnostician {
       show({executed(source)});
     for (const Direction& direction : directions_)
       show(accesses_of(direction, direction.edges.back()));
-    std::stable_sort(accesses.begin(), accesses.end(),
-                     [](const auto& a, const auto& b) { return a.event.time < b.event.time; });
+    std::ranges::stable_sort(accesses, {}, [](const auto& access) { return access.event.time; });
     diagnosis.proof.kind = kind;
     for (const Direction& direction : directions_) {
-      const Edge& edge = direction.edges[0];
-      diagnosis.proof.reversals.push_back({position(failing_.step(edge.first)),
-                                           position(direction.rescue.passing.step(edge.then))});
-      diagnosis.reversals.push_back(direction.rescue.schedule);
+      const ReversedEdge& edge = direction.edges[0];
+      diagnosis.proof.reversals.push_back(
+          {position(failing_.step(edge.first)), position(direction.passing.trace.step(edge.then))});
+      diagnosis.reversals.push_back(direction.passing.schedule);
       diagnosis.essentials.push_back(hold_for(direction));
     }
     return diagnosis;
@@ -253,13 +256,13 @@ class Diagnostician {
   const Trace& failing_;
   const FactsOf& facts_of_;
   std::vector<Direction> directions_;
-  bool was_rescued_ = false;
+  bool has_passing_schedule_ = false;
 };
 
 }  // namespace
 
-std::variant<Diagnosis, Doubt> diagnose(Trials& trials, const Failure& failure,
-                                        const FactsOf& facts_of) {
+std::variant<Diagnosis, Rejection> diagnose(Trials& trials, const Failure& failure,
+                                            const FactsOf& facts_of) {
   if (failure.trace.run().outcome.ending == Ending::kLockCycle)
     return diagnose_deadlock(trials, failure);
   return Diagnostician(trials, failure, facts_of).run();

@@ -4,12 +4,12 @@
 #include <variant>
 
 #include "lab/confirm/edges.h"
-#include "lab/proof.h"
+#include "lab/model/proof.h"
 
 namespace ptmon::lab {
 
 // Why a failure is no finding.
-enum class Doubt : uint8_t {
+enum class Rejection : uint8_t {
   kNotRepeatable,
   kOwnWaits,      // the program gave up waiting for a thread that we held
   kNoOrderHelps,  // it fails whichever thread goes first
@@ -22,9 +22,9 @@ struct Diagnosis {
   std::vector<Hold> essentials;     // what puts the proof's accesses in their failing order
 };
 
-std::variant<Diagnosis, Doubt> diagnose(Trials& trials, const Failure& failure,
-                                        const FactsOf& facts_of);
+std::variant<Diagnosis, Rejection> diagnose(Trials& trials, const Failure& failure,
+                                            const FactsOf& facts_of);
 
-std::variant<Diagnosis, Doubt> diagnose_deadlock(Trials& trials, const Failure& failure);
+std::variant<Diagnosis, Rejection> diagnose_deadlock(Trials& trials, const Failure& failure);
 
 }  // namespace ptmon::lab

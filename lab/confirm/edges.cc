@@ -1,75 +1,68 @@
 #include "lab/confirm/edges.h"
 
 #include <algorithm>
-#include <map>
 
 namespace ptmon::lab {
 namespace {
 
-constexpr size_t kMostEventsOfAStretch = 2048;
+constexpr size_t kMostEventsOfASection = 2048;
 constexpr size_t kMostPartners = 64;
 
 class EdgeFinder {
  public:
-  EdgeFinder(const Failure& failure, const Rescue& rescue, const FactsOf& facts_of)
-      : failing_(failure.trace), passing_(rescue.passing), facts_of_(facts_of) {
+  EdgeFinder(const Failure& failure, const PassingSchedule& passing, const FactsOf& facts_of)
+      : failing_(failure.trace), passing_(passing.trace), facts_of_(facts_of) {
     for (uint32_t event = 0; event < passing_.size(); ++event)
       in_passing_.emplace_back(passing_.step(event), event);
     for (uint32_t event = 0; event < failing_.size(); ++event)
       in_failing_.emplace_back(failing_.step(event), event);
-    std::sort(in_passing_.begin(), in_passing_.end());
-    std::sort(in_failing_.begin(), in_failing_.end());
+    std::ranges::sort(in_passing_);
+    std::ranges::sort(in_failing_);
     for (const Hold& hold : failure.schedule.holds)
       involved_.insert({hold.at.thread, hold.until.thread});
     for (const Demotion& demotion : failure.schedule.demotions)
       involved_.insert(demotion.at.thread);
     if (const uint32_t thread = failing_.run().outcome.thread; thread != 0)
       involved_.insert(failing_.run().threads[thread - 1].key);
-    pause_ = rescue.pause;
+    pause_ = passing.pause;
     resumed_ = look_up(in_passing_, failing_.step(pause_));
   }
 
-  std::vector<Edge> find() {
-    const auto stretch = stretch_from(failing_, pause_);
-    const auto events = stretch.first(std::min(stretch.size(), kMostEventsOfAStretch));
-    // A section's own lock explains nothing as long as the data inside it does.
+  std::vector<ReversedEdge> find() {
+    const auto section = section_from(failing_, pause_);
+    const auto events = section.first(std::min(section.size(), kMostEventsOfASection));
+    const auto steps =
+        std::ranges::count_if(section, [&](uint32_t event) { return is_step(failing_[event]); });
+    // The section's own lock is considered only if none of the data inside it is.
     for (const uint32_t event : events) {
-      if (stretch.size() == 1 || failing_[event].address != failing_[pause_].address ||
-          stretch.size() == count_quiet(stretch) + 1) {
+      if (steps == 1 || section.size() == 1 || failing_[event].address != failing_[pause_].address)
         consider(event);
-      }
     }
     if (found_.empty()) consider(pause_);
-    std::stable_sort(found_.begin(), found_.end(),
-                     [](const Scored& a, const Scored& b) { return a.score > b.score; });
+    std::ranges::stable_sort(found_, std::greater(), &Scored::score);
     if (found_.empty()) return {};
     const Scored& best = found_[0];
-    const auto second = std::find_if(found_.begin(), found_.end(), [&](const Scored& other) {
-      return other.score + kFeedsFailure >= best.score &&
+    const auto second = std::ranges::find_if(found_, [&](const Scored& other) {
+      return other.score + kReachesFailure >= best.score &&
              failing_[other.edge.first].site != failing_[best.edge.first].site;
     });
     return second != found_.end() ? std::vector{best.edge, second->edge} : std::vector{best.edge};
   }
 
  private:
-  using Index = std::vector<std::pair<Step, uint32_t>>;
+  using Index = std::vector<std::pair<StepKey, uint32_t>>;
   struct Scored {
-    Edge edge;
+    ReversedEdge edge;
     int score = 0;
   };
-  enum Score { kWasExecuted = 1, kFeedsFailure = 2, kChangesValue = 4, kIsInvolved = 8 };
+  enum Score { kWasExecuted = 1, kReachesFailure = 2, kChangesValue = 4, kIsInvolved = 8 };
 
-  static uint32_t look_up(const Index& index, const Step& step) {
-    const auto found = std::lower_bound(index.begin(), index.end(), std::pair(step, 0U));
+  static uint32_t look_up(const Index& index, const StepKey& step) {
+    const auto found = std::ranges::lower_bound(index, std::pair(step, 0U));
     return found != index.end() && found->first == step ? found->second : kNoEvent;
   }
 
-  [[nodiscard]] size_t count_quiet(std::span<const uint32_t> events) const {
-    return static_cast<size_t>(std::count_if(
-        events.begin(), events.end(), [&](uint32_t event) { return !is_step(failing_[event]); }));
-  }
-
-  // Two sections that only a lock ties together, as when both print.
+  // A common lock counts too, since it may be all that ties two sections, as when both print.
   static bool are_related(const Trace& trace, uint32_t one, uint32_t other) {
     return trace.variables().conflict(one, other) ||
            (trace[one].thread != trace[other].thread && trace[one].acquires() &&
@@ -98,11 +91,11 @@ class EdgeFinder {
   [[nodiscard]] int score_change(uint32_t in_failing, uint32_t in_passing) const {
     if (in_failing == kNoEvent || in_passing == kNoEvent) return 0;
     const Event& event = failing_[in_failing];
-    if (!event.is_access()) return changes_memory(event) ? kChangesValue + kFeedsFailure : 0;
+    if (!event.is_access()) return changes_memory(event) ? kChangesValue + kReachesFailure : 0;
     if (!event.reads() || event.value == passing_[in_passing].value) return 0;
     const ReadFacts facts = facts_of_(event.site);
     return kChangesValue +
-           (facts.feeds || facts.is_dereferenced || facts.is_index ? kFeedsFailure : 0);
+           (facts.failure_site || facts.is_dereferenced || facts.is_index ? kReachesFailure : 0);
   }
 
   void add(uint32_t first, uint32_t then) {
@@ -128,13 +121,14 @@ class EdgeFinder {
 
 }  // namespace
 
-std::vector<Edge> find_reversed_edges(const Failure& failure, const Rescue& rescue,
-                                      const FactsOf& facts_of) {
-  return EdgeFinder(failure, rescue, facts_of).find();
+std::vector<ReversedEdge> find_reversed_edges(const Failure& failure,
+                                              const PassingSchedule& passing,
+                                              const FactsOf& facts_of) {
+  return EdgeFinder(failure, passing, facts_of).find();
 }
 
-bool follows_vain_waiting(const Trace& trace, uint32_t event) {
-  constexpr size_t kLongestPolling = 32;  // events in two turns of the loop
+bool follows_failed_wait(const Trace& trace, uint32_t event) {
+  constexpr size_t kLongestPolling = 32;  // events in two iterations of the loop
   constexpr size_t kNearby = 4;
   const Event& last = trace[event];
   const auto timed_out = [&](uint32_t other) { return trace[other].has(Event::kTimedOut); };
@@ -146,9 +140,8 @@ bool follows_vain_waiting(const Trace& trace, uint32_t event) {
   const auto after = trace.from(event, kNearby);
   const auto loop = trace.before(event, kLongestPolling);
   const bool looks = last.reads() || last.action == Action::kLockFailed;
-  return std::any_of(before.begin(), before.end(), timed_out) ||
-         std::any_of(after.begin(), after.end(), timed_out) ||
-         (looks && std::count_if(loop.begin(), loop.end(), is_repeat) >= 2);
+  return std::ranges::any_of(before, timed_out) || std::ranges::any_of(after, timed_out) ||
+         (looks && std::ranges::count_if(loop, is_repeat) >= 2);
 }
 
 }  // namespace ptmon::lab

@@ -1,29 +1,42 @@
 #include "lab/confirm/trials.h"
 
+#include <fmt/core.h>
+
 #include "common/os/syscall.h"
+#include "decoder/snapshot/symptom.h"
 #include "lab/predict/predict.h"
 
 namespace ptmon::lab {
 
-Trial faithful_trial(const Pace& pace, const Schedule& schedule, Ending expected) {
+Trial real_time_trial(const Timing& timing, const Schedule& schedule, Ending expected) {
   // Nothing ends a lock cycle, so there is no need to sit it out.
   return {.schedule = schedule,
-          .patience = pace.patience,
-          .usual_timeouts = pace.usual_timeouts,
-          .hang_after = pace.hang_after,
-          .early_hang_after = expected == Ending::kLockCycle ? pace.early_hang_after : kNoLimit};
+          .hold_timeout = timing.hold_timeout,
+          .usual_timeouts = timing.usual_timeouts,
+          .hang_after = timing.hang_after,
+          .early_hang_after = expected == Ending::kLockCycle ? timing.early_hang_after : kNoLimit};
 }
 
 bool is_same_failure(const Outcome& one, const Outcome& other) {
   const auto family = [](const Outcome& outcome) {
-    const bool is_stuck = outcome.ending == Ending::kHang || outcome.ending == Ending::kLockCycle;
-    return is_stuck ? outcome.ending : Ending::kSignal;
+    const bool is_distinct = outcome.is_stuck() || outcome.ending == Ending::kUseAfterFree;
+    return is_distinct ? outcome.ending : Ending::kSignal;
   };
-  const auto is_silent = [](const Outcome& outcome) {
-    return outcome.ending == Ending::kUseAfterFree;
-  };
-  return one.failed() && other.failed() && family(one) == family(other) &&
-         is_silent(one) == is_silent(other);
+  return one.failed() && other.failed() && family(one) == family(other);
+}
+
+std::string describe(const Outcome& outcome) {
+  switch (outcome.ending) {
+    case Ending::kPassed: return "passed";
+    case Ending::kStatus: return fmt::format("exited with status {}", outcome.code);
+    case Ending::kSignal: return "died of " + decoder::signal_name(outcome.code);
+    case Ending::kLockCycle: return "deadlocked";
+    case Ending::kHang: return "hung";
+    case Ending::kWrongOutput: return "gave output that the oracle rejects";
+    case Ending::kUseAfterFree: return "used memory that another thread had freed";
+    case Ending::kCutShort: break;
+  }
+  return "was stopped";
 }
 
 Run Trials::launch(Trial trial) {
@@ -36,7 +49,7 @@ Run Trials::launch(Trial trial) {
   return run;
 }
 
-Trace Trials::trace(Trial trial, const std::vector<Step>& marks) {
+Trace Trials::trace(Trial trial, const std::vector<StepKey>& marks) {
   trial.marks = marks;
   trial.probing = probing_;
   trial.stepping = stepping_;
@@ -45,16 +58,16 @@ Trace Trials::trace(Trial trial, const std::vector<Step>& marks) {
   return trace;
 }
 
-Trace Trials::run(const Schedule& schedule, const std::vector<Step>& marks) {
-  Trial trial = faithful_trial(pace_, schedule, Ending::kPassed);
-  trial.is_hasty = pace_.can_hurry;
-  trial.early_hang_after = pace_.early_hang_after;
+Trace Trials::run(const Schedule& schedule, const std::vector<StepKey>& marks) {
+  Trial trial = real_time_trial(timing_, schedule, Ending::kPassed);
+  trial.uses_virtual_time = timing_.allows_virtual_time;
+  trial.early_hang_after = timing_.early_hang_after;
   return trace(std::move(trial), marks);
 }
 
-Trace Trials::run_faithfully(const Schedule& schedule, Ending expected,
-                             const std::vector<Step>& marks) {
-  return trace(faithful_trial(pace_, schedule, expected), marks);
+Trace Trials::run_in_real_time(const Schedule& schedule, Ending expected,
+                               const std::vector<StepKey>& marks) {
+  return trace(real_time_trial(timing_, schedule, expected), marks);
 }
 
 Trace Trials::run_thoroughly(const Schedule& schedule) {

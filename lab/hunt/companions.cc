@@ -1,13 +1,16 @@
-#include "lab/hunt/companions.h"
+// More runs around a confirmed failure, for the methods that compare failing with passing runs.
+// They differ in all that does not matter, so that only the cause is left to tell them apart.
 
 #include "common/os/syscall.h"
+#include "lab/hunt/hunt_state.h"
 #include "lab/hunt/pct.h"
+#include "lab/record/run_dump.h"
 
 namespace ptmon::lab {
 namespace {
 
 constexpr uint64_t kTimeForCompanions = 3 * os::kSecond;
-// Every report of the folder decodes them all.
+// Bounds the companions' size, since every report on the folder decodes them all.
 constexpr size_t kMostCompanionEvents = 1'000'000;
 constexpr size_t kTriesForEach = 3;
 
@@ -25,7 +28,7 @@ class Variations {
     return schedule;
   }
 
-  // Near misses, in turn with runs that are left to chance.
+  // Schedules close to a reversal alternate with wholly random ones.
   Schedule likely_to_pass() {
     Schedule schedule = random_.next();
     if (++passing_ % 3 == 0 || confirmed_.reversals.empty()) return schedule;
@@ -49,16 +52,15 @@ class Variations {
 
 }  // namespace
 
-void collect_companions(Trials& trials, const Confirmed& confirmed, size_t count, uint64_t seed,
-                        const std::function<void(const Run&)>& keep) try {
+void HuntState::write_companions(const Confirmed& confirmed, uint64_t run_id) try {
   const Outcome& outcome = confirmed.failing.outcome;
   const size_t length = std::max<size_t>(confirmed.failing.events.size(), 1);
-  count = std::min(count, kMostCompanionEvents / length / 2);
+  const size_t count = std::min(options.companions, kMostCompanionEvents / length / 2);
   if (count == 0) return;
   trials.set_deadline(os::now() + kTimeForCompanions);
   trials.count_use_after_free(outcome.ending == Ending::kUseAfterFree);
   trials.set_probing(Probing::kValues);
-  Variations variations(confirmed, seed);
+  Variations variations(confirmed, options.seed);
   size_t failing = 0;
   size_t passing = 0;
   size_t events = 0;
@@ -75,11 +77,11 @@ void collect_companions(Trials& trials, const Confirmed& confirmed, size_t count
     if (size_t& kept = passes ? passing : failing; kept < count) {
       ++kept;
       events += run.events.size();
-      keep(run);
+      write_dump(options.folder / format::kCompanionFolderName, run, {.companion_of = run_id});
     }
   }
 } catch (const OutOfTime&) {
-  // Those that there are will do.
+  // The companions that have been written so far will do.
 }
 
 }  // namespace ptmon::lab

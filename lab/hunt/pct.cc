@@ -38,7 +38,7 @@ Schedule RandomSchedules::next() {
   for (uint64_t points = 1 + below(kMostChangePoints); points > 0 && !sites_.empty(); --points) {
     const Site& site =
         std::next(sites_.begin(), static_cast<ptrdiff_t>(below(sites_.size())))->second;
-    const Step step = site.steps[below(site.steps.size())];
+    const StepKey step = site.steps[below(site.steps.size())];
     const bool pauses = longest_sleep_ > 0 && below(2) == 0;
     schedule.demotions.push_back({step, pauses ? below(2 * longest_sleep_) : 0});
   }

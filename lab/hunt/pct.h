@@ -6,7 +6,7 @@
 #include <random>
 
 #include "lab/predict/trace.h"
-#include "lab/schedule.h"
+#include "lab/protocol/schedule.h"
 
 namespace ptmon::lab {
 
@@ -21,7 +21,7 @@ class RandomSchedules {
 
  private:
   struct Site {
-    std::vector<Step> steps;  // even within a run, and mostly of recent runs
+    std::vector<StepKey> steps;  // a reservoir sample that favours recent runs
     uint64_t seen = 0;
   };
 

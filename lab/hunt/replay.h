@@ -1,9 +1,22 @@
-// Runs a confirmed failing order again.
+// The replay file, which a hunt stores beside its dumps, and `ptmon replay`, which runs it.
 #pragma once
 
-#include "lab/hunt/recipe.h"
+#include "lab/confirm/trials.h"
 
 namespace ptmon::lab {
+
+struct ReplayFile {
+  Subject subject;
+  std::vector<LoadedModule> modules;  // of each only the number, path, build id and is_probed
+  std::set<SiteKey> shared_sites;
+  Timing timing;
+  Schedule schedule;
+  Outcome outcome;  // only the ending and the code
+};
+
+// Both throw Error.
+void write_replay_file(const std::filesystem::path& folder, const ReplayFile& stored);
+ReplayFile read_replay_file(const std::filesystem::path& folder);
 
 struct Replayed {
   Outcome outcome;
@@ -12,10 +25,10 @@ struct Replayed {
   std::string errors;
 };
 
-// Both throw what Runner throws.
-Replayed replay(const Recipe& recipe, const std::filesystem::path& library);
+// Both run the stored schedule again, and throw what Runner throws.
+Replayed replay(const ReplayFile& stored, const std::filesystem::path& library);
 // Returns when the debugger has ended.
-void replay_in_debugger(const Recipe& recipe, const std::filesystem::path& library,
+void replay_in_debugger(const ReplayFile& stored, const std::filesystem::path& library,
                         const std::vector<std::string>& debugger);
 
 }  // namespace ptmon::lab

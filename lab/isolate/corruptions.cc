@@ -5,6 +5,7 @@
 #include <set>
 #include <utility>
 
+#include "common/error.h"
 #include "lab/isolate/objects.h"
 
 namespace ptmon::lab {
@@ -19,9 +20,9 @@ constexpr size_t kMostDirect = 4;
 // A field of a null or wild pointer lies no farther from it.
 constexpr uint64_t kLargestRecord = 1 << 16;
 
-class Finder {
+class CorruptionFinder {
  public:
-  explicit Finder(const Run& run) : run_(run), stepped_(*run.stepped), objects_(run) {}
+  explicit CorruptionFinder(const Run& run) : run_(run), stepped_(*run.stepped), objects_(run) {}
 
   Corruptions find() {
     find_direct(stepped_.summary.fault);
@@ -42,7 +43,7 @@ class Finder {
     return found != stepped_.origins.end() ? &found->second : nullptr;
   }
 
-  // A slot that the compiler has parked a value in is no better than a register.
+  // Whether the load only restores a register that the compiler had spilled to the stack.
   bool is_parked(const Origin& load) {
     const Definition& definition = load.definition;
     if (definition.kind != Kind::kStore || !definition.has(Definition::kIsSpill)) return false;
@@ -70,7 +71,7 @@ class Finder {
     return leaves;
   }
 
-  // It started from an array, and has left its object or gone backward.
+  // Whether the load's address began at an array, and has left that object or gone backward.
   bool is_out_of_bounds(const Origin& load) {
     std::vector<uint64_t> anchors;
     if (load.base != load.address) anchors.push_back(load.base);
@@ -87,7 +88,8 @@ class Finder {
     return has_left_one;
   }
 
-  // The block has been given out again, so only the pointer's age shows that it dangles.
+  // The free that left the load's pointer dangling. The block may be in use again, so only the
+  // pointer's age shows it.
   const HeapNote* free_behind(const Origin& load) {
     const HeapNote* latest = nullptr;
     for (const HeapNote& free : stepped_.frees) {
@@ -124,7 +126,7 @@ class Finder {
     return objects_.is_on_a_stack(load.address) ? RootCause::kStackOverflow : RootCause::kOverrun;
   }
 
-  // Nothing if the program has had no hand in what is there.
+  // Returns nothing if the loaded bytes are neither from the program's stores nor evidently bad.
   std::optional<Corruption> corruption_at(const Origin& load) {
     const Definition& definition = load.definition;
     Corruption found{RootCause::kBadValue, definition, load.first_ordinal,
@@ -152,7 +154,7 @@ class Finder {
     return std::nullopt;
   }
 
-  // A load that has strayed finds a location that is not to blame: its address is.
+  // The corruptions that these values came from. For a load out of bounds, its address is blamed.
   std::vector<Corruption> behind(std::span<const OriginId> ids, int depth = 0) {
     constexpr int kMostIndirections = 4;
     std::vector<Corruption> found;
@@ -189,19 +191,18 @@ class Finder {
   void blame(const std::vector<OriginId>& ids) {
     std::vector<Corruption> found = behind(ids);
     const auto is_sound = [&](const Corruption& each) { return seems_sound(each); };
-    if (!std::all_of(found.begin(), found.end(), is_sound)) std::erase_if(found, is_sound);
+    if (!std::ranges::all_of(found, is_sound)) std::erase_if(found, is_sound);
     // Of several numbers, the largest is the likeliest to have led astray.
     const auto weight = [](const Corruption& each) {
       return std::pair(each.is_evident(), each.read->value);
     };
-    std::stable_sort(found.begin(), found.end(),
-                     [&](const auto& a, const auto& b) { return weight(a) > weight(b); });
+    std::ranges::stable_sort(found, std::greater(), weight);
     found.resize(std::min(found.size(), kMostDirect));
     result_.direct = std::move(found);
     if (result_.direct.empty() && stepped_.misuses.empty()) blame_maker(ids);
   }
 
-  // The value has never been in memory, but for the frames of functions.
+  // Blames the constant or the call that made a value which has only been in registers and spills.
   void blame_maker(const std::vector<OriginId>& ids) {
     for (const OriginId id : ids) {
       for (const Origin* made : leaves_of(id)) {
@@ -229,12 +230,12 @@ class Finder {
     return {cause, misuse.by, misuse.by.ordinal, misuse.address, misuse.size, {}, misuse.earlier};
   }
 
-  // If none is to blame, the routine has met memory that the program corrupted earlier.
-  [[nodiscard]] std::vector<OriginId> bad_arguments(const Attempted& call) const {
+  // The call's arguments that may be bad. If none is, it met memory that was corrupted earlier.
+  [[nodiscard]] std::vector<OriginId> bad_arguments(const LastOperation& call) const {
     const Outcome& outcome = run_.outcome;
     const auto events = static_cast<uint32_t>(run_.events.size());
     const auto inputs = std::span(call.inputs).first(call.input_count);
-    if (call.kind == Attempted::Kind::kHeapCall) {
+    if (call.kind == LastOperation::Kind::kHeapCall) {
       const auto block = inputs.empty() ? std::nullopt : objects_.at(inputs[0].value, events);
       const bool is_bad = !inputs.empty() && (block ? block->begin != inputs[0].value
                                                     : inputs[0].value > kLargestRecord);
@@ -254,7 +255,7 @@ class Finder {
     return !near.empty() || !stepped_.misuses.empty() ? near : numbers;
   }
 
-  void blame_address(const Attempted& fault) {
+  void blame_address(const LastOperation& fault) {
     blame({fault.inputs[0].origin, fault.inputs[1].origin});
     if (result_.direct.empty() || !seems_sound(result_.direct[0])) return;
     // A loop has run off from a sound pointer. It has overflowed, or its bound is wrong.
@@ -265,14 +266,14 @@ class Finder {
       result_.direct = pointers;
   }
 
-  void find_direct(const Attempted& fault) {
+  void find_direct(const LastOperation& fault) {
     switch (fault.kind) {
-      case Attempted::Kind::kNothing: result_.needs_earlier_steps = true; return;
-      case Attempted::Kind::kAccess:
+      case LastOperation::Kind::kNothing: result_.needs_earlier_steps = true; return;
+      case LastOperation::Kind::kAccess:
         if (run_.outcome.code == SIGFPE) return blame({fault.inputs[2].origin});
         return blame_address(fault);
-      case Attempted::Kind::kTransfer: return blame({fault.inputs[0].origin});
-      case Attempted::Kind::kGivingUp: return blame({fault.check});
+      case LastOperation::Kind::kTransfer: return blame({fault.inputs[0].origin});
+      case LastOperation::Kind::kGivingUp: return blame({fault.check});
       default: return blame(bad_arguments(fault));
     }
   }
@@ -291,14 +292,14 @@ class Finder {
     for (size_t next = 0; next < chain.size() && next < kMostSources; ++next) {
       const Corruption later = chain[next];
       if (later.definition.kind != Kind::kStore || later.size == 0) continue;
-      // An overflow is wrong in where it writes, and other stores in what.
+      // An overflow is wrong in where it writes. Any other store is wrong in what it writes.
       const bool is_astray = later.is_overflow();
       if (!is_astray && !first.is_evident() && !result_.evident_source)
         result_.evident_source = corrupt_steering(later.definition);
       const OriginId link = is_astray ? later.definition.steering : later.definition.value;
       for (const Corruption& source : behind(std::span(&link, 1))) {
         if (!known.emplace(source.definition.site, source.definition.serial).second) continue;
-        // Setting one bit of a fresh word reads the others.
+        // Setting one bit of a fresh word reads its other bits, which is no uninitialized read.
         const bool is_copy = later.read && source.read->value == later.read->value;
         const bool is_unwritten =
             source.definition.kind != Kind::kStore && source.definition.kind != Kind::kFree;
@@ -314,14 +315,17 @@ class Finder {
   }
 
   const Run& run_;
-  const Stepped& stepped_;
+  const SteppingResult& stepped_;
   Objects objects_;
   Corruptions result_;
 };
 
 }  // namespace
 
-Corruptions find_corruptions(const Run& run) { return Finder(run).find(); }
+Corruptions find_corruptions(const Run& run) {
+  ensure(run.stepped.has_value(), "the run was stepped");
+  return CorruptionFinder(run).find();
+}
 
 Suppression suppression_of(const Run& run, const Corruption& corruption) {
   const Definition& definition = corruption.definition;

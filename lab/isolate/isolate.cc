@@ -3,11 +3,12 @@
 #include <fmt/core.h>
 
 #include "common/os/syscall.h"
-#include "lab/hunt/outcome_text.h"
-#include "lab/hunt/recipe.h"
-#include "lab/hunt/workshop.h"
+#include "lab/confirm/trials.h"
+#include "lab/hunt/hunt_state.h"
+#include "lab/hunt/replay.h"
+#include "lab/hunt/search.h"
 #include "lab/isolate/objects.h"
-#include "lab/isolate/story.h"
+#include "lab/isolate/suppression_loop.h"
 #include "lab/record/run_dump.h"
 
 namespace ptmon::lab {
@@ -24,12 +25,7 @@ struct NotIsolated {
 
 class Isolator {
  public:
-  Isolator(const HuntOptions& options, Observer& observer)
-      : options_(options),
-        observer_(observer),
-        shop_(options, observer),
-        trials_(shop_.trials),
-        facts_(options.facts) {}
+  Isolator(const HuntOptions& options, Observer& observer) : state_(options, observer) {}
 
   IsolateResult run() {
     std::string why;
@@ -53,16 +49,16 @@ class Isolator {
     find_failing_order();
     const Outcome& outcome = failure_->trace.run().outcome;
     if (outcome.ending != Ending::kSignal) {
-      if (confirmed() != nullptr) return shop_.store(*confirmed_);
+      if (confirmed() != nullptr) return state_.store(*confirmed_);
       throw NotIsolated{fmt::format(
           "the program {}, and no order of its threads explains that. Only a crash shows corrupt "
           "memory: assert what goes wrong, and isolate again",
           describe(outcome))};
     }
-    observer_.say(fmt::format("the program {}; stepping back from there", describe(outcome)));
-    pace_ = trials_.pace();
-    trials_.pace().hang_after =
-        std::min(pace_.hang_after, kNoLimit / kSteppingSlowdown) * kSteppingSlowdown;
+    state_.observer.say(fmt::format("the program {}; stepping back from there", describe(outcome)));
+    timing_ = trials_.timing();
+    trials_.timing().hang_after =
+        std::min(timing_.hang_after, kNoLimit / kSteppingSlowdown) * kSteppingSlowdown;
     SuppressionLoop loop(trials_, failure_->schedule);
     while (loop.advance()) {
       const Round& round = loop.rounds().back();
@@ -70,7 +66,7 @@ class Isolator {
         return store_race(loop, round.verdict->cause);
       if (round.verdict && round.verdict->cause != RootCause::kRace && !round.evident_source &&
           loop.rounds().size() == 1) {
-        return store_story(loop, round.verdict->cause, round.verdict->accesses);
+        return store_chain(loop, round.verdict->cause, round.verdict->accesses);
       }
     }
     return conclude(loop);
@@ -82,8 +78,8 @@ class Isolator {
     if (confirmed() != nullptr && !(root && overflows_in_passing_order(loop, root->corruption)))
       return store_race(loop, RootCause::kOrder);
     if (root) {
-      return store_story(loop, root->corruption.cause,
-                         story_of(failure_->trace.run(), *root, loop.rounds()[0]));
+      return store_chain(loop, root->corruption.cause,
+                         causal_chain_of(failure_->trace.run(), *root, loop.rounds()[0]));
     }
     const std::filesystem::path dump = write_dump(options_.folder, failure_->trace.run());
     throw NotIsolated{fmt::format(
@@ -95,19 +91,19 @@ class Isolator {
   }
 
   void find_failing_order() {
-    const std::optional<Recipe> recipe = stored_recipe();
-    if (recipe) {
-      shop_.runner.probes().adopt_numbers(recipe->modules);
-      shop_.runner.probes().add_shared_sites(recipe->shared_sites);
+    const std::optional<ReplayFile> stored = stored_replay_file();
+    if (stored) {
+      state_.runner.probes().adopt_numbers(stored->modules);
+      state_.runner.probes().add_shared_sites(stored->shared_sites);
     }
-    const Run traced = shop_.first_trace();
-    facts_.add_modules(traced.modules);
-    shop_.calibration.try_haste(traced.outcome);
+    const Run traced = state_.calibrate();
+    state_.facts.add_modules(traced.modules);
+    state_.try_virtual_time(traced.outcome);
     std::vector<Schedule> orders{{.policy = Policy::kOldestFirst},
                                  {.policy = Policy::kYoungestFirst}};
-    if (recipe) orders.insert(orders.begin(), recipe->schedule);
-    for (const bool can_hurry : {trials_.pace().can_hurry, false}) {
-      trials_.pace().can_hurry = can_hurry;
+    if (stored) orders.insert(orders.begin(), stored->schedule);
+    for (const bool allows_virtual_time : {trials_.timing().allows_virtual_time, false}) {
+      trials_.timing().allows_virtual_time = allows_virtual_time;
       for (const Schedule& schedule : orders) {
         Trace trace = trials_.run_thoroughly(schedule);
         if (!trace.run().outcome.failed()) continue;
@@ -116,12 +112,12 @@ class Isolator {
       }
       if (!traced.outcome.failed()) break;
     }
-    if (traced.threads.size() > 1) search();
-    if (!failure_ && shop_.calibration.native_outcome().failed()) {
+    if (traced.threads.size() > 1) hunt_for_failure();
+    if (!failure_ && state_.native_outcome.failed()) {
       throw NotIsolated{fmt::format(
           "by itself the program {}, but never under probes. It may need its threads to run at the "
           "same time, or addresses that are random",
-          describe(shop_.calibration.native_outcome()))};
+          describe(state_.native_outcome))};
     }
     if (!failure_) {
       throw NotIsolated{
@@ -130,23 +126,22 @@ class Isolator {
     }
   }
 
-  void search() {
-    observer_.say("the program passes in the plainest orders; hunting for one that fails");
+  void hunt_for_failure() {
+    state_.observer.say("the program passes in the plainest orders; hunting for one that fails");
     const uint64_t deadline = os::now() + options_.time / 2;
     trials_.set_deadline(deadline);
-    confirmed_ = Search(trials_, facts_, observer_, shop_.tally,
-                        {options_.seed, {}, deadline, shop_.deadline()})
-                     .run();
-    trials_.set_deadline(shop_.deadline());
+    SearchLog ignored;
+    confirmed_ = search(state_, {{}, deadline, state_.deadline()}, ignored);
+    trials_.set_deadline(state_.deadline());
     is_order_judged_ = true;
     if (confirmed_) failure_ = {confirmed_->schedule, Trace(confirmed_->failing)};
   }
 
-  // Of a hunt for the same command.
-  [[nodiscard]] std::optional<Recipe> stored_recipe() const {
-    if (!std::filesystem::exists(options_.folder / kRecipeName)) return {};
-    Recipe recipe = read_recipe(options_.folder);
-    return recipe.subject.command == options_.subject.command ? std::optional(recipe)
+  // The replay file in the folder, if a hunt of the same command has left one.
+  [[nodiscard]] std::optional<ReplayFile> stored_replay_file() const {
+    if (!std::filesystem::exists(options_.folder / format::kRecipeFileName)) return {};
+    ReplayFile stored = read_replay_file(options_.folder);
+    return stored.subject.command == options_.subject.command ? std::optional(stored)
                                                               : std::nullopt;
   }
 
@@ -155,7 +150,7 @@ class Isolator {
     if (!std::exchange(is_order_judged_, true) && failure_->trace.run().threads.size() > 1) {
       trials_.set_probing(Probing::kTrace);
       auto verdict = confirm(trials_, {failure_->schedule, Trace(failure_->trace.run())},
-                             [this](SiteKey read) { return facts_.of(read); });
+                             [this](SiteKey read) { return state_.facts.of(read); });
       if (auto* found = std::get_if<Confirmed>(&verdict)) confirmed_ = std::move(*found);
     }
     return confirmed_ ? &*confirmed_ : nullptr;
@@ -164,7 +159,7 @@ class Isolator {
   // An order that only keeps the damage from being noticed is not its cause.
   bool overflows_in_passing_order(SuppressionLoop& loop, const Corruption& root) {
     if (!root.is_overflow()) return false;
-    shop_.runner.probes().add_shared_sites({root.definition.site});
+    state_.runner.probes().add_shared_sites({root.definition.site});
     const Trace failing = loop.crash_again({});
     const auto reaches = [&](const Trace& trace) {
       std::set<std::pair<uint64_t, uint32_t>> places;
@@ -178,15 +173,11 @@ class Isolator {
       return places;
     };
     const auto in_failing = reaches(failing);
-    return std::any_of(confirmed_->reversals.begin(), confirmed_->reversals.end(),
-                       [&](auto& order) {
-                         const Trace passing = trials_.run(order);
-                         if (root.cause == RootCause::kHeapOverflow)
-                           return !passing.run().stepped->misuses.empty();
-                         const auto in_passing = reaches(passing);
-                         return std::includes(in_passing.begin(), in_passing.end(),
-                                              in_failing.begin(), in_failing.end());
-                       });
+    return std::ranges::any_of(confirmed_->reversals, [&](auto& order) {
+      const Trace passing = trials_.run(order);
+      if (root.cause == RootCause::kHeapOverflow) return !passing.run().stepped->misuses.empty();
+      return std::ranges::includes(reaches(passing), in_failing);
+    });
   }
 
   [[nodiscard]] format::Isolation head_for(const SuppressionLoop& loop, RootCause cause) const {
@@ -195,34 +186,32 @@ class Isolator {
   }
 
   std::filesystem::path store_race(const SuppressionLoop& loop, RootCause cause) {
-    trials_.pace() = pace_;
+    trials_.timing() = timing_;
     const Isolation isolation{head_for(loop, cause), {}};
-    return shop_.store(*confirmed_, &isolation);
+    return state_.store(*confirmed_, &isolation);
   }
 
-  std::filesystem::path store_story(SuppressionLoop& loop, RootCause cause,
-                                    std::vector<ProvenAccess> story) {
-    std::vector<Step> marks;
-    marks.reserve(story.size());
-    for (const ProvenAccess& access : story) marks.push_back(access.step);
+  std::filesystem::path store_chain(SuppressionLoop& loop, RootCause cause,
+                                    std::vector<ProvenAccess> chain) {
+    std::vector<StepKey> marks;
+    marks.reserve(chain.size());
+    for (const ProvenAccess& access : chain) marks.push_back(access.step);
     const Trace crashed = loop.crash_again(marks);
     const Run& run = crashed.run();
-    const Isolation isolation{head_for(loop, cause), std::move(story)};
-    // A hunt's recipe is worth more than ours: it took a search.
-    if (!std::filesystem::exists(options_.folder / kRecipeName)) {
-      write_recipe(options_.folder,
-                   {shop_.runner.subject(), run.modules, shop_.runner.probes().shared_sites(),
-                    pace_, failure_->schedule, run.outcome});
+    const Isolation isolation{head_for(loop, cause), std::move(chain)};
+    // A hunt's replay file is kept, since it took a search to find its schedule.
+    if (!std::filesystem::exists(options_.folder / format::kRecipeFileName)) {
+      write_replay_file(options_.folder, {state_.runner.subject(), run.modules,
+                                          state_.runner.probes().shared_sites(), timing_,
+                                          failure_->schedule, run.outcome});
     }
     return write_dump(options_.folder, run, {.isolation = &isolation});
   }
 
-  const HuntOptions& options_;
-  Observer& observer_;
-  Workshop shop_;
-  Trials& trials_;
-  CodeFacts facts_;
-  Pace pace_;  // without stepping
+  HuntState state_;
+  const HuntOptions& options_ = state_.options;
+  Trials& trials_ = state_.trials;
+  Timing timing_;  // without stepping
   std::optional<Failure> failure_;
   bool is_order_judged_ = false;
   std::optional<Confirmed> confirmed_;

@@ -5,7 +5,7 @@
 namespace ptmon::lab {
 
 const LoadedModule* Objects::module_at(uint64_t address) const {
-  const auto found = std::find_if(run_.modules.begin(), run_.modules.end(), [&](const auto& each) {
+  const auto found = std::ranges::find_if(run_.modules, [&](const auto& each) {
     return address >= each.head.begin && address < each.head.end;
   });
   return found != run_.modules.end() ? &*found : nullptr;
@@ -37,7 +37,7 @@ std::optional<x86::Range> Objects::at(uint64_t address, uint32_t events) const {
 }
 
 bool Objects::is_on_a_stack(uint64_t address) const {
-  return std::any_of(run_.threads.begin(), run_.threads.end(), [&](const ThreadRecord& thread) {
+  return std::ranges::any_of(run_.threads, [&](const ThreadRecord& thread) {
     return address >= thread.stack_begin && address < thread.stack_end;
   });
 }

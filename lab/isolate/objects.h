@@ -5,7 +5,7 @@
 #include <memory>
 
 #include "analysis/symbols/binary.h"
-#include "lab/run.h"
+#include "lab/model/run.h"
 
 namespace ptmon::lab {
 
@@ -13,13 +13,13 @@ class Objects {
  public:
   explicit Objects(const Run& run) : run_(run) {}
 
-  // The one that contains the address, after so many events. A block counts until its memory is
-  // given out again.
+  // The object that contains the address, after so many events. A freed block counts until its
+  // memory is given out again.
   [[nodiscard]] std::optional<x86::Range> at(uint64_t address, uint32_t events) const;
 
   [[nodiscard]] bool is_on_a_stack(uint64_t address) const;
   [[nodiscard]] bool is_static_variable(uint64_t address) const;
-  // Whether it is in an object, a stack or a module.
+  // Whether the address is in an object, a stack or a module.
   [[nodiscard]] bool is_memory(uint64_t address, uint32_t events) const;
 
  private:

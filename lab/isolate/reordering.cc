@@ -44,7 +44,7 @@ class Reorderer {
         is_avoided_(is_avoided) {}
 
   // Moves the remote access before the pair, and then after it.
-  std::optional<Verdict> judge_triple(uint32_t first, uint32_t remote, uint32_t second) {
+  std::optional<OrderVerdict> judge_triple(uint32_t first, uint32_t remote, uint32_t second) {
     if (first >= remote || remote >= second || second == kNoEvent ||
         trace_[first].thread != trace_[second].thread) {
       return {};
@@ -56,7 +56,7 @@ class Reorderer {
                    {first, remote, second});
   }
 
-  std::optional<Verdict> judge_pair(uint32_t first, uint32_t then) {
+  std::optional<OrderVerdict> judge_pair(uint32_t first, uint32_t then) {
     if (first == kNoEvent || then == kNoEvent) return {};
     const Swapped swapped = swap(first, then);
     if (swapped.avoids) return verdict(RootCause::kOrder, {first, then});
@@ -91,8 +91,9 @@ class Reorderer {
                             differs(first, new_first) || differs(then, new_then)};
   }
 
-  [[nodiscard]] Verdict verdict(RootCause cause, std::initializer_list<uint32_t> events) const {
-    Verdict result{cause, {}};
+  [[nodiscard]] OrderVerdict verdict(RootCause cause,
+                                     std::initializer_list<uint32_t> events) const {
+    OrderVerdict result{cause, {}};
     for (const uint32_t event : events)
       result.accesses.push_back({trace_.step(event), trace_[event]});
     return result;
@@ -123,15 +124,15 @@ uint32_t event_of(const Trace& trace, const Definition& definition) {
              : kNoEvent;
 }
 
-std::optional<Verdict> try_other_orders(Trials& trials, const Failure& failure,
-                                        const Corruption& corruption,
-                                        const std::function<bool(const Outcome&)>& is_avoided) {
+std::optional<OrderVerdict> try_other_orders(
+    Trials& trials, const Failure& failure, const Corruption& corruption,
+    const std::function<bool(const Outcome&)>& is_avoided) {
   const Trace& trace = failure.trace;
   const uint32_t write = event_of(trace, corruption.definition);
   if (write == kNoEvent) return {};
   const auto [own_before, remote_before, remote_after] = neighbours_of(trace, write, corruption);
   Reorderer reorderer(trials, failure, is_avoided);
-  std::optional<Verdict> verdict;
+  std::optional<OrderVerdict> verdict;
   // Of three writes, or two reads and a write, some serial order has the same effect.
   if (own_before != kNoEvent && remote_before != kNoEvent &&
       changes_memory(trace[own_before]) != changes_memory(trace[remote_before])) {

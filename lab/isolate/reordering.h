@@ -2,13 +2,13 @@
 // try, and running those decides.
 #pragma once
 
-#include "lab/confirm/rescue.h"
+#include "lab/confirm/pause_search.h"
 #include "lab/isolate/corruptions.h"
-#include "lab/proof.h"
+#include "lab/model/proof.h"
 
 namespace ptmon::lab {
 
-struct Verdict {
+struct OrderVerdict {
   format::RootCause cause = format::RootCause::kRace;
   std::vector<ProvenAccess> accesses;
 };
@@ -17,8 +17,8 @@ struct Verdict {
 uint32_t event_of(const Trace& trace, const Definition& definition);
 
 // `is_avoided` judges a run in another order.
-std::optional<Verdict> try_other_orders(Trials& trials, const Failure& failure,
-                                        const Corruption& corruption,
-                                        const std::function<bool(const Outcome&)>& is_avoided);
+std::optional<OrderVerdict> try_other_orders(Trials& trials, const Failure& failure,
+                                             const Corruption& corruption,
+                                             const std::function<bool(const Outcome&)>& is_avoided);
 
 }  // namespace ptmon::lab

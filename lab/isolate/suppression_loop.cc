@@ -3,32 +3,32 @@
 #include <algorithm>
 
 #include "common/error.h"
-#include "lab/hunt/outcome_text.h"
+#include "lab/confirm/trials.h"
 
 namespace ptmon::lab {
 namespace {
 
 // No thread has this key, so stepping waits for a suppression point.
 constexpr SteppingStart kAtSuppression{UINT32_MAX, UINT64_MAX};
-// In stores and calls of the failing thread.
+// How long before the crash stepping begins, in stores and calls of the failing thread.
 constexpr uint64_t kStepsBeforeCrash = 20'000;
 constexpr size_t kMostRounds = 24;
 constexpr int kControlRuns = 2;
 
 bool is_crash(const Outcome& outcome) { return outcome.ending == Ending::kSignal; }
 
-// Its thread and its pc. Modules keep their addresses from run to run.
+// The crash's thread and pc, which can be compared since modules keep their addresses.
 std::pair<ThreadKey, SiteKey> place_of_crash(const Trace& trace) {
   const Run& run = trace.run();
   if (run.outcome.thread == 0) return {};
-  const auto sample = std::find_if(run.samples.begin(), run.samples.end(), [&](const auto& each) {
-    return each.step == Step{} && each.thread == run.outcome.thread;
+  const auto sample = std::ranges::find_if(run.samples, [&](const auto& each) {
+    return each.step == StepKey{} && each.thread == run.outcome.thread;
   });
   return {run.threads[run.outcome.thread - 1].key,
           sample != run.samples.end() ? sample->registers.pc() : 0};
 }
 
-// False if it is there already. An overflow's turns are joined, or each word would take a round.
+// False if `more` adds nothing. An overflow's stores are merged, or each word would take a round.
 bool add(std::vector<Suppression>& all, const Suppression& more, bool is_overflow) {
   for (Suppression& known : all) {
     if (known == more) return false;
@@ -47,7 +47,7 @@ bool add(std::vector<Suppression>& all, const Suppression& more, bool is_overflo
 
 }  // namespace
 
-Trace SuppressionLoop::run(const Stepping& stepping, const std::vector<Step>& marks) {
+Trace SuppressionLoop::run(const SteppingConfig& stepping, const std::vector<StepKey>& marks) {
   trials_.set_probing(Probing::kSteps, stepping);
   Trace trace = trials_.run(schedule_, marks);
   if (trace.run().stepped->summary.is_out_of_memory) {
@@ -107,7 +107,7 @@ bool SuppressionLoop::advance() {
     });
     round.evident_source = {*source, found.sources, suppression_of(failed, *source)};
   }
-  // What is left out may well change the result, so then only a crash counts.
+  // Suppression may well change the exit status, so under it only a crash counts as failing.
   const auto is_avoided = [&](const Outcome& outcome) {
     return outcome.passed() || (!suppressions_.empty() && outcome.ending == Ending::kStatus);
   };
@@ -124,7 +124,7 @@ bool SuppressionLoop::advance() {
 }
 
 bool SuppressionLoop::avoids_first_crash(const Revealed& revealed) {
-  Stepping stepping{kAtSuppression, {revealed.suppression}};
+  SteppingConfig stepping{kAtSuppression, {revealed.suppression}};
   for (const Suppression& other : suppressions_) {
     if (other.first.site == revealed.suppression.first.site)
       add(stepping.suppressions, other, false);
@@ -150,7 +150,7 @@ std::optional<Revealed> SuppressionLoop::find_root() {
   return {};
 }
 
-Trace SuppressionLoop::crash_again(const std::vector<Step>& marks) {
+Trace SuppressionLoop::crash_again(const std::vector<StepKey>& marks) {
   Trace trace = run({kAtSuppression, {}}, marks);
   if (!is_crash(trace.run().outcome) || place_of_crash(trace) != first_crash_)
     throw Diverged{"with nothing suppressed it no longer crashed as it had"};

@@ -1,5 +1,5 @@
-// Execution suppression, after Jeffrey, Wang, Tian and Gupta. Each crash reveals a part of the
-// corruption. With that part and all that depends on it left out, the run goes on to reveal more.
+// The rounds of execution suppression. Each crash reveals a part of the corruption. With that part
+// and all that depends on it left out, the run goes on to reveal more.
 #pragma once
 
 #include "lab/isolate/reordering.h"
@@ -20,14 +20,14 @@ struct Revealed {
 };
 
 struct Round {
-  Attempted fault;
+  LastOperation fault;
   uint32_t thread = 0;
   Revealed direct;
   std::optional<Revealed> evident_source;
-  std::optional<Verdict> verdict;
+  std::optional<OrderVerdict> verdict;
 };
 
-// All of it throws Diverged, and what Trials throws.
+// Whatever runs the program throws Diverged, and what Trials throws.
 class SuppressionLoop {
  public:
   SuppressionLoop(Trials& trials, Schedule schedule)
@@ -40,15 +40,15 @@ class SuppressionLoop {
   // Whether the last run ended without a crash.
   [[nodiscard]] bool is_complete() const { return is_complete_; }
 
-  // The last that was revealed, among those whose suppression alone avoids the first crash. A later
-  // crash may be another bug's, or come of leaving instructions out.
+  // The last corruption revealed, among those whose suppression alone avoids the first crash. A
+  // later crash may be another bug's, or come of leaving instructions out.
   std::optional<Revealed> find_root();
 
   // The first crash again, with the stacks of these steps.
-  Trace crash_again(const std::vector<Step>& marks);
+  Trace crash_again(const std::vector<StepKey>& marks);
 
  private:
-  Trace run(const Stepping& stepping, const std::vector<Step>& marks = {});
+  Trace run(const SteppingConfig& stepping, const std::vector<StepKey>& marks = {});
   std::pair<Trace, Corruptions> examine(Trace crashed);
   bool avoids_first_crash(const Revealed& revealed);
 
@@ -59,5 +59,9 @@ class SuppressionLoop {
   std::optional<std::pair<ThreadKey, SiteKey>> first_crash_;
   bool is_complete_ = false;
 };
+
+// The accesses from where the root got its value to the first crash: at most six, in order of time.
+// `run` is one that ends in that crash.
+std::vector<ProvenAccess> causal_chain_of(const Run& run, const Revealed& root, const Round& first);
 
 }  // namespace ptmon::lab

@@ -12,10 +12,11 @@
 #include <array>
 #include <csignal>
 #include <fstream>
+#include <iterator>
 
 #include "common/error.h"
 #include "common/os/text.h"
-#include "lab/protocol/bell.h"
+#include "lab/protocol/arena.h"
 
 namespace ptmon::lab {
 namespace {
@@ -23,20 +24,18 @@ namespace {
 constexpr std::array kWatchedSignals{SIGCHLD, SIGINT, SIGTERM, SIGHUP};
 
 std::array<struct sigaction, kWatchedSignals.size()> earlier_actions;
-std::atomic<std::atomic<uint32_t>*> watched_bell;
+std::atomic<std::atomic<uint32_t>*> watched_futex;
 std::atomic<int> stop_request;
 std::atomic<bool> is_interrupt_for_child;
 
 void on_signal(int number) {
   if (number != SIGCHLD && !(number == SIGINT && is_interrupt_for_child)) stop_request = number;
-  if (std::atomic<uint32_t>* bell = watched_bell) ring(*bell);
+  if (std::atomic<uint32_t>* futex = watched_futex) notify(*futex);
 }
 
 std::vector<pid_t> own_children() {
   std::ifstream list("/proc/thread-self/children");
-  std::vector<pid_t> children;
-  for (pid_t child = 0; list >> child;) children.push_back(child);
-  return children;
+  return {std::istream_iterator<pid_t>(list), {}};
 }
 
 std::vector<char*> pointers_to(const std::vector<std::string>& words) {
@@ -51,8 +50,8 @@ std::vector<char*> environment_with(const std::vector<std::string>& variables) {
   for (char** entry = environ; *entry != nullptr; ++entry) {
     const std::string_view text = *entry;
     const std::string_view name = text.substr(0, text.find('=') + 1);
-    if (std::none_of(variables.begin(), variables.end(),
-                     [&](const std::string& variable) { return variable.starts_with(name); })) {
+    if (std::ranges::none_of(
+            variables, [&](const std::string& variable) { return variable.starts_with(name); })) {
       entries.push_back(*entry);
     }
   }
@@ -74,7 +73,7 @@ struct Start {
   int error = 0;
 };
 
-// It shares our memory until the exec, which is far cheaper than a fork of a driver full of traces.
+// The child shares our memory until the exec, which is far cheaper than forking a driver's traces.
 int become_program(void* argument) {
   Start& start = *static_cast<Start*>(argument);
   const Launch& launch = start.launch;
@@ -93,13 +92,6 @@ int become_program(void* argument) {
   }
   start.error = errno;
   _exit(1);
-}
-
-char state_of(pid_t pid, pid_t tid) {
-  std::string line;
-  std::getline(std::ifstream(fmt::format("/proc/{}/task/{}/stat", pid, tid)), line);
-  const size_t name_end = line.rfind(") ");
-  return name_end != std::string::npos ? line[name_end + 2] : '?';
 }
 
 }  // namespace
@@ -123,7 +115,7 @@ Process::Process(const Launch& launch)
                           launch.command[0], os::error_text(error)));
 }
 
-// It is reaped only here, so until then nobody else can be given its id.
+// The child is reaped only here, so until then no other process can be given its id.
 Process::~Process() {
   if (has_own_group_) kill(-pid_, SIGKILL);
   for (std::vector<pid_t> left{pid_}; !left.empty();) {
@@ -133,9 +125,8 @@ Process::~Process() {
       }
     }
     left = own_children();
-    std::erase_if(left, [&](pid_t child) {
-      return std::count(earlier_children_.begin(), earlier_children_.end(), child) > 0;
-    });
+    std::erase_if(left,
+                  [&](pid_t child) { return std::ranges::count(earlier_children_, child) > 0; });
   }
   is_interrupt_for_child = false;
 }
@@ -148,8 +139,8 @@ std::optional<int> Process::poll() {
   return info.si_code == CLD_EXITED ? W_EXITCODE(info.si_status, 0) : info.si_status;
 }
 
-SignalWatch::SignalWatch(std::atomic<uint32_t>& bell) {
-  watched_bell = &bell;
+SignalWatch::SignalWatch(std::atomic<uint32_t>& futex) {
+  watched_futex = &futex;
   struct sigaction action {};
   action.sa_handler = on_signal;
   action.sa_flags = SA_RESTART;
@@ -165,12 +156,9 @@ SignalWatch::SignalWatch(std::atomic<uint32_t>& bell) {
 SignalWatch::~SignalWatch() {
   for (size_t index = 0; index < kWatchedSignals.size(); ++index)
     sigaction(kWatchedSignals[index], &earlier_actions[index], nullptr);
-  watched_bell = nullptr;
+  watched_futex = nullptr;
 }
 
 int SignalWatch::stop_signal() { return stop_request; }
-
-bool is_asleep(pid_t pid, pid_t tid) { return state_of(pid, tid) == 'S'; }
-bool is_stopped(pid_t pid, pid_t tid) { return std::tolower(state_of(pid, tid)) == 't'; }
 
 }  // namespace ptmon::lab

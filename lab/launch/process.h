@@ -15,7 +15,7 @@ struct Launch {
   std::vector<std::string> command;
   std::vector<std::string> variables = {};  // NAME=VALUE, before those that we inherited
   std::filesystem::path folder = {};        // empty for our own
-  // Each is inherited if it is empty.
+  // The standard streams. For an empty path the process inherits ours.
   std::filesystem::path input = {};
   std::filesystem::path output = {};
   std::filesystem::path errors = {};
@@ -24,11 +24,11 @@ struct Launch {
 
 class Process {
  public:
-  // Throws Error if it cannot be started.
+  // Starts the process, or throws Error.
   explicit Process(const Launch& launch);
   Process(const Process&) = delete;
   Process& operator=(const Process&) = delete;
-  // Kills it, and whatever it has started.
+  // Kills the process, and whatever it has started.
   ~Process();
 
   [[nodiscard]] pid_t pid() const { return pid_; }
@@ -42,10 +42,10 @@ class Process {
   std::vector<pid_t> earlier_children_;
 };
 
-// While one exists, a child's end or a request to stop rings the bell.
+// While one exists, a child's end or a request to stop notifies the futex.
 class SignalWatch {
  public:
-  explicit SignalWatch(std::atomic<uint32_t>& bell);
+  explicit SignalWatch(std::atomic<uint32_t>& futex);
   SignalWatch(const SignalWatch&) = delete;
   SignalWatch& operator=(const SignalWatch&) = delete;
   ~SignalWatch();
@@ -53,10 +53,5 @@ class SignalWatch {
   // SIGINT, SIGTERM or SIGHUP if one has come, else 0.
   static int stop_signal();
 };
-
-// Whether the thread sleeps in the kernel. It does not if it runs, waits for a core or a disk, or
-// is stopped by a debugger.
-bool is_asleep(pid_t pid, pid_t tid);
-bool is_stopped(pid_t pid, pid_t tid);
 
 }  // namespace ptmon::lab

@@ -6,23 +6,46 @@
 #include <sys/wait.h>
 #include <unistd.h>
 
-#include <cstring>
+#include <algorithm>
 #include <fstream>
+#include <string_view>
 
 #include "common/error.h"
 #include "common/os/text.h"
-#include "lab/launch/harvest.h"
-#include "lab/launch/harvest_calls.h"
-#include "lab/launch/harvest_stepping.h"
 #include "lab/launch/process.h"
+#include "lab/launch/results.h"
 #include "lab/launch/watchdog.h"
-#include "lab/probes/gdb_script.h"
-#include "lab/protocol/bell.h"
+#include "lab/protocol/arena.h"
 
 namespace ptmon::lab {
 namespace {
 
 namespace fs = std::filesystem;
+
+// What gdb must do for a program with Probing::kTraps: pass the probes' own faults, stop at a fatal
+// signal, and serve the library's ByteExchange. The pipes keep gdb quiet.
+constexpr std::string_view kGdbScript = R"(
+define ptmon-pass-signals
+  handle SIGILL SIGSEGV SIGBUS SIGFPE SIGABRT nostop noprint pass
+end
+define hook-run
+  ptmon-pass-signals
+end
+define hook-start
+  ptmon-pass-signals
+end
+ptmon-pass-signals
+
+pipe with breakpoint pending on -- break ptmon_lab_failure | cat >/dev/null
+commands
+  silent
+  handle SIGILL SIGSEGV SIGBUS SIGFPE SIGABRT stop print
+  continue
+end
+pipe with breakpoint pending on -- break ptmon_lab_exchange if \
+(((int *) $rdi)[3] = **(unsigned char **) $rdi, **(unsigned char **) $rdi = ((int *) $rdi)[2], 0) \
+| cat >/dev/null
+)";
 
 fs::path make_scratch_folder() {
   const char* parent = std::getenv("TMPDIR");
@@ -46,10 +69,8 @@ std::string end_of_file(const fs::path& path) {
 
 template <typename Item, size_t kCapacity, typename Items>
 void fill(List<Item, kCapacity>& list, const Items& items) {
-  list.count = 0;
-  for (const Item& item : items) {
-    if (Item* place = list.add()) *place = item;
-  }
+  list.count = static_cast<uint32_t>(std::min(items.size(), kCapacity));
+  std::copy_n(items.begin(), list.count, list.storage.begin());
 }
 
 Outcome outcome_of(int status, const std::set<int>& ok_statuses) {
@@ -66,8 +87,10 @@ void stop_if_asked() {
 }  // namespace
 
 Runner::Runner(Subject subject, fs::path library)
-    : subject_(std::move(subject)), library_(std::move(library)) {
-  os::Descriptor file(os::sys(SYS_memfd_create, "ptmon-arena", MFD_CLOEXEC));
+    : subject_(std::move(subject)),
+      library_(std::move(library)),
+      arena_file_(os::sys(SYS_memfd_create, "ptmon-arena", MFD_CLOEXEC)) {
+  const os::Descriptor& file = arena_file_;
   void* pages =
       file.valid() && ftruncate(file.get(), sizeof(Arena)) == 0
           ? mmap(nullptr, sizeof(Arena), PROT_READ | PROT_WRITE, MAP_SHARED, file.get(), 0)
@@ -78,8 +101,7 @@ Runner::Runner(Subject subject, fs::path library)
                     sizeof(Arena) >> 20, os::error_text(file.valid() ? errno : file.error())));
   }
   arena_ = static_cast<Arena*>(pages);
-  arena_file_ = file.release();
-  signals_ = std::make_unique<SignalWatch>(arena_->doorbell);
+  signals_ = std::make_unique<SignalWatch>(arena_->driver_futex);
   scratch_ = make_scratch_folder();
   // The loader splits LD_PRELOAD at spaces and colons.
   if (library_.string().find_first_of(" :") != std::string::npos) {
@@ -92,7 +114,6 @@ Runner::Runner(Subject subject, fs::path library)
 Runner::~Runner() {
   signals_.reset();
   munmap(arena_, sizeof(Arena));
-  close(arena_file_);
   std::error_code ignored;
   fs::remove_all(scratch_, ignored);
 }
@@ -110,8 +131,9 @@ Launch Runner::launch_for(const Trial& trial) const {
   launch.variables = {fmt::format("LD_PRELOAD={}{}{}", library_.string(),
                                   others != nullptr ? ":" : "", others != nullptr ? others : ""),
                       fmt::format("{}={:/>24}", kArenaVariable,
-                                  fmt::format("/proc/{}/fd/{}", getpid(), arena_file_))};
-  // OpenMP's runtime has no probes, so a thread that spins in it would keep the turn.
+                                  fmt::format("/proc/{}/fd/{}", getpid(), arena_file_.get()))};
+  // OpenMP's runtime has no probes, so a thread that spins in it would keep all others from
+  // running.
   if (std::getenv("OMP_WAIT_POLICY") == nullptr)
     launch.variables.emplace_back("OMP_WAIT_POLICY=passive");
   if (trial.debugger.empty()) return launch;
@@ -129,39 +151,35 @@ Launch Runner::launch_for(const Trial& trial) const {
 }
 
 void Runner::prepare_arena(const Trial& trial) {
-  const size_t used = std::min<size_t>(arena_->progress.threads, Arena::kMostThreads);
-  std::memset(static_cast<void*>(arena_->threads.data()), 0, used * sizeof(ThreadSlot));
-  std::memset(static_cast<void*>(&arena_->progress), 0, sizeof(Progress));
-  arena_->samples.count = 0;
-  arena_->calls.used = 0;
+  arena_->clear_results();
   arena_->stepping.summary = {};
-  fallocate(arena_file_, FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE, offsetof(Arena, desk),
-            offsetof(Arena, events) - offsetof(Arena, desk));
+  fallocate(arena_file_.get(), FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE, offsetof(Arena, mailbox),
+            offsetof(Arena, events) - offsetof(Arena, mailbox));
 
-  Orders& orders = arena_->orders;
-  orders.is_scheduled = trial.probing != Probing::kSurvey;
-  orders.is_hasty = trial.is_hasty;
-  orders.can_restart = !trial.debugger.empty();
-  orders.policy = trial.schedule.policy;
-  orders.seed = trial.schedule.seed;
-  orders.patience = trial.patience;
-  fill(orders.holds, trial.schedule.holds);
-  fill(orders.demotions, trial.schedule.demotions);
-  fill(orders.marks, trial.marks);
-  orders.follows_stores = trial.probing == Probing::kSteps;
-  orders.stepping_start = trial.stepping.start;
-  fill(orders.suppressions, trial.stepping.suppressions);
-  fill(orders.usual_timeouts, trial.usual_timeouts);
+  RunConfig& config = arena_->config;
+  config.is_scheduled = trial.probing != Probing::kSurvey;
+  config.uses_virtual_time = trial.uses_virtual_time;
+  config.can_restart = !trial.debugger.empty();
+  config.policy = trial.schedule.policy;
+  config.seed = trial.schedule.seed;
+  config.hold_timeout = trial.hold_timeout;
+  fill(config.holds, trial.schedule.holds);
+  fill(config.demotions, trial.schedule.demotions);
+  fill(config.marks, trial.marks);
+  config.follows_stores = trial.probing == Probing::kSteps;
+  config.stepping_start = trial.stepping.start;
+  fill(config.suppressions, trial.stepping.suppressions);
+  fill(config.usual_timeouts, trial.usual_timeouts);
 }
 
 void Runner::watch(const Trial& trial, Run& run) {
-  const Progress& progress = arena_->progress;
+  const RunProgress& progress = arena_->progress;
   Process process(launch_for(trial));
   run.pid = static_cast<uint32_t>(process.pid());
   uint64_t start = run.started_at;
   Watchdog watchdog(*arena_, start);
   while (true) {
-    const uint32_t rings = arena_->doorbell;
+    const uint32_t seen = arena_->driver_futex;
     stop_if_asked();
     const uint64_t now = os::now();
     run.elapsed = now - start;
@@ -169,11 +187,11 @@ void Runner::watch(const Trial& trial, Run& run) {
       run.outcome = outcome_of(*status, subject_.ok_statuses);
       return;
     }
-    if (!trial.is_native && probes_->serve(arena_->desk)) {
+    if (!trial.is_native && probes_->serve(arena_->mailbox)) {
       start += os::now() - now;
       continue;
     }
-    const uint64_t pause = arena_->orders.is_scheduled ? watchdog.look(now) : 10 * os::kMillisecond;
+    const uint64_t pause = arena_->config.is_scheduled ? watchdog.look(now) : 10 * os::kMillisecond;
     const uint64_t held = progress.held_time;
     const bool hangs_early =
         trial.early_hang_after != kNoLimit &&
@@ -186,7 +204,7 @@ void Runner::watch(const Trial& trial, Run& run) {
       run.outcome.ending = Ending::kCutShort;
       return;
     }
-    await_ring(arena_->doorbell, rings, pause);
+    await_notify(arena_->driver_futex, seen, pause);
   }
 }
 
@@ -198,11 +216,11 @@ bool Runner::is_output_right(uint64_t limit) const {
                   .output = "/dev/null",
                   .errors = scratch_ / "oracle"});
   for (const uint64_t end = os::now() + limit; os::now() < end;) {
-    const uint32_t rings = arena_->doorbell;
+    const uint32_t seen = arena_->driver_futex;
     stop_if_asked();
     const auto status = oracle.poll();
     if (!status) {
-      await_ring(arena_->doorbell, rings, 100 * os::kMillisecond);
+      await_notify(arena_->driver_futex, seen, 100 * os::kMillisecond);
       continue;
     }
     // With these two statuses the shell says that it could not run a command.
@@ -217,7 +235,7 @@ bool Runner::is_output_right(uint64_t limit) const {
 
 Run Runner::run(const Trial& trial) {
   prepare_arena(trial);
-  if (!trial.is_native) probes_->begin_run(arena_->desk, trial.probing);
+  if (!trial.is_native) probes_->begin_run(arena_->mailbox, trial.probing);
   Run run;
   run.started_at = os::now();
   watch(trial, run);
@@ -226,14 +244,12 @@ Run Runner::run(const Trial& trial) {
         run.outcome.ending != Ending::kCutShort) {
       throw Error(
           fmt::format("{} did not load {}. A hunt needs a dynamically linked x86-64 program that "
-                      "is not set-uid, "
-                      "and /proc",
+                      "is not set-uid, and /proc",
                       subject_.command[0], library_.filename().string()));
     }
-    run.modules = probes_->end_run(arena_->desk);
-    harvest(*arena_, run);
-    if (trial.probing == Probing::kValues) harvest_calls(arena_->calls, *probes_, run);
-    if (trial.probing == Probing::kSteps) run.stepped = harvest_stepping(arena_->stepping);
+    run.modules = probes_->end_run(arena_->mailbox);
+    read_results(*arena_, run);
+    if (trial.probing == Probing::kValues) read_calls(arena_->calls, *probes_, run);
   }
   if (!trial.debugger.empty()) return run;
   run.errors = end_of_file(scratch_ / "errors");

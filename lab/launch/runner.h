@@ -1,4 +1,12 @@
-// Runs the program once under the lab's library.
+// Runs the program once under libptmon-lab.so, and returns what it did as a Run.
+//
+// The runner writes the schedule into the shared arena (lab/protocol/arena.h) and starts the
+// program. While that runs, it builds the patches that the library asks for (lab/probes), and tells
+// the scheduler when the running thread is stuck where no hook sees it (watchdog.h). Then it reads
+// the trace out of the arena (results.h).
+//
+// No process of a run outlives it, and addresses are the same in every run. The runner is for one
+// thread, and takes over SIGCHLD, SIGINT, SIGTERM and SIGHUP while it exists.
 #pragma once
 
 #include <filesystem>
@@ -7,9 +15,10 @@
 #include <string>
 #include <vector>
 
+#include "common/os/syscall.h"
+#include "lab/model/run.h"
 #include "lab/probes/probe_server.h"
-#include "lab/run.h"
-#include "lab/schedule.h"
+#include "lab/protocol/schedule.h"
 
 namespace ptmon::lab {
 
@@ -33,16 +42,16 @@ struct Subject {
 struct Trial {
   bool is_native = false;  // without the library
   Probing probing = Probing::kTrace;
-  Stepping stepping = {};  // for Probing::kSteps
+  SteppingConfig stepping = {};  // for Probing::kSteps
   Schedule schedule = {};
-  bool is_hasty = false;  // see Orders
-  uint64_t patience = 0;
-  std::vector<Step> marks = {};
+  bool uses_virtual_time = false;  // see RunConfig
+  uint64_t hold_timeout = 0;
+  std::vector<StepKey> marks = {};
   std::set<SiteKey> usual_timeouts = {};
 
-  // Neither counts the time for which a thread was held.
+  // Real time after which the run has hung. Neither limit counts time while a thread was held.
   uint64_t hang_after = kNoLimit;
-  // On the scheduler's clock. With it, a run in which every thread waits also ends at once.
+  // The same on the scheduler's clock. With it, a run in which every thread waits ends at once.
   uint64_t early_hang_after = kNoLimit;
   uint64_t cut_short_at = kNoLimit;  // CLOCK_MONOTONIC
 
@@ -64,7 +73,7 @@ class Runner {
 
   [[nodiscard]] ProbeServer& probes() { return *probes_; }
   [[nodiscard]] const Subject& subject() const { return subject_; }
-  // Of the last run, if it was kept.
+  // The file with the last run's standard output, if that was kept.
   [[nodiscard]] std::filesystem::path output() const { return scratch_ / "output"; }
 
  private:
@@ -76,7 +85,7 @@ class Runner {
   Subject subject_;
   std::filesystem::path library_;
   std::filesystem::path scratch_;
-  int arena_file_ = -1;
+  os::Descriptor arena_file_;
   Arena* arena_ = nullptr;
   std::unique_ptr<ProbeServer> probes_;
   std::unique_ptr<SignalWatch> signals_;

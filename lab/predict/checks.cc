@@ -50,7 +50,7 @@ std::optional<Suspicion> Checks::judge(const Pair& pair) const {
   return Suspicion{"reversal", kReversalRank};
 }
 
-bool Checks::can_feed(const Pair& pair) const {
+bool Checks::can_supply(const Pair& pair) const {
   const auto [write, read, uses] = pair;
   if (ordering_.must_precede(read, write)) return false;
   const auto overwrites = [&](uint32_t other) {
@@ -64,8 +64,8 @@ bool Checks::can_feed(const Pair& pair) const {
            (follows_write && thread == trace_[pair.first].thread &&
             trace_.locks().is_atomic(pair.first, other, pair.then));
   };
-  const auto after_write = std::upper_bound(uses.begin(), uses.end(), write);
-  const auto at_read = std::lower_bound(uses.begin(), uses.end(), read);
+  const auto after_write = std::ranges::upper_bound(uses, write);
+  const auto at_read = std::ranges::lower_bound(uses, read);
   return std::none_of(after_write,
                       after_write + std::min(kMostUsesSearched, uses.end() - after_write),
                       overwrites) &&
@@ -76,8 +76,8 @@ bool Checks::can_feed(const Pair& pair) const {
 uint32_t Checks::changed_read(const Pair& pair) const {
   const Event& first = trace_[pair.first];
   const Event& then = trace_[pair.then];
-  if (first.writes() && then.reads() && !have_same_value(first, then) && can_feed(pair)) {
-    const auto next = std::upper_bound(pair.uses.begin(), pair.uses.end(), pair.first);
+  if (first.writes() && then.reads() && !have_same_value(first, then) && can_supply(pair)) {
+    const auto next = std::ranges::upper_bound(pair.uses, pair.first);
     const auto is_write = [&](uint32_t use) { return trace_[use].writes(); };
     const auto end = next + std::min(kMostUsesSearched, pair.uses.end() - next);
     const auto overwrite = std::find_if(next, end, is_write);
@@ -108,7 +108,7 @@ std::optional<Suspicion> Checks::memory_error(const Pair& pair) const {
     if (!pair.is_reversal()) return {};
     // A thread's first use says most about the bug, and leaves the later ones dangling too.
     const auto region = trace_.before(pair.then, kRegionLength);
-    const bool is_later = std::any_of(region.begin(), region.end(), [&](uint32_t earlier) {
+    const bool is_later = std::ranges::any_of(region, [&](uint32_t earlier) {
       return is_step(trace_[earlier]) && trace_.variables().conflict(earlier, pair.first);
     });
     return Suspicion{"dangling-pointer", kMemoryErrorRank + (is_later ? 1 : 0)};
@@ -130,14 +130,14 @@ std::optional<Suspicion> Checks::critical_read(const Pair& pair) const {
   const uint32_t read = changed_read(pair);
   if (read == kNoEvent) return {};
   const ReadFacts facts = facts_of_(trace_[read].site);
-  if (!facts.feeds) return {};
-  const int mildness = *facts.feeds >= FailureSite::kLoop ? 3 : 0;
+  if (!facts.failure_site) return {};
+  const int mildness = *facts.failure_site >= FailureSite::kLoop ? 3 : 0;
   return Suspicion{"critical-read",
                    kCriticalReadRank + mildness + static_cast<int>(facts.distance / 2)};
 }
 
 uint32_t Checks::new_source(const Pair& pair, uint32_t read) const {
-  const auto overwritten = std::lower_bound(pair.uses.begin(), pair.uses.end(), pair.then);
+  const auto overwritten = std::ranges::lower_bound(pair.uses, pair.then);
   const uint32_t source = read == pair.then                  ? pair.first
                           : overwritten != pair.uses.begin() ? overwritten[-1]
                                                              : kNoEvent;
@@ -170,8 +170,8 @@ bool Checks::spans_another_variable(const Pair& pair) const {
     }
     for (const auto near :
          {trace_.before(pair.first, kRegionLength), trace_.from(pair.first, kRegionLength)}) {
-      if (std::any_of(near.begin(), near.end(),
-                      [&](uint32_t remote) { return variables.conflict(earlier, remote); })) {
+      if (std::ranges::any_of(
+              near, [&](uint32_t remote) { return variables.conflict(earlier, remote); })) {
         return true;
       }
     }

@@ -13,18 +13,18 @@ struct Suspicion {
   int rank = 0;  // the lower, the sooner it is tried
 };
 
-// Each answers for one pair, and gives nothing if it sees no harm in it.
+// Each check judges one pair, and returns nothing if it sees no harm in that order.
 class Checks {
  public:
   Checks(const Trace& trace, const Ordering& ordering, const FactsOf& facts_of)
       : trace_(trace), ordering_(ordering), facts_of_(facts_of) {}
 
-  // The gravest of all that follow, or else that the order is new and changes what is seen.
+  // The gravest result of the checks below. Failing those, "reversal" if the order is a new one.
   [[nodiscard]] std::optional<Suspicion> judge(const Pair& pair) const;
 
   // ConMem: null dereference, uninitialized read, dangling pointer, overflow.
   [[nodiscard]] std::optional<Suspicion> memory_error(const Pair& pair) const;
-  // ConSeq: a read that feeds a failure site gets another value.
+  // ConSeq: a read that leads to a failure site gets another value.
   [[nodiscard]] std::optional<Suspicion> critical_read(const Pair& pair) const;
   // ConSeq again: a read gets a value that breaks an invariant, or may do so.
   [[nodiscard]] std::optional<Suspicion> broken_invariant(const Pair& pair) const;
@@ -32,7 +32,7 @@ class Checks {
   [[nodiscard]] std::optional<Suspicion> unserializable(const Pair& pair) const;
 
   // ConSeq's Algorithm 1: whether the value of `first` can reach the read `then`.
-  [[nodiscard]] bool can_feed(const Pair& pair) const;
+  [[nodiscard]] bool can_supply(const Pair& pair) const;
 
  private:
   // The read of the pair, if the order could give it another value than it had; else kNoEvent.

@@ -2,13 +2,13 @@
 #pragma once
 
 #include <cstdint>
-#include <filesystem>
 #include <memory>
 #include <optional>
 #include <string>
+#include <unordered_map>
 #include <vector>
 
-#include "lab/run.h"
+#include "lab/model/run.h"
 
 namespace ptmon::lab {
 
@@ -26,16 +26,20 @@ struct UsualValues {
 };
 
 struct ReadFacts {
-  std::optional<FailureSite> feeds;  // the gravest failure site within the distance
-  unsigned distance = 0;             // to that site, in dependences
-  bool is_dereferenced = false;      // its value becomes the base of an address, or is called
-  bool is_index = false;             // or an offset or a length, within three steps
-  bool decides_loop_exit = false;    // of a loop that the read is in
+  std::optional<FailureSite> failure_site;  // the gravest failure site within the distance
+  unsigned distance = 0;                    // to that site, in dependences
+  bool is_dereferenced = false;    // its value becomes the base of an address, or is called
+  bool is_index = false;           // or an offset or a length, within three steps
+  bool decides_loop_exit = false;  // of a loop that the read is in
 
   // Not from the code, but from the invariants of passing runs.
   UsualValues usual = {};
-  bool is_in_relation = false;  // with another variable, or with its own value at an entry
+  bool is_in_relation = false;  // an invariant ties it to another variable, or to its old value
 };
+
+namespace code {
+class Program;
+}
 
 class CodeFacts {
  public:
@@ -50,16 +54,17 @@ class CodeFacts {
   // Modules that are known already, or are not probed, are passed over.
   void add_modules(const std::vector<LoadedModule>& modules);
 
-  // Worked out on first use, from the functions around the site.
+  // Follows the read's value through the code on first use, and keeps the result.
   const ReadFacts& of(SiteKey read);
-  [[nodiscard]] bool has_followed(SiteKey read) const;
+  [[nodiscard]] bool has_followed(SiteKey read) const { return facts_.contains(read); }
 
-  // Those of the failure functions that no module has.
+  // The names in Options::failure_functions that no module has.
   [[nodiscard]] std::vector<std::string> unknown_functions() const;
 
  private:
-  class State;
-  std::unique_ptr<State> state_;
+  std::unique_ptr<code::Program> program_;
+  unsigned distance_;
+  std::unordered_map<SiteKey, ReadFacts> facts_;
 };
 
 }  // namespace ptmon::lab

@@ -15,11 +15,6 @@ constexpr int64_t kLeastAddress = int64_t{1} << 22;
 
 }  // namespace
 
-InvariantSites::InvariantSites(const std::vector<Run>& runs) {
-  infer_at_reads(runs);
-  infer_at_functions(runs);
-}
-
 void InvariantSites::infer_at_reads(const std::vector<Run>& runs) {
   std::map<SiteKey, invariants::Column> columns;
   for (const Run& run : runs) {
@@ -46,7 +41,7 @@ void InvariantSites::infer_at_functions(const std::vector<Run>& runs) {
   tables.reserve(runs.size());
   for (const Run& run : runs) tables.push_back(&run.calls);
   const invariants::Points points = invariants::points_of(tables);
-  // By run, thread and address: the calls during which it is part of a relation.
+  // By run, thread and address: the calls during which that variable is part of a relation.
   std::map<std::tuple<size_t, uint32_t, uint64_t>, std::set<const ProbedCall*>> guarded;
   for (const auto& [name, found] : invariants::infer_invariants(points)) {
     for (const invariants::Invariant& invariant : found) {
@@ -63,8 +58,7 @@ void InvariantSites::infer_at_functions(const std::vector<Run>& runs) {
       if (!event.reads() || related_.contains(event.site)) continue;
       const auto calls = guarded.find({index, event.thread, event.address});
       const uint64_t time = runs[index].started_at + event.time;
-      if (calls != guarded.end() &&
-          std::any_of(calls->second.begin(), calls->second.end(), [&](const auto* call) {
+      if (calls != guarded.end() && std::ranges::any_of(calls->second, [&](const auto* call) {
             return call->head.entered < time && time <= call->head.left;
           })) {
         related_.insert(event.site);

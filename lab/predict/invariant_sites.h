@@ -11,8 +11,11 @@ namespace ptmon::lab {
 
 class InvariantSites {
  public:
-  // The runs have passed. Those with values at their functions' ends give the most.
-  explicit InvariantSites(const std::vector<Run>& runs = {});
+  // `runs` are passing runs. Those made with Probing::kValues also give functions' invariants.
+  explicit InvariantSites(const std::vector<Run>& runs = {}) {
+    infer_at_reads(runs);
+    infer_at_functions(runs);
+  }
 
   void add_to(SiteKey read, ReadFacts& facts) const;
 

@@ -55,7 +55,7 @@ class CycleSearch {
   }
 
   [[nodiscard]] bool can_join_path(const Nesting& next) const {
-    return std::all_of(path_.begin(), path_.end(), [&](const Nesting& other) {
+    return std::ranges::all_of(path_, [&](const Nesting& other) {
       return ordering_.are_concurrent(other.wanted, next.wanted) &&
              !trace_.locks().have_common_lock(other.wanted, next.wanted);
     });

@@ -13,10 +13,10 @@ struct Nesting {
   uint32_t wanted = 0;
 };
 
-// Each wants the lock that the next one holds.
+// Each nesting wants the lock that the next one holds.
 using LockCycle = std::vector<Nesting>;
 
-// Leaves out those that a common lock or the ordering makes impossible.
+// Leaves out the cycles that a common lock or the ordering makes impossible.
 std::vector<LockCycle> find_lock_cycles(const Trace& trace, const Ordering& ordering);
 
 }  // namespace ptmon::lab

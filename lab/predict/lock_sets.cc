@@ -40,8 +40,8 @@ bool LockSets::exclude(const Event& one, const Event& other) {
 
 bool LockSets::is_kept_out(uint32_t section, uint32_t event) const {
   const auto held = at(event);
-  return std::any_of(held.begin(), held.end(),
-                     [&](uint32_t other) { return exclude(events_[section], events_[other]); });
+  return std::ranges::any_of(
+      held, [&](uint32_t other) { return exclude(events_[section], events_[other]); });
 }
 
 bool LockSets::have_common_lock(uint32_t one, uint32_t other) const {
@@ -50,9 +50,8 @@ bool LockSets::have_common_lock(uint32_t one, uint32_t other) const {
 
 bool LockSets::is_atomic(uint32_t first, uint32_t last, uint32_t remote) const {
   const auto held = at(last);
-  return std::any_of(held.begin(), held.end(), [&](uint32_t section) {
-    return section < first && is_kept_out(section, remote);
-  });
+  return std::ranges::any_of(
+      held, [&](uint32_t section) { return section < first && is_kept_out(section, remote); });
 }
 
 uint32_t LockSets::gate(uint32_t event, uint32_t other) const {
@@ -60,7 +59,7 @@ uint32_t LockSets::gate(uint32_t event, uint32_t other) const {
     if (is_kept_out(section, other)) return section;
     const auto taken = sections_.find({events_[section].address, events_[other].thread});
     if (taken == sections_.end()) continue;
-    const auto next = std::upper_bound(taken->second.begin(), taken->second.end(), section);
+    const auto next = std::ranges::upper_bound(taken->second, section);
     if (next != taken->second.end() && *next <= other && exclude(events_[section], events_[*next]))
       return section;
   }

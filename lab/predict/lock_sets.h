@@ -5,7 +5,7 @@
 #include <span>
 #include <vector>
 
-#include "lab/run.h"
+#include "lab/model/run.h"
 
 namespace ptmon::lab {
 
@@ -16,7 +16,7 @@ class LockSets {
 
   // The sections that the thread is in just before the event, outermost first.
   [[nodiscard]] std::span<const uint32_t> at(uint32_t event) const { return sets_[set_of_[event]]; }
-  // Those that it is in when the trace ends.
+  // The sections that the thread is in when the trace ends.
   [[nodiscard]] std::span<const uint32_t> at_end(uint32_t thread) const {
     return sets_[last_set_[thread]];
   }

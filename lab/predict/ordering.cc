@@ -7,25 +7,25 @@
 namespace ptmon::lab {
 namespace {
 
-constexpr size_t kLongestSpinLoop = 8;  // events in one turn
+constexpr size_t kLongestSpinLoop = 8;  // events in one iteration
 // With fewer clocks we merely predict orders that turn out to be impossible.
 constexpr size_t kMostClockEntries = size_t{1} << 26;
 
-// The loop read one value at least twice, wrote nothing, and ended on another value.
+// Whether a loop read one value at least twice, wrote nothing, and ended on this other value.
 bool ends_spin_loop(const Trace& trace, uint32_t read) {
   const Event& last = trace[read];
   const auto earlier = trace.before(read, 2 * kLongestSpinLoop);
-  unsigned turns = 0;
-  for (auto index = earlier.rbegin(); index != earlier.rend() && turns < 2; ++index) {
+  unsigned iterations = 0;
+  for (auto index = earlier.rbegin(); index != earlier.rend() && iterations < 2; ++index) {
     const Event& event = trace[*index];
     if (event.writes()) return false;
     if (event.site != last.site || event.address != last.address) continue;
     if (event.value == last.value) return false;
-    ++turns;
+    ++iterations;
   }
-  // It has not ended if it reads on. If it writes the variable, that is a lock.
+  // The loop has not ended if it reads on. If the thread writes the variable, it is a spin lock.
   const auto later = trace.from(read, kLongestSpinLoop).subspan(1);
-  return turns == 2 && std::none_of(later.begin(), later.end(), [&](uint32_t next) {
+  return iterations == 2 && std::ranges::none_of(later, [&](uint32_t next) {
            return trace[next].address == last.address &&
                   (trace[next].writes() || trace[next].site == last.site);
          });

@@ -14,7 +14,7 @@ using FactsOf = std::function<ReadFacts(SiteKey)>;
 
 class Ordering {
  public:
-  // Without facts it knows no spin loops.
+  // If `facts_of` is empty, spin loops are not recognized and so order nothing.
   Ordering(const Trace& trace, const FactsOf& facts_of);
 
   [[nodiscard]] bool must_precede(uint32_t earlier, uint32_t later) const;

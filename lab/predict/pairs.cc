@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <map>
+#include <set>
 
 namespace ptmon::lab {
 namespace {
@@ -9,7 +10,7 @@ namespace {
 constexpr size_t kThreadsAtEachEnd = 2;
 constexpr unsigned kPairsOfAVariable = 4;
 constexpr unsigned kPairsOfTwoSites = 8;
-// Of those that the same sites use, such as the elements of an array.
+// How many variables are tried among those that the same sites use, such as an array's elements.
 constexpr unsigned kVariablesOfAKind = 16;
 // Bounds the time that one trace of a large program takes.
 constexpr size_t kMostSitePairs = 1'000'000;
@@ -23,24 +24,16 @@ struct SiteUses {
   std::vector<uint32_t> instances;
 };
 
-std::vector<SiteKey> sites_of(const Trace& trace, std::span<const uint32_t> uses) {
-  std::vector<SiteKey> sites;
-  for (const uint32_t use : uses) {
-    const auto place = std::lower_bound(sites.begin(), sites.end(), trace[use].site);
-    if (place == sites.end() || *place != trace[use].site) sites.insert(place, trace[use].site);
-  }
-  return sites;
-}
-
-// Those with the fewest sites come first, since they cost least.
+// The variables with the fewest sites come first, since they cost least.
 std::vector<uint32_t> choose_variables(const Trace& trace) {
   const std::vector<uint32_t>& contested = trace.variables().contested();
-  std::map<std::vector<SiteKey>, unsigned> kinds;
+  std::map<std::set<SiteKey>, unsigned> kinds;
   std::multimap<size_t, uint32_t> by_sites;
-  for (size_t turn = 0; turn < contested.size(); ++turn) {
+  for (size_t nth = 0; nth < contested.size(); ++nth) {
     // From both ends, so that the last element of an array has its chance beside the first.
-    const uint32_t variable = contested[turn % 2 == 0 ? turn / 2 : contested.size() - 1 - turn / 2];
-    const std::vector<SiteKey> sites = sites_of(trace, trace.variables().uses(variable));
+    const uint32_t variable = contested[nth % 2 == 0 ? nth / 2 : contested.size() - 1 - nth / 2];
+    std::set<SiteKey> sites;
+    for (const uint32_t use : trace.variables().uses(variable)) sites.insert(trace[use].site);
     if (++kinds[sites] <= kVariablesOfAKind) by_sites.emplace(sites.size(), variable);
   }
   std::vector<uint32_t> chosen;
@@ -67,7 +60,7 @@ std::vector<SiteUses> sample_by_site(const Trace& trace, std::span<const uint32_
     std::vector<Ends> threads;
     for (; next != ends.end() && next->first.first == site.role; ++next)
       threads.push_back(next->second);
-    std::sort(threads.begin(), threads.end(), [](Ends a, Ends b) { return a.first < b.first; });
+    std::ranges::sort(threads, {}, &Ends::first);
     if (threads.size() > 2 * kThreadsAtEachEnd)
       threads.erase(threads.begin() + kThreadsAtEachEnd, threads.end() - kThreadsAtEachEnd);
     for (const auto [first, last] : threads) {
@@ -94,7 +87,7 @@ std::vector<Pair> possible_pairs(const Trace& trace, const Ordering& ordering,
                       std::max(pair.first, pair.then) - std::min(pair.first, pair.then),
                       pair.first);
   };
-  std::sort(pairs.begin(), pairs.end(), [&](auto& a, auto& b) { return rank(a) < rank(b); });
+  std::ranges::sort(pairs, {}, rank);
   return pairs;
 }
 

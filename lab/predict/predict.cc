@@ -1,6 +1,5 @@
 #include "lab/predict/predict.h"
 
-#include <algorithm>
 #include <map>
 #include <utility>
 
@@ -9,7 +8,7 @@
 namespace ptmon::lab {
 namespace {
 
-constexpr Suspicion kLead{"production", -100};
+constexpr Suspicion kFromProduction{"production", -100};
 constexpr Suspicion kLockOrder{"lock-order", 0};
 
 // Sites that three threads or more come to.
@@ -22,12 +21,22 @@ std::set<SiteKey> find_crowded_sites(const Trace& trace) {
   return crowded;
 }
 
+// `then` waits for `first`. `first` waits too, less firmly, until `then` is about to happen: the
+// other thread may have tests to pass on its way, which `first` would make it fail.
+std::vector<Hold> force_pair(const Trace& trace, uint32_t first, uint32_t then) {
+  const StepKey first_gate = trace.step(trace.locks().gate(first, then));
+  const StepKey then_gate = trace.step(trace.locks().gate(then, first));
+  return {{.at = first_gate, .until = then_gate, .flags = Hold::kUntilArrival | Hold::kIsSoft},
+          {.at = then_gate, .until = trace.step(first)}};
+}
+
 std::vector<Hold> with_flag(std::vector<Hold> holds, Hold::Flag flag) {
   holds.back().flags |= flag;
   return holds;
 }
 
-Prediction predict_deadlock(const Trace& trace, const LockCycle& cycle, const LeadSites& leads) {
+Prediction predict_deadlock(const Trace& trace, const LockCycle& cycle,
+                            const ProductionPairs& from_production) {
   Prediction prediction{.suspicion = kLockOrder, .sites = {}, .forcings = {{}}};
   for (size_t index = 0; index < cycle.size(); ++index) {
     prediction.sites.push_back(trace[cycle[index].wanted].site);
@@ -36,36 +45,31 @@ Prediction predict_deadlock(const Trace& trace, const LockCycle& cycle, const Le
   }
   const SiteKey one = prediction.sites[0];
   const SiteKey other = prediction.sites[1];
-  if (leads.contains({one, other}) || leads.contains({other, one})) prediction.suspicion = kLead;
+  if (from_production.contains({one, other}) || from_production.contains({other, one}))
+    prediction.suspicion = kFromProduction;
   return prediction;
 }
 
 }  // namespace
 
-std::vector<Hold> force_pair(const Trace& trace, uint32_t first, uint32_t then) {
-  const Step first_gate = trace.step(trace.locks().gate(first, then));
-  const Step then_gate = trace.step(trace.locks().gate(then, first));
-  return {{.at = first_gate, .until = then_gate, .flags = Hold::kUntilArrival | Hold::kIsSoft},
-          {.at = then_gate, .until = trace.step(first)}};
-}
-
 std::vector<Prediction> predict(const Trace& trace, const FactsOf& facts_of,
-                                const LeadSites& leads) {
+                                const ProductionPairs& from_production) {
   const Ordering ordering(trace, facts_of);
   const Checks checks(trace, ordering, facts_of);
   const std::set<SiteKey> crowded = find_crowded_sites(trace);
   std::vector<Prediction> predictions;
   for (const LockCycle& cycle : find_lock_cycles(trace, ordering))
-    predictions.push_back(predict_deadlock(trace, cycle, leads));
+    predictions.push_back(predict_deadlock(trace, cycle, from_production));
   offer_pairs(trace, ordering, [&](const Pair& pair) {
     const SiteKey first = trace[pair.first].site;
     const SiteKey then = trace[pair.then].site;
-    const auto suspicion = leads.contains({first, then}) ? kLead : checks.judge(pair);
+    const auto suspicion =
+        from_production.contains({first, then}) ? kFromProduction : checks.judge(pair);
     if (!suspicion) return false;
     const std::vector<Hold> holds = force_pair(trace, pair.first, pair.then);
     Prediction prediction{.suspicion = *suspicion, .sites = {first, then}, .forcings = {holds}};
     if (crowded.contains(holds.back().at.site))
-      prediction.forcings.push_back(with_flag(holds, Hold::kHoldsCrowd));
+      prediction.forcings.push_back(with_flag(holds, Hold::kHoldsAllThreads));
     prediction.forcings.push_back(with_flag(holds, Hold::kStaysBehind));
     predictions.push_back(std::move(prediction));
     return true;

@@ -25,7 +25,7 @@ uint32_t Trace::thread_with(ThreadKey key) const {
   return 0;
 }
 
-uint32_t Trace::find(const Step& step) const {
+uint32_t Trace::find(const StepKey& step) const {
   for (const uint32_t index : by_thread_[thread_with(step.thread)]) {
     const Event& event = run_.events[index];
     if (event.site == step.site && event.ordinal == step.ordinal) return index;
@@ -35,7 +35,7 @@ uint32_t Trace::find(const Step& step) const {
 
 size_t Trace::position(uint32_t event) const {
   const auto all = of_thread(run_.events[event].thread);
-  return static_cast<size_t>(std::lower_bound(all.begin(), all.end(), event) - all.begin());
+  return static_cast<size_t>(std::ranges::lower_bound(all, event) - all.begin());
 }
 
 std::span<const uint32_t> Trace::before(uint32_t event, size_t most) const {

@@ -4,13 +4,13 @@
 #include <span>
 #include <vector>
 
+#include "lab/model/run.h"
 #include "lab/predict/lock_sets.h"
 #include "lab/predict/variables.h"
-#include "lab/run.h"
 
 namespace ptmon::lab {
 
-// Whether a hold can name it.
+// Whether threads can be switched at the event, so that a hold can name it.
 inline bool is_step(const Event& event) { return !event.has(Event::kIsQuiet); }
 
 // Events are named by their index.
@@ -29,11 +29,11 @@ class Trace {
 
   [[nodiscard]] uint32_t size() const { return static_cast<uint32_t>(run_.events.size()); }
   const Event& operator[](uint32_t event) const { return run_.events[event]; }
-  [[nodiscard]] Step step(uint32_t event) const { return run_.step_of(run_.events[event]); }
+  [[nodiscard]] StepKey step(uint32_t event) const { return run_.step_of(run_.events[event]); }
 
   // 0 if there is no such thread, and kNoEvent if the step was not made.
   [[nodiscard]] uint32_t thread_with(ThreadKey key) const;
-  [[nodiscard]] uint32_t find(const Step& step) const;
+  [[nodiscard]] uint32_t find(const StepKey& step) const;
 
   [[nodiscard]] std::span<const uint32_t> of_thread(uint32_t thread) const {
     return by_thread_[thread];

@@ -56,8 +56,7 @@ Variables::Variables(const Run& run)
       return events_[use].thread != events_[all[0]].thread;
     };
     const auto changes = [&](uint32_t use) { return changes_memory(events_[use]); };
-    if (std::any_of(all.begin(), all.end(), is_remote) &&
-        std::any_of(all.begin(), all.end(), changes)) {
+    if (std::ranges::any_of(all, is_remote) && std::ranges::any_of(all, changes)) {
       contested_.push_back(variable);
     }
   }
@@ -94,36 +93,35 @@ void Variables::follow_lifetimes(const Run& run) {
 }
 
 void Variables::list_uses() {
-  // Most events use a place that was used a moment ago, which saves sorting and searching for it.
-  constexpr size_t kRecentPlaces = 4096;
-  std::vector<uint32_t> recent(kRecentPlaces, kNoEvent);
+  // Most events use a variable that was used a moment ago, and so need not sort or search for it.
+  constexpr size_t kRecentKeys = 4096;
+  std::vector<uint32_t> recent(kRecentKeys, kNoEvent);
   std::vector<uint32_t> same_as(events_.size(), kNoEvent);
-  std::vector<Place> places;
+  std::vector<VariableKey> keys;
   for (uint32_t index = 0; index < events_.size(); ++index) {
     if (!uses_memory(events_[index])) continue;
-    uint32_t& earlier = recent[MixBits()(events_[index].address) % kRecentPlaces];
-    if (earlier != kNoEvent && place_of(earlier) == place_of(index)) {
+    uint32_t& earlier = recent[MixBits()(events_[index].address) % kRecentKeys];
+    if (earlier != kNoEvent && key_of(earlier) == key_of(index)) {
       same_as[index] = earlier;
     } else {
-      places.push_back(place_of(index));
+      keys.push_back(key_of(index));
     }
     earlier = index;
   }
-  std::sort(places.begin(), places.end());
-  places.erase(std::unique(places.begin(), places.end()), places.end());
+  std::ranges::sort(keys);
+  keys.erase(std::unique(keys.begin(), keys.end()), keys.end());
 
-  first_use_.assign(places.size() + 1, 0);
+  first_use_.assign(keys.size() + 1, 0);
   for (uint32_t index = 0; index < events_.size(); ++index) {
     const Event& event = events_[index];
     if (!uses_memory(event)) continue;
-    const Place end{lifetimes_[index], end_of(index)};
+    const VariableKey end{lifetimes_[index], end_of(index)};
     auto& [first, last] = covered_[index];
     first = last =
         same_as[index] != kNoEvent
             ? covered_[same_as[index]].first
-            : static_cast<uint32_t>(
-                  std::lower_bound(places.begin(), places.end(), place_of(index)) - places.begin());
-    while (last < places.size() && places[last] < end &&
+            : static_cast<uint32_t>(std::ranges::lower_bound(keys, key_of(index)) - keys.begin());
+    while (last < keys.size() && keys[last] < end &&
            (event.action == Action::kFree || last - first < kMostVariablesOfARange)) {
       ++first_use_[++last];
     }
@@ -153,7 +151,7 @@ std::vector<uint32_t> Variables::uses_that_overlap(uint32_t event) const {
   const auto [first, end] = covered_[event];
   std::vector<uint32_t> found(uses_.begin() + first_use_[first], uses_.begin() + first_use_[end]);
   if (end - first > 1) {
-    std::sort(found.begin(), found.end());
+    std::ranges::sort(found);
     found.erase(std::unique(found.begin(), found.end()), found.end());
   }
   return found;

@@ -4,7 +4,7 @@
 #include <span>
 #include <vector>
 
-#include "lab/run.h"
+#include "lab/model/run.h"
 
 namespace ptmon::lab {
 
@@ -24,9 +24,9 @@ class Variables {
 
   explicit Variables(const Run& run);
 
-  // Those that several threads use and some thread changes.
+  // The variables that several threads use and some thread changes.
   [[nodiscard]] const std::vector<uint32_t>& contested() const { return contested_; }
-  // Both are in the trace's order.
+  // Both return events, in the trace's order.
   [[nodiscard]] std::span<const uint32_t> uses(uint32_t variable) const;
   [[nodiscard]] std::vector<uint32_t> uses_that_overlap(uint32_t event) const;
 
@@ -38,10 +38,10 @@ class Variables {
   [[nodiscard]] std::optional<UseAfterFree> use_after_free() const { return use_after_free_; }
 
  private:
-  struct Place {
+  struct VariableKey {
     uint32_t lifetime = 0;
     uint64_t address = 0;
-    auto operator<=>(const Place&) const = default;
+    auto operator<=>(const VariableKey&) const = default;
   };
   struct Block {
     uint32_t size = 0;  // 0 for a stack
@@ -54,7 +54,7 @@ class Variables {
 
   void follow_lifetimes(const Run& run);
   void list_uses();
-  [[nodiscard]] Place place_of(uint32_t event) const {
+  [[nodiscard]] VariableKey key_of(uint32_t event) const {
     return {lifetimes_[event], events_[event].address};
   }
   [[nodiscard]] uint64_t end_of(uint32_t event) const;

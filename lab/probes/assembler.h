@@ -1,4 +1,4 @@
-// The bytes of a patch, and the few instruction forms that its code is made of.
+// The bytes of a patch, the few instruction forms that its code is made of, and its fixed stubs.
 #pragma once
 
 #include <cstdint>
@@ -7,7 +7,9 @@
 #include <span>
 #include <vector>
 
+#include "analysis/x86/image.h"
 #include "common/binary/instruction.h"
+#include "lab/protocol/patch.h"
 
 namespace ptmon::lab {
 
@@ -72,5 +74,19 @@ class Assembler {
   int64_t distance_;
   std::vector<uint8_t> bytes_;
 };
+
+// The stubs below, from stubs.cc, preserve every register and the red zone. The three probes run
+// with the stack pointer patch::kProbeDepth lower.
+
+// Calls the library.
+void put_probe(Assembler& out, const patch::Site& site);
+// The same, but only once stepping has begun.
+void put_step_probe(Assembler& out, const patch::Site& site);
+// Calls the library unless the shadow memory already shows this thread and site at the address.
+void put_survey_probe(Assembler& out, const patch::Site& site, bool keeps_flags, int64_t needs);
+
+// A routine that replaces the word above its return address, if that is the address of an
+// instruction that has moved. `table` has, for each byte of `code`, its copy's offset or 0.
+void put_translator(Assembler& out, x86::Range code, uint32_t table);
 
 }  // namespace ptmon::lab

@@ -17,13 +17,13 @@ Copier::Copier(const x86::Image& image, const ModuleCode& code, Assembler& out, 
       translator_(translator),
       copies_(extent_.end - extent_.begin) {}
 
-void Copier::begin(const Op& op) {
+void Copier::begin(const CodeOp& op) {
   copies_[op.address - extent_.begin] = out_.here();
   mark(op, 0);
   marks_.back().is_start = 1;
 }
 
-void Copier::mark(const Op& op, int32_t depth) { mark_at(op.address, depth); }
+void Copier::mark(const CodeOp& op, int32_t depth) { mark_at(op.address, depth); }
 
 void Copier::mark_at(uint64_t address, int32_t depth) {
   marks_.push_back(
@@ -32,56 +32,56 @@ void Copier::mark_at(uint64_t address, int32_t depth) {
 
 void Copier::put_jump(Assembler::Bytes opcode, uint64_t target) {
   out_.put_relative(opcode, out_.outside(target));
-  if (translator_ != 0 && extent_.contains(target)) links_.push_back({out_.here(), target});
+  if (translator_ != 0 && extent_.contains(target)) fixups_.push_back({out_.here(), target});
 }
 
 void Copier::link() {
-  for (const Link& link : links_) {
-    const uint32_t copy = copies_[link.target - extent_.begin];
-    if (copy != 0) out_.set(link.end - 4, copy - link.end);
+  for (const Fixup& fixup : fixups_) {
+    const uint32_t copy = copies_[fixup.target - extent_.begin];
+    if (copy != 0) out_.set(fixup.end - 4, copy - fixup.end);
   }
 }
 
-void Copier::leave_after(const Op& op) {
+void Copier::leave_after(const CodeOp& op) {
   if (!op.falls_through() || op.calls()) return;
   mark_at(op.end(), 0);
   put_jump({0xe9}, op.end());
 }
 
-void Copier::copy(const Op& op) {
+void Copier::copy(const CodeOp& op) {
   const auto bytes = image_.bytes_at(op.address).first(op.length);
   switch (op.kind) {
-    case Op::Kind::kPlain:
-    case Op::Kind::kReturn:
+    case CodeOp::Kind::kPlain:
+    case CodeOp::Kind::kReturn:
       out_.put_all(bytes);
       if (op.field != 0) {
         out_.set(out_.here() - op.length + op.field,
                  static_cast<int32_t>(out_.outside(op.target) - out_.here()));
       }
       break;
-    case Op::Kind::kJump: put_jump({0xe9}, op.target); break;
-    case Op::Kind::kBranch: {
+    case CodeOp::Kind::kJump: put_jump({0xe9}, op.target); break;
+    case CodeOp::Kind::kBranch: {
       // The condition is in the last byte before the distance. Prefixes are mere hints.
       const bool is_long = op.length >= 6 && bytes[op.length - 6U] == std::byte{0x0f};
       const auto condition = static_cast<uint8_t>(bytes[op.length - (is_long ? 5U : 2U)]) & 0x0f;
       put_jump({0x0f, static_cast<uint8_t>(0x80 | condition)}, op.target);
       break;
     }
-    case Op::Kind::kCountBranch:
+    case CodeOp::Kind::kCountBranch:
       out_.put_all(bytes.first(op.length - 1U));
       out_.put({2});  // to the long jump, past a short one that skips it
       mark_at(op.end(), 0);
       out_.put({0xeb, 5});
       put_jump({0xe9}, op.target);
       break;
-    case Op::Kind::kCall: copy_call(op); break;
-    case Op::Kind::kIndirectCall: copy_indirect_call(op); break;
-    case Op::Kind::kIndirectJump: copy_indirect_jump(op); break;
+    case CodeOp::Kind::kCall: copy_call(op); break;
+    case CodeOp::Kind::kIndirectCall: copy_indirect_call(op); break;
+    case CodeOp::Kind::kIndirectJump: copy_indirect_jump(op); break;
   }
 }
 
-// It faults where the original would, and with the same address.
-void Copier::push_target(const Op& op, int32_t depth) {
+// Pushes an indirect transfer's target. That faults where the original would, at the same address.
+void Copier::push_target(const CodeOp& op, int32_t depth) {
   if (op.field != 0) return out_.put_relative({0xff, 0x35}, out_.outside(op.target));
   x86::Decoded decoded;
   decoded.read(image_.bytes_at(op.address));
@@ -95,7 +95,7 @@ void Copier::push_target(const Op& op, int32_t depth) {
 }
 
 // Nothing lives in the red zone across a call, and signals leave it alone.
-void Copier::copy_call(const Op& op) {
+void Copier::copy_call(const CodeOp& op) {
   out_.put({0x48, 0x89, 0x44, 0x24, 0xf0});                       // mov [rsp-16], rax
   out_.put_relative({0x48, 0x8d, 0x05}, out_.outside(op.end()));  // lea rax, [return site]
   out_.put({0x50});                                               // push rax
@@ -104,7 +104,7 @@ void Copier::copy_call(const Op& op) {
   put_jump({0xe9}, op.target);
 }
 
-void Copier::copy_indirect_call(const Op& op) {
+void Copier::copy_indirect_call(const CodeOp& op) {
   push_target(op, 0);
   mark(op, kWord);
   out_.put({0x48, 0x89, 0x44, 0x24, 0xf0});                       // mov [rsp-16], rax
@@ -117,7 +117,7 @@ void Copier::copy_indirect_call(const Op& op) {
 }
 
 // The target is looked up at run time, so no jump table has to be found or understood.
-void Copier::copy_indirect_jump(const Op& op) {
+void Copier::copy_indirect_jump(const CodeOp& op) {
   out_.move_stack(-kRedZone);
   mark(op, kRedZone);
   push_target(op, kRedZone);

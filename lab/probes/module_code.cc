@@ -13,7 +13,7 @@
 namespace ptmon::lab {
 namespace {
 
-using Kind = Op::Kind;
+using Kind = CodeOp::Kind;
 
 struct Sections {
   std::vector<x86::Range> linkage;    // the PLT and the GOT
@@ -53,13 +53,13 @@ std::vector<x86::Range> routine_ranges(const x86::Image& image, const Sections& 
       all.push_back(range);
     }
   }
-  std::sort(all.begin(), all.end(), [](auto& a, auto& b) { return a.begin < b.begin; });
+  std::ranges::sort(all, {}, &x86::Range::begin);
   std::vector<x86::Range> ranges;
   for (const x86::Range& range : all) {
     const auto overlaps = [&](const x86::Range& other) { return other.overlaps(range); };
     if (range.begin >= range.end || !image.is_code(range.begin) ||
         image.bytes_at(range.begin).size() < range.end - range.begin ||
-        std::any_of(sections.linkage.begin(), sections.linkage.end(), overlaps) ||
+        std::ranges::any_of(sections.linkage, overlaps) ||
         (!ranges.empty() && overlaps(ranges.back()))) {
       continue;
     }
@@ -68,7 +68,7 @@ std::vector<x86::Range> routine_ranges(const x86::Image& image, const Sections& 
   return ranges;
 }
 
-Op::FlagUse flag_use_of(const ZydisDecodedInstruction& decoded) {
+CodeOp::FlagUse flag_use_of(const ZydisDecodedInstruction& decoded) {
   switch (decoded.mnemonic) {
     case ZYDIS_MNEMONIC_CMP:
     case ZYDIS_MNEMONIC_TEST:
@@ -77,19 +77,20 @@ Op::FlagUse flag_use_of(const ZydisDecodedInstruction& decoded) {
     case ZYDIS_MNEMONIC_AND:
     case ZYDIS_MNEMONIC_OR:
     case ZYDIS_MNEMONIC_XOR:
-    case ZYDIS_MNEMONIC_NEG: return Op::FlagUse::kReplaces;
-    case ZYDIS_MNEMONIC_SYSCALL: return Op::FlagUse::kReads;
+    case ZYDIS_MNEMONIC_NEG: return CodeOp::FlagUse::kReplaces;
+    case ZYDIS_MNEMONIC_SYSCALL: return CodeOp::FlagUse::kReads;
     default: break;
   }
   const bool reads = decoded.cpu_flags != nullptr && decoded.cpu_flags->tested != 0;
-  return reads ? Op::FlagUse::kReads : Op::FlagUse::kNone;
+  return reads ? CodeOp::FlagUse::kReads : CodeOp::FlagUse::kNone;
 }
 
 // Nothing for an instruction that cannot be moved.
-std::optional<Op> op_of(const x86::Decoded& source, const x86::Instruction& instruction) {
+std::optional<CodeOp> op_of(const x86::Decoded& source, const x86::Instruction& instruction) {
   const ZydisDecodedInstruction& decoded = source.instruction;
   if (decoded.meta.branch_type == ZYDIS_BRANCH_TYPE_FAR) return std::nullopt;
-  Op op{.address = instruction.address, .length = decoded.length, .flag_use = flag_use_of(decoded)};
+  CodeOp op{
+      .address = instruction.address, .length = decoded.length, .flag_use = flag_use_of(decoded)};
   for (const ZydisDecodedOperand& operand : source.operands()) {
     if (operand.type != ZYDIS_OPERAND_TYPE_MEMORY) continue;
     if (operand.mem.base == ZYDIS_REGISTER_EIP) return std::nullopt;
@@ -127,25 +128,25 @@ uint64_t padding_end(const x86::Image& image, uint64_t address, uint64_t next_ro
   return address;
 }
 
-class Reader {
+class ModuleReader {
  public:
-  explicit Reader(const x86::Image& image)
+  explicit ModuleReader(const x86::Image& image)
       : image_(image), sections_(read_sections(image.elf())), finder_(image, sections_.linkage) {}
 
   ModuleCode read() {
     LandingPads pads = find_landing_pads(image_);
     code_.entries = std::move(pads.addresses);
-    doubtful_ = std::move(pads.unreadable);
+    unmovable_ = std::move(pads.unreadable);
     // Functions in assembly may share one unwind entry.
     for (const x86::Range& function : sections_.functions) code_.entries.push_back(function.begin);
     const std::vector<x86::Range> ranges = routine_ranges(image_, sections_);
     for (size_t i = 0; i < ranges.size(); ++i) {
       read_routine(ranges[i], i + 1 < ranges.size() ? ranges[i + 1].begin : UINT64_MAX);
     }
-    std::sort(code_.entries.begin(), code_.entries.end());
+    std::ranges::sort(code_.entries);
     code_.entries.erase(std::unique(code_.entries.begin(), code_.entries.end()),
                         code_.entries.end());
-    drop_doubtful_routines();
+    drop_unmovable_routines();
     uint64_t covered = 0;
     for (const Routine& routine : code_.routines) {
       covered += routine.padding_end - routine.range.begin;
@@ -184,33 +185,33 @@ class Reader {
     found_.insert(found_.end(), sites.begin(), sites.end());
   }
 
-  void note_targets(const Op& op, const x86::Instruction& instruction, Routine& routine) {
+  void note_targets(const CodeOp& op, const x86::Instruction& instruction, Routine& routine) {
     if (op.calls() && op.end() < routine.range.end) code_.entries.push_back(op.end());
     if (op.kind == Kind::kIndirectJump && op.field == 0) routine.has_computed_jump = true;
     if (op.target == 0 || !image_.is_code(op.target)) return;
     if (!op.is_direct() && instruction.access() != nullptr) {
-      doubtful_.push_back(op.target);
+      unmovable_.push_back(op.target);
     } else if (!op.is_direct() || !routine.range.contains(op.target)) {
       code_.entries.push_back(op.target);
     }
   }
 
   // Code that is read as data, or entered in the middle of an instruction, must stay as it is.
-  void drop_doubtful_routines() {
-    for (const Op& op : code_.ops) {
-      if (op.is_direct() && code_.op_at(op.target) == nullptr) doubtful_.push_back(op.target);
+  void drop_unmovable_routines() {
+    for (const CodeOp& op : code_.ops) {
+      if (op.is_direct() && code_.op_at(op.target) == nullptr) unmovable_.push_back(op.target);
     }
     for (const uint64_t entry : code_.entries) {
-      if (code_.op_at(entry) == nullptr) doubtful_.push_back(entry);
+      if (code_.op_at(entry) == nullptr) unmovable_.push_back(entry);
     }
-    const std::set<uint64_t> doubtful(doubtful_.begin(), doubtful_.end());
+    const std::set<uint64_t> unmovable(unmovable_.begin(), unmovable_.end());
     std::erase_if(code_.routines, [&](const Routine& routine) {
-      const auto first = doubtful.lower_bound(routine.range.begin);
-      return first != doubtful.end() && *first < routine.padding_end;
+      const auto first = unmovable.lower_bound(routine.range.begin);
+      return first != unmovable.end() && *first < routine.padding_end;
     });
     auto site = found_.begin();
     for (const Routine& routine : code_.routines) {
-      for (Op& op : std::span(code_.ops).subspan(routine.first_op, routine.op_count)) {
+      for (CodeOp& op : std::span(code_.ops).subspan(routine.first_op, routine.op_count)) {
         while (site != found_.end() && site->address < op.address) ++site;
         if (site == found_.end() || site->address != op.address) continue;
         op.site = site->record.number = static_cast<uint32_t>(code_.sites.size());
@@ -224,22 +225,21 @@ class Reader {
   SiteFinder finder_;
   ModuleCode code_;
   std::vector<CodeSite> found_;
-  std::vector<uint64_t> doubtful_;
+  std::vector<uint64_t> unmovable_;
 };
 
 }  // namespace
 
-const Op* ModuleCode::op_at(uint64_t address) const {
-  const auto found = std::partition_point(ops.begin(), ops.end(),
-                                          [&](const Op& op) { return op.address < address; });
+const CodeOp* ModuleCode::op_at(uint64_t address) const {
+  const auto found = std::ranges::lower_bound(ops, address, {}, &CodeOp::address);
   return found != ops.end() && found->address == address ? &*found : nullptr;
 }
 
-bool ModuleCode::needs_flags(const Op& op) const {
+bool ModuleCode::needs_flags(const CodeOp& op) const {
   constexpr int kLookAhead = 24;
-  const Op* at = &op;
+  const CodeOp* at = &op;
   for (int i = 0; i < kLookAhead && at != nullptr; ++i) {
-    if (at->flag_use != Op::FlagUse::kNone) return at->flag_use == Op::FlagUse::kReads;
+    if (at->flag_use != CodeOp::FlagUse::kNone) return at->flag_use == CodeOp::FlagUse::kReads;
     if (at->kind == Kind::kJump) {
       at = op_at(at->target);
     } else if (at->kind == Kind::kPlain && at != &ops.back() && at[1].address == at->end()) {
@@ -251,6 +251,6 @@ bool ModuleCode::needs_flags(const Op& op) const {
   return true;
 }
 
-ModuleCode read_module_code(const x86::Image& image) { return Reader(image).read(); }
+ModuleCode read_module_code(const x86::Image& image) { return ModuleReader(image).read(); }
 
 }  // namespace ptmon::lab

@@ -11,8 +11,8 @@
 
 namespace ptmon::lab {
 
-struct Op {
-  // What it takes to run it at another address.
+struct CodeOp {
+  // What it takes to run the instruction at another address.
   enum class Kind : uint8_t {
     kPlain,
     kReturn,
@@ -59,7 +59,7 @@ struct Routine {
 
 struct ModuleCode {
   // All in order of address.
-  std::vector<Op> ops;
+  std::vector<CodeOp> ops;
   std::vector<Routine> routines;
   std::vector<CodeSite> sites;
   std::vector<uint64_t> entries;  // starts, return sites, landing pads, targets of other routines
@@ -67,12 +67,12 @@ struct ModuleCode {
   x86::Range extent;
   uint64_t bytes_left_out = 0;  // without known bounds, or with data among the instructions
 
-  [[nodiscard]] std::span<const Op> ops_of(const Routine& routine) const {
+  [[nodiscard]] std::span<const CodeOp> ops_of(const Routine& routine) const {
     return std::span(ops).subspan(routine.first_op, routine.op_count);
   }
-  [[nodiscard]] const Op* op_at(uint64_t address) const;
+  [[nodiscard]] const CodeOp* op_at(uint64_t address) const;
   // Whether the status flags, as they are before the instruction, may still be read.
-  [[nodiscard]] bool needs_flags(const Op& op) const;
+  [[nodiscard]] bool needs_flags(const CodeOp& op) const;
 };
 
 ModuleCode read_module_code(const x86::Image& image);

@@ -1,7 +1,7 @@
 #include "lab/probes/probed_module.h"
 
-#include <cstdlib>
-
+#include "analysis/symbols/function_variables.h"
+#include "analysis/x86/function.h"
 #include "common/error.h"
 #include "common/os/replace_file.h"
 #include "common/os/text.h"
@@ -9,48 +9,55 @@
 namespace ptmon::lab {
 namespace {
 
-[[noreturn]] void cannot_write(const std::filesystem::path& folder, int error) {
-  throw Error("cannot write patch files in " + folder.string() + ": " +
-              std::string(os::error_text(error)) + "; make room there, or use another folder");
+// Finds none without debug information.
+Boundaries find_boundaries(const std::string& path, const ModuleCode& code) {
+  symbols::Binary binary(std::make_unique<x86::Image>(path), path, {});
+  Boundaries boundaries;
+  for (const Routine& routine : code.routines) {
+    if (auto function = symbols::describe_function(binary, routine.range.begin))
+      boundaries.entries.emplace(routine.range.begin, std::move(*function));
+  }
+  for (const auto& [entry, described] : boundaries.entries) {
+    const x86::Function& function = *binary.image().function_containing(entry);
+    for (x86::Function::Index index = 0; index < function.size(); ++index) {
+      const x86::Instruction& instruction = function.instruction(index);
+      if (instruction.flow == x86::Flow::kReturn)
+        boundaries.exits[instruction.address] = patch::Shape::kReturn;
+      if (instruction.flow == x86::Flow::kJump && function.is_tail_call(index)) {
+        boundaries.exits[instruction.address] = boundaries.entries.contains(instruction.target)
+                                                    ? patch::Shape::kTailCall
+                                                    : patch::Shape::kLeavingJump;
+      }
+    }
+  }
+  return boundaries;
 }
 
 }  // namespace
 
-PatchFolder::PatchFolder(const std::filesystem::path& parent) {
-  std::error_code ignored;
-  std::filesystem::create_directories(parent, ignored);
-  std::string name = std::filesystem::absolute(parent, ignored) / "patches-XXXXXX";
-  if (name.size() >= sizeof ProbeDesk::folder) cannot_write(parent, ENAMETOOLONG);
-  if (mkdtemp(name.data()) == nullptr) cannot_write(parent, errno);
-  path_ = name;
-}
-
-PatchFolder::~PatchFolder() {
-  std::error_code ignored;
-  std::filesystem::remove_all(path_, ignored);
-}
-
-uint32_t PatchFolder::store(std::span<const uint8_t> bytes) {
-  const std::string_view contents(reinterpret_cast<const char*>(bytes.data()), bytes.size());
-  const int error = os::replace_file(path_ / std::to_string(++count_), contents, S_IRUSR);
-  if (error != 0) cannot_write(path_, error);
-  return count_;
-}
-
-void PatchFolder::remove(uint32_t file) const {
-  std::error_code ignored;
-  std::filesystem::remove(path_ / std::to_string(file), ignored);
-}
-
 ProbedModule::ProbedModule(std::unique_ptr<x86::Image> image, std::string path, uint32_t number,
-                           uint32_t first_site, PatchFolder& folder)
+                           uint32_t first_site, std::filesystem::path folder)
     : image_(std::move(image)),
       path_(std::move(path)),
       code_(read_module_code(*image_)),
       number_(number),
       first_site_(first_site),
-      folder_(folder),
+      folder_(std::move(folder)),
       knowledge_(code_.sites.size()) {}
+
+std::filesystem::path ProbedModule::path_of(uint32_t file) const {
+  return folder_ / (std::to_string(number_) + "." + std::to_string(file));
+}
+
+uint32_t ProbedModule::store(std::span<const uint8_t> bytes) {
+  const std::string_view contents(reinterpret_cast<const char*>(bytes.data()), bytes.size());
+  const int error = folder_.native().size() >= sizeof ProbeMailbox::folder
+                        ? ENAMETOOLONG
+                        : os::replace_file(path_of(++files_written_), contents, S_IRUSR);
+  if (error == 0) return files_written_;
+  throw Error("cannot write patch files in " + folder_.string() + ": " +
+              std::string(os::error_text(error)) + "; make room there, or use another folder");
+}
 
 PatchOrder ProbedModule::order_for(Probing probing) {
   PatchOrder order{
@@ -84,7 +91,7 @@ void ProbedModule::answer(ModuleSlot& slot, Probing probing) {
   // Without a placement the library needs only the size, to look for room.
   const bool is_usable = placement_.distance != 0 && !patch.bytes.empty();
   built_[{probing, placement_}] = {static_cast<uint32_t>(patch.bytes.size()),
-                                   is_usable ? folder_.store(patch.bytes) : 0};
+                                   is_usable ? store(patch.bytes) : 0};
   offer(slot, probing);
 }
 
@@ -103,7 +110,8 @@ void ProbedModule::learn(uint32_t site, Knowledge knowledge) {
   std::erase_if(built_, [&](const auto& entry) {
     const Probing probing = entry.first.first;
     if (probing == Probing::kSurvey || probing == Probing::kAll) return false;
-    folder_.remove(entry.second.file);
+    std::error_code ignored;
+    std::filesystem::remove(path_of(entry.second.file), ignored);
     return true;
   });
 }
@@ -115,21 +123,21 @@ const ProbedFunction* ProbedModule::function_at(uint64_t entry) const {
 }
 
 bool ProbedModule::share(uint64_t address) {
-  const Op* op = code_.op_at(address);
-  if (op == nullptr || op->site == Op::kNoSite) return false;
+  const CodeOp* op = code_.op_at(address);
+  if (op == nullptr || op->site == CodeOp::kNoSite) return false;
   learn(op->site, Knowledge::kShared);
   return true;
 }
 
-std::vector<uint64_t> ProbedModule::take_survey(const ProbeDesk& desk) {
+std::vector<uint64_t> ProbedModule::take_survey(const ProbeMailbox& mailbox) {
   std::vector<uint64_t> shared;
   for (uint32_t site = 0; site < code_.sites.size(); ++site) {
-    const uint8_t sharing = desk.sharing[first_site_ + site];
-    if (sharing == ProbeDesk::kShared) {
+    const uint8_t sharing = mailbox.sharing[first_site_ + site];
+    if (sharing == ProbeMailbox::kShared) {
       learn(site, Knowledge::kShared);
       shared.push_back(code_.sites[site].address);
-    } else if (sharing == ProbeDesk::kPrivate &&
-               desk.runs[first_site_ + site] >= ProbeDesk::kOften) {
+    } else if (sharing == ProbeMailbox::kPrivate &&
+               mailbox.runs[first_site_ + site] >= ProbeMailbox::kOften) {
       learn(site, Knowledge::kPrivate);
     }
   }

@@ -6,9 +6,9 @@
 
 #include "common/error.h"
 #include "common/os/syscall.h"
+#include "lab/probes/assembler.h"
 #include "lab/probes/copier.h"
 #include "lab/probes/step_sites.h"
-#include "lab/probes/stubs.h"
 #include "lab/probes/text_edits.h"
 
 namespace ptmon::lab {
@@ -57,8 +57,8 @@ class Rewriter {
   }
 
  private:
-  [[nodiscard]] bool is_probed(const Op& op) const {
-    return op.site != Op::kNoSite && order_.uses[op.site] != SiteUse::kNone;
+  [[nodiscard]] bool is_probed(const CodeOp& op) const {
+    return op.site != CodeOp::kNoSite && order_.uses[op.site] != SiteUse::kNone;
   }
 
   void put_sites() {
@@ -106,17 +106,17 @@ class Rewriter {
         record.site.flags |= patch::Site::kIsStepped;
         place(record.site, code_.ops[index].address);
         out_.put_value(record);
-        steps_[index++] = {record.site.position, record.has(patch::Stepped::kIsCounted)};
+        steps_[index++] = {record.site.position, record.has(patch::StepInfo::kIsCounted)};
       }
     }
   }
 
-  [[nodiscard]] bool has_probes(const Op& op) const {
+  [[nodiscard]] bool has_probes(const CodeOp& op) const {
     return is_probed(op) || order_.steps_all || boundaries_.contains(op.address);
   }
 
   // An access's probe may let other threads run, so stepping must look after it.
-  void put_probes(const Op& op) {
+  void put_probes(const CodeOp& op) {
     if (const auto found = boundaries_.find(op.address); found != boundaries_.end()) {
       for (const patch::Site& site : found->second) put_probe(out_, site);
     }
@@ -130,7 +130,7 @@ class Rewriter {
     (is_counted ? put_probe : put_step_probe)(out_, {.position = position});
   }
 
-  void copy(Copier& copier, const Op& op) {
+  void copy(Copier& copier, const CodeOp& op) {
     copier.begin(op);
     if (has_probes(op)) {
       out_.move_stack(-patch::kProbeDepth);
@@ -145,7 +145,7 @@ class Rewriter {
   TextEdits copy_sites() {
     Copier copier(image_, code_, out_, 0);
     TextEdits text;
-    for (const Op& op : code_.ops) {
+    for (const CodeOp& op : code_.ops) {
       if (!is_probed(op)) continue;
       copy(copier, op);
       copier.leave_after(op);
@@ -163,7 +163,7 @@ class Rewriter {
     for (const Routine& routine : code_.routines) {
       const auto ops = code_.ops_of(routine);
       if (routine.has_computed_jump ||
-          std::any_of(ops.begin(), ops.end(), [&](const Op& op) { return has_probes(op); })) {
+          std::ranges::any_of(ops, [&](const CodeOp& op) { return has_probes(op); })) {
         moved.push_back(routine);
       }
     }
@@ -174,7 +174,7 @@ class Rewriter {
 
     Copier copier(image_, code_, out_, header_.translator);
     for (const Routine& routine : moved) {
-      for (const Op& op : code_.ops_of(routine)) copy(copier, op);
+      for (const CodeOp& op : code_.ops_of(routine)) copy(copier, op);
       copier.leave_after(code_.ops_of(routine).back());
     }
     finish_copies(copier);
@@ -221,7 +221,7 @@ class Rewriter {
 
 Patch build_patch(const x86::Image& image, const ModuleCode& code, const PatchOrder& order) {
   const auto is_unused = [](SiteUse use) { return use == SiteUse::kNone; };
-  if (std::all_of(order.uses.begin(), order.uses.end(), is_unused) && !order.steps_all &&
+  if (std::ranges::all_of(order.uses, is_unused) && !order.steps_all &&
       (order.boundaries == nullptr || order.boundaries->entries.empty()))
     return {};
   if (code.extent.end - code.extent.begin > kMostCode) {

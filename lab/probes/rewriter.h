@@ -2,12 +2,19 @@
 // and returns pass through the module's own bytes.
 #pragma once
 
+#include <map>
 #include <vector>
 
-#include "lab/probes/boundaries.h"
+#include "common/model/calls.h"
 #include "lab/probes/module_code.h"
 
 namespace ptmon::lab {
+
+// Where the user's functions begin and end, by address in the file.
+struct Boundaries {
+  std::map<uint64_t, ProbedFunction> entries;
+  std::map<uint64_t, patch::Shape> exits;
+};
 
 enum class SiteUse : uint8_t { kNone, kQuiet, kLoud };
 

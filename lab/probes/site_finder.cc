@@ -56,7 +56,7 @@ SiteFinder::SiteFinder(const x86::Image& image, std::span<const x86::Range> link
 
 void SiteFinder::begin_routine(x86::Range range) {
   candidates_.clear();
-  // A part that was split off does not show which addresses the rest has given out.
+  // A cold part of a function does not show which stack addresses the rest has given out.
   const bool is_part = image_.code_range_at(range.begin) && !image_.starts_function(range.begin);
   lowest_escape_ = is_part ? kAnywhere : kNowhere;
 }
@@ -108,8 +108,8 @@ bool SiteFinder::is_constant(const x86::MemoryOperand& operand) const {
   const auto address = static_cast<uint64_t>(operand.displacement);
   if (!operand.is_absolute()) return has_fixed_address_ && image_.is_read_only(address);
   return (image_.extent().contains(address) && !image_.is_variable(address)) ||
-         std::any_of(linkage_.begin(), linkage_.end(),
-                     [&](const x86::Range& range) { return range.contains(address); });
+         std::ranges::any_of(linkage_,
+                             [&](const x86::Range& range) { return range.contains(address); });
 }
 
 std::optional<int64_t> SiteFinder::place_in_frame(uint64_t address, x86::Reg reg,
@@ -120,7 +120,7 @@ std::optional<int64_t> SiteFinder::place_in_frame(uint64_t address, x86::Reg reg
   return reg == kRsp ? std::optional(kAnywhere) : std::nullopt;
 }
 
-// An object reaches upward from its address, and nothing says how far.
+// Notes a stack address that leaves the function. All above it may be shared, as sizes are unknown.
 void SiteFinder::note_escape(const x86::Instruction& instruction) {
   using x86::Operand;
   std::optional<int64_t> place;

@@ -12,8 +12,8 @@ namespace ptmon::lab {
 namespace {
 
 using patch::Shape;
-using patch::Stepped;
-using Role = Stepped::Role;
+using patch::StepInfo;
+using Role = StepInfo::Role;
 using x86::bit;
 using x86::CallEffect;
 using x86::Function;
@@ -76,38 +76,38 @@ size_t arguments_in(const patch::Site& range) {
 uint16_t traits_of_import(std::string_view name, const patch::Site& range) {
   const CallEffect effect = x86::effect_of(name);
   uint16_t traits = 0;
-  if (x86::never_returns(effect)) traits |= Stepped::kNeverReturns;
+  if (x86::never_returns(effect)) traits |= StepInfo::kNeverReturns;
   if (effect == CallEffect::kFrees ||
       (effect == CallEffect::kAllocates && name != "posix_memalign"))
-    traits |= Stepped::kUsesHeap;
+    traits |= StepInfo::kUsesHeap;
   if (effect == CallEffect::kAllocates && !name.starts_with("str"))
-    traits |= Stepped::kAllocatesRaw;
-  if (name.starts_with("realloc")) traits |= Stepped::kMovesBlock;
-  if (effect == CallEffect::kSynchronizes) traits |= Stepped::kSynchronizes;
-  if (effect == CallEffect::kSynchronizes && name.ends_with("lock")) traits |= Stepped::kLocks;
+    traits |= StepInfo::kAllocatesRaw;
+  if (name.starts_with("realloc")) traits |= StepInfo::kMovesBlock;
+  if (effect == CallEffect::kSynchronizes) traits |= StepInfo::kSynchronizes;
+  if (effect == CallEffect::kSynchronizes && name.ends_with("lock")) traits |= StepInfo::kLocks;
   const bool is_loose = range.shape == Shape::kBuffer || range.shape == Shape::kItems ||
                         range.shape == Shape::kObject;
   if (is_loose && range.action != Action::kRead && effect != CallEffect::kFills)
-    traits |= Stepped::kWritesAtMost;
+    traits |= StepInfo::kWritesAtMost;
   if (range.shape >= Shape::kCopyText && range.shape <= Shape::kAppendTextUpTo)
-    traits |= Stepped::kWritesText;
+    traits |= StepInfo::kWritesText;
   for (const std::string_view part : {"printf", "gets", "scanf"}) {
-    if (name.find(part) != std::string_view::npos) traits |= Stepped::kWritesText;
+    if (name.find(part) != std::string_view::npos) traits |= StepInfo::kWritesText;
   }
   return traits;
 }
 
-// Such as `vpxor xmm0, xmm0, xmm0`.
+// Whether the result is a constant whatever the registers hold, as with `vpxor xmm0, xmm0, xmm0`.
 bool ignores_its_inputs(const x86::Decoded& decoded, const Instruction& instruction) {
   constexpr std::array kMnemonics{ZYDIS_MNEMONIC_XORPD, ZYDIS_MNEMONIC_VPXOR, ZYDIS_MNEMONIC_VXORPS,
                                   ZYDIS_MNEMONIC_VXORPD, ZYDIS_MNEMONIC_PCMPEQD};
-  return std::count(kMnemonics.begin(), kMnemonics.end(), decoded.instruction.mnemonic) != 0 &&
+  return std::ranges::count(kMnemonics, decoded.instruction.mnemonic) != 0 &&
          instruction.access() == nullptr && std::has_single_bit(instruction.inputs);
 }
 
-class Describer {
+class StepDescriber {
  public:
-  Describer(const x86::Image& image, const ModuleCode& code, const Routine& routine)
+  StepDescriber(const x86::Image& image, const ModuleCode& code, const Routine& routine)
       : image_(image),
         code_(code),
         ops_(code.ops_of(routine)),
@@ -117,20 +117,20 @@ class Describer {
 
   std::vector<StepSite> run() {
     std::vector<StepSite> sites;
-    for (const Op& op : ops_) {
+    for (const CodeOp& op : ops_) {
       x86::Decoded decoded;
       decoded.read(image_.bytes_at(op.address));
       instructions_.push_back(to_instruction(decoded, op.address));
       Instruction& instruction = instructions_.back();
       if (ignores_its_inputs(decoded, instruction)) instruction.inputs = 0;
-      Stepped& step = sites.emplace_back(describe(op, instruction)).record;
+      StepInfo& step = sites.emplace_back(describe(op, instruction)).record;
       if (&op == ops_.data() && image_.starts_function(op.address))
-        step.traits |= Stepped::kIsEntry;
+        step.traits |= StepInfo::kIsEntry;
       const bool stores = step.site.action != Action::kRead || step.role == Role::kPush;
-      if (stores || step.has(Stepped::kIsEntry) || step.has(Stepped::kIsTail) ||
+      if (stores || step.has(StepInfo::kIsEntry) || step.has(StepInfo::kIsTail) ||
           step.role == Role::kForeignCall || step.role == Role::kIndirectCall ||
           step.role == Role::kString || (&op != ops_.data() && (&op)[-1].calls())) {
-        step.traits |= Stepped::kIsCounted;
+        step.traits |= StepInfo::kIsCounted;
       }
     }
     return sites;
@@ -150,10 +150,10 @@ class Describer {
     return site;
   }
 
-  [[nodiscard]] bool is_in_frame(const Op& op, const x86::MemoryOperand& operand) const {
+  [[nodiscard]] bool is_in_frame(const CodeOp& op, const x86::MemoryOperand& operand) const {
     return operand.index == x86::kNoReg && !operand.thread_local_storage &&
            (operand.base == format::kRsp || operand.base == format::kRbp) &&
-           (op.site == Op::kNoSite || code_.sites[op.site].is_in_frame);
+           (op.site == CodeOp::kNoSite || code_.sites[op.site].is_in_frame);
   }
 
   [[nodiscard]] bool is_tail_call(const Instruction& instruction) const {
@@ -162,23 +162,23 @@ class Describer {
     return instruction.flow == x86::Flow::kJump && index && function_->is_tail_call(*index);
   }
 
-  StepSite describe(const Op& op, const Instruction& instruction) {
+  StepSite describe(const CodeOp& op, const Instruction& instruction) {
     const x86::MemoryOperand& operand =
         instruction.access() != nullptr ? *instruction.access() : instruction.memory[0];
     StepSite result;
-    Stepped& step = result.record;
+    StepInfo& step = result.record;
     step.site = site_of(operand);
     step.length = instruction.length;
     step.inputs = instruction.inputs & ~bit(format::kRsp);
     step.outputs = instruction.outputs;
-    if (operand.thread_local_storage) step.traits |= Stepped::kIsThreadLocal;
-    if (is_in_frame(op, operand)) step.traits |= Stepped::kIsInFrame;
+    if (operand.thread_local_storage) step.traits |= StepInfo::kIsThreadLocal;
+    if (is_in_frame(op, operand)) step.traits |= StepInfo::kIsInFrame;
     const bool has_range =
-        op.site != Op::kNoSite && code_.sites[op.site].record.shape != Shape::kOperand;
+        op.site != CodeOp::kNoSite && code_.sites[op.site].record.shape != Shape::kOperand;
     if (has_range) step.site = code_.sites[op.site].record;
     if (op.calls() || is_tail_call(instruction)) {
       describe_call(op, instruction, step);
-    } else if (op.kind == Op::Kind::kBranch || op.kind == Op::Kind::kIndirectJump) {
+    } else if (op.kind == CodeOp::Kind::kBranch || op.kind == CodeOp::Kind::kIndirectJump) {
       describe_branch(instruction, result);
     } else if (has_range) {
       step.role = Role::kString;
@@ -190,9 +190,9 @@ class Describer {
     return result;
   }
 
-  static void describe_plain(const Op& op, const Instruction& instruction, Stepped& step) {
-    if (op.kind != Op::Kind::kPlain) {
-      step.role = op.kind == Op::Kind::kReturn ? Role::kReturn : Role::kNothing;
+  static void describe_plain(const CodeOp& op, const Instruction& instruction, StepInfo& step) {
+    if (op.kind != CodeOp::Kind::kPlain) {
+      step.role = op.kind == CodeOp::Kind::kReturn ? Role::kReturn : Role::kNothing;
       return;
     }
     switch (instruction.operation) {
@@ -203,17 +203,17 @@ class Describer {
       case Operation::kLoadAddress:
         step.inputs |= address_registers(instruction.memory[0]) & ~bit(format::kRsp);
         break;
-      case Operation::kDivide: step.traits |= Stepped::kMayTrap | Stepped::kDivides; break;
+      case Operation::kDivide: step.traits |= StepInfo::kMayTrap | StepInfo::kDivides; break;
       case Operation::kSystemCall:
-        step.traits |= Stepped::kMayTrap;
+        step.traits |= StepInfo::kMayTrap;
         step.inputs = bit(format::kRax) | first_arguments(3);
         break;
       default: break;
     }
   }
 
-  void describe_call(const Op& op, const Instruction& instruction, Stepped& step) const {
-    if (!op.calls()) step.traits |= Stepped::kIsTail;
+  void describe_call(const CodeOp& op, const Instruction& instruction, StepInfo& step) const {
+    if (!op.calls()) step.traits |= StepInfo::kIsTail;
     const std::string_view import = image_.import_reached_by(instruction);
     if (import.empty() && op.is_direct() && code_.op_at(op.target) != nullptr) {
       step.role = Role::kCall;
@@ -225,7 +225,7 @@ class Describer {
     step.traits |= traits_of_import(import, step.site);
     const size_t count = count_arguments(std::span(instructions_).first(instructions_.size() - 1));
     const bool takes_one =
-        step.has(Stepped::kLocks) || x86::effect_of(import) == CallEffect::kFrees;
+        step.has(StepInfo::kLocks) || x86::effect_of(import) == CallEffect::kFrees;
     step.inputs = first_arguments(takes_one ? 1 : std::max(count, arguments_in(step.site)));
   }
 
@@ -248,19 +248,19 @@ class Describer {
         const Instruction& each = function_->instruction(index);
         result.record.outputs |= function_->calls(index) ? bit(format::kRax) : each.outputs;
         const x86::MemoryOperand* store = each.store();
-        const Op* op = code_.op_at(each.address);
+        const CodeOp* op = code_.op_at(each.address);
         if (store != nullptr && op != nullptr && result.stores.size() < kMostRegionStores &&
             (store->is_absolute() || is_in_frame(*op, *store))) {
           result.stores.push_back(site_of(*store));
         }
       }
     }
-    // The caller finds these as it left them.
+    // The callee-saved registers are restored before the return, so they are no outputs.
     if (!join) result.record.outputs &= ~x86::kCalleeSaved;
   }
 
   void describe_branch(const Instruction& instruction, StepSite& result) const {
-    Stepped& step = result.record;
+    StepInfo& step = result.record;
     step.role = Role::kBranch;
     step.outputs = 0;
     const auto index =
@@ -276,7 +276,7 @@ class Describer {
     const auto gives_up = [&](Function::BlockId id) {
       return !can_return(id) && (can_return(block) || blocks[id].successors.empty());
     };
-    if (std::erase_if(ways, gives_up) > 0) step.traits |= Stepped::kIsCheck;
+    if (std::erase_if(ways, gives_up) > 0) step.traits |= StepInfo::kIsCheck;
     const auto way_out = control_->way_out_of(block);
     if (!way_out && ways.empty()) return;
     step.join = step.way = distance_to(way_out ? *way_out : ways.back());
@@ -288,7 +288,7 @@ class Describer {
 
   const x86::Image& image_;
   const ModuleCode& code_;
-  std::span<const Op> ops_;
+  std::span<const CodeOp> ops_;
   const Function* function_;
   std::optional<x86::ControlDependence> control_;
   std::vector<Instruction> instructions_;
@@ -298,7 +298,7 @@ class Describer {
 
 std::vector<StepSite> describe_steps(const x86::Image& image, const ModuleCode& code,
                                      const Routine& routine) {
-  return Describer(image, code, routine).run();
+  return StepDescriber(image, code, routine).run();
 }
 
 }  // namespace ptmon::lab

@@ -1,5 +1,4 @@
-// What the library must know about each instruction to follow it or suppress it, so that it need
-// decode nothing.
+// Describes each instruction, so that the library can follow or suppress it without decoding.
 #pragma once
 
 #include <vector>
@@ -9,7 +8,7 @@
 namespace ptmon::lab {
 
 struct StepSite {
-  patch::Stepped record;            // without its key, its position and its table
+  patch::StepInfo record;           // without its key, its position and its table
   std::vector<patch::Site> stores;  // for that table
 };
 

@@ -1,6 +1,6 @@
-#include "lab/probes/stubs.h"
-
 #include <cstddef>
+
+#include "lab/probes/assembler.h"
 
 namespace ptmon::lab {
 namespace {

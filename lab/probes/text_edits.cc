@@ -10,16 +10,16 @@ constexpr size_t kJumpSize = 5;
 constexpr size_t kShortJumpSize = 2;
 
 // Routines that follow each other without a gap.
-class Stretch {
+class MovedRange {
  public:
-  Stretch(x86::Range range, const ModuleCode& code, std::span<const uint32_t> copies,
-          int64_t distance)
+  MovedRange(x86::Range range, const ModuleCode& code, std::span<const uint32_t> copies,
+             int64_t distance)
       : begin_(range.begin),
         bytes_(range.end - range.begin, patch::kTrap),
         is_taken_(bytes_.size()),
         copies_(copies.subspan(range.begin - code.extent.begin)),
         distance_(distance) {
-    const auto first = std::lower_bound(code.entries.begin(), code.entries.end(), range.begin);
+    const auto first = std::ranges::lower_bound(code.entries, range.begin);
     for (auto entry = first; entry != code.entries.end() && *entry < range.end; ++entry) {
       entries_.push_back(*entry - begin_);
       is_taken_[entries_.back()] = true;
@@ -51,10 +51,10 @@ class Stretch {
  private:
   bool take(size_t at, size_t size) {
     if (at + size > bytes_.size()) return false;
-    for (size_t i = at; i < at + size; ++i) {
-      if (is_taken_[i]) return false;
-    }
-    for (size_t i = at; i < at + size; ++i) is_taken_[i] = true;
+    const auto first = is_taken_.begin() + static_cast<ptrdiff_t>(at);
+    const auto last = first + static_cast<ptrdiff_t>(size);
+    if (std::find(first, last, true) != last) return false;
+    std::fill(first, last, true);
     return true;
   }
 
@@ -100,9 +100,9 @@ TextEdits redirect_routines(const x86::Image& image, const ModuleCode& code,
   }
   TextEdits result;
   for (const x86::Range& range : ranges) {
-    Stretch stretch(range, code, copies, distance);
-    result.trapped_entries += stretch.redirect(image.bytes_at(range.begin));
-    result.edits.push_back(stretch.finish());
+    MovedRange adjoining(range, code, copies, distance);
+    result.trapped_entries += adjoining.redirect(image.bytes_at(range.begin));
+    result.edits.push_back(adjoining.finish());
   }
   return result;
 }

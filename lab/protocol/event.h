@@ -1,4 +1,4 @@
-// What the lab's library records. Threads take turns, so a trace is one total order.
+// What the lab's library records. One thread runs at a time, so a trace is one total order.
 #pragma once
 
 #include <compare>
@@ -17,16 +17,16 @@ constexpr SiteKey site_key(uint32_t module, uint64_t offset) {
 constexpr uint32_t module_of(SiteKey site) { return static_cast<uint32_t>(site >> kOffsetBits); }
 constexpr uint64_t offset_of(SiteKey site) { return site & ((uint64_t{1} << kOffsetBits) - 1); }
 
-// Stands for a thread's line of creators, so it does not depend on the schedule.
+// A hash of which child of which creator a thread is. Unlike its number, no schedule changes it.
 using ThreadKey = uint32_t;
 
-// One execution of a site. It names the same event in every run that gets there the same way.
-struct Step {
+// Names a step: one execution of a site, the same in every run that gets there the same way.
+struct StepKey {
   SiteKey site = 0;
   ThreadKey thread = 0;
   uint32_t ordinal = 0;  // how many events the thread had at this site before
 
-  auto operator<=>(const Step&) const = default;
+  auto operator<=>(const StepKey&) const = default;
 };
 
 enum class Action : uint8_t {

@@ -1,5 +1,5 @@
-// A patch file: one module's probes, ready to be mapped at a set distance from the module.
-// It holds the header and the survey's gates, which are writable, then sites, code and tables.
+// A patch file: one module's probes, ready to be mapped at a set distance from the module. It holds
+// the header and the survey's gates, which are writable, then sites, code and tables.
 #pragma once
 
 #include <compare>
@@ -77,7 +77,7 @@ struct Site {
     kWhileEqual = 8,
     kIgnoresCase = 16,
     kIsDivisible = 32,  // an update without a bus lock: other cores can come between its halves
-    kIsStepped = 64,    // it is the head of a Stepped
+    kIsStepped = 64,    // it is the head of a StepInfo
   };
   static constexpr uint8_t kNoRegister = 0xff;
 
@@ -100,8 +100,8 @@ struct Site {
 };
 static_assert(sizeof(Site) == 32);
 
-// From here to the next mark, the patch's code stands for one instruction. Both offsets rise.
-struct Mark {
+// From `copy` to the next mapping, the patch's code stands for one instruction. Both offsets rise.
+struct PcMapping {
   uint32_t copy = 0;      // in the patch
   uint32_t original = 0;  // from the module's first code
   uint16_t depth = 0;     // how far the stack pointer is below the program's own
@@ -121,7 +121,7 @@ struct Table {
 };
 
 // An instruction, for execution suppression. Registers are sets as in common/binary/instruction.h.
-struct Stepped {
+struct StepInfo {
   enum class Role : uint8_t {
     kPlain,
     kNothing,
@@ -188,7 +188,7 @@ struct Header {
   Extent constants;
   Extent relocated_constants;
   uint32_t writable_size = 0;
-  uint32_t first_site = 0;  // where the module's sites begin in the desk's tables
+  uint32_t first_site = 0;  // where the module's sites begin in the mailbox's tables
   uint32_t is_survey = 0;
   // Of computed jumps; it begins with kTranslatorPushes one-byte pushes. A patch of traps alone has
   // none, and there each edit is one instruction.

@@ -12,15 +12,14 @@
 
 namespace ptmon::lab {
 
-// Stepping counts an instruction's executions apart from the scheduler's, under this bit of its
-// key.
+// Set in a site's key where stepping counts its executions, apart from the scheduler's count.
 inline constexpr SiteKey kCountedSite = SiteKey{1} << (kOffsetBits - 1);
 
 // A value's entry in the log of origins. They count up from 1.
 using OriginId = uint32_t;
 inline constexpr OriginId kBeforeStepping = 0;
 
-// What last gave some bytes their content.
+// The last definition of some bytes: what gave them their present content.
 struct Definition {
   enum class Kind : uint8_t {
     kNone,
@@ -64,7 +63,7 @@ struct Origin {
   uint64_t address = 0;
   uint64_t base = 0;   // the address without its index
   uint64_t value = 0;  // as loaded, or an address that was made
-  // Of the bytes that were loaded, the gravest and then the latest. For a result, its call.
+  // For a load, the gravest and then the latest definition of its bytes. For a result, its call.
   Definition definition = {};
   uint32_t first_ordinal = 0;  // of the same site's definitions among those bytes
   uint32_t serial = 0;
@@ -77,7 +76,7 @@ struct Origin {
 };
 
 // A thread's latest instruction or library call.
-struct Attempted {
+struct LastOperation {
   enum class Kind : uint8_t { kNothing, kAccess, kTransfer, kLibraryCall, kHeapCall, kGivingUp };
   struct Input {
     uint64_t value = 0;
@@ -86,8 +85,8 @@ struct Attempted {
 
   SiteKey site = 0;
   uint64_t address = 0;  // of its operand, or its target
-  // An access has a base, an index, the rest, and the latest branch. A transfer has its target, and
-  // a call arguments.
+  // For an access: the origins of its base, its index, its other inputs, and the latest branch. For
+  // a transfer: its target. For a call: its arguments.
   std::array<Input, 6> inputs{};
   OriginId check = kBeforeStepping;  // of the latest branch that could have given up
   uint8_t input_count = 0;
@@ -95,7 +94,7 @@ struct Attempted {
   bool writes = false;
 };
 
-// A store outside every live block, a second free, or a free as such.
+// A store outside every live block, a second free, or an ordinary free.
 struct HeapNote {
   uint64_t address = 0;
   uint64_t size = 0;
@@ -104,7 +103,7 @@ struct HeapNote {
 };
 
 struct Suppression {
-  Step first;
+  StepKey first;
   uint32_t last_ordinal = 0;
   // The memory that it allocates, or the frame that it enters, is suppressed until it is written.
   bool is_birth = false;
@@ -131,17 +130,16 @@ struct SteppingLog {
 
   struct Summary {
     uint64_t steps;
-    uint64_t suppressed;  // instructions and calls
-    uint64_t reached;     // a bit for each suppression
-    uint64_t counted;     // by the thread that failed
+    uint64_t reached;  // a bit for each suppression
+    uint64_t counted;  // by the thread that failed
     uint32_t origins;
     uint32_t frees;
     uint32_t misuses;
     bool is_out_of_memory;
-    Attempted fault;
+    LastOperation fault;
   } summary;
   std::array<HeapNote, kMostMisuses> misuses;
-  // Rings.
+  // These two are ring buffers.
   std::array<HeapNote, kMostFrees> frees;
   std::array<Origin, kMostOrigins> origins;
 };

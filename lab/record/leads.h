@@ -5,7 +5,7 @@
 #include <string>
 #include <vector>
 
-#include "lab/run.h"
+#include "lab/model/run.h"
 
 namespace ptmon::lab {
 

@@ -6,25 +6,25 @@ namespace ptmon::lab {
 
 uint32_t Lifetimes::begin(uint64_t address, uint64_t size) {
   const uint64_t end = address + std::max<uint64_t>(size, 1);
-  auto next = stretches_.lower_bound(address);
-  if (next != stretches_.begin()) {
-    Stretch& before = std::prev(next)->second;
-    if (before.end > end) stretches_.emplace(end, before);
+  auto next = intervals_.lower_bound(address);
+  if (next != intervals_.begin()) {
+    Interval& before = std::prev(next)->second;
+    if (before.end > end) intervals_.emplace(end, before);
     before.end = std::min(before.end, address);
   }
-  while (next != stretches_.end() && next->first < end) {
-    if (next->second.end > end) stretches_.emplace(end, next->second);
-    next = stretches_.erase(next);
+  while (next != intervals_.end() && next->first < end) {
+    if (next->second.end > end) intervals_.emplace(end, next->second);
+    next = intervals_.erase(next);
   }
-  stretches_.emplace(address, Stretch{end, ++count_});
+  intervals_.emplace(address, Interval{end, ++count_});
   return count_;
 }
 
 uint32_t Lifetimes::at(uint64_t address) const {
-  const auto next = stretches_.upper_bound(address);
-  if (next == stretches_.begin()) return 0;
-  const Stretch& stretch = std::prev(next)->second;
-  return address < stretch.end ? stretch.lifetime : 0;
+  const auto next = intervals_.upper_bound(address);
+  if (next == intervals_.begin()) return 0;
+  const Interval& interval = std::prev(next)->second;
+  return address < interval.end ? interval.lifetime : 0;
 }
 
 }  // namespace ptmon::lab

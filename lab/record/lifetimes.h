@@ -8,20 +8,20 @@ namespace ptmon::lab {
 
 class Lifetimes {
  public:
-  // A block keeps its lifetime after its free, until the bytes are given out again. Numbers count
-  // from 1.
+  // Begins a lifetime and returns its number, from 1. It lasts until the bytes are given out again,
+  // which may be long after the free.
   uint32_t begin(uint64_t address, uint64_t size);
 
   // 0 for memory that no lifetime has covered, such as a global.
   [[nodiscard]] uint32_t at(uint64_t address) const;
 
  private:
-  struct Stretch {
+  struct Interval {
     uint64_t end = 0;
     uint32_t lifetime = 0;
   };
 
-  std::map<uint64_t, Stretch> stretches_;
+  std::map<uint64_t, Interval> intervals_;
   uint32_t count_ = 0;
 };
 

@@ -41,8 +41,7 @@ format::Process process_of(const Run& run, uint64_t id) {
   format::Process process{
       .run_id = id,
       .started_at = run.started_at,
-      .dumped_at =
-          run.started_at + std::max(run.clock, run.events.empty() ? 0 : run.events.back().time) + 1,
+      .dumped_at = run.started_at + std::max(run.clock, run.time_after(run.events.size())) + 1,
       .wall_clock = os::read_clock(CLOCK_REALTIME),
       .pid = std::max(run.pid, 1U),
       .failing_thread = outcome.failed() ? outcome.thread : 0,
@@ -75,15 +74,14 @@ std::string_view abort_message_in(std::string_view errors) {
   constexpr std::array<std::string_view, 8> kMarks{
       "Assertion ", "terminate called", "pure virtual", "double free",
       "free(): ",   "alloc(): ",        "corrupted ",   "*** "};
-  const bool is_known = std::any_of(kMarks.begin(), kMarks.end(), [&](std::string_view mark) {
-    return last.find(mark) != std::string_view::npos;
-  });
+  const bool is_known = std::ranges::any_of(
+      kMarks, [&](std::string_view mark) { return last.find(mark) != std::string_view::npos; });
   return is_known ? last : std::string_view();
 }
 
-const StackSample* sample_at(const Run& run, const Step& step, uint32_t thread) {
+const StackSample* sample_at(const Run& run, const StepKey& step, uint32_t thread) {
   const auto found = std::find_if(run.samples.rbegin(), run.samples.rend(), [&](const auto& each) {
-    return each.step == step && (step != Step{} || each.thread == thread);
+    return each.step == step && (step != StepKey{} || each.thread == thread);
   });
   return found != run.samples.rend() ? &*found : nullptr;
 }
@@ -171,21 +169,14 @@ void write_step(RecordWriter& writer, const Run& run, const ProvenAccess& access
   writer.write(head, sample != nullptr ? format::Bytes(sample->stack) : format::Bytes());
 }
 
-format::ProofKind kind_of(BugKind kind) {
-  switch (kind) {
-    case BugKind::kAtomicity: return format::ProofKind::kAtomicity;
-    case BugKind::kMultiVariable: return format::ProofKind::kMultiVariable;
-    case BugKind::kDeadlock: return format::ProofKind::kDeadlock;
-    default: return format::ProofKind::kOrder;
-  }
-}
-
 void write_proof(RecordWriter& writer, const Run& run, const Proof& proof) {
-  writer.write(format::Proof{proof.failing_runs, proof.passing_runs, kind_of(proof.kind)},
+  writer.write(format::Proof{proof.failing_runs, proof.passing_runs, proof.kind},
                format::bytes_of(proof.found_by));
   for (const ProvenAccess& access : proof.accesses) write_step(writer, run, access);
-  for (const auto& [first, then] : proof.reversals) {
-    if (std::max(first, then) < proof.accesses.size()) writer.write(format::Reversal{first, then});
+  for (const format::Reversal& reversal : proof.reversals) {
+    ensure(std::max(reversal.first, reversal.then) < proof.accesses.size(),
+           "a reversal names two of the proof's accesses");
+    writer.write(reversal);
   }
 }
 
@@ -199,8 +190,8 @@ void write_calls(RecordWriter& writer, const CallTable& table) {
     writer.write(call.head, std::as_bytes(std::span(call.values)));
 }
 
-std::string contents_of(const Run& run, const Annex& annex, const format::Process& process) {
-  TraceRecords trace = select_records(run, annex.proof);
+std::string contents_of(const Run& run, const DumpExtras& extras, const format::Process& process) {
+  TraceRecords trace = select_records(run, extras.proof);
   trace.head.judgement = judgement_of(run.outcome.ending);
   std::string contents;
   const auto packer = std::make_unique<format::BlockPacker>();
@@ -220,11 +211,11 @@ std::string contents_of(const Run& run, const Annex& annex, const format::Proces
   }
   write_threads(writer, run, process.dumped_at);
   writer.write(trace.head, format::bytes_of(fmt::format("{}", fmt::join(probed, ", "))));
-  if (annex.companion_of != 0) writer.write(format::Companion{annex.companion_of});
-  if (annex.proof != nullptr) write_proof(writer, run, *annex.proof);
-  if (annex.isolation != nullptr) {
-    writer.write(annex.isolation->head);
-    for (const ProvenAccess& access : annex.isolation->story) write_step(writer, run, access);
+  if (extras.companion_of != 0) writer.write(format::Companion{extras.companion_of});
+  if (extras.proof != nullptr) write_proof(writer, run, *extras.proof);
+  if (extras.isolation != nullptr) {
+    writer.write(extras.isolation->head);
+    for (const ProvenAccess& access : extras.isolation->chain) write_step(writer, run, access);
   }
   trace.write(writer);
   write_calls(writer, run.calls);
@@ -258,13 +249,13 @@ uint64_t new_run_id() {
 }
 
 std::filesystem::path write_dump(const std::filesystem::path& folder, const Run& run,
-                                 const Annex& annex) {
-  const format::Process process = process_of(run, annex.run_id);
+                                 const DumpExtras& extras) {
+  const format::Process process = process_of(run, extras.run_id);
   std::filesystem::path path = unused_path(folder, run, process);
   os::Path named;
   named << folder.native();
   const os::Descriptor opened = os::open_folder(named, true);
-  const int error = opened.valid() ? os::replace_file(path, contents_of(run, annex, process), 0600)
+  const int error = opened.valid() ? os::replace_file(path, contents_of(run, extras, process), 0600)
                                    : opened.error();
   if (error != 0) {
     throw Error(fmt::format("cannot write a dump in {}: {}. Make room there, or give another --dir",

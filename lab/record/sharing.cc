@@ -3,7 +3,6 @@
 #include <tsl/robin_map.h>
 
 #include <algorithm>
-#include <numeric>
 #include <tuple>
 
 #include "common/mix_bits.h"
@@ -15,23 +14,23 @@ namespace {
 constexpr uint32_t kSeveral = UINT32_MAX;
 constexpr size_t kLastAccesses = 64;
 
-struct Bytes {
+struct CellKey {
   uint32_t lifetime = 0;
   uint32_t size = 0;
   uint64_t address = 0;
 
-  bool operator==(const Bytes&) const = default;
+  bool operator==(const CellKey&) const = default;
 };
 
-struct HashBytes {
-  size_t operator()(const Bytes& bytes) const {
+struct HashCellKey {
+  size_t operator()(const CellKey& bytes) const {
     return MixBits()(bytes.address + (uint64_t{bytes.lifetime} << 20) * 1021 +
                      (uint64_t{bytes.size} << 13) * 8191);
   }
 };
 
-struct Use {
-  Bytes bytes;
+struct CellUse {
+  CellKey bytes;
   uint32_t thread = 0;  // the only one, or kSeveral
   bool is_shared = false;
 };
@@ -40,8 +39,8 @@ uint32_t joined(uint32_t known, uint32_t thread) {
   return known == 0 || known == thread ? thread : kSeveral;
 }
 
-// How far the cells of a sweep have reached, for the two threads that reached furthest.
-class Reach {
+// The furthest end of the cells swept so far, for each of the two threads that reach furthest.
+class SweepFront {
  public:
   [[nodiscard]] bool of_another_passes(uint32_t thread, uint64_t position) const {
     return (thread == thread_ && thread != kSeveral ? second_ : first_) > position;
@@ -63,9 +62,10 @@ class Reach {
   uint32_t thread_ = 0;
 };
 
-class Survey {
+class SharingFinder {
  public:
-  explicit Survey(const Run& run) : run_(run), subject_(run.events.size(), Sharing::kPrivate) {
+  explicit SharingFinder(const Run& run)
+      : run_(run), subject_(run.events.size(), Sharing::kPrivate) {
     for (size_t index = 0; index < run.events.size(); ++index) add(index);
     ids_ = {};
   }
@@ -103,7 +103,7 @@ class Survey {
     const Event& event = run_.events[index];
     if (event.is_access()) {
       if (event.address + event.size <= event.address) return;
-      const Bytes bytes{lifetimes_.at(event.address), event.size, event.address};
+      const CellKey bytes{lifetimes_.at(event.address), event.size, event.address};
       const auto [entry, is_new] = ids_.try_emplace(bytes, static_cast<uint32_t>(uses_.size()));
       if (is_new) uses_.push_back({bytes});
       subject_[index] = entry->second;
@@ -125,38 +125,37 @@ class Survey {
   void mark_overlaps() {
     std::vector<std::tuple<uint32_t, uint64_t, uint32_t>> order;
     order.reserve(uses_.size());
-    for (const Use& use : uses_)
+    for (const CellUse& use : uses_)
       order.emplace_back(use.bytes.lifetime, use.bytes.address, order.size());
-    std::sort(order.begin(), order.end());
+    std::ranges::sort(order);
     for (const bool is_mirrored : {false, true}) {
-      Reach reach;
+      SweepFront front;
       uint32_t current = 0;
       for (const auto& [lifetime, begin, id] : order) {
-        Use& use = uses_[id];
+        CellUse& use = uses_[id];
         const uint64_t end = begin + use.bytes.size;
-        if (std::exchange(current, lifetime) != lifetime) reach = {};
-        use.is_shared |= reach.of_another_passes(use.thread, is_mirrored ? ~end : begin);
-        reach.extend(use.thread, is_mirrored ? ~begin : end);
+        if (std::exchange(current, lifetime) != lifetime) front = {};
+        use.is_shared |= front.of_another_passes(use.thread, is_mirrored ? ~end : begin);
+        front.extend(use.thread, is_mirrored ? ~begin : end);
       }
-      std::reverse(order.begin(), order.end());
+      std::ranges::reverse(order);
     }
   }
 
   const Run& run_;
   Lifetimes lifetimes_;
   std::vector<uint32_t> freed_by_{0};  // by lifetime
-  tsl::robin_map<Bytes, uint32_t, HashBytes> ids_;
-  std::vector<Use> uses_;
+  tsl::robin_map<CellKey, uint32_t, HashCellKey> ids_;
+  std::vector<CellUse> uses_;
   std::vector<uint32_t> subject_;
 };
 
 }  // namespace
 
 Sharing find_sharing(const Run& run, const Proof* proof) {
-  Survey survey(run);
+  SharingFinder finder(run);
   const auto is_proven = [&](const Event& event) {
-    return proof != nullptr &&
-           std::any_of(proof->accesses.begin(), proof->accesses.end(), [&](const auto& access) {
+    return proof != nullptr && std::ranges::any_of(proof->accesses, [&](const auto& access) {
              return access.executed && access.event.time == event.time;
            });
   };
@@ -165,9 +164,9 @@ Sharing find_sharing(const Run& run, const Proof* proof) {
     const Event& event = run.events[index];
     if (!event.is_access()) continue;
     if ((event.thread == run.outcome.thread && last_accesses++ < kLastAccesses) || is_proven(event))
-      survey.count_as_shared(index);
+      finder.count_as_shared(index);
   }
-  return std::move(survey).finish();
+  return std::move(finder).finish();
 }
 
 }  // namespace ptmon::lab

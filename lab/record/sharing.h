@@ -4,8 +4,8 @@
 #include <vector>
 
 #include "common/format/hunt.h"
-#include "lab/proof.h"
-#include "lab/run.h"
+#include "lab/model/proof.h"
+#include "lab/model/run.h"
 
 namespace ptmon::lab {
 

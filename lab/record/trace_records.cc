@@ -15,8 +15,7 @@ namespace {
 using format::ProbedAccess;
 using format::SyncOp;
 
-// How many accesses each cell may keep. The busiest give way, so a rarely used variable stays
-// whole.
+// How many accesses each cell may keep. The busiest give way, so a rare variable stays whole.
 uint64_t most_per_cell(const std::vector<uint64_t>& counts, size_t budget) {
   constexpr uint64_t kLeast = 8;
   const auto fits = [&](uint64_t most) {
@@ -53,7 +52,7 @@ void select_accesses(const Run& run, const Sharing& sharing, size_t budget, Trac
     if (is_shared(index)) ++counts[sharing.subject[index]];
   }
   const uint64_t most = most_per_cell(counts, budget);
-  std::fill(counts.begin(), counts.end(), 0);
+  std::ranges::fill(counts, 0U);
   std::vector<uint32_t> numbers(sharing.cells.size());
   tsl::robin_map<SiteKey, uint32_t, MixBits> sites;
   for (size_t index = run.events.size(); index-- > 0;) {
@@ -78,7 +77,7 @@ void select_accesses(const Run& run, const Sharing& sharing, size_t budget, Trac
     records.accesses.push_back(
         {time, event.value, site->second, numbers[cell], event.thread, flags_of(event)});
   }
-  std::reverse(records.accesses.begin(), records.accesses.end());
+  std::ranges::reverse(records.accesses);
 }
 
 format::SyncEvent sync_event_of(const Run& run, const Event& event) {
@@ -95,8 +94,7 @@ void select_calls(const Run& run, const Sharing& sharing, size_t budget, TraceRe
   const auto is_call = [&](const Event& event) {
     return sync_op_of(event.action) != SyncOp::kNone && event.thread - 1 < run.threads.size();
   };
-  const auto total =
-      static_cast<size_t>(std::count_if(run.events.begin(), run.events.end(), is_call));
+  const auto total = static_cast<size_t>(std::ranges::count_if(run.events, is_call));
   const size_t early = total - std::min(total, budget);
   std::unordered_set<uint32_t> used_blocks;
   for (const format::Cell& cell : records.cells) {
@@ -157,7 +155,7 @@ TraceRecords select_records(const Run& run, const Proof* proof, const TraceBudge
   select_calls(run, sharing, budget.calls, records);
   records.head.events_lost = run.events_lost;
   if (run.events_lost != 0)
-    records.head.traced_until = run.started_at + (run.events.empty() ? 0 : run.events.back().time);
+    records.head.traced_until = run.started_at + run.time_after(run.events.size());
   return records;
 }
 

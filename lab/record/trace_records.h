@@ -3,12 +3,12 @@
 
 #include "common/format/hunt.h"
 #include "common/format/record_writer.h"
-#include "lab/proof.h"
-#include "lab/run.h"
+#include "lab/model/proof.h"
+#include "lab/model/run.h"
 
 namespace ptmon::lab {
 
-// At 32 bytes each. What is over is dropped, the earliest first.
+// How many records a dump may have, of 32 bytes each. The earliest are dropped first.
 struct TraceBudget {
   size_t accesses = 2'000'000;
   size_t calls = 1'000'000;

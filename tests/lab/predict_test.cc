@@ -22,7 +22,7 @@ class Predict : public ::testing::Test, protected RunScript {
   // The prediction that puts `then` straight after `first`.
   std::optional<lab::Prediction> prediction(uint32_t first, uint32_t then) {
     const lab::Trace made = trace();
-    for (const lab::Prediction& found : lab::predict(made, facts_of_, leads_)) {
+    for (const lab::Prediction& found : lab::predict(made, facts_of_, from_production_)) {
       if (found.sites == std::vector{made[first].site, made[then].site}) return found;
     }
     return {};
@@ -38,11 +38,11 @@ class Predict : public ::testing::Test, protected RunScript {
     return prediction(first, then).value_or(lab::Prediction{}).forcings;
   }
 
-  bool can_feed(uint32_t write, uint32_t read) {
+  bool can_supply(uint32_t write, uint32_t read) {
     const lab::Trace made = trace();
     const lab::Ordering ordering(made, facts_of_);
     const std::vector<uint32_t> uses = made.variables().uses_that_overlap(read);
-    return lab::Checks(made, ordering, facts_of_).can_feed({write, read, uses});
+    return lab::Checks(made, ordering, facts_of_).can_supply({write, read, uses});
   }
 
   void nest(uint32_t thread, const std::vector<uint64_t>& locks, Action action = Action::kLock) {
@@ -55,7 +55,7 @@ class Predict : public ::testing::Test, protected RunScript {
     return lab::find_lock_cycles(made, lab::Ordering(made, {}));
   }
 
-  lab::LeadSites leads_;
+  lab::ProductionPairs from_production_;
 
  private:
   std::map<lab::SiteKey, lab::ReadFacts> facts_;
@@ -159,7 +159,7 @@ TEST_F(Predict, ACriticalReadRanksByItsFailureSiteAndItsDistance) {
   const uint32_t critical = read(1, kX, 1);
   const uint32_t other_value = write(2, kX, 2);
   const auto rank_for = [&](FailureSite site, unsigned distance) {
-    facts(critical) = {.feeds = site, .distance = distance};
+    facts(critical) = {.failure_site = site, .distance = distance};
     EXPECT_EQ(check(other_value, critical), "critical-read");
     return suspicion(other_value, critical).rank;
   };
@@ -169,25 +169,25 @@ TEST_F(Predict, ACriticalReadRanksByItsFailureSiteAndItsDistance) {
 
 TEST_F(Predict, AWriteOfTheValueThatWasReadChangesNothing) {
   const uint32_t critical = read(1, kX, 1);
-  facts(critical).feeds = FailureSite::kAssertion;
+  facts(critical).failure_site = FailureSite::kAssertion;
   EXPECT_EQ(check(write(2, kX, 1), critical), "none");
 }
 
 // The four ways in which ConSeq's Algorithm 1 rules a write out.
-TEST_F(Predict, AWriteThatMustComeLaterCannotFeedARead) {
+TEST_F(Predict, AWriteThatMustComeLaterCannotSupplyARead) {
   const uint32_t critical = read(1, kX, 0);
   act(1, Action::kCreate, 2);
-  EXPECT_FALSE(can_feed(write(2, kX, 1), critical));
-  EXPECT_TRUE(can_feed(write(3, kX, 1), critical));
+  EXPECT_FALSE(can_supply(write(2, kX, 1), critical));
+  EXPECT_TRUE(can_supply(write(3, kX, 1), critical));
 }
 
-TEST_F(Predict, AWriteThatIsAlwaysOverwrittenCannotFeedARead) {
+TEST_F(Predict, AWriteThatIsAlwaysOverwrittenCannotSupplyARead) {
   const uint32_t overwritten = write(1, kX, 1);
   const uint32_t last = write(1, kX, 2);
   act(1, Action::kCreate, 2);
   const uint32_t critical = read(2, kX, 2);
-  EXPECT_FALSE(can_feed(overwritten, critical));
-  EXPECT_TRUE(can_feed(last, critical));
+  EXPECT_FALSE(can_supply(overwritten, critical));
+  EXPECT_TRUE(can_supply(last, critical));
 }
 
 TEST_F(Predict, AReadThatFollowsAWriteInItsSectionGetsNoValueFromAnotherSection) {
@@ -196,12 +196,12 @@ TEST_F(Predict, AReadThatFollowsAWriteInItsSectionGetsNoValueFromAnotherSection)
   const uint32_t critical = read(1, kX, 1);
   unlock(1, kLockA);
   lock(2, kLockA);
-  EXPECT_FALSE(can_feed(write(2, kX, 2), critical));
+  EXPECT_FALSE(can_supply(write(2, kX, 2), critical));
   lock(3, kLockB);
-  EXPECT_TRUE(can_feed(write(3, kX, 2), critical));
+  EXPECT_TRUE(can_supply(write(3, kX, 2), critical));
 }
 
-TEST_F(Predict, AWriteThatItsSectionOverwritesFeedsNoOtherSection) {
+TEST_F(Predict, AWriteThatItsSectionOverwritesSuppliesNoOtherSection) {
   lock(1, kLockA);
   const uint32_t locked = read(1, kX, 1);
   unlock(1, kLockA);
@@ -209,8 +209,8 @@ TEST_F(Predict, AWriteThatItsSectionOverwritesFeedsNoOtherSection) {
   lock(2, kLockA);
   const uint32_t passing_value = write(2, kX, 0);
   write(2, kX, 2);
-  EXPECT_FALSE(can_feed(passing_value, locked));
-  EXPECT_TRUE(can_feed(passing_value, unlocked));
+  EXPECT_FALSE(can_supply(passing_value, locked));
+  EXPECT_TRUE(can_supply(passing_value, unlocked));
 }
 
 TEST(Unserializable, AreFourOfTheEightInterleavings) {
@@ -257,12 +257,12 @@ TEST_F(Predict, TwoVariablesCouldBeSeenHalfChanged) {
   EXPECT_EQ(check(look, second_half), "multi-variable");
 }
 
-TEST_F(Predict, ALeadFromProductionComesBeforeTheGravestCheck) {
+TEST_F(Predict, AFindingFromProductionComesBeforeTheGravestCheck) {
   const uint32_t use = read(2, kX, kBlock);
   facts(use).is_dereferenced = true;
   const uint32_t clear = write(1, kX, 0);
   const int usual_rank = suspicion(clear, use).rank;
-  leads_ = {{(*this)[clear].site, (*this)[use].site}};
+  from_production_ = {{(*this)[clear].site, (*this)[use].site}};
   EXPECT_EQ(check(clear, use), "production");
   EXPECT_LT(suspicion(clear, use).rank, usual_rank);
 }

@@ -11,9 +11,9 @@ class RunScript {
  public:
   using Action = lab::Action;
   // The line of the call. Clang 14 has no std::source_location.
-  struct Place {
+  struct SourceLine {
     uint32_t line;
-    static Place current(uint32_t line = __builtin_LINE()) { return {line}; }
+    static SourceLine current(uint32_t line = __builtin_LINE()) { return {line}; }
   };
 
   explicit RunScript(uint32_t threads = 3) {
@@ -29,22 +29,23 @@ class RunScript {
     return static_cast<uint32_t>(run_.events.size() - 1);
   }
   uint32_t act(uint32_t thread, Action action, uint64_t address, uint32_t size = 0,
-               Place place = Place::current()) {
+               SourceLine where = SourceLine::current()) {
     return add(
-        {.site = place.line, .address = address, .size = size, .thread = thread, .action = action});
+        {.site = where.line, .address = address, .size = size, .thread = thread, .action = action});
   }
-  uint32_t read(uint32_t thread, uint64_t address, uint64_t value, Place place = Place::current()) {
-    return with_value(act(thread, Action::kRead, address, sizeof value, place), value);
+  uint32_t read(uint32_t thread, uint64_t address, uint64_t value,
+                SourceLine where = SourceLine::current()) {
+    return with_value(act(thread, Action::kRead, address, sizeof value, where), value);
   }
   uint32_t write(uint32_t thread, uint64_t address, uint64_t value,
-                 Place place = Place::current()) {
-    return with_value(act(thread, Action::kWrite, address, sizeof value, place), value);
+                 SourceLine where = SourceLine::current()) {
+    return with_value(act(thread, Action::kWrite, address, sizeof value, where), value);
   }
-  uint32_t lock(uint32_t thread, uint64_t mutex, Place place = Place::current()) {
-    return act(thread, Action::kLock, mutex, 0, place);
+  uint32_t lock(uint32_t thread, uint64_t mutex, SourceLine where = SourceLine::current()) {
+    return act(thread, Action::kLock, mutex, 0, where);
   }
-  uint32_t unlock(uint32_t thread, uint64_t mutex, Place place = Place::current()) {
-    return act(thread, Action::kUnlock, mutex, 0, place);
+  uint32_t unlock(uint32_t thread, uint64_t mutex, SourceLine where = SourceLine::current()) {
+    return act(thread, Action::kUnlock, mutex, 0, where);
   }
 
   lab::Event& operator[](uint32_t event) { return run_.events[event]; }

@@ -6,7 +6,7 @@
 
 #include "analysis/symbols/symbol_table.h"
 #include "analysis/x86/image.h"
-#include "lab/run.h"
+#include "lab/model/run.h"
 
 namespace ptmon::testing {
 

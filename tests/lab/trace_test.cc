@@ -86,7 +86,7 @@ TEST(Trace, AStepNamesOneEvent) {
   const lab::Trace trace = script.trace();
   for (uint32_t event = 0; event < trace.size(); ++event)
     EXPECT_EQ(trace.find(trace.step(event)), event);
-  lab::Step later = trace.step(5);
+  lab::StepKey later = trace.step(5);
   ++later.ordinal;
   EXPECT_EQ(trace.find(later), lab::kNoEvent);
   EXPECT_EQ(trace.find({.site = later.site, .thread = 7}), lab::kNoEvent);
@@ -211,7 +211,7 @@ bool does_flag_order_data(int turns, bool is_loop_exit) {
   const uint32_t use = script.read(2, kX, 7);
   const lab::Trace trace = script.trace();
   const auto facts_of = [&](lab::SiteKey) {
-    return lab::ReadFacts{.feeds = {}, .decides_loop_exit = is_loop_exit};
+    return lab::ReadFacts{.failure_site = {}, .decides_loop_exit = is_loop_exit};
   };
   return lab::Ordering(trace, facts_of).must_precede(data, use);
 }

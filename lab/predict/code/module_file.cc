@@ -54,8 +54,8 @@ std::vector<uint64_t> ModuleFile::functions_named(const std::string& name) {
 
 bool ModuleFile::imports(const std::string& name) {
   scan();
-  return std::any_of(slot_transfers_.begin(), slot_transfers_.end(),
-                     [&](const auto& transfer) { return is_symbol_named(transfer.first, name); });
+  return std::ranges::any_of(
+      slot_transfers_, [&](const auto& transfer) { return is_symbol_named(transfer.first, name); });
 }
 
 // Finds rip-relative operands by their bytes, which is far quicker than decoding.
@@ -78,7 +78,7 @@ void ModuleFile::scan() {
       }
     }
   }
-  std::sort(mentions_.begin(), mentions_.end());
+  std::ranges::sort(mentions_);
 }
 
 std::vector<uint64_t> ModuleFile::calls_of_import(std::string_view symbol) {
@@ -105,8 +105,8 @@ std::vector<uint64_t> ModuleFile::mentions_of(uint64_t variable) {
   // The distance counts from the instruction's end, and an immediate may come before that.
   constexpr uint64_t kLongestImmediate = 4;
   std::vector<uint64_t> places;
-  for (auto mention = std::lower_bound(mentions_.begin(), mentions_.end(),
-                                       std::pair(variable - kLongestImmediate, uint64_t{0}));
+  for (auto mention = std::ranges::lower_bound(
+           mentions_, std::pair(variable - kLongestImmediate, uint64_t{0}));
        mention != mentions_.end() && mention->first <= variable; ++mention) {
     places.push_back(mention->second);
   }

@@ -8,7 +8,7 @@
 #include <vector>
 
 #include "analysis/symbols/binary.h"
-#include "lab/run.h"
+#include "lab/model/run.h"
 
 namespace ptmon::lab::code {
 
@@ -21,10 +21,10 @@ class ModuleFile {
 
   [[nodiscard]] const x86::Image& image() const { return binary_.image(); }
 
-  // Found by what the entry point hands to libc, so it needs no symbols.
+  // The address of `main`, from what the entry point hands to libc, so no symbols are needed.
   [[nodiscard]] std::optional<uint64_t> main() const { return main_; }
 
-  // Empty unless other modules can call the function.
+  // The symbol by which other modules can call the function, or an empty one.
   std::string_view export_at(uint64_t entry);
 
   std::vector<uint64_t> functions_named(const std::string& name);

@@ -2,6 +2,8 @@
 
 #include <algorithm>
 
+#include "common/error.h"
+
 namespace ptmon::lab::code {
 namespace {
 
@@ -10,15 +12,15 @@ constexpr size_t kMostCallers = 48;
 constexpr size_t kMostUsers = 16;
 constexpr unsigned kDeepestWrapper = 3;
 
-std::optional<Program::Place> place_at(const x86::Image& image, uint64_t address) {
+std::optional<Program::CodePoint> point_at(const x86::Image& image, uint64_t address) {
   const x86::Function* function = image.function_containing(address);
   if (function == nullptr || function->size() > kLongestFunction) return std::nullopt;
   const auto index = function->index_at(address);
-  return index ? std::optional(Program::Place{function, *index}) : std::nullopt;
+  return index ? std::optional(Program::CodePoint{function, *index}) : std::nullopt;
 }
 
 const x86::Function* function_starting_at(const x86::Image& image, uint64_t entry) {
-  const auto place = place_at(image, entry);
+  const auto place = point_at(image, entry);
   return place && place->function->entry() == entry ? place->function : nullptr;
 }
 
@@ -49,14 +51,16 @@ std::vector<std::string> Program::unknown_functions() const {
   return unknown;
 }
 
-std::optional<Program::Place> Program::place_of(SiteKey site) const {
+std::optional<Program::CodePoint> Program::point_of(SiteKey site) const {
   const auto file = files_.find(module_of(site));
-  return file != files_.end() ? place_at(file->second->image(), offset_of(site)) : std::nullopt;
+  return file != files_.end() ? point_at(file->second->image(), offset_of(site)) : std::nullopt;
 }
 
 ModuleFile& Program::file_of(const x86::Image& image) const {
   const auto is_it = [&](const auto& entry) { return &entry.second->image() == &image; };
-  return *std::find_if(files_.begin(), files_.end(), is_it)->second;
+  const auto found = std::ranges::find_if(files_, is_it);
+  ensure(found != files_.end(), "every function is in a module that was added");
+  return *found->second;
 }
 
 bool Program::is_main(const x86::Function& function) const {
@@ -71,7 +75,7 @@ const x86::ControlDependence& Program::control(const x86::Function& function) {
   return control_.try_emplace(&function, function).first->second;
 }
 
-const x86::Function* Program::callee_of(Place call) const {
+const x86::Function* Program::callee_of(CodePoint call) const {
   const x86::Image& image = call.function->image();
   const x86::Instruction& instruction = call.function->instruction(call.index);
   const std::string_view symbol = image.import_reached_by(instruction);
@@ -84,7 +88,7 @@ const x86::Function* Program::callee_of(Place call) const {
   return nullptr;
 }
 
-const Program::Call& Program::call_at(Place place) {
+const Program::Call& Program::call_at(CodePoint place) {
   const auto [entry, is_new] = calls_.try_emplace({place.function, place.index});
   if (is_new) {
     entry->second = {callee_of(place), meaning_of_call(*place.function, place.index),
@@ -93,12 +97,12 @@ const Program::Call& Program::call_at(Place place) {
   return entry->second;
 }
 
-const std::vector<Program::Place>& Program::callers_of(const x86::Function& function) {
+const std::vector<Program::CodePoint>& Program::callers_of(const x86::Function& function) {
   const auto [entry, is_new] = callers_.try_emplace(&function);
-  std::vector<Place>& callers = entry->second;
+  std::vector<CodePoint>& callers = entry->second;
   if (!is_new) return callers;
   const auto add_caller = [&](const x86::Image& image, uint64_t address) {
-    const auto call = callers.size() < kMostCallers ? place_at(image, address) : std::nullopt;
+    const auto call = callers.size() < kMostCallers ? point_at(image, address) : std::nullopt;
     if (call && call->function->calls(call->index)) callers.push_back(*call);
   };
   // The executable comes first, since that is where a library's results are checked.
@@ -115,8 +119,8 @@ const std::vector<Program::Place>& Program::callers_of(const x86::Function& func
 std::vector<const x86::Function*> Program::users_of(const x86::Image& image, uint64_t variable) {
   std::vector<const x86::Function*> users;
   for (const uint64_t address : file_of(image).mentions_of(variable)) {
-    const auto place = users.size() < kMostUsers ? place_at(image, address) : std::nullopt;
-    if (!place || std::find(users.begin(), users.end(), place->function) != users.end()) continue;
+    const auto place = users.size() < kMostUsers ? point_at(image, address) : std::nullopt;
+    if (!place || std::ranges::find(users, place->function) != users.end()) continue;
     const x86::MemoryOperand& operand = place->function->instruction(place->index).memory[0];
     if (operand.displacement == static_cast<int64_t>(variable) &&
         (operand.reads || !operand.writes)) {
@@ -126,14 +130,15 @@ std::vector<const x86::Function*> Program::users_of(const x86::Image& image, uin
   return users;
 }
 
-bool Program::calls_failure_function(Place call) const {
+bool Program::calls_failure_function(CodePoint call) const {
   if (failure_functions_.empty()) return false;
   const x86::Image& image = call.function->image();
   const x86::Instruction& instruction = call.function->instruction(call.index);
   const std::string_view symbol = image.import_reached_by(instruction);
   return failure_entries_.contains({&image, instruction.target}) ||
-         std::any_of(failure_functions_.begin(), failure_functions_.end(),
-                     [&](const std::string& name) { return is_symbol_named(symbol, name); });
+         std::ranges::any_of(failure_functions_, [&](const std::string& name) {
+           return is_symbol_named(symbol, name);
+         });
 }
 
 std::optional<FailureSite> Program::site_in(const x86::Function& function,
@@ -156,7 +161,7 @@ std::optional<FailureSite> Program::site_in(BlockKey block, unsigned depth) {
   return sites_[{block, depth}] = site;
 }
 
-std::optional<FailureSite> Program::site_behind(Place call, unsigned depth) {
+std::optional<FailureSite> Program::site_behind(CodePoint call, unsigned depth) {
   const Call& known = call_at(call);
   if (known.is_of_failure_function) return FailureSite::kNamed;
   std::optional<FailureSite> site = known.meaning.site;
@@ -168,7 +173,7 @@ std::optional<FailureSite> Program::site_behind(Place call, unsigned depth) {
   return site;
 }
 
-bool Program::leaves_loop_around(Place inside, Index branch) {
+bool Program::leaves_loop_around(CodePoint inside, Index branch) {
   const x86::Function::BlockId block = inside.function->block_of(inside.index);
   const auto [entry, is_new] = loop_exits_.try_emplace({inside.function, block});
   if (is_new) {

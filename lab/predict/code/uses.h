@@ -1,5 +1,4 @@
-// A function's value graph read forward: where each value goes. Values that go nowhere are left
-// out.
+// A function's value graph read forward: where each value goes, if it goes anywhere.
 #pragma once
 
 #include <map>

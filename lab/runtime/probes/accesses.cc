@@ -1,11 +1,9 @@
 // From a probe's call to the accesses that it stands for.
 
-#include "lab/runtime/calls.h"
 #include "lab/runtime/probes/ranges.h"
 #include "lab/runtime/probes/signals.h"
 #include "lab/runtime/probes/survey.h"
 #include "lab/runtime/state.h"
-#include "lab/runtime/stepping.h"
 
 namespace ptmon::lab::runtime {
 namespace {
@@ -19,22 +17,21 @@ const Site& site_of(const ProbeFrame& frame) {
   return *reinterpret_cast<const Site*>(frame.stub + static_cast<uint64_t>(distance));
 }
 
-void report(const Site& site, const patch::Header& header, const Touch& touch,
+void report(const Site& site, const patch::Header& header, const MemoryRange& range,
             const ProbeFrame& frame) {
-  if (header.is_survey != 0) return survey_access(header, site, touch);
-  const uint64_t in_file = touch.address - header.bias;
-  if (touch.action == Action::kRead &&
+  if (header.is_survey != 0) return survey_access(header, site, range);
+  const uint64_t in_file = range.address - header.bias;
+  if (range.action == Action::kRead &&
       (header.constants.contains(in_file) || header.relocated_constants.contains(in_file))) {
     return;
   }
-  const Access access{.site = site.key,
-                      .address = touch.address,
-                      .size = touch.size,
-                      .action = touch.action,
-                      .is_range = site.shape != patch::Shape::kOperand,
-                      .is_quiet = site.has(Site::kIsQuiet),
-                      .is_divisible = site.has(Site::kIsDivisible)};
-  postponing_signals([&] { on_access(access, frame); });
+  Event event{.site = site.key,
+              .address = range.address,
+              .size = static_cast<uint32_t>(std::min<uint64_t>(range.size, UINT32_MAX)),
+              .action = range.action};
+  if (site.shape != patch::Shape::kOperand) event.flags |= Event::kIsRange;
+  if (site.has(Site::kIsQuiet)) event.flags |= Event::kIsQuiet;
+  postponing_signals([&] { on_access(event, site.has(Site::kIsDivisible), frame); });
 }
 
 }  // namespace
@@ -46,7 +43,7 @@ void ptmon_lab_probe(ProbeFrame& frame) {
   if (arena() == nullptr) return;
   if (site.has(Site::kIsStepped)) {
     return postponing_signals(
-        [&] { on_step(reinterpret_cast<const patch::Stepped&>(site), header, frame); });
+        [&] { on_step(reinterpret_cast<const patch::StepInfo&>(site), header, frame); });
   }
   if (site.shape >= patch::Shape::kEntry)
     return postponing_signals([&] { on_boundary(site, frame); });
@@ -54,8 +51,8 @@ void ptmon_lab_probe(ProbeFrame& frame) {
     return report(site, header, {operand_address(site, header, frame), site.size, site.action},
                   frame);
   }
-  for (const Touch& touch : ranges_of(site, frame)) {
-    if (touch.size != 0) report(site, header, touch, frame);
+  for (const MemoryRange& range : ranges_of(site, frame)) {
+    if (range.size != 0) report(site, header, range, frame);
   }
 }
 
@@ -67,7 +64,7 @@ format::Registers registers_of(const ProbeFrame& frame) {
   return registers;
 }
 
-// By aligned words, so that it touches no page beyond the bytes.
+// Reads by aligned words, so that it touches no page beyond the bytes.
 bool peek(uint64_t address, uint64_t size, uint64_t& value) {
   const uint64_t offset = address % 8;
   const uint64_t count = size < 8 ? size : 8;

@@ -21,7 +21,7 @@ extern "C" [[gnu::visibility("default"), gnu::noinline]] void ptmon_lab_exchange
 
 namespace {
 
-// A site that has lent its trap to the next instruction. Only the thread whose turn it is lends.
+// A site whose trap has moved to the next instruction. Only the running thread moves one.
 struct Loan {
   std::atomic<uint64_t> site = 0;
   uint64_t next = 0;

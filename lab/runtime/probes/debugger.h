@@ -6,7 +6,7 @@
 #include <cstdint>
 #include <optional>
 
-#include "lab/runtime/probes/entry.h"
+#include "lab/runtime/probes/probes.h"
 
 namespace ptmon::lab::runtime {
 

@@ -15,9 +15,9 @@ namespace ptmon::lab::runtime {
 namespace {
 
 using State = ModuleSlot::State;
-using Trouble = ModuleSlot::Trouble;
+using PatchError = ModuleSlot::PatchError;
 
-struct Sighting {
+struct LoaderEntry {
   const Elf64_Phdr* segments = nullptr;
   const char* loader_name = nullptr;
   uint16_t segment_count = 0;
@@ -30,7 +30,7 @@ struct Loading {
   std::atomic_flag lock;
   bool has_begun = false;
   uint64_t loads_seen = 0;
-  std::array<Sighting, ProbeDesk::kMostModules> sightings;
+  std::array<LoaderEntry, ProbeMailbox::kMostModules> entries;
   std::array<char, os::kPageSize> buffer{};
   os::Text<sizeof ModuleSlot::name> name;
 };
@@ -82,56 +82,55 @@ void forget(LiveModule& module) {
 }
 
 // A module that was unloaded may be back at the same address, under a name at the same address.
-bool recognize(const ProbeDesk& desk, const dl_phdr_info& info, const format::Module& head) {
+bool recognize(const ProbeMailbox& mailbox, const dl_phdr_info& info, const format::Module& head) {
   for (uint32_t i = 0; i < module_table.count; ++i) {
     const LiveModule& module = module_table.modules[i];
-    Sighting& sighting = loading.sightings[i];
+    LoaderEntry& listed = loading.entries[i];
     if (module.number != 0 && module.bias == head.bias && module.extent.end == head.end &&
-        sighting.loader_name == info.dlpi_name && desk.modules[i].head.build_id == head.build_id &&
+        listed.loader_name == info.dlpi_name && mailbox.modules[i].head.build_id == head.build_id &&
         (module.patch == nullptr || is_applied(*module.patch))) {
-      return sighting.is_present = true;
+      return listed.is_present = true;
     }
   }
   return false;
 }
 
-int sight(dl_phdr_info* info, size_t /*size*/, void* argument) {
-  ProbeDesk& desk = *static_cast<ProbeDesk*>(argument);
+int note_module(dl_phdr_info* info, size_t /*size*/, void* argument) {
+  ProbeMailbox& mailbox = *static_cast<ProbeMailbox*>(argument);
   const format::Module head = describe(*info);
-  if (recognize(desk, *info, head)) return 0;
+  if (recognize(mailbox, *info, head)) return 0;
   find_name(info->dlpi_name, head.role);
   uint32_t i = 0;
-  while (i < desk.module_count &&
-         (desk.modules[i].head.build_id != head.build_id ||
-          loading.name.view() != desk.modules[i].name.data() || loading.sightings[i].is_present)) {
+  while (i < mailbox.module_count &&
+         (mailbox.modules[i].head.build_id != head.build_id ||
+          loading.name.view() != mailbox.modules[i].name.data() || loading.entries[i].is_present)) {
     ++i;
   }
-  if (i == ProbeDesk::kMostModules || loading.name.overflowed()) {
-    desk.modules_lost = 1;
+  if (i == ProbeMailbox::kMostModules || loading.name.overflowed()) {
+    mailbox.modules_lost = 1;
     return 0;
   }
-  ModuleSlot& slot = desk.modules[i];
+  ModuleSlot& slot = mailbox.modules[i];
   std::memcpy(slot.name.data(), loading.name.c_str(), loading.name.view().size() + 1);
   slot.head = head;
-  slot.trouble = Trouble::kNone;
+  slot.error = PatchError::kNone;
   slot.is_loaded = 1;
   if (slot.state == State::kOpen) slot.state = State::kAsked;
-  desk.module_count = std::max(desk.module_count, i + 1);
+  mailbox.module_count = std::max(mailbox.module_count, i + 1);
   forget(module_table.modules[i]);
-  loading.sightings[i] = {info->dlpi_phdr, info->dlpi_name, info->dlpi_phnum, true, true};
+  loading.entries[i] = {info->dlpi_phdr, info->dlpi_name, info->dlpi_phnum, true, true};
   return 0;
 }
 
-void ask_driver(ProbeDesk& desk) {
-  const auto slots = std::span(desk.modules).first(desk.module_count);
+void ask_driver(ProbeMailbox& mailbox) {
+  const auto slots = mailbox.used_modules();
   const auto is_asked = [](const ModuleSlot& slot) { return slot.state == State::kAsked; };
   if (std::none_of(slots.begin(), slots.end(), is_asked)) return;
-  const uint32_t question = ++desk.questions;
-  ring_driver();
-  for (uint32_t answer = 0; (answer = desk.answers.load()) != question;) {
-    const timespec patience{1, 0};
-    const long result = os::sys(SYS_futex, &desk.answers, FUTEX_WAIT, answer, &patience);
-    if (result == -ETIMEDOUT && os::sys(SYS_kill, desk.driver, 0) == -ESRCH) return;
+  const uint32_t request = ++mailbox.requests;
+  notify_driver();
+  for (uint32_t answer = 0; (answer = mailbox.replies.load()) != request;) {
+    const long result = await_notify(mailbox.replies, answer, os::kSecond);
+    if (result == -ETIMEDOUT && os::sys(SYS_kill, mailbox.driver, 0) == -ESRCH) return;
   }
 }
 
@@ -140,18 +139,19 @@ void make_room(ModuleSlot& slot, LiveModule& module) {
   if (reserve_nearby(slot, module.room)) {
     slot.state = State::kAsked;
   } else {
-    slot.trouble = Trouble::kNoRoom;
+    slot.error = PatchError::kNoRoom;
   }
 }
 
-void install(ProbeDesk& desk, ModuleSlot& slot, LiveModule& module, const Sighting& sighting) {
-  const uint64_t shadow = desk.is_survey != 0 ? start_survey() : 0;
-  if (desk.is_survey != 0 && shadow == 0) desk.survey_failed = 1;
+void install(ProbeMailbox& mailbox, ModuleSlot& slot, LiveModule& module,
+             const LoaderEntry& listed) {
+  const uint64_t shadow = mailbox.is_survey != 0 ? start_survey() : 0;
+  if (mailbox.is_survey != 0 && shadow == 0) mailbox.survey_failed = 1;
   patch::Header* header = nullptr;
   if (slot.state == State::kAnswered && slot.patch_size != 0 && module.room.size != 0 &&
-      desk.survey_failed == 0) {
-    header = map_patch(desk, slot, module.room);
-    if (header == nullptr) slot.trouble = Trouble::kCannotMap;
+      mailbox.survey_failed == 0) {
+    header = map_patch(mailbox, slot, module.room);
+    if (header == nullptr) slot.error = PatchError::kCannotMap;
   }
   if (header != nullptr) header->shadow = shadow;
   module.bias = slot.head.bias;
@@ -160,8 +160,8 @@ void install(ProbeDesk& desk, ModuleSlot& slot, LiveModule& module, const Sighti
   module.patch = header;
   module.number.store(slot.number);
   if (header == nullptr) return;
-  slot.trouble = apply_patch(*header, {sighting.segments, sighting.segment_count});
-  if (slot.trouble != Trouble::kNone) module.patch = nullptr;
+  slot.error = apply_patch(*header, {listed.segments, listed.segment_count});
+  if (slot.error != PatchError::kNone) module.patch = nullptr;
 }
 
 uint64_t load_count() {
@@ -183,31 +183,31 @@ void note_unloaded(ModuleSlot& slot, LiveModule& module) {
   forget(module);
 }
 
-void follow_loader(ProbeDesk& desk) {
+void follow_loader(ProbeMailbox& mailbox) {
   if (!std::exchange(loading.has_begun, true)) {
-    // They are left over from before an exec.
-    for (ModuleSlot& slot : std::span(desk.modules).first(desk.module_count)) slot.is_loaded = 0;
+    // Any slots that are marked as loaded are left over from before an exec.
+    for (ModuleSlot& slot : mailbox.used_modules()) slot.is_loaded = 0;
   }
-  for (uint32_t i = 0; i < desk.module_count; ++i) {
-    loading.sightings[i].is_present = loading.sightings[i].is_new = false;
+  for (uint32_t i = 0; i < mailbox.module_count; ++i) {
+    loading.entries[i].is_present = loading.entries[i].is_new = false;
   }
-  dl_iterate_phdr(sight, &desk);
-  const uint32_t count = desk.module_count;
+  dl_iterate_phdr(note_module, &mailbox);
+  const uint32_t count = mailbox.module_count;
   module_table.count.store(count);
   auto& modules = module_table.modules;
-  const auto& sightings = loading.sightings;
+  const auto& entries = loading.entries;
   for (uint32_t i = 0; i < count; ++i) {
-    if (!sightings[i].is_present && modules[i].number != 0) {
-      note_unloaded(desk.modules[i], modules[i]);
+    if (!entries[i].is_present && modules[i].number != 0) {
+      note_unloaded(mailbox.modules[i], modules[i]);
     }
   }
-  ask_driver(desk);
+  ask_driver(mailbox);
   for (uint32_t i = 0; i < count; ++i) {
-    if (sightings[i].is_new) make_room(desk.modules[i], modules[i]);
+    if (entries[i].is_new) make_room(mailbox.modules[i], modules[i]);
   }
-  ask_driver(desk);
+  ask_driver(mailbox);
   for (uint32_t i = 0; i < count; ++i) {
-    if (sightings[i].is_new) install(desk, desk.modules[i], modules[i], sightings[i]);
+    if (entries[i].is_new) install(mailbox, mailbox.modules[i], modules[i], entries[i]);
   }
 }
 
@@ -218,7 +218,7 @@ void probe_new_modules() {
   const int saved_errno = errno;
   while (loading.lock.test_and_set()) os::sys(SYS_sched_yield);
   const uint64_t loads = load_count();
-  if (std::exchange(loading.loads_seen, loads) != loads) follow_loader(arena()->desk);
+  if (std::exchange(loading.loads_seen, loads) != loads) follow_loader(arena()->mailbox);
   loading.lock.clear();
   errno = saved_errno;
 }

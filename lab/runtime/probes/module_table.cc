@@ -2,12 +2,12 @@
 
 #include <algorithm>
 
-#include "lab/runtime/probes/entry.h"
+#include "lab/runtime/probes/probes.h"
 
 namespace ptmon::lab::runtime {
 namespace {
 
-using patch::Mark;
+using patch::PcMapping;
 
 template <typename Predicate>
 const LiveModule* find_module(Predicate is_wanted) {
@@ -54,9 +54,8 @@ Position original_position(Position position) {
   if (header->translator != 0 && pushes <= patch::kTranslatorPushes) {
     return in_caller(position.sp + 8 * pushes);
   }
-  const auto marks = header->rows<Mark>(header->marks);
-  const auto after = std::partition_point(marks.begin(), marks.end(),
-                                          [&](const Mark& mark) { return mark.copy <= offset; });
+  const auto marks = header->rows<PcMapping>(header->marks);
+  const auto after = std::ranges::upper_bound(marks, offset, {}, &PcMapping::copy);
   if (after == marks.begin()) return position;
   return {header->bias + header->code.begin + after[-1].original, position.sp + after[-1].depth};
 }
@@ -66,9 +65,8 @@ std::optional<uint64_t> copy_of(uint64_t address) {
   if (module == nullptr || module->patch == nullptr) return std::nullopt;
   const patch::Header& header = *module->patch;
   const uint64_t offset = address - header.bias - header.code.begin;
-  const auto marks = header.rows<Mark>(header.marks);
-  auto mark = std::partition_point(marks.begin(), marks.end(),
-                                   [&](const Mark& other) { return other.original < offset; });
+  const auto marks = header.rows<PcMapping>(header.marks);
+  auto mark = std::ranges::lower_bound(marks, offset, {}, &PcMapping::original);
   for (; mark != marks.end() && mark->original == offset; ++mark) {
     if (mark->is_start != 0) return header.address() + mark->copy;
   }
@@ -81,9 +79,7 @@ std::span<const uint8_t> trapped_instruction_at(uint64_t address) {
   const patch::Header& header = *module->patch;
   const uint64_t in_file = address - header.bias;
   const auto edits = header.rows<patch::Edit>(header.edits);
-  const auto edit = std::partition_point(edits.begin(), edits.end(), [&](const patch::Edit& other) {
-    return other.address < in_file;
-  });
+  const auto edit = std::ranges::lower_bound(edits, in_file, {}, &patch::Edit::address);
   if (edit == edits.end() || edit->address != in_file) return {};
   return header.rows<uint8_t>({edit->bytes, edit->size});
 }

@@ -17,9 +17,9 @@ struct LiveModule {
   const patch::Header* patch = nullptr;
 };
 
-// In the order of the desk's slots.
+// In the order of the mailbox's slots.
 struct ModuleTable {
-  std::array<LiveModule, ProbeDesk::kMostModules> modules;
+  std::array<LiveModule, ProbeMailbox::kMostModules> modules;
   std::atomic<uint32_t> count = 0;
 };
 inline constinit ModuleTable module_table;
@@ -31,7 +31,7 @@ struct Position {
   bool operator==(const Position&) const = default;
 };
 
-// Where the program would be without probes. Outside the patches that is where it is.
+// Where the thread would be without probes. A position outside the patches is returned as it is.
 Position original_position(Position position);
 // Where to run the instruction at this address, if it has moved.
 std::optional<uint64_t> copy_of(uint64_t address);

@@ -8,7 +8,7 @@
 #include "common/os/text.h"
 #include "lab/runtime/probes/debugger.h"
 #include "lab/runtime/probes/survey.h"
-#include "lab/runtime/stepping.h"
+#include "lab/runtime/state.h"
 
 namespace ptmon::lab::runtime {
 namespace {
@@ -16,7 +16,7 @@ namespace {
 constexpr uint64_t kPageMask = ~(os::kPageSize - 1);
 constexpr int kAnonymous = MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE;
 
-// Anywhere for address 0.
+// Reserves room for the patch at `address`, or anywhere within reach if that is 0.
 bool reserve(const ModuleSlot& slot, uint64_t address, Mapping& room) {
   const long result = os::sys(SYS_mmap, address, slot.patch_size, PROT_NONE,
                               kAnonymous | (address != 0 ? MAP_FIXED_NOREPLACE : 0), -1, 0);
@@ -46,7 +46,7 @@ bool search(const ModuleSlot& slot, Mapping& room) {
   return false;
 }
 
-// For a folder on a file system that is mounted noexec.
+// Stands in for mapping the file, where its file system is mounted noexec.
 bool read_into(int file, const Mapping& room) {
   if (os::sys(SYS_mmap, room.address, room.size, PROT_READ | PROT_WRITE, kAnonymous | MAP_FIXED, -1,
               0) < 0) {
@@ -80,7 +80,7 @@ const uint8_t* old_bytes(const patch::Header& header, const patch::Edit& edit) {
   return reinterpret_cast<const uint8_t*>(header.address() + edit.bytes);
 }
 
-// A debugger's breakpoint does not make it other code.
+// Whether the code has these bytes, apart from a debugger's breakpoints.
 bool holds(const uint8_t* code, const uint8_t* bytes, size_t size) {
   if (std::memcmp(code, bytes, size) == 0) return true;
   for (size_t i = 0; i < size; ++i) {
@@ -116,9 +116,9 @@ void release(Mapping& room) {
   room = {};
 }
 
-patch::Header* map_patch(const ProbeDesk& desk, const ModuleSlot& slot, const Mapping& room) {
-  os::Text<sizeof desk.folder + 16> path;
-  path << desk.folder.data() << "/" << slot.patch_file;
+patch::Header* map_patch(const ProbeMailbox& mailbox, const ModuleSlot& slot, const Mapping& room) {
+  os::Text<sizeof mailbox.folder + 32> path;
+  path << mailbox.folder.data() << "/" << slot.number << "." << slot.patch_file;
   const os::Descriptor file(os::sys(SYS_openat, AT_FDCWD, path.c_str(), O_RDONLY | O_CLOEXEC));
   if (!file.valid() || slot.patch_size != room.size) return nullptr;
   const long result = os::sys(SYS_mmap, room.address, room.size, PROT_READ | PROT_EXEC,
@@ -134,11 +134,12 @@ patch::Header* map_patch(const ProbeDesk& desk, const ModuleSlot& slot, const Ma
   return header;
 }
 
-ModuleSlot::Trouble apply_patch(const patch::Header& header, std::span<const Elf64_Phdr> segments) {
+ModuleSlot::PatchError apply_patch(const patch::Header& header,
+                                   std::span<const Elf64_Phdr> segments) {
   const auto edits = header.rows<patch::Edit>(header.edits);
   for (const patch::Edit& edit : edits) {
     if (!holds(code_of(header, edit), old_bytes(header, edit), edit.size)) {
-      return ModuleSlot::Trouble::kOtherCode;
+      return ModuleSlot::PatchError::kOtherCode;
     }
   }
   const bool is_writable = protect_code(header, segments, PROT_WRITE);
@@ -146,7 +147,7 @@ ModuleSlot::Trouble apply_patch(const patch::Header& header, std::span<const Elf
     apply_edit(header, edit);
   }
   protect_code(header, segments, 0);
-  return is_writable ? ModuleSlot::Trouble::kNone : ModuleSlot::Trouble::kCannotWrite;
+  return is_writable ? ModuleSlot::PatchError::kNone : ModuleSlot::PatchError::kCannotWrite;
 }
 
 bool is_applied(const patch::Header& header) {

@@ -1,7 +1,5 @@
 #include "lab/runtime/probes/ranges.h"
 
-#include <algorithm>
-
 #include "lab/runtime/probes/signals.h"
 
 namespace ptmon::lab::runtime {
@@ -62,8 +60,8 @@ uint64_t compared_size(uint64_t left, uint64_t right, uint64_t limit, bool ignor
   return limit;
 }
 
-Touch reading(uint64_t address, uint64_t size) { return {address, size, Action::kRead}; }
-Touch writing(uint64_t address, uint64_t size) { return {address, size, Action::kWrite}; }
+MemoryRange reading(uint64_t address, uint64_t size) { return {address, size, Action::kRead}; }
+MemoryRange writing(uint64_t address, uint64_t size) { return {address, size, Action::kWrite}; }
 
 // How many elements cmps or scas gets through.
 uint64_t compared_count(const Site& site, const ProbeFrame& frame, uint64_t count, uint64_t step) {
@@ -81,7 +79,7 @@ uint64_t compared_count(const Site& site, const ProbeFrame& frame, uint64_t coun
   return count;
 }
 
-Touches string_ranges(const Site& site, const ProbeFrame& frame) {
+MemoryRanges string_ranges(const Site& site, const ProbeFrame& frame) {
   constexpr uint64_t kDirectionFlag = 1 << 10;
   const bool descends = (frame.flags & kDirectionFlag) != 0;
   uint64_t count = site.has(Site::kRepeats) ? frame.registers[format::kRcx] : 1;
@@ -101,18 +99,18 @@ Touches string_ranges(const Site& site, const ProbeFrame& frame) {
   }
 }
 
-Touches compare_ranges(const Site& site, uint64_t left, uint64_t right, uint64_t limit) {
+MemoryRanges compare_ranges(const Site& site, uint64_t left, uint64_t right, uint64_t limit) {
   const uint64_t size = compared_size(left, right, limit, site.has(Site::kIgnoresCase));
   return {reading(left, size), reading(right, size)};
 }
 
-Touches append_ranges(uint64_t to, uint64_t from, uint64_t limit) {
+MemoryRanges append_ranges(uint64_t to, uint64_t from, uint64_t limit) {
   const uint64_t size = text_size(from, limit);
   // The source's terminator is not among the bytes if the limit cuts it off.
   uint64_t last = 0;
   const bool is_cut = size == 0 || (peek(from + size - 1, 1, last) && last != 0);
   return {reading(from, size),
-          Touch{to, text_size(to) - 1 + size + (is_cut ? 1 : 0), Action::kUpdate}};
+          MemoryRange{to, text_size(to) - 1 + size + (is_cut ? 1 : 0), Action::kUpdate}};
 }
 
 }  // namespace
@@ -125,7 +123,7 @@ uint64_t operand_address(const Site& site, const patch::Header& header, const Pr
   return address;
 }
 
-Touches ranges_of(const Site& site, const ProbeFrame& frame) {
+MemoryRanges ranges_of(const Site& site, const ProbeFrame& frame) {
   const auto& registers = frame.registers;
   const uint64_t first = registers[format::kRdi];
   const uint64_t second = registers[format::kRsi];
@@ -133,8 +131,9 @@ Touches ranges_of(const Site& site, const ProbeFrame& frame) {
   const auto byte = static_cast<uint8_t>(second);
   switch (site.shape) {
     case Shape::kCopy: return {reading(second, third), writing(first, third)};
-    case Shape::kBuffer: return {Touch{registers[site.base], registers[site.index], site.action}};
-    case Shape::kItems: return {Touch{first, second * third, site.action}};
+    case Shape::kBuffer:
+      return {MemoryRange{registers[site.base], registers[site.index], site.action}};
+    case Shape::kItems: return {MemoryRange{first, second * third, site.action}};
     case Shape::kCompare: return {reading(first, third), reading(second, third)};
     case Shape::kFindByte: return {reading(first, size_until(first, byte, byte, third))};
     case Shape::kText: return {reading(first, text_size(first))};
@@ -155,7 +154,7 @@ Touches ranges_of(const Site& site, const ProbeFrame& frame) {
       return {reading(second, text_size(second, third)), writing(first, third)};
     case Shape::kAppendText: return append_ranges(first, second, kNoLimit);
     case Shape::kAppendTextUpTo: return append_ranges(first, second, third);
-    case Shape::kObject: return {Touch{registers[site.base], site.size, site.action}};
+    case Shape::kObject: return {MemoryRange{registers[site.base], site.size, site.action}};
     default: return string_ranges(site, frame);
   }
 }

@@ -4,9 +4,10 @@
 #include <cerrno>
 
 #include "common/os/syscall.h"
-#include "lab/runtime/probes.h"
+#include "lab/runtime/probes/probes.h"
 #include "lab/runtime/probes/signals.h"
 #include "lab/runtime/probes/survey.h"
+#include "lab/runtime/state.h"
 
 namespace ptmon::lab::runtime {
 namespace {
@@ -32,7 +33,7 @@ void use_own_signal_stack() {
 long change_mask(int how, const uint64_t* set, uint64_t* previous) {
   constexpr uint64_t kLibcsOwn = signal_bit(__SIGRTMIN) | signal_bit(__SIGRTMIN + 1);
   constexpr uint64_t kUnblockable = signal_bit(SIGKILL) | signal_bit(SIGSTOP);
-  const uint64_t hidden = stands_in() && set != nullptr ? *set & kFaultSignals : 0;
+  const uint64_t hidden = are_handlers_installed() && set != nullptr ? *set & kFaultSignals : 0;
   const uint64_t real =
       set != nullptr ? *set & ~(kLibcsOwn | (how == SIG_UNBLOCK ? 0 : hidden)) : 0;
   uint64_t old = 0;
@@ -99,36 +100,29 @@ void release_thread_from_probes() {
   os::sys(SYS_munmap, std::exchange(signal_stack, nullptr), kSignalStackSize);
 }
 
-// Under names of their own, so that libc's declarations do not constrain them.
-// NOLINTBEGIN(bugprone-macro-parentheses)
-#define PTMON_SIGNAL_HOOK(Result, name, parameters)                          \
-  [[gnu::visibility("default")]] Result hooked_##name parameters asm(#name); \
-  Result hooked_##name parameters
-// NOLINTEND(bugprone-macro-parentheses)
-
-PTMON_SIGNAL_HOOK(int, sigaction,
-                  (int signal, const struct sigaction* action, struct sigaction* previous)) {
+PTMON_LAB_HOOK(int, sigaction,
+               (int signal, const struct sigaction* action, struct sigaction* previous)) {
   return exchange_action(signal, action, previous);
 }
 
-PTMON_SIGNAL_HOOK(sighandler_t, signal, (int signal, sighandler_t handler)) {
+PTMON_LAB_HOOK(sighandler_t, signal, (int signal, sighandler_t handler)) {
   return exchange_handler(signal, handler, false);
 }
 
-PTMON_SIGNAL_HOOK(sighandler_t, bsd_signal, (int signal, sighandler_t handler)) {
+PTMON_LAB_HOOK(sighandler_t, bsd_signal, (int signal, sighandler_t handler)) {
   return exchange_handler(signal, handler, false);
 }
 
-PTMON_SIGNAL_HOOK(sighandler_t, sysv_signal, (int signal, sighandler_t handler)) {
+PTMON_LAB_HOOK(sighandler_t, sysv_signal, (int signal, sighandler_t handler)) {
   return exchange_handler(signal, handler, true);
 }
 
 // What signal() becomes in a program compiled as strict ISO C.
-PTMON_SIGNAL_HOOK(sighandler_t, __sysv_signal, (int signal, sighandler_t handler)) {
+PTMON_LAB_HOOK(sighandler_t, __sysv_signal, (int signal, sighandler_t handler)) {
   return exchange_handler(signal, handler, true);
 }
 
-PTMON_SIGNAL_HOOK(int, siginterrupt, (int signal, int interrupts)) {
+PTMON_LAB_HOOK(int, siginterrupt, (int signal, int interrupts)) {
   struct sigaction action {};
   if (exchange_action(signal, nullptr, &action) != 0) return -1;
   if (interrupts != 0) {
@@ -141,7 +135,7 @@ PTMON_SIGNAL_HOOK(int, siginterrupt, (int signal, int interrupts)) {
   return exchange_action(signal, &action, nullptr);
 }
 
-PTMON_SIGNAL_HOOK(int, sigaltstack, (const stack_t* stack, stack_t* previous)) {
+PTMON_LAB_HOOK(int, sigaltstack, (const stack_t* stack, stack_t* previous)) {
   const bool disables = stack != nullptr && (stack->ss_flags & SS_DISABLE) != 0;
   if (as_libc(os::sys(SYS_sigaltstack, stack, previous)) != 0) return -1;
   if (previous != nullptr && previous->ss_sp == signal_stack) *previous = {nullptr, SS_DISABLE, 0};
@@ -149,15 +143,15 @@ PTMON_SIGNAL_HOOK(int, sigaltstack, (const stack_t* stack, stack_t* previous)) {
   return 0;
 }
 
-PTMON_SIGNAL_HOOK(int, pthread_sigmask, (int how, const sigset_t* set, sigset_t* previous)) {
+PTMON_LAB_HOOK(int, pthread_sigmask, (int how, const sigset_t* set, sigset_t* previous)) {
   return static_cast<int>(-change_mask_by_set(how, set, previous));
 }
 
-PTMON_SIGNAL_HOOK(int, sigprocmask, (int how, const sigset_t* set, sigset_t* previous)) {
+PTMON_LAB_HOOK(int, sigprocmask, (int how, const sigset_t* set, sigset_t* previous)) {
   return as_libc(change_mask_by_set(how, set, previous));
 }
 
-PTMON_SIGNAL_HOOK(int, sigblock, (int word)) { return change_mask_by_word(SIG_BLOCK, word); }
-PTMON_SIGNAL_HOOK(int, sigsetmask, (int word)) { return change_mask_by_word(SIG_SETMASK, word); }
+PTMON_LAB_HOOK(int, sigblock, (int word)) { return change_mask_by_word(SIG_BLOCK, word); }
+PTMON_LAB_HOOK(int, sigsetmask, (int word)) { return change_mask_by_word(SIG_SETMASK, word); }
 
 }  // namespace ptmon::lab::runtime

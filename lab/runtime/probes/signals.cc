@@ -119,7 +119,7 @@ bool serve_own_fault(int signal, ucontext_t& context) {
 
 void run_handler(sighandler_t handler, int signal, siginfo_t* info, ucontext_t& context) {
   const HiddenMask hidden = hidden_mask;
-  // The handler's mask, or sigsuspend's, may have blocked them. Its code may have traps.
+  // The handler's mask, or sigsuspend's, may block the fault signals, which its own traps need.
   change_mask(SIG_UNBLOCK, (kFaultSignals & ~signal_bit(signal)) | signal_bit(SIGILL));
   // The kernel passes all three arguments to either kind.
   reinterpret_cast<Handler>(reinterpret_cast<void*>(handler))(signal, info, &context);
@@ -127,7 +127,8 @@ void run_handler(sighandler_t handler, int signal, siginfo_t* info, ucontext_t& 
   are_faults_open = false;
 }
 
-// A real-time signal would lose its place in the queue, and a handler for one use is gone already.
+// Puts a signal off until the probe has returned. Not a real-time signal, which would lose its
+// place in the queue, nor one with SA_RESETHAND, whose handler is gone already.
 bool postpone(int signal, const siginfo_t& info, ucontext_t& context) {
   const int flags = signals.wanted[static_cast<size_t>(signal)].flags;
   if (!postponement.is_on || signal >= __SIGRTMIN || is_among(kFatalSignals, signal) ||
@@ -186,10 +187,11 @@ struct sigaction stand_in_for(int signal, struct sigaction action) {
 
 }  // namespace
 
-bool stands_in() { return signals.is_installed; }
+bool are_handlers_installed() { return signals.is_installed; }
 
 int exchange_action(int signal, const struct sigaction* action, struct sigaction* previous) {
-  if (!stands_in() || signal < 1 || signal >= NSIG) return __sigaction(signal, action, previous);
+  if (!are_handlers_installed() || signal < 1 || signal >= NSIG)
+    return __sigaction(signal, action, previous);
   Disposition& wanted = signals.wanted[static_cast<size_t>(signal)];
   const sighandler_t old_handler = wanted.handler;
   const int old_flags = wanted.flags;

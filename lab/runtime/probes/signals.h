@@ -6,7 +6,7 @@
 #include <csignal>
 #include <cstdint>
 
-#include "lab/runtime/probes/entry.h"
+#include "lab/runtime/probes/probes.h"
 
 namespace ptmon::lab::runtime {
 
@@ -18,9 +18,9 @@ inline constexpr uint64_t kFaultSignals = signal_bit(SIGSEGV) | signal_bit(SIGBU
                                           signal_bit(SIGTRAP);
 
 // Whether install_signal_handlers has run.
-bool stands_in();
+bool are_handlers_installed();
 
-// As sigaction.
+// Works as sigaction, but keeps our handler in front of the program's, and out of its sight.
 int exchange_action(int signal, const struct sigaction* action, struct sigaction* previous);
 
 // The fault signals that the thread believes it has blocked.
@@ -39,7 +39,7 @@ void open_fault_signals();
 
 bool read_word_opening_faults(uint64_t address, uint64_t& word);
 
-// False where it faults.
+// Reads an aligned word. False if that faults.
 inline bool read_word(uint64_t address, uint64_t& word) {
   return are_faults_open ? ptmon_lab_read_word(address, word)
                          : read_word_opening_faults(address, word);

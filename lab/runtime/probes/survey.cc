@@ -4,14 +4,10 @@
 
 #include "lab/runtime/probes/survey.h"
 
-#include <pthread.h>
-
 #include <algorithm>
 #include <atomic>
-#include <bit>
 
 #include "common/os/syscall.h"
-#include "lab/runtime/scramble.h"
 #include "lab/runtime/state.h"
 
 namespace ptmon::lab::runtime {
@@ -68,7 +64,7 @@ uint32_t list_in(uint64_t word) { return static_cast<uint32_t>(word >> kListShif
 uint32_t rest_of(uint64_t link) { return static_cast<uint32_t>(link >> 32); }
 uint32_t site_in(uint64_t link) { return static_cast<uint32_t>(link) - 1; }
 
-// 0 when the table is full.
+// The list that has the sites of `list` and also `site`. 0 when the table is full.
 uint32_t list_with(uint32_t list, uint32_t site) {
   constexpr int kLongestSearch = 48;
   uint32_t at = list;
@@ -89,17 +85,17 @@ uint32_t list_with(uint32_t list, uint32_t site) {
   return 0;
 }
 
-void mark(ProbeDesk& desk, uint32_t site, ProbeDesk::Sharing sharing) {
-  uint8_t old = desk.sharing[site].load(kRelaxed);
-  while (old < sharing && !desk.sharing[site].compare_exchange_weak(old, sharing)) continue;
+void mark(ProbeMailbox& mailbox, uint32_t site, ProbeMailbox::Sharing sharing) {
+  uint8_t old = mailbox.sharing[site].load(kRelaxed);
+  while (old < sharing && !mailbox.sharing[site].compare_exchange_weak(old, sharing)) continue;
 }
 
-void mark_list(ProbeDesk& desk, uint32_t list) {
+void mark_list(ProbeMailbox& mailbox, uint32_t list) {
   if (list == self.marked_list) return;
   self.marked_list = list;
   while (list != 0) {
     const uint64_t link = survey.lists[list].load(kRelaxed);
-    mark(desk, site_in(link), ProbeDesk::kShared);
+    mark(mailbox, site_in(link), ProbeMailbox::kShared);
     list = rest_of(link);
   }
 }
@@ -109,8 +105,8 @@ class Visit {
  public:
   static constexpr uint32_t kNoSite = UINT32_MAX;
 
-  Visit(ProbeDesk& desk, uint32_t site, uint64_t bits)
-      : desk_(desk), site_(site), bits_(bits), code_(own_code()) {}
+  Visit(ProbeMailbox& mailbox, uint32_t site, uint64_t bits)
+      : desk_(mailbox), site_(site), bits_(bits), code_(own_code()) {}
 
   void to(Word& word) {
     uint64_t old = word.load(kRelaxed);
@@ -128,18 +124,19 @@ class Visit {
     const bool is_alone = users == 0 || users == code_;
     if (old == kSharedWord || (!is_alone && ((old | bits_) & kWritten) != 0)) {
       mark_list(desk_, list_in(old));
-      if (site_ != kNoSite) mark(desk_, site_, ProbeDesk::kShared);
+      if (site_ != kNoSite) mark(desk_, site_, ProbeMailbox::kShared);
       return kSharedWord;
     }
     const uint64_t word = old | bits_ | (is_alone ? code_ : kManyReaders);
-    if (site_ == kNoSite || desk_.sharing[site_].load(kRelaxed) == ProbeDesk::kShared) return word;
+    if (site_ == kNoSite || desk_.sharing[site_].load(kRelaxed) == ProbeMailbox::kShared)
+      return word;
     const uint32_t list = list_with(list_in(old), site_);
     if (list != 0) return (word & ((uint64_t{1} << kListShift) - 1)) | uint64_t{list} << kListShift;
-    mark(desk_, site_, ProbeDesk::kUnsure);
+    mark(desk_, site_, ProbeMailbox::kUnsure);
     return word;
   }
 
-  ProbeDesk& desk_;
+  ProbeMailbox& desk_;
   uint32_t site_;
   uint64_t bits_;
   uint64_t code_;
@@ -219,22 +216,22 @@ int64_t survey_needs_offset() {
          reinterpret_cast<intptr_t>(__builtin_thread_pointer());
 }
 
-void survey_access(const patch::Header& header, const patch::Site& site, const Touch& touch) {
-  ProbeDesk& desk = arena()->desk;
+void survey_access(const patch::Header& header, const patch::Site& site, const MemoryRange& range) {
+  ProbeMailbox& mailbox = arena()->mailbox;
   const uint32_t number = header.first_site + site.number;
   Word& gate = *reinterpret_cast<Word*>(header.address() + patch::gate_offset(site.number));
   if (gate.load(kRelaxed) == 0) {
-    const uint8_t runs = desk.runs[number].load(kRelaxed);
-    if (runs < ProbeDesk::kOften) {
-      desk.runs[number].store(runs + 1, kRelaxed);
+    const uint8_t runs = mailbox.runs[number].load(kRelaxed);
+    if (runs < ProbeMailbox::kOften) {
+      mailbox.runs[number].store(runs + 1, kRelaxed);
     } else {
       gate.store(kGate, kRelaxed);
     }
   }
-  uint64_t bits = touch.action == Action::kRead ? 0 : kWritten;
+  uint64_t bits = range.action == Action::kRead ? 0 : kWritten;
   if (site.shape == patch::Shape::kOperand) bits |= uint64_t{1} << (kUserBits + site.survey_bit());
-  Visit visit(desk, number, bits);
-  for_words(touch.address, touch.size, [&](Word* begin, Word* end) {
+  Visit visit(mailbox, number, bits);
+  for_words(range.address, range.size, [&](Word* begin, Word* end) {
     for (Word* word = begin; word != end; ++word) visit.to(*word);
   });
 }
@@ -253,21 +250,27 @@ void survey_allocation(uint64_t address, uint64_t size) {
 
 void survey_free(uint64_t address, uint64_t size) {
   if (!is_surveying()) return;
-  Visit visit(arena()->desk, Visit::kNoSite, kWritten);
+  Visit visit(arena()->mailbox, Visit::kNoSite, kWritten);
   for_words(address, size, [&](Word* begin, Word* end) {
     if (end - begin >= kManyWords) return free_large_block(visit, begin, end);
     for (Word* word = begin; word != end; ++word) visit.to(*word);
   });
 }
 
-void survey_own_stack() {
+patch::Extent stack_of(pthread_t thread) {
   pthread_attr_t attributes;
-  if (!is_surveying() || pthread_getattr_np(pthread_self(), &attributes) != 0) return;
+  if (pthread_getattr_np(thread, &attributes) != 0) return {};
   void* begin = nullptr;
   size_t size = 0;
   pthread_attr_getstack(&attributes, &begin, &size);
   pthread_attr_destroy(&attributes);
-  survey_allocation(reinterpret_cast<uint64_t>(begin), size);
+  return {reinterpret_cast<uint64_t>(begin), reinterpret_cast<uint64_t>(begin) + size};
+}
+
+void survey_own_stack() {
+  if (!is_surveying()) return;
+  const auto [begin, end] = stack_of(pthread_self());
+  survey_allocation(begin, end - begin);
 }
 
 }  // namespace ptmon::lab::runtime

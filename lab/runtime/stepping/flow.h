@@ -2,8 +2,8 @@
 #pragma once
 
 #include "common/binary/instruction.h"
-#include "lab/runtime/probes/entry.h"
-#include "lab/runtime/thread.h"
+#include "lab/runtime/probes/probes.h"
+#include "lab/runtime/scheduler/thread.h"
 
 namespace ptmon::lab::runtime {
 
@@ -30,7 +30,7 @@ struct RegisterState {
 };
 
 // What lies below `sp`, and is older than `entry`, is left over from earlier calls.
-struct Frame {
+struct ShadowFrame {
   uint64_t sp = 0;
   Definition entry;
   uint64_t return_address = 0;
@@ -48,9 +48,9 @@ struct ForeignCall {
   uint64_t sp_after = 0;
   Definition definition;
   RegisterState registers;
-  Attempted attempted;
+  LastOperation attempted;
   bool is_undone = false;  // once it returns
-  const patch::Stepped* step = nullptr;
+  const patch::StepInfo* step = nullptr;
   uint64_t moved_block = 0;  // that realloc has been given
   bool suppresses_its_block = false;
   bool has_called_back = false;
@@ -65,29 +65,29 @@ struct Detour {
   RegSet outputs = 0;  // of all the ways
 };
 
-struct Flow {
+struct ThreadFlow {
   RegisterState registers;
   OriginId branch = kBeforeStepping;
   OriginId check = kBeforeStepping;
   uint64_t counted = 0;
   bool is_in_tail_call = false;
   Detour detour;
-  Attempted attempted;
+  LastOperation attempted;
   Definition last_store;  // that was no spill
   uint64_t last_store_end = 0;
   List<ForeignCall, 8> calls;
-  List<Frame, 4096> frames;
+  List<ShadowFrame, 4096> frames;
 };
 
 // One execution of an instruction, which has not yet run.
-struct Instance {
+struct Execution {
   Thread& thread;
-  Flow& flow;
-  const patch::Stepped& step;
+  ThreadFlow& flow;
+  const patch::StepInfo& step;
   const patch::Header& header;
   ProbeFrame& frame;
   uint32_t ordinal = 0;
-  bool is_point = false;  // of suppression
+  bool is_point = false;  // the driver has asked to suppress this execution
   bool is_birth = false;  // see Suppression
 
   [[nodiscard]] uint64_t sp() const { return frame.registers[format::kRsp]; }
@@ -95,5 +95,25 @@ struct Instance {
 };
 
 inline SteppingLog& stepping_log() { return arena()->stepping; }
+
+// The caller's ThreadFlow, which is made on first use. Null without memory.
+inline ThreadFlow* flow_of_this_thread() {
+  [[gnu::tls_model("initial-exec")]] static constinit thread_local ThreadFlow* flow = nullptr;
+  if (flow == nullptr) flow = reinterpret_cast<ThreadFlow*>(os::map_pages(sizeof(ThreadFlow)));
+  if (flow == nullptr) stepping_log().summary.is_out_of_memory = true;
+  return flow;
+}
+
+// Notes where the instruction's results come from, or keeps it from running.
+void follow(const Execution& execution);
+
+// Follows the ranges that a library call or a string instruction accesses. False if suppressed.
+bool follow_ranges(const Execution& execution, bool is_suppressed);
+
+// False if the call must not be made.
+bool begin_foreign_call(const Execution& execution);
+
+// Before each instruction: notes the calls that have returned, or have called back.
+void settle_foreign_calls(const Execution& execution);
 
 }  // namespace ptmon::lab::runtime

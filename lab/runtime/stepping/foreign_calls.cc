@@ -1,16 +1,16 @@
-#include "lab/runtime/stepping/foreign_calls.h"
+// Calls into code without probes. Such a call is suppressed whole or not at all, since half of one
+// could leave a lock of the library's taken.
 
 #include <algorithm>
 
 #include "lab/runtime/probes/ranges.h"
-#include "lab/runtime/stepping.h"
 #include "lab/runtime/stepping/memory.h"
 
 namespace ptmon::lab::runtime {
 namespace {
 
 using patch::Shape;
-using patch::Stepped;
+using patch::StepInfo;
 using Kind = Definition::Kind;
 
 constexpr uint64_t kWord = 8;
@@ -19,23 +19,24 @@ constexpr uint64_t kLongestTracedCopy = 512;
 // What a routine wrote is taken to end where so many bytes are as they were.
 constexpr uint64_t kLongestGap = 16;
 
-bool has_suppressed_bytes(const Instance& instance, const Touch& touch) {
+bool has_suppressed_bytes(const Execution& execution, const MemoryRange& range) {
   bool found = false;
-  shadow.read(touch.address, touch.size, [&](const Definition& each, uint64_t at) {
-    found |= in_force(instance, each, at).kind == Kind::kSuppressed;
+  shadow.read(range.address, range.size, [&](const Definition& each, uint64_t at) {
+    found |= in_force(execution, each, at).kind == Kind::kSuppressed;
   });
   return found;
 }
 
-void copy_by_words(const Instance& instance, const Touch& from, const Touch& to, Definition whole) {
+void copy_by_words(const Execution& execution, const MemoryRange& from, const MemoryRange& to,
+                   Definition whole) {
   // All is read first, since the two may overlap.
   static constinit std::array<Loaded, kLongestTracedCopy / kWord> words{};
   for (uint64_t offset = 0; offset < to.size; offset += kWord) {
     words[offset / kWord] =
-        load(instance, {from.address + offset, from.address}, std::min(kWord, to.size - offset));
+        load(execution, {from.address + offset, from.address}, std::min(kWord, to.size - offset));
   }
-  store(instance.flow, to.address, to.size, whole);
-  whole = instance.flow.last_store;
+  store(execution.flow, to.address, to.size, whole);
+  whole = execution.flow.last_store;
   for (uint64_t offset = 0; offset < to.size; offset += kWord) {
     const uint64_t size = std::min(kWord, to.size - offset);
     whole.value = words[offset / kWord].origin;
@@ -44,50 +45,51 @@ void copy_by_words(const Instance& instance, const Touch& from, const Touch& to,
   }
 }
 
-OriginId steering_of(const Instance& instance) {
-  const bool is_string = instance.step.role == Stepped::Role::kString;
-  const Shape shape = instance.step.site.shape;
-  if (shape == Shape::kCopyText || shape == Shape::kAppendText) return instance.flow.branch;
-  return instance.flow.registers.origin(is_string ? format::kRcx : format::kRdx);
+OriginId steering_of(const Execution& execution) {
+  const bool is_string = execution.step.role == StepInfo::Role::kString;
+  const Shape shape = execution.step.site.shape;
+  if (shape == Shape::kCopyText || shape == Shape::kAppendText) return execution.flow.branch;
+  return execution.flow.registers.origin(is_string ? format::kRcx : format::kRdx);
 }
 
-Definition range_definition(const Instance& instance) {
-  Definition definition = definition_by(instance);
+Definition range_definition(const Execution& execution) {
+  Definition definition = definition_by(execution);
   definition.flags = Definition::kIsRange;
-  if (instance.step.has(Stepped::kWritesText)) definition.flags |= Definition::kIsText;
-  definition.value = made_by(definition.site, instance.thread);
-  definition.steering = steering_of(instance);
+  if (execution.step.has(StepInfo::kWritesText)) definition.flags |= Definition::kIsText;
+  definition.value = made_by(definition.site, execution.thread);
+  definition.steering = steering_of(execution);
   return definition;
 }
 
-// Without touching it, since a fault is slow.
-bool seems_to_be_memory(const Instance& instance, uint64_t address) {
-  return (address >= instance.sp() && address < instance.thread.slot->stack_end) ||
+// Guesses without touching the address, since a fault is slow.
+bool seems_to_be_memory(const Execution& execution, uint64_t address) {
+  return (address >= execution.sp() && address < execution.thread.slot->stack_end) ||
          shadow.at(address).kind != Kind::kNone ||
          (module_of(site_at(address)) != 0 &&
-          !instance.header.constants.contains(address - instance.header.bias));
+          !execution.header.constants.contains(address - execution.header.bias));
 }
 
 // A routine such as `read` may fill all of its buffer, perhaps with what was there.
-void claim_unwritten(const Instance& instance, const Touch& buffer, const Definition& definition) {
+void claim_unwritten(const Execution& execution, const MemoryRange& buffer,
+                     const Definition& definition) {
   shadow.change(buffer.address, buffer.size, [&](Definition& each, uint64_t at) {
-    const Kind kind = in_force(instance, each, at).kind;
+    const Kind kind = in_force(execution, each, at).kind;
     if (kind == Kind::kAllocation || kind == Kind::kFrame || kind == Kind::kSuppressed)
       each = definition;
   });
 }
 
-void lend_arguments(const Instance& instance, ForeignCall& call) {
+void lend_arguments(const Execution& execution, ForeignCall& call) {
   call.lent.count = 0;
-  for (const Attempted::Input& input :
+  for (const LastOperation::Input& input :
        std::span(call.attempted.inputs).first(call.attempted.input_count)) {
-    if (!seems_to_be_memory(instance, input.value)) continue;
+    if (!seems_to_be_memory(execution, input.value)) continue;
     shadow.change(input.value, kWord,
                   [](Definition& each, uint64_t) { each.flags |= Definition::kWasLent; });
     ForeignCall::Lent& lent = *call.lent.add();
     lent.address = input.value;
-    // The words of a lock change under every thread's hands.
-    const size_t most = instance.step.has(Stepped::kSynchronizes) ? 1 : lent.before.size();
+    // Other threads change a lock's later words, so only its first is compared.
+    const size_t most = execution.step.has(StepInfo::kSynchronizes) ? 1 : lent.before.size();
     for (lent.words = 0; lent.words < most; ++lent.words) {
       if (!peek(lent.address + kWord * lent.words, kWord, lent.before[lent.words])) break;
     }
@@ -111,7 +113,7 @@ uint64_t changed_size(const ForeignCall& call, const ForeignCall::Lent& lent) {
   return size;
 }
 
-void take_back(Flow& flow, const ForeignCall& call) {
+void finish_call(ThreadFlow& flow, const ForeignCall& call) {
   for (const ForeignCall::Lent& lent : call.lent.items()) {
     const uint64_t size = changed_size(call, lent);
     if (size == 0) continue;
@@ -127,26 +129,26 @@ void take_back(Flow& flow, const ForeignCall& call) {
   }
 }
 
-Attempted attempted_call(const Instance& instance) {
-  const Stepped& step = instance.step;
-  Attempted attempted{.site = step.site.key, .check = instance.flow.check};
-  attempted.kind = step.has(Stepped::kNeverReturns) ? Attempted::Kind::kGivingUp
-                   : step.has(Stepped::kUsesHeap)   ? Attempted::Kind::kHeapCall
-                                                    : Attempted::Kind::kLibraryCall;
+LastOperation attempted_call(const Execution& execution) {
+  const StepInfo& step = execution.step;
+  LastOperation attempted{.site = step.site.key, .check = execution.flow.check};
+  attempted.kind = step.has(StepInfo::kNeverReturns) ? LastOperation::Kind::kGivingUp
+                   : step.has(StepInfo::kUsesHeap)   ? LastOperation::Kind::kHeapCall
+                                                     : LastOperation::Kind::kLibraryCall;
   for (const x86::Reg reg : x86::kArgumentRegs) {
-    if ((instance.step.inputs & x86::bit(reg)) == 0) break;
-    attempted.inputs[attempted.input_count++] = {instance.frame.registers[reg],
-                                                 instance.flow.registers.origin(reg)};
+    if ((execution.step.inputs & x86::bit(reg)) == 0) break;
+    attempted.inputs[attempted.input_count++] = {execution.frame.registers[reg],
+                                                 execution.flow.registers.origin(reg)};
   }
   return attempted;
 }
 
 }  // namespace
 
-bool follow_ranges(const Instance& instance, bool is_suppressed) {
-  const Shape shape = instance.step.site.shape;
-  const auto [first, second] = ranges_of(instance.step.site, instance.frame);
-  Touch written = second.size != 0 ? second : first;
+bool follow_ranges(const Execution& execution, bool is_suppressed) {
+  const Shape shape = execution.step.site.shape;
+  const auto [first, second] = ranges_of(execution.step.site, execution.frame);
+  MemoryRange written = second.size != 0 ? second : first;
   // Appending leaves the old text as it is.
   if (written.action == Action::kUpdate && written.size >= first.size)
     written = {written.address + written.size - first.size, first.size, Action::kWrite};
@@ -155,8 +157,8 @@ bool follow_ranges(const Instance& instance, bool is_suppressed) {
                       written.size <= kLongestTracedCopy;
   const bool reads_suppressed =
       !copies && is_stepping() &&
-      ((first.action == Action::kRead && has_suppressed_bytes(instance, first)) ||
-       (second.action == Action::kRead && has_suppressed_bytes(instance, second)));
+      ((first.action == Action::kRead && has_suppressed_bytes(execution, first)) ||
+       (second.action == Action::kRead && has_suppressed_bytes(execution, second)));
   if (is_suppressed || reads_suppressed) {
     // Suppressed text has no end that could be trusted.
     const bool is_bounded =
@@ -165,67 +167,67 @@ bool follow_ranges(const Instance& instance, bool is_suppressed) {
     return false;
   }
   if (!writes) return true;
-  const Definition definition = range_definition(instance);
-  if (instance.step.has(Stepped::kWritesAtMost)) {
-    claim_unwritten(instance, written, definition);
+  const Definition definition = range_definition(execution);
+  if (execution.step.has(StepInfo::kWritesAtMost)) {
+    claim_unwritten(execution, written, definition);
   } else if (copies) {
-    copy_by_words(instance, first, written, definition);
+    copy_by_words(execution, first, written, definition);
   } else {
-    store(instance.flow, written.address, written.size, definition);
+    store(execution.flow, written.address, written.size, definition);
   }
   return true;
 }
 
-bool begin_foreign_call(const Instance& instance) {
-  const Stepped& step = instance.step;
-  Flow& flow = instance.flow;
+bool begin_foreign_call(const Execution& execution) {
+  const StepInfo& step = execution.step;
+  ThreadFlow& flow = execution.flow;
   const bool has_ranges = step.site.shape != Shape::kOperand;
   const bool is_watched =
-      !step.has(Stepped::kUsesHeap) && !step.has(Stepped::kNeverReturns) &&
-      (!has_ranges || step.has(Stepped::kWritesAtMost) || step.site.shape == Shape::kObject);
-  if (!step.has(Stepped::kNeverReturns)) {
-    if (flow.registers.is_suppressed(instance.step.inputs)) return false;
+      !step.has(StepInfo::kUsesHeap) && !step.has(StepInfo::kNeverReturns) &&
+      (!has_ranges || step.has(StepInfo::kWritesAtMost) || step.site.shape == Shape::kObject);
+  if (!step.has(StepInfo::kNeverReturns)) {
+    if (flow.registers.is_suppressed(execution.step.inputs)) return false;
     // Where only the call can tell what it writes, it is made and then undone.
     const bool is_skipped =
-        (instance.is_point && !is_watched) || (flow.detour.is_on && !step.has(Stepped::kLocks));
-    if (has_ranges ? !follow_ranges(instance, is_skipped) : is_skipped) return false;
+        (execution.is_point && !is_watched) || (flow.detour.is_on && !step.has(StepInfo::kLocks));
+    if (has_ranges ? !follow_ranges(execution, is_skipped) : is_skipped) return false;
   }
-  const uint64_t return_slot = instance.sp() - (step.has(Stepped::kIsTail) ? 0 : kWord);
-  enter_frame(flow, return_slot, definition_by(instance, Kind::kForeign));
+  const uint64_t return_slot = execution.sp() - (step.has(StepInfo::kIsTail) ? 0 : kWord);
+  enter_frame(flow, return_slot, definition_by(execution, Kind::kForeign));
   ForeignCall* call = flow.calls.add();
   if (call == nullptr) return true;
   call->sp_after = return_slot + kWord;
-  call->definition = definition_by(instance);
-  call->definition.value = made_by(step.site.key, instance.thread);
+  call->definition = definition_by(execution);
+  call->definition.value = made_by(step.site.key, execution.thread);
   call->definition.flags = Definition::kIsRange;
-  if (step.has(Stepped::kWritesText)) call->definition.flags |= Definition::kIsText;
+  if (step.has(StepInfo::kWritesText)) call->definition.flags |= Definition::kIsText;
   call->registers = flow.registers;
-  call->attempted = attempted_call(instance);
-  call->is_undone = instance.is_point;
+  call->attempted = attempted_call(execution);
+  call->is_undone = execution.is_point;
   call->step = &step;
   call->moved_block = 0;
-  call->suppresses_its_block = instance.is_birth;
+  call->suppresses_its_block = execution.is_birth;
   call->has_called_back = false;
   call->lent.count = 0;
-  if (is_watched) lend_arguments(instance, *call);
+  if (is_watched) lend_arguments(execution, *call);
   return true;
 }
 
-void settle_foreign_calls(const Instance& instance) {
-  Flow& flow = instance.flow;
+void settle_foreign_calls(const Execution& execution) {
+  ThreadFlow& flow = execution.flow;
   for (; flow.calls.count > 0; --flow.calls.count) {
     ForeignCall& call = flow.calls.storage[flow.calls.count - 1];
-    if (instance.sp() >= call.sp_after) {
-      take_back(flow, call);
+    if (execution.sp() >= call.sp_after) {
+      finish_call(flow, call);
       flow.registers = call.registers;
       flow.registers.define(kCallerSaved, returned_by(call.definition));
       if (call.is_undone) flow.registers.suppress(kCallerSaved);
       continue;
     }
     // An import that leads straight to probes is no foreign call after all.
-    if (!call.has_called_back && instance.sp() == call.sp_after - kWord) continue;
+    if (!call.has_called_back && execution.sp() == call.sp_after - kWord) continue;
     if (!std::exchange(call.has_called_back, true))
-      flow.registers.define(kAllRegisters, made_by(call.definition.site, instance.thread));
+      flow.registers.define(kAllRegisters, made_by(call.definition.site, execution.thread));
     return;
   }
 }

@@ -2,9 +2,8 @@
 
 #include <algorithm>
 
-#include "lab/runtime/stepping.h"
 #include "lab/runtime/stepping/memory.h"
-#include "lab/runtime/stepping/threads.h"
+#include "lab/runtime/stepping/stepping.h"
 
 namespace ptmon::lab::runtime {
 namespace {
@@ -16,7 +15,7 @@ using Kind = Definition::Kind;
 constinit Shadow blocks;
 
 ForeignCall* current_call() {
-  Flow* flow = flow_of_this_thread();
+  ThreadFlow* flow = flow_of_this_thread();
   return flow != nullptr && flow->calls.count > 0 ? &flow->calls.storage[flow->calls.count - 1]
                                                   : nullptr;
 }
@@ -64,7 +63,7 @@ void follow_allocation(uint64_t address, uint64_t size, uint64_t guard_size) {
   const uint64_t old = call != nullptr ? std::exchange(call->moved_block, 0) : 0;
   const uint64_t kept = old != 0 ? carry_over(old, address, size) : 0;
   if (old != 0 && old != address) end_block(old);
-  const bool is_raw = call != nullptr && call->step->has(patch::Stepped::kAllocatesRaw);
+  const bool is_raw = call != nullptr && call->step->has(patch::StepInfo::kAllocatesRaw);
   shadow.fill(address + kept, size - kept,
               heap_definition(is_raw ? Kind::kAllocation : Kind::kForeign));
   shadow.fill(address + size, guard_size, heap_definition(Kind::kGuard));
@@ -77,7 +76,7 @@ void follow_allocation(uint64_t address, uint64_t size, uint64_t guard_size) {
 
 void follow_free(uint64_t address) {
   ForeignCall* call = current_call();
-  if (call != nullptr && call->step->has(patch::Stepped::kMovesBlock) &&
+  if (call != nullptr && call->step->has(patch::StepInfo::kMovesBlock) &&
       blocks.at(address).kind == Kind::kAllocation) {
     call->moved_block = address;
   } else {

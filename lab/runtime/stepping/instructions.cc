@@ -1,43 +1,39 @@
-#include "lab/runtime/stepping/instructions.h"
-
 #include "lab/runtime/probes/module_table.h"
 #include "lab/runtime/probes/ranges.h"
-#include "lab/runtime/stepping.h"
-#include "lab/runtime/stepping/foreign_calls.h"
 #include "lab/runtime/stepping/memory.h"
 
 namespace ptmon::lab::runtime {
 namespace {
 
-using patch::Stepped;
-using Role = Stepped::Role;
+using patch::StepInfo;
+using Role = StepInfo::Role;
 using x86::bit;
 
 constexpr uint64_t kSlot = 8;
 
 class Follower {
  public:
-  explicit Follower(const Instance& instance)
-      : instance_(instance),
-        step_(instance.step),
-        site_(instance.step.site),
-        flow_(instance.flow),
-        registers_(instance.flow.registers) {}
+  explicit Follower(const Execution& execution)
+      : execution_(execution),
+        step_(execution.step),
+        site_(execution.step.site),
+        flow_(execution.flow),
+        registers_(execution.flow.registers) {}
 
   void run() {
-    if (flow_.detour.is_on && instance_.pc() == flow_.detour.join) end_detour();
-    if (step_.has(Stepped::kIsEntry)) enter_function();
+    if (flow_.detour.is_on && execution_.pc() == flow_.detour.join) end_detour();
+    if (step_.has(StepInfo::kIsEntry)) enter_function();
     switch (step_.role) {
       case Role::kPlain: return plain();
       case Role::kPush: return push();
-      case Role::kPop: return restore(instance_.sp(), format::kRsp);
-      case Role::kLeave: return restore(instance_.frame.registers[format::kRbp], format::kRbp);
+      case Role::kPop: return restore(execution_.sp(), format::kRsp);
+      case Role::kLeave: return restore(execution_.frame.registers[format::kRbp], format::kRbp);
       case Role::kReturn: return leave_function();
       case Role::kBranch: return branch();
       case Role::kString: return string();
       case Role::kCall: return flow_.detour.is_on ? skip_call() : void();
       case Role::kIndirectCall: return indirect_call();
-      case Role::kForeignCall: return begin_foreign_call(instance_) ? void() : skip_call();
+      case Role::kForeignCall: return begin_foreign_call(execution_) ? void() : skip_call();
       case Role::kNothing: return;
     }
   }
@@ -56,15 +52,15 @@ class Follower {
   [[nodiscard]] bool writes() const { return has_operand() && site_.action != Action::kRead; }
 
   [[nodiscard]] Address address_of(const patch::Site& operand) const {
-    Address address{.value = operand_address(operand, instance_.header, instance_.frame),
+    Address address{.value = operand_address(operand, execution_.header, execution_.frame),
                     .origins = {registers_.origin(operand.base), registers_.origin(operand.index)}};
-    if (step_.has(Stepped::kIsThreadLocal))
+    if (step_.has(StepInfo::kIsThreadLocal))
       address.value += reinterpret_cast<uint64_t>(__builtin_thread_pointer());
     address.base = address.value;
     if (operand.index != x86::kNoReg)
-      address.base -= instance_.frame.registers[operand.index] * operand.scale;
-    // What is not there has no origin to miss.
-    const OriginId none = made_by(site_.key, instance_.thread);
+      address.base -= execution_.frame.registers[operand.index] * operand.scale;
+    // A base or an index that the operand lacks counts as a constant, not as unknown.
+    const OriginId none = made_by(site_.key, execution_.thread);
     if (operand.base == x86::kNoReg || operand.base == format::kRsp) address.origins[0] = none;
     if (operand.index == x86::kNoReg) address.origins[1] = none;
     return address;
@@ -80,7 +76,7 @@ class Follower {
       found.address = address_of(site_);
     }
     if (found.has_address && site_.action != Action::kWrite) {
-      const Loaded loaded = load_operand(instance_, found.address, site_.size);
+      const Loaded loaded = load_operand(execution_, found.address, site_.size);
       found.is_suppressed |= loaded.is_suppressed;
       found.origin =
           has_origin && is_stepping() ? merged(found.origin, loaded.origin) : loaded.origin;
@@ -89,8 +85,8 @@ class Follower {
     const bool names_static = site_.size == 0 && site_.has(patch::Site::kIsInModule);
     if (!has_origin) {
       found.origin = made_by(
-          site_.key, instance_.thread,
-          names_static ? instance_.header.bias + static_cast<uint64_t>(site_.displacement) : 0);
+          site_.key, execution_.thread,
+          names_static ? execution_.header.bias + static_cast<uint64_t>(site_.displacement) : 0);
     }
     return found;
   }
@@ -104,7 +100,7 @@ class Follower {
                                    {0, flow_.branch}}},
                        .check = flow_.check,
                        .input_count = 4,
-                       .kind = Attempted::Kind::kAccess,
+                       .kind = LastOperation::Kind::kAccess,
                        .writes = writes()};
   }
 
@@ -113,29 +109,28 @@ class Follower {
                        .address = target,
                        .inputs = {{{target, origin}}},
                        .input_count = 1,
-                       .kind = Attempted::Kind::kTransfer};
+                       .kind = LastOperation::Kind::kTransfer};
   }
 
-  // The probes of the instruction there run next.
+  // Sends the thread to the instruction at this distance, whose probes run next.
   void go_to(int64_t distance) {
-    const auto copy = copy_of(instance_.pc() + static_cast<uint64_t>(distance));
-    if (copy) instance_.frame.stub = *copy + patch::kProbeCallStart;
+    const auto copy = copy_of(execution_.pc() + static_cast<uint64_t>(distance));
+    if (copy) execution_.frame.stub = *copy + patch::kProbeCallStart;
   }
 
   void skip(RegSet outputs) {
-    ++stepping_log().summary.suppressed;
     registers_.suppress(outputs);
     go_to(step_.length);
   }
 
   void skip_call() {
     skip(kCallerSaved);
-    if (!step_.has(Stepped::kIsTail)) return;
+    if (!step_.has(StepInfo::kIsTail)) return;
     end_detour();
-    instance_.frame.stub = reinterpret_cast<uint64_t>(&ptmon_lab_return_from_probe);
+    execution_.frame.stub = reinterpret_cast<uint64_t>(&ptmon_lab_return_from_probe);
   }
 
-  // Such a crash does not depend on the instruction's other inputs, so it must not go with them.
+  // A fault at a sound address is not due to the other inputs, so is not suppressed with them.
   [[nodiscard]] bool would_fault(const Inputs& inputs) const {
     uint64_t word = 0;
     return inputs.has_address && !peek(inputs.address.value, site_.size, word);
@@ -143,25 +138,26 @@ class Follower {
 
   // A detour has passed by the tests that made a load or a division safe.
   [[nodiscard]] bool is_unsafe_on_detour(const Inputs& inputs) const {
-    return writes() || step_.has(Stepped::kMayTrap) || would_fault(inputs);
+    return writes() || step_.has(StepInfo::kMayTrap) || would_fault(inputs);
   }
 
   void plain() {
     // The stack must stay whole, so the frame pointer is trusted to restore it.
     const bool moves_stack = (step_.outputs & bit(format::kRsp)) != 0;
     const Inputs inputs = gather(step_.inputs & ~(moves_stack ? bit(format::kRbp) : 0));
-    if (flow_.detour.is_on ? inputs.is_suppressed || is_unsafe_on_detour(inputs)
-                           : instance_.is_point || (inputs.is_suppressed && !would_fault(inputs))) {
+    if (flow_.detour.is_on
+            ? inputs.is_suppressed || is_unsafe_on_detour(inputs)
+            : execution_.is_point || (inputs.is_suppressed && !would_fault(inputs))) {
       if (writes() && inputs.has_address) suppress_memory(inputs.address.value, site_.size);
       return skip(step_.outputs);
     }
-    if (has_operand() || step_.has(Stepped::kMayTrap))
-      attempt_access(inputs.address, step_.has(Stepped::kDivides) ? divisor() : inputs.origin);
+    if (has_operand() || step_.has(StepInfo::kMayTrap))
+      attempt_access(inputs.address, step_.has(StepInfo::kDivides) ? divisor() : inputs.origin);
     if (writes()) {
-      Definition definition = definition_by(instance_);
+      Definition definition = definition_by(execution_);
       definition.value = inputs.origin;
       definition.steering = steering_of(inputs.address);
-      if (step_.has(Stepped::kIsInFrame)) definition.flags = Definition::kIsSpill;
+      if (step_.has(StepInfo::kIsInFrame)) definition.flags = Definition::kIsSpill;
       store_operand(flow_, inputs.address.value, site_.size, definition);
     }
     registers_.define(step_.outputs, inputs.origin);
@@ -179,19 +175,19 @@ class Follower {
   void push() {
     const Inputs inputs = gather(step_.inputs);
     if (has_operand()) attempt_access(inputs.address, inputs.origin);
-    if (inputs.is_suppressed) return suppress_memory(instance_.sp() - kSlot, kSlot);
-    Definition definition = definition_by(instance_);
+    if (inputs.is_suppressed) return suppress_memory(execution_.sp() - kSlot, kSlot);
+    Definition definition = definition_by(execution_);
     definition.value = inputs.origin;
     definition.flags = Definition::kIsSpill;
-    store(flow_, instance_.sp() - kSlot, kSlot, definition);
+    store(flow_, execution_.sp() - kSlot, kSlot, definition);
   }
 
   Loaded load_slot(uint64_t slot, x86::Reg base) {
-    const OriginId none = made_by(site_.key, instance_.thread);
+    const OriginId none = made_by(site_.key, execution_.thread);
     const Address address{
         slot, slot, {base == format::kRsp ? none : registers_.origin(base), none}};
     attempt_access(address, none);
-    return load(instance_, address, kSlot, true);
+    return load(execution_, address, kSlot, true);
   }
 
   void restore(uint64_t slot, x86::Reg base) {
@@ -201,23 +197,23 @@ class Follower {
   }
 
   void enter_function() {
-    Definition entry = definition_by(instance_, Definition::Kind::kFrame);
-    if (instance_.is_birth) entry.kind = Definition::Kind::kSuppressed;
-    enter_frame(flow_, instance_.sp(), entry);
+    Definition entry = definition_by(execution_, Definition::Kind::kFrame);
+    if (execution_.is_birth) entry.kind = Definition::Kind::kSuppressed;
+    enter_frame(flow_, execution_.sp(), entry);
     // After a tail call the slot keeps whatever has been written over it.
     if (!std::exchange(flow_.is_in_tail_call, false))
-      shadow.fill(instance_.sp(), kSlot,
-                  definition_by(instance_, Definition::Kind::kReturnAddress));
+      shadow.fill(execution_.sp(), kSlot,
+                  definition_by(execution_, Definition::Kind::kReturnAddress));
   }
 
   void leave_function() {
-    const Loaded loaded = load_slot(instance_.sp(), format::kRsp);
+    const Loaded loaded = load_slot(execution_.sp(), format::kRsp);
     // A return cannot be left out, so it goes where it was meant to.
     const auto frames = flow_.frames.items();
-    if (loaded.is_suppressed && !frames.empty() && frames.back().sp == instance_.sp())
-      *reinterpret_cast<uint64_t*>(instance_.sp()) = frames.back().return_address;
+    if (loaded.is_suppressed && !frames.empty() && frames.back().sp == execution_.sp())
+      *reinterpret_cast<uint64_t*>(execution_.sp()) = frames.back().return_address;
     uint64_t target = 0;
-    peek(instance_.sp(), kSlot, target);
+    peek(execution_.sp(), kSlot, target);
     attempt_transfer(target, loaded.origin);
     end_detour();
   }
@@ -227,36 +223,36 @@ class Follower {
   }
 
   void begin_detour() {
-    for (const patch::Site& operand : instance_.header.rows<patch::Site>(step_.stores)) {
+    for (const patch::Site& operand : execution_.header.rows<patch::Site>(step_.stores)) {
       if (!registers_.is_suppressed(bit(operand.base)))
-        suppress_memory(operand_address(operand, instance_.header, instance_.frame), operand.size);
+        suppress_memory(operand_address(operand, execution_.header, execution_.frame),
+                        operand.size);
     }
-    flow_.detour = {true, step_.join != 0 ? instance_.pc() + static_cast<uint64_t>(step_.join) : 0,
+    flow_.detour = {true, step_.join != 0 ? execution_.pc() + static_cast<uint64_t>(step_.join) : 0,
                     step_.outputs};
   }
 
   void branch() {
     const Inputs inputs = gather(step_.inputs);
     if (step_.way != 0 && (inputs.is_suppressed || flow_.detour.is_on)) {
-      ++stepping_log().summary.suppressed;
       if (!flow_.detour.is_on) begin_detour();
       return go_to(step_.way);
     }
     if (has_operand()) attempt_access(inputs.address, inputs.origin);
-    if (!is_from_memory(inputs.origin) && !step_.has(Stepped::kIsCheck)) return;
+    if (!is_from_memory(inputs.origin) && !step_.has(StepInfo::kIsCheck)) return;
     flow_.branch = inputs.origin;
-    if (step_.has(Stepped::kIsCheck)) flow_.check = inputs.origin;
+    if (step_.has(StepInfo::kIsCheck)) flow_.check = inputs.origin;
   }
 
   void string() {
     if (registers_.is_suppressed(step_.inputs) ||
-        !follow_ranges(instance_, instance_.is_point || flow_.detour.is_on)) {
+        !follow_ranges(execution_, execution_.is_point || flow_.detour.is_on)) {
       return skip(step_.outputs);
     }
-    flow_.attempted = {.site = site_.key, .kind = Attempted::Kind::kLibraryCall};
+    flow_.attempted = {.site = site_.key, .kind = LastOperation::Kind::kLibraryCall};
     for (const x86::Reg reg : {format::kRdi, format::kRsi, format::kRcx}) {
       if ((step_.inputs & bit(reg)) == 0) continue;
-      flow_.attempted.inputs[flow_.attempted.input_count++] = {instance_.frame.registers[reg],
+      flow_.attempted.inputs[flow_.attempted.input_count++] = {execution_.frame.registers[reg],
                                                                registers_.origin(reg)};
     }
   }
@@ -264,22 +260,22 @@ class Follower {
   void indirect_call() {
     const Inputs inputs = gather(bit(step_.target));
     if (inputs.is_suppressed || flow_.detour.is_on) return skip_call();
-    uint64_t target = step_.target != x86::kNoReg ? instance_.frame.registers[step_.target] : 0;
+    uint64_t target = step_.target != x86::kNoReg ? execution_.frame.registers[step_.target] : 0;
     if (has_operand() && !peek(inputs.address.value, kSlot, target))
       return attempt_access(inputs.address, inputs.origin);
     attempt_transfer(target, inputs.origin);
-    if (!copy_of(target) && !begin_foreign_call(instance_)) skip_call();
+    if (!copy_of(target) && !begin_foreign_call(execution_)) skip_call();
   }
 
-  const Instance& instance_;
-  const Stepped& step_;
+  const Execution& execution_;
+  const StepInfo& step_;
   const patch::Site& site_;
-  Flow& flow_;
+  ThreadFlow& flow_;
   RegisterState& registers_;
 };
 
 }  // namespace
 
-void follow(const Instance& instance) { Follower(instance).run(); }
+void follow(const Execution& execution) { Follower(execution).run(); }
 
 }  // namespace ptmon::lab::runtime

@@ -2,8 +2,6 @@
 
 #include <algorithm>
 
-#include "lab/runtime/stepping.h"
-
 namespace ptmon::lab::runtime {
 namespace {
 
@@ -29,13 +27,13 @@ OriginId add_origin(const Origin& origin) {
 }
 
 // Padding beside a field does not make a load uninitialized, but one stray byte corrupts it.
-int gravity(const Definition& definition) {
+int severity(const Definition& definition) {
   if (definition.has(Definition::kOverflows) || definition.has(Definition::kIsIntoFreed)) return 3;
   if (definition.kind == Kind::kFree) return 2;
   return definition.kind == Kind::kStore ? 1 : 0;
 }
 
-void drop_ended_frames(Flow& flow, uint64_t sp) {
+void drop_ended_frames(ThreadFlow& flow, uint64_t sp) {
   while (flow.frames.count > 0 && flow.frames.items().back().sp < sp) --flow.frames.count;
 }
 
@@ -78,35 +76,35 @@ OriginId merged(const RegisterState& state, RegSet registers) {
   return rest == 0 ? first : merged(first, merged(state, rest));
 }
 
-const Definition& in_force(const Instance& instance, const Definition& found, uint64_t address) {
-  if (address < instance.sp() - kRedZone) return found;
-  drop_ended_frames(instance.flow, instance.sp());
-  const auto frames = instance.flow.frames.items();
-  const auto inner = std::partition_point(frames.begin(), frames.end(),
-                                          [&](const Frame& frame) { return frame.sp > address; });
+const Definition& in_force(const Execution& execution, const Definition& found, uint64_t address) {
+  if (address < execution.sp() - kRedZone) return found;
+  drop_ended_frames(execution.flow, execution.sp());
+  const auto frames = execution.flow.frames.items();
+  const auto inner = std::partition_point(
+      frames.begin(), frames.end(), [&](const ShadowFrame& frame) { return frame.sp > address; });
   const bool is_left_over = inner != frames.begin() && found.serial < inner[-1].entry.serial;
   return is_left_over ? inner[-1].entry : found;
 }
 
-Loaded load(const Instance& instance, const Address& address, uint64_t size, bool restores) {
+Loaded load(const Execution& execution, const Address& address, uint64_t size, bool restores) {
   if (!is_stepping()) return {};
-  Origin origin{.site = instance.step.site.key,
+  Origin origin{.site = execution.step.site.key,
                 .address = address.value,
                 .base = address.base,
                 .size = static_cast<uint32_t>(size),
                 .parents = address.origins,
-                .thread = static_cast<uint16_t>(instance.thread.number),
+                .thread = static_cast<uint16_t>(execution.thread.number),
                 .kind = Origin::Kind::kLoad,
                 .restores = restores};
   bool is_suppressed = false;
   Definition& chosen = origin.definition;
   shadow.read(address.value, size, [&](const Definition& found, uint64_t at) {
-    const Definition& each = in_force(instance, found, at);
+    const Definition& each = in_force(execution, found, at);
     is_suppressed |= each.kind == Kind::kSuppressed;
     if (each.site == chosen.site && each.thread == chosen.thread) {
       origin.first_ordinal = std::min(origin.first_ordinal, each.ordinal);
     }
-    if (std::pair(gravity(each), each.serial) < std::pair(gravity(chosen), chosen.serial)) return;
+    if (std::pair(severity(each), each.serial) < std::pair(severity(chosen), chosen.serial)) return;
     if (each.site != chosen.site || each.thread != chosen.thread)
       origin.first_ordinal = each.ordinal;
     chosen = each;
@@ -117,12 +115,12 @@ Loaded load(const Instance& instance, const Address& address, uint64_t size, boo
   return {add_origin(origin), false};
 }
 
-Definition definition_by(const Instance& instance, Kind kind) {
-  return {.site = instance.step.site.key,
-          .ordinal = instance.ordinal,
+Definition definition_by(const Execution& execution, Kind kind) {
+  return {.site = execution.step.site.key,
+          .ordinal = execution.ordinal,
           .serial = next_serial(),
           .event = events_so_far(),
-          .thread = static_cast<uint16_t>(instance.thread.number),
+          .thread = static_cast<uint16_t>(execution.thread.number),
           .kind = kind};
 }
 
@@ -136,7 +134,7 @@ void note_misuse(const HeapNote& note) {
   }
 }
 
-void store(Flow& flow, uint64_t address, uint64_t size, Definition definition) {
+void store(ThreadFlow& flow, uint64_t address, uint64_t size, Definition definition) {
   size = std::min(size, kLongestStore);
   if (!definition.has(Definition::kIsSpill)) {
     if (flow.last_store.site == definition.site && flow.last_store_end == address) {
@@ -157,15 +155,16 @@ void store(Flow& flow, uint64_t address, uint64_t size, Definition definition) {
   shadow.fill(address, size, definition);
 }
 
-Loaded load_operand(const Instance& instance, const Address& address, uint64_t size) {
-  const Loaded whole = load(instance, address, size);
+Loaded load_operand(const Execution& execution, const Address& address, uint64_t size) {
+  const Loaded whole = load(execution, address, size);
   if (!is_vector(size) || whole.is_suppressed) return whole;
   for (uint64_t offset = 0; offset < size; offset += kWordSize)
-    load(instance, {address.value + offset, address.base, address.origins}, kWordSize);
+    load(execution, {address.value + offset, address.base, address.origins}, kWordSize);
   return whole;
 }
 
-void store_operand(Flow& flow, uint64_t address, uint64_t size, const Definition& definition) {
+void store_operand(ThreadFlow& flow, uint64_t address, uint64_t size,
+                   const Definition& definition) {
   store(flow, address, size, definition);
   const Origin& source = origin_at(definition.value);
   if (definition.value == kBeforeStepping || !is_vector(size) ||
@@ -182,9 +181,9 @@ void suppress_memory(uint64_t address, uint64_t size) {
               {.serial = next_serial(), .kind = Kind::kSuppressed});
 }
 
-void enter_frame(Flow& flow, uint64_t sp, const Definition& entry) {
+void enter_frame(ThreadFlow& flow, uint64_t sp, const Definition& entry) {
   drop_ended_frames(flow, sp + 1);
-  if (Frame* frame = flow.frames.add()) {
+  if (ShadowFrame* frame = flow.frames.add()) {
     *frame = {sp, entry};
     peek(sp, sizeof(uint64_t), frame->return_address);
   }

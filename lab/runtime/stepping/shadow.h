@@ -1,5 +1,5 @@
-// A Definition for each byte of the address space. Bytes that agree share one, a page or a word at
-// a time. Only the thread whose turn it is may use it.
+// A Definition for each byte of the address space, in a radix tree. Bytes that agree share one, a
+// page or a word at a time. Only the running thread may use it.
 #pragma once
 
 #include "lab/protocol/stepping.h"

@@ -32,47 +32,47 @@ class CodeFactsOf : public ::testing::TestWithParam<std::string> {
 
   ReadFacts of(const std::string& global) { return facts_->of(file_.accesses_of(global).at(0)); }
 
-  void expect_feeds(std::optional<FailureSite> site, const std::vector<std::string>& globals) {
-    for (const std::string& global : globals) EXPECT_EQ(of(global).feeds, site) << global;
+  void expect_site(std::optional<FailureSite> site, const std::vector<std::string>& globals) {
+    for (const std::string& global : globals) EXPECT_EQ(of(global).failure_site, site) << global;
   }
 
   SubjectFile file_{facts_subject(is_stripped() ? "O2" : GetParam())};
   std::unique_ptr<CodeFacts> facts_;
 };
 
-TEST_P(CodeFactsOf, ReadsThatFeedFailureSites) {
-  expect_feeds(
+TEST_P(CodeFactsOf, ReadsThatReachFailureSites) {
+  expect_site(
       FailureSite::kAssertion,
       {"asserted", "asserted_after_assertion", "asserted_by_caller", "asserted_by_callee",
        "asserted_as_result", "asserted_as_out_parameter", "asserted_as_flag", "fatal_in_wrapper"});
-  expect_feeds(FailureSite::kErrorMessage, {"complained_of", "streamed_to_cerr"});
-  expect_feeds(FailureSite::kExitStatus, {"exit_code", "main_result"});
-  expect_feeds(FailureSite::kLoop, {"polled", "polled_by_caller", "waited_for"});
-  expect_feeds(FailureSite::kOutput, {"printed", "streamed"});
-  expect_feeds(std::nullopt, {"idle", "not_printed", "reported", "loop_bound", "pointer"});
-  EXPECT_EQ(facts_->of(file_.calls_of("memcmp").at(0)).feeds, FailureSite::kAssertion);
+  expect_site(FailureSite::kErrorMessage, {"complained_of", "streamed_to_cerr"});
+  expect_site(FailureSite::kExitStatus, {"exit_code", "main_result"});
+  expect_site(FailureSite::kLoop, {"polled", "polled_by_caller", "waited_for"});
+  expect_site(FailureSite::kOutput, {"printed", "streamed"});
+  expect_site(std::nullopt, {"idle", "not_printed", "reported", "loop_bound", "pointer"});
+  EXPECT_EQ(facts_->of(file_.calls_of("memcmp").at(0)).failure_site, FailureSite::kAssertion);
 }
 
 TEST_P(CodeFactsOf, ReadsWithinTheDistance) {
   EXPECT_EQ(of("asserted").distance, 1);
   EXPECT_EQ(of("asserted_as_flag").distance, 3);
-  EXPECT_EQ(of("asserted_far").feeds, std::nullopt);
+  EXPECT_EQ(of("asserted_far").failure_site, std::nullopt);
   load({.distance = 5, .failure_functions = {}});
-  EXPECT_EQ(of("asserted_far").feeds, FailureSite::kAssertion);
+  EXPECT_EQ(of("asserted_far").failure_site, FailureSite::kAssertion);
   EXPECT_EQ(of("asserted_far").distance, 5);
   load({.distance = 0, .failure_functions = {}});
-  EXPECT_EQ(of("asserted").feeds, std::nullopt);
+  EXPECT_EQ(of("asserted").failure_site, std::nullopt);
   EXPECT_TRUE(of("pointer").is_dereferenced);
 }
 
 TEST_P(CodeFactsOf, FunctionsThatTheUserNames) {
   load({.distance = 4, .failure_functions = {"report_damage", "sched_yield", "absent"}});
-  EXPECT_EQ(of("loop_bound").feeds, FailureSite::kNamed);
+  EXPECT_EQ(of("loop_bound").failure_site, FailureSite::kNamed);
   if (is_stripped()) {
     EXPECT_THAT(facts_->unknown_functions(), ::testing::ElementsAre("report_damage", "absent"));
     return;
   }
-  EXPECT_EQ(of("reported").feeds, FailureSite::kNamed);
+  EXPECT_EQ(of("reported").failure_site, FailureSite::kNamed);
   EXPECT_THAT(facts_->unknown_functions(), ::testing::ElementsAre("absent"));
 }
 
@@ -103,7 +103,7 @@ TEST_P(CodeFactsOf, AnyByteOfTheFile) {
   const lab::LoadedModule module = file_.module();
   size_t feeding = 0;
   for (uint64_t at = module.head.begin; at < module.head.end; ++at) {
-    feeding += facts_->of(lab::site_key(1, at - module.head.bias)).feeds ? 1 : 0;
+    feeding += facts_->of(lab::site_key(1, at - module.head.bias)).failure_site ? 1 : 0;
   }
   EXPECT_GT(feeding, 0);
 }
@@ -121,7 +121,7 @@ TEST(CodeFacts, PassesOverModulesThatItCannotUse) {
   for (const lab::LoadedModule& module : modules) {
     CodeFacts facts({});
     facts.add_modules({module});
-    EXPECT_EQ(facts.of(read).feeds, std::nullopt) << module.path;
+    EXPECT_EQ(facts.of(read).failure_site, std::nullopt) << module.path;
   }
 }
 
@@ -132,7 +132,7 @@ TEST(CodeFacts, FollowsAResultOutOfALibrary) {
   program.number = 2;
   CodeFacts facts({});
   facts.add_modules({program, library.module()});
-  EXPECT_EQ(facts.of(read).feeds, FailureSite::kAssertion);
+  EXPECT_EQ(facts.of(read).failure_site, FailureSite::kAssertion);
 }
 
 }  // namespace

@@ -18,11 +18,17 @@ using ::testing::Not;
 
 constexpr const char* kCorpusSources = PTMON_SOURCE "/tests/subjects/corpus";
 constexpr const char* kHunted = PTMON_BUILD "/tests/subjects/hunted_subject";
-// A hunt ends at its first bug, so only those that find none take their time.
-constexpr const char* kTimeForSilence = "--time=1.5";
+// A hunt that is to find nothing is bounded by runs, so that it proves as much on a slow machine.
+constexpr int kRunsForSilence = 300;
 
 std::string in_corpus(const std::string& name) {
   return PTMON_BUILD "/tests/subjects/corpus/" + name;
+}
+
+int runs_without_a_bug(const Outcome& outcome) {
+  constexpr std::string_view kOpening = "No bug confirmed: ";
+  return outcome.output.starts_with(kOpening) ? std::stoi(outcome.output.substr(kOpening.size()))
+                                              : 0;
 }
 
 class Hunt : public SystemTest {
@@ -52,8 +58,8 @@ class Hunt : public SystemTest {
   }
 
   Outcome expect_silence(const Command& program) {
-    Outcome outcome = hunt({kTimeForSilence}, program, 0);
-    EXPECT_THAT(outcome.output, HasSubstr("No bug confirmed"));
+    Outcome outcome = hunt({"--runs", std::to_string(kRunsForSilence)}, program, 0);
+    EXPECT_GE(runs_without_a_bug(outcome), kRunsForSilence) << outcome.output;
     EXPECT_THAT(dumps("failed"), IsEmpty());
     EXPECT_EQ(dumps("passed").size(), 1U);
     return outcome;
@@ -129,6 +135,12 @@ TEST_F(Hunt, AnOracleJudgesTheOutput) {
 
 TEST_F(Hunt, ALostUpdateThatFailsNothingIsNoFinding) { expect_silence({kHunted, "print"}); }
 
+TEST_F(Hunt, StopsAfterTheGivenRuns) {
+  const int runs = runs_without_a_bug(hunt({"--runs", "40"}, {kHunted, "print"}, 0));
+  // The last attempt may be repeated twice, to take in sites that it found shared.
+  EXPECT_THAT(runs, AllOf(::testing::Ge(40), ::testing::Le(42)));
+}
+
 TEST_F(Hunt, AStatusCanBeNormal) {
   EXPECT_THAT(confirm({"--ok-status", "3"}, {kHunted, "three"}).variables, ElementsAre("total"));
   EXPECT_THAT(replay().errors, HasSubstr("exited with status 4"));
@@ -178,6 +190,7 @@ TEST_F(Hunt, BadInputGetsItsCause) {
       {{}, {kHunted, "input"}, "started no thread"},
       {{}, {scratch() / "missing"}, "missing"},
       {{"--time", "0"}, {kHunted}, "not a number of seconds"},
+      {{"--runs", "0"}, {kHunted}, "--runs"},
       {{"--input", scratch()}, {kHunted}, "plain file"},
       {{"--module", "libnone"}, {kHunted, "print"}, "no module libnone"},
       {{"--failure-functions", "complain"}, {kHunted, "print"}, "a function complain"}};
@@ -215,7 +228,7 @@ TEST_F(Hunt, TriesAFindingFromProductionFirst) {
 TEST_F(Hunt, ReplayRefusesARebuiltProgram) {
   const fs::path program = scratch() / "program";
   fs::copy_file(in_corpus("lost_increment"), program);
-  hunt({}, {program}, 1);
+  hunt({"--companions", "0"}, {program}, 1);
   fs::copy_file(in_corpus("two_stage"), program, fs::copy_options::overwrite_existing);
   const Outcome replayed = replay();
   EXPECT_EQ(replayed.status, 2);
@@ -223,7 +236,7 @@ TEST_F(Hunt, ReplayRefusesARebuiltProgram) {
 }
 
 TEST_F(Hunt, ReplayFailsUnderGdbAfterABreakpoint) {
-  hunt({}, {in_corpus("lost_increment")}, 1);
+  hunt({"--companions", "0"}, {in_corpus("lost_increment")}, 1);
   const Outcome debugged =
       run(ptmon({"replay", "--gdb", folder(), "--", "-nx", "-batch", "-ex", "tbreak copy_blocks",
                  "-ex", "run", "-ex", "continue", "-ex", "backtrace"}));

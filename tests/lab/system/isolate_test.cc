@@ -2,7 +2,7 @@
 
 #include "analysis/symbols/debug_info.h"
 #include "analysis/x86/image.h"
-#include "lab/hunt/workshop.h"
+#include "lab/hunt/hunt_state.h"
 #include "lab/isolate/suppression_loop.h"
 #include "tests/lab/marked_source.h"
 #include "tests/support/system_test.h"
@@ -125,7 +125,7 @@ TEST_F(Isolate, FigureSixIsAWrongConstantInLineMinusOne) {
 class Quiet : public lab::Observer {
   void say(std::string_view /*text*/) override {}
   void warn(std::string_view /*text*/) override {}
-  void count(const lab::Tally& /*tally*/) override {}
+  void count(const lab::HuntCounts& /*counts*/) override {}
 };
 
 class SuppressionPaper : public ::testing::TestWithParam<const char*> {
@@ -133,13 +133,20 @@ class SuppressionPaper : public ::testing::TestWithParam<const char*> {
   // In the paper's terms, up to the first verdict: "crash T1 L4, defined T1 L3".
   std::vector<std::string> rounds_of(const std::string& figure) {
     const std::string program = explained(std::string("figures.") + GetParam());
-    const lab::HuntOptions options{
-        {{program, figure}}, PTMON_BUILD "/lib/libptmon-lab.so", {}, 60'000'000'000, {}, 0, 0, {}};
+    const lab::HuntOptions options{{{program, figure}},
+                                   PTMON_BUILD "/lib/libptmon-lab.so",
+                                   {},
+                                   60'000'000'000,
+                                   {},
+                                   {},
+                                   0,
+                                   0,
+                                   {}};
     Quiet observer;
-    lab::Workshop shop(options, observer);
-    shop.first_trace();
-    shop.trials.run_thoroughly({});
-    lab::SuppressionLoop loop(shop.trials, {});
+    lab::HuntState state(options, observer);
+    state.calibrate();
+    state.trials.run_thoroughly({});
+    lab::SuppressionLoop loop(state.trials, {});
     while (loop.advance() && !loop.rounds().back().verdict) {
     }
     const x86::Image image(program);

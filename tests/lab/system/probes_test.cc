@@ -29,7 +29,10 @@ std::string text_of(const std::filesystem::path& path) {
 }
 
 Trial trial_with(Probing probing) {
-  return {.probing = probing, .is_hasty = true, .hang_after = kLongestRun, .keeps_output = true};
+  return {.probing = probing,
+          .uses_virtual_time = true,
+          .hang_after = kLongestRun,
+          .keeps_output = true};
 }
 
 // Compares the ending and the output with a native run's. Returns that output.
@@ -98,13 +101,13 @@ class Probes : public testing::SystemTest, public ::testing::WithParamInterface<
     stage("race").run(trial_with(Probing::kSurvey));
     const lab::Run run = trace(Probing::kShared);
     EXPECT_TRUE(run.outcome.passed());
-    std::vector<Step> steps;
+    std::vector<StepKey> steps;
     for (const Event& event : run.events) {
       if (event.thread > 1 && event.value == stage_of(run) + kCounterInStage)
         steps.push_back(run.step_of(event));
     }
     Trial trial = trial_with(probing);
-    trial.patience = kLongestRun;
+    trial.hold_timeout = kLongestRun;
     trial.schedule.holds = {{.at = steps.at(0), .until = steps.at(1), .flags = Hold::kStaysBehind}};
     return trial;
   }

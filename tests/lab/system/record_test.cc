@@ -56,7 +56,7 @@ class Record : public SystemTest {
     write.executed = false;
     run_.events.pop_back();
     run_.outcome = {.ending = lab::Ending::kSignal, .code = SIGSEGV, .thread = 2};
-    return {lab::BugKind::kOrder, {read, write}, {{0, 1}}, "null-dereference", 3, 2};
+    return {format::ProofKind::kOrder, {read, write}, {{0, 1}}, "null-dereference", 3, 2};
   }
 
   Timeline round_trip() {
@@ -188,7 +188,7 @@ TEST_F(Record, AProofAbsorbsTheSameFindingFromAnotherBuildInProduction) {
   EXPECT_EQ(found.findings[0].failed_runs, 2);
 }
 
-TEST_F(Record, TakesLeadsFromProductionAlone) {
+TEST_F(Record, TakesOrdersFromProductionAlone) {
   const lab::Proof proof = fail_early();
   EXPECT_THAT(lab::read_leads(folder(), run_).leads, IsEmpty());
   lab::write_dump(folder(), run_, {.proof = &proof});

@@ -3,9 +3,10 @@
 #include <fstream>
 
 #include "common/error.h"
-#include "lab/hunt/agenda.h"
+#include "common/format/hunt.h"
 #include "lab/hunt/pct.h"
-#include "lab/hunt/recipe.h"
+#include "lab/hunt/replay.h"
+#include "lab/hunt/work_queue.h"
 #include "tests/lab/run_script.h"
 #include "tests/support/property.h"
 #include "tests/support/system_test.h"
@@ -20,43 +21,43 @@ lab::Prediction suspect(std::string_view name, int rank, lab::SiteKey site, uint
   return {{name, rank}, {site}, {{{.at = {site, 1, instance}, .until = {site, 2, 0}}}}};
 }
 
-std::vector<std::string_view> take_all(lab::Agenda& agenda) {
+std::vector<std::string_view> take_all(lab::WorkQueue& queue) {
   std::vector<std::string_view> names;
-  while (const auto attempt = agenda.take()) names.push_back(attempt->found_by);
+  while (const auto attempt = queue.take()) names.push_back(attempt->found_by);
   return names;
 }
 
-TEST(Agenda, TriesAMildSuspectBeforeTheFourthInstanceOfAGraveOne) {
-  lab::Agenda agenda;
-  agenda.add({}, {suspect("mild", 8, 1)});
+TEST(WorkQueue, TriesAMildSuspectBeforeTheFourthInstanceOfAGraveOne) {
+  lab::WorkQueue queue;
+  queue.add({}, {suspect("mild", 8, 1)});
   for (uint32_t instance = 0; instance < 4; ++instance)
-    agenda.add({}, {suspect("grave", 0, 2, instance)});
-  EXPECT_THAT(take_all(agenda), ElementsAre("grave", "grave", "grave", "mild", "grave"));
+    queue.add({}, {suspect("grave", 0, 2, instance)});
+  EXPECT_THAT(take_all(queue), ElementsAre("grave", "grave", "grave", "mild", "grave"));
 }
 
-TEST(Agenda, TriesNoScheduleTwice) {
-  lab::Agenda agenda;
-  agenda.add({}, {suspect("new", 0, 1)});
-  EXPECT_THAT(take_all(agenda), ElementsAre("new"));
-  agenda.add({}, {suspect("old", 0, 1)});
-  agenda.add({{.policy = lab::Policy::kYoungestFirst}, ""}, {suspect("other base", 0, 1)});
-  EXPECT_THAT(take_all(agenda), ElementsAre("other base"));
+TEST(WorkQueue, TriesNoScheduleTwice) {
+  lab::WorkQueue queue;
+  queue.add({}, {suspect("new", 0, 1)});
+  EXPECT_THAT(take_all(queue), ElementsAre("new"));
+  queue.add({}, {suspect("old", 0, 1)});
+  queue.add({{.policy = lab::Policy::kYoungestFirst}, ""}, {suspect("other base", 0, 1)});
+  EXPECT_THAT(take_all(queue), ElementsAre("other base"));
 }
 
-TEST(Agenda, ChainsThreePredictionsAtMost) {
-  lab::Agenda agenda;
+TEST(WorkQueue, ChainsThreePredictionsAtMost) {
+  lab::WorkQueue queue;
   lab::Attempt last;
   for (lab::SiteKey site = 1; site < 10; ++site) {
-    agenda.add(last, {suspect("link", 0, site)});
-    last = agenda.take().value_or(last);
+    queue.add(last, {suspect("link", 0, site)});
+    last = queue.take().value_or(last);
   }
   EXPECT_EQ(last.schedule.holds.size(), 3U);
 }
 
-std::vector<lab::Step> draw_points(const lab::Trace& trace, uint64_t seed) {
+std::vector<lab::StepKey> draw_points(const lab::Trace& trace, uint64_t seed) {
   lab::RandomSchedules schedules(seed);
   schedules.learn(trace);
-  std::vector<lab::Step> points;
+  std::vector<lab::StepKey> points;
   while (points.size() < 600) {
     for (const lab::Demotion& demotion : schedules.next().demotions) points.push_back(demotion.at);
   }
@@ -69,7 +70,7 @@ TEST(RandomSchedules, FollowTheSeedAndGiveARareSiteItsShare) {
   const uint32_t rare = script.read(2, kX, 0);
   const uint32_t unshared = script.write(2, kY, 0);
   const lab::Trace trace = script.trace();
-  const std::vector<lab::Step> points = draw_points(trace, 1);
+  const std::vector<lab::StepKey> points = draw_points(trace, 1);
   EXPECT_EQ(points, draw_points(trace, 1));
   EXPECT_NE(points, draw_points(trace, 2));
   EXPECT_GT(std::count(points.begin(), points.end(), trace.step(rare)), 200);
@@ -77,7 +78,7 @@ TEST(RandomSchedules, FollowTheSeedAndGiveARareSiteItsShare) {
 }
 
 // As the first release with a hunt wrote it. Every later one must read this.
-constexpr std::string_view kRecipeOfVersion1 = R"({
+constexpr std::string_view kFileOfVersion1 = R"({
  "code": 11, "early_hang_after": 50000000, "ending": "signal", "hang_after": 2000000000,
  "modules": [{"build_id": [1, 2, 255], "number": 1, "path": "/srv/test", "probed": true}],
  "patience": 2000000,
@@ -93,15 +94,15 @@ constexpr std::string_view kRecipeOfVersion1 = R"({
  "version": 1
 })";
 
-class StoredRecipe : public SystemTest {
+class StoredReplayFile : public SystemTest {
  protected:
-  lab::Recipe read(std::string_view text) {
-    std::ofstream(scratch() / lab::kRecipeName) << text;
-    return lab::read_recipe(scratch());
+  lab::ReplayFile read(std::string_view text) {
+    std::ofstream(scratch() / format::kRecipeFileName) << text;
+    return lab::read_replay_file(scratch());
   }
 
   std::string error_with(std::string_view part, std::string_view replacement) try {
-    std::string text(kRecipeOfVersion1);
+    std::string text(kFileOfVersion1);
     read(text.replace(text.find(part), part.size(), replacement));
     return "none";
   } catch (const Error& error) {
@@ -109,32 +110,32 @@ class StoredRecipe : public SystemTest {
   }
 };
 
-TEST_F(StoredRecipe, OfVersion1OpensWholeAndSurvivesRewriting) {
-  lab::write_recipe(scratch(), read(kRecipeOfVersion1));
-  EXPECT_EQ(fs::status(scratch() / lab::kRecipeName).permissions(),
+TEST_F(StoredReplayFile, OfVersion1OpensWholeAndSurvivesRewriting) {
+  lab::write_replay_file(scratch(), read(kFileOfVersion1));
+  EXPECT_EQ(fs::status(scratch() / format::kRecipeFileName).permissions(),
             fs::perms::owner_read | fs::perms::owner_write);
-  const lab::Recipe recipe = lab::read_recipe(scratch());
+  const lab::ReplayFile stored = lab::read_replay_file(scratch());
   const lab::SiteKey site = lab::site_key(1, 0x1200);
-  EXPECT_THAT(recipe.subject.command, ElementsAre("./test", "\377A"));
-  EXPECT_EQ(recipe.subject.folder, "/srv");
-  EXPECT_EQ(recipe.subject.oracle, "grep -q ok");
-  EXPECT_THAT(recipe.subject.modules, ElementsAre("libz"));
-  EXPECT_THAT(recipe.subject.ok_statuses, ElementsAre(3));
-  EXPECT_EQ(recipe.modules.at(0).head.build_id.size, 3U);
-  EXPECT_THAT(recipe.shared_sites, ElementsAre(site, site + 16));
-  EXPECT_EQ(recipe.pace.patience, 2'000'000U);
-  EXPECT_EQ(recipe.pace.early_hang_after, 50'000'000U);
-  EXPECT_EQ(recipe.pace.hang_after, 2'000'000'000U);
-  EXPECT_EQ(recipe.schedule.policy, lab::Policy::kYoungestFirst);
-  EXPECT_EQ(recipe.schedule.seed, 5U);
-  EXPECT_THAT(recipe.schedule.holds,
+  EXPECT_THAT(stored.subject.command, ElementsAre("./test", "\377A"));
+  EXPECT_EQ(stored.subject.folder, "/srv");
+  EXPECT_EQ(stored.subject.oracle, "grep -q ok");
+  EXPECT_THAT(stored.subject.modules, ElementsAre("libz"));
+  EXPECT_THAT(stored.subject.ok_statuses, ElementsAre(3));
+  EXPECT_EQ(stored.modules.at(0).head.build_id.size, 3U);
+  EXPECT_THAT(stored.shared_sites, ElementsAre(site, site + 16));
+  EXPECT_EQ(stored.timing.hold_timeout, 2'000'000U);
+  EXPECT_EQ(stored.timing.early_hang_after, 50'000'000U);
+  EXPECT_EQ(stored.timing.hang_after, 2'000'000'000U);
+  EXPECT_EQ(stored.schedule.policy, lab::Policy::kYoungestFirst);
+  EXPECT_EQ(stored.schedule.seed, 5U);
+  EXPECT_THAT(stored.schedule.holds,
               ElementsAre(lab::Hold{{site, 9, 3}, {site + 16, 1, 0}, lab::Hold::kStaysBehind}));
-  EXPECT_EQ(recipe.schedule.demotions.at(0).pause, 70U);
-  EXPECT_EQ(recipe.outcome.ending, lab::Ending::kSignal);
-  EXPECT_EQ(recipe.outcome.code, 11);
+  EXPECT_EQ(stored.schedule.demotions.at(0).pause, 70U);
+  EXPECT_EQ(stored.outcome.ending, lab::Ending::kSignal);
+  EXPECT_EQ(stored.outcome.code, 11);
 }
 
-TEST_F(StoredRecipe, ThatIsWrongNamesTheCause) {
+TEST_F(StoredReplayFile, ThatIsWrongNamesTheCause) {
   EXPECT_THAT(error_with(R"("version": 1)", R"("version": 2)"), HasSubstr("has version 2"));
   EXPECT_THAT(error_with(R"("ordinal": 3)", R"("ordinal": -3)"), HasSubstr("-3 is no number"));
   EXPECT_THAT(error_with("youngest-first", "tallest-first"), HasSubstr("is unknown"));
@@ -143,14 +144,13 @@ TEST_F(StoredRecipe, ThatIsWrongNamesTheCause) {
   EXPECT_EQ(error_with(R"("patience")", R"("other": 1, "patience")"), "none");
 }
 
-TEST_F(StoredRecipe, ThatIsDamagedIsReadOrRefusedByName) {
+TEST_F(StoredReplayFile, ThatIsDamagedIsReadOrRefusedByName) {
   expect_property([&] {
-    const size_t start =
-        *rc::gen::resize(100, rc::gen::inRange<size_t>(0, kRecipeOfVersion1.size()));
+    const size_t start = *rc::gen::resize(100, rc::gen::inRange<size_t>(0, kFileOfVersion1.size()));
     const std::string error =
-        error_with(kRecipeOfVersion1.substr(start, *rc::gen::inRange(1U, 40U)),
+        error_with(kFileOfVersion1.substr(start, *rc::gen::inRange(1U, 40U)),
                    *rc::gen::element<std::string>("", "0", "[", "\"", "null"));
-    RC_ASSERT(error == "none" || error.find(lab::kRecipeName) != std::string::npos);
+    RC_ASSERT(error == "none" || error.find(format::kRecipeFileName) != std::string::npos);
   });
 }
 
