@@ -1,19 +1,17 @@
 # Code that may run in a signal handler. A test holds its undefined symbols to an allow-list.
 add_library(collector_handler STATIC
-  crash/death.cc crash/ending.cc crash/go_runtime.cc crash/handlers.cc crash/signal_mask.cc
-  crash/signal_stack.cc
-  dump/call_budget.cc dump/delivery.cc dump/dump_file.cc dump/dump_writer.cc dump/folder_cap.cc
-  dump/hardware_records.cc dump/jail_file.cc dump/memory_capture.cc dump/module_records.cc
-  dump/past_frees.cc dump/pointed_pages.cc dump/positions.cc dump/status_records.cc
-  dump/stop_signal.cc dump/thread_finder.cc dump/thread_records.cc
-  rollback/back_out.cc rollback/freed_memory.cc rollback/incident.cc rollback/patience.cc
-  rollback/recover.cc rollback/reports.cc rollback/retry.cc rollback/signal_frames.cc
-  rollback/workspace.cc
+  crash/ending.cc crash/go_runtime.cc crash/handlers.cc crash/signal_mask.cc
+  dump/call_budget.cc dump/dump_file.cc dump/dump_writer.cc dump/folder.cc dump/folder_cap.cc
+  dump/jail_file.cc dump/memory_capture.cc dump/module_records.cc dump/past_frees.cc
+  dump/pointed_pages.cc dump/positions.cc dump/status_records.cc dump/thread_finder.cc
+  dump/thread_records.cc
+  host/announce.cc host/helper_link.cc host/options.cc host/process.cc host/self_memory.cc
+  loader/dynamic_symbols.cc loader/module_history.cc loader/modules.cc
+  rollback/back_out.cc rollback/freed_memory.cc rollback/incident.cc rollback/recover.cc
+  rollback/reports.cc rollback/retry.cc rollback/retry_policy.cc rollback/workspace.cc
   sandbox/bpf.cc sandbox/filters.cc sandbox/parts.cc sandbox/unread_filters.cc
-  state/announce.cc state/dynamic_symbols.cc state/free_table.cc state/helper_call.cc
-  state/module_history.cc state/modules.cc state/options.cc state/self_memory.cc
-  state/slot_memory.cc state/sync_ring.cc state/thread_table.cc state/trace_log.cc
-  state/watch_log.cc)
+  state/free_table.cc state/perf_logs.cc state/slot_memory.cc state/sync_ring.cc
+  state/thread_table.cc state/trace_log.cc)
 target_link_libraries(collector_handler PUBLIC ptmon_format ptmon_os ptmon_recovery)
 target_compile_options(collector_handler PRIVATE -fno-exceptions -fno-rtti -Wframe-larger-than=2048)
 
@@ -24,15 +22,13 @@ target_link_libraries(collector_policy PRIVATE collector_handler)
 # Runs on the host's threads. Without the PLT, a hook's call to libc is one jump. Hooks rely on
 # tail calls, so they are optimized in every kind of build.
 add_library(collector_hooks OBJECT
-  dump/folder_check.cc
   helper/helper_thread.cc
-  hooks/blocking.cc hooks/credentials.cc hooks/give_back.cc hooks/heap.cc hooks/hook.cc
-  hooks/locks.cc hooks/new_delete.cc hooks/process.cc hooks/retreat.cc hooks/seccomp.cc
-  hooks/shortcuts.S hooks/signals.cc hooks/standard_error.cc hooks/syscall.cc hooks/syscall_entry.S
-  hooks/threads.cc hooks/timers.cc hooks/trap.cc hooks/trap_entry.S hooks/waits.cc
-  lifecycle.cc
-  rollback/detour.cc rollback/named_sites.cc rollback/symbol_file.cc
-  state/next_symbols.cc state/operators.cc
+  hooks/blocking.cc hooks/compensate.cc hooks/heap.cc hooks/hook.cc hooks/lifecycle.cc
+  hooks/locks.cc hooks/new_delete.cc hooks/process.cc hooks/seccomp.cc hooks/shortcuts.S
+  hooks/signals.cc hooks/syscall.cc hooks/syscall_entry.S hooks/threads.cc hooks/timers.cc
+  hooks/waits.cc
+  loader/next_symbols.cc
+  rollback/detour.cc rollback/named_sites.cc rollback/trap.cc rollback/trap_entry.S
   watch/plan.cc)
 target_compile_options(collector_hooks PRIVATE
   -O2 -fno-exceptions -fno-rtti -fno-plt -fno-tree-vectorize -fomit-frame-pointer)
@@ -42,11 +38,10 @@ target_compile_options(collector_hooks PRIVATE
 
 add_library(ptmon SHARED
   $<TARGET_OBJECTS:collector_hooks>
-  hardware/address_filters.cc hardware/sampler.cc hardware/tracer.cc
-  helper/commands.cc helper/deadlocks.cc helper/event_loop.cc
-  state/find_fde.cc state/find_object.cc
-  watch/checkpoint_driver.cc watch/engine.cc watch/late_watch.cc watch/plan_driver.cc
-  watch/rotation.cc watch/scout.cc watch/watcher.cc)
+  hardware/sampler.cc hardware/tracer.cc
+  helper/commands.cc helper/deadlocks.cc helper/event_loop.cc helper/perf_sources.cc
+  loader/find_object.cc
+  watch/plan_driver.cc watch/recovery_watches.cc watch/rotation.cc watch/watcher.cc)
 target_link_libraries(ptmon PRIVATE
   collector_handler collector_policy ptmon_hardware ptmon_binary Boost::boost)
 target_compile_definitions(ptmon PRIVATE
@@ -54,8 +49,8 @@ target_compile_definitions(ptmon PRIVATE
   BOOST_ASIO_NO_DEPRECATED BOOST_ASIO_DISABLE_VISIBILITY)
 target_compile_options(ptmon PRIVATE -ftls-model=initial-exec)
 
-# Binding now keeps the loader out of handlers. state/find_*.cc and helper/event_loop.cc have
-# the wrapped functions. Only GNU ld can read exports.ld.
+# Binding now keeps the loader out of handlers. loader/find_object.cc and helper/event_loop.cc
+# have the wrapped functions. Only GNU ld can read exports.ld.
 target_link_libraries(ptmon PRIVATE private_heap)
 target_link_options(ptmon PRIVATE
   LINKER:--wrap=_dl_find_object,--wrap=_Unwind_Find_FDE,--wrap=epoll_wait

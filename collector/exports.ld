@@ -10,9 +10,9 @@ VERSION {
       setegid; seteuid; setgid; setgroups; setregid; setresgid; setresuid; setreuid; setuid;
       sigaction; sigaltstack; signal; sigprocmask; sigrelse; sleep; swapcontext; syscall;
       sysv_signal; usleep; valloc;
-    /* Templates from the standard library and Boost ignore -fvisibility. */
+    /* The templates of the standard library and Boost, and section bounds, ignore -fvisibility. */
     local:
-      _ZN*; _ZS*; _ZT*; _ZZ*; _ZG*;
+      _ZN*; _ZS*; _ZT*; _ZZ*; _ZG*; __start_*; __stop_*;
   };
   GLIBC_2.3.2 {
     epoll_wait; pthread_cond_broadcast; pthread_cond_signal; pthread_cond_timedwait;

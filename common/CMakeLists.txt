@@ -8,8 +8,7 @@ target_link_options(ptmon_format INTERFACE LINKER:--exclude-libs=libzstd.a)
 add_library(ptmon_os STATIC
   os/aux_ring.cc os/dump_folder.cc os/perf_event.cc os/sample_tap.cc os/seccomp.cc os/source_check.cc)
 add_library(ptmon_hardware STATIC
-  hardware/event_source.cc hardware/libpfm.cc hardware/pmu_events.cc hardware/pmu_trial.cc
-  hardware/pt_event.cc)
+  hardware/event_source.cc hardware/pmu_events.cc hardware/pmu_trial.cc hardware/pt_event.cc)
 target_link_libraries(ptmon_hardware PUBLIC ptmon_os)
 add_library(ptmon_binary STATIC binary/effects.cc binary/instruction.cc binary/library_calls.cc)
 target_link_libraries(ptmon_binary PUBLIC ${ZYDIS})

@@ -1,11 +1,16 @@
 #include "collector/crash/ending.h"
 
-#include "collector/dump/delivery.h"
+#include "collector/crash/signal_mask.h"
+#include "collector/dump/dump_writer.h"
+#include "collector/host/helper_link.h"
+#include "collector/host/process.h"
+#include "collector/host/scopes.h"
 #include "collector/rollback/recover.h"
 #include "collector/rollback/reports.h"
-#include "collector/state/process.h"
-#include "collector/state/signal_scope.h"
+#include "collector/sandbox/parts.h"
 #include "collector/state/trace_log.h"
+#include "common/os/kernel_action.h"
+#include "common/os/syscall.h"
 
 namespace ptmon::collector {
 namespace {
@@ -15,10 +20,10 @@ constexpr uint64_t kLongestWait = 5 * os::kSecond;
 // Ample for an exit to finish, unless something blocks it.
 constexpr uint64_t kHeadStart = 50 * os::kMillisecond;
 
-constinit std::atomic<uint32_t> ending_thread = 0;
-constinit std::atomic<bool> has_last_dump = false;
+PTMON_PER_RUN std::atomic<uint32_t> ending_thread = 0;
+PTMON_PER_RUN std::atomic<bool> has_last_dump = false;
 
-// These belong to that thread. The host's own signal stack may have no room to spare.
+// These belong to `ending_thread`. The host's own signal stack may have no room to spare.
 constinit DumpRequest request;
 constinit os::Path dump_path;
 alignas(16) constinit std::array<std::byte, 32UL * 1024> dump_stack{};
@@ -47,15 +52,49 @@ void write_request_on_dump_stack() {
   });
 }
 
-// Another thread may yet overtake the one that has dumped.
+// After the dump, another thread may still end the process before this one does.
 void release_ending() {
   ending_thread = 0;
   os::wake_all(ending_thread);
 }
 
-void dump_signal(const siginfo_t& info, const ucontext_t& context, bool is_dying) {
+// A container's first process ignores a signal that it sends itself. A fault comes again by
+// itself, but a trap needs its instruction to run again.
+void repeat_trap(const siginfo_t& info, ucontext_t& context) {
+  greg_t* registers = context.uc_mcontext.gregs;
+  if (info.si_signo == SIGTRAP && info.si_code == SI_KERNEL) registers[REG_RIP] -= 1;
+  if (info.si_signo == SIGSYS && info.si_code > 0) {
+    registers[REG_RIP] -= 2;
+    registers[REG_RAX] = info.si_syscall;
+  }
+}
+
+// The handler has the signal blocked, and the kernel answers a blocked fault by killing the
+// process. That needs no system call. The signals that no instruction raises become SIGSEGV.
+void fault_in_handler(int signal) {
+  if (signal == SIGILL) asm volatile("ud2");
+  if (signal == SIGTRAP) asm volatile("int3");
+  if (signal == SIGFPE) asm volatile("xor %%ecx, %%ecx; div %%ecx" : : : "rax", "rcx", "rdx", "cc");
+  asm volatile("hlt");
+}
+
+void die_without_system_calls(siginfo_t& info) {
+  // See catch_only_one_abort.
+  if (info.si_signo == SIGABRT) queue_to_self(info);
+  run_on_helper([&] {
+    const uint64_t signal = signal_bit(info.si_signo);
+    os::set_action(info.si_signo, {});
+    queue_to_self(info);
+    os::sys(SYS_rt_sigprocmask, SIG_UNBLOCK, &signal, nullptr, sizeof signal);
+  });
+  fault_in_handler(info.si_signo);
+}
+
+}  // namespace
+
+void dump_for_signal(const siginfo_t& info, const ucontext_t& context, bool is_dying) {
   const uint64_t time = os::now();
-  if (!process.leaves_dumps() || has_last_dump) return;
+  if (!this_run.leaves_dumps() || has_last_dump) return;
   const SignalScope quiet(SignalScope::kAllButStop);
   const format::Registers position = registers_of(context);
   trace_log.stop(kLongestWait, &position);
@@ -76,18 +115,8 @@ void dump_signal(const siginfo_t& info, const ucontext_t& context, bool is_dying
   release_ending();
 }
 
-}  // namespace
-
-void dump_for_signal(const siginfo_t& info, const ucontext_t& context) {
-  dump_signal(info, context, true);
-}
-
-void dump_before_handler(const siginfo_t& info, const ucontext_t& context) {
-  dump_signal(info, context, false);
-}
-
 void dump_for_exit(int status) {
-  if (!process.leaves_dumps() || has_last_dump || ending_thread == os::thread_id()) return;
+  if (!this_run.leaves_dumps() || has_last_dump || ending_thread == os::thread_id()) return;
   const SignalScope quiet(SignalScope::kAllButStop);
   if ((status & 0xff) == 0) wait_for_retries();
   if (!claim_ending()) return;
@@ -103,9 +132,20 @@ void dump_for_exit(int status) {
   release_ending();
 }
 
-void reset_ending_after_fork() {
-  ending_thread = 0;
-  has_last_dump = false;
+void queue_to_self(siginfo_t& info) {
+  const uint32_t pid = os::process_id();
+  if (os::sys(SYS_rt_tgsigqueueinfo, pid, os::thread_id(), info.si_signo, &info) != 0)
+    os::sys(SYS_tgkill, pid, os::thread_id(), info.si_signo);
+}
+
+void die_of_signal(siginfo_t& info, ucontext_t& context) {
+  if (!sandbox::can_run(sandbox::Part::kCrashHandlers)) return die_without_system_calls(info);
+  // The signal arrives again as the handler returns, with its own details and the registers of the
+  // fault. So the exit status and the core file are the ones that it would have given.
+  os::set_action(info.si_signo, {});
+  first_word(context.uc_sigmask) &= ~signal_bit(info.si_signo);
+  if (os::process_id() == 1) repeat_trap(info, context);
+  queue_to_self(info);
 }
 
 }  // namespace ptmon::collector

@@ -8,15 +8,18 @@
 
 namespace ptmon::collector {
 
-// Returns with the other threads stopped. The caller makes the process die.
-void dump_for_signal(const siginfo_t& info, const ucontext_t& context);
-
-// For a signal whose handler will certainly end the process, but needs the other threads for that.
-// No further dump follows.
-void dump_before_handler(const siginfo_t& info, const ucontext_t& context);
+// If `is_dying`, this returns with the other threads stopped, and the caller makes the process die.
+// Otherwise the signal has a handler that will certainly end the process, but needs the other
+// threads for that. They go on, and no further dump follows.
+void dump_for_signal(const siginfo_t& info, const ucontext_t& context, bool is_dying = true);
 
 void dump_for_exit(int status);
 
-void reset_ending_after_fork();
+// Ends the process by a signal that one of our handlers has caught, as the signal would have done
+// without that handler. The process dies as the handler returns, or sooner.
+void die_of_signal(siginfo_t& info, ucontext_t& context);
+
+// Sends the signal to the calling thread again, with its details where the kernel allows that.
+void queue_to_self(siginfo_t& info);
 
 }  // namespace ptmon::collector

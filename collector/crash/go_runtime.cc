@@ -3,7 +3,7 @@
 #include <array>
 #include <atomic>
 
-#include "collector/state/dynamic_symbols.h"
+#include "collector/loader/dynamic_symbols.h"
 #include "collector/state/thread_table.h"
 #include "common/os/dl_find_object.h"
 

@@ -3,17 +3,17 @@
 #include <algorithm>
 #include <array>
 
-#include "collector/crash/death.h"
 #include "collector/crash/ending.h"
 #include "collector/crash/go_runtime.h"
 #include "collector/crash/signal_mask.h"
 #include "collector/dump/positions.h"
+#include "collector/host/process.h"
+#include "collector/loader/next_symbols.h"
 #include "collector/rollback/recover.h"
 #include "collector/sandbox/parts.h"
-#include "collector/state/next_symbols.h"
-#include "collector/state/process.h"
 #include "collector/state/thread_table.h"
 #include "collector/state/trace_log.h"
+#include "common/os/syscall.h"
 
 namespace ptmon::collector {
 namespace {
@@ -51,11 +51,11 @@ bool take_abort_in_progress() {
   static constinit std::atomic<const AbortMessage*> last_message = nullptr;
   const AbortMessage* message = process.abort_message != nullptr ? *process.abort_message : nullptr;
   const bool has_new_message = last_message.exchange(message) != message;
-  return (current_thread != nullptr && std::exchange(current_thread->aborting, false)) ||
+  return (current_thread != nullptr && std::exchange(current_thread->crash.aborting, false)) ||
          has_new_message;
 }
 
-uint64_t place_of(const ucontext_t& context) {
+uint64_t fault_key_of(const ucontext_t& context) {
   const greg_t* registers = context.uc_mcontext.gregs;
   return static_cast<uint64_t>(registers[REG_RIP]) ^ static_cast<uint64_t>(registers[REG_RSP])
                                                          << 16;
@@ -73,9 +73,10 @@ void on_fatal_signal(int, siginfo_t* info, void* raw_context) {
   if (info->si_code <= 0 && os::process_id() == 1 && !take_abort_in_progress()) return;
 
   // A handler that has seen this fault and passed it on has had effects, such as a crash report.
-  const bool was_handled = current_thread != nullptr &&
-                           std::exchange(current_thread->handled_fault, 0) == place_of(context);
-  if (!was_handled && recover_from_signal(*info, context) == Fate::kResumes) return;
+  const bool was_handled =
+      current_thread != nullptr &&
+      std::exchange(current_thread->crash.handled_fault, 0) == fault_key_of(context);
+  if (!was_handled && recover_from_signal(*info, context) == RecoveryResult::kResumes) return;
   end_by_signal(info, context);
 }
 
@@ -83,9 +84,9 @@ void on_fatal_signal(int, siginfo_t* info, void* raw_context) {
 // routine, as in a JVM, so the traces are stopped for it only now and then.
 void stop_traces_for_handler(const ucontext_t& context) {
   static constinit std::atomic<uint64_t> next_time = 0;
-  if ((process.active_sources & format::kPt) == 0) return;
+  if (!this_run.is_active(format::kPt)) return;
   const uint64_t time = os::now();
-  if (time < next_time || !process.is_own_process()) return;
+  if (time < next_time || !this_run.is_own_process()) return;
   next_time = time + 60 * os::kSecond;
   const format::Registers position = registers_of(context);
   trace_log.stop(os::kSecond, &position);
@@ -103,10 +104,11 @@ void on_handled_signal(int signal, siginfo_t* info, void* context) {
   // abort goes on to kill the process by calls that no hook sees.
   if (action.sa_handler == SIG_IGN) return is_abort ? dump_for_signal(*info, interrupted) : void();
   stop_traces_for_handler(interrupted);
-  const Fate fate =
-      process.options.recover_first ? recover_from_signal(*info, interrupted) : Fate::kFails;
-  if (fate == Fate::kResumes) return;
-  if (current_thread != nullptr) current_thread->handled_fault = place_of(interrupted);
+  const RecoveryResult result = process.options.recover_first
+                                    ? recover_from_signal(*info, interrupted)
+                                    : RecoveryResult::kFails;
+  if (result == RecoveryResult::kResumes) return;
+  if (current_thread != nullptr) current_thread->crash.handled_fault = fault_key_of(interrupted);
   if ((action.sa_flags & SA_RESETHAND) != 0) {
     struct sigaction reset = action;
     reset.sa_handler = SIG_DFL;
@@ -115,14 +117,14 @@ void on_handled_signal(int signal, siginfo_t* info, void* context) {
       exchange_host_action(signal, &reset, nullptr);
   }
   if (is_fatal_in_go(action.sa_handler, *info, interrupted, is_abort))
-    dump_before_handler(*info, interrupted);
+    dump_for_signal(*info, interrupted, /*is_dying=*/false);
   // The kernel too passes all three arguments to either kind of handler.
   action.sa_sigaction(signal, info, context);
   if (is_abort) dump_for_signal(*info, interrupted);
-  if (fate == Fate::kMustEnd) end_by_signal(info, interrupted);
+  if (result == RecoveryResult::kMustEnd) end_by_signal(info, interrupted);
 }
 
-struct sigaction stand_in_for(int signal, const struct sigaction& host) {
+struct sigaction interposed_action(int signal, const struct sigaction& host) {
   struct sigaction ours = host;
   if (host.sa_handler == SIG_DFL || host.sa_handler == SIG_IGN) {
     ours.sa_sigaction = host.sa_handler == SIG_DFL ? on_fatal_signal : on_handled_signal;
@@ -142,7 +144,7 @@ struct sigaction stand_in_for(int signal, const struct sigaction& host) {
 void remember_host_action(int signal, const struct sigaction& action) {
   host_actions[signal] = action;
   note_host_handler(signal, action.sa_handler);
-  if (signal == SIGABRT) process.has_abort_handler = host_has_handler(signal);
+  if (signal == SIGABRT) has_abort_handler = host_has_handler(signal);
   if (host_has_handler(signal)) reopen_for_handler(signal);
 }
 
@@ -184,7 +186,7 @@ void restore_host_actions() {
   }
 }
 
-bool stands_in_for(int signal) {
+bool intercepts(int signal) {
   return installed &&
          std::find(kCrashSignals.begin(), kCrashSignals.end(), signal) != kCrashSignals.end();
 }
@@ -194,8 +196,8 @@ int exchange_host_action(int signal, const struct sigaction* action, struct siga
   struct sigaction ours {};
   if (action != nullptr) {
     // A child of vfork shares the table with its parent, so it gets its action as it is.
-    const bool wraps = process.is_own_process() && !is_ours(*action);
-    ours = wraps ? stand_in_for(signal, *action) : *action;
+    const bool wraps = this_run.is_own_process() && !is_ours(*action);
+    ours = wraps ? interposed_action(signal, *action) : *action;
     if (wraps) remember_host_action(signal, *action);
   }
   struct sigaction real {};
@@ -206,6 +208,27 @@ int exchange_host_action(int signal, const struct sigaction* action, struct siga
 
 bool host_has_handler(int signal) {
   return host_actions[signal].sa_handler != SIG_DFL && host_actions[signal].sa_handler != SIG_IGN;
+}
+
+void attach_signal_stack() {
+  stack_t current{};
+  if (current_thread == nullptr || os::sys(SYS_sigaltstack, nullptr, &current) != 0 ||
+      (current.ss_flags & SS_DISABLE) == 0) {
+    return;
+  }
+  const stack_t ours{current_thread->signal_stack.data(), 0, current_thread->signal_stack.size()};
+  os::sys(SYS_sigaltstack, &ours, nullptr);
+}
+
+void detach_signal_stack() {
+  stack_t current{};
+  if (os::sys(SYS_sigaltstack, nullptr, &current) != 0 || !is_our_signal_stack(current)) return;
+  const stack_t none{nullptr, SS_DISABLE, 0};
+  os::sys(SYS_sigaltstack, &none, nullptr);
+}
+
+bool is_our_signal_stack(const stack_t& stack) {
+  return current_thread != nullptr && stack.ss_sp == current_thread->signal_stack.data();
 }
 
 }  // namespace ptmon::collector

@@ -1,7 +1,7 @@
 #include "collector/crash/signal_mask.h"
 
 #include "collector/crash/handlers.h"
-#include "collector/state/process.h"
+#include "collector/host/process.h"
 #include "common/os/kernel_action.h"
 
 namespace ptmon::collector {
@@ -29,13 +29,13 @@ uint64_t change_kernel_mask(int how, uint64_t signals) {
 }
 
 HiddenSignals unless_stale(HiddenSignals state, uint64_t kernel_mask) {
-  return (state.witness & ~kernel_mask) == 0 ? state : HiddenSignals();
+  return (state.sentinel & ~kernel_mask) == 0 ? state : HiddenSignals();
 }
 
-// Without a witness, the kernel has to keep a signal from the host's handler.
-void block_what_needs_a_witness(uint64_t just_blocked) {
+// Without a sentinel, the kernel has to keep a signal from the host's handler.
+void block_what_needs_a_sentinel(uint64_t just_blocked) {
   const uint64_t handled = just_blocked & fault_signals_where(host_has_handler);
-  if (hidden.witness != 0 || handled == 0) return;
+  if (hidden.sentinel != 0 || handled == 0) return;
   change_kernel_mask(SIG_BLOCK, handled);
   hidden.signals &= ~handled;
   hidden.kernel_mask |= handled;
@@ -54,19 +54,19 @@ void note_change(int how, uint64_t named, uint64_t withheld, uint64_t kernel_bef
   }
   const bool hides_more = (signals & ~hidden.signals) != 0;
   hidden = {.signals = signals,
-            .witness = kernel_after & (hides_more ? ~kernel_before : hidden.witness),
+            .sentinel = kernel_after & (hides_more ? ~kernel_before : hidden.sentinel),
             .kernel_mask = kernel_after,
             .is_doubted = hidden.is_doubted && signals != withheld};
-  block_what_needs_a_witness(withheld);
+  block_what_needs_a_sentinel(withheld);
 }
 
-// Inside such a handler the kernel would block the witness again, after the host had undone it.
-bool some_handler_blocks_witness_but_not(int signal) {
+// Inside such a handler the kernel would block the sentinel again, after the host had undone it.
+bool some_handler_blocks_sentinel_but_not(int signal) {
   for (int other = 1; other < _NSIG; ++other) {
     os::KernelAction action;
     os::read_action(other, action);
     const uint64_t blocked = action.mask | signal_bit(other);
-    if (action.has_handler() && (hidden.witness & ~blocked) == 0 &&
+    if (action.has_handler() && (hidden.sentinel & ~blocked) == 0 &&
         (blocked & signal_bit(signal)) == 0)
       return true;
   }
@@ -74,7 +74,7 @@ bool some_handler_blocks_witness_but_not(int signal) {
 }
 
 bool is_sure_of(uint64_t kernel_mask) {
-  return hidden.witness != 0 && !hidden.is_doubted &&
+  return hidden.sentinel != 0 && !hidden.is_doubted &&
          (kernel_mask & ~kUnblockable) == hidden.kernel_mask;
 }
 
@@ -85,12 +85,12 @@ HiddenSignals hidden_signals() { return hidden; }
 void hide_blocked_faults(HiddenSignals inherited) {
   const uint64_t kernel_mask = change_kernel_mask(SIG_BLOCK, 0);
   hidden = unless_stale(inherited, kernel_mask);
-  const uint64_t blocked = kernel_mask & fault_signals_where(stands_in_for);
+  const uint64_t blocked = kernel_mask & fault_signals_where(intercepts);
   if (blocked == 0) return;
   const uint64_t others = kernel_mask & ~blocked;
-  hidden = {.signals = hidden.signals | blocked, .witness = others, .kernel_mask = others};
+  hidden = {.signals = hidden.signals | blocked, .sentinel = others, .kernel_mask = others};
   change_kernel_mask(SIG_UNBLOCK, blocked);
-  block_what_needs_a_witness(blocked);
+  block_what_needs_a_sentinel(blocked);
 }
 
 void doubt_hidden_signals() { hidden.is_doubted = true; }
@@ -112,12 +112,12 @@ void reopen_for_handler(int signal) {
 
 bool seems_blocked(int signal, uint64_t kernel_mask) {
   return (unless_stale(hidden, kernel_mask).signals & signal_bit(signal)) != 0 &&
-         (hidden.witness != 0 || !host_has_handler(signal));
+         (hidden.sentinel != 0 || !host_has_handler(signal));
 }
 
 bool is_certainly_blocked(int signal, uint64_t kernel_mask) {
   return seems_blocked(signal, kernel_mask) && is_sure_of(kernel_mask) &&
-         !some_handler_blocks_witness_but_not(signal);
+         !some_handler_blocks_sentinel_but_not(signal);
 }
 
 void stop_hiding(int signal) {
@@ -126,13 +126,13 @@ void stop_hiding(int signal) {
 }
 
 int change_host_mask(ChangeMask change, int how, const sigset_t* set, sigset_t* previous) {
-  if (!process.threaded) return change(how, set, previous);
+  if (!this_run.threaded) return change(how, set, previous);
   sigset_t passed_on{};
   if (set != nullptr) passed_on = *set;
   const uint64_t named = first_word(passed_on);
-  const uint64_t withheld = how == SIG_UNBLOCK ? 0 : named & fault_signals_where(stands_in_for);
+  const uint64_t withheld = how == SIG_UNBLOCK ? 0 : named & fault_signals_where(intercepts);
   // A child of vfork shares this thread's state, and is about to execute a program.
-  if ((withheld | hidden.signals) == 0 || !process.is_own_process())
+  if ((withheld | hidden.signals) == 0 || !this_run.is_own_process())
     return change(how, set, previous);
 
   first_word(passed_on) &= ~withheld;

@@ -14,10 +14,10 @@ constexpr uint64_t kReserve = kRecentEvents / 8;
 // One call and its callers can take four events.
 constexpr uint64_t kLeastLatest = 6;
 
-// Visits the stamped events that have no gap after them, the newest first, until `visit` returns
-// false. It gets the time, and the sequence number.
+// Visits the timestamped events that have no gap after them, the newest first, until `visit`
+// returns false. It gets the time, and the sequence number.
 template <typename Visit>
-void visit_stamps(const SyncRing& ring, Visit visit) {
+void visit_timestamps(const SyncRing& ring, Visit visit) {
   const uint64_t count = ring.count();
   ring.visit_newest_first([&](const format::SyncEvent& event, uint64_t sequence) {
     if (sequence + SyncRing::kCapacity < count) return false;
@@ -28,14 +28,14 @@ void visit_stamps(const SyncRing& ring, Visit visit) {
 
 }  // namespace
 
-// An event without a stamp counts as being as old as the stamp before it.
+// An event without a timestamp counts as being as old as the timestamp before it.
 template <typename BinOf>
 size_t CallBudget::fill_bins(const ThreadTable& table, uint64_t now, uint64_t& room, BinOf bin_of) {
   bins_.fill(0);
   table.for_each([&](const ThreadSlot& thread) {
     uint64_t counted_from = thread.ring.count();
     counted_from -= std::min(counted_from, latest_for_each_);
-    visit_stamps(thread.ring, [&](uint64_t time, uint64_t sequence) {
+    visit_timestamps(thread.ring, [&](uint64_t time, uint64_t sequence) {
       const size_t bin = bin_of(now - std::min(time, now));
       if (bin >= bins_.size()) return false;
       if (sequence < counted_from)
@@ -80,7 +80,7 @@ CallBudget::Cut CallBudget::cut_for(const SyncRing& ring) {
   if (!is_exceeded() || count <= first_for_each_ + latest_for_each_) return {};
   const uint64_t equal_from = count - latest_for_each_;
   uint64_t recent_from = equal_from;
-  visit_stamps(ring, [&](uint64_t time, uint64_t sequence) {
+  visit_timestamps(ring, [&](uint64_t time, uint64_t sequence) {
     if (time >= recent_since_) recent_from = std::min(recent_from, sequence);
     return time >= recent_since_;
   });

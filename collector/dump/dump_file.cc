@@ -1,13 +1,12 @@
 #include "collector/dump/dump_file.h"
 
-#include <fcntl.h>
 #include <sys/resource.h>
 
 #include <cerrno>
 
+#include "collector/dump/folder.h"
 #include "collector/dump/jail_file.h"
-#include "collector/state/process.h"
-#include "common/os/dump_folder.h"
+#include "collector/host/process.h"
 
 namespace ptmon::collector {
 namespace {
@@ -29,11 +28,8 @@ int DumpFile::create_in(os::Descriptor folder) {
 
 // A folder that the process created in its new root would hide its dumps from the operator.
 int DumpFile::open_in_jail(bool has_failed) {
-  const os::Path& configured = process.options.folder;
-  path_.clear() << configured.view();
-  if (configured.empty()) os::append_default_folder(path_);
-  const int error = create_in(configured.empty() ? os::open_default_folder(false)
-                                                 : os::open_folder(configured, false));
+  name_preferred_folder(path_);
+  const int error = create_in(open_preferred_folder(false));
   if (error == 0) return 0;
   file_ = has_failed ? jail_file.claim() : -1;
   if (file_ < 0) return error >= os::kOthersCanWrite ? EACCES : error;
@@ -55,19 +51,12 @@ int DumpFile::open(std::string_view name, bool has_failed, bool takes_breaks) {
 
   is_jail_file_ = false;
   if (jail_file.is_reserved()) return open_in_jail(has_failed);
-  const os::Path& configured = process.options.folder;
-  int first_error = 0;
-  if (!configured.empty()) {
-    path_.clear() << configured.view();
-    first_error = create_in(os::open_folder(configured, true));
-    if (first_error == 0) return 0;
-  }
-  os::append_default_folder(path_.clear());
-  const int error = create_in(os::open_default_folder(true));
-  if (error == 0 || first_error == 0) return error;
-  path_.clear() << configured.view();
-  // The reason was announced at the start.
-  return first_error >= os::kOthersCanWrite ? EACCES : first_error;
+  const auto [error, fallback_error] = use_dump_folder(
+      path_, true, [&](os::Descriptor folder) { return create_in(std::move(folder)); });
+  if (error == 0 || fallback_error == 0) return fallback_error;
+  name_preferred_folder(path_);
+  // check_dump_folder has announced the exact reason.
+  return error >= os::kOthersCanWrite ? EACCES : error;
 }
 
 void DumpFile::flush() {
@@ -118,7 +107,7 @@ int DumpFile::commit() {
 void DumpFile::close() {
   if (is_jail_file_) return;
   const os::Descriptor folder(folder_);
-  // No dump goes for one that was not written.
+  // A dump that could not be written must not push an older one out of the folder.
   if (error_ != 0 || (process.options.max_dumps == 0 && process.options.max_folder_mb == 0)) return;
   cap_.enforce(
       folder_, name_.c_str(),

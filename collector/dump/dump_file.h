@@ -19,7 +19,7 @@ class DumpFile {
   // kept from it for the whole dump.
   int open(std::string_view name, bool has_failed, bool takes_breaks);
   int commit();
-  // Ends every commit. It applies the folder's limits, once the dump itself is safe.
+  // Call it after every commit. It applies the folder's limits, once the dump itself is safe.
   void close();
 
   static void append(void* self, format::Bytes bytes);

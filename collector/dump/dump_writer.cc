@@ -1,24 +1,26 @@
 #include "collector/dump/dump_writer.h"
 
+#include <fcntl.h>
 #include <linux/close_range.h>
 
 #include <cerrno>
 #include <csignal>
 
 #include "collector/dump/dump_file.h"
-#include "collector/dump/dump_name.h"
-#include "collector/dump/hardware_records.h"
+#include "collector/dump/folder.h"
+#include "collector/dump/jail_file.h"
 #include "collector/dump/memory_capture.h"
 #include "collector/dump/module_records.h"
 #include "collector/dump/past_frees.h"
 #include "collector/dump/status_records.h"
 #include "collector/dump/thread_records.h"
-#include "collector/state/command_line.h"
-#include "collector/state/doorbell.h"
-#include "collector/state/modules.h"
-#include "collector/state/process.h"
-#include "collector/state/self_memory.h"
-#include "collector/state/short_lock.h"
+#include "collector/host/announce.h"
+#include "collector/host/helper_link.h"
+#include "collector/host/process.h"
+#include "collector/host/self_memory.h"
+#include "collector/host/short_lock.h"
+#include "collector/loader/modules.h"
+#include "collector/sandbox/parts.h"
 #include "collector/state/trace_log.h"
 #include "common/format/block_packer.h"
 
@@ -42,7 +44,6 @@ constexpr uint64_t kLongestStop = 5 * os::kSecond;
 
 // A signal stack has no room for these.
 struct Workspace {
-  ShortLock lock;
   DumpFile file;
   ModuleWalker modules;
   MemoryCapture memory;
@@ -52,6 +53,7 @@ struct Workspace {
   std::array<char, kKiB> text{};
 };
 constinit Workspace workspace;
+PTMON_PER_RUN ShortLock workspace_lock;
 
 std::string_view verdict_name(const DumpRequest& request) {
   if (request.recovery != nullptr && request.recovery->outcome == format::Outcome::kRecovered) {
@@ -63,10 +65,10 @@ std::string_view verdict_name(const DumpRequest& request) {
 }
 
 int open_file(const DumpRequest& request) {
-  const DumpName name = name_dump(process.dumps + 1, verdict_name(request));
+  const DumpName name = name_dump(run_counters.dumps + 1, verdict_name(request));
   const bool has_failed = request.ending.verdict == Verdict::kFailed;
-  const int error = workspace.file.open(name.view(), has_failed, os::thread_id() == helper_tid);
-  if (error != EMFILE || !request.is_dying || os::thread_id() == helper_tid) return error;
+  const int error = workspace.file.open(name.view(), has_failed, os::thread_id() == helper.tid);
+  if (error != EMFILE || !request.is_dying || os::thread_id() == helper.tid) return error;
   // The process is dying, and this closes descriptors only in this thread's own copy of the table.
   os::sys(SYS_close_range, 3, 8, CLOSE_RANGE_UNSHARE);
   return workspace.file.open(name.view(), has_failed, false);
@@ -78,7 +80,7 @@ bool is_positioned(const ThreadSlot& thread, const DumpRequest& request) {
              : request.own_position.known != 0 && thread.number == request.ending.failing_thread;
 }
 
-// A trace needs the pointers that were set before it began.
+// Whether the dump holds global variables. A trace needs those for pointers that are older than it.
 bool holds_data(Verdict verdict) {
   return verdict == Verdict::kFailed || trace_log.locked_bytes > 0;
 }
@@ -89,20 +91,20 @@ void follow_registers(const format::Registers& position, Priority priority) {
 }
 
 // Where the frames of the thread end, if it is known.
-std::optional<uintptr_t> end_of_stack(const Sighting& sighting) {
-  if (sighting.thread == nullptr || !sighting.thread->is_on_stack(sighting.position.sp()))
+std::optional<uintptr_t> end_of_stack(const ThreadSnapshot& snapshot) {
+  if (snapshot.thread == nullptr || !snapshot.thread->is_on_stack(snapshot.position.sp()))
     return std::nullopt;
-  return sighting.thread->stack_anchor + kRedZoneBytes;
+  return snapshot.thread->stack_anchor + kRedZoneBytes;
 }
 
 // `priority` is that of the pointers in the thread's registers.
-void capture_stack(RecordWriter& writer, const Sighting& sighting, size_t limit, Verdict verdict,
-                   Priority priority) {
-  const auto& [thread, position, copied_at, copy] = sighting;
+void capture_stack(RecordWriter& writer, const ThreadSnapshot& snapshot, size_t limit,
+                   Verdict verdict, Priority priority) {
+  const auto& [thread, position, copied_at, copy] = snapshot;
   if (!position.has(format::kRsp)) return;
   follow_registers(position, priority);
   const uintptr_t begin = copy.empty() ? position.sp() - kRedZoneBytes : copied_at;
-  const std::optional<uintptr_t> end = end_of_stack(sighting);
+  const std::optional<uintptr_t> end = end_of_stack(snapshot);
   const size_t size =
       std::min({limit, end ? *end - begin : SIZE_MAX, copy.empty() ? SIZE_MAX : copy.size()});
 
@@ -134,13 +136,13 @@ void capture_own_stack(RecordWriter& writer, const DumpRequest& request) {
   if (const PastFailure* past = request.past) {
     for (const format::AwaitedRead& read : past->reads)
       workspace.memory.pointed_pages().add(read.address, Priority::kFailure);
-    Sighting sighting{nullptr, past->position, past->stack_address, past->stack};
+    ThreadSnapshot snapshot{nullptr, past->position, past->stack_address, past->stack};
     threads.for_each([&](const ThreadSlot& thread) {
       if (thread.number == past->thread && thread.is_on_stack(past->position.sp()))
-        sighting.thread = &thread;
+        snapshot.thread = &thread;
     });
     // The stack has changed since, so nothing but the copy will do.
-    return capture_stack(writer, sighting, past->stack.size(), verdict, Priority::kFailure);
+    return capture_stack(writer, snapshot, past->stack.size(), verdict, Priority::kFailure);
   }
   if (request.ending.cause == format::Cause::kLockCycle) return;
   const bool failed = verdict == Verdict::kFailed;
@@ -149,11 +151,11 @@ void capture_own_stack(RecordWriter& writer, const DumpRequest& request) {
                 failed ? Priority::kFailure : Priority::kNone);
 }
 
-// A cycle may be too long for all of its members to be favoured.
+// Whether the thread has failed, or is one of the first members of the lock cycle.
 bool is_central(const ThreadSlot& thread, const DumpRequest& request) {
   constexpr uint32_t kMostMembers = 64;
   const auto members =
-      std::span(process.cycle).first(std::min<uint32_t>(process.cycle_length, kMostMembers));
+      std::span(cycle_members).first(std::min<uint32_t>(cycle_length, kMostMembers));
   const uint32_t number = thread.number;
   return number == request.ending.failing_thread ||
          std::find(members.begin(), members.end(), number) != members.end();
@@ -163,7 +165,7 @@ bool is_central(const ThreadSlot& thread, const DumpRequest& request) {
 bool fails_without_slot(const DumpRequest& request) {
   return request.ending.verdict == Verdict::kFailed && request.ending.failing_thread == 0 &&
          current_thread == nullptr && request.own_position.known != 0 &&
-         os::thread_id() != helper_tid;
+         os::thread_id() != helper.tid;
 }
 
 // How much of the next thread's stack to keep. `done` threads have taken `written` bytes of the
@@ -190,22 +192,22 @@ void write_threads(RecordWriter& writer, const DumpRequest& request) {
   }
   format::Limit positions{.kind = LimitKind::kThreadPositions};
   const uint64_t size_before = writer.size();
-  workspace.finder.find_all(request.means, [&](Sighting sighting) {
-    const ThreadSlot& thread = *sighting.thread;
-    if (is_positioned(thread, request)) sighting = {&thread, request.own_position};
+  workspace.finder.find_all(request.methods, [&](ThreadSnapshot snapshot) {
+    const ThreadSlot& thread = *snapshot.thread;
+    if (is_positioned(thread, request)) snapshot = {&thread, request.own_position};
     Priority priority =
         thread.number == request.ending.failing_thread ? Priority::kFailure : Priority::kRegisters;
     if (verdict != Verdict::kFailed) priority = Priority::kNone;
-    workspace.memory.pointed_pages().add(thread.start_argument, priority);
+    workspace.memory.pointed_pages().add(thread.life.start_argument, priority);
     if (&thread != current_thread) {
       const bool central = is_central(thread, request);
       const size_t limit = stack_limit(verdict, positions.wanted, writer.size() - size_before);
-      capture_stack(writer, sighting, central ? kOtherStackBytes : limit, verdict, priority);
-      workspace.threads.write(thread, sighting.position, central);
+      capture_stack(writer, snapshot, central ? kOtherStackBytes : limit, verdict, priority);
+      workspace.threads.write(thread, snapshot.position, central);
     }
     if (!thread.is_running()) return;
     ++positions.wanted;
-    if (sighting.position.has(format::kRsp)) ++positions.kept;
+    if (snapshot.position.has(format::kRsp)) ++positions.kept;
   });
   if (positions.kept < positions.wanted && verdict != Verdict::kPassed) writer.write(positions);
 }
@@ -227,8 +229,8 @@ void write_failure_details(RecordWriter& writer, const DumpRequest& request) {
     for (const format::AwaitedRead& read : request.past->reads) writer.write(read);
     return;
   }
-  for (uint32_t i = 0, length = process.cycle_length; i < length; ++i) {
-    writer.write(format::CycleMember{process.cycle[i]});
+  for (uint32_t i = 0, length = cycle_length; i < length; ++i) {
+    writer.write(format::CycleMember{cycle_members[i]});
   }
 }
 
@@ -238,7 +240,7 @@ void write_records(RecordWriter& writer, DumpRequest request) {
   const bool lacks_slot = fails_without_slot(request);
   if (lacks_slot) request.ending.failing_thread = threads.number_untracked_thread();
   workspace.memory.start(writer);
-  // Before the hits, so that no hit is older than the dump and missing from it.
+  // The dump's time is taken before the hits are read, so that no earlier hit is missing from it.
   write_process_records(writer, request.ending);
   writer.write(format::Arguments{command_line.left_out()}, format::bytes_of(command_line.text()));
   write_failure_details(writer, request);
@@ -264,16 +266,65 @@ void write_records(RecordWriter& writer, DumpRequest request) {
   writer.finish();
 }
 
+// The folder, the file and a pipe to read memory through.
+constexpr int kDescriptorsForADump = 4;
+
+bool has_failed(const DumpRequest& request) {
+  return request.ending.verdict == format::Verdict::kFailed;
+}
+
+bool has_spare_descriptors(int count) {
+  if (count == 0) return true;
+  const os::Descriptor spare(os::sys(SYS_openat, AT_FDCWD, "/", O_PATH | O_CLOEXEC));
+  return spare.error() != EMFILE && has_spare_descriptors(count - 1);
+}
+
+bool needs_help() {
+  return !sandbox::can_run(sandbox::Part::kDumps) || !has_spare_descriptors(kDescriptorsForADump) ||
+         (jail_file.is_reserved() && jail_file.descriptor() < 0);
+}
+
+bool write_on_helper(const DumpRequest& request, os::Path& path, int& error) {
+  // The thread stands still by itself, and must not be stopped for good like the others.
+  ThreadSlot* self = current_thread;
+  if (self != nullptr && request.is_dying) {
+    self->stop.position = request.own_position;
+    self->stop.state = StopState::kStopped;
+  }
+  return run_on_helper([&] { error = write_dump(request, path); });
+}
+
+void announce_outcome(int error, std::string_view path) {
+  const std::string_view configured = process.options.folder.view();
+  if (error == 0 && path.starts_with(configured)) return;
+  os::Message line;
+  line << "ptmon: process " << this_run.pid << " has failed, ";
+  if (error == 0) {
+    line << "and cannot write to " << configured << ". Its dump is " << path << "\n";
+  } else if (!sandbox::can_run(sandbox::Part::kDumps)) {
+    line << "but its seccomp filter forbids a dump. kernel-config/README.md lists the system calls "
+            "that one needs.\n";
+  } else {
+    line << "but cannot write a dump to " << path << ": " << os::error_text(error)
+         << (error == EMFILE
+                 ? ". Raise its limit on open files.\n"
+                 : ". Give PTMON_DIR a folder that it can write, with room to spare.\n");
+  }
+  announce(line.view());
+}
+
 }  // namespace
 
-int write_dump(const DumpRequest& request, os::Path* path) {
+PTMON_PER_RUN std::atomic<uint32_t> cycle_length = 0;
+
+int write_dump(const DumpRequest& request, os::Path& path) {
   trace_log.stop(kLongestStop);
-  ++workspace.finder.waiting_dumps;
-  const ShortLock::Guard guard(workspace.lock,
+  ++waiting_dumps;
+  const ShortLock::Guard guard(workspace_lock,
                                2 * os::kSecond + threads.live() * kTimeForEachThread);
-  --workspace.finder.waiting_dumps;
+  --waiting_dumps;
   if (!guard) return EBUSY;
-  // The dump before may have let them go on.
+  // The dump that held the lock may have restarted the traces.
   trace_log.stop(kLongestStop);
   // First of all, so that the other threads change as little as possible after a failure.
   if (request.is_dying) stop_every_thread();
@@ -285,17 +336,24 @@ int write_dump(const DumpRequest& request, os::Path* path) {
     write_records(writer, request);
     error = workspace.file.commit();
   }
-  if (error == 0) ++process.dumps;
-  if (path != nullptr) path->clear() << workspace.file.path();
+  if (error == 0) ++run_counters.dumps;
+  path.clear() << workspace.file.path();
   if (!request.is_dying) trace_log.release();
   if (is_open) workspace.file.close();
   return error;
 }
 
-void reset_dump_writer_after_fork() {
-  workspace.lock.reset();
-  reset_past_frees_after_fork();
-  workspace.finder.waiting_dumps = 0;
+int write_dump_with_help(const DumpRequest& request, os::Path& path) {
+  int error = 0;
+  // A healthy exit does not wait for the helper.
+  if (has_failed(request) && needs_help() && write_on_helper(request, path, error)) return error;
+  return write_dump(request, path);
+}
+
+int deliver_dump(const DumpRequest& request, os::Path& path) {
+  const int error = write_dump_with_help(request, path);
+  if (has_failed(request)) announce_outcome(error, path.view());
+  return error;
 }
 
 }  // namespace ptmon::collector

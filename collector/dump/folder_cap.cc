@@ -14,7 +14,7 @@
 namespace ptmon::collector {
 namespace {
 
-// In the order in which they go.
+// Dumps are removed in this order of their verdicts.
 constexpr std::array<std::string_view, 5> kVerdicts{".passed", ".live", ".recovered", ".failed",
                                                     ".jailed"};
 constexpr size_t kFailed = 3;
@@ -52,7 +52,7 @@ std::optional<ParsedName> parse_name(std::string_view text) {
   return name;
 }
 
-// A program's crash loop eats its own dumps before another program's.
+// A program that crashes in a loop loses its own dumps before those of another program.
 uint64_t worth_of(const ParsedName& name, std::string_view own_program) {
   return std::min(name.verdict, kFailed) * 2 + (name.program == own_program ? 0 : 1);
 }
@@ -101,8 +101,8 @@ void FolderCap::consider(int folder, const char* name, std::string_view newest,
   }
   if (parsed->verdict == kJailed && victim.bytes == 0)
     return remove_if_abandoned(folder, name, victim.written_at);
-  // A later dump is its own writer's business, or two that come at once would remove each other.
-  // One from the future is from before a change of the clock.
+  // A later dump is left to its own writer, or two that come at once would remove each other. A
+  // dump whose time lies in the future was written before the clock was set back.
   if (std::pair(victim.written_at, std::string_view(name)) >
           std::pair(newest_written_at_, newest) &&
       victim.written_at <= os::read_clock(CLOCK_REALTIME)) {
@@ -149,7 +149,7 @@ bool FolderCap::exceeds(FolderLimits limits) const {
 
 void FolderCap::enforce(int folder, const char* newest, FolderLimits limits) {
   struct stat status {};
-  // If it is gone, the writer of a later one has been at work.
+  // If the newest dump is gone, the writer of a later one has already applied the limits.
   if (os::sys(SYS_newfstatat, folder, newest, &status, AT_SYMLINK_NOFOLLOW) != 0) return;
   newest_written_at_ = time_of(status);
   user_ = static_cast<uint32_t>(os::sys(SYS_geteuid));
@@ -157,7 +157,7 @@ void FolderCap::enforce(int folder, const char* newest, FolderLimits limits) {
   while (survey(folder, newest)) {
     for (size_t i = 0; i < victim_count_ && exceeds(limits); ++i) {
       os::sys(SYS_unlinkat, folder, victims_[i].name.c_str(), 0);
-      // Even if that failed: a dump of more worth must not go in its place.
+      // It counts as gone even if that failed, or a more valuable dump would go in its place.
       --dumps_;
       bytes_ -= victims_[i].bytes;
     }

@@ -5,9 +5,9 @@
 #include <sys/resource.h>
 #include <unistd.h>
 
-#include "collector/dump/dump_name.h"
+#include "collector/dump/folder.h"
 #include "collector/dump/folder_cap.h"
-#include "collector/state/process.h"
+#include "collector/host/process.h"
 #include "common/format/dump.h"
 #include "common/os/dump_folder.h"
 
@@ -20,7 +20,7 @@ struct stat root_status() {
   return status;
 }
 
-// Far from the numbers that the host gets next, but not so far that its table has to grow much.
+// Gives the file a number far above the host's, but not so far that the table has to grow much.
 os::Descriptor moved_out_of_the_way(os::Descriptor file) {
   rlimit limit{};
   os::sys(SYS_getrlimit, RLIMIT_NOFILE, &limit);
@@ -36,12 +36,10 @@ os::Descriptor JailFile::prepare() {
   const struct stat root = root_status();
   old_root_device_ = root.st_dev;
   old_root_inode_ = root.st_ino;
-  if (!process.options.folder.empty()) {
-    path_ = process.options.folder;
-    if (os::Descriptor folder = os::open_folder(path_, true); folder.valid()) return folder;
-  }
-  os::append_default_folder(path_.clear());
-  return os::open_default_folder(true);
+  os::Descriptor found(-1);
+  use_dump_folder(path_, true,
+                  [&](os::Descriptor folder) { return (found = std::move(folder)).error(); });
+  return found;
 }
 
 bool JailFile::reserve(const os::Descriptor& folder) {
@@ -72,10 +70,10 @@ int JailFile::descriptor() const {
 
 int JailFile::claim() {
   const int file = descriptor();
-  // Those processes share the file's position too, which writing by pwrite leaves alone.
-  if (file < 0 || (owning_run_ != process.run_id && os::sys(SYS_lseek, file, 1, SEEK_CUR) != 1))
+  // The processes share the file's position, which pwrite leaves alone. The first moves it to 1.
+  if (file < 0 || (owning_run_ != this_run.id && os::sys(SYS_lseek, file, 1, SEEK_CUR) != 1))
     return -1;
-  owning_run_ = process.run_id;
+  owning_run_ = this_run.id;
   return os::sys(SYS_ftruncate, file, 0) == 0 ? file : -1;
 }
 

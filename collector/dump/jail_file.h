@@ -17,8 +17,7 @@ class JailFile {
  public:
   // Before chroot: opens the dump folder, unless there is a file already.
   os::Descriptor prepare();
-  // After it: creates the file, unless the root is as it was. Returns
-  // whether it did.
+  // After chroot: creates the file, unless the root is as it was. Returns whether it did.
   bool reserve(const os::Descriptor& folder);
 
   // The rest is signal-safe.

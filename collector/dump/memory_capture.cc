@@ -3,7 +3,7 @@
 #include <algorithm>
 #include <cstring>
 
-#include "collector/state/self_memory.h"
+#include "collector/host/self_memory.h"
 #include "common/format/dump.h"
 
 namespace ptmon::collector {

@@ -2,7 +2,7 @@
 
 #include <algorithm>
 
-#include "collector/state/module_history.h"
+#include "collector/loader/module_history.h"
 
 namespace ptmon::collector {
 namespace {

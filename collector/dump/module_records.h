@@ -1,7 +1,7 @@
 #pragma once
 
 #include "collector/dump/memory_capture.h"
-#include "collector/state/modules.h"
+#include "collector/loader/modules.h"
 
 namespace ptmon::collector {
 

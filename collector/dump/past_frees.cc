@@ -1,6 +1,7 @@
 #include "collector/dump/past_frees.h"
 
-#include "collector/state/short_lock.h"
+#include "collector/host/per_run.h"
+#include "collector/host/short_lock.h"
 #include "collector/state/thread_table.h"
 #include "common/os/syscall.h"
 
@@ -19,15 +20,12 @@ struct PreservedTable {
   FreeTable::Copy copy;
 };
 
-// Only the pages that are used take memory.
-struct Workspace {
-  ShortLock lock;  // for the next two members
-  size_t preserved_count = 0;
-  std::array<PreservedTable, 64> preserved{};
-  FreeTable::Copy current;
-  std::array<format::PastFree, FreeTable::kCapacity> frees{};
-};
-constinit Workspace workspace;
+PTMON_PER_RUN ShortLock preserved_lock;
+PTMON_PER_RUN size_t preserved_count = 0;
+// Only the pages of these that are used take memory.
+constinit std::array<PreservedTable, 64> preserved_tables{};
+constinit FreeTable::Copy current_table;
+constinit std::array<format::PastFree, FreeTable::kCapacity> listed_frees{};
 
 // A third of the room is shared equally. Recent frees may take all the rest, and older ones half of
 // it.
@@ -63,43 +61,42 @@ bool write_frees_of(format::RecordWriter& writer, const ThreadSlot& thread,
   const uint32_t number = thread.number;
   bool is_whole = true;
   const auto write = [&](const FreeTable::Copy& copy) {
-    const auto frees = copy.list(thread.ring, workspace.frees);
+    const auto frees = copy.list(thread.ring, listed_frees);
     const auto kept = frees.first(budget.take(frees));
     is_whole &= kept.size() == frees.size();
     // The slot of an ended thread may have been reused while it was copied.
     if (!kept.empty() && thread.number == number)
       writer.write(format::PastFrees{number}, std::as_bytes(kept));
   };
-  workspace.current.take(thread.frees);
+  current_table.take(thread.frees);
   for (const PreservedTable& table : preserved) {
     if (table.thread != number) continue;
     write(table.copy);
-    workspace.current.subtract(table.copy);
+    current_table.subtract(table.copy);
   }
-  write(workspace.current);
+  write(current_table);
   return is_whole;
 }
 
 }  // namespace
 
 void preserve_past_frees() {
-  const ShortLock::Guard guard(workspace.lock, 0);
+  const ShortLock::Guard guard(preserved_lock, 0);
   if (!guard) return;
   const uint64_t time = os::now();
-  workspace.preserved_count = 0;
+  preserved_count = 0;
   threads.for_each_running([&](const ThreadSlot& thread) {
     const bool is_busy = thread.frees.latest_timestamp() + kIdleTime > time;
-    if (!is_busy || workspace.preserved_count == workspace.preserved.size()) return;
-    PreservedTable& table = workspace.preserved[workspace.preserved_count++];
+    if (!is_busy || preserved_count == preserved_tables.size()) return;
+    PreservedTable& table = preserved_tables[preserved_count++];
     table.thread = thread.number;
     table.copy.take(thread.frees);
   });
 }
 
 void write_past_frees(format::RecordWriter& writer, uint64_t recent_since) {
-  const ShortLock::Guard guard(workspace.lock, kLongestWait);
-  const auto preserved =
-      std::span(workspace.preserved).first(guard ? workspace.preserved_count : 0);
+  const ShortLock::Guard guard(preserved_lock, kLongestWait);
+  const auto preserved = std::span(preserved_tables).first(guard ? preserved_count : 0);
   format::Limit limit{.kind = format::LimitKind::kPastFrees};
   size_t thread_count = 0;
   threads.for_each([&](const ThreadSlot&) { ++thread_count; });
@@ -109,11 +106,6 @@ void write_past_frees(format::RecordWriter& writer, uint64_t recent_since) {
     if (write_frees_of(writer, thread, preserved, budget)) ++limit.kept;
   });
   if (limit.kept < limit.wanted) writer.write(limit);
-}
-
-void reset_past_frees_after_fork() {
-  workspace.lock.reset();
-  workspace.preserved_count = 0;
 }
 
 }  // namespace ptmon::collector

@@ -14,6 +14,4 @@ void preserve_past_frees();
 // many frees, each thread keeps its latest, and those since `recent_since` are preferred.
 void write_past_frees(format::RecordWriter& writer, uint64_t recent_since);
 
-void reset_past_frees_after_fork();
-
 }  // namespace ptmon::collector

@@ -4,7 +4,7 @@
 #include <cstring>
 #include <utility>
 
-#include "collector/state/self_memory.h"
+#include "collector/host/self_memory.h"
 #include "common/format/dump.h"
 
 namespace ptmon::collector {
@@ -25,7 +25,7 @@ constexpr std::array<std::pair<Priority, size_t>, 4> kFirstTurns{
 
 uintptr_t page_of(uintptr_t address) { return address - address % os::kPageSize; }
 
-// The other priorities' queues hold whole pages.
+// Whether the priority's queue holds the addresses of objects. The other queues hold pages.
 bool follows_objects(Priority priority) { return priority <= Priority::kRegisters; }
 
 uintptr_t key_of(uintptr_t address, Priority priority) {
@@ -52,10 +52,10 @@ size_t PointedPages::slot_of(uintptr_t key) const {
   return index;
 }
 
-bool PointedPages::mark(uintptr_t address, Priority priority) {
+void PointedPages::mark(uintptr_t address, Priority priority) {
   has_marks_ = true;
   const uintptr_t key = key_of(address, priority);
-  return std::exchange(marks_[slot_of(key)], key) == 0;
+  marks_[slot_of(key)] = key;
 }
 
 void PointedPages::push(uintptr_t address, Priority priority) {

@@ -9,15 +9,52 @@
 // Signal-safe, and too large for a stack.
 #pragma once
 
+#include <algorithm>
 #include <array>
 #include <cstdint>
-#include <span>
 
-#include "collector/dump/range_set.h"
 #include "common/format/record_writer.h"
 #include "common/os/syscall.h"
 
 namespace ptmon::collector {
+
+// Ranges of addresses, for deciding what need not be captured. It errs only by answering no: where
+// ranges overlap, or were added after it was full. Signal-safe, and too large for a stack.
+class RangeSet {
+ public:
+  void clear() { size_ = 0; }
+
+  void add(uintptr_t begin, uintptr_t end) {
+    if (size_ == ranges_.size() || begin >= end) return;
+    const size_t index = count_from_or_below(begin);
+    std::copy_backward(ranges_.begin() + index, ranges_.begin() + size_,
+                       ranges_.begin() + size_ + 1);
+    ranges_[index] = {begin, end};
+    ++size_;
+  }
+
+  // Whether a single range holds all of these bytes.
+  [[nodiscard]] bool holds(uintptr_t address, size_t size) const {
+    const size_t count = count_from_or_below(address);
+    return count > 0 && address + size <= ranges_[count - 1].end;
+  }
+
+ private:
+  struct Range {
+    uintptr_t begin;
+    uintptr_t end;
+  };
+
+  [[nodiscard]] size_t count_from_or_below(uintptr_t address) const {
+    const auto above =
+        std::partition_point(ranges_.begin(), ranges_.begin() + size_,
+                             [&](const Range& range) { return range.begin <= address; });
+    return static_cast<size_t>(above - ranges_.begin());
+  }
+
+  std::array<Range, 1024> ranges_{};  // sorted by their beginnings
+  size_t size_ = 0;
+};
 
 enum class Priority : uint8_t {
   kFailure,     // the failing thread's registers and innermost frames
@@ -59,8 +96,8 @@ class PointedPages {
   };
 
   void push(uintptr_t address, Priority priority);
-  // Returns false if the pair was marked before. `address` must be a multiple of 8.
-  bool mark(uintptr_t address, Priority priority);
+  // `address` must be a multiple of 8.
+  void mark(uintptr_t address, Priority priority);
   [[nodiscard]] size_t slot_of(uintptr_t key) const;
   // These two return false if they need a page when `most_pages` have been written.
   bool drain(format::RecordWriter& writer, Priority priority, size_t most_pages);

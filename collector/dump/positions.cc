@@ -3,12 +3,40 @@
 #include <fcntl.h>
 
 #include <charconv>
+#include <csignal>
 
-#include "collector/dump/stop_signal.h"
+#include "collector/host/process.h"
+#include "common/os/kernel_action.h"
 #include "common/os/text.h"
 
 namespace ptmon::collector {
 namespace {
+
+// glibc keeps this signal for set*id, and lets no program block or handle it. So it reaches every
+// thread, and takes nothing from the host.
+constexpr int kStopSignal = 33;
+
+constinit os::KernelAction glibc_action{};
+constinit std::atomic<StopHandler> latest_handler = nullptr;
+
+void on_stop_signal(int number, siginfo_t* info, void* context) {
+  if (info->si_code == SI_QUEUE && info->si_value.sival_ptr == &latest_handler)
+    return latest_handler.load()(*static_cast<ucontext_t*>(context));
+  glibc_action.handler(number, info, context);
+}
+
+bool install_handler() {
+  os::KernelAction current{};
+  if (!os::read_action(kStopSignal, current)) return false;
+  if (current.handler == on_stop_signal) return true;
+  // Without glibc's own handler there is no return trampoline to borrow.
+  if ((current.flags & SA_SIGINFO) == 0) return false;
+  glibc_action = current;
+  current.handler = on_stop_signal;
+  current.flags |= SA_ONSTACK;
+  current.mask = ~uint64_t{0};
+  return os::set_action(kStopSignal, current);
+}
 
 constexpr uint64_t kAnswerLimit = 200 * os::kMillisecond;
 // Each thread has to be scheduled before it can answer.
@@ -25,12 +53,12 @@ constinit std::atomic<uint32_t> awaited = 0;
 void stay_stopped(const ucontext_t& context) {
   ThreadSlot* self = current_thread;
   if (self != nullptr) {
-    self->stopped_at = registers_of(context);
-    self->stop = StopState::kStopped;
+    self->stop.position = registers_of(context);
+    self->stop.state = StopState::kStopped;
   }
   if (++stopped >= awaited) os::wake_all(stopped);
   stand_still(kLongestStop);
-  if (self != nullptr) self->stop = StopState::kNone;
+  if (self != nullptr) self->stop.state = StopState::kNone;
 }
 
 std::string_view read_task_file(uint32_t tid, std::string_view name, std::span<char> buffer) {
@@ -60,11 +88,21 @@ format::Registers position_in_call(std::string_view text) {
 
 }  // namespace
 
+bool interrupt(const ThreadSlot& thread, StopHandler handler) {
+  latest_handler = handler;
+  siginfo_t info{};
+  info.si_signo = kStopSignal;
+  info.si_code = SI_QUEUE;
+  info.si_value.sival_ptr = &latest_handler;
+  return install_handler() &&
+         os::sys(SYS_rt_tgsigqueueinfo, this_run.pid, thread.tid, kStopSignal, &info) == 0;
+}
+
 void stop_every_thread() {
   uint32_t asked = stopped;
   awaited = UINT32_MAX;
   threads.for_each_running([&](const ThreadSlot& thread) {
-    if (&thread != current_thread && thread.stop != StopState::kStopped &&
+    if (&thread != current_thread && thread.stop.state != StopState::kStopped &&
         interrupt(thread, stay_stopped))
       ++asked;
   });

@@ -1,4 +1,4 @@
-// Finds out where the other threads are. Signal-safe, for one dump at a time.
+// Stops other threads and finds out where they are. Signal-safe, for one dump at a time.
 #pragma once
 
 #include <sys/ucontext.h>
@@ -7,10 +7,23 @@
 
 #include "collector/state/thread_table.h"
 #include "common/format/registers.h"
+#include "common/os/syscall.h"
 
 namespace ptmon::collector {
 
-// For a process that is dying. They stay stopped, so that its core file shows the same moment.
+using StopHandler = void (*)(const ucontext_t& interrupted);
+
+// Makes the thread run `handler`, by a signal that the host cannot block. A signal that arrives
+// late runs the handler of the latest call. If it finds the thread in a blocking call, that may
+// return EINTR.
+bool interrupt(const ThreadSlot& thread, StopHandler handler);
+
+// For a StopHandler. It waits on a futex, which no threaded program's seccomp filter forbids.
+inline void stand_still(uint64_t time) {
+  os::wait_until(std::atomic<uint32_t>(0), time, [](uint32_t) { return false; });
+}
+
+// Stops the other threads of a dying process for good, so that its core file shows the same moment.
 void stop_every_thread();
 
 // What /proc says of a thread. That takes no signal.

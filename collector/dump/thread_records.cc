@@ -16,22 +16,22 @@ void ThreadRecords::start(format::RecordWriter& writer, bool with_arguments) {
 
 void ThreadRecords::write(const ThreadSlot& thread, const format::Registers& position,
                           bool is_central) {
-  const format::SyncEvent waiting{0, 0, thread.waiting, 0};
+  const format::SyncEvent waiting = thread.wait();
   const uint32_t number = thread.number;
   const bool joins = waiting.op() == format::SyncOp::kJoin;
   writer_->write(
       format::Thread{.registers = position,
-                     .start_routine = thread.start_routine,
-                     .start_argument = thread.start_argument,
+                     .start_routine = thread.life.start_routine,
+                     .start_argument = thread.life.start_argument,
                      .stack_begin = thread.stack_begin,
                      .stack_anchor = thread.stack_anchor,
                      .started_at = thread.started_at,
-                     .ended_at = thread.ended_at,
+                     .ended_at = thread.life.ended_at,
                      .waiting_for = joins ? threads.number_of(waiting.detail()) : waiting.detail(),
-                     .waiting_site = thread.waiting_site,
+                     .waiting_site = thread.call.waiting_site,
                      .number = number,
                      .tid = thread.tid,
-                     .routine_ordinal = thread.routine_ordinal,
+                     .routine_ordinal = thread.life.routine_ordinal,
                      .waiting_in = waiting.op()},
       format::bytes_of(thread.is_running() ? thread_name(thread.tid, name_) : ""));
 
@@ -43,9 +43,9 @@ void ThreadRecords::write(const ThreadSlot& thread, const format::Registers& pos
   const uint64_t lost = thread.blocking.copy(calls);
   if (!calls.empty() && thread.number == number)
     writer_->write(format::BlockingCalls{lost, number}, std::as_bytes(calls));
-  if (thread.argument_size > 0 && with_arguments_) {
-    writer_->write(thread.argument_copy,
-                   std::span(thread.argument_bytes).first(thread.argument_size));
+  if (thread.life.argument_size > 0 && with_arguments_) {
+    writer_->write(thread.life.argument_copy,
+                   std::span(thread.life.argument_bytes).first(thread.life.argument_size));
   }
 }
 

@@ -3,9 +3,10 @@
 #include <algorithm>
 #include <cerrno>
 
-#include "collector/hardware/source_note.h"
-#include "collector/helper/descriptor_shares.h"
-#include "collector/watch/scout.h"
+#include "collector/dump/status_records.h"
+#include "collector/host/process.h"
+#include "collector/watch/candidates.h"
+#include "collector/watch/descriptor_shares.h"
 #include "common/hardware/pmu_events.h"
 #include "common/hardware/pmu_trial.h"
 #include "common/os/seccomp.h"
@@ -57,8 +58,8 @@ bool Sampler::has_work() {
   const int64_t threshold =
       (20 + int64_t{std::min<uint32_t>(threads.live(), SampleLog::kMostThreads)} * 15) *
       governor_.hit_cost();
-  governor_.sampling().raise_ceiling(2 * threshold);
-  return is_running_ || governor_.sampling().balance() >= threshold;
+  governor_.sampling().raise_capacity(2 * threshold);
+  return is_running_ || governor_.sampling().tokens() >= threshold;
 }
 
 bool Sampler::open() {
@@ -80,39 +81,38 @@ bool Sampler::open() {
   for (size_t i = 0; i < events_.all().size(); ++i)
     periods_[i] = first_period(events_.all()[i].what);
   samples_read_ = sample_log.load()->samples.count;
-  process.active_sources |= format::kPmu;
+  this_run.active_sources |= format::kPmu;
   state_ = State::kWorks;
   return true;
 }
 
-void Sampler::pay_and_learn(SampleLog& log) {
+void Sampler::charge_and_select(SampleLog& log) {
   log.drain();
   for (uint64_t i = std::max(samples_read_, log.samples.oldest()); i < log.samples.count; ++i)
-    scout_pmu_sample(log.samples[i], candidates_);
+    select_from_pmu_sample(log.samples[i], candidates_);
   samples_read_ = log.samples.count;
 
   const auto events = events_.all();
   for (size_t i = 0; i < events.size(); ++i) {
-    const uint64_t taken = std::exchange(log.unpaid[i], 0);
-    governor_.sampling().pay(taken * governor_.hit_cost());
+    const uint64_t taken = std::exchange(log.uncharged[i], 0);
+    governor_.sampling().consume(taken * governor_.hit_cost());
     const uint64_t period =
         is_running_ ? std::max(governor_.sampling_period(periods_[i], taken, events.size()),
                                shortest_period(events[i].what))
                     : periods_[i];
     if (std::exchange(periods_[i], period) == period) continue;
-    for (SampledThread& each : log.sampled())
-      each.tap.set_period(i, events[i].usable_period(period));
+    for (SampledThread& each : log.sampled) each.tap.set_period(i, events[i].usable_period(period));
   }
 }
 
 void Sampler::detach(SampleLog& log, SampledThread& sampled) {
   sampled.tap.close();
-  sampled = log.thread_storage[--log.thread_count];
+  sampled = log.sampled.take_last();
 }
 
 void Sampler::attach_threads(SampleLog& log) {
   threads.for_each([&](const ThreadSlot& thread) {
-    const auto sampled = log.sampled();
+    const auto& sampled = log.sampled;
     if (!thread.is_running() || sampled.size() >= most_threads_ ||
         std::any_of(sampled.begin(), sampled.end(),
                     [&](const auto& each) { return each.thread == thread.number; })) {
@@ -123,12 +123,12 @@ void Sampler::attach_threads(SampleLog& log) {
     for (size_t i = 0; error == 0 && i < events_.all().size(); ++i)
       error = added.tap.add(events_.all()[i], thread.tid, periods_[i]);
     if (error == 0) {
-      log.thread_storage[log.thread_count++] = added;
+      log.sampled.add(added);
       return;
     }
     added.tap.close();
     // Do not pay for the same failure with every further thread.
-    if (error != ESRCH) most_threads_ = log.thread_count;
+    if (error != ESRCH) most_threads_ = log.sampled.size();
   });
 }
 
@@ -137,14 +137,14 @@ void Sampler::tick() {
   const ShortLock::Guard guard(sample_lock, kLockLimit);
   if (!guard) return;
   SampleLog& log = *sample_log;
-  pay_and_learn(log);
+  charge_and_select(log);
   if (!is_running_)
     most_threads_ = std::min(SampleLog::kMostThreads,
                              descriptors_for(format::kPmu) / os::SampleTap::kMostDescriptors);
-  is_running_ = !is_running_ || governor_.sampling().balance() > 0;
-  for (size_t i = log.thread_count; i-- > 0;) {
-    SampledThread& each = log.thread_storage[i];
-    if (is_running_ && each.slot->is_running() && each.slot->number == each.thread) {
+  is_running_ = !is_running_ || governor_.sampling().tokens() > 0;
+  for (size_t i = log.sampled.size(); i-- > 0;) {
+    SampledThread& each = log.sampled[i];
+    if (is_running_ && each.slot->runs(each.thread)) {
       each.tap.top_up();
     } else {
       detach(log, each);
@@ -156,11 +156,11 @@ void Sampler::tick() {
 void Sampler::shut_down() {
   if (std::exchange(state_, State::kOff) != State::kWorks) return;
   const ShortLock::Guard guard(sample_lock, 10 * os::kSecond);
-  process.active_sources &= ~format::kPmu;
+  this_run.active_sources &= ~format::kPmu;
   is_running_ = false;
   SampleLog& log = *sample_log;
   if (guard) log.drain();
-  while (guard && log.thread_count > 0) detach(log, log.thread_storage[0]);
+  while (guard && !log.sampled.empty()) detach(log, log.sampled[0]);
 }
 
 }  // namespace ptmon::collector

@@ -1,6 +1,6 @@
 #pragma once
 
-#include "collector/state/sample_log.h"
+#include "collector/state/perf_logs.h"
 #include "collector/watch/candidates.h"
 #include "collector/watch/governor.h"
 
@@ -11,8 +11,8 @@ namespace ptmon::collector {
 // sysfs.
 void look_up_pmu_events();
 
-// The `pmu` source. Like rotation it works in spells, since even an event that never fires makes
-// each context switch dearer. For the helper thread.
+// The `pmu` source. Like rotation it works in sampling windows, since even an event that never
+// fires makes each context switch slower. For the helper thread.
 class Sampler {
  public:
   Sampler(Governor& governor, Candidates& candidates);
@@ -34,7 +34,7 @@ class Sampler {
  private:
   enum class State { kUntried, kWorks, kOff };
 
-  void pay_and_learn(SampleLog& log);
+  void charge_and_select(SampleLog& log);
   void attach_threads(SampleLog& log);
   static void detach(SampleLog& log, SampledThread& sampled);
 

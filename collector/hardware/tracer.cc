@@ -1,20 +1,90 @@
 #include "collector/hardware/tracer.h"
 
+#include <linux/magic.h>
+#include <sys/statfs.h>
+#include <sys/utsname.h>
+
 #include <algorithm>
 #include <cerrno>
 #include <vector>
 
-#include "collector/hardware/source_note.h"
-#include "collector/helper/descriptor_shares.h"
+#include "collector/dump/status_records.h"
+#include "collector/host/announce.h"
+#include "collector/host/process.h"
+#include "collector/loader/modules.h"
+#include "collector/watch/descriptor_shares.h"
+#include "common/os/syscall.h"
 
 namespace ptmon::collector {
 namespace {
+
+// The kernel applies a range to the file's first mapping that touches it, even if only with its
+// end. So a range starts just past the pages of the segment before.
+unsigned add_ranges(const ModuleWalker& walker, std::string_view path, std::string& ranges) {
+  unsigned count = 0;
+  uint64_t first_free = 0;
+  for (const Elf64_Phdr& segment : walker.segments()) {
+    if (segment.p_type != PT_LOAD) continue;
+    const uint64_t begin = std::max(segment.p_offset, first_free);
+    const uint64_t end = segment.p_offset + segment.p_filesz;
+    first_free = (end + os::kPageSize - 1) / os::kPageSize * os::kPageSize + 1;
+    if ((segment.p_flags & PF_X) == 0 || begin >= end) continue;
+    os::Text<64> range;
+    range << (ranges.empty() ? "" : ",") << "filter " << os::Hex{begin} << "/"
+          << os::Hex{end - begin} << "@";
+    ranges.append(range.view()).append(path);
+    ++count;
+  }
+  return count;
+}
+
+// Older kernels take a filter for such a file, and then trace nothing.
+bool is_hidden_by_overlay(const std::string& path) {
+  constexpr std::pair<uint64_t, uint64_t> kFirstGoodKernel{6, 18};
+  struct statfs volume {};
+  utsname system{};
+  if (os::sys(SYS_statfs, path.c_str(), &volume) != 0 || volume.f_type != OVERLAYFS_SUPER_MAGIC)
+    return false;
+  os::sys(SYS_uname, &system);
+  std::string_view release = system.release;
+  const uint64_t major = os::parse_number(os::take_item(release, '.'), 10).value_or(0);
+  return std::pair(major, os::parse_number(os::take_item(release, '.'), 10).value_or(0)) <
+         kFirstGoodKernel;
+}
+
+// Returns filters for the code of the loaded modules whose file names are in the list.
+AddressFilters filters_for(std::string_view modules, unsigned most_ranges) {
+  static constinit ModuleWalker walker;
+  AddressFilters filters;
+  unsigned count = 0;
+  while (!modules.empty()) {
+    const std::string_view name = os::take_item(modules, ',');
+    const auto refuse = [&](std::string_view why) {
+      return AddressFilters{"", std::string(name).append(why)};
+    };
+    if (name.empty()) continue;
+    bool is_loaded = false;
+    for (walker.rewind(); !is_loaded && walker.next();)
+      is_loaded = os::file_name(walker.path()) == os::file_name(name);
+    if (!is_loaded) return refuse(" is not loaded. Give file names such as libssl.so.3");
+    const std::string_view path =
+        walker.module().role == format::ModuleRole::kExecutable ? "/proc/self/exe" : walker.path();
+    if (path.find_first_of(" ,\n") != path.npos)
+      return refuse(" has a space or a comma in its path, which the kernel cannot take. Move it");
+    if (is_hidden_by_overlay(std::string(path)))
+      return refuse(" is on overlayfs, where filters need Linux 6.18. Put it on a volume");
+    count += add_ranges(walker, path, filters.ranges);
+    if (count > most_ranges)
+      return refuse(" needs one more address range than this processor has. Name fewer modules");
+  }
+  return filters;
+}
 
 constexpr size_t kEndedRingsKept = 16;
 constexpr uint64_t kLockLimit = 100 * os::kMillisecond;
 constexpr uint64_t kRetryInterval = 10 * os::kSecond;
 
-// The first error that no later attempt could escape.
+// Whether every later attempt would fail in the same way.
 bool is_final(int error) {
   return error != EBUSY && error != EMFILE && error != ENFILE && error != ENOMEM &&
          error != os::SourceCheck::kNoLockedMemory;
@@ -37,7 +107,7 @@ TracedThread* longest_ended() {
 
 }  // namespace
 
-Tracer::Tracer(Account& account) : account_(account) {
+Tracer::Tracer(TokenBucket& bucket) : bucket_(bucket) {
   if (!process.options.wants(format::kPt) || process.options.budget_ppm == 0) return;
   event_ = hardware::PtEvent::find();
   if (event_) {
@@ -77,13 +147,13 @@ int Tracer::open_ring(const ThreadSlot& thread, uint64_t bytes) {
   if (const int error = traced.ring.map(event.get(), bytes); error != 0)
     return error == EPERM || error == ENOMEM ? os::SourceCheck::kNoLockedMemory : error;
   if (!trace_log.is_stopped()) os::enable(event.get());
-  traced.began_at = thread.is_held_at_start ? 0 : os::now();
+  traced.began_at = thread.life.is_held_at_start ? 0 : os::now();
   traced.event = event.release();
   trace_log.add(traced);
   return 0;
 }
 
-// An ended thread's ring goes first. Then one that is larger than its share starts again, smaller.
+// Frees an ended thread's ring, or else replaces the largest ring with one of `bytes`.
 bool Tracer::make_room(uint64_t bytes) {
   if (TracedThread* ended = longest_ended()) {
     trace_log.remove(*ended);
@@ -117,8 +187,7 @@ int Tracer::attach(const ThreadSlot& thread) {
 
 void Tracer::retire_ended_threads() {
   for (TracedThread& each : trace_log.traced()) {
-    if (each.ended_at == 0 && (!each.slot->is_running() || each.slot->number != each.thread))
-      trace_log.end(each);
+    if (each.ended_at == 0 && !each.slot->runs(each.thread)) trace_log.end(each);
   }
   while (trace_log.traced().size() > trace_log.running_threads + kEndedRingsKept)
     trace_log.remove(*longest_ended());
@@ -144,13 +213,13 @@ void Tracer::attach_threads() {
         std::binary_search(known.begin(), known.end(), thread.number))
       return;
     error = attach(thread);
-    if (error == 0) process.active_sources |= format::kPt;
+    if (error == 0) this_run.active_sources |= format::kPt;
   });
   if (error != 0) return note_failure(error);
-  if (is_retry) process.pt_note.clear() << "pt was refused for a time, and now has every thread.";
+  if (is_retry) status_notes.pt.clear() << "pt was refused for a time, and now has every thread.";
 }
 
-bool Tracer::may_attach() const { return account_.balance() > 0 && os::now() >= next_attempt_; }
+bool Tracer::may_attach() const { return bucket_.tokens() > 0 && os::now() >= next_attempt_; }
 
 bool Tracer::lags_behind_threads() const {
   // While the traces are stopped for a failure, no ring may be given up.
@@ -169,7 +238,7 @@ void Tracer::follow_threads() {
 }
 
 void Tracer::keep_up() {
-  trace_log.holds_new_threads = event_ && next_attempt_ == 0 && account_.balance() > 0;
+  trace_log.holds_new_threads = event_ && next_attempt_ == 0 && bucket_.tokens() > 0;
   if (!event_ || !shares_ || trace_log.is_stopped() || os::now() < next_clock_reading_) return;
   if (const ShortLock::Guard guard(trace_log.lock, 0); guard) trace_log.read_clock();
   next_clock_reading_ = os::now() + os::kSecond;
@@ -179,7 +248,7 @@ void Tracer::shut_down(bool may_use_events) {
   trace_log.holds_new_threads = false;
   if (!std::exchange(event_, std::nullopt) || !shares_) return;
   const ShortLock::Guard guard(trace_log.lock, 10 * os::kSecond);
-  process.active_sources &= ~format::kPt;
+  this_run.active_sources &= ~format::kPt;
   if (!guard) return;
   while (!may_use_events && !trace_log.traced().empty()) trace_log.remove(trace_log.traced()[0]);
   trace_log.stop_now();

@@ -3,14 +3,13 @@
 #include <algorithm>
 
 #include "collector/dump/dump_writer.h"
+#include "collector/dump/folder.h"
 #include "collector/dump/jail_file.h"
 #include "collector/dump/status_records.h"
+#include "collector/host/process.h"
 #include "collector/rollback/named_sites.h"
 #include "collector/rollback/reports.h"
 #include "collector/rollback/workspace.h"
-#include "collector/state/announce.h"
-#include "collector/state/process.h"
-#include "common/os/dump_folder.h"
 
 namespace ptmon::collector {
 namespace {
@@ -23,12 +22,12 @@ std::string reply_with_note(format::NoteKind kind, std::string_view text) {
   return reply;
 }
 
-// They stay stopped for as long as a failure may still need them for its dump.
+// The traces stay stopped for as long as a failure may still need them for its dump.
 void resume_traces() {
-  if ((process.active_sources & format::kPt) == 0 || has_open_reports()) return;
+  if (!this_run.is_active(format::kPt) || has_open_reports()) return;
   bool is_any_undecided = false;
   threads.for_each([&, time = os::now()](const ThreadSlot& thread) {
-    is_any_undecided |= thread.is_running() && time < thread.undecided_until;
+    is_any_undecided |= thread.is_running() && time < thread.rollback.undecided_until;
   });
   if (!is_any_undecided) trace_log.resume_if_due();
 }
@@ -38,17 +37,17 @@ void resume_traces() {
 uint64_t Commands::tick() {
   threads.for_each_running([](ThreadSlot& thread) {
     thread.ring.observe();
-    if (!thread.ring.is_calm()) thread.ring.stamp_next();
+    if (!thread.ring.has_low_rate()) thread.ring.timestamp_next();
     thread.blocking.log_next_poll();
   });
-  find_named_sites(announce);
-  uint64_t interval = engine_.tick();
-  const bool found_deadlock = deadlocks_.tick(engine_);
+  find_named_sites();
+  uint64_t interval = sources_.tick();
+  const bool found_deadlock = deadlocks_.tick(sources_);
   const bool has_reports = write_due_reports();
   resume_traces();
   search_workspace.shrink();
   // A failure is no cost of monitoring.
-  if (found_deadlock || std::exchange(had_reports_, has_reports)) engine_.excuse_time();
+  if (found_deadlock || std::exchange(had_reports_, has_reports)) sources_.exclude_time();
   if (has_reports || deadlocks_.has_suspects())
     interval = std::min(interval, LockCycles::kLeastWait);
   return interval;
@@ -63,10 +62,11 @@ std::string Commands::dump(format::Verdict verdict) {
   // The hang may be a deadlock that no tick has confirmed yet.
   if (failed) deadlocks_.note_for_dump();
   os::Path path;
-  const int error = write_dump({.ending = {.verdict = verdict, .cause = format::Cause::kRequest},
-                                .own_position = {},
-                                .means = {.timers = engine_.may_use_timers(), .signals = failed}},
-                               &path);
+  const int error =
+      write_dump({.ending = {.verdict = verdict, .cause = format::Cause::kRequest},
+                  .own_position = {},
+                  .methods = {.timers = sources_.may_use_timers(), .signals = failed}},
+                 path);
   if (error == 0) return reply_with_note(format::NoteKind::kDumpPath, path.view());
   const std::string_view advice =
       jail_file.is_reserved()
@@ -84,8 +84,8 @@ std::string Commands::status() {
   std::string reply;
   format::RecordWriter writer(format::kReplyMagic, reply);
   write_process_records(writer, {});
-  os::Path folder = process.options.folder;
-  if (folder.empty()) os::append_default_folder(folder);
+  os::Path folder;
+  name_preferred_folder(folder);
   write_note(writer, format::NoteKind::kFolder, folder.view());
   write_watch_records(writer, false);
   writer.finish();
@@ -94,7 +94,7 @@ std::string Commands::status() {
 
 std::string Commands::answer(const format::Request& request) {
   if (request.magic != format::kReplyMagic) return refuse("that is not a ptmon request");
-  engine_.try_every_source();
+  sources_.try_every_source();
   std::string reply;
   switch (request.command) {
     case format::Command::kStatus: reply = status(); break;
@@ -104,7 +104,7 @@ std::string Commands::answer(const format::Request& request) {
       reply = refuse("its libptmon.so is too old for this command. Restart it with a newer one");
   }
   resume_traces();
-  engine_.excuse_time();
+  sources_.exclude_time();
   return reply;
 }
 

@@ -3,7 +3,7 @@
 #include <string>
 
 #include "collector/helper/deadlocks.h"
-#include "collector/watch/engine.h"
+#include "collector/helper/perf_sources.h"
 #include "common/format/control.h"
 
 namespace ptmon::collector {
@@ -11,7 +11,7 @@ namespace ptmon::collector {
 // What the helper does when it is asked, and at each tick. The event loop only calls it.
 class Commands {
  public:
-  explicit Commands(Engine& engine) : engine_(engine) {}
+  explicit Commands(PerfSources& sources) : sources_(sources) {}
 
   // Returns the time until the next tick.
   uint64_t tick();
@@ -24,7 +24,7 @@ class Commands {
   std::string dump(format::Verdict verdict);
   std::string status();
 
-  Engine& engine_;
+  PerfSources& sources_;
   Deadlocks deadlocks_;
   bool had_reports_ = false;
 };

@@ -1,11 +1,12 @@
 #include "collector/helper/deadlocks.h"
 
 #include "collector/dump/dump_writer.h"
+#include "collector/dump/status_records.h"
+#include "collector/helper/perf_sources.h"
+#include "collector/host/announce.h"
+#include "collector/host/process.h"
 #include "collector/rollback/back_out.h"
 #include "collector/rollback/reports.h"
-#include "collector/state/announce.h"
-#include "collector/state/process.h"
-#include "collector/watch/engine.h"
 
 namespace ptmon::collector {
 namespace {
@@ -14,20 +15,19 @@ using format::SyncOp;
 using Effort = LockCycles::Effort;
 using Cycle = std::vector<ThreadSlot*>;
 
-format::SyncEvent wait_of(const ThreadSlot& thread) { return {0, 0, thread.waiting, 0}; }
-
 void publish(const Cycle& cycle) {
-  process.cycle_length = 0;
-  for (size_t i = 0; i < cycle.size(); ++i) process.cycle[i] = cycle[i]->number;
-  process.cycle_length = static_cast<uint32_t>(cycle.size());
+  cycle_length = 0;
+  for (size_t i = 0; i < cycle.size(); ++i) cycle_members[i] = cycle[i]->number;
+  cycle_length = static_cast<uint32_t>(cycle.size());
 }
 
-DumpRequest request_for(const ThreadSlot& blamed, const LastRecovery& answer, Means means) {
+DumpRequest request_for(const ThreadSlot& blamed, const LastRecovery& answer,
+                        CaptureMethods methods) {
   return {.ending = {.failing_thread = blamed.number,
                      .verdict = format::Verdict::kFailed,
                      .cause = format::Cause::kLockCycle},
           .own_position = answer.position,
-          .means = means,
+          .methods = methods,
           .recovery = answer.record.outcome != format::Outcome{} ? &answer.record : nullptr,
           .recovery_reason = answer.reason};
 }
@@ -40,16 +40,15 @@ bool break_cycle(const Cycle& cycle, LastRecovery& refusal) {
   for (size_t i = 0; i < cycle.size(); ++i) {
     ThreadSlot& member = *cycle[(turn + i + 1) % cycle.size()];
     const ThreadSlot& waiter = *cycle[(turn + i) % cycle.size()];
-    const SyncOp op = wait_of(member).op();
+    const SyncOp op = member.wait().op();
     // A writer that only keeps readers out holds nothing that it could give back.
-    const bool only_queues = op == SyncOp::kWriteLock &&
-                             wait_of(waiter).op() == SyncOp::kReadLock &&
-                             wait_of(waiter).detail() == wait_of(member).detail();
+    const bool only_queues = op == SyncOp::kWriteLock && waiter.wait().op() == SyncOp::kReadLock &&
+                             waiter.wait().detail() == member.wait().detail();
     if (&member == &waiter || op == SyncOp::kJoin || op == SyncOp::kSpinLock ||
-        wait_of(waiter).op() == SyncOp::kJoin || only_queues) {
+        waiter.wait().op() == SyncOp::kJoin || only_queues) {
       continue;
     }
-    const CallOut call(member, waiter);
+    const BackOutRequest call(member, waiter);
     if (!call.is_accepted()) {
       if (!call.answer().reason.empty()) refusal = call.answer();
       continue;
@@ -57,7 +56,7 @@ bool break_cycle(const Cycle& cycle, LastRecovery& refusal) {
     if (call.answer().report) {
       publish(cycle);
       write_dumps_of_cycle(call.answer().report, request_for(member, call.answer(), {}));
-      process.cycle_length = 0;
+      cycle_length = 0;
     }
     return true;
   }
@@ -68,9 +67,9 @@ void report(const Cycle& cycle, const LastRecovery& refusal, bool may_use_timers
   publish(cycle);
   os::Path path;
   const int error = write_dump(
-      request_for(*cycle[0], refusal, {.timers = may_use_timers, .signals = true}), &path);
+      request_for(*cycle[0], refusal, {.timers = may_use_timers, .signals = true}), path);
   os::Message line;
-  line << "ptmon: deadlock in process " << process.pid << "; ";
+  line << "ptmon: deadlock in process " << this_run.pid << "; ";
   if (error == 0) {
     line << "see `pt-localize " << path.view() << "`\n";
   } else {
@@ -81,25 +80,25 @@ void report(const Cycle& cycle, const LastRecovery& refusal, bool may_use_timers
 
 }  // namespace
 
-Cycle Deadlocks::poll_within_budget(const Engine& engine) {
+Cycle Deadlocks::poll_within_budget(const PerfSources& sources) {
   const uint64_t time = os::now();
-  budget_.refill(time, engine.host_cpu());
+  budget_.refill(time, sources.host_cpu());
   if (budget_.is_empty()) return {};
   const uint64_t cpu_before = os::read_clock(CLOCK_THREAD_CPUTIME_ID);
   Cycle cycle = cycles_.poll(time, budget_.is_nearly_full() ? Effort::kUsual : Effort::kLeast);
   // A failure is no cost of monitoring.
-  if (cycle.empty()) budget_.pay(os::read_clock(CLOCK_THREAD_CPUTIME_ID) - cpu_before);
+  if (cycle.empty()) budget_.consume(os::read_clock(CLOCK_THREAD_CPUTIME_ID) - cpu_before);
   return cycle;
 }
 
-bool Deadlocks::tick(Engine& engine) {
-  const Cycle cycle = poll_within_budget(engine);
+bool Deadlocks::tick(PerfSources& sources) {
+  const Cycle cycle = poll_within_budget(sources);
   if (cycle.empty()) return false;
   LastRecovery refusal;
-  if (process.breaks_deadlocks && break_cycle(cycle, refusal)) return true;
+  if (breaks_deadlocks && break_cycle(cycle, refusal)) return true;
   cycles_.set_aside(cycle);
-  ++process.unrecovered;
-  report(cycle, refusal, engine.may_use_timers());
+  ++run_counters.unrecovered;
+  report(cycle, refusal, sources.may_use_timers());
   return true;
 }
 
@@ -111,7 +110,7 @@ void Deadlocks::note_for_dump() {
   }
   if (cycle.empty()) return;
   publish(cycle);
-  if (!process.breaks_deadlocks) cycles_.set_aside(cycle);
+  if (!breaks_deadlocks) cycles_.set_aside(cycle);
 }
 
 }  // namespace ptmon::collector

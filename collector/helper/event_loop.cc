@@ -1,5 +1,3 @@
-#include "collector/helper/event_loop.h"
-
 #include <sys/epoll.h>
 #include <sys/signalfd.h>
 
@@ -16,10 +14,11 @@
 #include <boost/asio/write.hpp>
 
 #include "collector/crash/signal_mask.h"
+#include "collector/dump/status_records.h"
 #include "collector/helper/commands.h"
-#include "collector/rollback/checkpoints.h"
-#include "collector/state/doorbell.h"
-#include "collector/state/helper_call.h"
+#include "collector/helper/helper_thread.h"
+#include "collector/host/helper_link.h"
+#include "collector/rollback/named_sites.h"
 
 namespace ptmon::collector {
 namespace {
@@ -79,21 +78,20 @@ class Client : public std::enable_shared_from_this<Client> {
 
 class EventLoop {
  public:
-  explicit EventLoop(HelperLink& link)
-      : link_(link),
-        doorbell_(io_, open_doorbell()),
+  EventLoop()
+      : doorbell_(io_, open_doorbell()),
         rings_(io_, epoll_create1(EPOLL_CLOEXEC)),
-        engine_(rings_.native_handle()) {}
+        sources_(rings_.native_handle()) {}
 
   void run() {
     // A request or a stop may have come before the doorbell could be rung.
     serve_threads();
-    if (link_.stopping) return;
+    if (helper.stopping) return;
     listen();
     await_doorbell();
     await_rings();
     await_tick(kFirstTick);
-    link_.serving = true;
+    helper.serving = true;
     io_.run();
   }
 
@@ -105,16 +103,16 @@ class EventLoop {
   }
 
   void publish_what_is_armed() {
-    link_.arms_breakpoints = engine_.arms_new_threads();
-    link_.arms_on_request = link_.arms_breakpoints || trace_log.holds_new_threads;
+    helper.arms_breakpoints = sources_.arms_new_threads();
+    helper.arms_on_request = helper.arms_breakpoints || trace_log.holds_new_threads;
   }
 
   void serve_threads() {
-    const uint32_t ticket = link_.requested;
+    const uint32_t ticket = helper.requested;
     serve_helper_call();
-    engine_.catch_up();
+    sources_.catch_up();
     publish_what_is_armed();
-    if (link_.served.exchange(ticket) != ticket) os::wake_all(link_.served);
+    if (helper.served.exchange(ticket) != ticket) os::wake_all(helper.served);
   }
 
   // A dump takes longer than a new thread may be kept waiting, so meanwhile those start unwatched.
@@ -122,7 +120,7 @@ class EventLoop {
   std::string answer(const format::Request& request) {
     if (request.command == format::Command::kStatus || checkpoint_count() > 0)
       return commands_.answer(request);
-    link_.release_waiters();
+    helper.release_waiters();
     std::string reply = commands_.answer(request);
     serve_threads();
     return reply;
@@ -130,7 +128,7 @@ class EventLoop {
 
   void await_doorbell() {
     doorbell_.async_read_some(asio::buffer(rung_), [this](ErrorCode error, size_t) {
-      if (error || link_.stopping) return io_.stop();
+      if (error || helper.stopping) return io_.stop();
       serve_threads();
       await_doorbell();
     });
@@ -149,7 +147,7 @@ class EventLoop {
   void await_tick(uint64_t interval) {
     tick_.expires_after(std::chrono::nanoseconds(interval));
     tick_.async_wait([this](ErrorCode) {
-      if (link_.stopping) return io_.stop();
+      if (helper.stopping) return io_.stop();
       serve_helper_call();
       const uint64_t next = commands_.tick();
       publish_what_is_armed();
@@ -161,13 +159,13 @@ class EventLoop {
   // Everything else works without the socket, so a failure is only noted.
   void listen() {
     os::Text<64> name;
-    name << format::kSocketPrefix << process.pid << "." << process.run_id;
+    name << format::kSocketPrefix << this_run.pid << "." << this_run.id;
     ErrorCode error;
     acceptor_.open(Local(), error);
     if (!error) acceptor_.bind(std::string(1, '\0').append(name.view()), error);
     if (!error) acceptor_.listen(kMostClients, error);
     if (!error) return await_client();
-    process.source_note << " The control socket is off: " << os::error_text(error.value()) << ".";
+    status_notes.source << " The control socket is off: " << os::error_text(error.value()) << ".";
   }
 
   void await_client() {
@@ -195,14 +193,13 @@ class EventLoop {
             MSG_DONTWAIT | MSG_NOSIGNAL, nullptr, 0);
   }
 
-  HelperLink& link_;
   asio::io_context io_{BOOST_ASIO_CONCURRENCY_HINT_UNSAFE};
   asio::posix::stream_descriptor doorbell_;
   asio::posix::stream_descriptor rings_;
   asio::steady_timer tick_{io_};
   Local::acceptor acceptor_{io_};
-  Engine engine_;
-  Commands commands_{engine_};
+  PerfSources sources_;
+  Commands commands_{sources_};
   std::vector<std::weak_ptr<Client>> clients_;
   std::array<signalfd_siginfo, 8> rung_{};
   bool accept_failed_ = false;
@@ -221,11 +218,11 @@ int wait_for_events(int set, epoll_event* events, int most, int timeout) {
   return static_cast<int>(std::max(count, 0L));
 }
 
-void run_event_loop(HelperLink& link) noexcept {
+void run_event_loop() noexcept {
   try {
-    EventLoop(link).run();
+    EventLoop().run();
   } catch (const std::exception& error) {
-    process.source_note.clear() << "the helper thread stopped: " << error.what() << ".";
+    status_notes.source.clear() << "the helper thread stopped: " << error.what() << ".";
   }
 }
 

@@ -1,39 +1,22 @@
-// The library's one thread. It owns the perf events and the control socket, in a descriptor table
-// of its own, so the host can neither see nor close them. It blocks every signal of the host's.
+// The helper is the library's one thread. Its event loop serves the control socket, the requests of
+// host threads (host/helper_link.h) and the perf rings. At each tick it also runs the sources
+// within their budget, searches for deadlocks, and writes the dumps of recovered failures.
+//
+// It has a descriptor table of its own, so the host can neither see nor close its descriptors, and
+// it blocks every signal of the host's. Its code may allocate (private_heap.cc) and throw. It must
+// end before the host's last thread does. The functions that start and stop it run on host threads.
 #pragma once
-
-#include <atomic>
-#include <cstdint>
 
 namespace ptmon::collector {
 
-// Whether this call started it. It does not start under a seccomp filter that it could not work in.
+// Returns whether this call started the helper. It does not under a seccomp filter that forbids it.
 bool start_helper();
 
 // Returns once the kernel has forgotten the thread. False if it was not running.
 bool stop_helper();
 
-// Whether it has opened its descriptors and its socket.
-bool is_helper_serving();
-
-void reset_helper_after_fork();
-
-// Has the helper arm the plan, the checkpoints and the trace on every running thread, and waits for
-// that, within a limit. False if it armed no breakpoints, as when the plan is over its budget.
-// Signal-safe.
-bool wait_until_armed();
-
-// The line between host threads and the helper's loop.
-struct HelperLink {
-  std::atomic<uint32_t> requested = 0;
-  std::atomic<uint32_t> served = 0;
-  std::atomic<bool> arms_on_request = false;
-  std::atomic<bool> arms_breakpoints = false;
-  std::atomic<bool> serving = false;
-  std::atomic<bool> stopping = false;
-
-  // Nobody waits again until `arms_on_request` is set.
-  void release_waiters();
-};
+// Serves the control socket, the doorbell, the perf rings and the tick, until `helper.stopping`.
+// If it cannot go on it notes why and returns.
+void run_event_loop() noexcept;
 
 }  // namespace ptmon::collector

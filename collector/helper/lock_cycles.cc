@@ -4,8 +4,8 @@
 
 #include <algorithm>
 
-#include "collector/state/process.h"
-#include "collector/state/self_memory.h"
+#include "collector/dump/dump_writer.h"
+#include "collector/host/self_memory.h"
 
 namespace ptmon::collector {
 namespace {
@@ -18,8 +18,6 @@ constexpr size_t kFewWaits = 16;
 constexpr uint64_t kRevivalInterval = os::kSecond;
 // A poll leaves further searches to the next one once it has read this many locks.
 constexpr uint64_t kMostLocksInPoll = 4096;
-
-SyncEvent unpack(uint64_t waiting) { return {0, 0, waiting, 0}; }
 
 bool can_deadlock(SyncOp op) {
   return op == SyncOp::kMutexLock || op == SyncOp::kReadLock || op == SyncOp::kWriteLock ||
@@ -57,8 +55,8 @@ size_t LockCycles::update_waiters(uint64_t time) {
   size_t young = 0;
   std::vector<uint32_t> indexes;
   table_.for_each_running([&](ThreadSlot& thread) {
-    const uint64_t waiting = thread.waiting;
-    if (!can_deadlock(unpack(waiting).op())) return;
+    const uint64_t waiting = thread.call.waiting;
+    if (!can_deadlock(unpack_wait(waiting).op())) return;
     if (thread.index >= by_slot_.size()) by_slot_.resize(thread.index + 1);
     Waiter& waiter = by_slot_[thread.index];
     const uint32_t number = thread.number;
@@ -116,8 +114,8 @@ void LockCycles::read_ring(Waiter& waiter) {
 
 // The waiters that keep this wait from ending.
 LockCycles::Blockers LockCycles::find_blockers(uint64_t waiting) {
-  const SyncOp op = unpack(waiting).op();
-  const uintptr_t object = unpack(waiting).detail();
+  const SyncOp op = unpack_wait(waiting).op();
+  const uintptr_t object = unpack_wait(waiting).detail();
   const auto owned_by = [&](int tid) {
     return by_tid_.find(static_cast<uint32_t>(tid), graph_,
                         [](const Waiter& waiter, auto add) { add(waiter.slot->tid); });
@@ -160,17 +158,17 @@ LockCycles::Blockers& LockCycles::blockers_of(const Waiter& waiter) {
 
 // A depth-first search, which ends at the first cycle.
 std::vector<LockCycles::Waiter*> LockCycles::search_from(Waiter& start, uint64_t time) {
-  struct Step {
+  struct PathEntry {
     Waiter* waiter;
     Blockers left;
   };
-  std::vector<Step> path;
+  std::vector<PathEntry> path;
   const auto enter = [&](Waiter& waiter) {
     waiter.mark = Mark::kOnPath;
     path.push_back({&waiter, blockers_of(waiter)});
   };
   for (enter(start); !path.empty();) {
-    Step& last = path.back();
+    PathEntry& last = path.back();
     if (last.left.empty()) {
       last.waiter->mark = Mark::kVisited;
       path.pop_back();
@@ -185,7 +183,7 @@ std::vector<LockCycles::Waiter*> LockCycles::search_from(Waiter& start, uint64_t
       self_waiters_.push_back(&next);
     } else if (next.mark == Mark::kOnPath) {
       std::vector<Waiter*> cycle;
-      for (const Step& step : path) {
+      for (const PathEntry& step : path) {
         step.waiter->mark = Mark::kVisited;
         if (step.waiter == &next || !cycle.empty()) cycle.push_back(step.waiter);
       }
@@ -210,7 +208,7 @@ std::vector<ThreadSlot*> LockCycles::poll(uint64_t time, Effort effort) {
   bool has_cycles = false;
   for (Waiter* start : graph_) {
     const bool is_due = time >= start->search_at || effort == Effort::kEveryWait;
-    // A young wait alone can be no more than a wait for itself.
+    // If a young wait is the only one, it can only be a thread's wait for itself.
     if (!is_due || start->mark != Mark::kUnvisited || (!start->is_stuck && graph_.size() < 2))
       continue;
     if (work_.locks_read >= most_locks) {
@@ -218,11 +216,11 @@ std::vector<ThreadSlot*> LockCycles::poll(uint64_t time, Effort effort) {
       break;
     }
     const std::vector<Waiter*> members = search_from(*start, time);
-    if (members.empty() || members.size() > ProcessState::kLongestCycle) continue;
+    if (members.empty() || members.size() > cycle_members.size()) continue;
     has_suspects_ = has_cycles = true;
     // The owners were read after the waits, so check that nobody has moved in between.
     const bool is_still = std::all_of(members.begin(), members.end(), [](const Waiter* member) {
-      return member->is_stuck && member->slot->waiting == member->waiting &&
+      return member->is_stuck && member->slot->call.waiting == member->waiting &&
              member->slot->ring.count() == member->progress;
     });
     if (!is_still) continue;

@@ -8,6 +8,7 @@
 // the number of threads, however many of them share a lock.
 #pragma once
 
+#include <algorithm>
 #include <cstdint>
 #include <span>
 #include <unordered_map>
@@ -33,7 +34,7 @@ class LockCycles {
     kEveryWait,
   };
 
-  // Totals of the work that is dear.
+  // Counts of the expensive operations, which the tests bound.
   struct Work {
     uint64_t locks_read = 0;
     uint64_t rings_read = 0;
@@ -46,7 +47,7 @@ class LockCycles {
   // one, so a cycle counts only if none of its members has moved since an earlier call.
   std::vector<ThreadSlot*> poll(uint64_t time, Effort effort);
 
-  // Its members are not returned again until they move.
+  // The members of this cycle are not returned by poll again until they move.
   void set_aside(const std::vector<ThreadSlot*>& cycle);
 
   // Whether the last poll saw a cycle that was too young to judge, or left some waits to the next.
@@ -115,6 +116,45 @@ class LockCycles {
   Index by_wait_;
   Index by_blocked_wait_;
   std::unordered_map<uint64_t, Blockers> blockers_;  // by wait, without those already visited
+};
+
+// A token bucket for the CPU time of the search for deadlocks. Amounts are nanoseconds.
+//
+// It is refilled by a quarter of the monitor's budget. A deadlocked process uses no CPU time, and
+// PTMON_BUDGET=0 leaves the search on, so the passing of time refills it too.
+class SearchBudget {
+ public:
+  // Enough to read the rings of 10,000 threads that begin to wait at once, with room to spare.
+  static constexpr int64_t kInitialBurst = 200'000'000;
+  // Of wall time: 0.1% of one core.
+  static constexpr uint64_t kLeastRatePpm = 1000;
+
+  explicit SearchBudget(uint32_t budget_ppm) : budget_ppm_(budget_ppm) {}
+
+  // Both are totals. The first call only notes them.
+  void refill(uint64_t wall_time, uint64_t host_cpu) {
+    if (wall_time_ != 0) {
+      const uint64_t cpu = host_cpu - std::min(host_cpu, host_cpu_);
+      const uint64_t added =
+          (wall_time - wall_time_) / 1000 * kLeastRatePpm / 1000 + cpu / 1000 * budget_ppm_ / 4000;
+      tokens_ = std::min(tokens_ + static_cast<int64_t>(added), kInitialBurst);
+    }
+    wall_time_ = wall_time;
+    host_cpu_ = host_cpu;
+  }
+  void consume(uint64_t cost) { tokens_ -= static_cast<int64_t>(cost); }
+
+  [[nodiscard]] bool is_empty() const { return tokens_ <= 0; }
+  // Work that only speeds up a finding must leave most of the burst for the work that makes one.
+  [[nodiscard]] bool is_nearly_full() const {
+    return tokens_ >= kInitialBurst - kInitialBurst / 40;
+  }
+
+ private:
+  uint32_t budget_ppm_;
+  int64_t tokens_ = kInitialBurst;
+  uint64_t wall_time_ = 0;
+  uint64_t host_cpu_ = 0;
 };
 
 }  // namespace ptmon::collector

@@ -1,8 +1,8 @@
 // Sleeps and waits for I/O. Reads and accepts are left out: too many of them return at once.
 
-#include "collector/hooks/errno_scope.h"
 #include "collector/hooks/hook.h"
-#include "collector/state/process.h"
+#include "collector/host/process.h"
+#include "collector/host/scopes.h"
 
 namespace ptmon::collector {
 namespace {
@@ -10,16 +10,16 @@ namespace {
 // Another preloaded library may set errno inside clock_gettime, or sleep there.
 uint64_t read_clock(ThreadSlot& self) {
   const ErrnoScope keep_errno;
-  self.reading_clock = true;
+  self.call.reading_clock = true;
   const uint64_t time = os::now();
-  self.reading_clock = false;
+  self.call.reading_clock = false;
   return time;
 }
 
 template <typename Call>
 [[gnu::always_inline]] inline auto block_in(Caller caller, Call call, bool is_poll = false) {
   ThreadSlot* self = current_thread;
-  if (self == nullptr || self->reading_clock || !process.threaded ||
+  if (self == nullptr || self->call.reading_clock || !this_run.threaded ||
       !process.options.wants(format::kSync))
     return call();
   format::BlockingCall& entry =

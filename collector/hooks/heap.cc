@@ -2,44 +2,20 @@
 
 #include "collector/hooks/heap.h"
 
-#include <algorithm>
-#include <array>
-#include <cstring>
-
 namespace ptmon::collector {
 namespace {
 
-// Serves dlsym while it looks for the real allocator. Its blocks are zeroed and never reused.
-alignas(16) constinit std::array<std::byte, 4096> early_heap{};
-constinit std::atomic<size_t> early_heap_used = 0;
-
-[[gnu::cold]] void* allocate_early(size_t size) {
-  if (size > early_heap.size()) return nullptr;
-  const size_t start = early_heap_used.fetch_add((size + 16) & ~size_t{15});
-  return start + size < early_heap.size() ? &early_heap[start] : nullptr;
-}
-
-bool is_early(const void* block) {
-  return address_of(block) - address_of(early_heap.data()) < early_heap.size();
-}
-
-[[gnu::cold]] void* reallocate_early(void* block, size_t size) {
-  void* moved = next().malloc != nullptr ? next().malloc(size) : allocate_early(size);
-  if (moved == nullptr || block == nullptr) return moved;
-  const size_t available = address_of(early_heap.data()) + early_heap.size() - address_of(block);
-  return std::memmove(moved, block, std::min(size, available));
-}
-
+// An entry is null only if the allocator is an indirect function, and dlsym allocates while it
+// resolves that function. The allocation then fails.
 void* malloc_after_lookup(size_t size) {
-  if (next().malloc == nullptr) return allocate_early(size);
+  if (next().malloc == nullptr) return nullptr;
   next_malloc = next().malloc;
   return next().malloc(size);
 }
 
-// It stays in place if there is an early block to look out for.
 void free_after_lookup(void* block) {
-  if (is_early(block) || next().free == nullptr) return;
-  if (next_symbols_ready && early_heap_used == 0) next_free = next().free;
+  if (next().free == nullptr) return;
+  next_free = next().free;
   next().free(block);
 }
 
@@ -71,13 +47,14 @@ void remember_free(void* block, Caller caller, bool is_timestamped) {
 [[gnu::section(".data.hooks")]] constinit std::atomic<Allocate> next_malloc = malloc_after_lookup;
 [[gnu::section(".data.hooks")]] constinit std::atomic<Free> next_free = free_after_lookup;
 
-Free direct_free() { return early_heap_used == 0 && !plan.watches_heap() ? next().free : nullptr; }
-
 [[gnu::noinline]] void* note_allocation(void* block, size_t size, Caller caller) {
-  if (block == nullptr) return record(SyncOp::kFailed, 0, size, caller), nullptr;
+  if (block == nullptr) {
+    record(SyncOp::kFailed, 0, size, caller);
+    return nullptr;
+  }
   record(SyncOp::kAlloc, address_of(block), size, caller);
-  // In a storm only one call in hundreds comes this way, so its site is a hot one.
-  if (current_thread != nullptr && current_thread->ring.is_in_long_storm())
+  // At a high event rate only one call in hundreds comes this way, so its site is a hot one.
+  if (current_thread != nullptr && current_thread->ring.has_sustained_high_rate())
     shortcuts.mark_hot(caller.site);
   if (plan.watches_heap()) plan.on_allocation(caller.site, size, address_of(block));
   return block;
@@ -108,14 +85,14 @@ void note_free(void* block, Caller caller) {
 PTMON_HOOK(void*, calloc, (size_t count, size_t size)) {
   const auto call = next().calloc;
   if (call == nullptr) [[unlikely]]
-    return allocate_early(count * size);
+    return nullptr;
   return allocated(call(count, size), count * size, PTMON_CALLER);
 }
 
 PTMON_HOOK(void*, realloc, (void* block, size_t size)) {
   const auto call = next().realloc;
-  if (call == nullptr || is_early(block)) [[unlikely]]
-    return reallocate_early(block, size);
+  if (call == nullptr) [[unlikely]]
+    return nullptr;
   const Caller caller = PTMON_CALLER;
   const bool is_timestamped = block != nullptr && note_release(block, caller);
   void* moved = call(block, size);

@@ -15,14 +15,11 @@ using Free = void (*)(void* block);
 extern constinit std::atomic<Allocate> next_malloc;
 extern constinit std::atomic<Free> next_free;
 
-// What can stand in for the free hook, or null.
-Free direct_free();
-
 void* note_allocation(void* block, size_t size, Caller caller);
 void note_free(void* block, Caller caller);
 void note_and_free(void* block, Caller caller);
 
-// False if that takes note_allocation or note_free.
+// The fast path. If it returns false, call note_allocation or note_free instead.
 [[gnu::always_inline]] inline bool try_record_heap(SyncOp op, void* block, size_t size,
                                                    Caller caller) {
   ThreadSlot* self = fast_heap_thread;

@@ -2,7 +2,7 @@
 
 #include <array>
 
-#include "collector/state/process.h"
+#include "collector/host/process.h"
 
 namespace ptmon::collector {
 namespace {
@@ -31,16 +31,16 @@ void record_callers(ThreadSlot& self, uintptr_t frame, uint64_t time) {
 
 }  // namespace
 
-void record_stamped(ThreadSlot& self, uintptr_t object, uint64_t op_and_detail, uintptr_t site,
-                    uintptr_t frame_pointer) {
+void record_timestamped(ThreadSlot& self, uintptr_t object, uint64_t op_and_detail, uintptr_t site,
+                        uintptr_t frame_pointer) {
   // Another preloaded library may take a lock inside clock_gettime.
-  if (self.reading_clock || !process.options.wants(format::kSync)) return;
-  self.reading_clock = true;
+  if (self.call.reading_clock || !process.options.wants(format::kSync)) return;
+  self.call.reading_clock = true;
   const uint64_t time = os::now();
-  self.reading_clock = false;
-  self.ring.append_stamped({object, site, op_and_detail, time});
+  self.call.reading_clock = false;
+  self.ring.append_timestamped({object, site, op_and_detail, time});
   self.frees.note_timestamp(time);
-  if (self.ring.is_calm()) record_callers(self, frame_pointer, time);
+  if (self.ring.has_low_rate()) record_callers(self, frame_pointer, time);
 }
 
 }  // namespace ptmon::collector

@@ -1,5 +1,11 @@
-// What every hook shares. Hooks are built without exceptions, so they have no landing pads:
-// cancellation and the host's exceptions pass through them.
+// A hook is an exported function that takes the place of one in libc or libstdc++. It calls the
+// next definition (loader/next_symbols.h), and appends an event to its thread's sync ring. An
+// acquisition is recorded after the call and a release before it, so events are in the order of
+// ownership. exports.ld gives each hook its symbol versions.
+//
+// Hooks run on any thread of the host, in its signal handlers, and before any constructor. A fast
+// path takes no lock, makes no system call and leaves errno alone. Hooks are built without
+// exceptions, so they have no landing pads: cancellation and the host's exceptions pass through.
 #pragma once
 
 #include <array>
@@ -7,7 +13,7 @@
 #include <type_traits>
 #include <utility>
 
-#include "collector/state/next_symbols.h"
+#include "collector/loader/next_symbols.h"
 #include "collector/state/thread_table.h"
 
 // Exports `symbol` under a C++ name of its own, so that it need not repeat libc's declaration.
@@ -84,10 +90,10 @@ inline uintptr_t address_of(const volatile void* object) {
   return reinterpret_cast<uintptr_t>(object);
 }
 
-[[gnu::cold]] void record_stamped(ThreadSlot& self, uintptr_t object, uint64_t op_and_detail,
-                                  uintptr_t site, uintptr_t frame_pointer);
+[[gnu::cold]] void record_timestamped(ThreadSlot& self, uintptr_t object, uint64_t op_and_detail,
+                                      uintptr_t site, uintptr_t frame_pointer);
 
-// False if that takes `record`.
+// The fast path. If it returns false, call record_slow_call instead.
 [[gnu::always_inline]] inline bool try_record(SyncOp op, uintptr_t object, uint64_t detail,
                                               Caller caller) {
   ThreadSlot* self = current_thread;
@@ -95,11 +101,11 @@ inline uintptr_t address_of(const volatile void* object) {
          self->ring.try_append(object, caller.site, format::SyncEvent::pack(op, detail));
 }
 
-// For calls that cost far more than a stamp does.
+// Always takes a timestamp, which suits calls that cost far more than reading the clock.
 inline void record_slow_call(SyncOp op, uintptr_t object, uint64_t detail, Caller caller) {
   if (ThreadSlot* self = current_thread) {
-    record_stamped(*self, object, format::SyncEvent::pack(op, detail), caller.site,
-                   caller.frame_pointer);
+    record_timestamped(*self, object, format::SyncEvent::pack(op, detail), caller.site,
+                       caller.frame_pointer);
   }
 }
 
@@ -114,10 +120,10 @@ template <typename Call>
 [[gnu::always_inline]] inline int wait_in(SyncOp op, uintptr_t object, Caller caller, Call call) {
   ThreadSlot* self = current_thread;
   if (self == nullptr) return call();
-  self->waiting_site.store(caller.site, std::memory_order_relaxed);
-  self->waiting.store(format::SyncEvent::pack(op, object), std::memory_order_relaxed);
+  self->call.waiting_site.store(caller.site, std::memory_order_relaxed);
+  self->call.waiting.store(format::SyncEvent::pack(op, object), std::memory_order_relaxed);
   const int result = call();
-  self->waiting.store(0, std::memory_order_relaxed);
+  self->call.waiting.store(0, std::memory_order_relaxed);
   return result;
 }
 

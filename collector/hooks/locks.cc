@@ -7,9 +7,8 @@
 #include "collector/hooks/hook.h"
 #include "collector/hooks/plain_mutex.h"
 #include "collector/hooks/shortcuts.h"
-#include "collector/hooks/trap.h"
 #include "collector/rollback/back_out.h"
-#include "collector/state/process.h"
+#include "collector/rollback/trap.h"
 
 namespace ptmon::collector {
 namespace {
@@ -20,8 +19,8 @@ namespace {
   return result;
 }
 
-// A rollback reads from the ring which locks it holds, so a call that fails must show there too. So
-// must one that inherits a dead owner's mutex, which unlocking would ruin.
+// A rollback reads from the ring which locks its thread holds, so a failed call is recorded too. So
+// is inheriting the mutex of a dead owner, which a rollback would ruin by unlocking it.
 [[gnu::always_inline]] inline int answered(SyncOp op, const volatile void* lock, Caller caller,
                                            int result) {
   acquired(op, lock, caller, result);
@@ -39,21 +38,21 @@ template <typename Lock>
 
 [[gnu::noinline, gnu::cold]] void back_out_if_asked() {
   format::Registers registers = registers_here();
-  if (answer_call_out(registers)) continue_at(registers);
+  if (answer_back_out_request(registers)) continue_at(registers);
 }
 
-// Waits as the untimed call would, but so that the helper can call the thread out of a cycle.
+// Waits as the untimed call would, but with a deadline that the helper can bring forward.
 template <typename Lock>
-[[gnu::noinline]] int acquire_on_call(SyncOp op, int (*call)(Lock*),
-                                      int (*timed)(Lock*, const timespec*), Lock* lock,
-                                      Caller caller) {
+[[gnu::noinline]] int acquire_interruptibly(SyncOp op, int (*call)(Lock*),
+                                            int (*timed)(Lock*, const timespec*), Lock* lock,
+                                            Caller caller) {
   ThreadSlot& self = *current_thread;
   return answered(op, lock, caller, wait_in(op, address_of(lock), caller, [&] {
-                    while (process.breaks_deadlocks) {
-                      self.lock_deadline = kFarFuture;
-                      self.has_lock_deadline.store(true, std::memory_order_relaxed);
-                      const int result = timed(lock, &self.lock_deadline);
-                      self.has_lock_deadline.store(false, std::memory_order_relaxed);
+                    while (breaks_deadlocks) {
+                      self.rollback.lock_deadline = kFarFuture;
+                      self.rollback.has_lock_deadline.store(true, std::memory_order_relaxed);
+                      const int result = timed(lock, &self.rollback.lock_deadline);
+                      self.rollback.has_lock_deadline.store(false, std::memory_order_relaxed);
                       if (result != ETIMEDOUT) return result;
                       back_out_if_asked();
                     }
@@ -61,7 +60,7 @@ template <typename Lock>
                   }));
 }
 
-bool may_be_called_out() { return process.breaks_deadlocks && current_thread != nullptr; }
+bool may_back_out() { return breaks_deadlocks && current_thread != nullptr; }
 
 // Robust and priority mutexes are left as they are.
 bool is_ordinary(const pthread_mutex_t& mutex) {
@@ -72,8 +71,8 @@ bool is_ordinary(const pthread_mutex_t& mutex) {
 int acquire_rwlock(SyncOp op, int (*call)(pthread_rwlock_t*),
                    int (*timed)(pthread_rwlock_t*, const timespec*), pthread_rwlock_t* lock,
                    Caller caller) {
-  return may_be_called_out() ? acquire_on_call(op, call, timed, lock, caller)
-                             : acquire(op, call, lock, caller);
+  return may_back_out() ? acquire_interruptibly(op, call, timed, lock, caller)
+                        : acquire(op, call, lock, caller);
 }
 
 template <typename Lock>
@@ -91,17 +90,17 @@ template <typename Lock>
   return release(SyncOp::kMutexUnlock, next().pthread_mutex_unlock, mutex, caller);
 }
 
-[[gnu::noinline]] int stamp_lock(pthread_mutex_t* mutex, Caller caller) {
+[[gnu::noinline]] int timestamp_lock(pthread_mutex_t* mutex, Caller caller) {
   record_slow_call(SyncOp::kMutexLock, address_of(mutex), 0, caller);
   return 0;
 }
 
 [[gnu::noinline]] int lock_slowly(pthread_mutex_t* mutex, Caller caller) {
-  if (!may_be_called_out() || !is_ordinary(*mutex)) [[unlikely]]
+  if (!may_back_out() || !is_ordinary(*mutex)) [[unlikely]]
     return lock_untimed(mutex, caller);
   if (next_symbols.pthread_mutex_trylock(mutex) != 0) [[unlikely]] {
-    return acquire_on_call(SyncOp::kMutexLock, next_symbols.pthread_mutex_lock,
-                           next_symbols.pthread_mutex_timedlock, mutex, caller);
+    return acquire_interruptibly(SyncOp::kMutexLock, next_symbols.pthread_mutex_lock,
+                                 next_symbols.pthread_mutex_timedlock, mutex, caller);
   }
   record(SyncOp::kMutexLock, address_of(mutex), 0, caller);
   return 0;
@@ -117,7 +116,7 @@ int lock_and_record(pthread_mutex_t* mutex) { return lock_slowly(mutex, PTMON_CA
     return lock_slowly(mutex, PTMON_CALLER);
   if (!self->ring.try_append(address_of(mutex), PTMON_CALLER.site,
                              format::SyncEvent::pack(SyncOp::kMutexLock, 0))) [[unlikely]]
-    return stamp_lock(mutex, PTMON_CALLER);
+    return timestamp_lock(mutex, PTMON_CALLER);
   return 0;
 }
 
@@ -154,8 +153,7 @@ PTMON_RELEASING(pthread_mutex_destroy, pthread_mutex_t, kMutexDestroy)
 
 // glibc makes a mtx_t a pthread_mutex_t.
 PTMON_HOOK_IF_LIBCS(int, mtx_lock, (mtx_t * mutex)) {
-  if (!may_be_called_out())
-    return acquire(SyncOp::kMutexLock, next().mtx_lock, mutex, PTMON_CALLER);
+  if (!may_back_out()) return acquire(SyncOp::kMutexLock, next().mtx_lock, mutex, PTMON_CALLER);
   return lock_slowly(reinterpret_cast<pthread_mutex_t*>(mutex), PTMON_CALLER) == 0 ? thrd_success
                                                                                    : thrd_error;
 }

@@ -9,10 +9,10 @@
 #include <array>
 #include <string_view>
 
-#include "collector/hooks/errno_scope.h"
 #include "collector/hooks/heap.h"
-#include "collector/state/dynamic_symbols.h"
-#include "collector/state/operators.h"
+#include "collector/host/scopes.h"
+#include "collector/loader/dynamic_symbols.h"
+#include "collector/loader/operators.h"
 
 namespace ptmon::collector {
 namespace {
@@ -35,12 +35,11 @@ bool is_standard_library(const link_map& module) {
 }
 
 // Whether no module in front of this library has the name.
-bool is_first_with(const link_map& self, const char* name) {
-  return find_definition(*_r_debug.r_map, name) == nullptr &&
-         next_module_with(*_r_debug.r_map, name) == &self;
+bool is_first_with(const char* name) {
+  return first_definition(_r_debug.r_map, name).module == own_module();
 }
 
-// Also for a direct call that failed: the real operator runs the new-handler and throws.
+// A direct malloc that failed comes here too, so that the real operator runs the new-handler.
 [[gnu::noinline]] void* forward_new(OperatorIndex index, unsigned traits, uintptr_t size,
                                     uintptr_t second, uintptr_t third) {
   if (mode == Mode::kUnresolved) resolve_new_and_delete();
@@ -87,15 +86,14 @@ void resolve_new_and_delete() {
   first_malloc = reinterpret_cast<decltype(first_malloc)>(first("malloc"));
   first_aligned_alloc = reinterpret_cast<decltype(first_aligned_alloc)>(first("aligned_alloc"));
   first_free = reinterpret_cast<decltype(first_free)>(first("free"));
-  const link_map* self = own_module();
-  bool is_standard =
-      self != nullptr && is_first_with(*self, "malloc") && is_first_with(*self, "free");
-  for (size_t i = 0; self != nullptr && i < kOperatorCount; ++i) {
+  bool is_standard = is_first_with("malloc") && is_first_with("free");
+  for (size_t i = 0; i < kOperatorCount; ++i) {
     const char* name = kOperatorSymbols[i];
-    const link_map* home = next_module_with(*self, name);
-    next_operators[i] = reinterpret_cast<Operator>(find_next(name));
+    auto [home, address] = next_definition(name);
+    if (home != nullptr && address == nullptr) address = dlsym(RTLD_NEXT, name);
+    next_operators[i] = reinterpret_cast<Operator>(address);
     is_standard = is_standard && next_operators[i] != nullptr && is_standard_library(*home) &&
-                  is_first_with(*self, name);
+                  is_first_with(name);
   }
   mode = is_standard ? Mode::kDirect : Mode::kForward;
 }

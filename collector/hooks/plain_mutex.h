@@ -24,7 +24,7 @@ namespace ptmon::collector {
   return true;
 }
 
-// The fields are libc's own, so this is tried first. It is false with lock elision, for one.
+// Whether take_if_plain leaves the same bytes in a mutex as libc does, which lock elision prevents.
 inline bool takes_as(int (*lock)(pthread_mutex_t*), int (*unlock)(pthread_mutex_t*), uint32_t tid) {
   pthread_mutex_t theirs = PTHREAD_MUTEX_INITIALIZER;
   pthread_mutex_t ours = PTHREAD_MUTEX_INITIALIZER;

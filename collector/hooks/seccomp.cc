@@ -3,17 +3,65 @@
 #include <linux/seccomp.h>
 
 #include "collector/crash/handlers.h"
-#include "collector/hooks/errno_scope.h"
+#include "collector/helper/helper_thread.h"
 #include "collector/hooks/hook.h"
-#include "collector/hooks/retreat.h"
-#include "collector/lifecycle.h"
+#include "collector/hooks/lifecycle.h"
+#include "collector/host/announce.h"
+#include "collector/host/helper_link.h"
+#include "collector/host/process.h"
+#include "collector/host/scopes.h"
+#include "collector/host/self_memory.h"
+#include "collector/rollback/back_out.h"
 #include "collector/sandbox/parts.h"
 #include "collector/sandbox/unread_filters.h"
-#include "collector/state/process.h"
-#include "collector/state/self_memory.h"
 
 namespace ptmon::collector {
 namespace {
+
+using sandbox::Filter;
+using sandbox::Part;
+
+void announce_loss(std::string_view call, std::string_view loss) {
+  os::Text<400> line;
+  line << "ptmon: the seccomp filter of process " << this_run.pid << " forbids " << call << ", so "
+       << loss << ". kernel-config/README.md lists the system calls that each part needs.\n";
+  announce(line.view());
+}
+
+std::string_view denied_to_helper(const Filter* chain) {
+  const std::string_view call = denied_call(Part::kHelper, chain);
+  return !call.empty() || helper.serving ? call : denied_call(Part::kHelperStart, chain);
+}
+
+// The coarse clock never enters the kernel and never reads the time timestamp counter, which the
+// strict mode turns off. But it cannot order events, so nothing may be recorded or dumped by it.
+void turn_everything_off() {
+  stop_helper();
+  remove_crash_handlers();
+  process.is_turned_off = true;
+  process.options.sources = 0;
+  os::monotonic_clock = CLOCK_MONOTONIC_COARSE;
+}
+
+// Stops the parts that `chain` forbids and that would otherwise meet it, and says what is lost. The
+// calling thread is about to install it, on itself or on every thread.
+void disable_forbidden_parts(const Filter* chain, bool is_for_all) {
+  if (process.is_turned_off) return;
+  const bool has_clock = denied_call(Part::kClock, chain).empty();
+  if (!has_clock || !denied_call(Part::kTimedLocks, chain).empty()) end_timed_waits();
+  // A filter for one thread spares a helper that exists. That one can then write the thread's dump,
+  // and end the process for it.
+  const bool can_handle_crashes = denied_call(Part::kCrashHandlers, chain).empty();
+  if (has_clock && !is_for_all && helper.exists) {
+    if (!can_handle_crashes) catch_only_one_abort();
+    return;
+  }
+  // The shells and scripts around a service stay silent.
+  if (this_run.threaded) announce_losses(chain);
+  if (!has_clock) return turn_everything_off();
+  if (!denied_to_helper(chain).empty()) stop_helper();
+  if (!can_handle_crashes) remove_crash_handlers();
+}
 
 using Program = std::span<const sock_filter>;
 
@@ -57,8 +105,8 @@ std::optional<Program> program_at(uintptr_t address) {
   return program;
 }
 
-// Nothing if the kernel is going to refuse it. The strict mode allows the library no call, which
-// the empty program stands for.
+// Returns the thread's future chain, or nothing if the kernel is going to refuse the filter. The
+// strict mode allows the library no call, which the empty program stands for.
 std::optional<const sandbox::Filter*> chain_after(const Installation& installation,
                                                   bool is_strict) {
   const ErrnoScope keep_errno;
@@ -87,7 +135,7 @@ long install(const Installation& installation, const sandbox::Filter* chain) {
   const sandbox::Filter* shared_before = nullptr;
   {
     const ErrnoScope keep_errno;
-    retreat_before(chain, is_for_all);
+    disable_forbidden_parts(chain, is_for_all);
     sandbox::set_own_chain(chain);
     if (is_for_all) shared_before = sandbox::set_every_chain(chain);
   }
@@ -101,6 +149,16 @@ long install(const Installation& installation, const sandbox::Filter* chain) {
 
 }  // namespace
 
+void announce_losses(const Filter* chain) {
+  std::string_view call;
+  const auto lacks = [&](Part part) { return !(call = denied_call(part, chain)).empty(); };
+  if (lacks(Part::kClock)) return announce_loss(call, "it is not monitored");
+  if (lacks(Part::kDumps)) return announce_loss(call, "it may leave no dump");
+  if (lacks(Part::kCrashHandlers)) return announce_loss(call, "its crashes leave no dump");
+  if (!(call = denied_to_helper(chain)).empty())
+    announce_loss(call, "it leaves a dump only as it ends, and `ptmon` cannot reach it");
+}
+
 long call_that_may_confine(HostCall call, long number, const std::array<long, 6>& words) {
   const auto first = static_cast<unsigned>(words[0]);
   const auto second = static_cast<unsigned>(words[1]);
@@ -113,8 +171,8 @@ long call_that_may_confine(HostCall call, long number, const std::array<long, 6>
   const Installation installation{call, number, words, is_prctl ? 0 : second};
   const auto chain = is_strict || is_filter ? chain_after(installation, is_strict) : std::nullopt;
   if (!chain) return call(number, words);
-  return process.is_own_process() ? install(installation, *chain)
-                                  : install_in_child(installation, *chain);
+  return this_run.is_own_process() ? install(installation, *chain)
+                                   : install_in_child(installation, *chain);
 }
 
 }  // namespace ptmon::collector

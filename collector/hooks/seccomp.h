@@ -4,7 +4,12 @@
 
 #include <array>
 
+#include "collector/sandbox/filters.h"
+
 namespace ptmon::collector {
+
+// Announces the most important part that is lost. A process without threads does so at its first.
+void announce_losses(const sandbox::Filter* chain);
 
 // Makes a system call as the host meant to, with -1 and errno for a failure.
 using HostCall = long (*)(long number, const std::array<long, 6>& words);

@@ -8,7 +8,7 @@
 #include <atomic>
 #include <cstddef>
 
-#include "collector/state/next_symbols.h"
+#include "collector/loader/next_symbols.h"
 
 namespace ptmon::collector {
 
@@ -24,8 +24,8 @@ struct alignas(64) Shortcuts {
   std::atomic<int (*)(pthread_mutex_t*)> unlock = unlock_and_record;
   std::atomic<void (*)(void*)> free = nullptr;  // while they are closed
 
-  // Allocations are recorded, since they name objects: except at the busiest site of a long storm,
-  // which would only push the others out of the ring.
+  // Allocations are recorded even then, since they name objects. The exception is the busiest site
+  // of a sustained high event rate, which would only push the others out of the ring.
   std::atomic<void* (*)(size_t)> malloc = nullptr;
   std::atomic<uintptr_t> hot_site = 0;
 

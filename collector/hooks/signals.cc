@@ -3,9 +3,8 @@
 #include "collector/crash/go_runtime.h"
 #include "collector/crash/handlers.h"
 #include "collector/crash/signal_mask.h"
-#include "collector/crash/signal_stack.h"
 #include "collector/hooks/hook.h"
-#include "collector/state/process.h"
+#include "collector/host/process.h"
 
 namespace ptmon::collector {
 namespace {
@@ -20,7 +19,7 @@ sighandler_t exchange_handler(int signal, sighandler_t handler, unsigned flags) 
 }
 
 sighandler_t set_one_shot_handler(int signal, sighandler_t handler) {
-  if (!stands_in_for(signal) || handler == SIG_ERR) return next().sysv_signal(signal, handler);
+  if (!intercepts(signal) || handler == SIG_ERR) return next().sysv_signal(signal, handler);
   return exchange_handler(signal, handler, SA_RESETHAND | SA_NODEFER);
 }
 
@@ -45,14 +44,14 @@ sighandler_t set_one_shot_handler(int signal, sighandler_t handler) {
 
 PTMON_HOOK(int, sigaction,
            (int signal, const struct sigaction* action, struct sigaction* previous)) {
-  if (stands_in_for(signal)) return exchange_host_action(signal, action, previous);
+  if (intercepts(signal)) return exchange_host_action(signal, action, previous);
   if (action != nullptr) note_host_handler(signal, action->sa_handler);
   return next().sigaction(signal, action, previous);
 }
 
 PTMON_HOOK(sighandler_t, signal, (int signal, sighandler_t handler)) {
   if (handler != SIG_ERR) note_host_handler(signal, handler);
-  if (!stands_in_for(signal) || handler == SIG_ERR) return next().signal(signal, handler);
+  if (!intercepts(signal) || handler == SIG_ERR) return next().signal(signal, handler);
   return exchange_handler(signal, handler, SA_RESTART);
 }
 
@@ -71,7 +70,7 @@ PTMON_HOOK(int, sigaltstack, (const stack_t* stack, stack_t* previous)) {
     *previous = {nullptr, SS_DISABLE, 0};
   }
   // The host may have just turned off its own.
-  if (result == 0 && stack != nullptr && stands_in_for(SIGSEGV) && process.leaves_dumps())
+  if (result == 0 && stack != nullptr && intercepts(SIGSEGV) && this_run.leaves_dumps())
     attach_signal_stack();
   return result;
 }

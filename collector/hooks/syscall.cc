@@ -1,10 +1,18 @@
-// The hooks of prctl, and of those numbers of syscall() that syscall_entry.S sends here.
+// The calls that confine the process: prctl, chroot, unshare and setns. A host makes them through
+// their libc functions or through syscall(), whose numbers syscall_entry.S sends here.
+
+#include <cerrno>
 
 #include "collector/crash/ending.h"
 #include "collector/crash/signal_mask.h"
+#include "collector/dump/jail_file.h"
+#include "collector/helper/helper_thread.h"
 #include "collector/hooks/hook.h"
-#include "collector/hooks/namespaces.h"
+#include "collector/hooks/lifecycle.h"
 #include "collector/hooks/seccomp.h"
+#include "collector/host/process.h"
+#include "collector/host/scopes.h"
+#include "collector/sandbox/filters.h"
 
 namespace ptmon::collector {
 namespace {
@@ -44,6 +52,30 @@ long syscall_after_lookup(long number, long a, long b, long c, long d, long e, l
   return call_next_syscall(number, {a, b, c, d, e, f});
 }
 
+// The kernel refuses some namespace changes to a process with a second thread. If ours is the only
+// other one it leaves, and returns with the host's next thread.
+template <typename Call>
+auto retry_without_helper(Call call) {
+  const int saved_errno = errno;
+  const auto result = call();
+  if (result == 0 || (errno != EINVAL && errno != EUSERS)) return result;
+  if (threads.live() != 1 || !this_run.is_own_process() || !stop_helper()) return result;
+  errno = saved_errno;
+  return call();
+}
+
+template <typename Call>
+auto change_root(Call call) {
+  if (!initialize() || process.is_turned_off || !this_run.is_own_process()) return call();
+  const os::Descriptor folder = jail_file.prepare();
+  const auto result = call();
+  const ErrnoScope keep_errno;
+  // The helper copies the descriptor as it starts. A host that confines itself may have forbidden
+  // new threads.
+  if (jail_file.reserve(folder) && sandbox::own_chain() == nullptr && stop_helper()) start_helper();
+  return result;
+}
+
 }  // namespace
 
 long hooked_syscall(long number, long a, long b, long c, long d, long e, long f) {
@@ -59,6 +91,18 @@ long hooked_syscall(long number, long a, long b, long c, long d, long e, long f)
     case SYS_chroot: return change_root(call);
     default: return call_that_may_confine(call_next_syscall, static_cast<int>(number), words);
   }
+}
+
+PTMON_HOOK(int, unshare, (int flags)) {
+  return retry_without_helper([&] { return next().unshare(flags); });
+}
+
+PTMON_HOOK(int, setns, (int descriptor, int type)) {
+  return retry_without_helper([&] { return next().setns(descriptor, type); });
+}
+
+PTMON_HOOK(int, chroot, (const char* path)) {
+  return change_root([&] { return next().chroot(path); });
 }
 
 PTMON_HOOK(int, prctl, (int option, long a, long b, long c, long d)) {

@@ -1,7 +1,7 @@
 // Creating and joining threads.
 
 #include "collector/hooks/hook.h"
-#include "collector/lifecycle.h"
+#include "collector/hooks/lifecycle.h"
 
 namespace ptmon::collector {
 namespace {
@@ -10,8 +10,8 @@ template <typename Result>
 Result run_thread(void* slot) {
   ThreadSlot& self = *static_cast<ThreadSlot*>(slot);
   enter_thread(self, address_of(__builtin_dwarf_cfa()));
-  return reinterpret_cast<Result (*)(void*)>(self.start_routine)(
-      reinterpret_cast<void*>(self.start_argument));
+  return reinterpret_cast<Result (*)(void*)>(self.life.start_routine)(
+      reinterpret_cast<void*>(self.life.start_argument));
 }
 
 template <typename Result, typename Create>
@@ -22,7 +22,7 @@ int create_thread(const pthread_attr_t* attributes, Result (*routine)(void*), vo
   if (child == nullptr) return create(routine, argument);
   // The attributes may give the thread a mask of its own.
   if (sigset_t mask; attributes != nullptr && pthread_attr_getsigmask_np(attributes, &mask) == 0)
-    child->inherited_signals = {};
+    child->life.inherited_signals = {};
   record_slow_call(SyncOp::kCreate, child->number, 0, caller);
   const int result = create(run_thread<Result>, child);
   if (result != 0) abandon_thread(*child);

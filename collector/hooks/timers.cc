@@ -6,7 +6,7 @@
 #include <utility>
 
 #include "collector/hooks/hook.h"
-#include "collector/lifecycle.h"
+#include "collector/hooks/lifecycle.h"
 
 namespace ptmon::collector {
 namespace {

@@ -1,10 +1,12 @@
 #include "collector/rollback/detour.h"
 
+#include "collector/rollback/trap.h"
 #include "collector/rollback/workspace.h"
 
 namespace ptmon::collector {
 namespace {
 
+constexpr uint8_t kJump = 0xe9;
 constexpr size_t kJumpBytes = 5;
 
 class Assembler {
@@ -12,18 +14,19 @@ class Assembler {
   explicit Assembler(std::byte* at) : at_(at) {}
 
   [[nodiscard]] uint64_t here() const { return reinterpret_cast<uint64_t>(at_); }
-  void bytes(std::initializer_list<uint8_t> code) {
-    for (const uint8_t byte : code) *at_++ = std::byte{byte};
-  }
-  void word(uint64_t value) {
-    const auto low = static_cast<uint32_t>(value);
+  // Appends the opcode and then the low 32 bits of the operand.
+  void emit(std::initializer_list<uint8_t> opcode, uint64_t operand) {
+    for (const uint8_t byte : opcode) *at_++ = std::byte{byte};
+    const auto low = static_cast<uint32_t>(operand);
     std::memcpy(std::exchange(at_, at_ + sizeof low), &low, sizeof low);
   }
-  void offset_to(uint64_t target) { word(target - (here() + sizeof(uint32_t))); }
-  void jump_to(uint64_t target) { bytes({0xe9}), offset_to(target); }
+  // The same for an operand that is relative to the end of the instruction.
+  void emit_relative(std::initializer_list<uint8_t> opcode, uint64_t target) {
+    emit(opcode, target - (here() + opcode.size() + sizeof(uint32_t)));
+  }
   void push(uint64_t value) {
-    bytes({0x68}), word(value);
-    bytes({0xc7, 0x44, 0x24, 0x04}), word(value >> 32);  // movl $high, 4(%rsp)
+    emit({0x68}, value);
+    emit({0xc7, 0x44, 0x24, 0x04}, value >> 32);  // movl $high, 4(%rsp)
   }
 
   bool copy(const x86::Instruction& instruction, std::span<const std::byte> code) {
@@ -36,7 +39,7 @@ class Assembler {
     };
     for (std::byte* field = begin + 2; moves() && field + sizeof(uint32_t) <= at_; ++field) {
       std::memcpy(begin, code.data(), instruction.length);
-      Assembler(field).word(static_cast<uint64_t>(instruction.memory[0].displacement) - here());
+      Assembler(field).emit({}, static_cast<uint64_t>(instruction.memory[0].displacement) - here());
     }
     return !moves();
   }
@@ -82,11 +85,11 @@ bool displace(recovery::LoadedCode& code, const recovery::Body& function, Assemb
     address = step.target;
     break;
   }
-  out.jump_to(address);
+  out.emit_relative({kJump}, address);
   return true;
 }
 
-// Its own entry, else that of a module which has been unloaded, else the next new one.
+// Returns the function's own entry, or else that of an unloaded module, or else a new one.
 recovery::LoadedCode::Patch* patch_for(uint64_t function) {
   const auto used = std::span(patches.items).first(patches.count);
   auto found = std::find_if(used.begin(), used.end(),
@@ -120,8 +123,7 @@ bool has_detour(recovery::LoadedCode& code, uint64_t function) {
                      sizeof(uint64_t)) == 0;
 }
 
-std::string_view install_detour(recovery::LoadedCode& code, const recovery::Body& function,
-                                uint64_t trap) {
+std::string_view install_detour(recovery::LoadedCode& code, const recovery::Body& function) {
   if (patch_for(function.entry) == nullptr) return "too many functions are named";
   recovery::LoadedCode::Patch& patch = *patch_for(function.entry);
   const auto original = code.bytes_at(function.entry);
@@ -129,18 +131,18 @@ std::string_view install_detour(recovery::LoadedCode& code, const recovery::Body
   std::byte* page = map_page_near(function.entry);
   if (page == nullptr) return "there is no free page near it";
 
-  const Detour& detour = *new (page) Detour{function.entry, trap};
+  const Detour& detour = *new (page) Detour{function.entry, reinterpret_cast<uint64_t>(ptmon_trap)};
   Assembler entry(page + Detour::kEntryOffset);
   const uint64_t entry_address = entry.here();
   entry.push(reinterpret_cast<uint64_t>(&detour));
-  entry.bytes({0xff, 0x25}), entry.offset_to(reinterpret_cast<uint64_t>(&detour.trap));
+  entry.emit_relative({0xff, 0x25}, reinterpret_cast<uint64_t>(&detour.trap));
 
   patch = {.address = function.entry};
   std::copy_n(original.begin(), std::min(original.size(), patch.original.size()),
               patch.original.begin());
   std::memcpy(&patch.patched_word, original.data(), sizeof patch.patched_word);
   Assembler jump(reinterpret_cast<std::byte*>(&patch.patched_word));
-  jump.bytes({0xe9}), jump.word(entry_address - (function.entry + kJumpBytes));
+  jump.emit({kJump}, entry_address - (function.entry + kJumpBytes));
 
   std::string_view problem;
   if (!displace(code, function, Assembler(page + Detour::kOnwardOffset))) {

@@ -26,7 +26,6 @@ struct Detour {
 bool has_detour(recovery::LoadedCode& code, uint64_t function);
 
 // For a user of the workspace. Returns why it could not, or nothing.
-std::string_view install_detour(recovery::LoadedCode& code, const recovery::Body& function,
-                                uint64_t trap);
+std::string_view install_detour(recovery::LoadedCode& code, const recovery::Body& function);
 
 }  // namespace ptmon::collector

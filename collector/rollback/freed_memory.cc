@@ -20,7 +20,7 @@ struct Block {
   uint64_t allocated_after = 0;
 };
 
-// Most events have no stamp, and are bounded only by those of their neighbours.
+// Most events have no timestamp, and are bounded only by those of their neighbours.
 void find_blocks(const ThreadSlot& thread, std::span<const UsedAddress> used,
                  std::span<Block> blocks) {
   std::array<uint32_t, kMostUsedAddresses> sequences{};

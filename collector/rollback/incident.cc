@@ -3,11 +3,10 @@
 #include <pthread.h>
 #include <sys/resource.h>
 
-#include "collector/rollback/checkpoints.h"
-#include "collector/rollback/signal_frames.h"
+#include "collector/host/process.h"
+#include "collector/host/self_memory.h"
+#include "collector/rollback/named_sites.h"
 #include "collector/rollback/workspace.h"
-#include "collector/state/process.h"
-#include "collector/state/self_memory.h"
 #include "recovery/frame_index.h"
 #include "recovery/frame_rule.h"
 
@@ -45,13 +44,13 @@ bool plays(const SyncEvent& event, Role role) {
 bool is_in_start_of_std_thread(recovery::LoadedCode& code, const ThreadSlot& thread, uint64_t pc) {
   const auto range = range_at(code, pc);
   const auto place = code.place_of(pc);
-  return range && range->begin == thread.start_routine && place &&
+  return range && range->begin == thread.life.start_routine && place &&
          os::file_name(place->path).starts_with("libstdc++.so");
 }
 
 }  // namespace
 
-// Apart from those that major page faults account for.
+// Counts the thread's voluntary context switches, less those that major page faults account for.
 uint64_t Incident::voluntary_switches() const {
   rusage usage{};
   os::sys(SYS_getrusage, RUSAGE_THREAD, &usage);
@@ -59,21 +58,21 @@ uint64_t Incident::voluntary_switches() const {
 }
 
 Incident* Incident::of(ThreadSlot& thread) {
-  void* memory = thread.incident != nullptr ? static_cast<void*>(thread.incident)
-                                            : os::map_pages(sizeof(Incident));
-  if (memory == nullptr) return nullptr;
-  if (thread.incident == nullptr || thread.incident->thread_number != thread.number ||
-      thread.incident->run_id != process.run_id) {
+  Incident* incident = thread.incident;
+  if (incident != nullptr && incident->run_id == this_run.id) {
+    if (incident->thread_number == thread.number) return incident;
     // The slot's previous thread has ended.
-    if (thread.incident != nullptr && thread.incident->run_id == process.run_id)
-      thread.incident->retry.settle_if_passed();
-    Incident* incident = new (memory) Incident;
-    incident->thread = &thread;
-    incident->run_id = process.run_id;
-    incident->thread_number = thread.number;
-    std::atomic_ref(thread.incident).store(incident);
+    incident->retry.settle_if_passed();
   }
-  return thread.incident;
+  void* memory =
+      incident != nullptr ? static_cast<void*>(incident) : os::map_pages(sizeof(Incident));
+  if (memory == nullptr) return nullptr;
+  incident = new (memory) Incident;
+  incident->thread = &thread;
+  incident->run_id = this_run.id;
+  incident->thread_number = thread.number;
+  std::atomic_ref(thread.incident).store(incident);
+  return incident;
 }
 
 std::optional<uint64_t> Incident::load(uint64_t address, unsigned size) {
@@ -103,13 +102,13 @@ bool Incident::leave_runtime(const Failure& failure, recovery::LoadedCode& code,
       failure.ending.signal_code == SEGV_MAPERR && failure.ending.fault_address < os::kPageSize;
   // A lock's hook shows its argument before it calls libc, and until then reads nothing else of
   // the host's. libc itself may fault after it has taken the lock, as on a damaged robust list.
-  const uint64_t waiting = thread->waiting;
+  const uint64_t waiting = thread->call.waiting;
   const bool is_in_hook = std::all_of(fault.frames.begin(), fault.frames.end(), [&](uint64_t pc) {
     return code.are_in_one_module(pc, reinterpret_cast<uintptr_t>(&patches));
   });
   fault.has_null_lock =
       fault.is_in_null_page &&
-      (is_in_hook || (waiting != 0 && SyncEvent{0, 0, waiting, 0}.detail() < os::kPageSize));
+      (is_in_hook || (waiting != 0 && unpack_wait(waiting).detail() < os::kPageSize));
   return true;
 }
 
@@ -144,7 +143,7 @@ Verdict Incident::find_frames(const Failure& failure, recovery::LoadedCode& code
   found.callee_address = failure.callee_address;
   found.depth = process.options.recover_depth;
   if (!found.frames.empty()) return {};
-  found.callee_address = thread->start_routine;
+  found.callee_address = thread->life.start_routine;
   const bool is_start_routines =
       registers.sp() == thread->stack_anchor && found.kind != SiteKind::kAssertion;
   return is_start_routines ? Verdict() : Verdict{Refusal::kInsideLibrary, pc};
@@ -168,7 +167,7 @@ Verdict Incident::search(const Failure& failure) {
     site = found;
     result = search.find(site, this, region);
     // In fix mode, a checkpoint may have what the failure has overwritten.
-    for (size_t index = 0; index < thread->checkpoints.size() && !result.accepts(); ++index) {
+    for (size_t index = 0; index < checkpoint_addresses.size() && !result.accepts(); ++index) {
       if (!(checkpoint = latest_checkpoint(*thread, index)).has(format::kRip)) continue;
       find_frames(failure, code, found = {});
       site.checkpoint = checkpoint.pc();
@@ -185,7 +184,7 @@ Verdict Incident::examine(const Failure& failure) {
       thread->is_on_stack(sp) && thread->is_on_stack(sp - os::kPageSize) ? sp : UINT64_MAX;
   needed_lock_ = failure.needed_lock;
   // A failure that goes on keeps what it has learned of its blocks.
-  if (!is_open || !is_doomed) first_uses_.clear();
+  if (!is_open || !has_failed_inputs) first_uses_.clear();
   is_check_ = failure.ending.cause == format::Cause::kCheck;
   if (is_open) {
     cpu_at_failure_ = os::read_clock(CLOCK_THREAD_CPUTIME_ID);
@@ -199,7 +198,7 @@ Verdict Incident::examine(const Failure& failure) {
 }
 
 // The code says which calls the region made, and the ring must end with exactly those.
-bool Incident::find_holdings(const recovery::Region& candidate) {
+bool Incident::find_held(const recovery::Region& candidate) {
   recovery::Bounded<SyncEvent, recovery::CallSequence::kLongest> latest;
   entered_region_after_ = thread->started_at;
   thread->ring.visit_newest_first([&](const SyncEvent& event, uint64_t) {
@@ -208,22 +207,22 @@ bool Incident::find_holdings(const recovery::Region& candidate) {
     entered_region_after_ = std::max(entered_region_after_, event.time);
     return event.time == 0;
   });
-  holdings.clear();
+  held.clear();
   if (latest.size() != candidate.calls.size()) return false;
   for (size_t i = 0; i < candidate.calls.size(); ++i) {
-    const Holding call{latest.take_last(), candidate.calls[i]};
+    const HeldResource call{latest.take_last(), candidate.calls[i]};
     if (!plays(call.event, call.role) || !candidate.call_sites.contains(call.event.site))
       return false;
     if (call.role != Role::kUnlocks) {
-      holdings.add(call);
+      held.add(call);
       continue;
     }
-    Holding* taken = std::find_if(holdings.begin(), holdings.end(), [&](const Holding& holding) {
-      return holding.role == Role::kLocks && holding.event.object == call.event.object;
+    HeldResource* taken = std::find_if(held.begin(), held.end(), [&](const HeldResource& resource) {
+      return resource.role == Role::kLocks && resource.event.object == call.event.object;
     });
-    if (taken == holdings.end()) return false;
-    std::copy(taken + 1, holdings.end(), taken);
-    holdings.take_last();
+    if (taken == held.end()) return false;
+    std::copy(taken + 1, held.end(), taken);
+    held.take_last();
   }
   return true;
 }
@@ -247,13 +246,13 @@ Verdict Incident::check_freed(const recovery::Region& candidate) {
   const auto use = [&](uint64_t address, int32_t field, bool is_reached_anew,
                        uint64_t instruction) {
     const auto is_same = [&](const UsedAddress& known) { return known.address == address; };
-    const auto is_own = [&](const Holding& holding) {
-      return holding.role != Role::kLocks &&
-             address - holding.event.object < holding.event.detail();
+    const auto is_own = [&](const HeldResource& resource) {
+      return resource.role != Role::kLocks &&
+             address - resource.event.object < resource.event.detail();
     };
     if (address < kLowestAddress || thread->is_on_stack(address) ||
         std::any_of(used_.begin(), used_.end(), is_same) ||
-        std::any_of(holdings.begin(), holdings.end(), is_own) || code.place_of(address)) {
+        std::any_of(held.begin(), held.end(), is_own) || code.place_of(address)) {
       return;
     }
     is_whole &= !used_.full();
@@ -266,7 +265,8 @@ Verdict Incident::check_freed(const recovery::Region& candidate) {
       use(*address, read.field, read.is_reached_anew, read.instruction);
     }
   }
-  for (const Holding& holding : holdings) use(holding.event.object, 0, true, holding.event.site);
+  for (const HeldResource& resource : held)
+    use(resource.event.object, 0, true, resource.event.site);
   // Where an address is not known, the pointer that it comes from is likely to be in a register.
   for (x86::Reg reg = 0; candidate.has_unknown_reads && reg < x86::kGeneralCount; ++reg) {
     use(registers.values[reg], 0, true, candidate.site);
@@ -287,23 +287,23 @@ bool Incident::may_resume() {
 bool Incident::gives_up_needed_lock() {
   uint64_t count = 0;
   bool is_mutex = false;
-  for (const Holding& holding : holdings) {
-    if (holding.event.object != needed_lock_) continue;
+  for (const HeldResource& resource : held) {
+    if (resource.event.object != needed_lock_) continue;
     ++count;
-    is_mutex = holding.event.op() == SyncOp::kMutexLock;
+    is_mutex = resource.event.op() == SyncOp::kMutexLock;
   }
   const uint64_t depth = needed_lock_ + offsetof(pthread_mutex_t, __data.__count);
   return count > 0 && (!is_mutex || load(depth, sizeof(unsigned)).value_or(0) <= count);
 }
 
 Verdict Incident::judge(const recovery::Region& candidate) {
-  if (!find_holdings(candidate)) return {Refusal::kUncertainCalls, candidate.point};
+  if (!find_held(candidate)) return {Refusal::kUncertainCalls, candidate.point};
   if (needed_lock_ != 0 && !gives_up_needed_lock()) return {Refusal::kNoOuterLock, 0};
   if (!rollback.prepare(candidate, *this)) return {Refusal::kOverwrittenInput, candidate.site};
   const Verdict result = check_freed(candidate);
-  // A program outlives a false check. It could not, if it had let go of a lock and a block that it
-  // uses were then freed.
-  const bool may_strand = is_check_ && !holdings.empty() && !used_.empty();
+  // A program goes on after a failed check. That would be unsafe if the rollback had released a
+  // lock, and a block that the region uses were then freed.
+  const bool may_strand = is_check_ && !held.empty() && !used_.empty();
   return result.accepts() && may_strand ? Verdict{Refusal::kUncertainCalls, candidate.point}
                                         : result;
 }
@@ -333,7 +333,7 @@ uint64_t Incident::digest_state() {
   return digest;
 }
 
-Interlude Incident::interlude(uint64_t time) {
+RetryEvidence Incident::evidence(uint64_t time) {
   const Retry::Calls calls = retry.calls();
   // The thread may have failed further on, in a longer region.
   const size_t own_calls = std::max(retry.calls_of_region(), has_region_ ? region.calls.size() : 0);
@@ -359,11 +359,11 @@ void Incident::start_retry(const Failure& failure) {
                  .point = region.point,
                  .site = region.site,
                  .state = state_};
-  const Holding* lock = std::find_if(holdings.begin(), holdings.end(),
-                                     [](const Holding& held) { return held.role == Role::kLocks; });
+  const HeldResource* lock = std::find_if(
+      held.begin(), held.end(), [](const HeldResource& each) { return each.role == Role::kLocks; });
   retry.start(*thread, region, rollback.registers.sp(), registers.sp(),
               failure.kind == SiteKind::kLock && failed_at != 0 ? failed_at + 1 : 0,
-              lock != holdings.end() ? lock->event.object : 0);
+              lock != held.end() ? lock->event.object : 0);
   // Last of all, since the handlers of these run as soon as the thread resumes.
   uint64_t pending = 0;
   os::sys(SYS_rt_sigpending, &pending, sizeof pending);

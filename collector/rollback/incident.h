@@ -1,11 +1,11 @@
-// One thread's latest failure, through all of its retries. It is the search's view of the live
-// thread, and has the last word on each region. Signal-safe, and for that thread only.
+// One thread's latest failure, through all of its retries. It shows the live thread to the search,
+// and refuses a region that the thread's state makes unsafe. Signal-safe, and for that thread only.
 #pragma once
 
 #include "collector/rollback/failure.h"
 #include "collector/rollback/freed_memory.h"
-#include "collector/rollback/patience.h"
 #include "collector/rollback/retry.h"
+#include "collector/rollback/retry_policy.h"
 #include "collector/state/thread_table.h"
 #include "recovery/loaded_code.h"
 #include "recovery/machine.h"
@@ -13,14 +13,14 @@
 namespace ptmon::collector {
 
 // A lock or a block that the region took, and still has.
-struct Holding {
+struct HeldResource {
   format::SyncEvent event;
   recovery::Role role;
 };
 
 // Unlocks or frees, through the hooks. It is as safe as the call that it undoes, which this thread
 // has just made.
-void give_back(const Holding& holding);
+void compensate(const HeldResource& resource);
 
 struct Incident final : recovery::Machine {
   // Null if there is no memory.
@@ -36,7 +36,7 @@ struct Incident final : recovery::Machine {
   // False, with a new verdict, if the retry would now use memory that has been freed.
   bool may_resume();
 
-  [[nodiscard]] Interlude interlude(uint64_t time);
+  [[nodiscard]] RetryEvidence evidence(uint64_t time);
   void start_retry(const Failure& failure);
 
   std::optional<uint64_t> load(uint64_t address, unsigned size) override;
@@ -47,24 +47,24 @@ struct Incident final : recovery::Machine {
   uint32_t thread_number = 0;
   uint64_t run_id = 0;
 
-  // Of the latest examination.
+  // The results of the latest call of examine.
   uint64_t failed_at = 0;  // an address within the program's instruction, or 0
   recovery::Site site;
   recovery::Region region;
   recovery::Rollback rollback;
-  recovery::Bounded<Holding, recovery::CallSequence::kLongest> holdings;
+  recovery::Bounded<HeldResource, recovery::CallSequence::kLongest> held;
   recovery::Verdict verdict;
   uint64_t search_time = 0;
 
   // Whether the thread has been rolled back, and has not yet found its retry settled.
   bool is_open = false;
-  Patience patience;
+  RetryPolicy policy;
   Retry retry;
   uint64_t inputs_at_resumption = 0;
-  bool is_doomed = false;  // it was resumed with inputs that have already failed
+  bool has_failed_inputs = false;  // it was resumed with inputs that have already failed
   uint64_t first_search_time = 0;
 
-  // Of the latest failure that took its course.
+  // The latest failure that was not recovered, for the dump that ends the process.
   struct {
     format::Recovery record;
     std::string_view reason;
@@ -90,7 +90,7 @@ struct Incident final : recovery::Machine {
   recovery::Verdict search(const Failure& failure);
   [[nodiscard]] uint64_t voluntary_switches() const;
   bool gives_up_needed_lock();
-  bool find_holdings(const recovery::Region& candidate);
+  bool find_held(const recovery::Region& candidate);
   UsedAddress use_of(uint64_t address, int32_t field, bool is_reached_anew);
   recovery::Verdict check_freed(const recovery::Region& candidate);
   uint64_t digest_state();

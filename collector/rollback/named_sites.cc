@@ -1,12 +1,12 @@
 #include "collector/rollback/named_sites.h"
 
-#include "collector/hooks/trap.h"
-#include "collector/rollback/checkpoints.h"
+#include "collector/dump/status_records.h"
+#include "collector/host/announce.h"
+#include "collector/host/process.h"
+#include "collector/loader/modules.h"
 #include "collector/rollback/detour.h"
 #include "collector/rollback/symbol_file.h"
 #include "collector/rollback/workspace.h"
-#include "collector/state/modules.h"
-#include "collector/state/process.h"
 #include "recovery/static_site.h"
 
 namespace ptmon::collector {
@@ -15,8 +15,8 @@ namespace {
 using recovery::FixSite;
 using recovery::LoadedCode;
 
-constinit std::atomic<uint32_t> unloading = 0;
-constinit std::atomic<uint32_t> scanning = 0;
+PTMON_PER_RUN std::atomic<uint32_t> unloading = 0;
+PTMON_PER_RUN std::atomic<uint32_t> scanning = 0;
 constinit std::atomic<bool> has_unloaded = false;
 
 // These belong to the thread that scans.
@@ -46,7 +46,7 @@ void detour_function(recovery::Search& search, LoadedCode& code, std::string_vie
         "it can return at once, so a call of it is no failure. Name the function that it calls "
         "when it fails";
   } else {
-    problem = install_detour(code, body, reinterpret_cast<uint64_t>(ptmon_trap));
+    problem = install_detour(code, body);
   }
   if (!problem.empty()) complain("PTMON_ASSERT_FUNCTIONS", name, problem);
 }
@@ -123,7 +123,7 @@ void note_missing(std::string_view variable, std::string_view list, uint64_t fou
   }
 }
 
-// True if it is new, and ready.
+// Whether the walker's module has yet to be scanned, and is ready for that.
 bool claim_module() {
   const format::Module& module = walker.module();
   const uint64_t key = module.begin ^ module.end << 16;
@@ -139,7 +139,7 @@ bool claim_module() {
 
 }  // namespace
 
-void find_named_sites(void (*announce_problem)(std::string_view)) {
+void find_named_sites() {
   const Options& options = process.options;
   if (!options.recovers() || (options.assert_functions.empty() && options.fix_sites.empty()))
     return;
@@ -147,7 +147,7 @@ void find_named_sites(void (*announce_problem)(std::string_view)) {
   static constinit bool is_first = true;
   problems.clear();
   if (unloading == 0 && has_unloaded.exchange(false)) scanned_count = 0;
-  for (walker.rewind(is_first ? 0 : permanent_module_count()); unloading == 0 && walker.next();) {
+  for (walker.rewind(is_first ? 0 : permanent_modules.count); unloading == 0 && walker.next();) {
     if (!claim_module()) continue;
     search_workspace.use([](recovery::Search& search, LoadedCode& code) {
       find_functions(search, code);
@@ -160,8 +160,8 @@ void find_named_sites(void (*announce_problem)(std::string_view)) {
                  "In a stripped binary, give MODULE+0xOFFSET");
     note_missing("PTMON_FIX", options.fix_sites.view(), found_fixes, "Give the module's file name");
   }
-  process.recovery_note << problems.view();
-  announce_problem(problems.view());
+  status_notes.recovery << problems.view();
+  announce(problems.view());
   scanning = 0;
   os::wake_all(scanning);
 }
@@ -176,7 +176,5 @@ UnloadingScope::~UnloadingScope() {
   has_unloaded = true;
   --unloading;
 }
-
-void reset_named_sites_after_fork() { scanning = unloading = 0; }
 
 }  // namespace ptmon::collector

@@ -1,13 +1,18 @@
 // Finds what PTMON_ASSERT_FUNCTIONS and PTMON_FIX name, in the modules that are loaded.
 #pragma once
 
-#include <string_view>
+#include <array>
+#include <atomic>
+
+#include "collector/state/thread_table.h"
+#include "common/os/perf_event.h"
+#include "recovery/fix_site.h"
 
 namespace ptmon::collector {
 
 // It looks only at modules that are new. Problems are announced once, and kept for
 // `ptmon status`.
-void find_named_sites(void (*announce_problem)(std::string_view));
+void find_named_sites();
 
 // Keeps find_named_sites away from a module that is being unloaded.
 class UnloadingScope {
@@ -18,6 +23,19 @@ class UnloadingScope {
   ~UnloadingScope();
 };
 
-void reset_named_sites_after_fork();
+// In fix mode, a hardware breakpoint on each thread saves the registers at a re-execution point.
+// These are the points. Each is 0 until the module of its site has been loaded and analysed.
+inline constinit std::array<std::atomic<uint64_t>, recovery::FixSite::kMost> checkpoint_addresses{};
+
+inline size_t checkpoint_count() {
+  return static_cast<size_t>(std::count_if(checkpoint_addresses.begin(), checkpoint_addresses.end(),
+                                           [](const auto& address) { return address != 0; }));
+}
+
+// For the thread itself. Signal-safe.
+inline format::Registers latest_checkpoint(const ThreadSlot& thread, size_t index) {
+  const std::byte* pages = thread.rollback.checkpoints[index];
+  return pages != nullptr ? os::read_checkpoint(pages) : format::Registers();
+}
 
 }  // namespace ptmon::collector

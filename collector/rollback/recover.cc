@@ -2,12 +2,13 @@
 
 #include "collector/dump/past_frees.h"
 #include "collector/dump/positions.h"
+#include "collector/dump/status_records.h"
+#include "collector/host/announce.h"
+#include "collector/host/process.h"
 #include "collector/rollback/reports.h"
-#include "collector/rollback/signal_frames.h"
+#include "collector/rollback/retry.h"
 #include "collector/rollback/workspace.h"
 #include "collector/sandbox/parts.h"
-#include "collector/state/announce.h"
-#include "collector/state/process.h"
 #include "collector/state/trace_log.h"
 
 namespace ptmon::collector {
@@ -24,20 +25,18 @@ constexpr uint64_t kLookInterval = 100 * os::kMicrosecond;
 constexpr uint64_t kGraceTime = 100 * os::kMillisecond;
 
 // A check that is simply false must not cost its whole time limit at each call.
-constexpr uint64_t kCheckRest = 10 * os::kSecond;
-struct RestingCheck {
+constexpr uint64_t kCheckCooldown = 10 * os::kSecond;
+struct CheckCooldown {
   std::atomic<uint64_t> site = 0;
   std::atomic<uint64_t> until = 0;
 };
-constinit std::array<RestingCheck, 64> resting_checks{};
+constinit std::array<CheckCooldown, 64> cooldowns{};
 
-// Its own entry, or else the one that has rested longest.
-RestingCheck& rest_of(uint64_t site) {
-  return *std::min_element(resting_checks.begin(), resting_checks.end(),
-                           [&](const auto& a, const auto& b) {
-                             return std::pair(a.site != site, a.until.load()) <
-                                    std::pair(b.site != site, b.until.load());
-                           });
+// Returns the site's own entry, or else the one whose cooldown ends first.
+CheckCooldown& cooldown_of(uint64_t site) {
+  return *std::min_element(cooldowns.begin(), cooldowns.end(), [&](const auto& a, const auto& b) {
+    return std::pair(a.site != site, a.until.load()) < std::pair(b.site != site, b.until.load());
+  });
 }
 
 uint64_t time_limit() { return process.options.recover_ms * os::kMillisecond; }
@@ -46,7 +45,7 @@ void announce_failure(const Failure& failure, uint64_t site, std::string_view ou
                       std::string_view detail = "") {
   os::Text<600> line;
   line << "ptmon: " << failure.name() << " in thread " << failure.ending.failing_thread
-       << " of process " << process.pid;
+       << " of process " << this_run.pid;
   if (const auto place = loaded_code().place_of(site)) {
     line << " at " << os::file_name(place->path.empty() ? process.executable.view() : place->path)
          << "+" << os::Hex{place->offset};
@@ -58,11 +57,11 @@ format::Recovery record_of(const Incident& incident, Outcome outcome) {
   format::Recovery record{.culprit = incident.verdict.culprit, .outcome = outcome};
   if (outcome == Outcome::kRefused) return record;
   record.point = incident.region.point;
-  record.waited = os::now() - incident.patience.started_at();
+  record.waited = os::now() - incident.policy.started_at();
   record.first_search = incident.first_search_time;
-  record.attempts = incident.patience.attempts();
-  for (const Holding& holding : incident.holdings) {
-    ++(holding.role == recovery::Role::kLocks ? record.locks_released : record.blocks_freed);
+  record.attempts = incident.policy.attempts();
+  for (const HeldResource& resource : incident.held) {
+    ++(resource.role == recovery::Role::kLocks ? record.locks_released : record.blocks_freed);
   }
   return record;
 }
@@ -116,17 +115,20 @@ void interrupt_retry(Incident& incident) {
 // Whether a thread whose retry has not been settled had got past the failure before this one.
 bool has_made_progress(Incident& incident, const Failure& failure) {
   const uint64_t time = failure.ending.signalled_at;
-  const Interlude interlude = incident.interlude(time);
-  if (Patience::proves_progress(interlude)) return incident.patience.forget_sites(), true;
-  if (incident.retry.is_left_for(incident.failed_at, failure.registers.sp()) &&
-      incident.patience.is_new_site(incident.failed_at)) {
+  const RetryEvidence evidence = incident.evidence(time);
+  if (RetryPolicy::proves_progress(evidence)) {
+    incident.policy.forget_sites();
     return true;
   }
-  // A cycle's thread spends its interlude waiting for the helper to find the cycle.
+  if (incident.retry.is_left_for(incident.failed_at, failure.registers.sp()) &&
+      incident.policy.is_new_site(incident.failed_at)) {
+    return true;
+  }
+  // A thread in a cycle has spent the time since its resumption waiting for the helper to find it.
   if (failure.kind == SiteKind::kLock) {
-    incident.patience.excuse(interlude.wall_time);
+    incident.policy.exclude(evidence.wall_time);
   } else {
-    incident.patience.refund_if_likely_progress(interlude, time);
+    incident.policy.refund_if_likely_progress(evidence, time);
   }
   return false;
 }
@@ -142,20 +144,20 @@ void begin_waiting(Incident& incident, const Failure& failure, uint64_t site) {
   const bool has_new_report = report && !had_report;
   if (has_new_report) add_awaited_reads(incident);
   move_report(incident, has_new_report ? Report::kFilling : Report::kWaiting);
-  give_back_holdings(incident);
+  release_held_resources(incident);
   if (has_new_report) {
     const uint64_t began_at = os::now();
     write_provisional_dump(report);
-    incident.patience.excuse(os::now() - began_at);
+    incident.policy.exclude(os::now() - began_at);
   }
   if (is_new) announce_failure(failure, site, "rolled back to try again");
 }
 
 // Returns false if the time has run out while the retry would use freed memory.
 bool wait_for_change(Incident& incident) {
-  const bool is_first = incident.patience.attempts() == 0;
-  const uint64_t pause = incident.patience.next_pause(incident.sees_inputs());
-  const uint64_t deadline = std::max(incident.patience.deadline(time_limit()), os::now());
+  const bool is_first = incident.policy.attempts() == 0;
+  const uint64_t pause = incident.policy.next_pause(incident.sees_inputs());
+  const uint64_t deadline = std::max(incident.policy.deadline(time_limit()), os::now());
   const uint64_t end = std::min(os::now() + pause, deadline);
   uint64_t inputs = 0;
   do {
@@ -167,26 +169,28 @@ bool wait_for_change(Incident& incident) {
     if (os::now() >= deadline) return false;
     os::sleep_for(4 * kLookInterval);
   }
-  incident.is_doomed =
+  incident.has_failed_inputs =
       !is_first && incident.sees_inputs() && inputs == incident.inputs_at_resumption;
   incident.inputs_at_resumption = inputs;
   return true;
 }
 
-Fate give_up(Incident& incident, const Failure& failure, uint64_t site, Fate fate) {
+RecoveryResult give_up(Incident& incident, const Failure& failure, uint64_t site,
+                       RecoveryResult result) {
   const bool had_begun = incident.is_open;
-  const bool goes_on = failure.ending.cause == format::Cause::kCheck && fate == Fate::kFails;
+  const bool goes_on =
+      failure.ending.cause == format::Cause::kCheck && result == RecoveryResult::kFails;
   const Outcome outcome = had_begun ? Outcome::kGaveUp : Outcome::kRefused;
   if (incident.verdict.accepts()) incident.verdict.refusal = Refusal::kOutOfTime;
   const std::string_view reason = text_of(incident.verdict.refusal).reason;
   if (had_begun || goes_on) announce_failure(failure, site, "not recovered, since ", reason);
   if (goes_on && !had_begun) incident.retry.report = open_report(failure, *incident.thread, site);
-  // Otherwise the dump that ends the process tells all.
+  // Any other failure ends the process, and the last dump describes it.
   if (goes_on) move_report(incident, Report::kSettled, outcome);
   close_as_failed(incident, outcome);
   incident.last = {record_of(incident, outcome), reason, goes_on ? 0 : os::now()};
-  ++process.unrecovered;
-  return fate;
+  ++run_counters.unrecovered;
+  return result;
 }
 
 void stop_traces(const Failure& failure) {
@@ -203,7 +207,7 @@ void preserve_frees_for_dump() {
   if (!has_open_reports()) preserve_past_frees();
 }
 
-Fate retry(Failure& failure) {
+RecoveryResult retry(Failure& failure) {
   const bool is_check = failure.ending.cause == format::Cause::kCheck;
   const uint64_t time = failure.ending.signalled_at = os::now();
   failure.ending.failing_thread = current_thread->number;
@@ -211,9 +215,11 @@ Fate retry(Failure& failure) {
   const uint64_t caller = failure.kind == SiteKind::kAssertion
                               ? *reinterpret_cast<const uint64_t*>(failure.registers.sp())
                               : failure.registers.pc();
-  RestingCheck& rest = rest_of(caller);
-  if (is_check && rest.site == caller && time < rest.until)
-    return ++process.unrecovered, Fate::kFails;
+  CheckCooldown& cooldown = cooldown_of(caller);
+  if (is_check && cooldown.site == caller && time < cooldown.until) {
+    ++run_counters.unrecovered;
+    return RecoveryResult::kFails;
+  }
   interrupt_retry(*current_thread->incident);
   stop_traces(failure);
 
@@ -224,21 +230,24 @@ Fate retry(Failure& failure) {
   if (was_open && !incident->is_open) preserve_frees_for_dump();
   if (!process.options.recovers()) incident->verdict = {Refusal::kSwitchedOff, 0};
   const uint64_t site = incident->verdict.accepts() ? incident->region.site : caller;
-  if (!incident->verdict.accepts() || incident->patience.has_run_out(time, time_limit())) {
-    if (is_check) rest.site = caller, rest.until = time + kCheckRest;
-    return give_up(*incident, failure, site, Fate::kFails);
+  if (!incident->verdict.accepts() || incident->policy.has_run_out(time, time_limit())) {
+    if (is_check) {
+      cooldown.site = caller;
+      cooldown.until = time + kCheckCooldown;
+    }
+    return give_up(*incident, failure, site, RecoveryResult::kFails);
   }
 
   begin_waiting(*incident, failure, site);
-  ++process.recovering;
+  ++run_counters.recovering;
   const bool may_resume = wait_for_change(*incident);
-  --process.recovering;
+  --run_counters.recovering;
   if (!may_resume) {
     return give_up(*incident, failure, site,
-                   incident->holdings.empty() ? Fate::kFails : Fate::kMustEnd);
+                   incident->held.empty() ? RecoveryResult::kFails : RecoveryResult::kMustEnd);
   }
   resume(*incident, failure);
-  return Fate::kResumes;
+  return RecoveryResult::kResumes;
 }
 
 }  // namespace
@@ -256,39 +265,39 @@ Incident* begin_attempt(const Failure& failure) {
   interrupt_retry(*incident);
   incident->examine(failure);
   if (!incident->is_open) {
-    incident->patience.forget_sites();
+    incident->policy.forget_sites();
   } else if (has_made_progress(*incident, failure)) {
     incident->retry.settle_after_interrupt();
     close_incident(*incident);
   }
   if (!incident->is_open) {
-    incident->patience.is_new_site(incident->failed_at);
-    incident->patience.start(failure.ending.signalled_at);
+    incident->policy.is_new_site(incident->failed_at);
+    incident->policy.start(failure.ending.signalled_at);
     incident->first_search_time = incident->search_time;
   }
   return incident;
 }
 
 LastRecovery decide_on_deadlock(Incident& incident, const Failure& failure) {
-  if (incident.verdict.accepts() && incident.patience.has_run_out(os::now(), time_limit())) {
+  if (incident.verdict.accepts() && incident.policy.has_run_out(os::now(), time_limit())) {
     incident.verdict.refusal = Refusal::kOutOfTime;
   }
   if (!incident.verdict.accepts()) {
     close_as_failed(incident, Outcome::kRefused);
     return {record_of(incident, Outcome::kRefused), text_of(incident.verdict.refusal).reason};
   }
-  incident.patience.next_pause(false);
+  incident.policy.next_pause(false);
   LastRecovery answer{record_of(incident, Outcome::kRecovered), ""};
   if (!incident.is_open) {
     answer.report = incident.retry.report =
-        open_report(failure, *incident.thread, incident.thread->waiting_site);
+        open_report(failure, *incident.thread, incident.thread->call.waiting_site);
   }
   move_report(incident, Report::kWaiting);
   return answer;
 }
 
-void give_back_holdings(Incident& incident) {
-  for (size_t i = incident.holdings.size(); i-- > 0;) give_back(incident.holdings[i]);
+void release_held_resources(Incident& incident) {
+  for (size_t i = incident.held.size(); i-- > 0;) compensate(incident.held[i]);
 }
 
 void resume(Incident& incident, Failure& failure) {
@@ -300,30 +309,32 @@ void resume(Incident& incident, Failure& failure) {
   }
   failure.registers = incident.rollback.registers;
   // The failure may have been inside a lock's hook.
-  incident.thread->waiting = 0;
+  incident.thread->call.waiting = 0;
   move_report(incident, Report::kResumed);
   incident.start_retry(failure);
 }
 
-Fate recover(Failure& failure) {
-  if (!sandbox::can_run(sandbox::Part::kRecovery)) return Fate::kFails;
+RecoveryResult recover(Failure& failure) {
+  if (!sandbox::can_run(sandbox::Part::kRecovery)) return RecoveryResult::kFails;
   const bool is_wanted =
       process.options.recovers() || failure.ending.cause == format::Cause::kCheck;
-  Incident* incident = is_wanted && current_thread != nullptr && process.leaves_dumps()
+  Incident* incident = is_wanted && current_thread != nullptr && this_run.leaves_dumps()
                            ? Incident::of(*current_thread)
                            : nullptr;
-  Fate fate = Fate::kFails;
-  if (incident == nullptr) return fate;
-  current_thread->undecided_until = format::kForever;
-  run_on_stack(incident->stack.end(), [&] { fate = retry(failure); });
-  // It may be about to fail again, or to end the process.
-  const bool has_hope =
-      fate == Fate::kResumes ? !incident->is_doomed : failure.ending.cause == format::Cause::kCheck;
-  current_thread->undecided_until = os::now() + (has_hope ? os::kMillisecond : 2 * kGraceTime);
-  return fate;
+  RecoveryResult result = RecoveryResult::kFails;
+  if (incident == nullptr) return result;
+  current_thread->rollback.undecided_until = format::kForever;
+  run_on_stack(incident->stack.end(), [&] { result = retry(failure); });
+  // The thread may be about to fail again, or to end the process.
+  const bool has_hope = result == RecoveryResult::kResumes
+                            ? !incident->has_failed_inputs
+                            : failure.ending.cause == format::Cause::kCheck;
+  current_thread->rollback.undecided_until =
+      os::now() + (has_hope ? os::kMillisecond : 2 * kGraceTime);
+  return result;
 }
 
-Fate recover_from_signal(const siginfo_t& info, ucontext_t& context) {
+RecoveryResult recover_from_signal(const siginfo_t& info, ucontext_t& context) {
   const auto address = reinterpret_cast<uint64_t>(info.si_addr);
   Failure failure{.registers = registers_of(context),
                   .ending = {.fault_address = address,
@@ -336,12 +347,12 @@ Fate recover_from_signal(const siginfo_t& info, ucontext_t& context) {
       (info.si_signo == SIGSEGV && info.si_code > 0 && !is_on_the_stack) ||
       (info.si_signo == SIGBUS && (info.si_code == BUS_ADRERR || info.si_code == SI_KERNEL)) ||
       (info.si_signo == SIGFPE && info.si_code == FPE_INTDIV);
-  if (!is_fault) return Fate::kFails;
+  if (!is_fault) return RecoveryResult::kFails;
   if (info.si_signo == SIGSEGV && address == failure.registers.pc())
     failure.kind = SiteKind::kBadTarget;
-  const Fate fate = recover(failure);
-  if (fate == Fate::kResumes) set_registers(context, failure.registers);
-  return fate;
+  const RecoveryResult result = recover(failure);
+  if (result == RecoveryResult::kResumes) set_registers(context, failure.registers);
+  return result;
 }
 
 void wait_for_retries() {
@@ -349,8 +360,8 @@ void wait_for_retries() {
   for (bool is_any_undecided = true; is_any_undecided && os::now() < end;) {
     is_any_undecided = settle_retries();
     threads.for_each([&](const ThreadSlot& thread) {
-      is_any_undecided |=
-          &thread != current_thread && thread.is_running() && os::now() < thread.undecided_until;
+      is_any_undecided |= &thread != current_thread && thread.is_running() &&
+                          os::now() < thread.rollback.undecided_until;
     });
     if (is_any_undecided) os::sleep_for(4 * kLookInterval);
   }
@@ -359,7 +370,7 @@ void wait_for_retries() {
 std::optional<LastRecovery> take_last_recovery() {
   Incident* incident = current_thread != nullptr ? current_thread->incident : nullptr;
   if (incident == nullptr || incident->thread_number != current_thread->number ||
-      incident->run_id != process.run_id)
+      incident->run_id != this_run.id)
     return std::nullopt;
   // A handler of the host's may have let the thread live on.
   if (std::exchange(incident->last.time, 0) + os::kSecond < os::now()) return std::nullopt;

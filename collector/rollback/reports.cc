@@ -2,11 +2,13 @@
 
 #include <fcntl.h>
 
-#include "collector/dump/delivery.h"
+#include "collector/dump/dump_writer.h"
 #include "collector/dump/jail_file.h"
+#include "collector/dump/status_records.h"
+#include "collector/host/helper_link.h"
+#include "collector/host/per_run.h"
+#include "collector/host/self_memory.h"
 #include "collector/rollback/retry.h"
-#include "collector/state/doorbell.h"
-#include "collector/state/self_memory.h"
 
 namespace ptmon::collector {
 namespace {
@@ -16,7 +18,6 @@ using format::Outcome;
 constexpr size_t kMostReports = 8;
 constexpr uint64_t kDumpInterval = 60 * os::kSecond;
 constexpr uint64_t kDumpBurst = 3;
-constexpr uint64_t kRedZone = 128;
 constexpr uint64_t kLastChance = 20 * os::kMillisecond;
 constexpr uint64_t kLongestWrite = 2 * os::kSecond;
 constexpr uint64_t kRestPerSpareDump = 19;
@@ -24,15 +25,16 @@ constexpr uint64_t kRestPerSpareDump = 19;
 // A failure that takes its course ends the process within this time, or not at all.
 constexpr uint64_t kLongestCourse = 2 * os::kSecond;
 
-constinit std::atomic<Report*> pool = nullptr;
-constinit std::atomic<uint64_t> next_spare_report_at = 0;
+PTMON_PER_RUN std::atomic<Report*> pool = nullptr;
+PTMON_PER_RUN std::atomic<uint64_t> next_spare_report_at = 0;
+PTMON_PER_RUN DumpAllowance dump_allowance;
 
 std::span<Report> reports() {
   Report* first = pool;
   return {first, first != nullptr ? kMostReports : 0};
 }
 
-// One that is not open has left its provisional dump, if any, and may be used again.
+// A report that is not open has written its provisional dump, if any, and may be used again.
 bool is_open(const Report& report) {
   const Report::Stage stage = report.stage();
   if (stage == Report::kResumed) return os::now() < report.updated_at + Report::kLongestRetry;
@@ -78,8 +80,9 @@ void fill(Report& report, const Failure& failure, const ThreadSlot& thread, uint
     report.message << "Assertion `" << read_string(failure.message, room) << "' failed.";
   }
   const uint64_t sp = failure.registers.sp();
-  report.stack_address = sp - kRedZone;
-  const size_t size = thread.is_on_stack(sp) ? thread.stack_anchor + 2 * kRedZone - sp : SIZE_MAX;
+  report.stack_address = sp - kRedZoneBytes;
+  const size_t size =
+      thread.is_on_stack(sp) ? thread.stack_anchor + 2 * kRedZoneBytes - sp : SIZE_MAX;
   report.stack_size = read_memory(
       report.stack_address, std::span(report.stack).first(std::min(size, report.stack.size())));
 }
@@ -137,10 +140,11 @@ void drop_held_back(Report& report) {
 bool write_final_dump(Report& report, Report::Stage stage) {
   const bool is_settled = stage == Report::kSettled;
   if (report.ending.cause == format::Cause::kLockCycle) {
-    return is_settled ? reveal_held_back(report) : (drop_held_back(report), false);
+    if (!is_settled) drop_held_back(report);
+    return is_settled && reveal_held_back(report);
   }
   if (is_settled && !report.is_allowed) {
-    // That file cannot be removed. In every other case the final dump overwrites it.
+    // The jail's file cannot be removed, so it is emptied.
     if (jail_file.is_reserved() && report.provisional.view() == jail_file.path()) jail_file.claim();
     return true;
   }
@@ -283,7 +287,7 @@ bool has_open_reports() {
 }
 
 bool write_due_reports() {
-  const bool is_retrying = settle_retries() || process.recovering != 0;
+  const bool is_retrying = settle_retries() || run_counters.recovering != 0;
   for (Report& report : reports()) write_if_in(report, Report::kSettled);
   return is_retrying || has_open_reports();
 }
@@ -301,12 +305,6 @@ void remove_replaced_dumps() {
   for (Report& report : reports()) {
     if (report.stage() == Report::kReplaced) remove_dump(report.provisional);
   }
-}
-
-void reset_reports_after_fork() {
-  pool = nullptr;
-  next_spare_report_at = 0;
-  new (&dump_allowance) DumpAllowance;
 }
 
 }  // namespace ptmon::collector

@@ -1,4 +1,5 @@
-// The dumps of failures that the process may outlive. Signal-safe.
+// The dumps of failures that the process may outlive. A Report holds a copy of such a failure until
+// its outcome is known. Signal-safe.
 //
 // A failing thread writes a provisional dump before its first retry. That is a failed dump whose
 // outcome is `unfinished`, so it is right however the process ends, even by SIGKILL or exec. Once
@@ -84,12 +85,11 @@ class DumpAllowance {
   std::array<std::atomic<uint64_t>, 32> sites_{};
   std::atomic<uint64_t> paid_until_ = 0;
 };
-inline constinit DumpAllowance dump_allowance;
 
 // A report in stage kFilling with the thread's state, or none if the allowance is used up.
 ReportHandle open_report(const Failure& failure, const ThreadSlot& thread, uint64_t site);
-// The same beyond the allowance, for a provisional dump alone. These take at most a twentieth of
-// the time, and there is none while another report stands for the site.
+// Opens a report beyond the allowance, for a provisional dump alone. These take at most a twentieth
+// of the time, and there is none while another report stands for the site.
 ReportHandle open_spare_report(const Failure& failure, const ThreadSlot& thread, uint64_t site);
 
 // For the failing thread. It moves the report from kFilling to kWaiting.
@@ -113,7 +113,5 @@ bool has_open_reports();
 // taken their course, and for the other threads that are retrying the same faulting instruction.
 void write_reports_at_end(const DumpRequest& last);
 void remove_replaced_dumps();
-
-void reset_reports_after_fork();
 
 }  // namespace ptmon::collector

@@ -1,13 +1,36 @@
 #include "collector/rollback/retry.h"
 
+#include <sys/ucontext.h>
+
+#include <csignal>
+
 #include "collector/dump/positions.h"
+#include "collector/dump/status_records.h"
+#include "collector/host/process.h"
+#include "collector/host/self_memory.h"
 #include "collector/rollback/incident.h"
-#include "collector/rollback/signal_frames.h"
 #include "collector/rollback/workspace.h"
-#include "collector/state/process.h"
+#include "common/os/kernel_action.h"
 
 namespace ptmon::collector {
 namespace {
+
+bool comes_at_any_time(int signal) {
+  constexpr int kCancel = 32;
+  constexpr int kSetId = 33;
+  // A watchdog may send SIGABRT at any time.
+  if (signal == SIGABRT) return has_abort_handler;
+  constexpr std::array kOthers{SIGSEGV, SIGBUS, SIGFPE, SIGILL, SIGTRAP, SIGSYS, kCancel, kSetId};
+  return std::find(kOthers.begin(), kOthers.end(), signal) == kOthers.end();
+}
+
+// A frame shows by its code segment, and by a pointer to the vector registers just above it. These
+// count words back from that pointer.
+constexpr size_t kPointerWord = offsetof(mcontext_t, fpregs) / sizeof(uint64_t);
+constexpr size_t kBackToPc = kPointerWord - REG_RIP;
+constexpr size_t kBackToSegments = kPointerWord - REG_CSGSFS;
+constexpr uint64_t kUserCodeSegment = 0x33;
+constexpr uint64_t kFarthestVectors = 1024;
 
 // Thousands of times what a region without a loop takes.
 constexpr uint64_t kMuchCpuTime = 20 * os::kMillisecond;
@@ -19,10 +42,7 @@ constexpr uint64_t kLargestSignalStack = 256UL * 1024;
 // 0 if it cannot be read.
 uint64_t cpu_time_of(const ThreadSlot& thread) {
   constexpr uint32_t kSchedulerTimeOfThread = 6;
-  timespec time{};
-  os::sys(SYS_clock_gettime, static_cast<clockid_t>(~thread.tid << 3 | kSchedulerTimeOfThread),
-          &time);
-  return static_cast<uint64_t>(time.tv_sec) * os::kSecond + static_cast<uint64_t>(time.tv_nsec);
+  return os::read_clock(static_cast<clockid_t>(~thread.tid << 3 | kSchedulerTimeOfThread));
 }
 
 // A page fault or a debugger can stop a thread too, and the monitor has waits of its own.
@@ -32,6 +52,37 @@ bool is_in_hosts_system_call(const format::Registers& position) {
 }
 
 }  // namespace
+
+HostHandlers find_host_handlers() {
+  static constinit std::atomic<bool> exist = false;
+  static constinit std::atomic<bool> use_signal_stack = false;
+  for (int signal = 1; signal < NSIG; ++signal) {
+    if (!comes_at_any_time(signal)) continue;
+    os::KernelAction action;
+    if (!os::read_action(signal, action)) return {true, true};
+    // A one-shot handler that has run leaves only its flags.
+    if (!action.has_handler() && (action.flags & SA_RESETHAND) == 0) continue;
+    exist = true;
+    if ((action.flags & SA_ONSTACK) != 0) use_signal_stack = true;
+  }
+  return {exist, use_signal_stack};
+}
+
+bool holds_signal_frame(uint64_t begin, uint64_t end, const recovery::CodeSet& code) {
+  const auto is_runtime = [](uint64_t pc) { return loaded_code().is_runtime(pc); };
+  std::array<uint64_t, 128> words{};
+  for (uint64_t at = begin & ~uint64_t{7}; at < end; at += (words.size() - kBackToPc) * 8) {
+    const auto part = std::span(words).first(std::min<uint64_t>(words.size(), (end - at) / 8));
+    if (read_memory(at, std::as_writable_bytes(part)) != part.size_bytes()) return true;
+    for (size_t i = kBackToPc; i < part.size(); ++i) {
+      const bool is_frame = part[i] - (at + 8 * i) < kFarthestVectors &&
+                            (part[i - kBackToSegments] & 0xffff) == kUserCodeSegment;
+      const uint64_t pc = part[i - kBackToPc];
+      if (is_frame && (code.may_contain(pc) || is_runtime(pc))) return true;
+    }
+  }
+  return false;
+}
 
 void Retry::start(const ThreadSlot& thread, const recovery::Region& region, uint64_t point_sp,
                   uint64_t site_sp, uint64_t lock_site, uint64_t held_lock) {
@@ -61,11 +112,9 @@ bool Retry::interrupt() {
 }
 
 void Retry::note_recovery(ReportHandle settled) {
-  ++process.recovered;
+  ++run_counters.recovered;
   settled.advance(Report::kResumed, Report::kSettled);
 }
-
-void Retry::settle_after_interrupt() { note_recovery(report); }
 
 Retry::Calls Retry::calls() const {
   Calls calls;
@@ -90,7 +139,7 @@ bool Retry::has_repeated(const Calls& made, size_t calls_in_one_pass) const {
 
 // A lock's hook shows where its thread waits, but malloc may block unseen.
 bool Retry::may_wait_in_region(const Calls& made) const {
-  if (const uint64_t site = thread_->waiting_site; thread_->waiting != 0)
+  if (const uint64_t site = thread_->call.waiting_site; thread_->call.waiting != 0)
     return site == lock_site_ || call_sites_.contains(site);
   return allocates_ && made.own < calls_of_region_;
 }
@@ -111,7 +160,7 @@ bool Retry::is_left_for(uint64_t pc, uint64_t sp) const {
 }
 
 bool Retry::has_passed() const {
-  if (thread_->number != thread_number_ || !thread_->is_running()) return true;
+  if (!thread_->runs(thread_number_)) return true;
   const uint64_t cpu_time = cpu_time_of(*thread_);
   const Calls made = calls();
   bool has_moved_on = made.all > calls_of_region_;
@@ -146,7 +195,7 @@ void Retry::settle_if_passed(const format::Registers& own_position) {
   const bool is_own = thread_ == current_thread && thread_->number == thread_number_;
   // A signal that ends the process may have come while the region waited for a lock.
   const bool is_past =
-      is_own ? thread_->waiting == 0 && is_left_for(own_position.pc(), own_position.sp())
+      is_own ? thread_->call.waiting == 0 && is_left_for(own_position.pc(), own_position.sp())
              : has_passed();
   if (is_past && state_.compare_exchange_strong(state, state & ~kPhaseBits)) note_recovery(settled);
 }
@@ -159,7 +208,7 @@ bool settle_retries(const format::Registers& own_position) {
   bool is_any_under_way = false;
   threads.for_each([&](const ThreadSlot& thread) {
     Incident* incident = thread.incident;
-    if (incident == nullptr || incident->run_id != process.run_id) return;
+    if (incident == nullptr || incident->run_id != this_run.id) return;
     incident->retry.settle_if_passed(own_position);
     is_any_under_way |= &thread != current_thread && incident->retry.is_under_way();
   });

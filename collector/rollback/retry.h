@@ -7,12 +7,31 @@
 #pragma once
 
 #include <atomic>
+#include <cstdint>
 
 #include "collector/rollback/reports.h"
 #include "collector/state/thread_table.h"
 #include "recovery/region.h"
 
 namespace ptmon::collector {
+
+// Whether a signal handler of the host's may account for what a thread has done. Signal-safe.
+
+// The handlers of signals that can come at any time, which leaves out faults. A handler that has
+// once been seen counts for good, since it may remove itself as it runs.
+struct HostHandlers {
+  bool exist = false;
+  bool use_signal_stack = false;
+};
+HostHandlers find_host_handlers();
+
+// Whether the host handles SIGABRT. The kernel cannot tell, since it shows our handler either way.
+inline constinit std::atomic<bool> has_abort_handler = false;
+
+// Whether this stretch of a stack holds the kernel's frame for a signal that came in the given
+// code, or in the runtime. The frame may be left over from a handler that has returned. A stretch
+// that cannot be read counts as holding one.
+bool holds_signal_frame(uint64_t begin, uint64_t end, const recovery::CodeSet& code);
 
 class Retry {
  public:
@@ -32,10 +51,10 @@ class Retry {
   // back, or 0.
   void start(const ThreadSlot& thread, const recovery::Region& region, uint64_t point_sp,
              uint64_t site_sp, uint64_t lock_site, uint64_t held_lock);
-  // It has failed again. False if the retry has been settled, and otherwise only the thread itself
-  // can now settle it.
+  // The thread has failed again. Returns false if the retry has been settled. Otherwise only the
+  // thread itself can now settle it.
   bool interrupt();
-  void settle_after_interrupt();
+  void settle_after_interrupt() { note_recovery(report); }
   // Whether the instruction and the stack pointer of a new failure lie beyond the retry.
   [[nodiscard]] bool is_left_for(uint64_t pc, uint64_t sp) const;
 

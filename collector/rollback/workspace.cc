@@ -1,18 +1,18 @@
 #include "collector/rollback/workspace.h"
 
-#include "collector/state/process.h"
+#include "collector/host/process.h"
 #include "common/os/seccomp.h"
 
 namespace ptmon::collector {
 
+PTMON_PER_RUN ShortLock SearchWorkspace::lock_;
+
 recovery::LoadedCode loaded_code() {
-  return recovery::LoadedCode(
-      {.c_library = process.c_library,
-       .loader = process.loader,
-       .monitor = reinterpret_cast<uintptr_t>(&patches),
-       .executable_segments = {reinterpret_cast<const Elf64_Phdr*>(process.program_headers),
-                               process.program_header_count},
-       .patches = std::span(patches.items).first(patches.count)});
+  return recovery::LoadedCode({.c_library = process.c_library,
+                               .loader = process.loader,
+                               .monitor = reinterpret_cast<uintptr_t>(&patches),
+                               .executable_segments = process.executable_segments,
+                               .patches = std::span(patches.items).first(patches.count)});
 }
 
 bool SearchWorkspace::map() {

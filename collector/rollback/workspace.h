@@ -2,14 +2,14 @@
 // recovery costs nothing. Signal-safe.
 #pragma once
 
-#include "collector/state/short_lock.h"
-#include "collector/state/signal_scope.h"
+#include "collector/host/scopes.h"
+#include "collector/host/short_lock.h"
 #include "recovery/loaded_code.h"
 #include "recovery/search.h"
 
 namespace ptmon::collector {
 
-// Those of assertion functions. Only a user of the workspace adds to them.
+// The code that detours have overwritten. Only a user of the workspace adds to the list.
 struct Patches {
   std::array<recovery::LoadedCode::Patch, 32> items;
   std::atomic<size_t> count = 0;
@@ -42,7 +42,6 @@ class SearchWorkspace {
 
   // Gives the pages back if no search has run for a while.
   void shrink();
-  void reset_after_fork() { lock_.reset(); }
 
  private:
   static constexpr size_t kStackBytes = 512UL * 1024;
@@ -50,7 +49,7 @@ class SearchWorkspace {
 
   bool map();
 
-  ShortLock lock_;
+  static constinit ShortLock lock_;
   std::byte* memory_ = nullptr;
   std::atomic<uint64_t> used_at_ = 0;
 };

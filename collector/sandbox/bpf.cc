@@ -57,7 +57,7 @@ Treatment treatment_for(Word result) {
   return action == SECCOMP_RET_ERRNO ? Treatment::kFails : Treatment::kFatal;
 }
 
-struct Machine {
+struct BpfState {
   size_t next = 0;
   Word accumulator = 0;
   Word index = 0;
@@ -73,7 +73,7 @@ struct Machine {
   }
 };
 
-Treatment run(const SystemCall& call, std::span<const sock_filter> program, Machine machine,
+Treatment run(const SystemCall& call, std::span<const sock_filter> program, BpfState machine,
               unsigned depth, size_t& steps) {
   Treatment worst = Treatment::kAllowed;
   while (machine.next < program.size() && depth < kDeepestFork && ++steps < kMostSteps) {
@@ -97,7 +97,7 @@ Treatment run(const SystemCall& call, std::span<const sock_filter> program, Mach
         } else if (accumulator && operand) {
           machine.next += holds(operation, *accumulator, *operand) ? step.jt : step.jf;
         } else {
-          Machine taken = machine;
+          BpfState taken = machine;
           taken.next += step.jt;
           worst = std::max(worst, run(call, program, taken, depth + 1, steps));
           machine.next += step.jf;

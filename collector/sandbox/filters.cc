@@ -6,8 +6,8 @@
 #include <cerrno>
 #include <cstring>
 
+#include "collector/host/process.h"
 #include "collector/sandbox/unread_filters.h"
-#include "collector/state/process.h"
 #include "common/os/syscall.h"
 
 namespace ptmon::collector::sandbox {
@@ -46,11 +46,11 @@ long cached_thread_id() {
   return ~(clock >> 3);
 }
 
-// A few calls are too basic to fail.
+// Answers a forbidden call. The few that the library cannot do without are served in another way.
 long refuse(long number, const std::array<long, 6>& words) {
   if (number == SYS_getrlimit) return os::sys(SYS_prlimit64, 0, words[0], nullptr, words[1]);
   if (number == SYS_gettid) return cached_thread_id();
-  return number == SYS_getpid ? long{process.pid} : -EPERM;
+  return number == SYS_getpid ? long{this_run.pid} : -EPERM;
 }
 
 bool is_allowed_here(long number, const std::array<long, 6>& words) {
@@ -152,7 +152,7 @@ void reset_gate_after_fork() {
   if (thread_chain.child != 0 && thread_chain.child == os::process_id())
     set_own_chain(thread_chain.childs_chain);
   // The child's only thread has the id of the process, which serves if getpid is forbidden.
-  process.pid = static_cast<uint32_t>(cached_thread_id());
+  this_run.pid = static_cast<uint32_t>(cached_thread_id());
 }
 
 }  // namespace ptmon::collector::sandbox

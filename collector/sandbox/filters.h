@@ -12,7 +12,6 @@
 // Everything here is signal-safe.
 #pragma once
 
-#include <atomic>
 #include <span>
 
 #include "collector/sandbox/bpf.h"
@@ -21,8 +20,7 @@ namespace ptmon::collector::sandbox {
 
 // The head of a chain. It never changes and is never freed. Null is the empty chain.
 struct Filter {
-  std::span<const sock_filter>
-      program;  // empty if it could not be copied, which forbids everything
+  std::span<const sock_filter> program;  // if it could not be copied, empty: that forbids all
   const Filter* previous = nullptr;
   unsigned depth = 0;
   const Filter* older = nullptr;  // in the list of all that were ever copied
@@ -37,18 +35,18 @@ const Filter* chain_with(std::span<const sock_filter> program);
 // The calling thread's chain.
 const Filter* own_chain();
 
-// The same for a thread that it creates, unless the library did not see this one being created.
+// The chain for a thread that the caller creates. Nothing if the caller's own chain is unknown.
 std::optional<const Filter*> chain_to_inherit();
 
 // Gives the calling thread a chain: its creator's, or one that it is about to install.
 void set_own_chain(const Filter* chain);
 
-// The same in a child of vfork or of a raw clone, which may be using its parent's memory. The chain
+// Gives a chain to a child of vfork or of a raw clone, which may be using its parent's memory. It
 // counts from reset_gate_after_fork on, since until then the child calls little but getpid.
 void set_chain_of_child(uint32_t pid, const Filter* chain);
 
-// The same for every thread. Returns the last such chain, once the calls that passed the gate
-// before have reached the kernel.
+// Gives a chain to every thread. Returns the previous such chain, once the calls that had passed
+// the gate have reached the kernel.
 const Filter* set_every_chain(const Filter* chain);
 
 Treatment treatment_of(const SystemCall& call, const Filter* chain);
@@ -59,7 +57,7 @@ Treatment treatment_here(const SystemCall& call);
 // Whether any thread has a filter that the library has seen.
 bool has_seen_filter();
 
-// The worst for any thread.
+// The worst treatment that the call would get on any thread.
 Treatment treatment_anywhere(const SystemCall& call);
 
 void reset_gate_after_fork();

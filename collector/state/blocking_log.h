@@ -37,10 +37,10 @@ class BlockingLog {
     if (polls_paid_until_ > time + kBurst) polls_to_skip_.store(255, std::memory_order_relaxed);
   }
 
-  // For when a storm may have ended. Any thread may call it.
+  // Logs the next poll, in case the rate of polls has fallen. Any thread may call it.
   void log_next_poll() { polls_to_skip_.store(0, std::memory_order_relaxed); }
 
-  // Of a series from one site with no other call between, the first and the latest are kept.
+  // Of a series of calls from one site with no sync event between, the first and the latest stay.
   format::BlockingCall& enter(uint64_t site, uint64_t sequence, uint64_t time) {
     const uint64_t count = count_.load(std::memory_order_relaxed);
     const auto repeats = [&](uint64_t back) {
@@ -53,7 +53,7 @@ class BlockingLog {
     return calls_[number % kCapacity];
   }
 
-  // Oldest first. Returns how many earlier ones are lost, and leaves `into` as long as the rest.
+  // Copies the oldest first, and shortens `into` to fit. Returns how many earlier calls are lost.
   uint64_t copy(std::span<format::BlockingCall>& into) const {
     const uint64_t count = count_.load(std::memory_order_acquire);
     into = into.first(std::min({count, kCapacity - 1, into.size()}));

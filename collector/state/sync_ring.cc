@@ -7,23 +7,24 @@
 namespace ptmon::collector {
 namespace {
 
-// A stamp costs about 30 ns, so this rate stays under 0.1% of the thread's time.
-constexpr uint64_t kStampInterval = 50 * os::kMicrosecond;
-constexpr uint64_t kStampBurst = 256 * kStampInterval;
-// In a server it costs ten times as much, since each system call leaves the caches cold.
-constexpr uint64_t kLastingInterval = 10 * kStampInterval;
-constexpr uint64_t kLastingBurst = 8192 * kLastingInterval;
+// Two token buckets limit the rate of timestamps. One costs about 30 ns, so the first bucket keeps
+// them under 0.1% of the thread's time.
+constexpr uint64_t kInterval = 50 * os::kMicrosecond;
+constexpr uint64_t kBurst = 256 * kInterval;
+// The second is for a sustained load, whose system calls leave the caches cold and the clock slow.
+constexpr uint64_t kSustainedInterval = 10 * kInterval;
+constexpr uint64_t kSustainedBurst = 8192 * kSustainedInterval;
 constexpr uint64_t kLongestStride = SyncRing::kCapacity / 2;
 
 }  // namespace
 
 void SyncRing::reset(std::span<format::SyncEvent> storage) {
   count_ = 0;
-  next_stamp_ = 0;
+  next_timestamp_ = 0;
   observed_count_ = 0;
   latest_ = storage.data();
   first_ = storage.subspan(kCapacity);
-  stamps_paid_until_ = lasting_debt_until_ = 0;
+  paid_until_ = sustained_until_ = 0;
   stride_ = 1;
 }
 
@@ -37,25 +38,24 @@ void SyncRing::append(const format::SyncEvent& event) {
   count_.store(sequence + 1, std::memory_order_release);
 }
 
-void SyncRing::append_stamped(const format::SyncEvent& event) {
+void SyncRing::append_timestamped(const format::SyncEvent& event) {
   append(event);
   if (count() <= first_.size()) return;
 
   const uint64_t time = event.time;
-  const uint64_t credit = time > stamps_paid_until_ ? time - stamps_paid_until_ : 0;
-  if (credit >= kStampBurst / 2) {
+  const uint64_t credit = time > paid_until_ ? time - paid_until_ : 0;
+  if (credit >= kBurst / 2) {
     stride_ = 1;
   } else if (credit > 0) {
     stride_ = std::max<uint64_t>(stride_ / 2, 1);
   } else {
     stride_ = std::min(stride_ * 2, kLongestStride);
   }
-  lasting_debt_until_ =
-      std::clamp(lasting_debt_until_, time, time + kLastingBurst) + kLastingInterval;
-  const bool has_lasted = lasting_debt_until_ > time + kLastingBurst - kStampBurst;
-  stamps_paid_until_ =
-      time - std::min(credit, kStampBurst) + (has_lasted ? kLastingInterval : kStampInterval);
-  next_stamp_.store(count() + stride_ - 1, std::memory_order_relaxed);
+  sustained_until_ =
+      std::clamp(sustained_until_, time, time + kSustainedBurst) + kSustainedInterval;
+  const bool is_sustained = sustained_until_ > time + kSustainedBurst - kBurst;
+  paid_until_ = time - std::min(credit, kBurst) + (is_sustained ? kSustainedInterval : kInterval);
+  next_timestamp_.store(count() + stride_ - 1, std::memory_order_relaxed);
 }
 
 void SyncRing::observe() {

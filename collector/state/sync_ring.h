@@ -1,9 +1,9 @@
 // One thread's recent lock, wait, thread and heap calls.
 //
 // - Only its thread appends, and never blocks. Any thread may copy, at any time.
-// - It keeps the first events for good, since start-up allocates the objects that live longest,
-//   and the latest ones. Sequence numbers show what was lost in between.
-// - Reading the clock costs more than a lock, so in a storm only every n-th event gets a stamp.
+// - It keeps the first events for good, since start-up allocates the objects that live longest, and
+//   the latest ones. Sequence numbers show what was lost in between.
+// - The clock costs more than a lock, so at a high event rate only every n-th event is timestamped.
 // - If a signal handler appends during an append, one of the two events is lost, and nothing else.
 #pragma once
 
@@ -27,33 +27,35 @@ class SyncRing {
   // Storage is kCapacity events for the latest, then any number for the first.
   void reset(std::span<format::SyncEvent> storage);
 
-  // False when the event is due for a stamp: call append_stamped instead.
+  // False when the event is due for a timestamp: call append_timestamped instead.
   [[gnu::always_inline]] bool try_append(uint64_t object, uint64_t site, uint64_t op_and_detail) {
     const uint64_t sequence = count_.load(std::memory_order_relaxed);
-    if (sequence >= next_stamp_.load(std::memory_order_relaxed)) return false;
+    if (sequence >= next_timestamp_.load(std::memory_order_relaxed)) return false;
     latest_[sequence % kCapacity] = {object, site, op_and_detail, 0};
     count_.store(sequence + 1, std::memory_order_release);
     return true;
   }
 
-  void append_stamped(const format::SyncEvent& event);
+  void append_timestamped(const format::SyncEvent& event);
 
-  // Appends without changing when the next stamp is due.
+  // Appends without changing when the next timestamp is due.
   void append(const format::SyncEvent& event);
 
-  // For when a storm may have ended. Any thread may call it.
-  void stamp_next() { next_stamp_.store(0, std::memory_order_relaxed); }
+  // Timestamps the next event, in case the event rate has fallen. Any thread may call it.
+  void timestamp_next() { next_timestamp_.store(0, std::memory_order_relaxed); }
 
   // One other thread calls this now and then. It gives a time to the events at the end of an idle
-  // thread's ring, which no later stamp bounds.
+  // thread's ring, which no later timestamp bounds.
   void observe();
   // No event before this sequence number is later than the result. It is 0 if that is not known.
   [[nodiscard]] uint64_t observed_by(uint64_t sequence) const {
     return sequence <= observed_count_ ? observed_at_.load() : 0;
   }
 
-  [[nodiscard]] bool is_calm() const { return stride_ == 1; }
-  [[nodiscard]] bool is_in_long_storm() const { return stride_ >= 64 && count() > 64 * kCapacity; }
+  [[nodiscard]] bool has_low_rate() const { return stride_ == 1; }
+  [[nodiscard]] bool has_sustained_high_rate() const {
+    return stride_ >= 64 && count() > 64 * kCapacity;
+  }
   [[nodiscard]] uint64_t count() const { return count_.load(std::memory_order_acquire); }
   [[nodiscard]] uint64_t overwritten() const;
 
@@ -77,11 +79,11 @@ class SyncRing {
 
  private:
   std::atomic<uint64_t> count_ = 0;
-  std::atomic<uint64_t> next_stamp_ = 0;
+  std::atomic<uint64_t> next_timestamp_ = 0;
   format::SyncEvent* latest_ = nullptr;
   std::span<format::SyncEvent> first_;
-  uint64_t stamps_paid_until_ = 0;
-  uint64_t lasting_debt_until_ = 0;
+  uint64_t paid_until_ = 0;
+  uint64_t sustained_until_ = 0;
   uint64_t stride_ = 1;
   std::atomic<uint64_t> observed_count_ = 0;
   std::atomic<uint64_t> observed_at_ = 0;

@@ -3,6 +3,7 @@
 #include <new>
 #include <utility>
 
+#include "collector/host/per_run.h"
 #include "common/os/syscall.h"
 
 namespace ptmon::collector {
@@ -42,21 +43,21 @@ ThreadSlot* ThreadTable::allocate() {
 
 ThreadSlot* ThreadTable::reuse() {
   const auto has_spare = [&] {
-    return unused_count_ > (used() < kMostThreads ? kEndedThreadsKept : 0);
+    return unused_.count > (used() < kMostThreads ? kEndedThreadsKept : 0);
   };
   if (!has_spare()) return nullptr;
-  const ShortLock::Guard guard(queue_lock_, kLongestQueueWait);
+  const ShortLock::Guard guard(unused_.queue_lock, kLongestQueueWait);
   if (!guard || !has_spare()) return nullptr;
-  if (queue_ == nullptr) {
+  if (unused_.queue == nullptr) {
     // They come newest first, so this reverses them.
-    for (ThreadSlot* slot = released_.exchange(nullptr); slot != nullptr;)
-      slot = std::exchange(slot->next_unused, std::exchange(queue_, slot));
+    for (ThreadSlot* slot = unused_.released.exchange(nullptr); slot != nullptr;)
+      slot = std::exchange(slot->next_unused, std::exchange(unused_.queue, slot));
   }
-  ThreadSlot* oldest = queue_;
+  ThreadSlot* oldest = unused_.queue;
   if (oldest == nullptr) return nullptr;
-  queue_ = oldest->next_unused;
-  --unused_count_;
-  if (oldest->state.exchange(ThreadState::kStarting) == ThreadState::kEnded) ++forgotten_;
+  unused_.queue = oldest->next_unused;
+  --unused_.count;
+  if (oldest->state.exchange(ThreadState::kStarting) == ThreadState::kEnded) ++counts_.forgotten;
   forget_handle(*oldest);
   return oldest;
 }
@@ -75,27 +76,17 @@ ThreadSlot* ThreadTable::claim(uintptr_t start_routine) {
   ThreadSlot* slot = reuse();
   if (slot == nullptr) slot = allocate();
   if (slot == nullptr) {
-    ++untracked_;
+    ++counts_.untracked;
     return nullptr;
   }
-  ++live_;
-  slot->number = ++last_number_;
+  ++counts_.live;
+  slot->number = ++counts_.last_number;
   slot->ring.reset(slot->ring_storage);
   slot->frees.reset();
   slot->blocking.reset();
-  slot->argument_size = 0;
-  slot->waiting = 0;
-  slot->start_routine = start_routine;
-  slot->routine_ordinal = start_routine == 0 ? 0 : next_ordinal(start_routine);
-  slot->ended_at = 0;
-  slot->inherited_signals = {};
-  slot->destructor_rounds = 0;
-  slot->handled_fault = 0;
-  slot->stop = StopState::kNone;
-  slot->undecided_until = 0;
-  for (auto& checkpoint : slot->checkpoints) checkpoint = nullptr;
-  slot->aborting = false;
-  slot->reading_clock = false;
+  renew(slot->call, slot->life, slot->crash, slot->stop, slot->rollback);
+  slot->life.start_routine = start_routine;
+  slot->life.routine_ordinal = start_routine == 0 ? 0 : next_ordinal(start_routine);
   claimed_[slot->index / kBitsInWord] |= uint64_t{1} << slot->index % kBitsInWord;
   return slot;
 }
@@ -143,58 +134,55 @@ uint32_t ThreadTable::number_of(uintptr_t handle) const {
 uint32_t ThreadTable::release(ThreadSlot& slot, ThreadState state) {
   slot.state = state;
   claimed_[slot.index / kBitsInWord] &= ~(uint64_t{1} << slot.index % kBitsInWord);
-  slot.next_unused = released_;
-  while (!released_.compare_exchange_weak(slot.next_unused, &slot)) {
+  slot.next_unused = unused_.released;
+  while (!unused_.released.compare_exchange_weak(slot.next_unused, &slot)) {
   }
-  ++unused_count_;
-  return --live_;
+  ++unused_.count;
+  return --counts_.live;
 }
 
 uint32_t ThreadTable::mark_ended(ThreadSlot& slot) {
-  slot.waiting = 0;
-  slot.ended_at = os::now();
+  slot.call.waiting = 0;
+  slot.life.ended_at = os::now();
   // In this order, sync_events may miss the thread's events for a moment, but never counts them
   // twice.
   slot.state = ThreadState::kEnded;
-  retired_events_ += slot.ring.count();
+  counts_.retired_events += slot.ring.count();
   return release(slot, ThreadState::kEnded);
 }
 
 uint32_t ThreadTable::abandon(ThreadSlot& slot) {
   forget_handle(slot);
-  slot.ended_at = 0;
+  slot.life.ended_at = 0;
   return release(slot, ThreadState::kFree);
 }
 
 uint32_t ThreadTable::number_untracked_thread() {
   uint32_t none = 0;
-  untracked_.compare_exchange_strong(none, 1);
-  ++numbered_untracked_;
-  return ++last_number_;
+  counts_.untracked.compare_exchange_strong(none, 1);
+  ++counts_.numbered_untracked;
+  return ++counts_.last_number;
 }
 
 void ThreadTable::keep_only(ThreadSlot* survivor) {
-  queue_lock_.reset();
-  released_ = queue_ = nullptr;
-  unused_count_ = 0;
+  renew(unused_);
   for (size_t i = 0, size = used(); i < size; ++i) {
     ThreadSlot* slot = slots_[i];
     if (slot != nullptr && slot != survivor) abandon(*slot);
   }
-  for (RoutineCount& entry : routines_) entry.count = 0;
-  live_ = last_number_ = survivor != nullptr ? 1 : 0;
-  untracked_ = numbered_untracked_ = forgotten_ = 0;
-  retired_events_ = highest_events_ = 0;
+  renew(counts_, routines_);
   if (survivor == nullptr) return;
-  survivor->number = survivor->argument_copy.thread = 1;
+  counts_.live = counts_.last_number = 1;
+  renew(survivor->rollback.checkpoints);  // the kernel does not copy their pages
+  survivor->number = survivor->life.argument_copy.thread = 1;
   survivor->tid = os::thread_id();
 }
 
 uint64_t ThreadTable::sync_events() const {
-  uint64_t total = retired_events_;
+  uint64_t total = counts_.retired_events;
   for_each_running([&](const ThreadSlot& slot) { total += slot.ring.count(); });
-  uint64_t highest = highest_events_;
-  while (total > highest && !highest_events_.compare_exchange_weak(highest, total)) {
+  uint64_t highest = counts_.highest_events;
+  while (total > highest && !counts_.highest_events.compare_exchange_weak(highest, total)) {
   }
   return std::max(total, highest);
 }

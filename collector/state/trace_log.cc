@@ -2,7 +2,8 @@
 
 #include <algorithm>
 
-#include "collector/state/doorbell.h"
+#include "collector/host/helper_link.h"
+#include "collector/host/per_run.h"
 #include "common/os/perf_event.h"
 
 namespace ptmon::collector {
@@ -11,7 +12,7 @@ namespace {
 constexpr uint64_t kStopLimit = 250 * os::kMillisecond;
 constexpr uint64_t kLockLimit = 100 * os::kMillisecond;
 
-// The best of a few, since an interrupt between the two clocks would shift the whole trace.
+// Takes the best of a few readings, since an interrupt between the clocks would shift the trace.
 format::ClockReading read_both_clocks() {
   const auto counter = [] {
     __builtin_ia32_lfence();
@@ -32,6 +33,9 @@ format::ClockReading read_both_clocks() {
 
 }  // namespace
 
+// The kernel does not copy the rings to the child of a fork.
+PTMON_PER_RUN TraceLog trace_log;
+
 bool TraceLog::prolong_stop(uint64_t until) {
   uint64_t seen = stopped_until_;
   while (seen != 0 && !stopped_until_.compare_exchange_weak(seen, std::max(seen, until))) {
@@ -40,7 +44,7 @@ bool TraceLog::prolong_stop(uint64_t until) {
 }
 
 void TraceLog::stop(uint64_t duration, const format::Registers* failure) {
-  if ((process.active_sources & format::kPt) == 0) return;
+  if (!this_run.is_active(format::kPt)) return;
   const uint64_t time = os::now();
   if (prolong_stop(time + duration)) return;
   uint32_t nobody = 0;
@@ -52,9 +56,9 @@ void TraceLog::stop(uint64_t duration, const format::Registers* failure) {
   const bool is_unanswered = failure != nullptr && !is_first && has_stop_request() &&
                              failed_thread_ == own_thread_number();
   const uint32_t ticket = ++stops_asked_;
-  if (os::thread_id() == helper_tid) {
+  if (os::thread_id() == helper.tid) {
     serve_stop_request();
-  } else if (helper_tid != 0 && !is_unanswered) {
+  } else if (helper.tid != 0 && !is_unanswered) {
     ring_doorbell();
     os::wait_until(stops_served_, kStopLimit,
                    [&](uint32_t served) { return static_cast<int32_t>(served - ticket) >= 0; });
@@ -123,7 +127,7 @@ void TraceLog::resume_if_due() {
   note_pause();
 }
 
-// The two oldest become one, which only makes the decoder trust less.
+// When the list is full the two oldest pauses are merged, which only makes the decoder trust less.
 void TraceLog::note_pause() {
   if (pause_count_ == pauses_.size()) {
     pauses_[1].begin = pauses_[0].begin;
@@ -186,18 +190,6 @@ void TraceLog::remove(TracedThread& traced) {
   locked_bytes -= os::AuxRing::kHeaderBytes + traced.ring.size();
   traced.ring.unmap();
   traced = traced_[--traced_count_];
-}
-
-void TraceLog::reset_after_fork() {
-  // Reading alone leaves the pages of a process that never traced shared with its parent.
-  if (!holds_new_threads && clock_count_ == 0) return;
-  lock.reset();
-  creators_lock.reset();
-  holds_new_threads = is_stopped_ = false;
-  running_threads = failed_thread_ = 0;
-  locked_bytes = stopped_until_ = failed_at_ = 0;
-  stops_served_ = stops_asked_.load();
-  traced_count_ = clock_count_ = creator_count_ = pause_count_ = 0;
 }
 
 }  // namespace ptmon::collector

@@ -8,7 +8,7 @@
 #include <atomic>
 #include <span>
 
-#include "collector/state/short_lock.h"
+#include "collector/host/short_lock.h"
 #include "collector/state/thread_table.h"
 #include "common/format/hardware.h"
 #include "common/os/aux_ring.h"
@@ -53,7 +53,7 @@ class TraceLog {
   std::atomic<uint32_t> running_threads = 0;
   std::atomic<uint64_t> locked_bytes = 0;
 
-  // For creators(). The other one is held for as long as attaching threads takes.
+  // Guards creators(). `lock` would not do, since it is held while threads are being attached.
   ShortLock creators_lock;
 
   // The rest needs this lock.
@@ -80,9 +80,6 @@ class TraceLog {
   void read_clock();
   void stop_now();
 
-  // The kernel does not copy the rings to a child.
-  void reset_after_fork();
-
  private:
   bool prolong_stop(uint64_t until);
   void note_pause();
@@ -96,17 +93,18 @@ class TraceLog {
   format::TraceSetup setup_;
   bool is_stopped_ = false;
 
-  std::array<TracedThread, kMostThreads> traced_{};
   size_t traced_count_ = 0;
-  std::array<format::ClockReading, 64> clock_{};
   size_t clock_count_ = 0;
-  std::array<format::TracePause, 16> pauses_{};
   size_t pause_count_ = 0;
-  std::array<StoredCreator, 4> creators_{};  // the first, and the latest
   size_t creator_count_ = 0;
+  // These are static so that the object, which the child of a fork clears, stays small.
+  static inline constinit std::array<TracedThread, kMostThreads> traced_{};
+  static inline constinit std::array<format::ClockReading, 64> clock_{};
+  static inline constinit std::array<format::TracePause, 16> pauses_{};
+  static inline constinit std::array<StoredCreator, 4> creators_{};  // the first, and the latest
 };
 
-inline constinit TraceLog trace_log;
+extern constinit TraceLog trace_log;
 
 // Long enough for the thread to come to its dump or its next retry.
 inline constexpr uint64_t kStopForFailure = 20 * os::kMillisecond;

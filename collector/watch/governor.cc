@@ -12,20 +12,20 @@ namespace {
 constexpr int64_t kMillisecond = os::kMillisecond;
 constexpr int64_t kDefaultBudgetPpm = 10'000;
 
-// A plan must work in a process that has earned nothing yet. So that it works as well where traps
-// are slow, the advances are the cost of so many hits. All of these are for the default budget.
-constexpr int64_t kLocationAdvanceHits = 350;
-constexpr int64_t kUpkeepAdvanceHits = 1500;
-constexpr uint32_t kLeastHitCostForAdvances = 8'000;
-constexpr int64_t kRotationCeiling = 6 * kMillisecond;
-constexpr int64_t kTracingAdvance = 10 * kMillisecond;
+// A plan must work in a process that has only just started. So that it works as well where traps
+// are slow, its initial bursts are counted in hits. All of these are for the default budget.
+constexpr int64_t kLocationBurstHits = 350;
+constexpr int64_t kUpkeepBurstHits = 1500;
+constexpr uint32_t kLeastHitCostForBursts = 8'000;
+constexpr int64_t kRotationCapacity = 6 * kMillisecond;
+constexpr int64_t kTracingBurst = 10 * kMillisecond;
 
 // Percentages of the budget. The rest is for what cannot be measured, such as colder caches.
 constexpr int64_t kShareWithPlan = 70;
 constexpr int64_t kShareWithoutPlan = 25;
 constexpr int64_t kShareWithFixedCosts = 85;
 
-// A nearly idle host earns as if it used this percentage of one core, or it could afford nothing.
+// An idle host counts as using this percentage of one core, or it could afford no monitoring.
 constexpr uint64_t kLeastLoadWithPlan = 10;
 constexpr uint64_t kLeastLoadWithoutPlan = 4;
 
@@ -35,28 +35,28 @@ uint64_t growth(uint64_t now, uint64_t before) { return now > before ? now - bef
 
 }  // namespace
 
-int64_t Account::earn(int64_t amount) {
+int64_t TokenBucket::refill(int64_t amount) {
   const int64_t repaid = std::min(owed_, amount / 2);
   owed_ -= repaid;
-  const int64_t kept = std::clamp<int64_t>(ceiling_ - balance_, 0, amount - repaid);
-  balance_ += kept;
+  const int64_t kept = std::clamp<int64_t>(capacity_ - tokens_, 0, amount - repaid);
+  tokens_ += kept;
   return amount - repaid - kept;
 }
 
-void Account::pay(uint64_t amount) {
-  balance_ -= static_cast<int64_t>(amount);
+void TokenBucket::consume(uint64_t amount) {
+  tokens_ -= static_cast<int64_t>(amount);
   spent_ += amount;
 }
 
-void Account::raise_ceiling(int64_t ceiling) { ceiling_ = std::max(ceiling_, ceiling); }
+void TokenBucket::raise_capacity(int64_t capacity) { capacity_ = std::max(capacity_, capacity); }
 
 Governor::Governor(uint32_t budget_ppm, size_t planned_locations, const Usage& start)
     : budget_ppm_(budget_ppm),
       planned_locations_(planned_locations),
-      rotation_(0, kRotationCeiling * budget_ppm / kDefaultBudgetPpm),
-      tracing_(kTracingAdvance * budget_ppm / kDefaultBudgetPpm,
-               kTracingAdvance * budget_ppm / kDefaultBudgetPpm),
-      sampling_(0, kRotationCeiling * budget_ppm / kDefaultBudgetPpm),
+      rotation_(0, kRotationCapacity * budget_ppm / kDefaultBudgetPpm),
+      tracing_(kTracingBurst * budget_ppm / kDefaultBudgetPpm,
+               kTracingBurst * budget_ppm / kDefaultBudgetPpm),
+      sampling_(0, kRotationCapacity * budget_ppm / kDefaultBudgetPpm),
       last_(start),
       sync_cost_(start.sync_events * kSyncEventCost) {}
 
@@ -64,11 +64,10 @@ void Governor::start(uint32_t hit_cost) {
   hit_cost_ = hit_cost;
   if (planned_locations_ == 0) return;
   const int64_t per_hit =
-      int64_t{std::max(hit_cost, kLeastHitCostForAdvances)} * budget_ppm_ / kDefaultBudgetPpm;
-  location_advance_ = kLocationAdvanceHits * per_hit;
-  std::fill_n(locations_.begin(), planned_locations_,
-              Account(location_advance_, location_advance_));
-  plan_upkeep_ = Account(kUpkeepAdvanceHits * per_hit, kUpkeepAdvanceHits * per_hit);
+      int64_t{std::max(hit_cost, kLeastHitCostForBursts)} * budget_ppm_ / kDefaultBudgetPpm;
+  initial_burst_ = kLocationBurstHits * per_hit;
+  std::fill_n(locations_.begin(), planned_locations_, TokenBucket(initial_burst_, initial_burst_));
+  plan_upkeep_ = TokenBucket(kUpkeepBurstHits * per_hit, kUpkeepBurstHits * per_hit);
 }
 
 // The kernel reloads a thread's debug registers and restarts its timer at each switch. Both trap in
@@ -85,26 +84,26 @@ uint64_t Governor::sampling_cost_per_switch(const Load& load) const {
   return load.counters ? hit_cost_ / 2 : 0;
 }
 
-// Returns what is left.
-int64_t Governor::share_with_hardware(int64_t income, const Load& load) {
-  const int64_t for_tracing = load.has_pt ? income / 5 : 0;
-  const int64_t for_sampling = load.has_pmu ? income / 4 : 0;
-  return income - for_tracing - for_sampling + tracing_.earn(for_tracing) +
-         sampling_.earn(for_sampling);
+// Refills the buckets of the tracer and the sampler, and returns the tokens that are left.
+int64_t Governor::share_with_hardware(int64_t inflow, const Load& load) {
+  const int64_t for_tracing = load.has_pt ? inflow / 5 : 0;
+  const int64_t for_sampling = load.has_pmu ? inflow / 4 : 0;
+  return inflow - for_tracing - for_sampling + tracing_.refill(for_tracing) +
+         sampling_.refill(for_sampling);
 }
 
-// Spending a fixed part of the balance at each tick settles where spending equals income. Changing
+// Spending a fixed part of the tokens at each tick settles where spending equals inflow. Changing
 // a period interrupts every thread, so it moves only by factors of two.
 uint64_t Governor::sampling_period(uint64_t period, uint64_t samples, size_t events) const {
   constexpr uint64_t kShortest = 1 << 4;
   constexpr uint64_t kLongest = uint64_t{1} << 32;
   constexpr uint64_t kTicksToSpendAll = 8;
   const uint64_t wanted =
-      std::max<uint64_t>(static_cast<uint64_t>(std::max<int64_t>(sampling_.balance(), 0)) /
+      std::max<uint64_t>(static_cast<uint64_t>(std::max<int64_t>(sampling_.tokens(), 0)) /
                              hit_cost_ / kTicksToSpendAll / events,
                          1);
-  // Where context switches have emptied the account, fewer samples would save nothing.
-  const bool was_in_debt = sampling_.balance() + static_cast<int64_t>(samples * hit_cost_) < 0;
+  // Where context switches have emptied the bucket, fewer samples would save nothing.
+  const bool was_in_debt = sampling_.tokens() + static_cast<int64_t>(samples * hit_cost_) < 0;
   // An event that has used up its allowance would have given more.
   if (samples >= os::SampleTap::kAllowance || (samples >= 2 * wanted && !was_in_debt))
     return std::min(period * std::bit_ceil(std::clamp<uint64_t>(samples / wanted, 2, 16)),
@@ -114,7 +113,7 @@ uint64_t Governor::sampling_period(uint64_t period, uint64_t samples, size_t eve
   return is_too_rare ? std::max(period / 2, kShortest) : period;
 }
 
-void Governor::settle(const Usage& usage, const Load& load) {
+void Governor::update(const Usage& usage, const Load& load) {
   const bool has_plan = planned_locations_ > 0;
   const uint64_t wall_time = growth(usage.wall_time, last_.wall_time);
   const uint64_t cpu = growth(usage.host_cpu, last_.host_cpu);
@@ -125,33 +124,33 @@ void Governor::settle(const Usage& usage, const Load& load) {
   if (wall_time > 0) switches_per_second_ = switches * os::kSecond / wall_time;
   host_is_idle_ = cpu < wall_time / 100;
 
-  plan_upkeep_.pay(switches * plan_cost_per_switch(load));
-  rotation_.pay(switches * rotation_cost_per_switch(load));
-  sampling_.pay(switches * sampling_cost_per_switch(load));
+  plan_upkeep_.consume(switches * plan_cost_per_switch(load));
+  rotation_.consume(switches * rotation_cost_per_switch(load));
+  sampling_.consume(switches * sampling_cost_per_switch(load));
 
   const uint64_t least_cpu =
       wall_time / 100 * (has_plan ? kLeastLoadWithPlan : kLeastLoadWithoutPlan);
   const auto budget = static_cast<int64_t>(std::max(cpu, least_cpu) / 1000 * budget_ppm_ / 1000);
   // The rings and the ticks cannot be thinned out, so they come first.
-  const uint64_t fixed_cost = sync_cost + (ticks_.spent() - ticks_settled_);
-  ticks_settled_ = ticks_.spent();
-  const int64_t income = share_with_hardware(
+  const uint64_t fixed_cost = sync_cost + (ticks_.spent() - ticks_counted_);
+  ticks_counted_ = ticks_.spent();
+  const int64_t inflow = share_with_hardware(
       std::clamp(budget * kShareWithFixedCosts / 100 - static_cast<int64_t>(fixed_cost), int64_t{0},
                  budget * (has_plan ? kShareWithPlan : kShareWithoutPlan) / 100),
       load);
-  rotation_.earn(has_plan ? income / 10 : income);
+  rotation_.refill(has_plan ? inflow / 10 : inflow);
   if (!has_plan) return;
-  plan_upkeep_.earn(income * 5 / 10);
+  plan_upkeep_.refill(inflow * 5 / 10);
   for (size_t i = 0; i < planned_locations_; ++i) {
-    locations_[i].earn(income * 4 / 10 / static_cast<int64_t>(planned_locations_));
+    locations_[i].refill(inflow * 4 / 10 / static_cast<int64_t>(planned_locations_));
   }
 }
 
 uint64_t Governor::affordable_time(const Load& load) const {
-  const auto lasts = [&](const Account& account, uint64_t cost_per_switch) {
+  const auto lasts = [&](const TokenBucket& bucket, uint64_t cost_per_switch) {
     const uint64_t cost_per_millisecond = cost_per_switch * switches_per_second_ / 1000;
     if (cost_per_millisecond == 0) return UINT64_MAX;
-    return static_cast<uint64_t>(std::max<int64_t>(account.balance(), 0)) / cost_per_millisecond *
+    return static_cast<uint64_t>(std::max<int64_t>(bucket.tokens(), 0)) / cost_per_millisecond *
            os::kMillisecond;
   };
   return std::min({lasts(plan_upkeep_, plan_cost_per_switch(load)),
@@ -162,7 +161,7 @@ uint64_t Governor::affordable_time(const Load& load) const {
 uint64_t Governor::total_cost() const {
   uint64_t total = sync_cost_ + ticks_.spent() + plan_upkeep_.spent() + rotation_.spent() +
                    tracing_.spent() + sampling_.spent();
-  for (const Account& account : locations_) total += account.spent();
+  for (const TokenBucket& bucket : locations_) total += bucket.spent();
   return total;
 }
 

@@ -1,9 +1,10 @@
-// Keeps the monitor's cost within its budget. It is arithmetic on plain data: callers measure, and
-// act on the balances.
+// Keeps the monitor's cost within its budget. It is arithmetic on plain data: the helper measures,
+// and acts on what is left.
 //
-// The host's CPU time earns income, and every hit, sample, context switch and moment of the helper
-// is paid for from an account. An activity stops while its account is empty. Each planned location
-// has an account of its own, so a hot one cannot starve a quiet one.
+// Each activity has a token bucket, whose tokens are nanoseconds of CPU time. The buckets are
+// refilled in proportion to the host's own CPU time, and every hit, sample, context switch and
+// moment of the helper consumes tokens. An activity stops while its bucket is empty. Each planned
+// location has a bucket of its own, so a hot one cannot starve a quiet one.
 #pragma once
 
 #include <array>
@@ -14,26 +15,26 @@
 
 namespace ptmon::collector {
 
-class Account {
+class TokenBucket {
  public:
-  Account() = default;
+  TokenBucket() = default;
 
-  // The advance can be spent at once. Half of all income goes to repay it.
-  Account(int64_t advance, int64_t ceiling)
-      : balance_(advance), owed_(advance), ceiling_(ceiling) {}
+  // The initial burst can be spent at once. It is a loan, which half of each refill repays.
+  TokenBucket(int64_t initial_burst, int64_t capacity)
+      : tokens_(initial_burst), owed_(initial_burst), capacity_(capacity) {}
 
-  // Returns what it had no room for.
-  int64_t earn(int64_t amount);
-  void pay(uint64_t amount);
-  void raise_ceiling(int64_t ceiling);
+  // Returns the tokens that did not fit.
+  int64_t refill(int64_t amount);
+  void consume(uint64_t amount);
+  void raise_capacity(int64_t capacity);
 
-  [[nodiscard]] int64_t balance() const { return balance_; }
+  [[nodiscard]] int64_t tokens() const { return tokens_; }
   [[nodiscard]] uint64_t spent() const { return spent_; }
 
  private:
-  int64_t balance_ = 0;
+  int64_t tokens_ = 0;
   int64_t owed_ = 0;
-  int64_t ceiling_ = 0;  // an idle hour must not pay for a burst
+  int64_t capacity_ = 0;  // an idle hour must not pay for a burst
   uint64_t spent_ = 0;
 };
 
@@ -45,39 +46,43 @@ struct Usage {
   uint64_t sync_events = 0;
 };
 
-// What was installed on the host's threads since the last settlement.
+// What was installed on the host's threads since the last update.
 struct Load {
   unsigned planned_watchpoints = 0;
   unsigned rotating_watchpoints = 0;
   bool timers = false;
   bool counters = false;
-  // These earn even while nothing of theirs is installed.
+  // The buckets of these sources are refilled even while they have nothing installed.
   bool has_pt = false;
   bool has_pmu = false;
+
+  [[nodiscard]] bool is_armed() const {
+    return timers || counters || planned_watchpoints + rotating_watchpoints > 0;
+  }
 };
 
 class Governor {
  public:
-  // Amounts are nanoseconds of CPU time. What the host used before `start` neither earns nor costs.
+  // What the host used before `start` neither adds tokens nor consumes any.
   Governor(uint32_t budget_ppm, size_t planned_locations, const Usage& start);
 
-  // Once watchpoints are known to work. It pays the plan its advances.
+  // Call it once watchpoints are known to work. It gives the plan's buckets their initial bursts.
   void start(uint32_t hit_cost);
   [[nodiscard]] uint32_t hit_cost() const { return hit_cost_; }
 
-  void settle(const Usage& usage, const Load& load);
+  void update(const Usage& usage, const Load& load);
 
-  Account& location(size_t index) { return locations_[index]; }
-  Account& plan_upkeep() { return plan_upkeep_; }  // arming threads, and their context switches
-  Account& rotation() { return rotation_; }
-  Account& tracing() { return tracing_; }  // giving threads their rings
-  Account& sampling() { return sampling_; }
-  Account& ticks() { return ticks_; }  // they cannot be stopped, so they reduce income instead
+  TokenBucket& location(size_t index) { return locations_[index]; }
+  TokenBucket& plan_upkeep() { return plan_upkeep_; }  // arming threads, and their context switches
+  TokenBucket& rotation() { return rotation_; }
+  TokenBucket& tracing() { return tracing_; }  // giving threads their rings
+  TokenBucket& sampling() { return sampling_; }
+  TokenBucket& ticks() { return ticks_; }  // they cannot be stopped, so they reduce inflow instead
 
-  // What a planned location starts with.
-  [[nodiscard]] int64_t location_advance() const { return location_advance_; }
+  // The tokens that the bucket of a planned location starts with.
+  [[nodiscard]] int64_t initial_burst() const { return initial_burst_; }
 
-  // How long `load` can stay before context switches empty an account.
+  // How long `load` can stay before context switches empty a bucket.
   [[nodiscard]] uint64_t affordable_time(const Load& load) const;
 
   // The next period for one of so many PMU events, which has given `samples` since the last tick.
@@ -92,19 +97,19 @@ class Governor {
   [[nodiscard]] uint64_t plan_cost_per_switch(const Load& load) const;
   [[nodiscard]] uint64_t rotation_cost_per_switch(const Load& load) const;
   [[nodiscard]] uint64_t sampling_cost_per_switch(const Load& load) const;
-  int64_t share_with_hardware(int64_t income, const Load& load);
+  int64_t share_with_hardware(int64_t inflow, const Load& load);
 
   uint32_t budget_ppm_;
   size_t planned_locations_;
-  int64_t location_advance_ = 0;
+  int64_t initial_burst_ = 0;
   uint32_t hit_cost_ = 10'000;
-  std::array<Account, format::kWatchSlots> locations_;
-  Account plan_upkeep_;
-  Account rotation_;
-  Account tracing_;
-  Account sampling_;
-  Account ticks_;
-  uint64_t ticks_settled_ = 0;
+  std::array<TokenBucket, format::kWatchSlots> locations_;
+  TokenBucket plan_upkeep_;
+  TokenBucket rotation_;
+  TokenBucket tracing_;
+  TokenBucket sampling_;
+  TokenBucket ticks_;
+  uint64_t ticks_counted_ = 0;
   Usage last_;
   uint64_t sync_cost_ = 0;
   uint64_t switches_per_second_ = 0;

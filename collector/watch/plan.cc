@@ -2,13 +2,14 @@
 
 #include <cerrno>
 
-#include "collector/helper/helper_thread.h"
-#include "collector/state/announce.h"
-#include "collector/state/modules.h"
-#include "collector/state/process.h"
+#include "collector/dump/folder.h"
+#include "collector/dump/status_records.h"
+#include "collector/host/announce.h"
+#include "collector/host/helper_link.h"
+#include "collector/host/process.h"
+#include "collector/loader/modules.h"
 #include "collector/state/thread_table.h"
 #include "common/format/plan_reader.h"
-#include "common/os/dump_folder.h"
 
 namespace ptmon::collector {
 namespace {
@@ -22,17 +23,15 @@ constexpr std::string_view kAdvice =
 constinit ModuleWalker walker;
 
 os::Message& begin_note() {
-  process.plan_note.clear() << "the watch plan in ";
-  if (process.options.folder.empty()) return process.plan_note << "the default folder";
-  return process.plan_note << process.options.folder.view();
+  status_notes.plan.clear() << "the watch plan in ";
+  if (process.options.folder.empty()) return status_notes.plan << "the default folder";
+  return status_notes.plan << process.options.folder.view();
 }
 
 }  // namespace
 
 void Plan::load() {
-  const os::Descriptor folder = process.options.folder.empty()
-                                    ? os::open_default_folder(false)
-                                    : os::open_folder(process.options.folder, false);
+  const os::Descriptor folder = open_preferred_folder(false);
   if (folder.error() >= os::kOthersCanWrite)
     begin_note() << " is ignored: " << os::folder_error_text(folder.error()) << ".";
   if (!folder.valid() || !process.options.wants(format::kWatch) || process.options.budget_ppm == 0)
@@ -71,7 +70,7 @@ void Plan::parse(format::Bytes file) {
       entries_[size_++].target = target;
       watches_heap_ |= target.kind == TargetKind::kHeap;
     }
-    process.planned_locations = static_cast<uint32_t>(size_);
+    status_notes.planned_locations = static_cast<uint32_t>(size_);
     begin_note() << " has " << size_ << (size_ == 1 ? " location" : " locations")
                  << " for this build.";
   }
@@ -80,7 +79,7 @@ void Plan::parse(format::Bytes file) {
 void Plan::announce_problem() const {
   if (!has_problem_) return;
   os::Message line;
-  announce((line << "ptmon: " << process.plan_note.view() << "\n").view());
+  announce((line << "ptmon: " << status_notes.plan.view() << "\n").view());
 }
 
 void Plan::reset_after_fork() {
@@ -92,7 +91,7 @@ void Plan::reset_after_fork() {
 
 void Plan::find_modules() {
   for (walker.rewind(); walker.next();) {
-    for (Entry& entry : std::span(entries_).first(size_)) {
+    for (Entry& entry : entries()) {
       if (entry.target.module.empty() || entry.target.module != walker.module().build_id) continue;
       entry.anchor = walker.module().bias + entry.target.offset;
       if (entry.target.kind == TargetKind::kGlobal || entry.target.kind == TargetKind::kOperand) {
@@ -104,24 +103,24 @@ void Plan::find_modules() {
 
 void Plan::refresh() {
   bool lacks_module = false;
-  for (Entry& entry : std::span(entries_).first(size_)) {
+  for (Entry& entry : entries()) {
     lacks_module |= !entry.target.module.empty() && entry.anchor == 0;
   }
   if (const uint64_t time = os::now(); lacks_module && time >= next_module_search_) {
     find_modules();
     // Most modules are loaded early. Later, look ever more rarely.
-    next_module_search_ = time + std::min((time - process.started_at) / 8, 5 * os::kSecond);
+    next_module_search_ = time + std::min((time - this_run.started_at) / 8, 5 * os::kSecond);
   }
 
-  for (Entry& entry : std::span(entries_).first(size_)) {
+  for (Entry& entry : entries()) {
     if (entry.target.kind != TargetKind::kStack) continue;
     if (!entry.target.module.empty() && entry.anchor == 0) continue;
     // The planned thread while it lives, and after it the next one of its kind.
     const ThreadSlot* owner = nullptr;
     threads.for_each([&](const ThreadSlot& thread) {
-      if (thread.is_running() && thread.start_routine == entry.anchor &&
-          thread.routine_ordinal >= entry.target.ordinal &&
-          (owner == nullptr || thread.routine_ordinal < owner->routine_ordinal)) {
+      if (thread.is_running() && thread.life.start_routine == entry.anchor &&
+          thread.life.routine_ordinal >= entry.target.ordinal &&
+          (owner == nullptr || thread.life.routine_ordinal < owner->life.routine_ordinal)) {
         owner = &thread;
       }
     });
@@ -139,7 +138,7 @@ bool Plan::may_move_on(const Entry& entry) {
 
 void Plan::on_allocation(uintptr_t site, size_t size, uintptr_t block) {
   bool moved = false;
-  for (Entry& entry : std::span(entries_).first(size_)) {
+  for (Entry& entry : entries()) {
     const format::Target& target = entry.target;
     if (target.kind != TargetKind::kHeap || entry.anchor.load(std::memory_order_relaxed) != site ||
         (target.block_size != 0 && target.block_size != size)) {
@@ -159,7 +158,7 @@ void Plan::on_allocation(uintptr_t site, size_t size, uintptr_t block) {
 }
 
 void Plan::on_free(uintptr_t block) {
-  for (Entry& entry : std::span(entries_).first(size_)) {
+  for (Entry& entry : entries()) {
     if (entry.block.load(std::memory_order_relaxed) == block && entry.freed_at == 0) {
       entry.freed_at = os::now();
     }

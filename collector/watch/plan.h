@@ -42,6 +42,7 @@ class Plan {
     std::atomic<uint64_t> freed_at = 0;
   };
 
+  std::span<Entry> entries() { return std::span(entries_).first(size_); }
   void parse(format::Bytes file);
   void find_modules();
   [[nodiscard]] static bool may_move_on(const Entry& entry);

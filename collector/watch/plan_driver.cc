@@ -23,18 +23,19 @@ uint8_t aligned_length(uintptr_t address, uint8_t length) {
 
 PlanDriver::Level PlanDriver::choose_level(size_t slot) {
   Location& location = locations_[slot];
-  const int64_t balance = governor_.location(slot).balance();
-  const int64_t advance = governor_.location_advance();
+  const int64_t tokens = governor_.location(slot).tokens();
+  const int64_t initial_burst = governor_.initial_burst();
   const bool is_probe = plan.target(slot).kind == format::TargetKind::kOperand;
-  if (balance >= advance * 2 / 3) location.by_budget = Level::kEverything;
-  if (balance <= advance / 6 && !is_probe)
+  if (tokens >= initial_burst * 2 / 3) location.by_budget = Level::kEverything;
+  if (tokens <= initial_burst / 6 && !is_probe)
     location.by_budget = std::max(location.by_budget, Level::kWrites);
-  if (balance <= 0) location.by_budget = Level::kNothing;
+  if (tokens <= 0) location.by_budget = Level::kNothing;
 
   // A probe's burst is usually a scan over many objects, of which any may be the one.
-  SlotLog& log = watcher_.log().slots[slot];
+  WatchpointLog& log = watcher_.log().slots[slot];
   const bool sees_reads = location.by_burst == Level::kEverything;
-  if (!is_probe && int64_t{log.streak} * governor_.hit_cost() > advance / (sees_reads ? 3 : 12)) {
+  if (!is_probe &&
+      int64_t{log.streak} * governor_.hit_cost() > initial_burst / (sees_reads ? 3 : 12)) {
     location.by_burst = sees_reads ? Level::kWrites : Level::kNothing;
     log.streak = 0;
   }
@@ -42,9 +43,9 @@ PlanDriver::Level PlanDriver::choose_level(size_t slot) {
 }
 
 void PlanDriver::step_location(size_t slot) {
-  SlotLog& log = watcher_.log().slots[slot];
-  Account& account = governor_.location(slot);
-  account.pay(std::exchange(log.unpaid_hits, 0) * governor_.hit_cost());
+  WatchpointLog& log = watcher_.log().slots[slot];
+  TokenBucket& bucket = governor_.location(slot);
+  bucket.consume(std::exchange(log.uncharged_hits, 0) * governor_.hit_cost());
 
   const uintptr_t address = plan.address(slot);
   const Level level = choose_level(slot);
@@ -62,7 +63,7 @@ void PlanDriver::step_location(size_t slot) {
   }
   // Two thirds of the threads may be idle, but all of them together must not run up a large debt.
   const int64_t hits_each =
-      3 * account.balance() / governor_.hit_cost() / std::max(threads.live(), 1U);
+      3 * bucket.tokens() / governor_.hit_cost() / std::max(threads.live(), 1U);
   watcher_.arm(slot,
                {.target = plan.target(slot),
                 .address = address,
@@ -78,9 +79,9 @@ void PlanDriver::step(bool is_tick) {
   }
   // Resume only with enough to arm every thread, and then to watch for a while.
   const int64_t cost_of_arming = int64_t{threads.live()} * 20 * governor_.hit_cost();
-  const int64_t resume_at = governor_.location_advance() + cost_of_arming;
-  governor_.plan_upkeep().raise_ceiling(2 * resume_at);
-  running_ = governor_.plan_upkeep().balance() > (running_ ? 0 : resume_at);
+  const int64_t resume_at = governor_.initial_burst() + cost_of_arming;
+  governor_.plan_upkeep().raise_capacity(2 * resume_at);
+  running_ = governor_.plan_upkeep().tokens() > (running_ ? 0 : resume_at);
   plan.refresh();
   if (running_) watcher_.attach_threads();
   for (size_t slot = 0; slot < plan.size(); ++slot) step_location(slot);

@@ -7,8 +7,8 @@ namespace ptmon::collector {
 
 // Keeps the plan's locations armed, as far as the governor allows. A location that runs short of
 // budget is first watched for writes only, which are usually the rare half of a race, and then not
-// at all until its account has refilled. A long burst by one thread, such as a set-up loop, makes
-// no pairs, so it is thinned out in the same way before it can empty the account.
+// at all until its bucket has refilled. A long burst by one thread, such as a set-up loop, makes
+// no pairs, so it is thinned out in the same way before it can empty the bucket.
 class PlanDriver {
  public:
   PlanDriver(Watcher& watcher, Governor& governor) : watcher_(watcher), governor_(governor) {}
@@ -16,7 +16,7 @@ class PlanDriver {
   // At a tick or a new thread, a burst may be over.
   void step(bool is_tick);
 
-  // False while the cost of keeping threads armed has used up its account.
+  // False while the cost of keeping threads armed has used up its bucket.
   [[nodiscard]] bool is_running() const { return running_; }
 
  private:

@@ -5,7 +5,7 @@
 #include <algorithm>
 #include <cerrno>
 
-#include "collector/helper/descriptor_shares.h"
+#include "collector/watch/descriptor_shares.h"
 
 namespace ptmon::collector {
 namespace {
@@ -16,11 +16,9 @@ void close_breakpoint(Breakpoint& breakpoint) {
 
 }  // namespace
 
-Watcher::Watcher(WatchLog& log, int wakeups) : log_(log), wakeups_(wakeups) {}
-
 bool Watcher::attach(ThreadSlot& thread) {
-  if (log_.tap_count >= most_taps_) return false;
-  Tap tap;
+  if (log_.watched.size() >= most_threads_) return false;
+  WatchedThread tap;
   tap.slot = &thread;
   tap.thread = thread.number;
   tap.tid = thread.tid;
@@ -28,7 +26,7 @@ bool Watcher::attach(ThreadSlot& thread) {
   if (!timer.valid()) return timer.error() == ESRCH;
   if (tap.ring.map(timer.get()) != 0) {
     // Out of locked memory. Do not pay for the same failure with every further thread.
-    most_taps_ = log_.tap_count;
+    most_threads_ = log_.watched.size();
     return false;
   }
   tap.timer = timer.release();
@@ -41,33 +39,35 @@ bool Watcher::attach(ThreadSlot& thread) {
     format::Watch& watch = log_.slots[slot].watches.newest();
     if (!arm_thread(tap, slot, watch)) watch.partial = 1;
   }
-  log_.tap_storage[log_.tap_count++] = tap;
+  log_.watched.add(tap);
   return true;
 }
 
-void Watcher::detach(Tap& tap) {
+void Watcher::detach(WatchedThread& tap) {
   for (Breakpoint& breakpoint : tap.breakpoints) close_breakpoint(breakpoint);
   tap.ring.unmap();
   os::sys(SYS_close, tap.timer);
-  tap = log_.tap_storage[--log_.tap_count];
+  tap = log_.watched.take_last();
 }
 
 void Watcher::attach_threads() {
-  for (size_t i = log_.tap_count; i-- > 0;) {
-    Tap& tap = log_.tap_storage[i];
-    if (tap.slot->is_running() && tap.slot->number == tap.thread) continue;
+  for (size_t i = log_.watched.size(); i-- > 0;) {
+    WatchedThread& tap = log_.watched[i];
+    if (tap.slot->runs(tap.thread)) continue;
     log_.drain();
     detach(tap);
   }
   lacks_threads_ = false;
-  most_taps_ = std::min(most_taps_, descriptors_for(format::kWatch) / (1 + format::kWatchSlots));
+  most_threads_ =
+      std::min(most_threads_, descriptors_for(format::kWatch) / (1 + format::kWatchSlots));
   threads.for_each_running([&](ThreadSlot& thread) {
-    const auto taps = log_.taps();
-    const bool tapped = std::any_of(taps.begin(), taps.end(),
-                                    [&](const Tap& tap) { return tap.thread == thread.number; });
-    if (!tapped && !attach(thread)) lacks_threads_ = true;
+    const auto& watched = log_.watched;
+    const bool is_watched =
+        std::any_of(watched.begin(), watched.end(),
+                    [&](const WatchedThread& tap) { return tap.thread == thread.number; });
+    if (!is_watched && !attach(thread)) lacks_threads_ = true;
   });
-  for (SlotLog& slot : log_.slots) {
+  for (WatchpointLog& slot : log_.slots) {
     if (slot.armed && lacks_threads_) slot.watches.newest().partial = 1;
   }
 }
@@ -75,12 +75,12 @@ void Watcher::attach_threads() {
 void Watcher::detach_all() {
   for (size_t slot = 0; slot < log_.slots.size(); ++slot) disarm(slot, false);
   log_.drain();
-  while (log_.tap_count > 0) detach(log_.tap_storage[log_.tap_count - 1]);
+  while (!log_.watched.empty()) detach(log_.watched.back());
   timer_period_ = 0;
-  most_taps_ = WatchLog::kMostTaps;
+  most_threads_ = WatchLog::kMostThreads;
 }
 
-bool Watcher::arm_thread(Tap& tap, size_t slot, const format::Watch& watch) {
+bool Watcher::arm_thread(WatchedThread& tap, size_t slot, const format::Watch& watch) {
   // A planned location is topped up before it runs out. Rotation waits for the next tick.
   const uint32_t wake_after =
       watch.target.kind != format::TargetKind::kNone ? hits_each_[slot] / 3 : 0;
@@ -103,7 +103,7 @@ void Watcher::arm(size_t slot, const format::Watch& watch, uint32_t hits_each) {
   attach_threads();
   log_.begin_watch(slot, watch, unwatched_before);
   bool whole = !lacks_threads_;
-  for (Tap& tap : log_.taps()) whole &= arm_thread(tap, slot, watch);
+  for (WatchedThread& tap : log_.watched) whole &= arm_thread(tap, slot, watch);
   format::Watch& begun = log_.slots[slot].watches.newest();
   begun.begin = os::now();
   begun.partial = whole ? 0 : 1;
@@ -112,14 +112,14 @@ void Watcher::arm(size_t slot, const format::Watch& watch, uint32_t hits_each) {
 void Watcher::disarm(size_t slot, bool cut_short) {
   if (!log_.slots[slot].armed) return;
   log_.end_watch(slot, os::now(), cut_short);
-  for (Tap& tap : log_.taps()) close_breakpoint(tap.breakpoints[slot]);
+  for (WatchedThread& tap : log_.watched) close_breakpoint(tap.breakpoints[slot]);
   log_.drain();
-  for (Tap& tap : log_.taps()) tap.breakpoints[slot] = {};
+  for (WatchedThread& tap : log_.watched) tap.breakpoints[slot] = {};
   log_.slots[slot].armed = false;
 }
 
 void Watcher::top_up(size_t slot) {
-  for (Tap& tap : log_.taps()) {
+  for (WatchedThread& tap : log_.watched) {
     Breakpoint& breakpoint = tap.breakpoints[slot];
     const uint32_t used = hits_each_[slot] - breakpoint.hits_left;
     if (breakpoint.descriptor < 0 || used < hits_each_[slot] / 4) continue;
@@ -131,7 +131,7 @@ void Watcher::top_up(size_t slot) {
   }
 }
 
-void Watcher::apply_timer(const Tap& tap) const {
+void Watcher::apply_timer(const WatchedThread& tap) const {
   if (!has_timers()) return os::disable(tap.timer);
   os::set_period(tap.timer, timer_period_);
   os::enable(tap.timer);
@@ -139,7 +139,7 @@ void Watcher::apply_timer(const Tap& tap) const {
 
 void Watcher::set_timer_period(uint64_t period) {
   if (std::exchange(timer_period_, period) == period) return;
-  for (const Tap& tap : log_.taps()) apply_timer(tap);
+  for (const WatchedThread& tap : log_.watched) apply_timer(tap);
 }
 
 }  // namespace ptmon::collector

@@ -1,24 +1,24 @@
 // Puts perf events on the host's threads. For the helper thread, under `watch_lock`.
 //
 // Events are per thread and not inherited: an inherited event cannot have a ring, and would make
-// every pthread_create dearer.
+// every pthread_create slower.
 #pragma once
 
 #include <cstdint>
 
-#include "collector/state/watch_log.h"
+#include "collector/state/perf_logs.h"
 
 namespace ptmon::collector {
 
 class Watcher {
  public:
   // Rings that have hits to read become readable in the epoll set `wakeups`.
-  Watcher(WatchLog& log, int wakeups);
+  Watcher(WatchLog& log, int wakeups) : log_(log), wakeups_(wakeups) {}
   Watcher(const Watcher&) = delete;
   Watcher& operator=(const Watcher&) = delete;
   ~Watcher() { detach_all(); }
 
-  // Taps each running thread, with what is armed, and lets go of ended ones.
+  // Gives each running thread a ring and the armed watchpoints, and lets go of ended threads.
   void attach_threads();
   void detach_all();
 
@@ -35,13 +35,13 @@ class Watcher {
 
  private:
   bool attach(ThreadSlot& thread);
-  void detach(Tap& tap);
-  bool arm_thread(Tap& tap, size_t slot, const format::Watch& watch);
-  void apply_timer(const Tap& tap) const;
+  void detach(WatchedThread& tap);
+  bool arm_thread(WatchedThread& tap, size_t slot, const format::Watch& watch);
+  void apply_timer(const WatchedThread& tap) const;
 
   WatchLog& log_;
   int wakeups_;
-  size_t most_taps_ = WatchLog::kMostTaps;
+  size_t most_threads_ = WatchLog::kMostThreads;
   bool lacks_threads_ = false;
   uint64_t timer_period_ = 0;
   std::array<uint32_t, format::kWatchSlots> hits_each_{};

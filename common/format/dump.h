@@ -159,7 +159,7 @@ struct SyncEvent {
   uint64_t object;
   uint64_t site;  // the call's return address
   uint64_t op_and_detail;
-  uint64_t time;  // 0 where the event went without a stamp; its neighbours bound it
+  uint64_t time;  // 0 where the event has no timestamp; those of its neighbours bound it
 
   static constexpr uint64_t pack(SyncOp op, uint64_t detail) {
     return detail << 8 | static_cast<uint8_t>(op);

@@ -1,8 +1,7 @@
 #include "common/hardware/pmu_events.h"
 
-#include <linux/perf_event.h>
-
-#include "common/hardware/libpfm.h"
+#include <dlfcn.h>
+#include <perfmon/pfmlib_perf_event.h>
 
 namespace ptmon::hardware {
 namespace {
@@ -11,6 +10,9 @@ using os::Sampled;
 
 // A hybrid processor has the last two, and an event counts only on its own kind of core.
 constexpr std::array<std::string_view, 3> kCores{"cpu", "cpu_core", "cpu_atom"};
+
+// PERF_PMU_TYPE_SHIFT, which the copy of <linux/perf_event.h> in libpfm4 may lack.
+constexpr unsigned kPmuTypeShift = 32;
 
 // In cycles. Faster loads hit the core's own caches, so no other core has just written them.
 constexpr uint64_t kLeastLatency = 30;
@@ -24,12 +26,51 @@ struct PebsCodes {
   std::optional<os::EventCode> contended_loads;
 };
 
+template <typename Function>
+Function* find_function(void* library, const char* name) {
+  return reinterpret_cast<Function*>(dlsym(library, name));
+}
+
+// Returns the code of the first of the names that this processor has.
+std::optional<os::EventCode> encode(void* libpfm, std::initializer_list<const char*> names) {
+  const auto encode_event =
+      find_function<decltype(pfm_get_os_event_encoding)>(libpfm, "pfm_get_os_event_encoding");
+  if (encode_event == nullptr) return std::nullopt;
+  for (const char* name : names) {
+    perf_event_attr attributes{};
+    pfm_perf_encode_arg_t request{};
+    request.attr = &attributes;
+    request.size = sizeof request;
+    if (encode_event(name, PFM_PLM3, PFM_OS_PERF_EVENT, &request) == PFM_SUCCESS)
+      return os::EventCode{attributes.type,
+                           {attributes.config, attributes.config1, attributes.config2}};
+  }
+  return std::nullopt;
+}
+
+// The tables of libpfm4 take megabytes, so it is loaded only for this call. It is not used in a
+// process that has it already, whose state it would disturb.
 PebsCodes codes_from_libpfm() {
-  const Libpfm libpfm;
-  return {libpfm.encode({"MEM_TRANS_RETIRED:LOAD_LATENCY:ldlat=3"}),
-          libpfm.encode({"MEM_INST_RETIRED:ALL_STORES", "MEM_UOPS_RETIRED:ALL_STORES"}),
-          libpfm.encode({"MEM_LOAD_L3_HIT_RETIRED:XSNP_HITM", "MEM_LOAD_L3_HIT_RETIRED:XSNP_FWD",
-                         "MEM_LOAD_UOPS_L3_HIT_RETIRED:XSNP_HITM"})};
+  constexpr const char* kLibrary = "libpfm.so.4";
+  if (void* loaded = dlopen(kLibrary, RTLD_LAZY | RTLD_NOLOAD)) {
+    dlclose(loaded);
+    return {};
+  }
+  void* libpfm = dlopen(kLibrary, RTLD_NOW | RTLD_LOCAL);
+  if (libpfm == nullptr) return {};
+  PebsCodes codes;
+  const auto initialize = find_function<decltype(pfm_initialize)>(libpfm, "pfm_initialize");
+  if (initialize != nullptr && initialize() == PFM_SUCCESS) {
+    codes = {
+        encode(libpfm, {"MEM_TRANS_RETIRED:LOAD_LATENCY:ldlat=3"}),
+        encode(libpfm, {"MEM_INST_RETIRED:ALL_STORES", "MEM_UOPS_RETIRED:ALL_STORES"}),
+        encode(libpfm, {"MEM_LOAD_L3_HIT_RETIRED:XSNP_HITM", "MEM_LOAD_L3_HIT_RETIRED:XSNP_FWD",
+                        "MEM_LOAD_UOPS_L3_HIT_RETIRED:XSNP_HITM"})};
+    if (const auto terminate = find_function<decltype(pfm_terminate)>(libpfm, "pfm_terminate"))
+      terminate();
+  }
+  dlclose(libpfm);
+  return codes;
 }
 
 void add_pebs(const EventSource& core, PebsCodes codes, os::SampledEvents& events) {
@@ -87,9 +128,8 @@ os::SampledEvents cycle_events(std::string_view devices) {
     const EventSource core(devices, name);
     if (!core.exists()) continue;
     const uint64_t kind_of_core = name != kCores[0] ? core.blank_event().type : 0;
-    events.add(
-        {Sampled::kCycles,
-         {PERF_TYPE_HARDWARE, {kind_of_core << PERF_PMU_TYPE_SHIFT | PERF_COUNT_HW_CPU_CYCLES}}});
+    events.add({Sampled::kCycles,
+                {PERF_TYPE_HARDWARE, {kind_of_core << kPmuTypeShift | PERF_COUNT_HW_CPU_CYCLES}}});
   }
   return events;
 }

@@ -1,5 +1,5 @@
 // Declares _dl_find_object, which <dlfcn.h> does only from glibc 2.35 on. In libptmon.so the
-// function is always there: see collector/state/find_object.h.
+// function is always there: see collector/loader/find_object.h.
 #pragma once
 
 #include <dlfcn.h>

@@ -102,20 +102,14 @@ int open_checkpoint(uint32_t tid, uint64_t address, std::byte*& pages) {
 void close_checkpoint(std::byte* pages) { sys(SYS_munmap, pages, kCheckpointBytes); }
 
 format::Registers read_checkpoint(const std::byte* pages) {
-  uint64_t position = __atomic_load_n(
+  const uint64_t head = __atomic_load_n(
       &reinterpret_cast<const perf_event_mmap_page*>(pages)->data_head, __ATOMIC_ACQUIRE);
-  const auto next_word = [&] {
-    uint64_t value = 0;
-    std::memcpy(&value, pages + kPageSize + std::exchange(position, position + kWord) % kPageSize,
-                kWord);
-    return value;
-  };
-  format::Registers registers;
-  if (static_cast<uint32_t>(next_word()) != PERF_RECORD_SAMPLE) return registers;
-  position += 2 * kWord;
-  if (next_word() == PERF_SAMPLE_REGS_ABI_NONE) return registers;
-  for (const Register number : kRegisterOrder) registers.set(number, next_word());
-  return registers;
+  // The header, the id and the time come before the ABI and the registers.
+  std::array<uint64_t, 4 + format::kRegisterCount> words{};
+  for (size_t i = 0; i < words.size(); ++i)
+    std::memcpy(&words[i], pages + kPageSize + (head + i * kWord) % kPageSize, kWord);
+  if (static_cast<uint32_t>(words[0]) != PERF_RECORD_SAMPLE) return {};
+  return sampled_registers(std::span(words).subspan(3));
 }
 
 bool allow_samples(int event, uint32_t count) {

@@ -60,8 +60,7 @@ const char* describe_failure(const SourceCheck& check) {
     case SourceCheck::kKilledByFilter: return "a seccomp filter forbids perf_event_open";
     case SourceCheck::kUntriedFilter:
       return "a seccomp filter may forbid perf_event_open, and is tried only if PTMON_SOURCES "
-             "names "
-             "the source";
+             "names the source";
     case SourceCheck::kAbsent: return "this processor or hypervisor does not offer it";
     case SourceCheck::kNoLockedMemory: return "the limit on locked memory is reached";
     case EBUSY: return "another tool is using it";

@@ -2,9 +2,9 @@
 
 #include <gmock/gmock.h>
 
-#include "collector/hardware/ring_shares.h"
+#include "collector/hardware/tracer.h"
 #include "collector/hooks/plain_mutex.h"
-#include "collector/state/options.h"
+#include "collector/host/options.h"
 #include "collector/state/sync_ring.h"
 #include "collector/watch/candidates.h"
 #include "collector/watch/governor.h"
@@ -86,16 +86,16 @@ class Ring : public ::testing::Test {
  protected:
   static constexpr size_t kFirst = 8;
 
-  // Returns how many got a stamp.
+  // Returns how many got a timestamp.
   size_t append(uint64_t count, uint64_t interval) {
-    size_t stamped = 0;
+    size_t timestamped = 0;
     for (; count > 0; --count) {
       time_ += interval;
       if (ring_.try_append(ring_.count(), 0, 0)) continue;
-      ring_.append_stamped({ring_.count(), 0, 0, time_});
-      ++stamped;
+      ring_.append_timestamped({ring_.count(), 0, 0, time_});
+      ++timestamped;
     }
-    return stamped;
+    return timestamped;
   }
 
   void SetUp() override { ring_.reset(storage_); }
@@ -123,19 +123,19 @@ TEST_F(Ring, KeepsTheFirstAndTheLatestAndCountsTheRest) {
   });
 }
 
-TEST_F(Ring, StampsEveryCallOfACalmThreadAndFewInAStorm) {
+TEST_F(Ring, TimestampsEveryCallOfASlowThreadAndFewAtAHighRate) {
   EXPECT_EQ(append(2000, os::kMillisecond), 2000U);
   EXPECT_LT(append(1'000'000, 10), 3000U);
-  ring_.stamp_next();
+  ring_.timestamp_next();
   EXPECT_EQ(append(100, 100 * os::kMillisecond), 100U);
 }
 
-TEST_F(Ring, StampsAThreadThatStaysBusyLessOften) {
+TEST_F(Ring, TimestampsAThreadThatStaysBusyLessOften) {
   EXPECT_EQ(append(5000, 100 * os::kMicrosecond), 5000U);
   append(20'000, 100 * os::kMicrosecond);
   EXPECT_NEAR(static_cast<double>(append(100'000, 100 * os::kMicrosecond)), 20'000, 3000);
   append(1, 10 * os::kSecond);
-  ring_.stamp_next();
+  ring_.timestamp_next();
   EXPECT_EQ(append(5000, 100 * os::kMicrosecond), 5000U);
 }
 
@@ -147,11 +147,11 @@ uint64_t cost_of_greedy_use(uint32_t budget_ppm, size_t locations, uint64_t call
   for (int tick = 0; tick < 200; ++tick) {
     usage.host_cpu = usage.wall_time += 50 * os::kMillisecond;
     usage.sync_events += calls_per_tick;
-    governor.settle(usage, {});
-    std::vector<Account*> accounts{&governor.rotation(), &governor.plan_upkeep()};
-    for (size_t i = 0; i < locations; ++i) accounts.push_back(&governor.location(i));
-    for (Account* account : accounts) {
-      while (account->balance() > 0) account->pay(40UL * governor.hit_cost());
+    governor.update(usage, {});
+    std::vector<TokenBucket*> buckets{&governor.rotation(), &governor.plan_upkeep()};
+    for (size_t i = 0; i < locations; ++i) buckets.push_back(&governor.location(i));
+    for (TokenBucket* bucket : buckets) {
+      while (bucket->tokens() > 0) bucket->consume(40UL * governor.hit_cost());
     }
   }
   return governor.total_cost();
@@ -173,22 +173,22 @@ TEST(Governor, TheRingsArePaidForFirst) {
 TEST(Governor, AHotLocationDoesNotStarveAQuietOne) {
   Governor governor(10'000, 2, {});
   governor.start(10'000);
-  governor.location(0).pay(os::kSecond);
-  EXPECT_EQ(governor.location(1).balance(), governor.location_advance());
+  governor.location(0).consume(os::kSecond);
+  EXPECT_EQ(governor.location(1).tokens(), governor.initial_burst());
 }
 
 TEST(Governor, OnlySwitchesSinceItsStartAreCharged) {
   Governor governor(10'000, 1, {.context_switches = 1'000'000});
   governor.start(8'000);
-  governor.settle({.wall_time = os::kMillisecond, .context_switches = 1'000'100},
+  governor.update({.wall_time = os::kMillisecond, .context_switches = 1'000'100},
                   {.planned_watchpoints = 1});
   EXPECT_EQ(governor.plan_upkeep().spent(), 100 * 1000U);
 }
 
 TEST(Governor, AnIdleHourDoesNotPayForABurst) {
   Governor governor(10'000, 0, {});
-  governor.settle({.wall_time = 3600 * os::kSecond}, {});
-  EXPECT_LE(governor.rotation().balance(), static_cast<int64_t>(10 * os::kMillisecond));
+  governor.update({.wall_time = 3600 * os::kSecond}, {});
+  EXPECT_LE(governor.rotation().tokens(), static_cast<int64_t>(10 * os::kMillisecond));
 }
 
 TEST(Governor, SettlesOnAPeriodThatSpendsItsShareOfTheBudget) {
@@ -200,12 +200,12 @@ TEST(Governor, SettlesOnAPeriodThatSpendsItsShareOfTheBudget) {
     uint64_t counted = 0;
     for (int tick = 0; tick < 2'000; ++tick) {
       usage.host_cpu = usage.wall_time += 50 * os::kMillisecond;
-      governor.settle(usage, {.has_pmu = true});
-      if (governor.sampling().balance() <= 0) continue;
+      governor.update(usage, {.has_pmu = true});
+      if (governor.sampling().tokens() <= 0) continue;
       const uint64_t samples =
           std::min<uint64_t>((counted += events_per_tick) / period, os::SampleTap::kAllowance);
       counted %= period;
-      governor.sampling().pay(samples * governor.hit_cost());
+      governor.sampling().consume(samples * governor.hit_cost());
       period = governor.sampling_period(period, samples, 1);
     }
     const uint64_t share = usage.host_cpu / 100 * 25 / 100 / 4;
@@ -216,9 +216,9 @@ TEST(Governor, SettlesOnAPeriodThatSpendsItsShareOfTheBudget) {
 
 TEST(Governor, ADebtThatSamplesDidNotCauseLeavesTheirPeriod) {
   Governor governor(10'000, 0, {});
-  governor.sampling().pay(uint64_t{4} * governor.hit_cost());
+  governor.sampling().consume(uint64_t{4} * governor.hit_cost());
   EXPECT_GT(governor.sampling_period(1024, 4, 1), 1024U);
-  governor.sampling().pay(os::kMillisecond);
+  governor.sampling().consume(os::kMillisecond);
   EXPECT_EQ(governor.sampling_period(1024, 4, 1), 1024U);
 }
 
@@ -228,10 +228,10 @@ TEST(Governor, WhatTracingDoesNotNeedGoesToTheWatchpoints) {
   Usage usage;
   for (int tick = 0; tick < 2'000; ++tick) {
     usage.host_cpu = usage.wall_time += 50 * os::kMillisecond;
-    with_pt.settle(usage, {.has_pt = true});
-    without.settle(usage, {});
+    with_pt.update(usage, {.has_pt = true});
+    without.update(usage, {});
     for (Governor* governor : {&with_pt, &without})
-      governor->rotation().pay(static_cast<uint64_t>(governor->rotation().balance()));
+      governor->rotation().consume(static_cast<uint64_t>(governor->rotation().tokens()));
   }
   EXPECT_GT(with_pt.rotation().spent(), without.rotation().spent() / 100 * 95);
 }

@@ -30,7 +30,7 @@ class Frees : public ::testing::Test {
   Frees() { ring_.reset(storage_); }
 
   void timestamp(uint64_t time) {
-    ring_.append_stamped({0, 0, 0, time});
+    ring_.append_timestamped({0, 0, 0, time});
     table_->note_timestamp(time);
   }
 

@@ -15,8 +15,8 @@ allowed=(
   ZydisRegisterGetClass ZydisRegisterGetId ZydisRegisterGetLargestEnclosing ZydisRegisterGetWidth
   # With a static context, zstd works within the memory that it is given.
   ZSTD_CCtx_setParameter ZSTD_compress2 ZSTD_initStaticCCtx ZSTD_isError
-  # give_back, which unlocks or frees what the failing thread has itself just locked or allocated.
-  _ZN5ptmon9collector9give_backERKNS0_7HoldingE
+  # compensate, which unlocks or frees what the failing thread has itself just locked or allocated.
+  _ZN5ptmon9collector10compensateERKNS0_12HeldResourceE
   # Data, and what the compiler adds.
   _r_debug _DYNAMIC _GLOBAL_OFFSET_TABLE_ __stack_chk_fail
 )

@@ -7,7 +7,6 @@
 
 #include <deque>
 
-#include "collector/helper/search_budget.h"
 #include "tests/support/made_up_threads.h"
 #include "tests/support/property.h"
 
@@ -26,7 +25,7 @@ class WaitGraph : public ::testing::Test {
     thread.ring.append({reinterpret_cast<uintptr_t>(lock), 0, SyncEvent::pack(op, 0), 0});
   }
   static void wait(ThreadSlot& thread, SyncOp op, const void* lock) {
-    thread.waiting = SyncEvent::pack(op, reinterpret_cast<uintptr_t>(lock));
+    thread.call.waiting = SyncEvent::pack(op, reinterpret_cast<uintptr_t>(lock));
   }
 
   pthread_rwlock_t* new_rwlock() { return &rwlocks_.emplace_back(); }
@@ -65,7 +64,7 @@ TEST_F(WaitGraph, ACycleIsFoundOnePollAfterItClosesAndNeverOtherwise) {
       return *rc::gen::resize(100, rc::gen::inRange<size_t>(0, end));
     };
     for (ThreadSlot* slot : slots) {
-      slot->waiting = 0;
+      slot->call.waiting = 0;
       slot->ring.reset(slot->ring_storage);
     }
     const Effort effort = *rc::gen::element(Effort::kLeast, Effort::kUsual);
@@ -81,7 +80,7 @@ TEST_F(WaitGraph, ACycleIsFoundOnePollAfterItClosesAndNeverOtherwise) {
       for (size_t arrivals = 1 + below(30); arrivals > 0; --arrivals) {
         const size_t index = below(slots.size());
         ThreadSlot* waiter = slots[index];
-        if (waiter->waiting != 0) continue;
+        if (waiter->call.waiting != 0) continue;
         holder_of[waiter] = slots[(index + 1 + below(slots.size() - 1)) % slots.size()];
         block(*waiter, *holder_of[waiter],
               *rc::gen::element(SyncOp::kMutexLock, SyncOp::kReadLock, SyncOp::kWriteLock,
@@ -206,12 +205,12 @@ TEST(SearchBudget, BoundsTheCostInTheLongRunAndNeverStopsTheSearchForGood) {
     for (uint64_t time = 0; time < kHour; time += 100 * os::kMillisecond) {
       budget.refill(1 + time, time);
       if (budget.is_empty()) continue;
-      budget.pay(kCostOfPoll);
+      budget.consume(kCostOfPoll);
       spent += kCostOfPoll;
     }
-    const uint64_t earned = kHour / 1'000'000 * (SearchBudget::kLeastRatePpm + budget_ppm / 4);
-    EXPECT_GE(spent, earned);
-    EXPECT_LE(spent, earned + SearchBudget::kInitialBurst + kCostOfPoll);
+    const uint64_t refilled = kHour / 1'000'000 * (SearchBudget::kLeastRatePpm + budget_ppm / 4);
+    EXPECT_GE(spent, refilled);
+    EXPECT_LE(spent, refilled + SearchBudget::kInitialBurst + kCostOfPoll);
   }
 }
 

@@ -45,6 +45,21 @@ TEST(ThreadTable, AgreesWithAListOfTheThreads) {
   });
 }
 
+TEST(ThreadTable, AReusedSlotKeepsNothingOfItsPreviousThread) {
+  MadeUpThreads made;
+  ThreadSlot& slot = made.start();
+  slot.call.waiting_site = slot.life.start_argument = slot.crash.handled_fault = 1;
+  slot.stop.state = StopState::kStopped;
+  slot.rollback.has_lock_deadline = true;
+  made.table().mark_ended(slot);
+  for (ThreadSlot* next = &made.start(); next != &slot; next = &made.start())
+    made.table().mark_ended(*next);
+  EXPECT_EQ(slot.call.waiting_site + slot.life.start_argument + slot.crash.handled_fault, 0U);
+  EXPECT_EQ(slot.life.ended_at, 0U);
+  EXPECT_EQ(slot.stop.state, StopState::kNone);
+  EXPECT_FALSE(slot.rollback.has_lock_deadline);
+}
+
 TEST(ThreadTable, AHandleThatWasReusedNamesItsNewestThread) {
   MadeUpThreads made;
   for (int round = 0; round < 500; ++round) {

@@ -6,10 +6,10 @@
 
 #include "analysis/x86/image.h"
 #include "analysis/x86/unwind_table.h"
+#include "collector/host/options.h"
 #include "collector/rollback/freed_memory.h"
-#include "collector/rollback/patience.h"
 #include "collector/rollback/reports.h"
-#include "collector/state/options.h"
+#include "collector/rollback/retry_policy.h"
 #include "recovery/fix_site.h"
 #include "recovery/frame_index.h"
 #include "recovery/loaded_code.h"
@@ -24,44 +24,44 @@ using os::kMicrosecond;
 using os::kMillisecond;
 using os::kSecond;
 
-TEST(Patience, BacksOffButStaysUnderAMillisecondWhenBlind) {
-  Patience patience;
-  patience.start(kSecond);
-  const uint64_t first = patience.next_pause(false);
+TEST(RetryPolicy, BacksOffButStaysUnderAMillisecondWhenBlind) {
+  RetryPolicy policy;
+  policy.start(kSecond);
+  const uint64_t first = policy.next_pause(false);
   uint64_t last = 0;
-  for (int attempt = 0; attempt < 100; ++attempt) last = patience.next_pause(false);
+  for (int attempt = 0; attempt < 100; ++attempt) last = policy.next_pause(false);
   EXPECT_GT(last, first);
   EXPECT_LT(last, kMillisecond / 2);
-  EXPECT_GT(patience.next_pause(true), last);
+  EXPECT_GT(policy.next_pause(true), last);
 }
 
-TEST(Patience, RunsOutOnlyAfterItsTimeAndARetry) {
-  Patience patience;
-  patience.start(kSecond);
-  EXPECT_FALSE(patience.has_run_out(10 * kSecond, kSecond));
-  patience.next_pause(true);
-  EXPECT_FALSE(patience.has_run_out(2 * kSecond - 1, kSecond));
-  EXPECT_TRUE(patience.has_run_out(2 * kSecond, kSecond));
-  patience.excuse(kSecond);
-  EXPECT_FALSE(patience.has_run_out(2 * kSecond, kSecond));
+TEST(RetryPolicy, RunsOutOnlyAfterItsTimeAndARetry) {
+  RetryPolicy policy;
+  policy.start(kSecond);
+  EXPECT_FALSE(policy.has_run_out(10 * kSecond, kSecond));
+  policy.next_pause(true);
+  EXPECT_FALSE(policy.has_run_out(2 * kSecond - 1, kSecond));
+  EXPECT_TRUE(policy.has_run_out(2 * kSecond, kSecond));
+  policy.exclude(kSecond);
+  EXPECT_FALSE(policy.has_run_out(2 * kSecond, kSecond));
 }
 
-TEST(Patience, OnlyWhatNoHandlerOrSlowRegionExplainsProvesProgress) {
-  EXPECT_TRUE(Patience::proves_progress({.has_other_state = true, .host_has_handlers = true}));
-  EXPECT_TRUE(Patience::proves_progress({.made_other_calls = true}));
-  EXPECT_FALSE(Patience::proves_progress({.made_other_calls = true, .host_has_handlers = true}));
+TEST(RetryPolicy, OnlyWhatNoHandlerOrSlowRegionExplainsProvesProgress) {
+  EXPECT_TRUE(RetryPolicy::proves_progress({.has_other_state = true, .host_has_handlers = true}));
+  EXPECT_TRUE(RetryPolicy::proves_progress({.made_other_calls = true}));
+  EXPECT_FALSE(RetryPolicy::proves_progress({.made_other_calls = true, .host_has_handlers = true}));
   EXPECT_FALSE(
-      Patience::proves_progress({.wall_time = kSecond, .cpu_time = kSecond, .blocked = true}));
+      RetryPolicy::proves_progress({.wall_time = kSecond, .cpu_time = kSecond, .blocked = true}));
 }
 
-TEST(Patience, OnlyLikelyProgressGivesTimeBack) {
-  const auto has_run_out_after = [](Interlude interlude) {
-    Patience patience;
-    patience.start(kSecond);
-    patience.next_pause(true);
-    interlude.wall_time = kSecond;
-    patience.refund_if_likely_progress(interlude, 2 * kSecond);
-    return patience.has_run_out(2 * kSecond, 500 * kMillisecond);
+TEST(RetryPolicy, OnlyLikelyProgressGivesTimeBack) {
+  const auto has_run_out_after = [](RetryEvidence evidence) {
+    RetryPolicy policy;
+    policy.start(kSecond);
+    policy.next_pause(true);
+    evidence.wall_time = kSecond;
+    policy.refund_if_likely_progress(evidence, 2 * kSecond);
+    return policy.has_run_out(2 * kSecond, 500 * kMillisecond);
   };
   EXPECT_FALSE(has_run_out_after({.blocked = true}));
   EXPECT_FALSE(has_run_out_after({.cpu_time = kSecond}));
@@ -76,25 +76,25 @@ TEST(Patience, OnlyLikelyProgressGivesTimeBack) {
       has_run_out_after({.made_other_calls = true, .blocked = true, .region_has_calls = true}));
 }
 
-TEST(Patience, AFailureThatKeepsPassingInABusyLoopNeverRunsOut) {
-  Patience patience;
-  patience.start(kSecond);
+TEST(RetryPolicy, AFailureThatKeepsPassingInABusyLoopNeverRunsOut) {
+  RetryPolicy policy;
+  policy.start(kSecond);
   for (uint64_t time = kSecond; time < 10 * kSecond; time += 2 * kMillisecond) {
-    patience.next_pause(true);
-    patience.refund_if_likely_progress({.wall_time = 20 * kMicrosecond}, time + kMicrosecond);
-    patience.refund_if_likely_progress({.wall_time = kMillisecond, .cpu_time = kMillisecond},
-                                       time + 2 * kMillisecond);
+    policy.next_pause(true);
+    policy.refund_if_likely_progress({.wall_time = 20 * kMicrosecond}, time + kMicrosecond);
+    policy.refund_if_likely_progress({.wall_time = kMillisecond, .cpu_time = kMillisecond},
+                                     time + 2 * kMillisecond);
   }
-  EXPECT_FALSE(patience.has_run_out(10 * kSecond, 10 * kMillisecond));
+  EXPECT_FALSE(policy.has_run_out(10 * kSecond, 10 * kMillisecond));
 }
 
-TEST(Patience, FailuresThatTakeTurnsAreNewOnlyOnce) {
-  Patience patience;
-  EXPECT_TRUE(patience.is_new_site(1) && patience.is_new_site(2));
-  patience.start(kSecond);
-  EXPECT_FALSE(patience.is_new_site(1) || patience.is_new_site(2));
-  patience.forget_sites();
-  EXPECT_TRUE(patience.is_new_site(1));
+TEST(RetryPolicy, FailuresThatTakeTurnsAreNewOnlyOnce) {
+  RetryPolicy policy;
+  EXPECT_TRUE(policy.is_new_site(1) && policy.is_new_site(2));
+  policy.start(kSecond);
+  EXPECT_FALSE(policy.is_new_site(1) || policy.is_new_site(2));
+  policy.forget_sites();
+  EXPECT_TRUE(policy.is_new_site(1));
 }
 
 TEST(DumpAllowance, GivesEachSiteOneAndAllAFewAMinute) {
@@ -122,7 +122,7 @@ class Rings {
   std::array<ThreadSlot*, 3> slots_{};
 };
 
-TEST(FreedMemory, FollowsAnyHistoryOfStampedCalls) {
+TEST(FreedMemory, FollowsAnyHistoryOfTimestampedCalls) {
   testing::expect_property([](const std::vector<std::pair<uint8_t, uint8_t>>& calls) {
     Rings rings;
     std::map<uint64_t, bool> is_live;

@@ -1,4 +1,4 @@
-// This program is linked like libptmon.so, so its unwinder uses collector/state/find_fde.cc.
+// This program is linked like libptmon.so, so its unwinder uses collector/loader/find_object.cc.
 
 #include <gtest/gtest.h>
 

@@ -1,6 +1,6 @@
 // What stands in for _dl_find_object on glibc 2.34.
 
-#include "collector/state/find_object.h"
+#include "collector/loader/find_object.h"
 
 #include <memory>
 #include <span>

@@ -49,6 +49,14 @@ needs_the_named_glibc() {
   fail "The README names glibc $named, but $library needs: $(nm -D "$library" | grep -F "@GLIBC_$needed")"
 }
 
+# The child of a fork fills this section with zeros; see collector/host/per_run.h.
+per_run_state_is_small_and_zero() {
+  local words
+  words=$(readelf --hex-dump=ptmon_per_run "$library" | grep '^  0x' | cut -c 14-48 | tr -d ' \n')
+  [[ $words =~ ^0+$ ]] || fail "A PTMON_PER_RUN variable starts with a value other than zero"
+  ((${#words} <= 2 * 4096)) || fail "The PTMON_PER_RUN variables take more than a page"
+}
+
 # A rollback returns to an address that no call has pushed, and some hooks begin without endbr64.
 claims_no_cet() {
   local notes

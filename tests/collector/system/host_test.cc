@@ -124,8 +124,8 @@ TEST_F(Host, ABadSettingIsNamedAndTheProgramGoesOn) {
   EXPECT_EQ(dumps("passed").size(), 1U);
 }
 
-// Even a disabled event makes each context switch of its thread dearer.
-TEST_F(Host, NoEventStaysOnAThreadBetweenSpells) {
+// Even a disabled event makes each context switch of its thread slower.
+TEST_F(Host, NoEventStaysOnAThreadBetweenSamplingWindows) {
   SKIP_WITHOUT_WATCHPOINTS();
   const Child service({subject("busy"), "spins"}, monitored({{"PTMON_SOURCES", "watch,timer"}}));
   const auto has_rings = [&] {

@@ -129,7 +129,7 @@ TEST_F(Memcached, AnswersCorrectlyUnderLoadAndAcrossADump) {
 
 TEST_F(WatchedMemcached, ALiveDumpHasPairsWithoutAPlan) {
   SKIP_WITHOUT_WATCHPOINTS();
-  // Only work earns the budget for a watch, so little of the time may go to reading dumps.
+  // Only work refills the budget for a watch, so little of the time may go to reading dumps.
   expect_pairs(server_, [&] { EXPECT_TRUE(load(30'000)); });
 }
 
