@@ -11,7 +11,8 @@ add_library(ptmon_hardware STATIC
   hardware/event_source.cc hardware/libpfm.cc hardware/pmu_events.cc hardware/pmu_trial.cc
   hardware/pt_event.cc)
 target_link_libraries(ptmon_hardware PUBLIC ptmon_os)
-add_library(ptmon_binary STATIC binary/effects.cc binary/instruction.cc binary/library_calls.cc)
+add_library(ptmon_binary STATIC
+  binary/effects.cc binary/eh_frame.cc binary/instruction.cc binary/library_calls.cc binary/runtime.cc)
 target_link_libraries(ptmon_binary PUBLIC ${ZYDIS})
 foreach(target ptmon_format ptmon_os ptmon_hardware ptmon_binary)
   target_compile_options(${target} PRIVATE -fno-exceptions)

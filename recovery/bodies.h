@@ -52,26 +52,26 @@ class Bodies {
   bool is_only_called(const Body& body);
 
  private:
-  Step* step_at(uint64_t address);
-  bool describe_call(Step& step);
-  void describe_jump(Step& step);
+  Step* decode_at(uint64_t address);
+  bool describe_call(Step& insn);
+  void describe_jump(Step& insn);
   Refusal visit(uint64_t address);
-  Refusal explore(size_t first_step, size_t limit);
-  void note_ranges(size_t first_step);
+  Refusal explore(size_t first_insn, size_t limit);
+  void note_ranges(size_t first_insn);
   [[nodiscard]] bool is_in_ranges(uint64_t address) const;
   [[nodiscard]] bool is_label(uint64_t address) const;
   bool starts_instruction(uint64_t address);
   void read_table(Step& user, uint64_t next_constant, size_t first_case);
-  Refusal find_cases(size_t first_step, size_t first_case);
+  Refusal find_cases(size_t first_insn, size_t first_case);
   bool has_unreached_code(const Body& body);
-  void finish(Body& body, size_t first_step, size_t first_case);
+  void finish(Body& body, size_t first_insn, size_t first_case);
 
   Code* code_ = nullptr;
   Callees* callees_ = nullptr;
   CodeRange range_;
   uint32_t mark_ = 0;
   Body too_large_;
-  AddressMap<Step, kMostInstructions> steps_;
+  AddressMap<Step, kMostInstructions> insns_;
   AddressMap<Body, 2048> bodies_;
   Bounded<Step*, 2 * kMostInstructions> members_;
   Bounded<uint64_t, 4096> cases_;

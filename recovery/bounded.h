@@ -32,7 +32,7 @@ class Bounded {
     return std::equal(begin(), end(), other.begin(), other.end());
   }
 
-  // False when it is full.
+  // False if there is no room.
   bool add(const T& item) {
     if (full()) return false;
     new (end()) T(item);
@@ -58,7 +58,6 @@ class Bounded {
   [[nodiscard]] size_t size() const { return size_; }
   [[nodiscard]] bool empty() const { return size_ == 0; }
   [[nodiscard]] bool full() const { return size_ == Capacity; }
-  [[nodiscard]] static constexpr size_t capacity() { return Capacity; }
 
   T* begin() { return reinterpret_cast<T*>(storage_.data()); }
   T* end() { return begin() + size_; }
@@ -86,11 +85,11 @@ class AddressMap {
 
   T* find(uint64_t address) {
     if (table_.empty()) return nullptr;
-    const uint32_t index = place_of(address);
+    const uint32_t index = bucket_of(address);
     return index != kEmpty ? &items_[index].value : nullptr;
   }
 
-  // Null when it is full. The address must be new.
+  // Null if there is no room. The address must be new.
   T* add(uint64_t address, const T& value) {
     if (!items_.add({address, value})) return nullptr;
     size_t first_unplaced = items_.size() - 1;
@@ -99,7 +98,7 @@ class AddressMap {
       first_unplaced = 0;
     }
     for (size_t i = first_unplaced; i < items_.size(); ++i) {
-      place_of(items_[i].address) = static_cast<uint32_t>(i);
+      bucket_of(items_[i].address) = static_cast<uint32_t>(i);
     }
     return &items_.back().value;
   }
@@ -113,12 +112,12 @@ class AddressMap {
     T value;
   };
 
-  uint32_t& place_of(uint64_t address) {
-    size_t place = (address * 0x9e3779b97f4a7c15 >> 32) * table_.size() >> 32;
-    while (table_[place] != kEmpty && items_[table_[place]].address != address) {
-      if (++place == table_.size()) place = 0;
+  uint32_t& bucket_of(uint64_t address) {
+    size_t bucket = (address * 0x9e3779b97f4a7c15 >> 32) * table_.size() >> 32;
+    while (table_[bucket] != kEmpty && items_[table_[bucket]].address != address) {
+      if (++bucket == table_.size()) bucket = 0;
     }
-    return table_[place];
+    return table_[bucket];
   }
 
   Bounded<Item, Capacity> items_;

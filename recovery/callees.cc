@@ -1,6 +1,6 @@
 #include "recovery/callees.h"
 
-#include "common/binary/library_calls.h"
+#include "common/binary/runtime.h"
 #include "recovery/frame_index.h"
 
 namespace ptmon::recovery {
@@ -12,16 +12,6 @@ using x86::Lanes;
 constexpr size_t kMostScannedInAll = 8000;
 constexpr size_t kMostScannedEach = 120;
 constexpr unsigned kDeepestScan = 3;
-
-bool belongs_to_runtime(std::string_view version) {
-  return version.starts_with("GLIBC_") || version.starts_with("GLIBCXX_") ||
-         version.starts_with("CXXABI_") || version.starts_with("GCC_");
-}
-
-// These are called before the arguments have been used, and keep them.
-bool is_profiling_hook(std::string_view name) {
-  return name.find("mcount") != name.npos || name == "__fentry__";
-}
 
 struct Path {
   uint64_t address;
@@ -51,7 +41,7 @@ struct Paths {
 
   void branch_to(uint64_t address, Path path) {
     path.address = address;
-    const bool is_covered = std::any_of(seen.begin(), seen.end(), [&](const Path& old) {
+    const bool is_covered = std::ranges::any_of(seen, [&](const Path& old) {
       return old.address == address && !(path.unwritten - old.unwritten) &&
              !(old.garbage - path.garbage);
     });
@@ -75,19 +65,6 @@ struct Paths {
 
 }  // namespace
 
-uint64_t slot_of(const x86::Instruction& transfer) {
-  const x86::MemoryOperand* slot = transfer.load();
-  return slot != nullptr && slot->is_absolute() ? static_cast<uint64_t>(slot->displacement) : 0;
-}
-
-uint64_t slot_behind(Code& code, uint64_t address) {
-  auto first = x86::decode(code.bytes_at(address), address);
-  if (first && first->operation == x86::Operation::kNop) {
-    first = x86::decode(code.bytes_at(first->end()), first->end());
-  }
-  return first && first->flow == Flow::kJump ? slot_of(*first) : 0;
-}
-
 void Callees::reset(Code& code) {
   code_ = &code;
   callees_.clear();
@@ -100,23 +77,24 @@ Callee Callees::import_in(uint64_t slot) {
   if (!import || import->name.empty()) return {};
   // A slot that has not been bound yet points into the middle of the PLT.
   const uint64_t address = starts_range(*code_, import->target) ? import->target : 0;
-  const bool is_standard = !is_profiling_hook(import->name) &&
-                           (belongs_to_runtime(import->version) || code_->is_runtime(address));
-  const bool is_replaced = address != 0 && !code_->is_runtime(address) &&
-                           !import->name.starts_with("_ZS") && !import->name.starts_with("_ZNSt") &&
-                           !import->name.starts_with("_Unwind");
-  const Routine* routine = is_standard && !is_replaced ? find_routine(import->name) : nullptr;
-  return {address, import->name, routine, is_standard};
+  const Routine& row = x86::library_call(import->name);
+  const bool is_standard = !row.has(Routine::kProfilesEntry) &&
+                           (x86::is_runtime_version(import->version) || code_->is_runtime(address));
+  // A program may define its own strlen or operator new, but nothing in namespace std.
+  const bool is_replaced =
+      address != 0 && !code_->is_runtime(address) && !x86::is_cxx_runtime_symbol(import->name);
+  const bool is_known = is_standard && !is_replaced && row.role != Role::kOpaque;
+  return {address, import->name, is_known ? &row : nullptr, is_standard};
 }
 
 Callee Callees::callee_at(uint64_t address) {
-  const uint64_t slot = slot_behind(*code_, address);
+  const uint64_t slot = x86::slot_of_plt_entry(code_->bytes_at(address), address);
   const Callee import = slot != 0 ? import_in(slot) : Callee();
   return import.is_import() ? import : Callee{.address = address, .name = {}};
 }
 
 Callee Callees::target_of(const x86::Instruction& transfer) {
-  const uint64_t slot = slot_of(transfer);
+  const uint64_t slot = transfer.slot();
   const uint64_t key = slot != 0 ? slot : transfer.target;
   if (key == 0) return {};
   if (const Callee* known = callees_.find(key)) return *known;
@@ -128,12 +106,12 @@ Callee Callees::target_of(const x86::Instruction& transfer) {
 Convention Callees::convention_at_depth(const Callee& callee, unsigned depth) {
   Convention convention;
   if (callee.routine != nullptr) {
-    const bool is_variadic = callee.routine->format != Routine::kNoFormat;
-    if (!is_variadic) convention.reads = x86::integer_arguments(callee.routine->arguments);
+    const bool is_variadic = callee.routine->argument("f").has_value();
+    if (!is_variadic) convention.reads = x86::integer_arguments(callee.routine->argument_count());
   } else if (const Convention* known = conventions_.find(callee.address)) {
     convention = *known;
   } else if (callee.address != 0 && depth < kDeepestScan && starts_range(*code_, callee.address)) {
-    // Entered first, so that a recursive call finds the cautious default.
+    // The entry is added before the scan, so that a recursive call finds the cautious default.
     if (Convention* entry = conventions_.add(callee.address, {})) {
       convention = scan(callee.address, depth);
       // The scan does not tell a callee-saved register that is saved from one that is used.
@@ -205,7 +183,8 @@ Convention Callees::scan(uint64_t start, unsigned depth) {
         continue;
       }
       path = after;
-      const bool may_catch = landing_pad(*code_, range, next->address) != uint64_t{0};
+      const bool may_catch =
+          eh_frame_at(*code_, range.begin).landing_pad(range, next->address) != uint64_t{0};
       if (may_catch || (is_local && next->target != range.begin)) paths.give_up(path);
       goes_on = inner.returns && range.contains(path.address);
     }

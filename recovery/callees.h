@@ -10,18 +10,23 @@
 #include <string_view>
 
 #include "common/binary/effects.h"
+#include "common/binary/library_calls.h"
 #include "recovery/bounded.h"
 #include "recovery/code.h"
-#include "recovery/library.h"
 
 namespace ptmon::recovery {
 
-struct Callee {
-  uint64_t address = 0;   // 0 if it is not known
-  std::string_view name;  // of an import
-  const Routine* routine = nullptr;
-  bool is_standard = false;  // its callers were compiled for the System V convention
+using Role = x86::RetryRole;
+using Routine = x86::LibraryCall;
+using x86::kCheckRoutine;
 
+struct Callee {
+  uint64_t address = 0;              // 0 if it is not known
+  std::string_view name;             // of an import
+  const Routine* routine = nullptr;  // only if it is the runtime's own, and its role is not kOpaque
+  bool is_standard = false;          // its callers were compiled for the System V convention
+
+  [[nodiscard]] Role role() const { return routine != nullptr ? routine->role : Role::kOpaque; }
   [[nodiscard]] bool is_import() const { return !name.empty(); }
   [[nodiscard]] bool is_indirect() const { return address == 0 && !is_import(); }
 };
@@ -34,25 +39,21 @@ inline constexpr x86::Lanes kCarrierLanes =
 inline constexpr x86::Lanes kClobberedByBinding =
     x86::Lanes::of(x86::bit(format::kR10) | x86::bit(format::kR11)) | x86::Lanes::flags();
 
-// The defaults hold for any callee.
+// What a callee does with the registers. The defaults hold for any callee.
 struct Convention {
   x86::Lanes reads = kCarrierLanes;  // it may read these
   x86::Lanes overwrites;             // it certainly writes these before it returns
-  // It certainly returns with what a routine of the runtime has left in these, which is no result.
+  // These certainly hold neither a result nor a kept value, since a routine of the runtime has
+  // clobbered them.
   x86::Lanes garbage;
   bool returns = true;
 };
-
-// The address of the word that a call or a jump goes through, or 0.
-uint64_t slot_of(const x86::Instruction& transfer);
-// The same for the PLT entry at `address`, or 0 if there is none.
-uint64_t slot_behind(Code& code, uint64_t address);
 
 class Callees {
  public:
   void reset(Code& code);
 
-  // Of a call or a jump, through the PLT or the GOT.
+  // The target of a call or a jump, through the PLT or the GOT.
   Callee target_of(const x86::Instruction& transfer);
 
   Convention convention_of(const Callee& callee) { return convention_at_depth(callee, 0); }

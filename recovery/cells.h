@@ -12,7 +12,7 @@ namespace ptmon::recovery {
 
 inline constexpr size_t kMostWords = 96;
 
-// Eight bits for each word of a Words.
+// Eight bits for each word of a StackWords.
 class StackBytes {
  public:
   [[nodiscard]] unsigned of_word(size_t word) const {
@@ -21,7 +21,7 @@ class StackBytes {
   void add(size_t word, unsigned bytes) { bits_[word / 8] |= uint64_t{bytes} << word % 8 * 8; }
 
   explicit operator bool() const {
-    return std::any_of(bits_.begin(), bits_.end(), [](uint64_t bits) { return bits != 0; });
+    return std::ranges::any_of(bits_, [](uint64_t bits) { return bits != 0; });
   }
   StackBytes& operator|=(const StackBytes& other) {
     for (size_t i = 0; i < bits_.size(); ++i) bits_[i] |= other.bits_[i];
@@ -38,15 +38,15 @@ class StackBytes {
   std::array<uint64_t, kMostWords / 8> bits_{};
 };
 
-// The aligned stack words that are followed, by their offsets.
-class Words {
+// The aligned stack words that are tracked, by their offsets.
+class StackWords {
  public:
   void clear() { offsets_.clear(); }
   [[nodiscard]] size_t size() const { return offsets_.size(); }
   [[nodiscard]] int64_t offset_of(size_t word) const { return offsets_[word]; }
 
-  // False if there is no room for all of them.
-  bool follow(int64_t begin, int64_t end) {
+  // Tracks the words in a range of offsets. False if there is no room for all of them.
+  bool track(int64_t begin, int64_t end) {
     for (int64_t offset = begin & ~7; offset < end; offset += 8) {
       if (!offsets_.contains(offset) && !offsets_.add(offset)) return false;
     }

@@ -9,6 +9,7 @@
 #include <span>
 #include <string_view>
 
+#include "common/binary/eh_frame.h"
 #include "common/binary/instruction.h"
 
 namespace ptmon::recovery {
@@ -24,19 +25,18 @@ class Code {
     uint64_t bias = 0;
     std::span<const Elf64_Phdr> segments;
   };
-  struct FrameBase {
-    x86::Reg reg = x86::kNoReg;
-    int64_t offset = 0;
-    bool operator==(const FrameBase&) const = default;
-  };
+  using FrameBase = x86::FrameBase;
 
   // From `address` to the end of its module's segment. Empty outside every module.
   virtual std::span<const std::byte> bytes_at(uint64_t address) = 0;
   // Whether the running program cannot write there, and bytes_at shows what it would read.
   virtual bool is_constant(uint64_t address) = 0;
-  // Whether it belongs to libc, the loader or the monitor. Nothing is rolled back inside those.
+  // Whether the address is in the very libc, loader or monitor that the hooks run on, inside which
+  // nothing is rolled back. That goes by address, as a name could be any library's. The rest of
+  // what common/binary/runtime.h calls the runtime, such as libstdc++, is analysed like the
+  // program.
   virtual bool is_runtime(uint64_t address) = 0;
-  // Of the module at `address`. It has no segments outside every module.
+  // The layout of the module at `address`. It is empty if no module is there.
   virtual Layout layout_of(uint64_t address) = 0;
   // Where the .eh_frame_hdr of the module at `address` is, or 0.
   virtual uint64_t unwind_index_of(uint64_t address) = 0;
@@ -47,14 +47,10 @@ class Code {
 
   template <typename T>
   std::optional<T> read(uint64_t address) {
-    const auto bytes = bytes_at(address);
-    if (bytes.size() < sizeof(T)) return std::nullopt;
-    T value;
-    std::memcpy(&value, bytes.data(), sizeof value);
-    return value;
+    return x86::read_at<T>(bytes_at(address));
   }
 
-  // Empty unless it is constant and ends within its segment.
+  // The C string at an address. Empty unless the string is constant and ends within its segment.
   std::string_view constant_string(uint64_t address) {
     const auto bytes = is_constant(address) ? bytes_at(address) : std::span<const std::byte>();
     const auto* text = reinterpret_cast<const char*>(bytes.data());

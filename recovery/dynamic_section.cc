@@ -8,7 +8,7 @@ namespace {
 // Older versions of <elf.h> lack DT_RELR.
 constexpr int64_t kPackedRelocations = 36;
 
-// As many items as the module really holds there.
+// A table of `size` bytes, cut at the end of its segment.
 template <typename T>
 std::span<const T> table_at(Code& code, uint64_t address, uint64_t size) {
   const auto bytes = code.bytes_at(address);
@@ -34,14 +34,12 @@ uint64_t DynamicSection::value_of(int64_t tag) const {
   return 0;
 }
 
-// The loader adds the bias to some of these, and to none if the section is read-only.
+// The loader adds the module's bias to some entries, and to none if the section is read-only.
 uint64_t DynamicSection::address_of(int64_t tag) const {
   const uint64_t value = value_of(tag);
-  const bool is_biased =
-      std::any_of(layout_.segments.begin(), layout_.segments.end(), [&](const Elf64_Phdr& segment) {
-        return segment.p_type == PT_LOAD &&
-               value - layout_.bias - segment.p_vaddr < segment.p_memsz;
-      });
+  const bool is_biased = std::ranges::any_of(layout_.segments, [&](const Elf64_Phdr& segment) {
+    return segment.p_type == PT_LOAD && value - layout_.bias - segment.p_vaddr < segment.p_memsz;
+  });
   return value == 0 || is_biased ? value : value + layout_.bias;
 }
 
@@ -92,9 +90,9 @@ std::optional<Code::Import> DynamicSection::import_in(uint64_t slot) {
 bool DynamicSection::may_publish(uint64_t address) {
   const uint64_t symbols = address_of(DT_SYMTAB);
   const uint64_t strings = address_of(DT_STRTAB);
-  const bool is_relocatable = std::any_of(
-      layout_.segments.begin(), layout_.segments.end(),
-      [](const Elf64_Phdr& segment) { return segment.p_type == PT_LOAD && segment.p_vaddr == 0; });
+  const bool is_relocatable = std::ranges::any_of(layout_.segments, [](const Elf64_Phdr& segment) {
+    return segment.p_type == PT_LOAD && segment.p_vaddr == 0;
+  });
   // Without a relocation of its own, a pointer shows only in the data, which may have changed.
   if (!is_relocatable || value_of(kPackedRelocations) != 0 || strings <= symbols) return true;
 
@@ -106,8 +104,8 @@ bool DynamicSection::may_publish(uint64_t address) {
   }
   // No entry gives the number of symbols, but they end before their names begin.
   const auto table = table_at<Elf64_Sym>(code_, symbols, strings - symbols);
-  return std::any_of(table.begin(), table.end(),
-                     [&](const Elf64_Sym& symbol) { return symbol.st_value == offset; });
+  return std::ranges::any_of(table,
+                             [&](const Elf64_Sym& symbol) { return symbol.st_value == offset; });
 }
 
 }  // namespace ptmon::recovery

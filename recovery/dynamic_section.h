@@ -9,7 +9,7 @@ namespace ptmon::recovery {
 
 class DynamicSection {
  public:
-  // Of the module at `address`. It is empty outside every module.
+  // The section of the module at `address`. It is empty if no module is there.
   DynamicSection(Code& code, uint64_t address);
 
   // The symbol whose address the loader puts in this GOT entry. Its target is left at 0.

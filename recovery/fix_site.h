@@ -11,7 +11,7 @@
 namespace ptmon::recovery {
 
 struct FixSite {
-  // Each takes one of the four debug registers.
+  // How many sites may be given. Each takes one of the four debug registers.
   static constexpr size_t kMost = 2;
 
   std::string_view module;  // a file's name, or its path

@@ -10,7 +10,7 @@
 namespace ptmon::recovery {
 
 struct FrameRule {
-  Code::FrameBase base;
+  x86::FrameBase base;
   // Where each register is saved, from the base. 0 if it is still in the register.
   std::array<int32_t, format::kRegisterCount> saved_at{};
 };

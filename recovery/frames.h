@@ -8,24 +8,24 @@
 namespace ptmon::recovery {
 
 // What could have run between a caller's call and a frame, unseen.
-enum class Doubt : uint8_t {
+enum class Ambiguity : uint8_t {
   kNone,
   kTarget,   // the call is indirect, so another function may have run and jumped here
   kReentry,  // the function has a tail call that may have led back to it
 };
 
-struct Frame {
+struct CallFrame {
   const Body* body = nullptr;
-  size_t position = 0;  // the step that failed, or the call that is under way
-  Doubt doubt = Doubt::kNone;
+  size_t position = 0;  // of the instruction that failed, or of the call under way
+  Ambiguity ambiguity = Ambiguity::kNone;
 
-  [[nodiscard]] const Step& step() const { return *body->steps[position]; }
+  [[nodiscard]] const Step& insn() const { return *body->steps[position]; }
 };
 
 // Innermost first. A function that reached the failing callee by a tail call has no return address
 // on the stack, but has a frame here.
-struct Frames {
-  Bounded<Frame, 17> list;
+struct CallChain {
+  Bounded<CallFrame, 17> list;
   bool starts_with_tail_call = false;
 
   void keep(size_t count) { list.truncate(count); }
@@ -33,7 +33,7 @@ struct Frames {
   [[nodiscard]] size_t on_stack() const { return list.size() - (starts_with_tail_call ? 1 : 0); }
 };
 
-// Links as many of the first `count` frames as it can. It refuses only if that is none.
-Verdict link_frames(Code& code, Bodies& bodies, const Site& site, size_t count, Frames& frames);
+// Links as many of the first `count` frames as possible, and refuses only if none can be linked.
+Verdict link_frames(Code& code, Bodies& bodies, const Site& site, size_t count, CallChain& frames);
 
 }  // namespace ptmon::recovery

@@ -19,8 +19,8 @@ NodeId Graph::node_at(ContextId context, uint64_t address) const {
 
 uint64_t Graph::return_address_of(NodeId call) const {
   const NodeId outer = contexts_[nodes_[call].context].call;
-  if (!nodes_[call].is_tail_call()) return nodes_[call].step->end();
-  return outer != kNoNode ? nodes_[outer].step->end() : 0;
+  if (!nodes_[call].is_tail_call()) return nodes_[call].insn->end();
+  return outer != kNoNode ? nodes_[outer].insn->end() : 0;
 }
 
 std::optional<ContextId> Graph::add_context(const Body& body, NodeId call) {
@@ -34,11 +34,11 @@ std::optional<ContextId> Graph::add_context(const Body& body, NodeId call) {
       !contexts_.add(context)) {
     return std::nullopt;
   }
-  for (const Step* step : body.steps) {
+  for (const Step* insn : body.steps) {
     NodeKind kind = NodeKind::kPlain;
-    if (step->flow == Flow::kReturn) kind = NodeKind::kReturn;
-    if (step->flow == Flow::kCall) kind = NodeKind::kCall;
-    nodes_.add({.step = step, .context = id, .kind = kind});
+    if (insn->flow == Flow::kReturn) kind = NodeKind::kReturn;
+    if (insn->flow == Flow::kCall) kind = NodeKind::kCall;
+    nodes_.add({.insn = insn, .context = id, .kind = kind});
   }
   if (call != kNoNode) {
     nodes_[call].kind = NodeKind::kEnter;
@@ -48,7 +48,7 @@ std::optional<ContextId> Graph::add_context(const Body& body, NodeId call) {
 }
 
 void Graph::copy_callee(NodeId call, size_t limit) {
-  const Callee& callee = nodes_[call].step->callee;
+  const Callee& callee = nodes_[call].insn->callee;
   if (nodes_[call].kind != NodeKind::kCall || callee.address == 0 || callee.routine != nullptr ||
       nodes_.size() >= limit || code_->is_runtime(callee.address)) {
     return;
@@ -79,7 +79,7 @@ void Graph::copy_callees(ContextId context, size_t nearest, size_t limit) {
 }
 
 NodeId Graph::add_node(NodeId model, NodeKind kind) {
-  const Node node{.step = nodes_[model].step, .context = nodes_[model].context, .kind = kind};
+  const Node node{.insn = nodes_[model].insn, .context = nodes_[model].context, .kind = kind};
   return nodes_.add(node) ? static_cast<NodeId>(nodes_.size() - 1) : kNoNode;
 }
 
@@ -92,7 +92,7 @@ void Graph::add_edge(NodeId from, NodeId to, Edge::Kind kind) {
   nodes_[from].first_out = nodes_[to].first_in = static_cast<uint32_t>(edges_.size() - 1);
 }
 
-// Code that expects another frame is reached from elsewhere.
+// Control cannot pass between two addresses for which the unwind data describes different frames.
 bool Graph::has_same_frame(uint64_t from, uint64_t to) {
   const auto before = code_->frame_base(from);
   const auto after = code_->frame_base(to);
@@ -106,14 +106,14 @@ bool Graph::call_returns(const Step& call) {
 
 void Graph::link_return(NodeId id) {
   const Context& context = contexts_[nodes_[id].context];
-  if (context.call == kNoNode || !nodes_[context.call].step->falls_through) return;
-  add_edge(id, node_at(context.parent, nodes_[context.call].step->end()));
+  if (context.call == kNoNode || !nodes_[context.call].insn->falls_through) return;
+  add_edge(id, node_at(context.parent, nodes_[context.call].insn->end()));
 }
 
 void Graph::link(NodeId id) {
   const Node node = nodes_[id];
-  const Step& step = *node.step;
-  const NodeId pad = step.landing_pad != 0 ? node_at(node.context, step.landing_pad) : kNoNode;
+  const Step& insn = *node.insn;
+  const NodeId pad = insn.landing_pad != 0 ? node_at(node.context, insn.landing_pad) : kNoNode;
   if (node.kind == NodeKind::kReturn) return link_return(id);
   if (node.kind == NodeKind::kEnter) {
     add_edge(id, node_at(node.callee, contexts_[node.callee].body->entry));
@@ -122,21 +122,21 @@ void Graph::link(NodeId id) {
     add_edge(id, thrown, Edge::kLanding);
     return add_edge(thrown, pad);
   }
-  if (node.kind == NodeKind::kCall ? call_returns(step) : step.falls_through) {
-    add_edge(id, node_at(node.context, step.end()));
+  if (node.kind == NodeKind::kCall ? call_returns(insn) : insn.falls_through) {
+    add_edge(id, node_at(node.context, insn.end()));
   }
   if (node.kind == NodeKind::kCall) return add_edge(id, pad, Edge::kLanding);
-  if (step.jumps_to != 0) add_edge(id, node_at(node.context, step.jumps_to), Edge::kJump);
-  if (step.is_indirect_jump()) {
+  if (insn.jumps_to != 0) add_edge(id, node_at(node.context, insn.jumps_to), Edge::kJump);
+  if (insn.is_indirect_jump()) {
     for (const uint64_t target : contexts_[node.context].body->cases) {
-      if (has_same_frame(step.address, target))
+      if (has_same_frame(insn.address, target))
         add_edge(id, node_at(node.context, target), Edge::kJump);
     }
   }
-  if (!step.leaves) return;
+  if (!insn.leaves) return;
   const NodeId call = add_node(id, NodeKind::kCall);
   add_edge(id, call, Edge::kJump);
-  if (!callees_.convention_of(step.callee).returns) return;
+  if (!callees_.convention_of(insn.callee).returns) return;
   const NodeId back = add_node(id, NodeKind::kReturn);
   add_edge(call, back);
   if (back != kNoNode) link_return(back);
@@ -161,7 +161,7 @@ void Graph::rank() {
     next = edge.next_out;
     if (nodes_[edge.to].rank != kVisited) enter(edge.to);
   }
-  std::reverse(order_.begin(), order_.end());
+  std::ranges::reverse(order_);
   for (uint32_t rank = 0; rank < order_.size(); ++rank) nodes_[order_[rank]].rank = rank;
   for (const Edge& edge : edges_) {
     const uint32_t from = nodes_[edge.from].rank;
@@ -169,16 +169,16 @@ void Graph::rank() {
   }
 }
 
-NodeId Graph::site_in(const Frames& frames) const {
+NodeId Graph::site_in(const CallChain& frames) const {
   return contexts_[frames.list.size() - 1].first_node +
          static_cast<NodeId>(frames.list[0].position);
 }
 
-bool Graph::reuse_for(const Frames& frames) {
+bool Graph::reuse_for(const CallChain& frames) {
   if (contexts_.empty() || frames.list.size() != frame_count_) return false;
   for (size_t level = 0; level < frame_count_; ++level) {
     const size_t id = frame_count_ - 1 - level;
-    const Frame& frame = frames.list[level];
+    const CallFrame& frame = frames.list[level];
     if (contexts_[id].body != frame.body ||
         (level > 0 && contexts_[id + 1].call != contexts_[id].first_node + frame.position)) {
       return false;
@@ -188,7 +188,11 @@ bool Graph::reuse_for(const Frames& frames) {
   return true;
 }
 
-bool Graph::build(Code& code, const Frames& frames) {
+bool Graph::build(Code& code, const CallChain& frames) {
+  const auto discard = [&] {
+    clear();
+    return false;
+  };
   code_ = &code;
   contexts_.clear();
   nodes_.clear();
@@ -197,7 +201,7 @@ bool Graph::build(Code& code, const Frames& frames) {
   NodeId call = kNoNode;
   for (size_t level = frame_count_; level-- > 0;) {
     const auto context = add_context(*frames.list[level].body, call);
-    if (!context) return clear(), false;
+    if (!context) return discard();
     call = contexts_[*context].first_node + static_cast<NodeId>(frames.list[level].position);
   }
   site_ = site_in(frames);
@@ -205,10 +209,10 @@ bool Graph::build(Code& code, const Frames& frames) {
     copy_callees(static_cast<ContextId>(frame_count_ - 1 - level), frames.list[level].position,
                  std::min(nodes_.size() + kCopiedForEachFrame, kMostNodes * 3 / 4));
   }
-  // From the site outward, since the scanning of callees has a budget too.
+  // Nodes are linked from the site outward, since that scans callees, and the scans have a budget.
   first_added_node_ = static_cast<NodeId>(nodes_.size());
   for (NodeId i = 0; i < first_added_node_; ++i) link(i <= site_ ? site_ - i : i);
-  if (nodes_.full() || edges_.full()) return clear(), false;
+  if (nodes_.full() || edges_.full()) return discard();
   rank();
   return true;
 }

@@ -38,7 +38,7 @@ enum class NodeKind : uint8_t {
 struct Node {
   static constexpr uint32_t kNoEdge = UINT32_MAX;
 
-  const Step* step = nullptr;
+  const Step* insn = nullptr;
   uint32_t first_out = kNoEdge;
   uint32_t first_in = kNoEdge;
   uint32_t rank = UINT32_MAX;  // in reverse postorder
@@ -48,7 +48,7 @@ struct Node {
   bool is_loop_head = false;
 
   [[nodiscard]] bool is_tail_call() const {
-    return kind == NodeKind::kCall && step->flow != x86::Flow::kCall;
+    return kind == NodeKind::kCall && insn->flow != x86::Flow::kCall;
   }
 };
 
@@ -61,18 +61,18 @@ struct Edge {
   uint32_t next_in;
   Kind kind;
   bool is_feasible;           // constants may rule it out
-  bool retries_lock = false;  // it goes back round a lock call, and only if that has failed
+  bool retries_lock = false;  // it leads back to a lock call, and is taken only if that failed
 };
 
 class Graph {
  public:
   Graph(Callees& callees, Bodies& bodies) : callees_(callees), bodies_(bodies) {}
 
-  // False if it is too large.
-  bool build(Code& code, const Frames& frames);
+  // False if the graph would be too large.
+  bool build(Code& code, const CallChain& frames);
 
   // Moves the site, if these frames differ from the graph's only in that.
-  bool reuse_for(const Frames& frames);
+  bool reuse_for(const CallChain& frames);
   void clear() { contexts_.clear(); }
 
   [[nodiscard]] Code& code() const { return *code_; }
@@ -125,7 +125,7 @@ class Graph {
   void add_edge(NodeId from, NodeId to, Edge::Kind kind = Edge::kNext);
   bool has_same_frame(uint64_t from, uint64_t to);
   bool call_returns(const Step& call);
-  [[nodiscard]] NodeId site_in(const Frames& frames) const;
+  [[nodiscard]] NodeId site_in(const CallChain& frames) const;
   void link(NodeId id);
   void link_return(NodeId id);
   void rank();

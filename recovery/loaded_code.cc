@@ -89,7 +89,7 @@ uint64_t LoadedCode::unwind_index_of(uint64_t address) {
   return module != nullptr ? module->unwind_index : 0;
 }
 
-std::optional<Code::FrameBase> LoadedCode::frame_base(uint64_t address) {
+std::optional<x86::FrameBase> LoadedCode::frame_base(uint64_t address) {
   const auto rule = frame_rule_at(*this, address);
   return rule ? std::optional(rule->base) : std::nullopt;
 }
@@ -105,10 +105,10 @@ bool LoadedCode::are_in_one_module(uint64_t first, uint64_t second) {
   return module != nullptr && module->contains(second);
 }
 
-std::optional<LoadedCode::Place> LoadedCode::place_of(uint64_t address) {
+std::optional<LoadedCode::ModuleOffset> LoadedCode::place_of(uint64_t address) {
   const Module* module = module_at(address);
   if (module == nullptr) return std::nullopt;
-  return Place{module->path, address - module->bias};
+  return ModuleOffset{module->path, address - module->bias};
 }
 
 }  // namespace ptmon::recovery

@@ -26,7 +26,7 @@ class LoadedCode final : public Code {
     std::span<const Patch> patches;
   };
 
-  // It remembers the modules that it has seen, so make a new one for each failure.
+  // A LoadedCode remembers the modules that it has seen, so make a new one for each failure.
   explicit LoadedCode(const Landmarks& landmarks) : landmarks_(landmarks) {}
 
   std::span<const std::byte> bytes_at(uint64_t address) override;
@@ -37,11 +37,11 @@ class LoadedCode final : public Code {
   std::optional<FrameBase> frame_base(uint64_t address) override;
   std::optional<Import> import_in(uint64_t slot) override;
 
-  struct Place {
+  struct ModuleOffset {
     std::string_view path;  // empty for the executable
     uint64_t offset = 0;
   };
-  std::optional<Place> place_of(uint64_t address);
+  std::optional<ModuleOffset> place_of(uint64_t address);
   bool are_in_one_module(uint64_t first, uint64_t second);
 
  private:

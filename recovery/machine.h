@@ -1,4 +1,4 @@
-// A failed thread's state, and what a Region's terms come to in it.
+// A failed thread's state, and the values of a Region's terms in that state.
 #pragma once
 
 #include <optional>
@@ -10,8 +10,8 @@ namespace ptmon::recovery {
 
 class Machine {
  public:
-  // Before the site's instruction, except for the pc, which is where the thread really is. For a
-  // call, give rsp as it will be after the return. The search lowers it if the site is a tail call.
+  // The registers before the site's instruction, except that the pc is where the thread really is.
+  // For a call, give rsp as it will be after the return. The search lowers rsp for a tail call.
   format::Registers registers;
   format::Registers checkpoint;
 
@@ -19,7 +19,8 @@ class Machine {
   virtual std::optional<uint64_t> load(uint64_t address, unsigned size) = 0;
   virtual bool is_constant(uint64_t address) = 0;
 
-  // The last word on a region that is sound as far as the code shows.
+  // Accepts or refuses a region that is sound as far as the code shows, by what only the running
+  // process knows, such as which blocks have been freed.
   virtual Verdict judge(const Region& region) = 0;
 
   std::optional<uint64_t> evaluate(const Region& region, TermId id);

@@ -7,7 +7,7 @@
 namespace ptmon::recovery {
 namespace {
 
-// Reading this much takes some tens of milliseconds.
+// Reading this much code takes some tens of milliseconds.
 constexpr size_t kMostCodeBytes = 32UL << 20;
 
 constexpr uint8_t kCall = 0xe8;
@@ -18,10 +18,8 @@ constexpr uint8_t kShortBranches = 0x70;
 // `target` counts from the first byte.
 bool may_refer_to(std::span<const std::byte> code, uint64_t target) {
   for (size_t at = 1; at + sizeof(uint32_t) <= code.size(); ++at) {
-    uint32_t distance = 0;
-    std::memcpy(&distance, &code[at], sizeof distance);
-    if (distance == static_cast<uint32_t>(target - at - sizeof distance) &&
-        code[at - 1] != std::byte{kCall}) {
+    const auto distance = static_cast<uint32_t>(target - at - sizeof(uint32_t));
+    if (x86::read_at<uint32_t>(code, at) == distance && code[at - 1] != std::byte{kCall}) {
       return true;
     }
   }
@@ -39,15 +37,13 @@ bool may_refer_to(std::span<const std::byte> code, uint64_t target) {
 bool is_only_called(Code& code, uint64_t entry) {
   if (DynamicSection(code, entry).may_publish(entry)) return false;
   const Code::Layout layout = code.layout_of(entry);
-  return std::none_of(layout.segments.begin(), layout.segments.end(),
-                      [&](const Elf64_Phdr& segment) {
-                        if (segment.p_type != PT_LOAD || (segment.p_flags & PF_X) == 0)
-                          return false;
-                        const uint64_t begin = layout.bias + segment.p_vaddr;
-                        const auto bytes = code.bytes_at(begin);
-                        return bytes.size() < segment.p_filesz || bytes.size() > kMostCodeBytes ||
-                               may_refer_to(bytes, entry - begin);
-                      });
+  return std::ranges::none_of(layout.segments, [&](const Elf64_Phdr& segment) {
+    if (segment.p_type != PT_LOAD || (segment.p_flags & PF_X) == 0) return false;
+    const uint64_t begin = layout.bias + segment.p_vaddr;
+    const auto bytes = code.bytes_at(begin);
+    return bytes.size() < segment.p_filesz || bytes.size() > kMostCodeBytes ||
+           may_refer_to(bytes, entry - begin);
+  });
 }
 
 }  // namespace ptmon::recovery

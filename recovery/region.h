@@ -6,7 +6,7 @@
 #include <optional>
 
 #include "common/format/registers.h"
-#include "recovery/zone.h"
+#include "recovery/idempotent_regions.h"
 
 namespace ptmon::recovery {
 
@@ -51,7 +51,7 @@ struct Read {
   bool is_reached_anew = false;  // the retry loads the pointer to it again
 };
 
-// Private stack that the region leaves alone.
+// Private stack that the region does not write.
 struct StackRange {
   TermId address = kNoTerm;
   uint16_t size = 0;
@@ -61,28 +61,27 @@ struct StackRange {
 class CodeSet {
  public:
   void add(uint64_t begin, uint64_t end) {
-    for (Stretch& stretch : stretches_) {
-      if (begin > stretch.end || end < stretch.begin) continue;
-      stretch = {std::min(stretch.begin, begin), std::max(stretch.end, end)};
+    for (Range& range : ranges_) {
+      if (begin > range.end || end < range.begin) continue;
+      range = {std::min(range.begin, begin), std::max(range.end, end)};
       return;
     }
-    has_overflowed_ |= !stretches_.add({begin, end});
+    has_overflowed_ |= !ranges_.add({begin, end});
   }
 
   [[nodiscard]] bool may_contain(uint64_t address) const {
-    return has_overflowed_ ||
-           std::any_of(stretches_.begin(), stretches_.end(), [&](const Stretch& stretch) {
-             return address >= stretch.begin && address < stretch.end;
+    return has_overflowed_ || std::ranges::any_of(ranges_, [&](const Range& range) {
+             return address >= range.begin && address < range.end;
            });
   }
 
  private:
-  struct Stretch {
+  struct Range {
     uint64_t begin;
     uint64_t end;
   };
 
-  Bounded<Stretch, 64> stretches_;
+  Bounded<Range, 64> ranges_;
   bool has_overflowed_ = false;
 };
 
@@ -97,11 +96,12 @@ struct Region {
   Bounded<Restore, 64> restores;
   Bounded<Read, 48> reads;  // nearest to the failure first
   Bounded<StackRange, 16> untouched;
-  x86::RegSet settled = 0;  // registers that are the same after each rollback to one passage
+  x86::RegSet settled =
+      0;  // registers that are equal after each rollback, until the thread gets on
 
   CallSequence calls;
   Bounded<uint64_t, 48> call_sites;
-  CodeSet code;  // with the site
+  CodeSet code;  // the region's instructions and the site's
 
   bool has_unknown_reads = false;
   bool has_unknown_feeds = false;

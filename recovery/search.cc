@@ -2,7 +2,7 @@
 
 #include "recovery/library_fault.h"
 #include "recovery/region_builder.h"
-#include "recovery/witness.h"
+#include "recovery/state_check.h"
 
 namespace ptmon::recovery {
 namespace {
@@ -28,24 +28,28 @@ void Search::start(Code& code) {
   graph_.clear();
 }
 
-// Our count of the stack is off after a callee that pops its own arguments.
+// The stack height that Values has worked out is wrong after a callee that pops its own arguments.
 bool Search::agrees_with_unwind_data() const {
   const Node& site = graph_[graph_.site()];
   const Value& sp = values_[graph_.site()].sp;
   const Value& entry = values_.transfer().at_entry(site.context, format::kRsp);
-  const auto base = code_->frame_base(site.step->address);
+  const auto base = code_->frame_base(site.insn->address);
   return !base || base->reg != format::kRsp || !sp.is_stack() || !entry.is_stack() ||
          sp.offset + base->offset == entry.offset + 8;
 }
 
-bool Search::solve(const Frames& frames) {
+bool Search::solve(const CallChain& frames) {
   if (!graph_.reuse_for(frames)) {
     if (!graph_.build(*code_, frames)) return false;
-    if (!values_.solve()) return graph_.clear(), false;
-    zone_.find_dominators();
+    if (!values_.solve()) {
+      graph_.clear();
+      return false;
+    }
+    regions_.find_dominators();
   }
   const Facts& site = values_[graph_.site()];
-  // A caller that moves its stack pointer by a variable would blind us to its callees' frames.
+  // After a caller has moved its stack pointer by a variable, as alloca does, the offsets of its
+  // callees' frames are unknown.
   return site.is_reached && (site.sp.is_stack() || frames.list.size() == 1) &&
          agrees_with_unwind_data();
 }
@@ -65,37 +69,38 @@ void Search::note_survivors(const State& at_site) {
 }
 
 // Drops callers until the rest can be analysed, and is certainly what ran.
-Verdict Search::prepare(Frames& frames) {
+Verdict Search::prepare(CallChain& frames) {
   while (true) {
     const size_t count = frames.list.size();
     if (!solve(frames)) {
-      if (count == 1) return {Refusal::kUnknownFlow, frames.list[0].step().address};
+      if (count == 1) return {Refusal::kUnknownFlow, frames.list[0].insn().address};
       frames.keep(count - 1);
       continue;
     }
     const bool is_bad_target = site_->kind == SiteKind::kBadTarget;
-    const bool has_doubt = is_bad_target || std::any_of(frames.list.begin(), frames.list.end() - 1,
-                                                        [](const Frame& frame) {
-                                                          return frame.doubt != Doubt::kNone;
-                                                        });
-    if (machine_ == nullptr && !has_doubt) return {};
+    const auto is_ambiguous = [](const CallFrame& frame) {
+      return frame.ambiguity != Ambiguity::kNone;
+    };
+    const bool is_uncertain =
+        is_bad_target || std::any_of(frames.list.begin(), frames.list.end() - 1, is_ambiguous);
+    if (machine_ == nullptr && !is_uncertain) return {};
     values_.replay(graph_.site(), [&](NodeId id, const State& state) {
       if (id == graph_.site()) note_survivors(state);
     });
-    Witness witness(graph_, values_, zone_, survivors_, machine_, *region_);
-    frames.keep(witness.confirmed_frames(frames, site_->kind));
+    StateCheck check(graph_, values_, regions_, survivors_, machine_, *region_);
+    frames.keep(check.confirmed_frames(frames, site_->kind));
     if (frames.list.size() < count) continue;
-    rests_on_values_ |= has_doubt;
-    const uint64_t address = frames.list[0].step().address;
-    if (is_bad_target && !witness.confirms_bad_target(frames))
+    rests_on_values_ |= is_uncertain;
+    const uint64_t address = frames.list[0].insn().address;
+    if (is_bad_target && !check.confirms_bad_target(frames))
       return {Refusal::kUncertainTarget, address};
-    return witness.agrees_on_registers() ? Verdict() : Verdict{Refusal::kUnknownFlow, address};
+    return check.agrees_on_registers() ? Verdict() : Verdict{Refusal::kUnknownFlow, address};
   }
 }
 
 void Search::note_states() {
   at_points_.clear();
-  const auto points = zone_.points();
+  const auto points = regions_.points();
   const State* saved = nullptr;
   values_.replay(graph_.site(), [&](NodeId id, const State& state) {
     if (id == graph_.site()) note_survivors(state);
@@ -103,7 +108,7 @@ void Search::note_states() {
         points[points.size() - 1 - at_points_.size()].node == id) {
       at_points_.add(state);
     }
-    if (zone_.dominates_site(id) && graph_[id].step->address == site_->checkpoint &&
+    if (regions_.dominates_site(id) && graph_[id].insn->address == site_->checkpoint &&
         graph_[id].context < graph_.frame_count() && id < graph_.first_added_node()) {
       saved = &(at_checkpoint_ = state);
     }
@@ -115,60 +120,53 @@ void Search::note_states() {
   if (sp && sp == machine_->checkpoint.get(format::kRsp)) survivors_.at_checkpoint = saved;
 }
 
-bool Search::is_worth_retrying(const Point& point) const {
-  if (site_->kind == SiteKind::kLock) {
-    int held = 0;
-    for (size_t i = 0; i < point.calls.size(); ++i) {
-      held += point.calls[i] == Role::kLocks ? 1 : point.calls[i] == Role::kUnlocks ? -1 : 0;
-    }
-    return held > 0;
-  }
-  const auto region = zone_.nodes().first(point.region_size);
-  return feeds_.feeds(graph_.site()) ||
-         std::any_of(region.begin(), region.end(), [&](NodeId id) { return feeds_.feeds(id); });
+bool Search::is_worth_retrying(const ResumePoint& point) const {
+  if (site_->kind == SiteKind::kLock) return point.calls.locks_held(point.calls.size()) > 0;
+  const auto region = regions_.nodes().first(point.region_size);
+  return slice_.has_read_at(graph_.site()) ||
+         std::ranges::any_of(region, [&](NodeId id) { return slice_.has_read_at(id); });
 }
 
 Verdict Search::try_point(size_t index) {
-  const Point& point = zone_.points()[index];
+  const ResumePoint& point = regions_.points()[index];
   const State& state = at_points_[at_points_.size() - 1 - index];
-  const uint64_t address = graph_[point.node].step->address;
-  int held = 0;
-  for (size_t i = 0; i < point.calls.size(); ++i) {
-    held += point.calls[i] == Role::kLocks ? 1 : point.calls[i] == Role::kUnlocks ? -1 : 0;
-    if (held < 0) return {Refusal::kUncertainCalls, address};
+  const uint64_t address = graph_[point.node].insn->address;
+  // An unlock of a lock that was taken before the region cannot be undone.
+  for (size_t count = 1; count <= point.calls.size(); ++count) {
+    if (point.calls.locks_held(count) < 0) return {Refusal::kUncertainCalls, address};
   }
-  if (!point.is_settled) return {Refusal::kSharedStore, address};
+  if (!point.owns_its_blocks) return {Refusal::kSharedStore, address};
 
   Survivors survivors = survivors_;
   if (site_->checkpoint == Site::kAnywhere) survivors.at_checkpoint = &state;
   Live live = liveness_.before(point.node);
   if (distortion_ != nullptr) distortion_(live);
-  RegionBuilder builder(graph_, values_, zone_, point, state, survivors, *region_);
+  RegionBuilder builder(graph_, values_, regions_, point, state, survivors, *region_);
   if (const Verdict verdict = builder.add_restores(live); !verdict.accepts()) return verdict;
-  if (!builder.add_uses(feeds_, site_->kind)) return {Refusal::kTooLarge, address};
+  if (!builder.add_uses(slice_, site_->kind)) return {Refusal::kTooLarge, address};
   region_->ends_in_tail_call = ends_in_tail_call_;
   region_->is_reusable = !rests_on_values_ && survivors.at_checkpoint == nullptr;
   return machine_ != nullptr ? machine_->judge(*region_) : Verdict();
 }
 
-Verdict Search::find_with(Frames frames) {
+Verdict Search::find_with(CallChain frames) {
   if (const Verdict verdict = prepare(frames); !verdict.accepts()) return verdict;
-  const Step& step = *graph_[graph_.site()].step;
-  if (!step.effects.is_plain) return {Refusal::kUnknownInstruction, step.address};
+  const Step& insn = *graph_[graph_.site()].insn;
+  if (!insn.effects.is_plain) return {Refusal::kUnknownInstruction, insn.address};
 
   const size_t innermost = frames.list.size() - 1;
-  zone_.grow(static_cast<ContextId>(innermost - std::min<size_t>(innermost, reach_of(*site_))));
-  feeds_.slice(site_->kind);
-  const auto points = zone_.points();
-  wants_caller_ = zone_.limit().refusal == Refusal::kBeyondCallers &&
+  regions_.grow(static_cast<ContextId>(innermost - std::min<size_t>(innermost, reach_of(*site_))));
+  slice_.solve(site_->kind);
+  const auto points = regions_.points();
+  wants_caller_ = regions_.limit().refusal == Refusal::kBeyondCallers &&
                   innermost < reach_of(*site_) && frames.list.size() >= site_->frames.size();
   outermost_entry_ = frames.list.back().body->entry;
   const bool is_lock = site_->kind == SiteKind::kLock;
-  Verdict verdict = zone_.limit();
-  if (!is_lock && !feeds_.reaches_beyond()) verdict = {Refusal::kNoSharedRead, 0};
+  Verdict verdict = regions_.limit();
+  if (!is_lock && !slice_.reaches_beyond()) verdict = {Refusal::kNoSharedRead, 0};
   if (is_lock && verdict.refusal == Refusal::kBeyondCallers) verdict = {Refusal::kNoOuterLock, 0};
 
-  is_conclusive_ = zone_.limit().refusal != Refusal::kBeyondCallers;
+  is_conclusive_ = regions_.limit().refusal != Refusal::kBeyondCallers;
   bool is_solved = false;
   for (size_t index = points.size(); index-- > 0;) {
     const bool is_real = points[index].node < graph_.first_added_node();
@@ -183,13 +181,6 @@ Verdict Search::find_with(Frames frames) {
     if (verdict.accepts() || verdict.refusal == Refusal::kFreedMemory) break;
   }
   return verdict;
-}
-
-void Search::note_tail_call(const Frames& frames) {
-  ends_in_tail_call_ = frames.starts_with_tail_call;
-  if (machine_ != nullptr && ends_in_tail_call_) {
-    machine_->registers.set(format::kRsp, machine_->registers.sp() - 8);
-  }
 }
 
 // Most regions lie within one function. So large callers are analysed only if they could matter.
@@ -215,23 +206,26 @@ Verdict Search::find(const Site& site, Machine* machine, Region& region) {
 Verdict Search::find_within(size_t frame_count) {
   const Site& site = *site_;
   rests_on_values_ = wants_caller_ = is_conclusive_ = false;
-  Frames frames;
+  CallChain frames;
   if (const Verdict verdict = link_frames(*code_, bodies_, site, frame_count, frames);
       !verdict.accepts()) {
     return verdict;
   }
-  if (const Step& call = frames.list[0].step();
+  if (const Step& call = frames.list[0].insn();
       site.kind == SiteKind::kInsideCall &&
       !faulted_before_any_effect(*code_, bodies_, site, call.callee)) {
     return {Refusal::kInsideLibrary, call.address};
   }
   frames.keep(1 + reach_of(site) + kFramesForContext);
-  note_tail_call(frames);
+  ends_in_tail_call_ = frames.starts_with_tail_call;
+  if (machine_ != nullptr && ends_in_tail_call_)
+    machine_->registers.set(format::kRsp, machine_->registers.sp() - 8);
 
-  // Clearing a link of this doubt may take a search of the whole module, so it is a last resort.
+  // Ruling out kReentry may take a search of the whole module. So the frames inside the first such
+  // link are tried alone first.
   for (size_t level = 0; level + 1 < frames.list.size(); ++level) {
-    if (frames.list[level].doubt != Doubt::kReentry) continue;
-    Frames sure = frames;
+    if (frames.list[level].ambiguity != Ambiguity::kReentry) continue;
+    CallChain sure = frames;
     sure.keep(level + 1);
     const Verdict verdict = find_with(sure);
     if (verdict.accepts() || verdict.refusal == Refusal::kFreedMemory) return verdict;

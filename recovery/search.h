@@ -1,11 +1,25 @@
-// ConAir's search for an idempotent region, on machine code and at the moment of failure.
+// Finds an idempotent region for a failed thread to run again, on machine code and at the moment of
+// failure. collector/rollback acts on the result, and `ptmon audit` runs the same search on a file.
 //
-// It looks for the earliest point that the thread has certainly passed, since which it has had no
+// The method is ConAir, from chapter 5 of Wei Zhang's dissertation "Improving Concurrent Software
+// Reliability via an Effect-Oriented Approach". ConAir has a compiler save the registers where each
+// region starts. Nothing has been saved here, so the search must also rebuild that state:
+//
+//  1. link_frames decodes the failing function and its callers (Bodies), and Graph joins them.
+//  2. Values numbers the values in the graph, which tells private stack from shared memory.
+//  3. StateCheck compares what the graph assumes with the thread's real registers and stack.
+//  4. IdempotentRegions walks back over the site's dominators, until it meets a lasting effect.
+//  5. BackwardSlice tells which regions hold a shared read that the failure depends on.
+//  6. Liveness and RegionBuilder express each live value at a region's start by what survives.
+//
+// The result is the earliest point that the thread has certainly passed, since which it has had no
 // effect that cannot be undone, and whose live state can still be had. Resuming there equals the
-// thread having been delayed there. Nothing here allocates, locks or throws.
+// thread having been delayed there. Whatever cannot be shown is a Refusal.
+//
+// The search runs in the failed thread's signal handler. Nothing here allocates, locks or throws.
 #pragma once
 
-#include "recovery/feeds.h"
+#include "recovery/backward_slice.h"
 #include "recovery/liveness.h"
 #include "recovery/machine.h"
 #include "recovery/terms.h"
@@ -36,15 +50,15 @@ class Search {
   void distort_liveness(LivenessRule rule) { distortion_ = rule; }
 
  private:
-  Verdict prepare(Frames& frames);
-  [[nodiscard]] bool solve(const Frames& frames);
+  Verdict prepare(CallChain& frames);
+  [[nodiscard]] bool solve(const CallChain& frames);
   [[nodiscard]] bool agrees_with_unwind_data() const;
   void note_survivors(const State& at_site);
   void note_states();
-  [[nodiscard]] bool is_worth_retrying(const Point& point) const;
-  void note_tail_call(const Frames& frames);
+  [[nodiscard]] bool is_worth_retrying(const ResumePoint& point) const;
+
   Verdict try_point(size_t index);
-  Verdict find_with(Frames frames);
+  Verdict find_with(CallChain frames);
   Verdict find_within(size_t frame_count);
 
   Code* code_ = nullptr;
@@ -52,12 +66,12 @@ class Search {
   Bodies bodies_;
   Graph graph_{callees_, bodies_};
   Values values_{graph_};
-  Zone zone_{graph_, values_};
-  Feeds feeds_{graph_, values_, zone_};
-  Liveness liveness_{graph_, values_, zone_};
+  IdempotentRegions regions_{graph_, values_};
+  BackwardSlice slice_{graph_, values_, regions_};
+  Liveness liveness_{graph_, values_, regions_};
   LivenessRule distortion_ = nullptr;
 
-  // Of the search in hand.
+  // The state of the current search.
   const Site* site_ = nullptr;
   Machine* machine_ = nullptr;
   Region* region_ = nullptr;
@@ -68,7 +82,7 @@ class Search {
   bool ends_in_tail_call_ = false;
   bool rests_on_values_ = false;
   bool wants_caller_ = false;
-  bool is_conclusive_ = false;  // the zone ends short of the outermost entry
+  bool is_conclusive_ = false;  // no region reaches the outermost function's entry
   uint64_t outermost_entry_ = 0;
 };
 

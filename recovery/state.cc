@@ -3,8 +3,8 @@
 namespace ptmon::recovery {
 
 const Slot* State::slot_at(int64_t offset) const {
-  const Slot* found = std::find_if(slots.begin(), slots.end(),
-                                   [&](const Slot& slot) { return slot.offset == offset; });
+  const Slot* found =
+      std::ranges::find_if(slots, [&](const Slot& slot) { return slot.offset == offset; });
   return found != slots.end() ? found : nullptr;
 }
 

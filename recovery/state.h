@@ -23,7 +23,7 @@ struct Value {
   static constexpr uint32_t kZero = 0;
   static constexpr uint32_t kStack = 1;
 
-  // A node makes a root for each register that it writes, and these.
+  // A root's tag is the register that its node wrote, or one of these.
   static constexpr unsigned kLoaded = 16;
   static constexpr unsigned kStored = 17;
   static constexpr unsigned kMerged = 32;   // plus the register
@@ -31,8 +31,8 @@ struct Value {
 
   int64_t offset = 0;
   uint32_t root = kZero;
-  // The frames whose addresses it was made from. An offset alone does not tell: compilers fold the
-  // -1 of a[i - 1] into the array's address.
+  // The frames whose addresses the value was made from. An offset alone does not tell: compilers
+  // fold the -1 of a[i - 1] into the array's address.
   FrameSet frames = 0;
   uint8_t width = 8;
 
@@ -78,7 +78,7 @@ inline constexpr int64_t kRedZone = 128;
 
 struct ZeroFlag {
   std::optional<bool> is_set;
-  NodeId if_granted = kNoNode;  // a lock call, if that is known only given its success
+  NodeId if_granted = kNoNode;  // the lock call whose success `is_set` assumes, if any
 
   bool operator==(const ZeroFlag&) const = default;
   void reset() { *this = {}; }
@@ -88,7 +88,7 @@ struct ZeroFlag {
 struct State {
   std::array<Value, x86::kGeneralCount> registers;
 
-  // What holds only the leavings of the runtime on every path, so that no program passes it on.
+  // The lanes that a routine of the runtime has clobbered on every path. No program passes them on.
   x86::Lanes undefined;
   ZeroFlag zero_flag;
 
@@ -106,7 +106,7 @@ struct State {
   [[nodiscard]] FrameSet reachable_from(FrameSet frames) const;
 
   void forget_slots_in(FrameSet frames);
-  // Returns all that is reachable from them.
+  // Marks these frames, and all that they lead to, as escaped. Returns that whole set.
   FrameSet escape(FrameSet frames);
 };
 

@@ -10,15 +10,12 @@ using x86::Flow;
 std::optional<SiteKind> kind_of_call(const Callee& callee,
                                      std::span<const uint64_t> assert_functions) {
   if (callee.is_indirect()) return SiteKind::kBadTarget;
-  if (callee.name == "__assert_fail" || callee.name == "__assert_perror_fail" ||
-      callee.name == kCheckRoutine ||
-      std::find(assert_functions.begin(), assert_functions.end(), callee.address) !=
-          assert_functions.end()) {
+  if (x86::library_call(callee.name).has(Routine::kTrapped) ||
+      std::ranges::count(assert_functions, callee.address) != 0)
     return SiteKind::kAssertion;
-  }
   if (callee.routine == nullptr) return std::nullopt;
   if (callee.routine->role == Role::kLocks) return SiteKind::kLock;
-  if (callee.routine->reads_first()) return SiteKind::kInsideCall;
+  if (callee.routine->reads_before_acting()) return SiteKind::kInsideCall;
   return std::nullopt;
 }
 
@@ -53,7 +50,7 @@ std::optional<Site> site_for(const x86::Instruction& instruction, const Callee& 
 
 bool symbol_names_function(std::string_view symbol, std::string_view name) {
   const size_t dot = std::min(symbol.find('.'), symbol.size());
-  // The rest of a function whose start was inlined is a function, but a cold part is none.
+  // A clone such as fail.part.0 is entered by a call, as a function is. fail.cold is not.
   if (name.empty() || symbol.find(".cold", dot) != symbol.npos) return false;
   symbol = {symbol.data(), dot};
   if (symbol == name) return true;
@@ -77,10 +74,10 @@ bool can_return_quietly(const Body& body) {
   reached.add(body.entry);
   for (size_t i = 0; i < reached.size(); ++i) {
     const auto index = body.index_of(reached[i]);
-    const Step* step = index ? body.steps[*index] : nullptr;
-    if (step == nullptr || step->flow == Flow::kCall) continue;
-    if (step->flow == Flow::kReturn) return true;
-    for (const uint64_t next : {step->falls_through ? step->end() : 0, step->jumps_to}) {
+    const Step* insn = index ? body.steps[*index] : nullptr;
+    if (insn == nullptr || insn->flow == Flow::kCall) continue;
+    if (insn->flow == Flow::kReturn) return true;
+    for (const uint64_t next : {insn->falls_through ? insn->end() : 0, insn->jumps_to}) {
       if (next != 0 && !reached.contains(next)) reached.add(next);
     }
   }

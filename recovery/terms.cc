@@ -14,7 +14,7 @@ bool is_made(const Value& value) { return !value.is_constant() && !value.is_stac
 TermId Terms::add(const Term& term) {
   if (term.kind >= Term::kLoad && term.first == kNoTerm) return kNoTerm;
   auto& terms = region_.terms;
-  const auto id = static_cast<TermId>(std::find(terms.begin(), terms.end(), term) - terms.begin());
+  const auto id = static_cast<TermId>(std::ranges::find(terms, term) - terms.begin());
   return id < terms.size() || terms.add(term) ? id : kNoTerm;
 }
 
@@ -27,7 +27,7 @@ TermId Terms::adjusted(TermId holder, const Value& held, const Value& wanted) {
 
 TermId Terms::in_register(const Value& value, unsigned size, const x86::Lanes& lost) {
   if (value.is_constant()) return add({.offset = value.offset});
-  // The stack pointer first, since it is the surest.
+  // The stack pointer is tried first, since no unusual calling convention can have changed it.
   for (x86::Reg i = 0; i < x86::kGeneralCount; ++i) {
     const auto reg = static_cast<x86::Reg>((i + format::kRsp) % x86::kGeneralCount);
     const Value& held = survivors_.at_site->registers[reg];
@@ -62,8 +62,8 @@ TermId Terms::held(const Value& value, unsigned size) {
   return term;
 }
 
-TermId Terms::kept_by_callers(const Value& value, const Route& route) {
-  const unsigned depth = route.doubted_depth;
+TermId Terms::kept_by_callers(const Value& value, const Derivation& how) {
+  const unsigned depth = how.callee_depth;
   const auto& slots = survivors_.at_site->slots;
   // A register is the caller's until a callee saves it, and then the first saved copy is.
   x86::Lanes saved;
@@ -76,58 +76,60 @@ TermId Terms::kept_by_callers(const Value& value, const Route& route) {
     }
   }
   for (const Slot& slot : slots) {
-    const bool is_out_of_reach = slot.is_local && (route.exposed_frames >> slot.depth & 1) == 0;
+    const bool is_out_of_reach = slot.is_local && (how.exposed_frames >> slot.depth & 1) == 0;
     if (slot.depth < depth && is_out_of_reach && can_give(slot.value, value))
       return in_slot(slot, value);
   }
   return in_register(value, 8, x86::kScratchLanes | saved);
 }
 
-TermId Terms::address_of(const Place& place, const Route& route) {
-  const TermId base = derived(place.base, route);
-  if (place.scale == 0) return base;
-  const TermId index = derived(place.index, route);
+TermId Terms::address_of(const MemoryRef& ref, const Derivation& how) {
+  const TermId base = derived(ref.base, how);
+  if (ref.scale == 0) return base;
+  const TermId index = derived(ref.index, how);
   if (index == kNoTerm) return kNoTerm;
-  return add({.first = base, .second = index, .kind = Term::kSum, .number = place.scale});
+  return add({.first = base, .second = index, .kind = Term::kSum, .number = ref.scale});
 }
 
-TermId Terms::recomputed(const Value& value, Route route) {
-  if (!is_made(value) || route.steps_left-- == 0) return kNoTerm;
-  const Place& place = values_[value.maker()].load;
+TermId Terms::recomputed(const Value& value, Derivation how) {
+  if (!is_made(value) || how.steps_left-- == 0) return kNoTerm;
+  const MemoryRef& ref = values_[value.maker()].load;
   const Value whole{.root = value.root};
   if (value.tag() == Value::kLoaded &&
-      (place.kind == Place::kShared || place.kind == Place::kConstant) && place.size <= 8) {
-    const auto size = static_cast<uint8_t>(place.size);
-    const Term::Kind load = route.zone != nullptr ? Term::kLoad : Term::kLoadConstant;
-    return adjusted(add({.first = address_of(place, route), .kind = load, .number = size}), whole,
+      (ref.kind == MemoryRef::kShared || ref.kind == MemoryRef::kConstant) && ref.size <= 8) {
+    const auto size = static_cast<uint8_t>(ref.size);
+    const Term::Kind load = how.regions != nullptr ? Term::kLoad : Term::kLoadConstant;
+    return adjusted(add({.first = address_of(ref, how), .kind = load, .number = size}), whole,
                     value);
   }
-  if (place.kind == Place::kSum && value.tag() == graph_[value.maker()].step->destination.reg) {
-    return adjusted(address_of(place, route), whole, value);
+  if (ref.kind == MemoryRef::kSum && value.tag() == graph_[value.maker()].insn->destination.reg) {
+    return adjusted(address_of(ref, how), whole, value);
   }
   return kNoTerm;
 }
 
-bool Terms::is_loaded_in(const Value& value, const Zone& zone, const Point& point) {
-  return is_made(value) && value.tag() < Value::kInitial && zone.is_in(point, value.maker());
+bool Terms::is_loaded_in(const Value& value, const IdempotentRegions& regions,
+                         const ResumePoint& point) {
+  return is_made(value) && value.tag() < Value::kInitial && regions.is_in(point, value.maker());
 }
 
-TermId Terms::derived(const Value& value, Route route) {
-  if (route.zone == nullptr) {
-    const TermId term = kept_by_callers(value, route);
-    return term != kNoTerm ? term : recomputed(value, route);
+TermId Terms::derived(const Value& value, Derivation how) {
+  if (how.regions == nullptr) {
+    const TermId term = kept_by_callers(value, how);
+    return term != kNoTerm ? term : recomputed(value, how);
   }
-  TermId term = is_loaded_in(value, *route.zone, *route.point) ? recomputed(value, route) : kNoTerm;
+  TermId term = is_loaded_in(value, *how.regions, *how.point) ? recomputed(value, how) : kNoTerm;
   if (term == kNoTerm) term = held(value);
-  return term != kNoTerm ? term : recomputed(value, route);
+  return term != kNoTerm ? term : recomputed(value, how);
 }
 
-TermId Terms::address_in_retry(const Place& place, const Zone& zone, const Point& point) {
-  return address_of(place, {.zone = &zone, .point = &point});
+TermId Terms::address_in_retry(const MemoryRef& ref, const IdempotentRegions& regions,
+                               const ResumePoint& point) {
+  return address_of(ref, {.regions = &regions, .point = &point});
 }
 
 TermId Terms::from_before_call(const Value& value, NodeId call, unsigned depth) {
-  return derived(value, {.doubted_depth = depth, .exposed_frames = values_[call].exposed_frames});
+  return derived(value, {.callee_depth = depth, .exposed_frames = values_[call].exposed_frames});
 }
 
 }  // namespace ptmon::recovery

@@ -19,16 +19,18 @@ class Terms {
   Terms(const Graph& graph, const Values& values, const Survivors& survivors, Region& region)
       : graph_(graph), values_(values), survivors_(survivors), region_(region) {}
 
-  // The low `size` bytes of the value, for certain. All return kNoTerm if they cannot.
+  // The low `size` bytes of the value, for certain. Each method returns kNoTerm on failure.
   TermId held(const Value& value, unsigned size = 8);
 
   // An address as a retry would compute it now: the loads in the region run again.
-  TermId address_in_retry(const Place& place, const Zone& zone, const Point& point);
-  [[nodiscard]] static bool is_loaded_in(const Value& value, const Zone& zone, const Point& point);
+  TermId address_in_retry(const MemoryRef& ref, const IdempotentRegions& regions,
+                          const ResumePoint& point);
+  [[nodiscard]] static bool is_loaded_in(const Value& value, const IdempotentRegions& regions,
+                                         const ResumePoint& point);
 
-  // A value from before a doubted call, using nothing that a function which ran unseen in it could
-  // have changed: a callee-saved register, a local variable out of its reach, or constant memory.
-  // `depth` is that of the callee.
+  // A value from before a call in which another function may have run unseen. The term uses only
+  // what that function could not change: a callee-saved register, a local variable out of its
+  // reach, or constant memory. `depth` is that of the callee.
   TermId from_before_call(const Value& value, NodeId call, unsigned depth);
 
   TermId stack_address(int64_t offset);
@@ -36,21 +38,21 @@ class Terms {
 
  private:
   // How to get the values that an address is made of.
-  struct Route {
-    const Zone* zone = nullptr;
-    const Point* point = nullptr;
-    unsigned doubted_depth = 0;
+  struct Derivation {
+    const IdempotentRegions* regions = nullptr;
+    const ResumePoint* point = nullptr;
+    unsigned callee_depth = 0;
     FrameSet exposed_frames = 0;
     unsigned steps_left = 8;
   };
 
   TermId in_register(const Value& value, unsigned size, const x86::Lanes& lost);
   TermId in_slot(const Slot& slot, const Value& value);
-  TermId kept_by_callers(const Value& value, const Route& route);
+  TermId kept_by_callers(const Value& value, const Derivation& how);
   TermId adjusted(TermId holder, const Value& held, const Value& wanted);
-  TermId derived(const Value& value, Route route);
-  TermId address_of(const Place& place, const Route& route);
-  TermId recomputed(const Value& value, Route route);
+  TermId derived(const Value& value, Derivation how);
+  TermId address_of(const MemoryRef& ref, const Derivation& how);
+  TermId recomputed(const Value& value, Derivation how);
 
   const Graph& graph_;
   const Values& values_;

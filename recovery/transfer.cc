@@ -60,113 +60,111 @@ Value Transfer::narrowed(Value value, unsigned size) const {
   return value;
 }
 
-Place Transfer::place_of(const x86::MemoryOperand& operand) const {
-  Place place{.base = {}, .index = {}, .size = operand.size, .scale = operand.scale};
-  if (operand.base < x86::kGeneralCount) place.base = state_->registers[operand.base];
-  if (operand.index < x86::kGeneralCount) place.index = state_->registers[operand.index];
-  if (place.scale == 1 && (place.base.is_constant() || place.index.is_stack())) {
-    std::swap(place.base, place.index);
+MemoryRef Transfer::ref_of(const x86::MemoryOperand& operand) const {
+  MemoryRef ref{.base = {}, .index = {}, .size = operand.size, .scale = operand.scale};
+  if (operand.base < x86::kGeneralCount) ref.base = state_->registers[operand.base];
+  if (operand.index < x86::kGeneralCount) ref.index = state_->registers[operand.index];
+  if (ref.scale == 1 && (ref.base.is_constant() || ref.index.is_stack())) {
+    std::swap(ref.base, ref.index);
   }
-  // Nothing can be added to a value that has been cut short, so it goes in the other position.
-  if (place.base.width < 8 && place.index.is_constant() && place.index.offset == 0) {
-    std::swap(place.base, place.index);
-    place.scale = 1;
+  // An offset cannot be added to a Value of fewer than 8 bytes. So such a base becomes the index.
+  if (ref.base.width < 8 && ref.index.is_constant() && ref.index.offset == 0) {
+    std::swap(ref.base, ref.index);
+    ref.scale = 1;
   }
-  if (place.base.width < 8) {
-    place.base = Value::made_by(id_, Value::kStored, place.base.frames);
-    return place;
+  if (ref.base.width < 8) {
+    ref.base = Value::made_by(id_, Value::kStored, ref.base.frames);
+    return ref;
   }
-  place.base = place.base.plus(operand.displacement);
-  if (place.index.is_constant()) {
-    place.base = place.base.plus(
-        static_cast<int64_t>(static_cast<uint64_t>(place.index.offset) * place.scale));
-    place.index = {};
-    place.scale = 0;
+  ref.base = ref.base.plus(operand.displacement);
+  if (ref.index.is_constant()) {
+    ref.base =
+        ref.base.plus(static_cast<int64_t>(static_cast<uint64_t>(ref.index.offset) * ref.scale));
+    ref.index = {};
+    ref.scale = 0;
   }
   if (operand.thread_local_storage) {
-    place.base = Value::made_by(id_, Value::kStored);
-    place.kind = Place::kConstant;
+    ref.base = Value::made_by(id_, Value::kStored);
+    ref.kind = MemoryRef::kConstant;
   }
-  return place;
+  return ref;
 }
 
 const Routine* Transfer::routine_that_returned(const Value& value) const {
   if (value.is_constant() || value.is_stack() || value.tag() != format::kRax) return nullptr;
   const Node& maker = graph_[value.maker()];
-  return maker.kind == NodeKind::kCall ? maker.step->callee.routine : nullptr;
+  return maker.kind == NodeKind::kCall ? maker.insn->callee.routine : nullptr;
 }
 
-Place Transfer::classified(Place place, bool is_store) const {
-  const Value& base = place.base;
-  const bool is_exact = place.scale == 0;
-  const FrameSet frames = frames_of(base) | frames_of(place.index);
+MemoryRef Transfer::classified(MemoryRef ref, bool is_store) const {
+  const Value& base = ref.base;
+  const bool is_exact = ref.scale == 0;
+  const FrameSet frames = frames_of(base) | frames_of(ref.index);
   const bool is_private = base.is_stack() && (frames & state_->escaped) == 0;
-  if (place.kind == Place::kConstant) {
-    if (is_store) place.kind = Place::kShared;
+  if (ref.kind == MemoryRef::kConstant) {
+    if (is_store) ref.kind = MemoryRef::kShared;
   } else if (base.is_stack() && is_exact && base.offset > -kFarthestSlot &&
              base.offset < kFarthestSlot) {
-    place.kind = is_private ? Place::kSlot : Place::kShared;
+    ref.kind = is_private ? MemoryRef::kSlot : MemoryRef::kShared;
   } else if (is_private) {
-    place.kind = Place::kFrames;
+    ref.kind = MemoryRef::kFrames;
   } else if (base.is_constant() && !is_store && frames == 0 &&
              graph_.code().is_constant(static_cast<uint64_t>(base.offset))) {
-    place.kind = Place::kConstant;
+    ref.kind = MemoryRef::kConstant;
   } else {
     const Routine* routine = routine_that_returned(base);
     const bool is_fresh =
-        routine != nullptr && routine->allocates() && is_exact && base.offset >= 0;
-    place.kind = is_fresh ? Place::kFresh : Place::kShared;
+        routine != nullptr && routine->is_undone_by_free() && is_exact && base.offset >= 0;
+    ref.kind = is_fresh ? MemoryRef::kFresh : MemoryRef::kShared;
   }
-  return place;
+  return ref;
 }
 
 bool Transfer::accesses_local() const {
-  const Step& step = *graph_[id_].step;
-  const x86::MemoryOperand& operand = step.memory[0];
-  return operand.base == kRbp && operand.displacement < 0 && step.operation != Operation::kPush;
+  const Step& insn = *graph_[id_].insn;
+  const x86::MemoryOperand& operand = insn.memory[0];
+  return operand.base == kRbp && operand.displacement < 0 && insn.operation != Operation::kPush;
 }
 
-Value Transfer::load(const Place& place) {
-  facts_->load = place;
-  const unsigned width = std::min<unsigned>(place.size, 8);
-  const FrameSet frames = frames_of(place.base) | frames_of(place.index);
+Value Transfer::load(const MemoryRef& ref) {
+  facts_->load = ref;
+  const unsigned width = std::min<unsigned>(ref.size, 8);
+  const FrameSet frames = frames_of(ref.base) | frames_of(ref.index);
   const Value unknown = Value::made_by(id_, Value::kLoaded, state_->pointed_to_from(frames), width);
-  if (place.kind == Place::kConstant && place.base.is_constant() && place.scale == 0) {
-    const auto bits = graph_.code().read<uint64_t>(static_cast<uint64_t>(place.base.offset));
+  if (ref.kind == MemoryRef::kConstant && ref.base.is_constant() && ref.scale == 0) {
+    const auto bits = graph_.code().read<uint64_t>(static_cast<uint64_t>(ref.base.offset));
     return bits ? Value::constant(low_bytes(*bits, width)) : unknown;
   }
-  if (place.kind != Place::kSlot) {
+  if (ref.kind != MemoryRef::kSlot) {
     facts_->reads_frames |= frames;
     return unknown;
   }
-  const Slot* slot = state_->slot_at(place.base.offset);
-  if (slot != nullptr && slot->size >= place.size) return narrowed(slot->value, width);
-  const bool is_free =
-      std::none_of(state_->slots.begin(), state_->slots.end(),
-                   [&](const Slot& old) { return old.overlaps(place.base.offset, place.size); });
-  // So that the next load of it gets the same value.
-  if (is_free && place.size <= 8) {
-    state_->slots.add({unknown, static_cast<int32_t>(place.base.offset),
-                       static_cast<uint8_t>(width),
-                       static_cast<uint8_t>(depth_of(place.base.offset, context_)), x86::kNoReg,
+  const Slot* slot = state_->slot_at(ref.base.offset);
+  if (slot != nullptr && slot->size >= ref.size) return narrowed(slot->value, width);
+  const bool is_free = std::ranges::none_of(
+      state_->slots, [&](const Slot& old) { return old.overlaps(ref.base.offset, ref.size); });
+  // The slot is remembered, so that the next load from it gets the same value.
+  if (is_free && ref.size <= 8) {
+    state_->slots.add({unknown, static_cast<int32_t>(ref.base.offset), static_cast<uint8_t>(width),
+                       static_cast<uint8_t>(depth_of(ref.base.offset, context_)), x86::kNoReg,
                        accesses_local()});
   }
   return unknown;
 }
 
-void Transfer::store(const Place& place, const Value& value, x86::Reg saves) {
-  facts_->store = place;
-  if (place.kind != Place::kSlot) {
-    state_->forget_slots_in(frames_of(place.base) | frames_of(place.index));
+void Transfer::store(const MemoryRef& ref, const Value& value, x86::Reg saves) {
+  facts_->store = ref;
+  if (ref.kind != MemoryRef::kSlot) {
+    state_->forget_slots_in(frames_of(ref.base) | frames_of(ref.index));
     return escape(frames_of(value));
   }
-  const int64_t offset = place.base.offset;
+  const int64_t offset = ref.base.offset;
   const unsigned depth = depth_of(offset, context_);
-  state_->slots.erase_if([&](const Slot& slot) { return slot.overlaps(offset, place.size); });
+  state_->slots.erase_if([&](const Slot& slot) { return slot.overlaps(offset, ref.size); });
   if (saves == x86::kNoReg) state_->pointers_in[depth] |= frames_of(value);
-  const bool is_kept = place.size <= 8 &&
-                       state_->slots.add({narrowed(value, place.size), static_cast<int32_t>(offset),
-                                          static_cast<uint8_t>(place.size),
+  const bool is_kept =
+      ref.size <= 8 && state_->slots.add({narrowed(value, ref.size), static_cast<int32_t>(offset),
+                                          static_cast<uint8_t>(ref.size),
                                           static_cast<uint8_t>(depth), saves, accesses_local()});
   if (!is_kept) state_->pointers_in[depth] |= frames_of(value);
 }
@@ -176,15 +174,15 @@ Value Transfer::read(const Operand& operand, unsigned size) {
   switch (operand.kind) {
     case Operand::Kind::kRegister: return narrowed(state_->registers[operand.reg], operand.size);
     case Operand::Kind::kMemory:
-      return load(classified(place_of(graph_[id_].step->memory[0]), false));
+      return load(classified(ref_of(graph_[id_].insn->memory[0]), false));
     default: return Value::constant(low_bytes(static_cast<uint64_t>(operand.immediate), size));
   }
 }
 
-// False if it takes a merge with the register's other bytes that a Value cannot express.
+// False for a write to part of a register, unless both the old and the new bytes are constant.
 bool Transfer::write(const Operand& operand, const Value& value) {
   if (operand.kind == Operand::Kind::kMemory) {
-    store(classified(place_of(graph_[id_].step->memory[0]), true), value);
+    store(classified(ref_of(graph_[id_].insn->memory[0]), true), value);
     return true;
   }
   Value& target = state_->registers[operand.reg];
@@ -199,56 +197,56 @@ bool Transfer::write(const Operand& operand, const Value& value) {
   return true;
 }
 
-void Transfer::spoil(const Lanes& lanes, FrameSet frames) {
+void Transfer::clobber(const Lanes& lanes, FrameSet frames) {
   for (x86::Reg reg = 0; reg < x86::kGeneralCount; ++reg) {
     if (lanes.parts_of(reg) != 0) state_->registers[reg] = Value::made_by(id_, reg, frames);
   }
 }
 
-bool Transfer::apply_sum(const Step& step) {
-  const unsigned size = step.destination.size;
-  if (step.operation == Operation::kLoadAddress) {
-    const Place place = place_of(step.memory[0]);
-    if (place.scale == 0) return write(step.destination, place.base);
-    if (size == 8) (facts_->load = place).kind = Place::kSum;
+bool Transfer::apply_sum(const Step& insn) {
+  const unsigned size = insn.destination.size;
+  if (insn.operation == Operation::kLoadAddress) {
+    const MemoryRef ref = ref_of(insn.memory[0]);
+    if (ref.scale == 0) return write(insn.destination, ref.base);
+    if (size == 8) (facts_->load = ref).kind = MemoryRef::kSum;
     return false;
   }
-  if (size < 4 || step.source.kind == Operand::Kind::kMemory) return false;
-  const Value left = read(step.destination, size);
-  const Value right = read(step.source, size);
-  const bool adds = step.operation == Operation::kAdd;
+  if (size < 4 || insn.source.kind == Operand::Kind::kMemory) return false;
+  const Value left = read(insn.destination, size);
+  const Value right = read(insn.source, size);
+  const bool adds = insn.operation == Operation::kAdd;
   if (right.is_constant() && left.width >= size && (size == 8 || !left.is_stack())) {
     const auto amount = static_cast<uint64_t>(right.offset);
-    return write(step.destination, left.plus(static_cast<int64_t>(adds ? amount : 0 - amount)));
+    return write(insn.destination, left.plus(static_cast<int64_t>(adds ? amount : 0 - amount)));
   }
-  if (adds && size == 8 && step.destination.kind == Operand::Kind::kRegister) {
-    facts_->load = {.base = left, .index = right, .scale = 1, .kind = Place::kSum};
+  if (adds && size == 8 && insn.destination.kind == Operand::Kind::kRegister) {
+    facts_->load = {.base = left, .index = right, .scale = 1, .kind = MemoryRef::kSum};
   }
   return false;
 }
 
-void Transfer::apply_push(const Step& step) {
+void Transfer::apply_push(const Step& insn) {
   const x86::Reg reg =
-      step.destination.kind == Operand::Kind::kRegister ? step.destination.reg : x86::kNoReg;
-  const Value value = read(step.destination, 8);
+      insn.destination.kind == Operand::Kind::kRegister ? insn.destination.reg : x86::kNoReg;
+  const Value value = read(insn.destination, 8);
   const bool is_callers = reg != x86::kNoReg && value.equals(at_entry(context_, reg));
   const unsigned depth = graph_.context(context_).depth;
-  const bool saves =
-      is_callers && reg != kRsp && (x86::kCalleeSaved & x86::bit(reg)) != 0 &&
-      std::none_of(state_->slots.begin(), state_->slots.end(),
-                   [&](const Slot& slot) { return slot.saves == reg && slot.depth == depth; });
+  const bool saves = is_callers && reg != kRsp && (x86::kCalleeSaved & x86::bit(reg)) != 0 &&
+                     std::ranges::none_of(state_->slots, [&](const Slot& slot) {
+                       return slot.saves == reg && slot.depth == depth;
+                     });
   const Value sp = state_->registers[kRsp] = state_->sp().plus(-8);
-  Place place = classified({.base = sp, .index = {}, .size = 8}, true);
-  if (saves && sp.is_stack()) place.kind = Place::kSlot;
-  store(place, value, saves ? reg : x86::kNoReg);
+  MemoryRef ref = classified({.base = sp, .index = {}, .size = 8}, true);
+  if (saves && sp.is_stack()) ref.kind = MemoryRef::kSlot;
+  store(ref, value, saves ? reg : x86::kNoReg);
 }
 
 void Transfer::apply_pop(x86::Reg reg) {
   const Value sp = state_->sp();
-  Place place = classified({.base = sp, .index = {}, .size = 8}, false);
+  MemoryRef ref = classified({.base = sp, .index = {}, .size = 8}, false);
   const Slot* slot = sp.is_stack() ? state_->slot_at(sp.offset) : nullptr;
-  if (slot != nullptr && slot->saves != x86::kNoReg) place.kind = Place::kSlot;
-  const Value value = load(place);
+  if (slot != nullptr && slot->saves != x86::kNoReg) ref.kind = MemoryRef::kSlot;
+  const Value value = load(ref);
   if (sp.is_stack()) {
     state_->slots.erase_if([&](const Slot& old) { return old.overlaps(sp.offset, 8); });
   }
@@ -256,51 +254,52 @@ void Transfer::apply_pop(x86::Reg reg) {
   state_->registers[reg] = value;
 }
 
-// False if only the lanes that it reads and writes are known.
-bool Transfer::apply_exactly(const Step& step) {
-  if (!step.effects.is_plain || step.effects.uses_high_byte) return false;
-  if (step.operation == Operation::kLeave) {
+// False if the instruction's result cannot be expressed, so that apply_roughly must do.
+bool Transfer::apply_exactly(const Step& insn) {
+  if (!insn.effects.is_plain || insn.effects.uses_high_byte) return false;
+  if (insn.operation == Operation::kLeave) {
     state_->registers[kRsp] = state_->registers[kRbp];
-    return apply_pop(kRbp), true;
+    apply_pop(kRbp);
+    return true;
   }
-  if (!is_general(step.destination)) return false;
+  if (!is_general(insn.destination)) return false;
   const bool sets_byte =
-      step.flow == x86::Flow::kNext && step.effects.zero_flag >= x86::ZeroFlag::kIfSet;
+      insn.flow == x86::Flow::kNext && insn.effects.zero_flag >= x86::ZeroFlag::kIfSet;
   if (sets_byte && state_->zero_flag.is_certain()) {
     const bool holds =
-        state_->zero_flag.is_set == (step.effects.zero_flag == x86::ZeroFlag::kIfSet);
-    return write(step.destination, Value::constant(holds ? 1 : 0));
+        state_->zero_flag.is_set == (insn.effects.zero_flag == x86::ZeroFlag::kIfSet);
+    return write(insn.destination, Value::constant(holds ? 1 : 0));
   }
-  switch (step.operation) {
-    case Operation::kPush: return apply_push(step), true;
-    case Operation::kPop: return apply_pop(step.destination.reg), true;
+  switch (insn.operation) {
+    case Operation::kPush: apply_push(insn); return true;
+    case Operation::kPop: apply_pop(insn.destination.reg); return true;
     case Operation::kMove:
-      return is_general(step.source) &&
-             write(step.destination, read(step.source, step.destination.size));
+      return is_general(insn.source) &&
+             write(insn.destination, read(insn.source, insn.destination.size));
     case Operation::kLoadAddress:
     case Operation::kAdd:
-    case Operation::kSubtract: return is_general(step.source) && apply_sum(step);
+    case Operation::kSubtract: return is_general(insn.source) && apply_sum(insn);
     default: return false;
   }
 }
 
-void Transfer::apply_roughly(const Step& step) {
-  const x86::Effects& effects = step.effects;
+void Transfer::apply_roughly(const Step& insn) {
+  const x86::Effects& effects = insn.effects;
   // Registers that only form the address of an access do not flow into the result.
-  Lanes inputs = Lanes::of(step.inputs) | (effects.may_write - effects.must_write);
-  if (!effects.is_plain || step.operation == Operation::kLoadAddress) inputs |= effects.reads;
+  Lanes inputs = Lanes::of(insn.inputs) | (effects.may_write - effects.must_write);
+  if (!effects.is_plain || insn.operation == Operation::kLoadAddress) inputs |= effects.reads;
   FrameSet frames = frames_in(inputs);
   for (const bool is_store : {false, true}) {
-    for (const x86::MemoryOperand& operand : step.memory) {
+    for (const x86::MemoryOperand& operand : insn.memory) {
       if (is_store ? !operand.writes : !operand.reads) continue;
-      Place place = place_of(operand);
-      // Its extent is not known.
-      if (!effects.is_plain && place.scale == 0) place.scale = 1;
-      place = classified(place, is_store);
+      MemoryRef ref = ref_of(operand);
+      // A scale marks the address as inexact, since the extent of the access is not known.
+      if (!effects.is_plain && ref.scale == 0) ref.scale = 1;
+      ref = classified(ref, is_store);
       if (is_store) {
-        store(place, Value::made_by(id_, Value::kStored, frames));
+        store(ref, Value::made_by(id_, Value::kStored, frames));
       } else {
-        frames |= frames_of(load(place));
+        frames |= frames_of(load(ref));
       }
     }
   }
@@ -308,12 +307,12 @@ void Transfer::apply_roughly(const Step& step) {
     // The kernel, or a string instruction, may read and write through any of its registers.
     facts_->reads_frames |= frames;
     state_->forget_slots_in(frames);
-    if (step.operation == Operation::kSystemCall) escape(frames);
+    if (insn.operation == Operation::kSystemCall) escape(frames);
   }
   // Vector registers are not followed.
   if (effects.may_write & Lanes::vectors(32)) escape(frames);
-  spoil(effects.may_write, step.operation == Operation::kCompare ? 0 : frames);
-  const Operand& result = step.destination;
+  clobber(effects.may_write, insn.operation == Operation::kCompare ? 0 : frames);
+  const Operand& result = insn.destination;
   if (result.kind == Operand::Kind::kRegister && result.size == 4 &&
       result.reg < x86::kGeneralCount && effects.must_write.parts_of(result.reg) == Lanes::kWhole &&
       effects.is_plain) {
@@ -321,13 +320,13 @@ void Transfer::apply_roughly(const Step& step) {
   }
 }
 
-ZeroFlag Transfer::zero_flag_after(const Step& step) {
+ZeroFlag Transfer::zero_flag_after(const Step& insn) {
   constexpr unsigned kZeroFlag = 0x40;
-  if ((step.effects.may_write.flag_bits() & kZeroFlag) == 0) return state_->zero_flag;
-  if (step.operation != Operation::kCompare || step.effects.uses_high_byte) return {};
+  if ((insn.effects.may_write.flag_bits() & kZeroFlag) == 0) return state_->zero_flag;
+  if (insn.operation != Operation::kCompare || insn.effects.uses_high_byte) return {};
   ZeroFlag flag;
-  std::array operands{read(step.destination, step.destination.size),
-                      read(step.source, step.destination.size)};
+  std::array operands{read(insn.destination, insn.destination.size),
+                      read(insn.source, insn.destination.size)};
   for (Value& operand : operands) {
     const Routine* routine = operand.offset == 0 ? routine_that_returned(operand) : nullptr;
     if (routine != nullptr && routine->role == Role::kLocks &&
@@ -336,22 +335,22 @@ ZeroFlag Transfer::zero_flag_after(const Step& step) {
     }
     if (!operand.is_constant()) return {};
   }
-  flag.is_set = step.effects.zero_flag == x86::ZeroFlag::kSetByTest
+  flag.is_set = insn.effects.zero_flag == x86::ZeroFlag::kSetByTest
                     ? (operands[0].offset & operands[1].offset) == 0
                     : operands[0].offset == operands[1].offset;
   return flag;
 }
 
-void Transfer::apply_plain(const Step& step) {
-  if (step.operation == Operation::kNop) return;
-  const ZeroFlag zero_flag = zero_flag_after(step);
-  if (step.is_indirect_jump()) {
-    facts_->target = read(step.destination, 8);
+void Transfer::apply_plain(const Step& insn) {
+  if (insn.operation == Operation::kNop) return;
+  const ZeroFlag zero_flag = zero_flag_after(insn);
+  if (insn.is_indirect_jump()) {
+    facts_->target = read(insn.destination, 8);
     facts_->exposed_frames = exposed_frames();
   }
-  if (!apply_exactly(step)) apply_roughly(step);
+  if (!apply_exactly(insn)) apply_roughly(insn);
   state_->zero_flag = zero_flag;
-  state_->undefined -= step.effects.may_write;
+  state_->undefined -= insn.effects.may_write;
 }
 
 void Transfer::apply(NodeId id, State& state, Facts& facts) {
@@ -363,7 +362,7 @@ void Transfer::apply(NodeId id, State& state, Facts& facts) {
   facts.sp = state.sp();
   facts.is_reached = true;
   switch (node.kind) {
-    case NodeKind::kPlain: apply_plain(*node.step); break;
+    case NodeKind::kPlain: apply_plain(*node.insn); break;
     case NodeKind::kCall: apply_call(node); break;
     case NodeKind::kEnter: apply_enter(node); break;
     case NodeKind::kReturn: apply_return(); break;

@@ -1,4 +1,5 @@
-// Runs one node on a State, and notes which memory it touches.
+// The transfer function of the analysis in values.h: runs one node on a State, and notes which
+// memory the node touches.
 #pragma once
 
 #include "recovery/graph.h"
@@ -6,8 +7,8 @@
 
 namespace ptmon::recovery {
 
-// base + index * scale.
-struct Place {
+// The memory at base + index * scale.
+struct MemoryRef {
   enum Kind : uint8_t {
     kNone,
     kSum,       // no access: the node only computes this address
@@ -25,16 +26,17 @@ struct Place {
   Kind kind = kNone;
 };
 
+// What holds for a node on every path to it.
 struct Facts {
-  Place load;
-  Place store;
+  MemoryRef load;
+  MemoryRef store;
   Value sp;              // before the node
   Value first_argument;  // of a call
   Value second_argument;
   Value target;                 // of an indirect call or jump
   Convention convention;        // of a call
   x86::Lanes clobbers;          // what a call may write, apart from the code that is in the graph
-  FrameSet reads_frames = 0;    // any byte of these
+  FrameSet reads_frames = 0;    // the node may read any byte of these frames
   FrameSet exposed_frames = 0;  // those that any target of a call or an indirect jump could reach
   bool is_reached = false;
 };
@@ -50,7 +52,7 @@ class Transfer {
   [[nodiscard]] FrameSet frames_of(const Value& value, ContextId context) const;
   [[nodiscard]] unsigned depth_of(int64_t offset, ContextId context) const;
 
-  // As of the latest entry that `apply` has seen.
+  // A register's value on entry to a context, as of the latest entry that `apply` has seen.
   [[nodiscard]] const Value& at_entry(ContextId context, x86::Reg reg) const {
     return entries_[context][reg];
   }
@@ -59,31 +61,31 @@ class Transfer {
   [[nodiscard]] FrameSet frames_of(const Value& value) const { return frames_of(value, context_); }
   [[nodiscard]] FrameSet frames_in(const x86::Lanes& lanes) const;
   [[nodiscard]] Value narrowed(Value value, unsigned size) const;
-  [[nodiscard]] Place place_of(const x86::MemoryOperand& operand) const;
+  [[nodiscard]] MemoryRef ref_of(const x86::MemoryOperand& operand) const;
   [[nodiscard]] const Routine* routine_that_returned(const Value& value) const;
-  [[nodiscard]] Place classified(Place place, bool is_store) const;
+  [[nodiscard]] MemoryRef classified(MemoryRef ref, bool is_store) const;
 
   [[nodiscard]] bool accesses_local() const;
   [[nodiscard]] FrameSet frames_with_arguments() const;
   [[nodiscard]] FrameSet frames_passed_in(const x86::Lanes& lanes) const;
   [[nodiscard]] FrameSet exposed_frames() const;
 
-  Value load(const Place& place);
-  void store(const Place& place, const Value& value, x86::Reg saves = x86::kNoReg);
+  Value load(const MemoryRef& ref);
+  void store(const MemoryRef& ref, const Value& value, x86::Reg saves = x86::kNoReg);
   Value read(const x86::Operand& operand, unsigned size);
   bool write(const x86::Operand& operand, const Value& value);
-  void spoil(const x86::Lanes& lanes, FrameSet frames);
+  void clobber(const x86::Lanes& lanes, FrameSet frames);
   void escape(FrameSet frames) { facts_->reads_frames |= state_->escape(frames); }
 
-  bool apply_exactly(const Step& step);
-  bool apply_sum(const Step& step);
-  void apply_push(const Step& step);
+  bool apply_exactly(const Step& insn);
+  bool apply_sum(const Step& insn);
+  void apply_push(const Step& insn);
   void apply_pop(x86::Reg reg);
-  void apply_roughly(const Step& step);
-  ZeroFlag zero_flag_after(const Step& step);
-  void apply_plain(const Step& step);
+  void apply_roughly(const Step& insn);
+  ZeroFlag zero_flag_after(const Step& insn);
+  void apply_plain(const Step& insn);
   Convention convention_at(const Step& call);
-  void lend(const Routine* routine, FrameSet lent);
+  void pass_pointers(const Routine* routine, FrameSet passed);
   void note_call(const Node& node);
   void renew_preserved_registers();
   void apply_call(const Node& node);
@@ -95,7 +97,7 @@ class Transfer {
   const Graph& graph_;
   Bounded<std::array<Value, x86::kGeneralCount>, kMostContexts> entries_;
 
-  // Of the node in hand.
+  // The node that `apply` is working on.
   NodeId id_ = 0;
   ContextId context_ = 0;
   State* state_ = nullptr;

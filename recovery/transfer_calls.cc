@@ -13,7 +13,7 @@ using x86::Lanes;
 std::optional<unsigned> most_arguments_for(std::string_view format) {
   if (format.empty() || format.find('$') != format.npos) return std::nullopt;
   return static_cast<unsigned>(
-      std::count_if(format.begin(), format.end(), [](char c) { return c == '%' || c == '*'; }));
+      std::ranges::count_if(format, [](char c) { return c == '%' || c == '*'; }));
 }
 
 void forget_slots_below(State& state, const Value& sp) {
@@ -27,13 +27,14 @@ Convention Transfer::convention_at(const Step& call) {
   Convention convention = graph_.callees().convention_of(call.callee);
   const Value& rax = state_->registers[kRax];
   const Routine* routine = call.callee.routine;
-  if (routine == nullptr || routine->format == Routine::kNoFormat) return convention;
-  const Value& format = state_->registers[x86::kArgumentRegs[routine->format]];
+  const auto argument = routine != nullptr ? routine->argument("f") : std::nullopt;
+  if (!argument) return convention;
+  const Value& format = state_->registers[x86::kArgumentRegs[*argument]];
   const auto more = most_arguments_for(
       format.is_constant() ? graph_.code().constant_string(static_cast<uint64_t>(format.offset))
                            : "");
   const bool counts_vectors = rax.is_constant() && rax.offset >= 0 && rax.offset <= 8;
-  convention.reads = x86::integer_arguments(routine->arguments + more.value_or(6)) |
+  convention.reads = x86::integer_arguments(routine->argument_count() + more.value_or(6)) |
                      Lanes::vectors(counts_vectors ? static_cast<unsigned>(rax.offset) : 8) |
                      Lanes::general(kRax, 1);
   return convention;
@@ -41,7 +42,7 @@ Convention Transfer::convention_at(const Step& call) {
 
 // The stack arguments of a tail call lie in the caller's frame.
 FrameSet Transfer::frames_with_arguments() const {
-  const bool is_tail_call = graph_[id_].step->flow != x86::Flow::kCall;
+  const bool is_tail_call = graph_[id_].insn->flow != x86::Flow::kCall;
   return frames_of(state_->sp()) | (is_tail_call ? frames_of(state_->sp().plus(8)) : 0);
 }
 
@@ -55,29 +56,30 @@ FrameSet Transfer::exposed_frames() const {
                                 state_->pointed_to_from(frames_with_arguments()));
 }
 
-void Transfer::lend(const Routine* routine, FrameSet lent) {
+// Applies what a callee may do with pointers into the frames in `passed`.
+void Transfer::pass_pointers(const Routine* routine, FrameSet passed) {
   const FrameSet own = frames_with_arguments();
-  facts_->reads_frames |= lent;
+  facts_->reads_frames |= passed;
   if (routine == nullptr) {
     // Arguments on the stack may be addresses too, and the callee may change them.
-    escape(lent | state_->pointed_to_from(own));
+    escape(passed | state_->pointed_to_from(own));
     state_->forget_slots_in(own);
   } else if (routine->role == Role::kReturnsTwice) {
     escape(kEveryFrame);
-  } else if (routine->is_recorded()) {
-    state_->forget_slots_in(lent);
+  } else if (routine->is_undoable()) {
+    state_->forget_slots_in(passed);
   } else if (!routine->is_repeatable()) {
     Lanes kept;
-    for (size_t i = 0; i < x86::kArgumentRegs.size(); ++i) {
-      if ((routine->kept >> i & 1) != 0) kept |= Lanes::general(x86::kArgumentRegs[i]);
+    for (size_t i = 0; i < routine->argument_count(); ++i) {
+      if (routine->arguments[i] == 'k') kept |= Lanes::general(x86::kArgumentRegs[i]);
     }
-    // It may copy what it reads, addresses included.
-    escape(frames_in(kept) | state_->pointed_to_from(lent));
+    // The routine may copy what it reads, addresses included.
+    escape(frames_in(kept) | state_->pointed_to_from(passed));
     if (facts_->convention.reads.parts_of(format::kR9) != 0) {
-      lent = static_cast<FrameSet>(lent | own | state_->pointed_to_from(own));
+      passed = static_cast<FrameSet>(passed | own | state_->pointed_to_from(own));
       facts_->reads_frames |= state_->pointed_to_from(own);
     }
-    state_->forget_slots_in(lent);
+    state_->forget_slots_in(passed);
   }
 }
 
@@ -92,25 +94,25 @@ void Transfer::renew_preserved_registers() {
 }
 
 void Transfer::apply_call(const Node& node) {
-  const Step& step = *node.step;
-  const Routine* routine = step.callee.routine;
+  const Step& insn = *node.insn;
+  const Routine* routine = insn.callee.routine;
   State& state = *state_;
   note_call(node);
-  const Convention& convention = facts_->convention = convention_at(step);
-  const FrameSet lent = frames_passed_in(convention.reads);
-  lend(routine, lent);
+  const Convention& convention = facts_->convention = convention_at(insn);
+  const FrameSet passed = frames_passed_in(convention.reads);
+  pass_pointers(routine, passed);
 
   forget_slots_below(state, state.sp());
   facts_->clobbers = x86::kScratchLanes;
   for (x86::Reg reg = 0; reg < x86::kGeneralCount; ++reg) {
     if (x86::kScratchLanes.parts_of(reg) == 0) continue;
     // The register may have been kept, or may hold a result.
-    FrameSet frames = step.callee.is_standard ? 0 : frames_of(state.registers[reg]);
-    if (routine == nullptr || !routine->is_recorded()) frames |= lent;
+    FrameSet frames = insn.callee.is_standard ? 0 : frames_of(state.registers[reg]);
+    if (routine == nullptr || !routine->is_undoable()) frames |= passed;
     const bool is_garbage = convention.garbage.parts_of(reg) == Lanes::kWhole;
     state.registers[reg] = Value::made_by(id_, reg, is_garbage ? 0 : frames);
   }
-  if (!step.callee.is_standard) renew_preserved_registers();
+  if (!insn.callee.is_standard) renew_preserved_registers();
   state.undefined = convention.garbage;
   state.zero_flag.reset();
 }
@@ -119,8 +121,8 @@ void Transfer::note_call(const Node& node) {
   facts_->first_argument = state_->registers[format::kRdi];
   facts_->second_argument = state_->registers[format::kRsi];
   facts_->exposed_frames = exposed_frames();
-  if (node.step->callee.is_indirect() && !node.is_tail_call()) {
-    facts_->target = read(node.step->destination, 8);
+  if (node.insn->callee.is_indirect() && !node.is_tail_call()) {
+    facts_->target = read(node.insn->destination, 8);
   }
 }
 
@@ -134,15 +136,17 @@ void Transfer::apply_enter(const Node& node) {
   State& state = *state_;
   note_call(node);
   forget_slots_below(state, state.sp());
-  if (node.step->callee.is_import()) {
+  if (node.insn->callee.is_import()) {
     facts_->clobbers = kClobberedByBinding;
     for (const x86::Reg reg : {format::kR10, format::kR11})
-      spoil(Lanes::general(reg), frames_of(state.registers[reg]));
+      clobber(Lanes::general(reg), frames_of(state.registers[reg]));
   }
   const unsigned depth = graph_.context(node.callee).depth;
   const Value sp = move_stack_pointer(-8, depth);
-  facts_->store = {
-      .base = sp, .index = {}, .size = 8, .kind = sp.is_stack() ? Place::kSlot : Place::kShared};
+  facts_->store = {.base = sp,
+                   .index = {},
+                   .size = 8,
+                   .kind = sp.is_stack() ? MemoryRef::kSlot : MemoryRef::kShared};
   entries_[node.callee] = state.registers;
   state.escaped &= static_cast<FrameSet>((1U << depth) - 1);
   state.pointers_in[depth] = 0;
@@ -168,7 +172,7 @@ void Transfer::apply_throw() {
   state.escape(kEveryFrame);
   forget_slots_below(state, state.sp());
   // The unwinder restores only the callee-saved registers, whatever the callee's convention.
-  spoil(facts_->clobbers = x86::kScratchLanes, 0);
+  clobber(facts_->clobbers = x86::kScratchLanes, 0);
   state.undefined = x86::kScratchLanes - x86::kResultLanes;
   facts_->convention = {.reads = {}, .overwrites = x86::kScratchLanes, .garbage = state.undefined};
 }

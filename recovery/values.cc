@@ -59,7 +59,8 @@ void Values::enter_loop(NodeId head, State& state) {
   loop.is_entered = true;
 }
 
-// Both states are of this pass, so a difference is the loop's own doing.
+// Compares the state on a back edge with that at the loop's head. Both are of this pass, so the
+// loop itself has made any difference.
 void Values::close_loop(NodeId head, const State& state) {
   Loop& loop = loops_[loop_of_[head]];
   has_failed_ |= !loop.is_entered;
@@ -109,13 +110,13 @@ void Values::deliver(NodeId to, const State& state) {
 bool Values::pass_on(NodeId id, const State& state) {
   const Node& node = graph_[id];
   // Old compilers do not describe epilogues, and then a tail call looks like a switch.
-  if (node.step->is_switch && state.sp().equals(transfer_.at_entry(node.context, format::kRsp))) {
-    has_failed_ |= graph_.code().frame_base(node.step->address) != Code::FrameBase{format::kRsp, 8};
+  if (node.insn->is_switch && state.sp().equals(transfer_.at_entry(node.context, format::kRsp))) {
+    has_failed_ |= graph_.code().frame_base(node.insn->address) != x86::kNoFrame;
   }
   std::optional<bool> jumps;
-  if (folds_branches_ && node.kind == NodeKind::kPlain && node.step->flow == x86::Flow::kBranch &&
-      state.zero_flag.is_set && node.step->effects.zero_flag != x86::ZeroFlag::kOther) {
-    jumps = *state.zero_flag.is_set == (node.step->effects.zero_flag == x86::ZeroFlag::kIfSet);
+  if (folds_branches_ && node.kind == NodeKind::kPlain && node.insn->flow == x86::Flow::kBranch &&
+      state.zero_flag.is_set && node.insn->effects.zero_flag != x86::ZeroFlag::kOther) {
+    jumps = *state.zero_flag.is_set == (node.insn->effects.zero_flag == x86::ZeroFlag::kIfSet);
   }
   bool continues = false;
   graph_.for_each_edge_from(id, [&](Edge& edge) {
@@ -159,7 +160,8 @@ void Values::run_pass(uint32_t last_rank, Visitor visit, void* context) {
   }
 }
 
-// A loop with several entries can lose its first one to a constant, and then has no head.
+// Folding a branch may cut off the first entry of a loop that has several, and leave the loop
+// without a head. The second attempt folds none.
 bool Values::solve() { return solve_with(true) || solve_with(false); }
 
 bool Values::solve_with(bool folds_branches) {

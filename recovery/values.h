@@ -10,7 +10,7 @@ class Values {
  public:
   explicit Values(Graph& graph) : graph_(graph), transfer_(graph) {}
 
-  // False if the graph is too tangled.
+  // False if the passes do not reach a fixed point within their limits.
   bool solve();
 
   [[nodiscard]] const Facts& operator[](NodeId id) const { return facts_[id]; }

@@ -10,7 +10,7 @@ namespace {
 
 using Kind = Node::Kind;
 
-constexpr size_t kMostImaginedCallers = 4;
+constexpr size_t kMostPossibleCallers = 4;
 constexpr unsigned kDeepestRecursion = 400;
 
 uint64_t truncate(uint64_t value, unsigned size) {
@@ -51,7 +51,7 @@ void bind(Activation& activation, Value value, uint64_t number) {
 void bind_registers(Activation& activation, const Frame& frame) {
   const Point& point = activation.point;
   const Instruction& instruction = point.instruction();
-  // A data hit stops after its instruction, whose outputs no longer show its inputs.
+  // A watchpoint traps after its instruction, whose output registers have lost their old values.
   RegSet usable = ~RegSet{0};
   if (!frame.interrupted && !point.function->calls(point.index)) usable = ~instruction.outputs;
   for (Reg reg = 0; reg < kGeneralCount; ++reg) {
@@ -153,7 +153,7 @@ std::span<const Activation::Link> Activations::callers(Activation& activation) {
   }
   const Placement& module = activation.point.module;
   const std::span<const Instruction> calls = activation.function().callers();
-  if (calls.size() > kMostImaginedCallers) return {};
+  if (calls.size() > kMostPossibleCallers) return {};
   for (const Instruction& call : calls) {
     const auto point = space_.point_at(module.bias + call.address);
     if (!point) continue;
@@ -243,7 +243,7 @@ std::optional<uint64_t> Activations::result(Activation& activation, const Node& 
   }
   Activation* called = callee(activation, node.instruction);
   if (called == nullptr || called->is_on_stack) return std::nullopt;
-  // Of a pointer and null, the program went on with the pointer.
+  // If the callee returns either a pointer or null, the program is taken to have got the pointer.
   std::optional<uint64_t> agreed;
   for (const auto& [term, index] : results(*called, node.reg)) {
     if (term.value == Value{}) continue;
@@ -281,7 +281,7 @@ void Activations::start_over(Facts facts) {
 
 std::optional<uint64_t> Activations::number(Term term) {
   Activation& activation = *term.activation;
-  // Entered as unknown first, which ends the search where a value depends on itself.
+  // The node is entered as unknown first, which ends the search where a value depends on itself.
   const auto [entry, fresh] = activation.numbers.try_emplace(term.value.node, std::nullopt);
   if (fresh && facts_) {
     numbered_.push_back(&activation);

@@ -1,5 +1,6 @@
 // Values across calls. An Activation is one call of a function, whether it is still on the stack,
-// has returned, or is only imagined. Activations gives symbolic values the numbers that they had.
+// has returned, or is hypothetical. Activations links them into a tree of calling contexts, and
+// evaluates their symbolic values with the registers and the memory of a dump.
 #pragma once
 
 #include <deque>
@@ -33,6 +34,7 @@ struct Activation {
   [[nodiscard]] const ValueGraph& values() const { return point.function->values(); }
 };
 
+// A symbolic value in one calling context.
 struct Term {
   Activation* activation;
   Value value;
@@ -49,14 +51,14 @@ class Activations {
                        size_t most = 4000)
       : space_(space), deepest_(deepest), most_(most) {}
 
-  // One for each frame; null for those in the runtime or in unknown code. `read` gives the stack as
-  // it was at that moment.
+  // An Activation for each frame; null for those in the runtime or in unknown code. `read` gives
+  // the stack as it was at that moment.
   std::vector<Activation*> add_stack(std::span<const Frame> frames, const ReadWord& read);
 
   // A call of which nothing is known, except perhaps its stack pointer on entry.
   Activation& add(const Point& point, std::optional<uint64_t> entry_stack = std::nullopt);
 
-  // Where the call at which a frame stands went, even through a pointer. Not into the runtime.
+  // The callee of a frame's call, even through a pointer. Nothing if the callee is in the runtime.
   std::optional<Point> target_of(const Frame& frame);
 
   // Null if the callee is in the runtime, is unknown, or lies too deep.
@@ -73,11 +75,12 @@ class Activations {
 
   std::optional<Term> step_toward_origin(const Term& term);
 
-  // Forgets the numbers that were worked out. From now on, `facts` has the first word on each.
+  // Forgets the numbers that were worked out. From now on, `facts` is asked first for each.
   using Facts = std::function<std::optional<uint64_t>(Activation&, NodeId)>;
   void start_over(Facts facts);
 
-  // Memory is read as it is now, so a value that was loaded earlier may have changed since.
+  // The term's concrete value. Memory is read as it is now, so a value that was loaded earlier may
+  // have changed since.
   std::optional<uint64_t> number(Term term);
 
   [[nodiscard]] const AddressSpace& space() const { return space_; }

@@ -39,7 +39,8 @@ class AddressSpace {
   [[nodiscard]] virtual std::optional<uint64_t> read(uint64_t address, size_t size) const = 0;
   [[nodiscard]] virtual std::optional<uint64_t> find_export(std::string_view name) const = 0;
 
-  // Values that no register holds any more.
+  // What the recorded calls tell of values that no register holds any more: the one block that a
+  // call site allocated, and the argument that all threads with a start routine were given.
   [[nodiscard]] virtual std::optional<uint64_t> block_allocated_by(
       uint64_t return_address) const = 0;
   [[nodiscard]] virtual std::optional<uint64_t> thread_argument_of(uint64_t routine) const = 0;

@@ -1,11 +1,11 @@
 #include "analysis/x86/code_index.h"
 
 #include <algorithm>
-#include <cstring>
 
 namespace ptmon::x86 {
 
-// By their bytes, which is far quicker than decoding, and finds some that are none.
+// Looks for the opcodes of calls and jumps at every byte, which is far quicker than decoding. Some
+// matches are inside other instructions, and transfers_into weeds those out.
 void CodeIndex::find_possible_transfers() {
   std::vector<Transfer>& transfers = transfers_.emplace();
   for (const Range& range : image_.code_ranges()) {
@@ -15,23 +15,19 @@ void CodeIndex::find_possible_transfers() {
       const auto opcode = static_cast<uint8_t>(code[i - 1]);
       const bool is_branch = (opcode & 0xf0) == 0x80 && i > 1 && code[i - 2] == std::byte{0x0f};
       if (opcode != 0xe8 && opcode != 0xe9 && !is_branch) continue;
-      int32_t distance = 0;
-      std::memcpy(&distance, &code[i], sizeof distance);
+
       const uint64_t end = range.begin + i + 4;
-      const uint64_t target = end + static_cast<uint64_t>(distance);
+      const uint64_t target = end + static_cast<uint64_t>(read_at<int32_t>(code, i).value_or(0));
       if (!range.contains(target) && image_.is_code(target)) transfers.push_back({target, end});
     }
   }
-  std::stable_sort(transfers.begin(), transfers.end(),
-                   [](const Transfer& a, const Transfer& b) { return a.target < b.target; });
+  std::ranges::stable_sort(transfers, {}, &Transfer::target);
 }
 
 std::vector<Instruction> CodeIndex::transfers_into(Range range) {
   if (!transfers_) find_possible_transfers();
   std::vector<Instruction> found;
-  auto transfer =
-      std::partition_point(transfers_->begin(), transfers_->end(),
-                           [&](const Transfer& known) { return known.target < range.begin; });
+  auto transfer = std::ranges::lower_bound(*transfers_, range.begin, {}, &Transfer::target);
   for (; transfer != transfers_->end() && transfer->target < range.end; ++transfer) {
     const auto source = image_.code_range_at(transfer->end - 1);
     auto instruction = source ? image_.instruction_at(source->begin) : std::nullopt;

@@ -6,24 +6,21 @@ namespace ptmon::x86 {
 
 ControlDependence::ControlDependence(const Function& function)
     : function_(function), exit_(static_cast<BlockId>(function.blocks().size())) {
-  for (const Function::Block& block : function.blocks()) {
-    returns_.push_back(function.instruction(block.last).flow == Flow::kReturn ||
-                       function.is_tail_call(block.last));
-  }
-  find_ways();
+  find_successors();
   find_post_dominators();
 }
 
-void ControlDependence::find_ways() {
+void ControlDependence::find_successors() {
   const auto blocks = function_.blocks();
-  ways_.resize(exit_);
+  successors_.resize(exit_);
   std::vector<BlockId> pending;
+  std::vector<bool> can_return(exit_);
   for (BlockId id = 0; id < exit_; ++id) {
     if (!returns_from(id)) continue;
-    ways_[id].push_back(exit_);
+    successors_[id].push_back(exit_);
     pending.push_back(id);
+    can_return[id] = true;
   }
-  std::vector<bool> can_return = returns_;
   way_out_.resize(exit_);
   for (size_t next = 0; next < pending.size(); ++next) {
     for (const BlockId earlier : blocks[pending[next]].predecessors) {
@@ -35,18 +32,18 @@ void ControlDependence::find_ways() {
   for (BlockId id = 0; id < exit_; ++id) {
     for (const BlockId next : blocks[id].successors) {
       if (can_return[id] && !can_return[next]) continue;
-      // Each turn of an endless loop is taken as a call of its own.
-      const bool ends_turn = !can_return[id] && blocks[next].rank <= blocks[id].rank;
-      ways_[id].push_back(ends_turn ? exit_ : next);
+      // Each iteration of an endless loop is taken as a call of its own.
+      const bool ends_iteration = !can_return[id] && blocks[next].rank <= blocks[id].rank;
+      successors_[id].push_back(ends_iteration ? exit_ : next);
     }
-    if (ways_[id].empty()) ways_[id].push_back(exit_);
+    if (successors_[id].empty()) successors_[id].push_back(exit_);
   }
 }
 
 std::vector<ControlDependence::BlockId> ControlDependence::postorder_from_exit() const {
   std::vector<std::vector<BlockId>> sources(exit_ + 1);
   for (BlockId id = 0; id < exit_; ++id) {
-    for (const BlockId next : ways_[id]) sources[next].push_back(id);
+    for (const BlockId next : successors_[id]) sources[next].push_back(id);
   }
   std::vector<BlockId> postorder;
   std::vector<bool> seen(exit_ + 1);
@@ -68,13 +65,13 @@ std::vector<ControlDependence::BlockId> ControlDependence::postorder_from_exit()
 void ControlDependence::find_post_dominators() {
   constexpr BlockId kNotYet = UINT32_MAX;
   const std::vector<BlockId> postorder = postorder_from_exit();
-  std::vector<size_t> place(exit_ + 1);
-  for (size_t i = 0; i < postorder.size(); ++i) place[postorder[i]] = i;
+  std::vector<size_t> number(exit_ + 1);
+  for (size_t i = 0; i < postorder.size(); ++i) number[postorder[i]] = i;
   post_dominator_.assign(exit_ + 1, kNotYet);
   post_dominator_[exit_] = exit_;
   const auto meet = [&](BlockId a, BlockId b) {
     while (a != b) {
-      BlockId& farther = place[a] < place[b] ? a : b;
+      BlockId& farther = number[a] < number[b] ? a : b;
       farther = post_dominator_[farther];
     }
     return a;
@@ -83,7 +80,7 @@ void ControlDependence::find_post_dominators() {
     changed = false;
     for (auto id = std::next(postorder.rbegin()); id != postorder.rend(); ++id) {
       BlockId common = kNotYet;
-      for (const BlockId next : ways_[*id]) {
+      for (const BlockId next : successors_[*id]) {
         if (post_dominator_[next] == kNotYet) continue;
         common = common == kNotYet ? next : meet(common, next);
       }
@@ -91,7 +88,7 @@ void ControlDependence::find_post_dominators() {
       post_dominator_[*id] = common;
     }
   }
-  std::replace(post_dominator_.begin(), post_dominator_.end(), kNotYet, exit_);
+  std::ranges::replace(post_dominator_, kNotYet, exit_);
 }
 
 std::vector<ControlDependence::BlockId> ControlDependence::decided_by(BlockId block) const {
@@ -101,13 +98,13 @@ std::vector<ControlDependence::BlockId> ControlDependence::decided_by(BlockId bl
       decided.push_back(id);
     }
   }
-  std::sort(decided.begin(), decided.end());
+  std::ranges::sort(decided);
   decided.erase(std::unique(decided.begin(), decided.end()), decided.end());
   return decided;
 }
 
 std::optional<ControlDependence::BlockId> ControlDependence::join_of(BlockId block) const {
-  if (ways_[block].size() < 2 || post_dominator_[block] == exit_) return std::nullopt;
+  if (successors_[block].size() < 2 || post_dominator_[block] == exit_) return std::nullopt;
   return post_dominator_[block];
 }
 

@@ -15,7 +15,7 @@ namespace {
 constexpr size_t kMostInstructions = 200'000;
 constexpr Function::BlockId kNoBlock = UINT32_MAX;
 
-// Judged by the callee's own code, so that building one function does not build the program.
+// Looks only at the callee's own instructions, so that building one function builds no other.
 bool call_returns(const Image& image, const Instruction& call) {
   if (const std::string_view import = image.import_reached_by(call); !import.empty()) {
     return !never_returns(effect_of(import));
@@ -53,9 +53,8 @@ bool Function::leaves_function(const Instruction& instruction) const {
     return instruction.target != entry_ && image_.starts_function(instruction.target);
   }
   // An indirect jump is a switch if it indexes a table, or if the frame is still set up.
-  const auto base = image_.unwind_table().frame_base(instruction.address);
+  if (image_.unwind_table().frame_base(instruction.address) != kNoFrame) return false;
   const MemoryOperand* table = instruction.load();
-  if (!base || base->reg != format::kRsp || base->offset != 8) return false;
   if (table != nullptr) return table->index == kNoReg;
   const auto before = index_at(instruction.address - 1);
   return !before || instructions_[*before].operation != Operation::kAdd;
@@ -80,14 +79,11 @@ void Function::decode_ranges() {
       }
     }
   }
-  std::sort(instructions_.begin(), instructions_.end(),
-            [](const Instruction& a, const Instruction& b) { return a.address < b.address; });
+  std::ranges::sort(instructions_, {}, &Instruction::address);
 }
 
 std::optional<Function::Index> Function::index_at(uint64_t address) const {
-  const auto after = std::upper_bound(
-      instructions_.begin(), instructions_.end(), address,
-      [](uint64_t wanted, const Instruction& instruction) { return wanted < instruction.address; });
+  const auto after = std::ranges::upper_bound(instructions_, address, {}, &Instruction::address);
   if (after == instructions_.begin() || std::prev(after)->end() <= address) return std::nullopt;
   return static_cast<Index>(after - instructions_.begin() - 1);
 }
@@ -157,12 +153,10 @@ void Function::link_blocks() {
   }
 
   // A table may not have been found, so any code that nothing leads to may be a case of any switch.
-  const auto is_entry = [&](const Block& block) {
-    return instructions_[block.first].address == entry_;
-  };
+
   for (BlockId id = 0; id < blocks_.size(); ++id) {
     Block& block = blocks_[id];
-    if (!block.predecessors.empty() || is_entry(block)) continue;
+    if (!block.predecessors.empty() || instructions_[block.first].address == entry_) continue;
     const bool is_padding = std::all_of(
         &instructions_[block.first], &instructions_[block.last] + 1,
         [](const Instruction& instruction) { return instruction.operation == Operation::kNop; });
@@ -246,7 +240,8 @@ const std::vector<Function::Index>& Function::deciding_branches(BlockId block) c
 }
 
 std::vector<Function::Index> Function::find_deciding_branches(BlockId block) const {
-  // Going round a loop that encloses the block avoids it too, at least for that turn.
+  // A path avoids the block if it leaves the function, or starts the next iteration of a loop
+  // around the block.
   const std::vector<bool> leads_here = reaching({block}, kNoBlock);
   std::vector<BlockId> escapes;
   for (BlockId id = 0; id < blocks_.size(); ++id) {
@@ -260,21 +255,18 @@ std::vector<Function::Index> Function::find_deciding_branches(BlockId block) con
     }
   }
   std::vector<bool> avoids = reaching(escapes, block);
-  const bool is_only_way_out =
-      std::none_of(blocks_.begin(), blocks_.end(), [&](const Block& other) {
-        const auto id = static_cast<BlockId>(&other - blocks_.data());
-        return avoids[id] && leads_here[id];
-      });
-
+  bool is_only_way_out = true;
   std::vector<Index> branches;
   for (BlockId id = 0; id < blocks_.size(); ++id) {
     const Block& other = blocks_[id];
     const bool chooses = other.successors.size() > 1 || is_tail_call(other.last);
-    const bool can_commit = std::any_of(other.successors.begin(), other.successors.end(),
-                                        [&](BlockId next) { return !avoids[next]; });
+    const bool can_commit =
+        std::ranges::any_of(other.successors, [&](BlockId next) { return !avoids[next]; });
     if (avoids[id] && chooses && can_commit) branches.push_back(other.last);
+    if (avoids[id] && leads_here[id]) is_only_way_out = false;
   }
-  // The assertion in an endless loop is that loop's only exit.
+  // In `for (;;) assert(x);` no path avoids the failure for good, but the test of x still decides
+  // it.
   if (is_only_way_out && blocks_[block].successors.empty() && !returns_from(block)) {
     for (const BlockId id : blocks_[block].predecessors) {
       if (blocks_[id].successors.size() > 1) branches.push_back(blocks_[id].last);
@@ -300,7 +292,7 @@ std::vector<std::vector<Function::Index>> Function::loop_exits(BlockId block) co
     for (BlockId id = 0; id < blocks_.size(); ++id) {
       const auto& next = blocks_[id].successors;
       if (body[id] && blocks_[id].rank >= rank &&
-          std::any_of(next.begin(), next.end(), [&](BlockId to) { return !body[to]; })) {
+          std::ranges::any_of(next, [&](BlockId to) { return !body[to]; })) {
         exits.push_back(blocks_[id].last);
       }
     }

@@ -52,7 +52,10 @@ class Function {
 
   [[nodiscard]] bool can_follow(Index earlier, Index later) const;
 
-  // Whether the function can return, but no longer once it is here.
+  // Whether the block ends in a return or a tail call.
+  [[nodiscard]] bool returns_from(BlockId block) const;
+
+  // Whether no path from the block returns, in a function that has other paths which do.
   [[nodiscard]] bool is_doomed(BlockId block) const;
 
   // The branches that decide whether a block runs.
@@ -61,7 +64,7 @@ class Function {
   // For each loop around a block, innermost first, the branches that can leave it.
   [[nodiscard]] std::vector<std::vector<Index>> loop_exits(BlockId block) const;
 
-  // The direct calls and tail calls to it, in its own module.
+  // The direct calls and tail calls to this function, in its own module.
   [[nodiscard]] std::span<const Instruction> callers() const;
 
   [[nodiscard]] const ValueGraph& values() const;
@@ -70,7 +73,7 @@ class Function {
   void decode_ranges();
   [[nodiscard]] bool leaves_function(const Instruction& instruction) const;
   [[nodiscard]] bool falls_through(Index index) const;
-  [[nodiscard]] bool returns_from(BlockId block) const;
+
   [[nodiscard]] std::vector<Index> find_deciding_branches(BlockId block) const;
   [[nodiscard]] std::vector<Index> cases_of(Index index) const;
   void split_blocks();

@@ -5,11 +5,11 @@
 #include <sys/stat.h>
 
 #include <algorithm>
-#include <cstring>
 
 #include "analysis/x86/code_index.h"
 #include "analysis/x86/function.h"
 #include "analysis/x86/unwind_table.h"
+#include "common/binary/runtime.h"
 #include "common/error.h"
 #include "common/os/syscall.h"
 #include "common/os/text.h"
@@ -17,16 +17,25 @@
 namespace ptmon::x86 {
 namespace {
 
-template <typename T>
-T read_at(std::span<const std::byte> bytes, size_t offset) {
-  T value{};
-  if (offset + sizeof value <= bytes.size()) std::memcpy(&value, &bytes[offset], sizeof value);
-  return value;
+std::string_view string_at(Elf* elf, size_t section, size_t offset) {
+  const char* text = elf_strptr(elf, section, offset);
+  return text != nullptr ? text : "";
 }
 
-std::string_view symbol_name(Elf* elf, const GElf_Shdr& table, const GElf_Sym& symbol) {
-  const char* name = elf_strptr(elf, table.sh_link, symbol.st_name);
-  return name != nullptr ? name : "";
+// Calls `visit(relocation, symbol, name)` for each entry of a section of the type SHT_RELA.
+template <typename Visit>
+void for_each_relocation(Elf* elf, Elf_Scn* section, const GElf_Shdr& header, Visit visit) {
+  Elf_Scn* table = elf_getscn(elf, header.sh_link);
+  GElf_Shdr table_header{};
+  gelf_getshdr(table, &table_header);
+  Elf_Data* relocations = elf_getdata(section, nullptr);
+  Elf_Data* symbols = elf_getdata(table, nullptr);
+  GElf_Rela relocation;
+  for (int i = 0; gelf_getrela(relocations, i, &relocation) != nullptr; ++i) {
+    GElf_Sym symbol{};
+    gelf_getsym(symbols, static_cast<int>(GELF_R_SYM(relocation.r_info)), &symbol);
+    visit(relocation, symbol, string_at(elf, table_header.sh_link, symbol.st_name));
+  }
 }
 
 }  // namespace
@@ -81,57 +90,39 @@ void Image::load() {
         loaded.bytes.first(std::min(loaded.bytes.size(), format::kFingerprintedBytes)),
         loaded.bytes.size());
   }
-  if (unwind_index_ != 0) load_code_ranges(unwind_index_);
-  load_dynamic_symbols();
+  const EhFrame table(*this, unwind_index_);
+  for (size_t row = 0; row < table.size(); ++row) {
+    const Fde fde = table[row];
+    code_ranges_.push_back({fde.begin, fde.end});
+  }
+  for (Elf_Scn* section = nullptr; (section = elf_nextscn(elf(), section)) != nullptr;)
+    load_section(section);
   index_ = std::make_unique<CodeIndex>(*this);
   unwind_table_ = std::make_unique<UnwindTable>(elf());
 }
 
-// libdw does not list its entries' ranges. The header's search table does, and every x86-64 linker
-// encodes it as pairs of 32-bit offsets.
-void Image::load_code_ranges(uint64_t header) {
-  constexpr uint32_t kUsualEncodings = 0x3b031b01;
-  constexpr size_t kTableOffset = 12;
-  constexpr size_t kLengthInEntry = 12;
-  const auto bytes = bytes_at(header);
-  if (read_at<uint32_t>(bytes, 0) != kUsualEncodings) return;
-  const size_t count = std::min<size_t>(read_at<uint32_t>(bytes, 8), bytes.size() / 8);
-  for (size_t i = 0; i < count; ++i) {
-    const auto field = [&](size_t offset) {
-      return header + static_cast<uint64_t>(read_at<int32_t>(bytes, kTableOffset + 8 * i + offset));
-    };
-    code_ranges_.push_back(
-        {field(0), field(0) + read_at<uint32_t>(bytes_at(field(4)), kLengthInEntry)});
-  }
-}
-
-void Image::load_dynamic_symbols() {
-  for (Elf_Scn* section = nullptr; (section = elf_nextscn(elf(), section)) != nullptr;) {
-    GElf_Shdr header;
-    if (gelf_getshdr(section, &header) == nullptr) continue;
+void Image::load_section(Elf_Scn* section) {
+  GElf_Shdr header;
+  size_t names = 0;
+  if (gelf_getshdr(section, &header) == nullptr) return;
+  if (header.sh_type == SHT_DYNSYM) {
+    Elf_Data* symbols = elf_getdata(section, nullptr);
     GElf_Sym symbol;
-    if (header.sh_type == SHT_DYNSYM) {
-      Elf_Data* symbols = elf_getdata(section, nullptr);
-      for (int i = 0; gelf_getsym(symbols, i, &symbol) != nullptr; ++i) {
-        if (symbol.st_shndx == SHN_UNDEF) continue;
-        exports_.emplace(symbol_name(elf(), header, symbol), symbol.st_value);
-      }
-    } else if (header.sh_type == SHT_RELA) {
-      Elf_Scn* table = elf_getscn(elf(), header.sh_link);
-      GElf_Shdr table_header;
-      if (gelf_getshdr(table, &table_header) == nullptr) continue;
-      Elf_Data* relocations = elf_getdata(section, nullptr);
-      Elf_Data* symbols = elf_getdata(table, nullptr);
-      GElf_Rela relocation;
-      for (int i = 0; gelf_getrela(relocations, i, &relocation) != nullptr; ++i) {
-        const auto type = GELF_R_TYPE(relocation.r_info);
-        if ((type == R_X86_64_JUMP_SLOT || type == R_X86_64_GLOB_DAT) &&
-            gelf_getsym(symbols, static_cast<int>(GELF_R_SYM(relocation.r_info)), &symbol) !=
-                nullptr) {
-          imports_.emplace(relocation.r_offset, symbol_name(elf(), table_header, symbol));
-        }
-      }
+    for (int i = 0; gelf_getsym(symbols, i, &symbol) != nullptr; ++i) {
+      if (symbol.st_shndx == SHN_UNDEF) continue;
+      exports_.emplace(string_at(elf(), header.sh_link, symbol.st_name), symbol.st_value);
     }
+  } else if (header.sh_type == SHT_RELA) {
+    for_each_relocation(elf(), section, header, [&](const GElf_Rela& entry, auto&, auto name) {
+      const auto type = GELF_R_TYPE(entry.r_info);
+      if (type == R_X86_64_JUMP_SLOT || type == R_X86_64_GLOB_DAT)
+        imports_.emplace(entry.r_offset, name);
+    });
+  } else if (elf_getshdrstrndx(elf(), &names) == 0 &&
+             string_at(elf(), names, header.sh_name) == ".rodata") {
+    const auto bytes = bytes_at(header.sh_addr);
+    embeds_cxx_runtime_ = x86::embeds_cxx_runtime(
+        {reinterpret_cast<const char*>(bytes.data()), std::min(bytes.size(), header.sh_size)});
   }
 }
 
@@ -190,17 +181,8 @@ std::optional<Instruction> Image::instruction_at(uint64_t address) const {
   return is_code(address) ? decode(bytes_at(address), address) : std::nullopt;
 }
 
-std::optional<Instruction> Image::instruction_ending_at(uint64_t address) const {
-  const Function* function = function_containing(address - 1);
-  const auto index = function != nullptr ? function->index_at(address - 1) : std::nullopt;
-  if (!index || function->instruction(*index).end() != address) return std::nullopt;
-  return function->instruction(*index);
-}
-
 std::optional<Range> Image::code_range_at(uint64_t address) const {
-  const auto after =
-      std::upper_bound(code_ranges_.begin(), code_ranges_.end(), address,
-                       [](uint64_t wanted, const Range& range) { return wanted < range.begin; });
+  const auto after = std::ranges::upper_bound(code_ranges_, address, {}, &Range::begin);
   if (after == code_ranges_.begin() || !std::prev(after)->contains(address)) return std::nullopt;
   return *std::prev(after);
 }
@@ -209,10 +191,8 @@ bool Image::starts_function(uint64_t address) const {
   const auto range = code_range_at(address);
   if (!range || range->begin != address) return false;
   // GCC pads a cold part that opens with a landing pad, and describes the frame only after that.
-  const auto code = bytes_at(address);
-  const bool is_padded = !code.empty() && code[0] == std::byte{0x90};
-  const auto base = unwind_table_->frame_base(address + (is_padded ? 1 : 0));
-  return base && base->reg == format::kRsp && base->offset == 8;
+  const bool is_padded = read_at<uint8_t>(bytes_at(address)) == 0x90;
+  return unwind_table_->frame_base(address + (is_padded ? 1 : 0)) == kNoFrame;
 }
 
 const Function* Image::function_at(uint64_t entry) const {
@@ -225,7 +205,7 @@ const Function* Image::function_containing(uint64_t address) const {
   const auto range = code_range_at(address);
   if (!range) return nullptr;
   if (const auto known = owners_.find(range->begin); known != owners_.end()) return known->second;
-  // Entered first, since the search below asks about other code, which may lead back here.
+  // The range is entered as its own owner first, since the search below may come back to it.
   const Function*& owner = owners_[range->begin] = function_at(range->begin);
   if (starts_function(range->begin)) return owner;
   for (const Instruction& jump : index_->transfers_into(*range)) {
@@ -243,34 +223,34 @@ std::string_view Image::import_in_slot(uint64_t address) const {
   return found != imports_.end() ? found->second : std::string_view();
 }
 
-std::string_view Image::import_reached_by(const Instruction& instruction) const {
-  std::optional<Instruction> jump = instruction;
-  if (instruction.target != 0) {
-    jump = instruction_at(instruction.target);
-    if (jump && jump->operation == Operation::kNop) jump = instruction_at(jump->end());
-    if (!jump || jump->flow != Flow::kJump) return {};
-  }
-  const MemoryOperand* slot = jump->load();
-  if (slot == nullptr || !slot->is_absolute() || jump->flow == Flow::kNext) return {};
-  return import_in_slot(static_cast<uint64_t>(slot->displacement));
+std::string_view Image::linked_runtime_at(uint64_t address) const {
+  const auto range = name_runtime_ ? code_range_at(address) : std::nullopt;
+  if (!range) return {};
+  const auto [entry, is_new] = runtime_names_.try_emplace(range->begin);
+  if (is_new) entry->second = name_runtime_(range->begin);
+  return entry->second;
 }
 
-std::vector<std::pair<uint64_t, uint64_t>> Image::pointers_to_code() const {
-  return code_pointers(false);
+std::string_view Image::import_reached_by(const Instruction& instruction) const {
+  const uint64_t target = instruction.target;
+  if (target == 0) return instruction.flow != Flow::kNext ? import_in_slot(instruction.slot()) : "";
+  const std::string_view linked = linked_runtime_at(target);
+  if (!linked.empty() && starts_function(target)) return linked;
+  return is_code(target) ? import_in_slot(slot_of_plt_entry(bytes_at(target), target)) : "";
 }
 
 std::vector<uint64_t> Image::routines_run_by_loader() const {
   std::vector<uint64_t> entries;
-  for (const auto& [place, entry] : code_pointers(true)) entries.push_back(entry);
+  for (const auto& [word, entry] : code_pointers(true)) entries.push_back(entry);
   return entries;
 }
 
 std::vector<std::pair<uint64_t, uint64_t>> Image::code_pointers(bool are_for_loader) const {
   std::map<uint64_t, uint64_t> words;
   std::vector<Range> run_by_loader;
-  const auto add = [&](uint64_t place, uint64_t target) {
+  const auto add = [&](uint64_t word, uint64_t target) {
     const auto range = is_code(target) ? code_range_at(target) : std::nullopt;
-    if (range && range->begin == target) words[place] = target;
+    if (range && range->begin == target) words[word] = target;
   };
   for (Elf_Scn* section = nullptr; (section = elf_nextscn(elf(), section)) != nullptr;) {
     GElf_Shdr header;
@@ -283,28 +263,21 @@ std::vector<std::pair<uint64_t, uint64_t>> Image::code_pointers(bool are_for_loa
       const auto bytes = bytes_at(header.sh_addr);
       for (uint64_t offset = -header.sh_addr % 8; offset < std::min(header.sh_size, bytes.size());
            offset += 8)
-        add(header.sh_addr + offset, read_at<uint64_t>(bytes, offset));
+        add(header.sh_addr + offset, read_at<uint64_t>(bytes, offset).value_or(0));
     }
     if (header.sh_type != SHT_RELA) continue;
-    Elf_Data* relocations = elf_getdata(section, nullptr);
-    Elf_Data* symbols = elf_getdata(elf_getscn(elf(), header.sh_link), nullptr);
-    GElf_Rela relocation;
-    for (int i = 0; gelf_getrela(relocations, i, &relocation) != nullptr; ++i) {
-      const auto type = GELF_R_TYPE(relocation.r_info);
-      GElf_Sym symbol{};
-      if (type == R_X86_64_64 || type == R_X86_64_GLOB_DAT)
-        gelf_getsym(symbols, static_cast<int>(GELF_R_SYM(relocation.r_info)), &symbol);
-      if (type == R_X86_64_RELATIVE || symbol.st_value != 0)
-        add(relocation.r_offset, symbol.st_value + static_cast<uint64_t>(relocation.r_addend));
-    }
+    for_each_relocation(elf(), section, header, [&](const GElf_Rela& entry, auto& symbol, auto) {
+      const auto type = GELF_R_TYPE(entry.r_info);
+      const uint64_t base = type == R_X86_64_64 || type == R_X86_64_GLOB_DAT ? symbol.st_value : 0;
+      if (type == R_X86_64_RELATIVE || base != 0)
+        add(entry.r_offset, base + static_cast<uint64_t>(entry.r_addend));
+    });
   }
-  std::vector<std::pair<uint64_t, uint64_t>> pointers;
-  std::copy_if(words.begin(), words.end(), std::back_inserter(pointers), [&](const auto& word) {
-    return are_for_loader ==
-           std::any_of(run_by_loader.begin(), run_by_loader.end(),
-                       [&](const Range& range) { return range.contains(word.first); });
+  std::erase_if(words, [&](const auto& word) {
+    const auto holds_it = [&](const Range& list) { return list.contains(word.first); };
+    return std::ranges::any_of(run_by_loader, holds_it) != are_for_loader;
   });
-  return pointers;
+  return {words.begin(), words.end()};
 }
 
 // An exchange with memory is atomic even without the lock prefix.

@@ -1,7 +1,7 @@
 #include "analysis/x86/jump_table.h"
 
 #include <algorithm>
-#include <cstring>
+
 #include <optional>
 
 namespace ptmon::x86 {
@@ -45,13 +45,6 @@ std::optional<Table> table_of(std::span<const Instruction> code, size_t jump) {
   return std::nullopt;
 }
 
-template <typename Entry>
-Entry entry_at(std::span<const std::byte> bytes) {
-  Entry entry{};
-  std::memcpy(&entry, bytes.data(), sizeof entry);
-  return entry;
-}
-
 }  // namespace
 
 std::vector<uint64_t> jump_table_targets(const Image& image, std::span<const Instruction> code,
@@ -61,16 +54,17 @@ std::vector<uint64_t> jump_table_targets(const Image& image, std::span<const Ins
   const size_t width = table->is_relative ? sizeof(int32_t) : sizeof(uint64_t);
   std::span<const std::byte> bytes = image.bytes_at(table->address);
   size_t length = std::min(bytes.size(), kMostCases * width);
-  // It ends where the function's next table begins, or at an entry that leads to no code.
+  // The table ends where the function's next table begins, or at an entry that leads to no code.
   for (const Instruction& instruction : code) {
     if (const auto other = table_named_by(instruction); other && other->address > table->address)
       length = std::min(length, other->address - table->address);
   }
   std::vector<uint64_t> targets;
   for (bytes = bytes.first(length); bytes.size() >= width; bytes = bytes.subspan(width)) {
-    const uint64_t target = table->is_relative
-                                ? table->address + static_cast<uint64_t>(entry_at<int32_t>(bytes))
-                                : entry_at<uint64_t>(bytes);
+    const uint64_t target =
+        table->is_relative
+            ? table->address + static_cast<uint64_t>(read_at<int32_t>(bytes).value_or(0))
+            : read_at<uint64_t>(bytes).value_or(0);
     if (!image.code_range_at(target)) break;
     targets.push_back(target);
   }

@@ -10,8 +10,9 @@ namespace {
 using Kind = Node::Kind;
 
 constexpr unsigned kFarthest = 28;
-constexpr unsigned kThroughMootBranch = 6;
-// The address of one stack variable may be handed down through most of a program.
+constexpr unsigned kThroughBranchAfterFailure = 6;
+// The address of one stack variable may be handed down through most of a program. So the search for
+// the stores to it gets only this fraction of the effort.
 constexpr size_t kShareOfOneSearch = 16;
 constexpr size_t kInstructionsInAStep = 4;
 
@@ -23,22 +24,23 @@ bool overlaps(const ValueGraph::Store& store, int64_t store_offset, int64_t offs
   return store_offset < offset + size && offset < store_offset + store.size;
 }
 
-// For as long as it lasts, the route has one more such step.
-class RouteStep {
+// Adds one to a count of the Route, until the end of the scope.
+class ScopedIncrement {
  public:
-  explicit RouteStep(uint8_t& count, bool is_taken = true) : count_(count), before_(count) {
+  explicit ScopedIncrement(uint8_t& count, bool is_taken = true) : count_(count), before_(count) {
     if (is_taken) ++count;
   }
-  RouteStep(const RouteStep&) = delete;
-  RouteStep& operator=(const RouteStep&) = delete;
-  ~RouteStep() { count_ = before_; }
+  ScopedIncrement(const ScopedIncrement&) = delete;
+  ScopedIncrement& operator=(const ScopedIncrement&) = delete;
+  ~ScopedIncrement() { count_ = before_; }
 
  private:
   uint8_t& count_;
   uint8_t before_;
 };
 
-// Machine code does not say how many arguments a call has. They are set up for it, in order.
+// Machine code does not say how many arguments a call has. They end at the first argument register
+// that still holds what an earlier call left there.
 size_t argument_count(const Activation& activation, Function::Index call) {
   size_t count = 0;
   for (; count < kArgumentRegs.size(); ++count) {
@@ -78,7 +80,7 @@ void Slicer::add_operands(Activation& activation, Function::Index index, unsigne
   const Instruction& instruction = activation.function().instruction(index);
   const ValueGraph& values = activation.values();
   if (const auto address = values.load_address(index)) {
-    const RouteStep step(route_.pointers, is_address_sound);
+    const ScopedIncrement increment(route_.pointers, is_address_sound);
     add_value({&activation, *address}, distance);
   }
   if (const auto& store = values.store(index)) add_value({&activation, store->address}, distance);
@@ -111,7 +113,7 @@ void Slicer::add_result(Activation& callee, Reg reg, unsigned distance) {
   const auto results = activations_.results(callee, reg);
   for (const auto& [term, index] : results) {
     add_value(term, distance);
-    const RouteStep choice(route_.choices);
+    const ScopedIncrement choice(route_.choices);
     if (results.size() > 1) add_deciding_branches(*term.activation, index, distance);
   }
   for (const Function::Block& block : callee.function().blocks()) {
@@ -137,7 +139,7 @@ bool Slicer::add_loop_exits(Activation& activation, Function::Index index, unsig
   const auto loops = activation.function().loop_exits(activation.function().block_of(index));
   for (const auto& exits : loops) {
     for (const Function::Index branch : exits) add_branch(activation, branch, distance);
-    // A loop with no exit was entered on a value that the compiler then assumed to be constant.
+    // A compiler may turn `while (!done) {}` into one test of `done` and a loop without an exit.
     if (exits.empty()) add_deciding_branches(activation, index, distance);
     distance += kThroughPointer;
   }
@@ -147,33 +149,32 @@ bool Slicer::add_loop_exits(Activation& activation, Function::Index index, unsig
 void Slicer::follow_branch(Activation& activation, Function::Index branch, unsigned distance) {
   const Function& function = activation.function();
   // Once the failure is certain, branches only choose the wording of its message.
-  const bool is_moot = function.is_doomed(function.block_of(branch));
-  const unsigned own_distance = distance + (is_moot ? kThroughMootBranch : 0);
-  if (const RouteStep step(route_.guards, is_moot);
+  const bool is_after_failure = function.is_doomed(function.block_of(branch));
+  const unsigned own_distance = distance + (is_after_failure ? kThroughBranchAfterFailure : 0);
+  if (const ScopedIncrement increment(route_.guards, is_after_failure);
       function.instruction(branch).flow == Flow::kJump) {
     add_operands(activation, branch, own_distance);
   } else {
     add_value({&activation, activation.values().before(branch, kFlags)}, own_distance);
   }
-  const RouteStep step(route_.guards, !is_moot);
+  const ScopedIncrement increment(route_.guards, !is_after_failure);
   for (const Function::Index outer : function.deciding_branches(function.block_of(branch))) {
-    add_branch(activation, outer, distance + (is_moot ? 0 : kThroughBranch));
+    add_branch(activation, outer, distance + (is_after_failure ? 0 : kThroughBranch));
   }
 }
 
 void Slicer::follow_merge(Activation& activation, const Node& node, unsigned distance) {
   const Function& function = activation.function();
   for (const Value& input : node.inputs) add_value({&activation, input}, distance);
-  // Between constants, the choice is the whole value.
-  const bool has_constant =
-      std::any_of(node.inputs.begin(), node.inputs.end(),
-                  [](const Value& input) { return input.node == ValueGraph::kZero; });
+  // In `x = flag ? 1 : 0` the branch is all that x depends on, so it is no farther away than x.
+  const bool has_constant = std::ranges::any_of(
+      node.inputs, [](const Value& input) { return input.node == ValueGraph::kZero; });
   if (!has_constant) distance += kThroughBranch;
   const Function::Block& block = function.blocks()[function.block_of(node.instruction)];
-  const bool heads_loop =
-      std::any_of(block.predecessors.begin(), block.predecessors.end(),
-                  [&](Function::BlockId id) { return function.blocks()[id].rank >= block.rank; });
-  const RouteStep step(heads_loop ? route_.guards : route_.choices);
+  const bool heads_loop = std::ranges::any_of(block.predecessors, [&](Function::BlockId id) {
+    return function.blocks()[id].rank >= block.rank;
+  });
+  const ScopedIncrement increment(heads_loop ? route_.guards : route_.choices);
   for (const Function::BlockId id : block.predecessors) {
     const Function::Block& source = function.blocks()[id];
     if (source.successors.size() > 1) {
@@ -204,7 +205,7 @@ void Slicer::follow_library_result(Activation& activation, Function::Index call,
     read_through(activation, call, activation.values().before(call, format::kRsi), 1, distance);
   }
   // What a routine makes of its arguments is unknown, and so is their number.
-  const RouteStep choice(route_.choices);
+  const ScopedIncrement choice(route_.choices);
   add_arguments(activation, call, distance + kThroughBranch);
 }
 
@@ -243,7 +244,8 @@ void Slicer::follow_stores_into(Activation& writer, const Term& variable, uint16
   // The nearer an argument points to the variable, the likelier it is to be the variable itself.
   std::ranges::sort(calls);
   for (const auto& [inside, index, argument] : calls) {
-    // One slot serves several variables in turn, and each call that is given it has its own share.
+    // One slot may serve several variables in turn, so each call that gets its address gets a new
+    // share of the effort.
     if (&writer == variable.activation && inside < kSmallObject)
       search_steps_ = steps_ < effort_.most_steps / 2 ? effort_.most_steps / kShareOfOneSearch : 0;
     if (Activation* callee = activations_.callee(writer, index)) {
@@ -291,10 +293,11 @@ void Slicer::read_through(Activation& activation, Function::Index index, Value p
     read.stack_offset = origin.value.offset;
   } else {
     const auto module = read.address ? activations_.space().module_at(*read.address) : std::nullopt;
-    // A constant table stands for its index, and a virtual call for the object's type.
+    // No thread writes a constant table or a vtable. What was read there depends only on the
+    // address.
     if (module && !module->image->is_variable(*read.address - module->bias))
       return add_value({&activation, pointer}, distance);
-    const RouteStep step(route_.pointers);
+    const ScopedIncrement increment(route_.pointers);
     add_value({&activation, pointer}, distance + kThroughPointer);
     if (origin.node().kind == Kind::kUnknown) return;
   }
@@ -341,8 +344,8 @@ std::vector<SlicedRead> Slicer::run() {
     const Item item = queue_.top();
     queue_.pop();
     const uint32_t key = item.branch ? *item.branch : item.term.value.node;
-    // A value is often tested before it is used, and the test is nearer. So the way through its
-    // use is followed as well.
+    // In `if (p) use(p)` the slice may come to p through the test first. So each value is followed
+    // once more if the failure turns out to use it as data.
     const bool is_used = item.route.guards == 0 && !item.branch;
     const auto follow_once = [&](bool as_used) {
       return followed_.emplace(item.term.activation, item.branch.has_value(), key, as_used).second;

@@ -1,6 +1,29 @@
-// Backward slices: from a failure, through data, branches, callers and callees, to the reads of
-// memory that another thread could have written. A slice may be too wide or too narrow, so it is
-// never itself the evidence of a race.
+// Backward slices: from a failure to the reads of memory that another thread could have written.
+//
+// The method is ConSeq's, from chapter 4 of Wei Zhang's dissertation "Improving Concurrent Software
+// Reliability via an Effect-Oriented Approach". A race tends to be only a few dependences away from
+// the failure that it causes, so a short slice from the failure usually holds the racing read.
+//
+// The caller adds what failed: an address, a divisor, the arguments of a call, or the branches that
+// led to an assertion. `run` follows data dependences in each function's ValueGraph, and control
+// dependences in its graph of blocks. It goes up into callers and down into callees through
+// Activations. A load from the stack leads on to the stores into that variable. Any other load of
+// writable memory is a result, and leads on to its own address.
+//
+// Each read has a distance, which says how loosely the failure depends on it. The nearest come
+// first, and the inference trusts them most. Copies, arithmetic, arguments and results add nothing.
+// A branch adds kThroughBranch, and the step from a read to its pointer adds kThroughPointer. In
+//
+//     if (enabled) total = config->table->size;      // faults on reading `size`
+//
+// the read of `table` has distance 0 and that of `config` 3. The read of `enabled` has the distance
+// that the caller gave to the deciding branches, usually 1, and a branch around that one adds 1
+// more. A Route counts the same dependences by kind.
+//
+// A slice may be too wide, since it ignores which path was taken. It may be too narrow, since it
+// stops at the runtime, at a limit on distance and at a limit on effort. So a slice only proposes
+// candidates, and is never itself the evidence of a race. A Slicer runs offline, once, on one
+// thread.
 #pragma once
 
 #include <queue>
@@ -11,9 +34,9 @@
 
 namespace ptmon::x86 {
 
-// What lies between a read and the failure.
+// How many dependences of each kind lie between a read and the failure.
 struct Route {
-  uint8_t pointers = 0;  // it gave only the address of a nearer read
+  uint8_t pointers = 0;  // the read gave only the address of a nearer read
   uint8_t guards = 0;    // it decided only whether the nearer code ran at all
   uint8_t choices = 0;   // it decided only which of several values the nearer code got
 };
@@ -35,7 +58,7 @@ struct SlicedRead {
 
 class Slicer {
  public:
-  // What a step of each kind adds to the distance.
+  // What a dependence of each kind adds to the distance.
   static constexpr unsigned kThroughBranch = 1;
   static constexpr unsigned kThroughPointer = 3;
 
@@ -49,7 +72,7 @@ class Slicer {
   explicit Slicer(Activations& activations, Effort effort = kFullEffort)
       : activations_(activations), effort_(effort) {}
 
-  // Of whatever is added next.
+  // The route from the failure to whatever is added next.
   void set_route(Route route) { route_ = route; }
 
   void add_value(Term term, unsigned distance);
@@ -67,7 +90,7 @@ class Slicer {
   bool add_deciding_branches(Activation& activation, Function::Index index, unsigned distance);
   bool add_loop_exits(Activation& activation, Function::Index index, unsigned distance);
 
-  // Nearest first.
+  // The reads in the slice, nearest first.
   std::vector<SlicedRead> run();
   // Whether `run` stopped at its limit, with more to follow.
   [[nodiscard]] bool was_cut_short() const { return !queue_.empty(); }

@@ -45,10 +45,7 @@ std::optional<Frame> caller_of(const AddressSpace& space, Frame& frame, const Re
   const auto module = space.module_at(frame.site());
   if (module && module->image->is_code(frame.site() - module->bias)) {
     recover_frame_register(space, *module, frame);
-    const auto step =
-        module->image->unwind_table().step(frame.site() - module->bias, frame.registers, read);
-    if (!step) return std::nullopt;
-    return Frame{step->caller, step->from_signal_frame};
+    return module->image->unwind_table().caller(frame.site() - module->bias, frame.registers, read);
   }
   // After a call through a bad pointer, nothing has happened but the push of its return address.
   const auto return_address = frame.interrupted ? read(frame.registers.sp()) : std::nullopt;
@@ -84,7 +81,8 @@ std::vector<Point> elided_between(const AddressSpace& space, const Frame& inner,
            module->image->find_export(jump.import()) == range->begin;
   });
   if (!chain.empty()) return chain;
-  // The routine may have gone on by a jump of its own, or have been chosen at load time.
+  // No import names the runtime's routine. The one that was called may have jumped on, or be an
+  // ifunc, as memcpy is.
   return tail_calls_from(space, callee, [&](const Point& jump) {
     return !jump.import().empty() && !space.callee_of(jump);
   });
@@ -97,13 +95,13 @@ std::vector<Point> tail_calls_from(const AddressSpace& space, const std::optiona
   std::vector<Point> chain;
   std::vector<std::vector<Point>> found;
   collect_tail_chains(space, callee, is_wanted, chain, found);
-  // Branches of one function to one place lead to its cold part, and the last has the most checks
-  // behind it.
+  // Conditional jumps that all leave for one place lead to the function's cold part, as those of
+  // several assertions do. The last is taken, since a slice from there covers the earlier checks.
   const auto is_branch = [](const std::vector<Point>& jumps) {
     return jumps.size() == 1 && jumps[0].instruction().flow == Flow::kBranch;
   };
-  if (!found.empty() && std::all_of(found.begin(), found.end(), is_branch)) return found.back();
-  // Where several could have been taken, any choice might name the wrong line.
+  if (!found.empty() && std::ranges::all_of(found, is_branch)) return found.back();
+  // Where several chains of tail calls are possible, any choice might name the wrong line.
   return found.size() == 1 ? found[0] : std::vector<Point>{};
 }
 

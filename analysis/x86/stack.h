@@ -6,17 +6,8 @@
 
 #include "analysis/x86/address_space.h"
 #include "analysis/x86/unwind_table.h"
-#include "common/format/registers.h"
 
 namespace ptmon::x86 {
-
-struct Frame {
-  format::Registers registers;
-  bool interrupted = false;  // the pc is the next instruction to run, and not a return address
-
-  // An address inside the frame's current instruction.
-  [[nodiscard]] uint64_t site() const { return registers.pc() - (interrupted ? 0 : 1); }
-};
 
 // Innermost first. A function that left by a tail call is put back, as if it had made a plain call.
 std::vector<Frame> unwind(const AddressSpace& space, const Frame& innermost, const ReadWord& read,

@@ -98,7 +98,7 @@ UnwindTable::~UnwindTable() {
   if (table_ != nullptr) dwarf_cfi_end(table_);
 }
 
-std::optional<UnwindTable::FrameBase> UnwindTable::frame_base(uint64_t address) const {
+std::optional<FrameBase> UnwindTable::frame_base(uint64_t address) const {
   const Row row = row_at(table_, address);
   const Expression rule = frame_address_rule(row.get());
   if (rule.size() != 1 || rule[0].atom != DW_OP_bregx || rule[0].number >= kGeneralCount) {
@@ -107,16 +107,15 @@ std::optional<UnwindTable::FrameBase> UnwindTable::frame_base(uint64_t address) 
   return FrameBase{static_cast<Reg>(rule[0].number), static_cast<int64_t>(rule[0].number2)};
 }
 
-std::optional<UnwindTable::Step> UnwindTable::step(uint64_t address,
-                                                   const format::Registers& registers,
-                                                   const ReadWord& read) const {
+std::optional<Frame> UnwindTable::caller(uint64_t address, const format::Registers& registers,
+                                         const ReadWord& read) const {
   const Row row = row_at(table_, address);
   Evaluator evaluator(registers, read);
   const auto frame_address = evaluator.run(frame_address_rule(row.get()), 0);
   if (!frame_address) return std::nullopt;
 
-  Step step;
-  dwarf_frame_info(row.get(), nullptr, nullptr, &step.from_signal_frame);
+  Frame caller;
+  dwarf_frame_info(row.get(), nullptr, nullptr, &caller.interrupted);
   for (Reg number = 0; number < format::kRegisterCount; ++number) {
     std::array<Dwarf_Op, 3> storage{};
     Dwarf_Op* operations = nullptr;
@@ -130,10 +129,10 @@ std::optional<UnwindTable::Step> UnwindTable::step(uint64_t address,
     } else if (number < kGeneralCount && (kCalleeSaved & bit(number)) != 0) {
       value = registers.get(number);
     }
-    if (value) step.caller.set(number, *value);
+    if (value) caller.registers.set(number, *value);
   }
-  if (!step.from_signal_frame) step.caller.set(format::kRsp, *frame_address);
-  return step.caller.has(format::kRip) ? std::optional(step) : std::nullopt;
+  if (!caller.interrupted) caller.registers.set(format::kRsp, *frame_address);
+  return caller.registers.has(format::kRip) ? std::optional(caller) : std::nullopt;
 }
 
 }  // namespace ptmon::x86

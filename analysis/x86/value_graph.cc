@@ -83,8 +83,8 @@ class ValueGraphBuilder {
                                           .inputs = std::move(inputs)});
   }
 
-  // A loop's edge still carries the last round's value. Where that is the very value that came in
-  // then, the loop does not change it, and no merge is needed.
+  // A back edge still carries the value of the previous round. If that is the value which entered
+  // the loop in that round, the loop does not change it, and it needs no merge (phi) node.
   Value merge(Function::BlockId block, int64_t role, const std::vector<Value>& forward,
               const std::vector<Value>& backward, std::optional<Value> previous) {
     const Key key{true, block, role};
@@ -92,7 +92,7 @@ class ValueGraphBuilder {
     for (const Value& value : backward) {
       if (value != previous) inputs.push_back(value);
     }
-    std::sort(inputs.begin(), inputs.end());
+    std::ranges::sort(inputs);
     inputs.erase(std::unique(inputs.begin(), inputs.end()), inputs.end());
     if (inputs.size() == 1 && !ids_.contains(key)) return inputs[0];
     return define(key, {.kind = Kind::kMerge,
@@ -100,7 +100,7 @@ class ValueGraphBuilder {
                         .inputs = std::move(inputs)});
   }
 
-  // The function's entry, or code that only an exception reaches.
+  // The state at the function's entry, or at code that only an exception reaches.
   State initial_state(Function::BlockId block) {
     State state;
     index_ = function_.blocks()[block].first;
@@ -111,7 +111,7 @@ class ValueGraphBuilder {
     for (Reg reg = 0; reg < kRegCount; ++reg) {
       state.registers[reg] = is_entry ? Value{ValueGraph::entry_node(reg), 0} : unknown;
     }
-    // The padding at the start of a cold part is not described yet.
+    // The unwind data describes the frame of a cold part only after its padding.
     const Instruction& first = function_.instruction(index_);
     const uint64_t described = first.operation == Operation::kNop ? first.end() : address;
     if (const auto base = function_.image().unwind_table().frame_base(described)) {
@@ -170,9 +170,9 @@ class ValueGraphBuilder {
     for (const Function::BlockId id : function_.blocks_by_rank()) {
       const Function::Block& block = function_.blocks()[id];
       is_reachable_[id] =
-          block.rank == 0 ||
-          std::any_of(block.predecessors.begin(), block.predecessors.end(),
-                      [&](Function::BlockId source) { return is_reachable_[source]; });
+          block.rank == 0 || std::ranges::any_of(block.predecessors, [&](Function::BlockId source) {
+            return is_reachable_[source];
+          });
     }
     for (const Function::BlockId id : function_.blocks_by_rank()) {
       state_ = graph_.block_entries_[id] = entry_state(id);

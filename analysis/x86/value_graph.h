@@ -37,7 +37,7 @@ struct Node {
     kCompute,    // `operation` on the inputs
     kResult,     // `reg` after a call that may return something in it
     kAfterCall,  // the input, unless the call has changed it
-    kMerge,      // one of the inputs, by the path taken to `instruction`
+    kMerge,      // a phi node: one of the inputs, by the path taken to `instruction`
   };
 
   Kind kind = Kind::kUnknown;

@@ -12,7 +12,7 @@ constexpr unsigned kLow128 = 7;
 
 template <typename T>
 bool is_one_of(T value, std::initializer_list<T> list) {
-  return std::find(list.begin(), list.end(), value) != list.end();
+  return std::ranges::find(list, value) != list.end();
 }
 
 #define M(name) ZYDIS_MNEMONIC_##name
@@ -26,7 +26,7 @@ bool computes_only(const ZydisDecodedInstruction& decoded) {
                  C(COND_BR),   C(CONVERT), C(DATAXFER),   C(KMASK),     C(LOGICAL), C(LZCNT),
                  C(POP),       C(PUSH),    C(LOGICAL_FP), C(RET),       C(ROTATE),  C(SETCC),
                  C(SHIFT),     C(SSE),     C(STTNI),      C(UNCOND_BR), C(VFMA),    C(SEMAPHORE)});
-  // Their categories also hold these, which reach other state, or memory beyond their operand.
+  // These are in the categories above, but reach other state, or memory beyond their operand.
   const bool is_exception = is_one_of(
       decoded.mnemonic,
       {M(LDMXCSR),   M(STMXCSR),    M(VLDMXCSR),    M(VSTMXCSR), M(FXSAVE), M(FXSAVE64), M(FXRSTOR),
@@ -38,7 +38,7 @@ bool computes_only(const ZydisDecodedInstruction& decoded) {
                     M(RDTSCP), M(CLC), M(STC), M(CMC), M(LAHF), M(SAHF)});
 }
 
-// These use only the first element of each vector operand.
+// Scalar instructions use only the first element of each vector operand.
 bool is_scalar(ZydisMnemonic mnemonic) {
   return is_one_of(
       mnemonic, {M(MOVSS),    M(MOVSD),    M(MOVD),     M(MOVQ),      M(ADDSS),     M(ADDSD),
@@ -48,7 +48,7 @@ bool is_scalar(ZydisMnemonic mnemonic) {
                  M(CVTSS2SD), M(CVTSD2SS), M(CVTSS2SI), M(CVTTSS2SI), M(CVTTSD2SI), M(CVTSD2SI)});
 }
 
-// With both sources in one register, the result does not depend on it.
+// As in `xor eax, eax`: both sources are one register, and the result does not depend on its value.
 bool ignores_its_sources(const Decoded& decoded) {
   const size_t count = decoded.instruction.operand_count_visible;
   if (count < 2 || !is_one_of(decoded.instruction.mnemonic,
@@ -130,7 +130,8 @@ void add_register(const Decoded& decoded, const ZydisDecodedOperand& operand, Ef
     effects.reads |= use.read;
   }
   if ((operand.actions & ZYDIS_OPERAND_ACTION_MASK_WRITE) != 0) effects.may_write |= use.changed;
-  // A scan of zero leaves its destination as it was, and so do these on processors that lack them.
+  // bsf and bsr leave their destination alone if the source is 0. Older processors run tzcnt and
+  // lzcnt as those two.
   const bool may_keep =
       is_one_of(decoded.instruction.mnemonic, {M(BSF), M(BSR), M(TZCNT), M(LZCNT)});
   if ((operand.actions & ZYDIS_OPERAND_ACTION_WRITE) != 0 && !may_keep) {
@@ -168,7 +169,7 @@ void add_flags(const ZydisDecodedInstruction& decoded, Effects& effects) {
   }
 }
 
-// What Zydis does not list.
+// Adds the effects that Zydis does not list.
 void add_special_effects(const ZydisDecodedInstruction& decoded, Effects& effects) {
   if (is_one_of(decoded.mnemonic, {M(VZEROUPPER), M(VZEROALL)})) {
     const Lanes cleared = Lanes::vectors(16, decoded.mnemonic == M(VZEROALL) ? Lanes::kWhole : 8);

@@ -29,7 +29,8 @@ struct Effects {
   ZeroFlag zero_flag = ZeroFlag::kOther;
   Idiom idiom = Idiom::kNone;
 
-  // It touches nothing but these lanes, its stack word, and exactly its memory operand.
+  // The instruction touches nothing but these lanes, its stack word, and exactly its memory
+  // operand.
   bool is_plain = false;
   bool uses_high_byte = false;
   bool is_breakpoint = false;

@@ -98,7 +98,7 @@ void add_register_effect(Instruction& instruction, const ZydisDecodedOperand& op
   if ((operand.actions & ZYDIS_OPERAND_ACTION_MASK_WRITE) != 0) instruction.outputs |= reg;
 }
 
-// `xor eax, eax` and its kin depend on nothing.
+// `xor eax, eax` and the like give 0, whatever the register held.
 void simplify_zeroing(Instruction& instruction, ZydisMnemonic mnemonic) {
   const bool cancels = mnemonic == ZYDIS_MNEMONIC_XOR || mnemonic == ZYDIS_MNEMONIC_SUB ||
                        mnemonic == ZYDIS_MNEMONIC_PXOR || mnemonic == ZYDIS_MNEMONIC_XORPS;
@@ -138,23 +138,16 @@ std::optional<uint64_t> MemoryOperand::address(const Registers& registers) const
   return *base_value + *index_value * scale + static_cast<uint64_t>(displacement);
 }
 
-const MemoryOperand* Instruction::load() const {
-  for (const MemoryOperand& operand : memory) {
-    if (operand.reads) return &operand;
-  }
-  return nullptr;
-}
-
-const MemoryOperand* Instruction::store() const {
-  for (const MemoryOperand& operand : memory) {
-    if (operand.writes) return &operand;
-  }
-  return nullptr;
-}
-
 std::optional<Instruction> decode(std::span<const std::byte> code, uint64_t address) {
   Decoded decoded;
   return decoded.read(code) ? std::optional(to_instruction(decoded, address)) : std::nullopt;
+}
+
+uint64_t slot_of_plt_entry(std::span<const std::byte> code, uint64_t address) {
+  auto first = decode(code, address);
+  if (first && first->operation == Operation::kNop)  // endbr64
+    first = decode(code.subspan(first->length), first->end());
+  return first && first->flow == Flow::kJump ? first->slot() : 0;
 }
 
 Instruction to_instruction(const Decoded& source, uint64_t address) {

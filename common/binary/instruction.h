@@ -46,6 +46,16 @@ struct MemoryOperand {
   [[nodiscard]] std::optional<uint64_t> address(const format::Registers& registers) const;
 };
 
+// Where a function's canonical frame address (CFA) is: the stack pointer before the call that
+// entered the function.
+struct FrameBase {
+  Reg reg = kNoReg;
+  int64_t offset = 0;
+  bool operator==(const FrameBase&) const = default;
+};
+// At a function's entry and after its epilogue, only the return address lies on the stack.
+inline constexpr FrameBase kNoFrame{format::kRsp, 8};
+
 struct Operand {
   enum class Kind : uint8_t { kNone, kRegister, kImmediate, kMemory };
   int64_t immediate = 0;
@@ -93,14 +103,27 @@ struct Instruction {
   bool repeats = false;  // a string instruction with a rep prefix
 
   [[nodiscard]] uint64_t end() const { return address + length; }
-  [[nodiscard]] const MemoryOperand* load() const;
-  [[nodiscard]] const MemoryOperand* store() const;
+  [[nodiscard]] const MemoryOperand* load() const { return first_that(&MemoryOperand::reads); }
+  [[nodiscard]] const MemoryOperand* store() const { return first_that(&MemoryOperand::writes); }
   // The store if there is one, else the load.
   [[nodiscard]] const MemoryOperand* access() const {
     return store() != nullptr ? store() : load();
   }
+  // The address of the GOT entry or other fixed word that a call or a jump goes through, or 0.
+  [[nodiscard]] uint64_t slot() const {
+    return load() != nullptr && load()->is_absolute() ? static_cast<uint64_t>(load()->displacement)
+                                                      : 0;
+  }
+
+ private:
+  [[nodiscard]] const MemoryOperand* first_that(bool MemoryOperand::*uses) const {
+    return memory[0].*uses ? memory.data() : memory[1].*uses ? &memory[1] : nullptr;
+  }
 };
 
 std::optional<Instruction> decode(std::span<const std::byte> code, uint64_t address);
+
+// The GOT entry that the PLT entry at `address` jumps through, or 0 if the code is no PLT entry.
+uint64_t slot_of_plt_entry(std::span<const std::byte> code, uint64_t address);
 
 }  // namespace ptmon::x86

@@ -4,7 +4,8 @@
 #include <cstring>
 
 #include "analysis/symbols/source_position.h"
-#include "common/os/text.h"
+#include "common/binary/library_calls.h"
+#include "common/binary/runtime.h"
 
 namespace ptmon::decoder {
 namespace {
@@ -12,15 +13,25 @@ namespace {
 constexpr int kLongestCallerSearch = 5;
 
 bool is_runtime(const Dump::Module& module) {
-  constexpr std::array<std::string_view, 13> kPrefixes{
-      "libc.so", "libc-",    "libm.so",   "libpthread", "ld-linux",    "ld-2.",      "libstdc++",
-      "libc++",  "libgcc_s", "libatomic", "libunwind",  "libjemalloc", "libtcmalloc"};
-  if (module.head.role != format::ModuleRole::kLibrary) {
-    return module.head.role != format::ModuleRole::kExecutable;
+  return module.head.role == format::ModuleRole::kLibrary
+             ? x86::is_runtime_module(module.path)
+             : module.head.role != format::ModuleRole::kExecutable;
+}
+
+// A name in namespace std does not tell std::thread::join, which came from libstdc++.a, from
+// std::mutex::lock, which was compiled with the program and has to be analysed with it. The debug
+// information does. Without that, only the routines that are known by name count.
+std::string_view linked_runtime_routine(symbols::Binary& binary, uint64_t offset) {
+  symbols::DebugInfo* info = binary.debug_info();  // first, since it may bring more symbols
+  const symbols::SymbolTable::Symbol* symbol = binary.symbols().containing(offset);
+  if (symbol == nullptr || !x86::is_cxx_runtime_symbol(symbol->name)) return {};
+  if (info == nullptr) {
+    const bool is_known =
+        !symbol->name.starts_with("_Z") || !x86::library_call(symbol->name).names.empty();
+    return is_known ? symbol->name : "";
   }
-  const std::string_view name = os::file_name(module.path);
-  return std::any_of(kPrefixes.begin(), kPrefixes.end(),
-                     [&](std::string_view prefix) { return name.starts_with(prefix); });
+  const std::vector<SourceFrame> frames = info->frames_at(offset);
+  return frames.empty() || x86::is_cxx_runtime_source(frames.back().file) ? symbol->name : "";
 }
 
 std::vector<uint64_t> addresses_of(std::span<const x86::Frame> frames) {
@@ -57,15 +68,23 @@ const Dump::Module* Snapshot::record_at(uint64_t address) const {
 }
 
 const Dump::Module* Snapshot::record_of(const format::BuildId& id) const {
-  const auto found =
-      std::find_if(dump_.modules.begin(), dump_.modules.end(),
-                   [&](const Dump::Module& module) { return module.head.build_id == id; });
+  const auto found = std::ranges::find(
+      dump_.modules, id, [](const Dump::Module& module) { return module.head.build_id; });
   return found != dump_.modules.end() ? &*found : nullptr;
+}
+
+symbols::Binary* Snapshot::binary_of(const Dump::Module& module) const {
+  symbols::Binary* binary = binaries_.find(dump_, module);
+  if (binary != nullptr && binary->image().lacks_runtime_names() && !is_runtime(module)) {
+    binary->image().name_runtime_with(
+        [binary](uint64_t offset) { return linked_runtime_routine(*binary, offset); });
+  }
+  return binary;
 }
 
 symbols::Binary* Snapshot::binary_at(uint64_t address) const {
   const Dump::Module* module = record_at(address);
-  return module != nullptr ? binaries_.find(dump_, *module) : nullptr;
+  return module != nullptr ? binary_of(*module) : nullptr;
 }
 
 std::string_view Snapshot::routine_name_at(uint64_t address) const {
@@ -91,16 +110,19 @@ bool Snapshot::is_on_a_stack(uint64_t address) const {
 
 std::optional<x86::Placement> Snapshot::module_at(uint64_t address) const {
   const Dump::Module* module = record_at(address);
-  const symbols::Binary* binary = module != nullptr ? binaries_.find(dump_, *module) : nullptr;
+  const symbols::Binary* binary = module != nullptr ? binary_of(*module) : nullptr;
   if (binary == nullptr) return std::nullopt;
-  return x86::Placement{&binary->image(), module->head.bias, is_runtime(*module)};
+  const x86::Image& image = binary->image();
+  const uint64_t bias = module->head.bias;
+  return x86::Placement{&image, bias,
+                        is_runtime(*module) || !image.linked_runtime_at(address - bias).empty()};
 }
 
 std::optional<uint64_t> Snapshot::read(uint64_t address, size_t size) const {
   std::array<std::byte, 8> bytes{};
   const auto wanted = std::span(bytes).first(std::min(size, bytes.size()));
   if (dump_.read_memory(address, wanted) == wanted.size()) return word_in(bytes, 0, wanted.size());
-  // Constants are in the file, but pointers there are not relocated.
+  // A constant that the dump lacks is in the module's file. A pointer there has not been relocated.
   const auto module = module_at(address);
   if (!module || module->image->is_variable(address - module->bias) ||
       (size == 8 && module->bias != 0) ||
@@ -113,7 +135,7 @@ std::optional<uint64_t> Snapshot::read(uint64_t address, size_t size) const {
 std::optional<uint64_t> Snapshot::find_export(std::string_view name) const {
   for (const Dump::Module& module : dump_.modules) {
     if (module.head.unloaded_at != 0 || is_runtime(module)) continue;
-    const symbols::Binary* binary = binaries_.find(dump_, module);
+    const symbols::Binary* binary = binary_of(module);
     if (const auto offset = binary != nullptr ? binary->image().find_export(name) : std::nullopt) {
       return module.head.bias + *offset;
     }
@@ -163,13 +185,14 @@ Site Snapshot::describe(const Dump::Module& module, uint64_t offset) const {
   site.offset = offset;
   site.module = module.path;
   site.is_user_code = !is_runtime(module);
-  symbols::Binary* binary = binaries_.find(dump_, module);
+  symbols::Binary* binary = binary_of(module);
   if (binary == nullptr) return site;
+  if (!binary->image().linked_runtime_at(offset).empty()) site.is_user_code = false;
   // The runtime's debug files are large, and its lines are never the answer.
   symbols::DebugInfo* info = site.is_user_code ? binary->debug_info() : nullptr;
   if (const auto frame = info != nullptr ? symbols::source_position(*info, binary->image(), offset)
                                          : std::nullopt) {
-    site.is_user_code = symbols::is_user_file(frame->file);
+    site.is_user_code = x86::is_user_file(frame->file);
     site.function = frame->function;
     if (frame->line > 0) site.file = frame->file;
     site.line = frame->line;
@@ -184,6 +207,11 @@ Site Snapshot::describe(const Dump::Module& module, uint64_t offset) const {
     site.is_user_code = false;
   if (const auto* symbol = site.function.empty() ? binary->symbols().containing(offset) : nullptr) {
     site.function = symbols::readable_name(symbol->name);
+    // No hook stands in front of a linked-in operator new, so analyses must follow it to its call
+    // of malloc. Still, it is not the user's.
+    const x86::CallEffect effect = x86::effect_of(symbol->name);
+    if (effect == x86::CallEffect::kAllocates || effect == x86::CallEffect::kFrees)
+      site.is_user_code &= !binary->image().embeds_cxx_runtime();
   }
   return site;
 }

@@ -1,4 +1,9 @@
-// A dump joined with its binaries: the process as it was, for the x86 library to analyse.
+// A dump joined with its binaries: the process as it was, for analysis/x86 to work on.
+//
+// A Snapshot says which module held an address, what the memory there was, and whether the code
+// there is the runtime's. It unwinds stacks, and turns run-time addresses into the Catalog's sites,
+// which are module offsets and so are the same in every run. Results are made on first use and
+// kept, so a Snapshot is for one thread.
 #pragma once
 
 #include <span>
@@ -15,14 +20,14 @@
 
 namespace ptmon::decoder {
 
-// No object of a program can be there.
+// Whether an address is too low or too high for any object of a program.
 inline bool is_wild(uint64_t address) { return address < 0x10000 || address >> 47 != 0; }
 
 inline x86::Range stack_range(const format::Thread& thread) {
   return {thread.stack_begin, thread.stack_anchor};
 }
 
-// Nothing unless `size` bytes lie there.
+// The number in `size` bytes at an offset, or nothing if the bytes end before that.
 std::optional<uint64_t> word_in(std::span<const std::byte> bytes, uint64_t offset, size_t size);
 
 class Snapshot : public x86::AddressSpace {
@@ -42,7 +47,7 @@ class Snapshot : public x86::AddressSpace {
   [[nodiscard]] Catalog& catalog() const { return catalog_; }
   [[nodiscard]] Limits& limits() const { return limits_; }
 
-  // Addresses are looked up among the modules that were loaded at this time. It starts at the dump.
+  // Addresses are looked up among the modules that were loaded at this time, at first the dump's.
   void set_time(uint64_t time) { time_ = time; }
 
   [[nodiscard]] const Dump::Module* record_at(uint64_t address) const;
@@ -60,7 +65,7 @@ class Snapshot : public x86::AddressSpace {
   // The symbol around an address, as it is exported. Empty if there is none.
   [[nodiscard]] std::string_view routine_name_at(uint64_t address) const;
 
-  // Of the instruction that contains the address.
+  // The site of the instruction that contains the address.
   [[nodiscard]] SiteId site_at(uint64_t address) const;
   [[nodiscard]] std::optional<x86::Point> point_of(SiteId id) const;
 
@@ -73,6 +78,7 @@ class Snapshot : public x86::AddressSpace {
   [[nodiscard]] SiteId user_site(std::span<const x86::Frame> frames) const;
 
  private:
+  [[nodiscard]] symbols::Binary* binary_of(const Dump::Module& module) const;
   [[nodiscard]] std::optional<SiteId> sole_user_caller(uint64_t address, int depth) const;
   [[nodiscard]] Site describe(const Dump::Module& module, uint64_t offset) const;
 

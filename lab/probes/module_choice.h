@@ -1,4 +1,6 @@
-// Which modules get probes.
+// Which modules get probes: the executable, its own libraries, and those that the user names.
+// Probes cost time, so the runtime and the libraries that the system shares get none unless they
+// are named.
 #pragma once
 
 #include <filesystem>
@@ -20,12 +22,12 @@ class ModuleChoice {
   [[nodiscard]] std::vector<std::string> unmatched() const;
 
  private:
-  struct Wish {
+  struct Request {
     std::string text;
     bool is_matched = false;
   };
 
-  std::vector<Wish> wishes_;
+  std::vector<Request> requests_;
 };
 
 }  // namespace ptmon::lab

@@ -10,7 +10,7 @@
 #include "analysis/symbols/source_position.h"
 #include "common/error.h"
 #include "common/parallel.h"
-#include "recovery/audit/judge.h"
+#include "recovery/audit/site_auditor.h"
 #include "recovery/fix_site.h"
 #include "recovery/static_site.h"
 
@@ -36,15 +36,15 @@ std::unique_ptr<x86::Image> open_image(const std::filesystem::path& path) {
   return image;
 }
 
-void describe(Binary& binary, Place& place) {
-  if (place.offset == 0) return;
+void describe(Binary& binary, CodeLocation& location) {
+  if (location.offset == 0) return;
   symbols::DebugInfo* info = binary.debug_info();
   const auto source =
-      info != nullptr ? source_position(*info, binary.image(), place.offset) : std::nullopt;
-  if (source) place.source = *source;
-  const auto* symbol = binary.symbols().containing(place.offset);
-  if (place.source.function.empty() && symbol != nullptr) {
-    place.source.function = symbols::readable_name(symbol->name);
+      info != nullptr ? source_position(*info, binary.image(), location.offset) : std::nullopt;
+  if (source) location.source = *source;
+  const auto* symbol = binary.symbols().containing(location.offset);
+  if (location.source.function.empty() && symbol != nullptr) {
+    location.source.function = symbols::readable_name(symbol->name);
   }
 }
 
@@ -77,7 +77,7 @@ class Selection {
     if (file_.empty()) return text_.empty() || offset == offset_;
     const std::lock_guard one_at_a_time(mutex_);
     const auto frames = binary_.debug_info()->frames_at(offset);
-    return std::any_of(frames.begin(), frames.end(), [&](const SourceFrame& frame) {
+    return std::ranges::any_of(frames, [&](const SourceFrame& frame) {
       return static_cast<uint64_t>(frame.line) == line_ && ("/" + frame.file).ends_with(file_);
     });
   }
@@ -96,8 +96,8 @@ std::vector<uint64_t> find_assert_functions(const Request& request, Binary& bina
   static_cast<void>(binary.debug_info());  // which may bring more symbols
   for (const std::string& name : request.assert_functions) {
     const size_t before = entries.size();
-    if (const auto place = recovery::FixSite::parse(name)) {
-      if (place->module == audit.module) entries.push_back(place->offsets[0]);
+    if (const auto location = recovery::FixSite::parse(name)) {
+      if (location->module == audit.module) entries.push_back(location->offsets[0]);
     }
     for (const auto& symbol : binary.symbols().all()) {
       if (recovery::symbol_names_function(symbol.name, os::trim(name)))
@@ -115,7 +115,7 @@ std::vector<uint64_t> find_assert_functions(const Request& request, Binary& bina
 }  // namespace
 
 std::string Audit::fix_setting(const AuditedSite& site) const {
-  std::string setting = fmt::format("{}+{:#x}", module, site.place.offset);
+  std::string setting = fmt::format("{}+{:#x}", module, site.location.offset);
   for (const uint64_t call : site.calls) setting += fmt::format(":{:#x}", call);
   return setting;
 }
@@ -143,27 +143,27 @@ Audit audit_binary(const Request& request) {
   std::vector<std::vector<AuditedSite>> by_range(ranges.size());
   Indexes indexes(ranges.size());
   run_workers(workers_for(ranges.size()), [&](size_t) {
-    Judge judge(request.binary, assert_functions, request.depth);
+    SiteAuditor auditor(request.binary, assert_functions, request.depth);
     while (const auto index = indexes.take()) {
-      std::vector<Judge::Case> cases = judge.sites_in(ranges[*index]);
-      std::erase_if(cases, [&](const Judge::Case& item) {
-        return !selection.takes(item.result.place.offset);
+      std::vector<SiteAuditor::Case> cases = auditor.sites_in(ranges[*index]);
+      std::erase_if(cases, [&](const SiteAuditor::Case& item) {
+        return !selection.takes(item.result.location.offset);
       });
-      judge.judge(cases);
-      for (Judge::Case& item : cases) by_range[*index].push_back(std::move(item.result));
+      auditor.audit(cases);
+      for (SiteAuditor::Case& item : cases) by_range[*index].push_back(std::move(item.result));
     }
   });
 
-  for (auto& sites : by_range)
-    std::move(sites.begin(), sites.end(), std::back_inserter(audit.sites));
+  for (auto& sites : by_range) std::ranges::move(sites, std::back_inserter(audit.sites));
   if (audit.sites.empty() && !request.site.empty()) {
     throw Error(
         fmt::format("--site {}: nothing there can fail in {}. `ptmon audit {}` lists the sites",
                     request.site, audit.module, request.binary.string()));
   }
   for (size_t i = 0; request.wants_places && i < audit.sites.size(); ++i) {
-    for (Place* place : {&audit.sites[i].place, &audit.sites[i].culprit, &audit.sites[i].point}) {
-      describe(binary, *place);
+    for (CodeLocation* location :
+         {&audit.sites[i].location, &audit.sites[i].culprit, &audit.sites[i].point}) {
+      describe(binary, *location);
     }
   }
   return audit;

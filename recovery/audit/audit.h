@@ -1,4 +1,10 @@
-// Runs recovery's search on every failure site of a binary, without running the binary.
+// `ptmon audit`: runs recovery's search on every failure site of a binary, without running the
+// binary.
+//
+// Each instruction that can fault, assert or take a lock is a site. The search in recovery/search.h
+// gets it with no thread's state, first alone and then under a sample of its direct callers. So a
+// verdict is that of the code alone, and a real failure may still be refused, as for freed memory.
+// This is offline code. It works on several threads, each with an Image and a Search of its own.
 #pragma once
 
 #include <filesystem>
@@ -21,21 +27,21 @@ enum class Kind {
 };
 inline constexpr size_t kKindCount = 7;
 
-// In the order of preference.
+// Whether a site can be recovered, from the best answer to the worst.
 enum class Prospect { kRecoverable, kThroughCallers, kInFixMode, kRefused };
 
-struct Place {
+struct CodeLocation {
   uint64_t offset = 0;
   SourceFrame source;  // the file is empty without debug information
 };
 
 struct AuditedSite {
-  Place place;
+  CodeLocation location;
   Kind kind = Kind::kMemoryAccess;
   Prospect prospect = Prospect::kRefused;
   recovery::Refusal refusal = recovery::Refusal::kNone;  // without fix mode
-  Place culprit;
-  Place point;
+  CodeLocation culprit;
+  CodeLocation point;
   std::vector<uint64_t> calls;  // in the callers that the region reaches into, innermost first
 };
 

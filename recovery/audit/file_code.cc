@@ -2,7 +2,6 @@
 
 #include <gelf.h>
 
-#include "analysis/x86/unwind_table.h"
 #include "recovery/dynamic_section.h"
 
 namespace ptmon::audit {
@@ -11,11 +10,6 @@ FileCode::FileCode(const x86::Image& image) : image_(image) {
   GElf_Phdr segment;
   for (int i = 0; gelf_getphdr(image.elf(), i, &segment) != nullptr; ++i)
     segments_.push_back(segment);
-}
-
-std::optional<FileCode::FrameBase> FileCode::frame_base(uint64_t address) {
-  const auto base = image_.unwind_table().frame_base(address);
-  return base ? std::optional(FrameBase{base->reg, base->offset}) : std::nullopt;
 }
 
 std::optional<FileCode::Import> FileCode::import_in(uint64_t slot) {

@@ -1,6 +1,7 @@
 #pragma once
 
 #include "analysis/x86/image.h"
+#include "analysis/x86/unwind_table.h"
 #include "recovery/code.h"
 
 namespace ptmon::audit {
@@ -17,7 +18,9 @@ class FileCode final : public recovery::Code {
   bool is_runtime(uint64_t) override { return false; }
   Layout layout_of(uint64_t) override { return {0, segments_}; }
   uint64_t unwind_index_of(uint64_t) override { return image_.unwind_index(); }
-  std::optional<FrameBase> frame_base(uint64_t address) override;
+  std::optional<FrameBase> frame_base(uint64_t address) override {
+    return image_.unwind_table().frame_base(address);
+  }
   std::optional<Import> import_in(uint64_t slot) override;
 
  private:

@@ -42,9 +42,9 @@ std::string_view name_of(Prospect prospect) {
   return kProspectNames[static_cast<size_t>(prospect)];
 }
 
-std::string position_of(const Place& place) {
-  if (place.source.file.empty()) return fmt::format("{:#x}", place.offset);
-  return fmt::format("{}:{}", os::file_name(place.source.file), place.source.line);
+std::string position_of(const CodeLocation& location) {
+  if (location.source.file.empty()) return fmt::format("{:#x}", location.offset);
+  return fmt::format("{}:{}", os::file_name(location.source.file), location.source.line);
 }
 
 std::string explanation_of(const Audit& audit, const AuditedSite& site) {
@@ -55,10 +55,10 @@ std::string explanation_of(const Audit& audit, const AuditedSite& site) {
   return reason;
 }
 
-Json place_json(const Place& place) {
-  if (place.offset == 0) return {};
-  const SourceFrame& source = place.source;
-  return {{"offset", fmt::format("{:#x}", place.offset)},
+Json location_json(const CodeLocation& location) {
+  if (location.offset == 0) return {};
+  const SourceFrame& source = location.source;
+  return {{"offset", fmt::format("{:#x}", location.offset)},
           {"function", source.function.empty() ? Json() : Json(source.function)},
           {"file", source.file.empty() ? Json() : Json(source.file)},
           {"line", source.file.empty() ? Json() : Json(source.line)}};
@@ -75,10 +75,10 @@ Json counts_json(const Counts& counts) {
 std::string sites_as_text(const Audit& audit) {
   std::string text;
   for (const AuditedSite& site : audit.sites) {
-    std::string where = site.place.source.file.empty() ? "" : position_of(site.place) + " ";
-    if (!site.place.source.function.empty()) where += "in " + site.place.source.function;
+    std::string where = site.location.source.file.empty() ? "" : position_of(site.location) + " ";
+    if (!site.location.source.function.empty()) where += "in " + site.location.source.function;
     text +=
-        localizer::printable(fmt::format("{:<#9x} {:<13} {:<15} {}{}{}", site.place.offset,
+        localizer::printable(fmt::format("{:<#9x} {:<13} {:<15} {}{}{}", site.location.offset,
                                          name_of(site.kind), name_of(site.prospect), where,
                                          where.empty() ? "" : ": ", explanation_of(audit, site))) +
         "\n";
@@ -116,12 +116,12 @@ std::string audit_as_json(const Audit& audit, bool with_sites) {
   if (with_sites) json["sites"] = Json::array();
   for (size_t i = 0; with_sites && i < audit.sites.size(); ++i) {
     const AuditedSite& site = audit.sites[i];
-    Json& entry = json["sites"].emplace_back(place_json(site.place));
+    Json& entry = json["sites"].emplace_back(location_json(site.location));
     entry["kind"] = name_of(site.kind);
     entry["prospect"] = name_of(site.prospect);
     entry["reason"] = site.refusal != Refusal::kNone ? Json(text_of(site.refusal).name) : Json();
-    entry["culprit"] = place_json(site.culprit);
-    entry["point"] = place_json(site.point);
+    entry["culprit"] = location_json(site.culprit);
+    entry["point"] = location_json(site.point);
     entry["fix"] = site.prospect == Prospect::kInFixMode ? Json(audit.fix_setting(site)) : Json();
   }
   return json.dump(2, ' ', false, Json::error_handler_t::replace) + "\n";

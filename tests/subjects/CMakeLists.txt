@@ -40,6 +40,13 @@ foreach(source
   add_both_builds(${source})
 endforeach()
 
+# With a copy of the C++ runtime in the program.
+foreach(name early_delete registry thrown_state)
+  add_subject(${name}.static ${name}.cc)
+  target_link_options(${name}.static PRIVATE -static-libstdc++ -static-libgcc)
+  set_target_properties(${name}.static PROPERTIES EXPORT_COMPILE_COMMANDS OFF)
+endforeach()
+
 add_subject(retries.O2 recovery/retries.c)
 add_subject(conventions.O2 recovery/conventions.c)
 add_subject(conventions.mcount recovery/conventions.c -pg)

@@ -16,7 +16,8 @@ struct CallMeaning {
   bool computes_result = true;  // from its arguments, which a lock does not
 };
 
-// Of any other callee, only the arguments are given, and those are a guess.
+// For a callee that the table of library calls does not describe, only the arguments are given, and
+// those are a guess.
 CallMeaning meaning_of_call(const x86::Function& function, x86::Function::Index call);
 
 }  // namespace ptmon::lab::code

@@ -1,8 +1,11 @@
-// Which routines leave a record when they are called, by their symbols.
+// Which routines leave a record when they are called, from their rows in the table of library
+// calls.
 #pragma once
 
 #include <cstdint>
 #include <string_view>
+
+#include "common/binary/library_calls.h"
 
 namespace ptmon::inference::paths {
 
@@ -17,12 +20,27 @@ enum CallKind : CallKinds {
   kEveryKind = 31,
 };
 
-// None for a routine that may well leave no record, as a failed attempt at a lock does.
-CallKinds kind_of(std::string_view import);
+// The empty set for a routine that may leave no record, as a failed attempt at a lock does.
+inline CallKinds kind_of(std::string_view import) {
+  const x86::LibraryCall& call = x86::library_call(import);
+  if (!call.has(x86::LibraryCall::kRecorded)) return 0;
+  if (call.lock != x86::LockEffect::kNone) return kLocking;
+  if (call.effect == x86::CallEffect::kAllocates) return kAllocating;
+  if (call.effect == x86::CallEffect::kFrees) return kFreeing;
+  return call.has(x86::LibraryCall::kSleeps) ? kSleeping : kThreading;
+}
 
-bool starts_thread(std::string_view import);
-bool joins_thread(std::string_view import);
-bool awaits_thread(std::string_view import);  // until another thread wakes it
-bool may_call_back(std::string_view import);
+inline bool starts_thread(std::string_view import) {
+  return x86::library_call(import).has(x86::LibraryCall::kStartsThread);
+}
+inline bool joins_thread(std::string_view import) {
+  return x86::library_call(import).has(x86::LibraryCall::kJoinsThread);
+}
+inline bool awaits_thread(std::string_view import) {
+  return x86::library_call(import).has(x86::LibraryCall::kAwaitsThread);
+}
+inline bool may_call_back(std::string_view import) {
+  return x86::library_call(import).has(x86::LibraryCall::kCallsBack);
+}
 
 }  // namespace ptmon::inference::paths

@@ -1,4 +1,4 @@
-#include "recovery/feeds.h"
+#include "recovery/backward_slice.h"
 
 #include "recovery/liveness.h"
 
@@ -7,9 +7,9 @@ namespace {
 
 using x86::Lanes;
 
-Lanes address_lanes(const Step& step) {
+Lanes address_lanes(const Step& insn) {
   Lanes lanes;
-  for (const x86::MemoryOperand& operand : step.memory) {
+  for (const x86::MemoryOperand& operand : insn.memory) {
     lanes |= Lanes::general(operand.base) | Lanes::general(operand.index);
   }
   return lanes;
@@ -17,48 +17,47 @@ Lanes address_lanes(const Step& step) {
 
 }  // namespace
 
-bool Feeds::is_inside(NodeId id) const {
-  return id == graph_.site() || zone_.stretch_of(id) != Zone::kOutside;
+bool BackwardSlice::is_inside(NodeId id) const {
+  return id == graph_.site() || regions_.interval_of(id) != IdempotentRegions::kOutside;
 }
 
-bool Feeds::reads_shared(NodeId id) const {
-  const Routine* routine = graph_[id].step->callee.routine;
-  const Place::Kind kind = values_[id].load.kind;
+bool BackwardSlice::reads_shared(NodeId id) const {
+  const Routine* routine = graph_[id].insn->callee.routine;
+  const MemoryRef::Kind kind = values_[id].load.kind;
   if (graph_[id].kind == NodeKind::kCall && routine != nullptr)
     return routine->role == Role::kReads;
-  return kind == Place::kShared && !graph_[id].step->callee.is_import();
+  return kind == MemoryRef::kShared && !graph_[id].insn->callee.is_import();
 }
 
-bool Feeds::feeds(NodeId id) const {
-  return (marks_[id].is_in_slice || (id == graph_.site() && site_feeds_itself_)) &&
-         reads_shared(id);
+bool BackwardSlice::has_read_at(NodeId id) const {
+  return (marks_[id].is_in_slice || (id == graph_.site() && site_is_in_slice_)) && reads_shared(id);
 }
 
-bool Feeds::reaches_beyond() const {
-  const NodeId earliest = zone_.points().back().node;
+bool BackwardSlice::reaches_beyond() const {
+  const NodeId earliest = regions_.points().back().node;
   const Cells frame{Lanes::general(format::kRsp), {}};
   return has_older_input_ || (marks_[earliest].needed - frame) ||
          (is_unconditional_ && marks_[earliest].must_fail);
 }
 
-void Feeds::seed(SiteKind kind) {
-  const Step& step = *graph_[graph_.site()].step;
-  const bool divides = step.operation == x86::Operation::kDivide;
+void BackwardSlice::seed(SiteKind kind) {
+  const Step& insn = *graph_[graph_.site()].insn;
+  const bool divides = insn.operation == x86::Operation::kDivide;
   Cells& needed = marks_[graph_.site()].needed;
   is_unconditional_ = kind == SiteKind::kAssertion;
-  site_feeds_itself_ = kind == SiteKind::kBadTarget || (kind == SiteKind::kFault && divides);
-  if (site_feeds_itself_) {
-    needed = {step.effects.reads, stack_use_of(graph_, values_, zone_, graph_.site()).reads};
+  site_is_in_slice_ = kind == SiteKind::kBadTarget || (kind == SiteKind::kFault && divides);
+  if (site_is_in_slice_) {
+    needed = {insn.effects.reads, stack_use_of(graph_, values_, regions_, graph_.site()).reads};
   } else if (kind == SiteKind::kFault) {
-    needed.lanes = address_lanes(step);
+    needed.lanes = address_lanes(insn);
   } else if (kind == SiteKind::kInsideCall) {
-    needed.lanes = x86::integer_arguments(step.callee.routine->arguments);
+    needed.lanes = x86::integer_arguments(insn.callee.routine->argument_count());
   }
 }
 
-void Feeds::find_doomed_nodes() {
+void BackwardSlice::find_nodes_that_must_fail() {
   for (bool has_changed = true; std::exchange(has_changed, false);) {
-    for (const NodeId id : zone_.nodes()) {
+    for (const NodeId id : regions_.nodes()) {
       if (id == graph_.site() || !marks_[id].must_fail) continue;
       graph_.for_each_successor(id, [&](NodeId next) {
         marks_[id].must_fail &= is_inside(next) && marks_[next].must_fail;
@@ -68,9 +67,9 @@ void Feeds::find_doomed_nodes() {
   }
 }
 
-// Whether it is a branch that can avoid the failure, or choose between the values that feed it.
-bool Feeds::decides(NodeId id) const {
-  if (graph_[id].kind != NodeKind::kPlain || graph_[id].step->flow == x86::Flow::kNext)
+// Whether the node is a branch that can avoid the failure, or choose between values in the slice.
+bool BackwardSlice::decides(NodeId id) const {
+  if (graph_[id].kind != NodeKind::kPlain || graph_[id].insn->flow == x86::Flow::kNext)
     return false;
   size_t ways = 0;
   bool can_leave = false;
@@ -81,18 +80,18 @@ bool Feeds::decides(NodeId id) const {
     can_commit |= is_inside(next) && marks_[next].must_fail;
   });
   return ways > 1 && (can_leave || (can_commit && !marks_[id].must_fail) ||
-                      choice_matters_[zone_.stretch_of(id)]);
+                      choice_matters_[regions_.interval_of(id)]);
 }
 
-bool Feeds::update(NodeId id) {
+bool BackwardSlice::update(NodeId id) {
   Cells needed;
   graph_.for_each_successor(id, [&](NodeId next) {
     if (is_inside(next)) needed |= marks_[next].needed;
   });
-  const x86::Effects& effects = graph_[id].step->effects;
+  const x86::Effects& effects = graph_[id].insn->effects;
   const Facts& facts = values_[id];
   const bool is_call = graph_[id].kind == NodeKind::kCall;
-  const StackUse stack = stack_use_of(graph_, values_, zone_, id);
+  const StackUse stack = stack_use_of(graph_, values_, regions_, id);
   const Cells written{is_call ? facts.clobbers : effects.may_write - Lanes::general(format::kRsp),
                       stack.may_write};
   const bool is_in_slice = (needed & written) || decides(id);
@@ -100,10 +99,10 @@ bool Feeds::update(NodeId id) {
   if (is_in_slice) {
     Lanes inputs = is_call ? facts.convention.reads : effects.reads;
     // Where a slot is does not depend on data.
-    if (facts.load.kind == Place::kSlot || facts.store.kind == Place::kSlot) {
-      inputs -= address_lanes(*graph_[id].step);
+    if (facts.load.kind == MemoryRef::kSlot || facts.store.kind == MemoryRef::kSlot) {
+      inputs -= address_lanes(*graph_[id].insn);
     }
-    const bool reads_older_slot = facts.load.kind == Place::kSlot && !stack.reads;
+    const bool reads_older_slot = facts.load.kind == MemoryRef::kSlot && !stack.reads;
     has_older_input_ |= reads_older_slot;
     needed |= {inputs, stack.reads};
   }
@@ -112,20 +111,20 @@ bool Feeds::update(NodeId id) {
   bool has_changed = static_cast<bool>(needed - mark.needed) || (is_in_slice && !mark.is_in_slice);
   mark.needed |= needed;
   mark.is_in_slice |= is_in_slice;
-  if (is_in_slice && !zone_.dominates_site(id)) {
-    has_changed |= !std::exchange(choice_matters_[zone_.stretch_of(id)], true);
+  if (is_in_slice && !regions_.dominates_site(id)) {
+    has_changed |= !std::exchange(choice_matters_[regions_.interval_of(id)], true);
   }
   return has_changed;
 }
 
-void Feeds::slice(SiteKind kind) {
+void BackwardSlice::solve(SiteKind kind) {
   marks_.assign(graph_.size(), {});
   choice_matters_.assign(graph_.size(), false);
   has_older_input_ = false;
   seed(kind);
-  find_doomed_nodes();
+  find_nodes_that_must_fail();
   for (bool has_changed = true; std::exchange(has_changed, false);) {
-    for (const NodeId id : zone_.nodes()) has_changed |= update(id);
+    for (const NodeId id : regions_.nodes()) has_changed |= update(id);
   }
 }
 

@@ -10,10 +10,10 @@
 
 namespace ptmon::audit {
 
-// Finds and judges the sites of one stretch of code after another. For one thread.
-class Judge {
+// Finds and audits the sites of one range of code after another. For one thread.
+class SiteAuditor {
  public:
-  Judge(const std::string& path, std::vector<uint64_t> assert_functions, unsigned depth);
+  SiteAuditor(const std::string& path, std::vector<uint64_t> assert_functions, unsigned depth);
 
   struct Case {
     AuditedSite result;
@@ -22,11 +22,11 @@ class Judge {
   };
 
   std::vector<Case> sites_in(const x86::Range& range);
-  void judge(std::span<Case> cases);
+  void audit(std::span<Case> cases);
 
  private:
-  void judge_one(Case& item, const std::vector<x86::Instruction>& calls);
-  void judge_through(std::span<Case*> cases, std::vector<x86::Instruction>& calls,
+  void audit_one(Case& item, const std::vector<x86::Instruction>& calls);
+  void audit_through(std::span<Case*> cases, std::vector<x86::Instruction>& calls,
                      size_t& chains_left);
 
   x86::Image image_;

@@ -1,6 +1,7 @@
-// Searches back from the site for re-execution points. A point is a node that every path to the
-// site passes, and its region is all that can have run since the thread last passed it. The regions
-// nest, and the zone is the largest one that has no effect which a rollback could not undo.
+// Searches back from the site for re-execution points. A point is a dominator of the site: a node
+// that every path to the site passes. Its region is all that can have run since the thread last
+// passed it. The regions nest, and grow until one would hold an effect that a rollback could not
+// undo.
 #pragma once
 
 #include "recovery/cells.h"
@@ -29,6 +30,13 @@ class CallSequence {
     --shorter.size_;
     return shorter;
   }
+  // How many more locks than unlocks the first `count` calls have.
+  [[nodiscard]] int locks_held(size_t count) const {
+    int held = 0;
+    for (size_t i = 0; i < count; ++i)
+      held += (*this)[i] == Role::kLocks ? 1 : (*this)[i] == Role::kUnlocks ? -1 : 0;
+    return held;
+  }
   bool operator==(const CallSequence&) const = default;
 
   static constexpr size_t kLongest = 16;
@@ -38,22 +46,22 @@ class CallSequence {
   uint8_t size_ = 0;
 };
 
-struct Point {
+struct ResumePoint {
   NodeId node = 0;
-  size_t region_size = 0;     // its region is this many of the zone's first nodes
-  Cells damage;               // what its region may have written
+  size_t region_size = 0;     // how many of IdempotentRegions::nodes() its region has
+  Cells clobbered;            // what its region may have written
   int64_t floor = INT32_MIN;  // below it, a call or a signal handler may have used the stack
   CallSequence calls;
-  uint16_t last_stretch = 0;
-  bool is_settled = false;  // every block that its region stores to is allocated there too
+  uint16_t last_interval = 0;
+  bool owns_its_blocks = false;  // every block that its region stores to is allocated there too
   bool has_loop = false;
 };
 
-class Zone {
+class IdempotentRegions {
  public:
-  Zone(const Graph& graph, const Values& values) : graph_(graph), values_(values) {}
+  IdempotentRegions(const Graph& graph, const Values& values) : graph_(graph), values_(values) {}
 
-  // Once for each solved graph.
+  // Call this once for each solved graph.
   void find_dominators();
 
   [[nodiscard]] bool dominates(NodeId dominator, NodeId id) const;
@@ -61,40 +69,40 @@ class Zone {
   // Points lie in contexts from `outermost` to the site's.
   void grow(ContextId outermost);
 
-  [[nodiscard]] std::span<const Point> points() const { return points_; }  // the latest first
+  [[nodiscard]] std::span<const ResumePoint> points() const { return points_; }  // the latest first
   [[nodiscard]] std::span<const NodeId> nodes() const { return nodes_; }
-  [[nodiscard]] const Words& words() const { return words_; }
+  [[nodiscard]] const StackWords& words() const { return words_; }
 
-  // What keeps the zone from reaching further back.
+  // What keeps the largest region from reaching further back.
   [[nodiscard]] Verdict limit() const { return limit_; }
 
-  // The stretch between two neighbouring dominators that holds the node, counted from the site.
+  // The interval between two neighbouring dominators that holds the node, counted from the site.
   static constexpr uint16_t kOutside = UINT16_MAX;
-  [[nodiscard]] uint16_t stretch_of(NodeId id) const { return marks_[id].stretch; }
+  [[nodiscard]] uint16_t interval_of(NodeId id) const { return marks_[id].interval; }
   [[nodiscard]] bool dominates_site(NodeId id) const { return marks_[id].dominates_site; }
 
-  [[nodiscard]] bool is_in(const Point& point, NodeId id) const {
-    return point.region_size > 0 && stretch_of(id) <= point.last_stretch;
+  [[nodiscard]] bool is_in(const ResumePoint& point, NodeId id) const {
+    return point.region_size > 0 && interval_of(id) <= point.last_interval;
   }
 
-  // Followed bytes that a frame at this depth, or a caller of it, stores.
+  // The tracked bytes that a frame at this depth, or a caller of it, stores.
   [[nodiscard]] const StackBytes& stored_up_to(unsigned depth) const {
     return stored_up_to_[depth];
   }
 
-  // Followed words that are stored by other means than the frame pointer, as arguments are.
+  // The tracked words that are stored by other means than the frame pointer, as arguments are.
   [[nodiscard]] const StackBytes& possible_arguments() const { return possible_arguments_; }
 
  private:
   struct Mark {
     CallSequence calls;
-    uint16_t stretch = kOutside;
+    uint16_t interval = kOutside;
     bool dominates_site = false;
   };
 
   [[nodiscard]] Refusal obstacle_at(NodeId id) const;
-  Verdict admit(NodeId id, const CallSequence& later, Point& point);
-  Verdict grow_to(NodeId dominator, Point& point);
+  Verdict admit(NodeId id, const CallSequence& later, ResumePoint& point);
+  Verdict grow_to(NodeId dominator, ResumePoint& point);
 
   const Graph& graph_;
   const Values& values_;
@@ -103,11 +111,11 @@ class Zone {
   Bounded<NodeId, kMostNodes> nodes_;
   Bounded<NodeId, kMostNodes> pending_;
   Bounded<NodeId, kMostNodes> allocations_;  // whose blocks are stored to
-  Bounded<Point, 1024> points_;
-  Words words_;
+  Bounded<ResumePoint, 1024> points_;
+  StackWords words_;
   StackBytes possible_arguments_;
   std::array<StackBytes, kDeepestContext + 1> stored_up_to_;
-  uint16_t stretch_ = 0;
+  uint16_t interval_ = 0;
   Verdict limit_;
 };
 

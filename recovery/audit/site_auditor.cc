@@ -1,4 +1,4 @@
-#include "recovery/audit/judge.h"
+#include "recovery/audit/site_auditor.h"
 
 #include "analysis/x86/code_index.h"
 #include "recovery/static_site.h"
@@ -27,10 +27,11 @@ Kind kind_of(const recovery::Site& site, const x86::Instruction& instruction) {
 
 }  // namespace
 
-Judge::Judge(const std::string& path, std::vector<uint64_t> assert_functions, unsigned depth)
+SiteAuditor::SiteAuditor(const std::string& path, std::vector<uint64_t> assert_functions,
+                         unsigned depth)
     : image_(path), assert_functions_(std::move(assert_functions)), depth_(depth) {}
 
-std::vector<Judge::Case> Judge::sites_in(const x86::Range& range) {
+std::vector<SiteAuditor::Case> SiteAuditor::sites_in(const x86::Range& range) {
   search_->start(code_);
   std::vector<Case> cases;
   for (auto next = image_.instruction_at(range.begin); next && next->address < range.end;
@@ -47,13 +48,13 @@ std::vector<Judge::Case> Judge::sites_in(const x86::Range& range) {
     site->depth = depth_;
     Case& added = cases.emplace_back();
     added.site = *site;
-    added.result.place.offset = next->address;
+    added.result.location.offset = next->address;
     added.result.kind = kind_of(*site, *next);
   }
   return cases;
 }
 
-void Judge::judge_one(Case& item, const std::vector<x86::Instruction>& calls) {
+void SiteAuditor::audit_one(Case& item, const std::vector<x86::Instruction>& calls) {
   AuditedSite& result = item.result;
   recovery::Site site = item.site;
   for (const x86::Instruction& call : calls) site.frames.add(call.end());
@@ -72,7 +73,7 @@ void Judge::judge_one(Case& item, const std::vector<x86::Instruction>& calls) {
     return accept(calls.empty() ? Prospect::kRecoverable : Prospect::kThroughCallers);
   }
   if (result.prospect != Prospect::kRefused) return;
-  // What stands in the way further up says more than that the function's start was reached.
+  // An obstacle that was found in a caller tells the user more than kBeyondCallers does.
   if (calls.empty() ||
       (result.refusal == Refusal::kBeyondCallers && verdict.refusal != Refusal::kUnknownFlow) ||
       verdict.refusal == Refusal::kOverwrittenInput) {
@@ -86,14 +87,14 @@ void Judge::judge_one(Case& item, const std::vector<x86::Instruction>& calls) {
   }
 }
 
-// Chain by chain and not site by site, since the search keeps its graph while the chain stays.
-void Judge::judge_through(std::span<Case*> cases, std::vector<x86::Instruction>& calls,
-                          size_t& chains_left) {
+// Takes all sites under one chain of callers together, since the search then reuses its graph.
+void SiteAuditor::audit_through(std::span<Case*> cases, std::vector<x86::Instruction>& calls,
+                                size_t& chains_left) {
   search_->start(code_);
   std::vector<Case*> open;
   for (Case* item : cases) {
     if (item->result.prospect <= Prospect::kThroughCallers) continue;
-    judge_one(*item, calls);
+    audit_one(*item, calls);
     if (item->wants_caller) open.push_back(item);
   }
   if (open.empty()) return;
@@ -102,17 +103,17 @@ void Judge::judge_through(std::span<Case*> cases, std::vector<x86::Instruction>&
     if (call.flow != x86::Flow::kCall || chains_left == 0) continue;
     --chains_left;
     calls.push_back(call);
-    judge_through(open, calls, chains_left);
+    audit_through(open, calls, chains_left);
     calls.pop_back();
   }
 }
 
-void Judge::judge(std::span<Case> cases) {
+void SiteAuditor::audit(std::span<Case> cases) {
   std::vector<Case*> all;
   for (Case& item : cases) all.push_back(&item);
   std::vector<x86::Instruction> calls;
   size_t chains_left = kMostChains;
-  judge_through(all, calls, chains_left);
+  audit_through(all, calls, chains_left);
 }
 
 }  // namespace ptmon::audit
