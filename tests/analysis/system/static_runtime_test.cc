@@ -16,13 +16,16 @@ class StaticRuntime : public SystemTest {
   static void expect_racy_lines(const Report& found, const std::string& source) {
     ASSERT_FALSE(found.findings.empty());
     EXPECT_THAT(lines_of(found.findings[0], source), ::testing::IsSupersetOf(racy_lines(source)));
+    for (const ReportedAccess& access : found.findings[0].accesses)
+      EXPECT_THAT(access.file, ::testing::EndsWith(source));
   }
 };
 
 TEST_F(StaticRuntime, AFailureInsideItIsPlacedAtTheProgramsCall) {
   EXPECT_THAT(report_of("thrown_state", "arb").symptoms,
               ::testing::ElementsAre("uncaught exception"));
-  EXPECT_THAT(run(pt_localize({folder()})).output, ::testing::HasSubstr("thrown_state.cc:17"));
+  EXPECT_THAT(run(pt_localize({folder()})).output,
+              ::testing::HasSubstr("exception in thread 2 at thrown_state.cc:17"));
 }
 
 TEST_F(StaticRuntime, ItsRoutinesAreKnownToChangeAContainer) {
