@@ -3,6 +3,7 @@
 #include <algorithm>
 
 #include "collector/loader/module_history.h"
+#include "common/binary/runtime.h"
 
 namespace ptmon::collector {
 namespace {
@@ -77,12 +78,11 @@ class SegmentCapture {
   Budget relro_{2 * kMiB};
 };
 
-bool is_programs_own(const ModuleWalker& modules) {
+// Whether the offline tools analyse the module's code, and so may want its variables.
+bool is_analysed(const ModuleWalker& modules) {
   const format::ModuleRole role = modules.module().role;
-  const bool is_systems =
-      modules.path().starts_with("/lib") || modules.path().starts_with("/usr/lib");
   return role == format::ModuleRole::kExecutable ||
-         (role == format::ModuleRole::kLibrary && !is_systems);
+         (role == format::ModuleRole::kLibrary && !x86::is_runtime_module(modules.path()));
 }
 
 bool is_writable(const Elf64_Phdr& segment) {
@@ -121,9 +121,15 @@ void capture_module_memory(format::RecordWriter& writer, ModuleWalker& modules,
       const size_t pages = (module.end - module.begin + os::kPageSize - 1) / os::kPageSize;
       memory.add_range(module.begin, pages * os::kPageSize, Priority::kNone);
     }
-    for (const Elf64_Phdr& segment : modules.segments()) {
-      if (with_data && is_writable(segment) && is_programs_own(modules))
-        segments.add(modules, segment);
+  }
+  // The libraries that the system shares come last, and get what is left of the budgets.
+  for (const bool wants_shared : {false, true}) {
+    for (modules.rewind(); with_data && modules.next();) {
+      if (!is_analysed(modules) || x86::is_shared_by_system(modules.path()) != wants_shared)
+        continue;
+      for (const Elf64_Phdr& segment : modules.segments()) {
+        if (is_writable(segment)) segments.add(modules, segment);
+      }
     }
   }
 }

@@ -9,7 +9,7 @@ namespace ptmon::collector {
 void write_module_records(format::RecordWriter& writer, ModuleWalker& modules);
 
 // Captures the vDSO, and keeps pointers into code from being followed. `with_data` adds the
-// writable segments of the program's own modules. Their variables (.data and .bss) and their
+// writable segments of all modules but the runtime. Their variables (.data and .bss) and their
 // relocated constants (RELRO, with the vtables and the GOT) have separate budgets, so that neither
 // can crowd out the other. Signal-safe.
 void capture_module_memory(format::RecordWriter& writer, ModuleWalker& modules,

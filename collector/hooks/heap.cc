@@ -2,20 +2,45 @@
 
 #include "collector/hooks/heap.h"
 
+#include <algorithm>
+#include <array>
+#include <cstring>
+
 namespace ptmon::collector {
 namespace {
 
-// An entry is null only if the allocator is an indirect function, and dlsym allocates while it
-// resolves that function. The allocation then fails.
+// If the allocator is an indirect function, dlsym has to resolve it, and another library's dlsym
+// may allocate meanwhile. This heap serves those calls. Its blocks are zeroed and never reused.
+alignas(16) constinit std::array<std::byte, 4096> early_heap{};
+constinit std::atomic<size_t> early_heap_used = 0;
+
+[[gnu::cold]] void* allocate_early(size_t size) {
+  if (size > early_heap.size()) return nullptr;
+  const size_t start = early_heap_used.fetch_add((size + 16) & ~size_t{15});
+  return start + size < early_heap.size() ? &early_heap[start] : nullptr;
+}
+
+bool is_early(const void* block) {
+  return address_of(block) - address_of(early_heap.data()) < early_heap.size();
+}
+
+[[gnu::cold]] void* reallocate_early(void* block, size_t size) {
+  void* moved = next().malloc != nullptr ? next().malloc(size) : allocate_early(size);
+  if (moved == nullptr || block == nullptr) return moved;
+  const size_t available = address_of(early_heap.data()) + early_heap.size() - address_of(block);
+  return std::memmove(moved, block, std::min(size, available));
+}
+
 void* malloc_after_lookup(size_t size) {
-  if (next().malloc == nullptr) return nullptr;
+  if (next().malloc == nullptr) return allocate_early(size);
   next_malloc = next().malloc;
   return next().malloc(size);
 }
 
+// The free hook keeps calling this for as long as there may be an early block to look out for.
 void free_after_lookup(void* block) {
-  if (next().free == nullptr) return;
-  next_free = next().free;
+  if (is_early(block) || next().free == nullptr) return;
+  if (next_symbols_ready && early_heap_used == 0) next_free = next().free;
   next().free(block);
 }
 
@@ -46,6 +71,8 @@ void remember_free(void* block, Caller caller, bool is_timestamped) {
 [[gnu::section(".data.hooks")]] constinit Shortcuts shortcuts;
 [[gnu::section(".data.hooks")]] constinit std::atomic<Allocate> next_malloc = malloc_after_lookup;
 [[gnu::section(".data.hooks")]] constinit std::atomic<Free> next_free = free_after_lookup;
+
+Free direct_free() { return early_heap_used == 0 && !plan.watches_heap() ? next().free : nullptr; }
 
 [[gnu::noinline]] void* note_allocation(void* block, size_t size, Caller caller) {
   if (block == nullptr) {
@@ -85,14 +112,14 @@ void note_free(void* block, Caller caller) {
 PTMON_HOOK(void*, calloc, (size_t count, size_t size)) {
   const auto call = next().calloc;
   if (call == nullptr) [[unlikely]]
-    return nullptr;
+    return allocate_early(count * size);
   return allocated(call(count, size), count * size, PTMON_CALLER);
 }
 
 PTMON_HOOK(void*, realloc, (void* block, size_t size)) {
   const auto call = next().realloc;
-  if (call == nullptr) [[unlikely]]
-    return nullptr;
+  if (call == nullptr || is_early(block)) [[unlikely]]
+    return reallocate_early(block, size);
   const Caller caller = PTMON_CALLER;
   const bool is_timestamped = block != nullptr && note_release(block, caller);
   void* moved = call(block, size);

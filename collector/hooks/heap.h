@@ -15,6 +15,9 @@ using Free = void (*)(void* block);
 extern constinit std::atomic<Allocate> next_malloc;
 extern constinit std::atomic<Free> next_free;
 
+// The function that can stand in for the free hook, or null if every free has to be looked at.
+Free direct_free();
+
 void* note_allocation(void* block, size_t size, Caller caller);
 void note_free(void* block, Caller caller);
 void note_and_free(void* block, Caller caller);

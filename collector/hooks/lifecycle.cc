@@ -155,7 +155,7 @@ void leave_thread(void* slot) {
   enabled = pthread_key_create(&thread_key, leave_thread) == 0;
   plan.load();
   adopt_main_thread();
-  shortcuts.open(plan.watches_heap() ? nullptr : next().free);
+  shortcuts.open(direct_free());
 }
 
 // glibc passes main's arguments to constructors.

@@ -7,12 +7,12 @@
 #include <link.h>
 
 #include <array>
-#include <string_view>
 
 #include "collector/hooks/heap.h"
 #include "collector/host/scopes.h"
 #include "collector/loader/dynamic_symbols.h"
 #include "collector/loader/operators.h"
+#include "common/binary/runtime.h"
 
 namespace ptmon::collector {
 namespace {
@@ -28,11 +28,6 @@ constinit std::array<Operator, kOperatorCount> next_operators{};
 constinit decltype(NextSymbols::malloc) first_malloc = nullptr;
 constinit decltype(NextSymbols::aligned_alloc) first_aligned_alloc = nullptr;
 constinit decltype(NextSymbols::free) first_free = nullptr;
-
-bool is_standard_library(const link_map& module) {
-  const std::string_view file = module.l_name;
-  return file.find("libstdc++.") != file.npos || file.find("libc++") != file.npos;
-}
 
 // Whether no module in front of this library has the name.
 bool is_first_with(const char* name) {
@@ -92,7 +87,8 @@ void resolve_new_and_delete() {
     auto [home, address] = next_definition(name);
     if (home != nullptr && address == nullptr) address = dlsym(RTLD_NEXT, name);
     next_operators[i] = reinterpret_cast<Operator>(address);
-    is_standard = is_standard && next_operators[i] != nullptr && is_standard_library(*home) &&
+    is_standard = is_standard && next_operators[i] != nullptr &&
+                  x86::runtime_part_of(home->l_name) == x86::RuntimePart::kCxxLibrary &&
                   is_first_with(name);
   }
   mode = is_standard ? Mode::kDirect : Mode::kForward;

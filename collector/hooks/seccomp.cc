@@ -33,7 +33,7 @@ std::string_view denied_to_helper(const Filter* chain) {
   return !call.empty() || helper.serving ? call : denied_call(Part::kHelperStart, chain);
 }
 
-// The coarse clock never enters the kernel and never reads the time timestamp counter, which the
+// The coarse clock never enters the kernel and never reads the timestamp counter, which the
 // strict mode turns off. But it cannot order events, so nothing may be recorded or dumped by it.
 void turn_everything_off() {
   stop_helper();

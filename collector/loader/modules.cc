@@ -6,13 +6,22 @@
 #include "collector/host/self_memory.h"
 
 namespace ptmon::collector {
+namespace {
+
+// The copy goes through the kernel, since a host may have made its own headers unreadable.
+std::span<const Elf64_Phdr> copy_segments(uintptr_t address, size_t count,
+                                          std::span<Elf64_Phdr> room) {
+  room = room.first(std::min(count, room.size()));
+  return read_memory(address, std::as_writable_bytes(room)) == room.size_bytes() ? room
+                                                                                 : room.first(0);
+}
+
+}  // namespace
 
 std::span<const Elf64_Phdr> read_segments(uintptr_t bias, std::span<Elf64_Phdr> room) {
   const auto header = read_value<Elf64_Ehdr>(bias);
   if (!header || std::memcmp(header->e_ident, ELFMAG, SELFMAG) != 0) return {};
-  room = room.first(std::min<size_t>(header->e_phnum, room.size()));
-  const size_t size = read_memory(bias + header->e_phoff, std::as_writable_bytes(room));
-  return size == room.size_bytes() ? room : room.first(0);
+  return copy_segments(bias + header->e_phoff, header->e_phnum, room);
 }
 
 format::Module module_of(uintptr_t bias, std::span<const Elf64_Phdr> segments) {
@@ -43,8 +52,10 @@ bool ModuleWalker::next() {
 }
 
 bool ModuleWalker::read_module(const link_map& entry, bool is_executable) {
-  segments_ =
-      is_executable ? process.executable_segments : read_segments(entry.l_addr, segment_room_);
+  const std::span<const Elf64_Phdr> own = process.executable_segments;
+  segments_ = is_executable ? copy_segments(reinterpret_cast<uintptr_t>(own.data()), own.size(),
+                                            segment_room_)
+                            : read_segments(entry.l_addr, segment_room_);
   module_ = module_of(entry.l_addr, segments_);
   if (module_.end == 0) return false;
   identify();

@@ -7,6 +7,7 @@
 #include "collector/host/self_memory.h"
 #include "collector/rollback/named_sites.h"
 #include "collector/rollback/workspace.h"
+#include "common/binary/runtime.h"
 #include "recovery/frame_index.h"
 #include "recovery/frame_rule.h"
 
@@ -45,7 +46,7 @@ bool is_in_start_of_std_thread(recovery::LoadedCode& code, const ThreadSlot& thr
   const auto range = range_at(code, pc);
   const auto place = code.place_of(pc);
   return range && range->begin == thread.life.start_routine && place &&
-         os::file_name(place->path).starts_with("libstdc++.so");
+         x86::runtime_part_of(place->path) == x86::RuntimePart::kCxxLibrary;
 }
 
 }  // namespace

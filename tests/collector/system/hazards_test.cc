@@ -35,12 +35,12 @@ TEST_P(WatchedHazard, ChangesNothingWithAPlanArmed) {
 }
 
 const auto kHazards = ::testing::Values(
-    "forks_while_others_work", "shares_a_mutex_with_its_child", "uses_vfork", "replaces_itself",
-    "closes_every_descriptor", "runs_out_of_descriptors", "forbids_perf_events_later",
-    "polls_while_it_is_watched", "takes_its_signals_with_sigwait",
-    "wants_handlers_on_a_signal_stack", "needs_room_for_a_large_signal_frame",
-    "faults_as_a_routine", "has_the_smallest_stack", "runs_coroutines",
-    "uses_the_old_condition_variables", "has_a_mask_undone_by_a_return",
+    "forks_while_others_work", "shares_a_mutex_with_its_child", "uses_vfork",
+    "hides_its_program_headers", "replaces_itself", "closes_every_descriptor",
+    "runs_out_of_descriptors", "forbids_perf_events_later", "polls_while_it_is_watched",
+    "takes_its_signals_with_sigwait", "wants_handlers_on_a_signal_stack",
+    "needs_room_for_a_large_signal_frame", "faults_as_a_routine", "has_the_smallest_stack",
+    "runs_coroutines", "uses_the_old_condition_variables", "has_a_mask_undone_by_a_return",
     "has_a_mask_undone_by_a_jump", "has_a_narrow_mask_undone", "passes_its_mask_to_a_child",
     "keeps_a_vector_across_a_change_of_mask", "faults_in_a_handler_that_blocks_the_rest",
     "opens_a_fault_signal_by_syscall", "opens_a_fault_signal_by_a_context",
@@ -66,6 +66,15 @@ class Neighbour : public SystemTest {
 };
 
 TEST_F(Neighbour, ADlsymThatAllocates) { expect_to_work_beside(subject("liballocating_dlsym.so")); }
+
+TEST_F(Neighbour, ADlsymThatAllocatesWhileItResolvesTheAllocator) {
+  const std::string all = monitored().at("LD_PRELOAD") + ":" + subject("libindirect_allocator.so") +
+                          ":" + subject("liballocating_dlsym.so");
+  const Outcome outcome =
+      run({subject("habits"), "makes_every_call"}, monitored({{"LD_PRELOAD", all}}));
+  EXPECT_EQ(outcome.status, 0) << outcome.errors;
+  EXPECT_EQ(dumps("passed").size(), 1U);
+}
 
 TEST_F(Neighbour, JemallocWhichLocksAsItStarts) { expect_to_work_beside("libjemalloc.so.2"); }
 

@@ -9,3 +9,6 @@ target_link_options(own_runtime PRIVATE -static-libstdc++)
 add_library(allocating_dlsym MODULE allocating_dlsym.c)
 target_compile_options(allocating_dlsym PRIVATE -O2)
 add_dependencies(subjects allocating_dlsym)
+
+add_library(indirect_allocator MODULE indirect_allocator.c)
+add_dependencies(subjects indirect_allocator)

@@ -8,6 +8,7 @@
 #include <signal.h>
 #include <spawn.h>
 #include <stddef.h>
+#include <sys/auxv.h>
 #include <sys/mman.h>
 #include <sys/prctl.h>
 #include <sys/resource.h>
@@ -158,12 +159,15 @@ static void forbids_perf_events_later(void) {
   }
 }
 
-const struct named_case process_cases[] = {CASE(forks_while_others_work),
-                                           CASE(uses_vfork),
-                                           CASE(shares_a_mutex_with_its_child),
-                                           CASE(replaces_itself),
-                                           CASE(finds_no_event),
-                                           CASE(closes_every_descriptor),
-                                           CASE(runs_out_of_descriptors),
-                                           CASE(forbids_perf_events_later),
-                                           {NULL, NULL}};
+// It cannot return, since exit() would look at the headers too.
+static void hides_its_program_headers(void) {
+  REQUIRE(mprotect((void*)(getauxval(AT_PHDR) & ~4095UL), 4096, PROT_NONE) == 0);
+  _exit(0);
+}
+
+const struct named_case process_cases[] = {
+    CASE(forks_while_others_work),   CASE(uses_vfork),
+    CASE(hides_its_program_headers), CASE(shares_a_mutex_with_its_child),
+    CASE(replaces_itself),           CASE(finds_no_event),
+    CASE(closes_every_descriptor),   CASE(runs_out_of_descriptors),
+    CASE(forbids_perf_events_later), {NULL, NULL}};
