@@ -7,7 +7,7 @@ namespace {
 
 using x86::Lanes;
 
-Lanes address_lanes(const Step& insn) {
+Lanes address_lanes(const Insn& insn) {
   Lanes lanes;
   for (const x86::MemoryOperand& operand : insn.memory) {
     lanes |= Lanes::general(operand.base) | Lanes::general(operand.index);
@@ -41,7 +41,7 @@ bool BackwardSlice::reaches_beyond() const {
 }
 
 void BackwardSlice::seed(SiteKind kind) {
-  const Step& insn = *graph_[graph_.site()].insn;
+  const Insn& insn = *graph_[graph_.site()].insn;
   const bool divides = insn.operation == x86::Operation::kDivide;
   Cells& needed = marks_[graph_.site()].needed;
   is_unconditional_ = kind == SiteKind::kAssertion;

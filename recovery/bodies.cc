@@ -10,7 +10,7 @@ namespace {
 using x86::Flow;
 
 // An address that the instruction spells out, which may be that of a jump table or of a label.
-uint64_t constant_in(const Step& insn) {
+uint64_t constant_in(const Insn& insn) {
   // Code that is linked at a fixed address may hold an address as a plain number. Such code lies
   // above kLowestFixed.
   constexpr int64_t kLowestFixed = 0x200000;
@@ -27,17 +27,17 @@ uint64_t constant_in(const Step& insn) {
 }  // namespace
 
 std::optional<size_t> Body::index_of(uint64_t address) const {
-  const auto found = std::ranges::lower_bound(steps, address, {}, &Step::address);
-  if (found == steps.end() || (*found)->address != address) return std::nullopt;
-  return found - steps.begin();
+  const auto found = std::ranges::lower_bound(insns, address, {}, &Insn::address);
+  if (found == insns.end() || (*found)->address != address) return std::nullopt;
+  return found - insns.begin();
 }
 
 std::optional<size_t> Body::index_of_call_before(uint64_t return_address) const {
-  const auto after = std::ranges::lower_bound(steps, return_address, {}, &Step::address);
-  if (after == steps.begin() || after[-1]->end() != return_address ||
+  const auto after = std::ranges::lower_bound(insns, return_address, {}, &Insn::address);
+  if (after == insns.begin() || after[-1]->end() != return_address ||
       after[-1]->flow != Flow::kCall)
     return std::nullopt;
-  return after - steps.begin() - 1;
+  return after - insns.begin() - 1;
 }
 
 void Bodies::reset(Code& code, Callees& callees) {
@@ -51,7 +51,7 @@ void Bodies::reset(Code& code, Callees& callees) {
   cases_.clear();
 }
 
-bool Bodies::describe_call(Step& insn) {
+bool Bodies::describe_call(Insn& insn) {
   insn.callee = callees_->target_of(insn);
   const auto pad = eh_frame_at(*code_, insn.address).landing_pad(range_, insn.address);
   // A retpoline calls into itself, and then rewrites the return address.
@@ -64,25 +64,26 @@ bool Bodies::describe_call(Step& insn) {
   return true;
 }
 
-void Bodies::describe_jump(Step& insn) {
+void Bodies::describe_jump(Insn& insn) {
   insn.falls_through = insn.flow == Flow::kBranch;
   insn.jumps_to = insn.target;
   if (range_.contains(insn.target)) return;
   insn.callee = callees_->target_of(insn);
-  const bool can_follow = insn.callee.address != 0 && insn.callee.routine == nullptr &&
-                          !(insn.callee.is_import() && code_->is_runtime(insn.callee.address));
+  const bool can_follow =
+      insn.callee.address != 0 && insn.callee.routine == nullptr &&
+      !(insn.callee.is_import() && code_->is_libc_or_monitor(insn.callee.address));
   insn.jumps_to = can_follow ? insn.callee.address : 0;
   insn.leaves = !can_follow;
 }
 
-Step* Bodies::decode_at(uint64_t address) {
-  if (Step* known = insns_.find(address)) return known;
+Insn* Bodies::decode_at(uint64_t address) {
+  if (Insn* known = insns_.find(address)) return known;
   if (!range_.contains(address)) range_ = range_at(*code_, address).value_or(CodeRange());
   const auto decoded = range_.contains(address)
                            ? x86::decode_exactly(code_->bytes_at(address), address)
                            : std::nullopt;
   if (!decoded) return nullptr;
-  Step insn;
+  Insn insn;
   static_cast<x86::ExactInstruction&>(insn) = *decoded;
   // An int3 may be a debugger's breakpoint, which hides an instruction. An int3 before ud2 is the
   // program's own.
@@ -97,7 +98,7 @@ Step* Bodies::decode_at(uint64_t address) {
 }
 
 Refusal Bodies::visit(uint64_t address) {
-  Step* insn = decode_at(address);
+  Insn* insn = decode_at(address);
   if (insn == nullptr) {
     return insns_.size() == kMostInstructions ? Refusal::kTooLarge : Refusal::kUnknownFlow;
   }
@@ -108,7 +109,7 @@ Refusal Bodies::visit(uint64_t address) {
 Refusal Bodies::explore(size_t first_insn, size_t limit) {
   for (size_t i = first_insn; i < members_.size(); ++i) {
     if (members_.size() > limit) return Refusal::kTooLarge;
-    const Step& insn = *members_[i];
+    const Insn& insn = *members_[i];
     for (const uint64_t next :
          {insn.falls_through ? insn.end() : 0, insn.jumps_to, insn.landing_pad}) {
       const Refusal flaw = next != 0 ? visit(next) : Refusal::kNone;
@@ -120,7 +121,7 @@ Refusal Bodies::explore(size_t first_insn, size_t limit) {
 
 void Bodies::note_ranges(size_t first_insn) {
   ranges_.clear();
-  for (const Step* insn : std::span(members_).subspan(first_insn)) {
+  for (const Insn* insn : std::span(members_).subspan(first_insn)) {
     if (is_in_ranges(insn->address)) continue;
     if (const auto range = range_at(*code_, insn->address)) ranges_.add(*range);
   }
@@ -161,7 +162,7 @@ bool Bodies::starts_instruction(uint64_t address) {
 }
 
 // Tries both forms of table: offsets from its own start, and addresses.
-void Bodies::read_table(Step& user, uint64_t next_constant, size_t first_case) {
+void Bodies::read_table(Insn& user, uint64_t next_constant, size_t first_case) {
   const uint64_t table = constant_in(user);
   const auto try_case = [&](uint64_t target) {
     // A case that cannot occur points just past the function.
@@ -188,11 +189,11 @@ Refusal Bodies::find_cases(size_t first_insn, size_t first_case) {
   const auto members = std::span(members_).subspan(first_insn);
   note_ranges(first_insn);
   constants_.clear();
-  for (const Step* insn : members) {
+  for (const Insn* insn : members) {
     if (insn->operation == x86::Operation::kLoadAddress) constants_.add(constant_in(*insn));
   }
   std::ranges::sort(constants_);
-  for (Step* insn : members) {
+  for (Insn* insn : members) {
     const uint64_t table = constant_in(*insn);
     // The code takes the address of a label, and a computed goto may add any offset to that.
     if (is_label(table)) return Refusal::kUnknownFlow;
@@ -208,8 +209,8 @@ Refusal Bodies::find_cases(size_t first_insn, size_t first_case) {
 
 // Code that nothing seems to lead to shows that a table has been missed.
 bool Bodies::has_unreached_code(const Body& body) {
-  const Step* previous = nullptr;
-  for (const Step* insn : body.steps) {
+  const Insn* previous = nullptr;
+  for (const Insn* insn : body.insns) {
     const bool follows_gap = previous != nullptr && previous->end() < insn->address &&
                              previous->flow != Flow::kCall && is_label(previous->end());
     for (uint64_t at = follows_gap ? previous->end() : UINT64_MAX;
@@ -229,11 +230,11 @@ bool Bodies::has_unreached_code(const Body& body) {
 
 void Bodies::finish(Body& body, size_t first_insn, size_t first_case) {
   const auto members = std::span(members_).subspan(first_insn);
-  std::ranges::sort(members, {}, &Step::address);
-  body.steps = {const_cast<const Step**>(members.data()), members.size()};
+  std::ranges::sort(members, {}, &Insn::address);
+  body.insns = {const_cast<const Insn**>(members.data()), members.size()};
   body.cases = std::span(cases_).subspan(first_case);
   for (size_t i = 0; i < members.size(); ++i) {
-    Step& insn = *members[i];
+    Insn& insn = *members[i];
     if (insn.is_indirect_jump()) {
       const bool follows_sum = i > 0 && members[i - 1]->operation == x86::Operation::kAdd &&
                                insn.destination.reg != x86::kNoReg &&
@@ -245,7 +246,7 @@ void Bodies::finish(Body& body, size_t first_insn, size_t first_case) {
     }
     body.has_unknown_tail_call |= insn.leaves && insn.callee.routine == nullptr;
   }
-  if (std::ranges::any_of(members, &Step::is_indirect_jump) && has_unreached_code(body)) {
+  if (std::ranges::any_of(members, &Insn::is_indirect_jump) && has_unreached_code(body)) {
     body.flaw = Refusal::kUnknownFlow;
   }
 }
@@ -258,7 +259,7 @@ bool Bodies::is_only_called(const Body& body) {
 const Body& Bodies::at(uint64_t entry, size_t limit) {
   Body* body = bodies_.find(entry);
   if (body != nullptr && (body->flaw != Refusal::kTooLarge || limit < kMostInstructions)) {
-    return body->steps.size() <= limit ? *body : too_large_;
+    return body->insns.size() <= limit ? *body : too_large_;
   }
   if (body == nullptr) body = bodies_.add(entry, {});
   if (body == nullptr) return too_large_;
@@ -271,10 +272,10 @@ const Body& Bodies::at(uint64_t entry, size_t limit) {
     flaw = explore(explored, first_insn + limit);
     explored = members_.size();
     const auto members = std::span(members_).subspan(first_insn);
-    if (flaw != Refusal::kNone || std::ranges::none_of(members, &Step::is_indirect_jump)) break;
+    if (flaw != Refusal::kNone || std::ranges::none_of(members, &Insn::is_indirect_jump)) break;
     flaw = find_cases(first_insn, first_case);
   }
-  *body = {.entry = entry, .flaw = flaw, .steps = {}, .cases = {}};
+  *body = {.entry = entry, .flaw = flaw, .insns = {}, .cases = {}};
   if (flaw == Refusal::kNone) {
     finish(*body, first_insn, first_case);
   } else {

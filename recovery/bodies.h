@@ -15,7 +15,7 @@ namespace ptmon::recovery {
 
 inline constexpr size_t kMostInstructions = 24'000;
 
-struct Step : x86::ExactInstruction {
+struct Insn : x86::ExactInstruction {
   Callee callee;             // of a call, or of a jump that leaves the body
   uint64_t jumps_to = 0;     // within the body
   uint64_t landing_pad = 0;  // of a call
@@ -32,7 +32,7 @@ struct Step : x86::ExactInstruction {
 struct Body {
   uint64_t entry = 0;
   Refusal flaw = Refusal::kNone;
-  std::span<const Step* const> steps;  // by address
+  std::span<const Insn* const> insns;  // by address
   std::span<const uint64_t> cases;     // where its indirect jumps may lead
   bool has_unknown_tail_call = false;
   mutable std::optional<bool> is_only_called = {};  // see Bodies::is_only_called
@@ -52,16 +52,16 @@ class Bodies {
   bool is_only_called(const Body& body);
 
  private:
-  Step* decode_at(uint64_t address);
-  bool describe_call(Step& insn);
-  void describe_jump(Step& insn);
+  Insn* decode_at(uint64_t address);
+  bool describe_call(Insn& insn);
+  void describe_jump(Insn& insn);
   Refusal visit(uint64_t address);
   Refusal explore(size_t first_insn, size_t limit);
   void note_ranges(size_t first_insn);
   [[nodiscard]] bool is_in_ranges(uint64_t address) const;
   [[nodiscard]] bool is_label(uint64_t address) const;
   bool starts_instruction(uint64_t address);
-  void read_table(Step& user, uint64_t next_constant, size_t first_case);
+  void read_table(Insn& user, uint64_t next_constant, size_t first_case);
   Refusal find_cases(size_t first_insn, size_t first_case);
   bool has_unreached_code(const Body& body);
   void finish(Body& body, size_t first_insn, size_t first_case);
@@ -71,9 +71,9 @@ class Bodies {
   CodeRange range_;
   uint32_t mark_ = 0;
   Body too_large_;
-  AddressMap<Step, kMostInstructions> insns_;
+  AddressMap<Insn, kMostInstructions> insns_;
   AddressMap<Body, 2048> bodies_;
-  Bounded<Step*, 2 * kMostInstructions> members_;
+  Bounded<Insn*, 2 * kMostInstructions> members_;
   Bounded<uint64_t, 4096> cases_;
   Bounded<uint64_t, kMostInstructions> constants_;
   Bounded<CodeRange, 128> ranges_;  // the body's own, then those listed after them

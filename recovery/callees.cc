@@ -78,11 +78,12 @@ Callee Callees::import_in(uint64_t slot) {
   // A slot that has not been bound yet points into the middle of the PLT.
   const uint64_t address = starts_range(*code_, import->target) ? import->target : 0;
   const Routine& row = x86::library_call(import->name);
-  const bool is_standard = !row.has(Routine::kProfilesEntry) &&
-                           (x86::is_runtime_version(import->version) || code_->is_runtime(address));
+  const bool is_standard =
+      !row.has(Routine::kProfilesEntry) &&
+      (x86::is_runtime_version(import->version) || code_->is_libc_or_monitor(address));
   // A program may define its own strlen or operator new, but nothing in namespace std.
-  const bool is_replaced =
-      address != 0 && !code_->is_runtime(address) && !x86::is_cxx_runtime_symbol(import->name);
+  const bool is_replaced = address != 0 && !code_->is_libc_or_monitor(address) &&
+                           !x86::is_cxx_runtime_symbol(import->name);
   const bool is_known = is_standard && !is_replaced && row.role != Role::kOpaque;
   return {address, import->name, is_known ? &row : nullptr, is_standard};
 }

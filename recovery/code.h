@@ -35,7 +35,7 @@ class Code {
   // nothing is rolled back. That goes by address, as a name could be any library's. The rest of
   // what common/binary/runtime.h calls the runtime, such as libstdc++, is analysed like the
   // program.
-  virtual bool is_runtime(uint64_t address) = 0;
+  virtual bool is_libc_or_monitor(uint64_t address) = 0;
   // The layout of the module at `address`. It is empty if no module is there.
   virtual Layout layout_of(uint64_t address) = 0;
   // Where the .eh_frame_hdr of the module at `address` is, or 0.

@@ -5,7 +5,7 @@ namespace {
 
 using x86::Flow;
 
-bool is_failing_call(const Site& site, const Step& insn) {
+bool is_failing_call(const Site& site, const Insn& insn) {
   const Callee& callee = insn.callee;
   const Role role = callee.role();
   switch (site.kind) {
@@ -41,11 +41,11 @@ class FrameLinker {
 
   // The only tail call by which the function at `entry` can have reached the routine that failed.
   std::optional<CallFrame> tail_call_from(uint64_t entry) {
-    if (!starts_range(code_, entry) || code_.is_runtime(entry)) return std::nullopt;
+    if (!starts_range(code_, entry) || code_.is_libc_or_monitor(entry)) return std::nullopt;
     const Body& body = bodies_.at(entry);
     std::optional<CallFrame> found;
-    for (size_t i = 0; i < body.steps.size() && body.flaw == Refusal::kNone; ++i) {
-      const Step& insn = *body.steps[i];
+    for (size_t i = 0; i < body.insns.size() && body.flaw == Refusal::kNone; ++i) {
+      const Insn& insn = *body.insns[i];
       if (insn.flow == Flow::kCall || (!insn.leaves && insn.callee.address == 0)) continue;
       if (is_failing_call(site_, insn)) {
         if (found || insn.flow != Flow::kJump) return std::nullopt;
@@ -105,7 +105,7 @@ class FrameLinker {
     const auto is_midway = [&](uint64_t address) {
       return range.contains(address) && address != range.begin;
     };
-    return std::ranges::any_of(body.steps, [&](const Step* insn) {
+    return std::ranges::any_of(body.insns, [&](const Insn* insn) {
       return !range.contains(insn->address) &&
              (is_midway(insn->jumps_to) || is_midway(insn->landing_pad) ||
               (insn->is_indirect_jump() && std::ranges::any_of(body.cases, is_midway)));
@@ -139,7 +139,7 @@ Verdict link_frames(Code& code, Bodies& bodies, const Site& site, size_t count, 
   }
   if (list.empty()) return {linker.flaw(), site.frames[0]};
 
-  const Step& last = list.back().insn();
+  const Insn& last = list.back().insn();
   frames.starts_with_tail_call = site.kind != SiteKind::kFault && !is_failing_call(site, last);
   if (frames.starts_with_tail_call) {
     const auto frame = linker.tail_call_from(last.callee.address);

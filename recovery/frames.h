@@ -19,7 +19,7 @@ struct CallFrame {
   size_t position = 0;  // of the instruction that failed, or of the call under way
   Ambiguity ambiguity = Ambiguity::kNone;
 
-  [[nodiscard]] const Step& insn() const { return *body->steps[position]; }
+  [[nodiscard]] const Insn& insn() const { return *body->insns[position]; }
 };
 
 // Innermost first. A function that reached the failing callee by a tail call has no return address

@@ -30,11 +30,11 @@ std::optional<ContextId> Graph::add_context(const Body& body, NodeId call) {
     context.parent = nodes_[call].context;
     context.depth = static_cast<uint8_t>(contexts_[context.parent].depth + 1);
   }
-  if (context.depth > kDeepestContext || nodes_.size() + body.steps.size() > kMostNodes ||
+  if (context.depth > kDeepestContext || nodes_.size() + body.insns.size() > kMostNodes ||
       !contexts_.add(context)) {
     return std::nullopt;
   }
-  for (const Step* insn : body.steps) {
+  for (const Insn* insn : body.insns) {
     NodeKind kind = NodeKind::kPlain;
     if (insn->flow == Flow::kReturn) kind = NodeKind::kReturn;
     if (insn->flow == Flow::kCall) kind = NodeKind::kCall;
@@ -50,7 +50,7 @@ std::optional<ContextId> Graph::add_context(const Body& body, NodeId call) {
 void Graph::copy_callee(NodeId call, size_t limit) {
   const Callee& callee = nodes_[call].insn->callee;
   if (nodes_[call].kind != NodeKind::kCall || callee.address == 0 || callee.routine != nullptr ||
-      nodes_.size() >= limit || code_->is_runtime(callee.address)) {
+      nodes_.size() >= limit || code_->is_libc_or_monitor(callee.address)) {
     return;
   }
   for (ContextId id = nodes_[call].context;; id = contexts_[id].parent) {
@@ -65,12 +65,12 @@ void Graph::copy_callee(NodeId call, size_t limit) {
   }
   const Body& body = bodies_.at(callee.address, kLongestCopiedBody);
   const auto context = body.flaw == Refusal::kNone ? add_context(body, call) : std::nullopt;
-  if (context) copy_callees(*context, body.steps.size(), limit);
+  if (context) copy_callees(*context, body.insns.size(), limit);
 }
 
 // The calls just before `nearest` are the likeliest to lie in the region, so they go first.
 void Graph::copy_callees(ContextId context, size_t nearest, size_t limit) {
-  const size_t count = contexts_[context].body->steps.size();
+  const size_t count = contexts_[context].body->insns.size();
   for (size_t i = 0; i < count; ++i) {
     const size_t index = i < nearest ? nearest - 1 - i : i;
     copy_callee(contexts_[context].first_node + static_cast<NodeId>(index),
@@ -99,7 +99,7 @@ bool Graph::has_same_frame(uint64_t from, uint64_t to) {
   return !before || !after || before == after;
 }
 
-bool Graph::call_returns(const Step& call) {
+bool Graph::call_returns(const Insn& call) {
   if (!call.falls_through || call.callee.routine != nullptr) return call.falls_through;
   return has_same_frame(call.address, call.end()) && callees_.convention_of(call.callee).returns;
 }
@@ -112,7 +112,7 @@ void Graph::link_return(NodeId id) {
 
 void Graph::link(NodeId id) {
   const Node node = nodes_[id];
-  const Step& insn = *node.insn;
+  const Insn& insn = *node.insn;
   const NodeId pad = insn.landing_pad != 0 ? node_at(node.context, insn.landing_pad) : kNoNode;
   if (node.kind == NodeKind::kReturn) return link_return(id);
   if (node.kind == NodeKind::kEnter) {

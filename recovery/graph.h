@@ -38,7 +38,7 @@ enum class NodeKind : uint8_t {
 struct Node {
   static constexpr uint32_t kNoEdge = UINT32_MAX;
 
-  const Step* insn = nullptr;
+  const Insn* insn = nullptr;
   uint32_t first_out = kNoEdge;
   uint32_t first_in = kNoEdge;
   uint32_t rank = UINT32_MAX;  // in reverse postorder
@@ -124,7 +124,7 @@ class Graph {
   NodeId add_node(NodeId model, NodeKind kind);
   void add_edge(NodeId from, NodeId to, Edge::Kind kind = Edge::kNext);
   bool has_same_frame(uint64_t from, uint64_t to);
-  bool call_returns(const Step& call);
+  bool call_returns(const Insn& call);
   [[nodiscard]] NodeId site_in(const CallChain& frames) const;
   void link(NodeId id);
   void link_return(NodeId id);

@@ -8,7 +8,7 @@ constexpr size_t kLongestRoutine = 1024;
 // Bodies finds a flaw in a jump through a GOT entry of libc's that names no symbol. Such a jump
 // only leaves the routine, so it hides no path within it.
 bool has_known_flow(const Body& body) {
-  return body.flaw == Refusal::kNone || std::ranges::none_of(body.steps, [](const Step* insn) {
+  return body.flaw == Refusal::kNone || std::ranges::none_of(body.insns, [](const Insn* insn) {
            return insn->is_indirect_jump() && insn->slot() == 0;
          });
 }
@@ -24,21 +24,21 @@ class LibraryWalk {
       const auto position =
           level > 0 ? body.index_of_call_before(frames[level]) : body.index_of(frames[level]);
       if (!has_known_flow(body) || !position || may_follow_effect(body, *position)) return false;
-      entry = target_of(*body.steps[*position]);
+      entry = target_of(*body.insns[*position]);
     }
     return true;
   }
 
  private:
   // The library calls its string functions through GOT entries that name no symbol.
-  uint64_t target_of(const Step& call) {
+  uint64_t target_of(const Insn& call) {
     const uint64_t slot = call.target != 0
                               ? x86::slot_of_plt_entry(code_.bytes_at(call.target), call.target)
                               : call.slot();
     return slot != 0 ? code_.read<uint64_t>(slot).value_or(0) : call.target;
   }
 
-  bool acts_by_itself(const Step& insn) {
+  bool acts_by_itself(const Insn& insn) {
     if (!insn.effects.is_plain || insn.leaves || insn.flow == x86::Flow::kCall) return true;
     const x86::MemoryOperand* store = insn.store();
     if (store == nullptr || store->base == format::kRsp) return false;
@@ -46,22 +46,22 @@ class LibraryWalk {
     return !base || base->reg != format::kRbp || store->base != format::kRbp;
   }
 
-  bool acts(const Step& insn) {
+  bool acts(const Insn& insn) {
     if (insn.flow != x86::Flow::kCall) return acts_by_itself(insn);
     const Body& callee = bodies_.at(target_of(insn), kLongestRoutine);
     return callee.flaw != Refusal::kNone ||
-           std::ranges::any_of(callee.steps,
-                               [&](const Step* inner) { return acts_by_itself(*inner); });
+           std::ranges::any_of(callee.insns,
+                               [&](const Insn* inner) { return acts_by_itself(*inner); });
   }
 
   // Goes back over every path that leads to the instruction.
   bool may_follow_effect(const Body& body, size_t position) {
-    Bounded<const Step*, kLongestRoutine + 1> reached;
-    reached.add(body.steps[position]);
+    Bounded<const Insn*, kLongestRoutine + 1> reached;
+    reached.add(body.insns[position]);
     for (size_t i = 0; i < reached.size(); ++i) {
       const uint64_t address = reached[i]->address;
       const bool is_case = std::ranges::find(body.cases, address) != body.cases.end();
-      for (const Step* insn : body.steps) {
+      for (const Insn* insn : body.insns) {
         const bool leads_there = (insn->falls_through && insn->end() == address) ||
                                  insn->jumps_to == address || insn->landing_pad == address ||
                                  (is_case && insn->is_indirect_jump());

@@ -72,7 +72,7 @@ bool LoadedCode::is_constant(uint64_t address) {
          ((segment->p_flags & PF_W) == 0 || module->segment_at(address, PT_GNU_RELRO) != nullptr);
 }
 
-bool LoadedCode::is_runtime(uint64_t address) {
+bool LoadedCode::is_libc_or_monitor(uint64_t address) {
   const Module* module = module_at(address);
   return module != nullptr &&
          (module->contains(landmarks_.c_library) || module->contains(landmarks_.loader) ||
@@ -105,7 +105,7 @@ bool LoadedCode::are_in_one_module(uint64_t first, uint64_t second) {
   return module != nullptr && module->contains(second);
 }
 
-std::optional<LoadedCode::ModuleOffset> LoadedCode::place_of(uint64_t address) {
+std::optional<LoadedCode::ModuleOffset> LoadedCode::module_offset_of(uint64_t address) {
   const Module* module = module_at(address);
   if (module == nullptr) return std::nullopt;
   return ModuleOffset{module->path, address - module->bias};

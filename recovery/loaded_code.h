@@ -31,7 +31,7 @@ class LoadedCode final : public Code {
 
   std::span<const std::byte> bytes_at(uint64_t address) override;
   bool is_constant(uint64_t address) override;
-  bool is_runtime(uint64_t address) override;
+  bool is_libc_or_monitor(uint64_t address) override;
   Layout layout_of(uint64_t address) override;
   uint64_t unwind_index_of(uint64_t address) override;
   std::optional<FrameBase> frame_base(uint64_t address) override;
@@ -41,7 +41,7 @@ class LoadedCode final : public Code {
     std::string_view path;  // empty for the executable
     uint64_t offset = 0;
   };
-  std::optional<ModuleOffset> place_of(uint64_t address);
+  std::optional<ModuleOffset> module_offset_of(uint64_t address);
   bool are_in_one_module(uint64_t first, uint64_t second);
 
  private:

@@ -47,7 +47,7 @@ struct Read {
   int32_t field = 0;  // how far the address is from the pointer that it was made from
   TermId address = kNoTerm;
   uint8_t size = 0;  // 0 if the address is only that of the array or string
-  bool feeds = false;
+  bool is_in_slice = false;
   bool is_reached_anew = false;  // the retry loads the pointer to it again
 };
 
@@ -104,7 +104,7 @@ struct Region {
   CodeSet code;  // the region's instructions and the site's
 
   bool has_unknown_reads = false;
-  bool has_unknown_feeds = false;
+  bool has_unknown_slice_reads = false;
   bool has_loop = false;
   bool ends_in_tail_call = false;
   bool needs_checkpoint = false;

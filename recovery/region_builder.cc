@@ -37,7 +37,7 @@ bool RegionBuilder::keeps_stack(ContextId context) const {
   if (!sp.is_stack()) return sp.equals(survivors_.at_site->sp());
   if (floor_ <= sp.offset - kRedZone) return true;
   const Context& frame = graph_.context(context);
-  for (NodeId id = frame.first_node; id < frame.first_node + frame.body->steps.size(); ++id) {
+  for (NodeId id = frame.first_node; id < frame.first_node + frame.body->insns.size(); ++id) {
     const Facts& facts = values_[id];
     const bool uses_red_zone = facts.is_reached && facts.load.kind > MemoryRef::kSum &&
                                facts.load.base.is_stack() && facts.sp.is_stack() &&
@@ -106,7 +106,7 @@ void RegionBuilder::add_read(NodeId id, const MemoryRef& ref, bool is_in_slice) 
             .field = ref.base.is_constant() ? 0 : static_cast<int32_t>(ref.base.offset),
             .address = terms_.address_in_retry(ref, regions_, point_),
             .size = static_cast<uint8_t>(std::min<unsigned>(ref.size, 8)),
-            .feeds = is_in_slice,
+            .is_in_slice = is_in_slice,
             .is_reached_anew = Terms::is_loaded_in(ref.base, regions_, point_)};
   if (read.address == kNoTerm && ref.scale != 0) {
     read.address = terms_.address_in_retry({.base = ref.base, .index = {}}, regions_, point_);
@@ -114,7 +114,7 @@ void RegionBuilder::add_read(NodeId id, const MemoryRef& ref, bool is_in_slice) 
   }
   const bool is_known = read.address != kNoTerm && region_.reads.add(read);
   region_.has_unknown_reads |= !is_known || ref.base.tag() >= Value::kMerged;
-  region_.has_unknown_feeds |=
+  region_.has_unknown_slice_reads |=
       is_in_slice && (!is_known || read.size != ref.size || read.size == 0);
 }
 

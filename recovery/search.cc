@@ -151,7 +151,7 @@ Verdict Search::try_point(size_t index) {
 
 Verdict Search::find_with(CallChain frames) {
   if (const Verdict verdict = prepare(frames); !verdict.accepts()) return verdict;
-  const Step& insn = *graph_[graph_.site()].insn;
+  const Insn& insn = *graph_[graph_.site()].insn;
   if (!insn.effects.is_plain) return {Refusal::kUnknownInstruction, insn.address};
 
   const size_t innermost = frames.list.size() - 1;
@@ -211,7 +211,7 @@ Verdict Search::find_within(size_t frame_count) {
       !verdict.accepts()) {
     return verdict;
   }
-  if (const Step& call = frames.list[0].insn();
+  if (const Insn& call = frames.list[0].insn();
       site.kind == SiteKind::kInsideCall &&
       !faulted_before_any_effect(*code_, bodies_, site, call.callee)) {
     return {Refusal::kInsideLibrary, call.address};

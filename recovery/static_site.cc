@@ -74,7 +74,7 @@ bool can_return_quietly(const Body& body) {
   reached.add(body.entry);
   for (size_t i = 0; i < reached.size(); ++i) {
     const auto index = body.index_of(reached[i]);
-    const Step* insn = index ? body.steps[*index] : nullptr;
+    const Insn* insn = index ? body.insns[*index] : nullptr;
     if (insn == nullptr || insn->flow == Flow::kCall) continue;
     if (insn->flow == Flow::kReturn) return true;
     for (const uint64_t next : {insn->falls_through ? insn->end() : 0, insn->jumps_to}) {

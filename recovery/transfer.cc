@@ -121,7 +121,7 @@ MemoryRef Transfer::classified(MemoryRef ref, bool is_store) const {
 }
 
 bool Transfer::accesses_local() const {
-  const Step& insn = *graph_[id_].insn;
+  const Insn& insn = *graph_[id_].insn;
   const x86::MemoryOperand& operand = insn.memory[0];
   return operand.base == kRbp && operand.displacement < 0 && insn.operation != Operation::kPush;
 }
@@ -203,7 +203,7 @@ void Transfer::clobber(const Lanes& lanes, FrameSet frames) {
   }
 }
 
-bool Transfer::apply_sum(const Step& insn) {
+bool Transfer::apply_sum(const Insn& insn) {
   const unsigned size = insn.destination.size;
   if (insn.operation == Operation::kLoadAddress) {
     const MemoryRef ref = ref_of(insn.memory[0]);
@@ -225,7 +225,7 @@ bool Transfer::apply_sum(const Step& insn) {
   return false;
 }
 
-void Transfer::apply_push(const Step& insn) {
+void Transfer::apply_push(const Insn& insn) {
   const x86::Reg reg =
       insn.destination.kind == Operand::Kind::kRegister ? insn.destination.reg : x86::kNoReg;
   const Value value = read(insn.destination, 8);
@@ -255,7 +255,7 @@ void Transfer::apply_pop(x86::Reg reg) {
 }
 
 // False if the instruction's result cannot be expressed, so that apply_roughly must do.
-bool Transfer::apply_exactly(const Step& insn) {
+bool Transfer::apply_exactly(const Insn& insn) {
   if (!insn.effects.is_plain || insn.effects.uses_high_byte) return false;
   if (insn.operation == Operation::kLeave) {
     state_->registers[kRsp] = state_->registers[kRbp];
@@ -283,7 +283,7 @@ bool Transfer::apply_exactly(const Step& insn) {
   }
 }
 
-void Transfer::apply_roughly(const Step& insn) {
+void Transfer::apply_roughly(const Insn& insn) {
   const x86::Effects& effects = insn.effects;
   // Registers that only form the address of an access do not flow into the result.
   Lanes inputs = Lanes::of(insn.inputs) | (effects.may_write - effects.must_write);
@@ -320,7 +320,7 @@ void Transfer::apply_roughly(const Step& insn) {
   }
 }
 
-ZeroFlag Transfer::zero_flag_after(const Step& insn) {
+ZeroFlag Transfer::zero_flag_after(const Insn& insn) {
   constexpr unsigned kZeroFlag = 0x40;
   if ((insn.effects.may_write.flag_bits() & kZeroFlag) == 0) return state_->zero_flag;
   if (insn.operation != Operation::kCompare || insn.effects.uses_high_byte) return {};
@@ -341,7 +341,7 @@ ZeroFlag Transfer::zero_flag_after(const Step& insn) {
   return flag;
 }
 
-void Transfer::apply_plain(const Step& insn) {
+void Transfer::apply_plain(const Insn& insn) {
   if (insn.operation == Operation::kNop) return;
   const ZeroFlag zero_flag = zero_flag_after(insn);
   if (insn.is_indirect_jump()) {

@@ -77,14 +77,14 @@ class Transfer {
   void clobber(const x86::Lanes& lanes, FrameSet frames);
   void escape(FrameSet frames) { facts_->reads_frames |= state_->escape(frames); }
 
-  bool apply_exactly(const Step& insn);
-  bool apply_sum(const Step& insn);
-  void apply_push(const Step& insn);
+  bool apply_exactly(const Insn& insn);
+  bool apply_sum(const Insn& insn);
+  void apply_push(const Insn& insn);
   void apply_pop(x86::Reg reg);
-  void apply_roughly(const Step& insn);
-  ZeroFlag zero_flag_after(const Step& insn);
-  void apply_plain(const Step& insn);
-  Convention convention_at(const Step& call);
+  void apply_roughly(const Insn& insn);
+  ZeroFlag zero_flag_after(const Insn& insn);
+  void apply_plain(const Insn& insn);
+  Convention convention_at(const Insn& call);
   void pass_pointers(const Routine* routine, FrameSet passed);
   void note_call(const Node& node);
   void renew_preserved_registers();

@@ -23,7 +23,7 @@ void forget_slots_below(State& state, const Value& sp) {
 
 }  // namespace
 
-Convention Transfer::convention_at(const Step& call) {
+Convention Transfer::convention_at(const Insn& call) {
   Convention convention = graph_.callees().convention_of(call.callee);
   const Value& rax = state_->registers[kRax];
   const Routine* routine = call.callee.routine;
@@ -94,7 +94,7 @@ void Transfer::renew_preserved_registers() {
 }
 
 void Transfer::apply_call(const Node& node) {
-  const Step& insn = *node.insn;
+  const Insn& insn = *node.insn;
   const Routine* routine = insn.callee.routine;
   State& state = *state_;
   note_call(node);

@@ -167,7 +167,7 @@ void leave_thread(void* slot) {
 template <typename... Function>
 bool are_libcs(Function... function) {
   recovery::LoadedCode code = loaded_code();
-  return (code.is_runtime(reinterpret_cast<uintptr_t>(function)) && ...);
+  return (code.is_libc_or_monitor(reinterpret_cast<uintptr_t>(function)) && ...);
 }
 
 void start_recovery() {

@@ -66,14 +66,14 @@ std::byte* map_page_near(uint64_t address) {
 
 bool displace(recovery::LoadedCode& code, const recovery::Body& function, Assembler out) {
   const auto is_displaced = [&](uint64_t address) { return address - function.entry < kJumpBytes; };
-  for (const recovery::Step* step : function.steps) {
+  for (const recovery::Insn* step : function.insns) {
     if (is_displaced(step->jumps_to) || is_displaced(step->landing_pad)) return false;
   }
   uint64_t address = function.entry;
   while (is_displaced(address)) {
     const auto index = function.index_of(address);
     if (!index) return false;
-    const recovery::Step& step = *function.steps[*index];
+    const recovery::Insn& step = *function.insns[*index];
     address = step.end();
     if (step.flow == x86::Flow::kNext) {
       if (!out.copy(step, code.bytes_at(step.address))) return false;
@@ -95,8 +95,9 @@ recovery::LoadedCode::Patch* patch_for(uint64_t function) {
   auto found = std::find_if(used.begin(), used.end(),
                             [&](const auto& patch) { return patch.address == function; });
   if (found == used.end()) {
-    found = std::find_if(used.begin(), used.end(),
-                         [](const auto& patch) { return !loaded_code().place_of(patch.address); });
+    found = std::find_if(used.begin(), used.end(), [](const auto& patch) {
+      return !loaded_code().module_offset_of(patch.address);
+    });
   }
   return found != used.end() || used.size() < patches.items.size()
              ? &patches.items[static_cast<size_t>(found - used.begin())]

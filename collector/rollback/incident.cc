@@ -44,7 +44,7 @@ bool plays(const SyncEvent& event, Role role) {
 
 bool is_in_start_of_std_thread(recovery::LoadedCode& code, const ThreadSlot& thread, uint64_t pc) {
   const auto range = range_at(code, pc);
-  const auto place = code.place_of(pc);
+  const auto place = code.module_offset_of(pc);
   return range && range->begin == thread.life.start_routine && place &&
          x86::runtime_part_of(place->path) == x86::RuntimePart::kCxxLibrary;
 }
@@ -92,7 +92,7 @@ bool Incident::is_constant(uint64_t address) { return loaded_code().is_constant(
 // Unwinds to the program's own call. The loader may be binding that call, and hold its locks.
 bool Incident::leave_runtime(const Failure& failure, recovery::LoadedCode& code,
                              recovery::LibraryFault& fault) {
-  for (bool is_exact = true; code.is_runtime(registers.pc()); is_exact = false) {
+  for (bool is_exact = true; code.is_libc_or_monitor(registers.pc()); is_exact = false) {
     if (!fault.frames.add(registers.pc()) ||
         code.are_in_one_module(registers.pc(), process.loader) ||
         !unwind_one_frame(code, *this, registers.pc() - (is_exact ? 0 : 1), registers)) {
@@ -119,7 +119,8 @@ Verdict Incident::find_frames(const Failure& failure, recovery::LoadedCode& code
   registers = failure.registers;
   const uint64_t pc = registers.pc();
   found.kind = failure.kind;
-  if (found.kind == SiteKind::kFault && code.is_runtime(pc)) found.kind = SiteKind::kInsideCall;
+  if (found.kind == SiteKind::kFault && code.is_libc_or_monitor(pc))
+    found.kind = SiteKind::kInsideCall;
   if (found.kind == SiteKind::kAssertion || found.kind == SiteKind::kBadTarget) {
     const auto return_address = load(registers.sp(), 8);
     if (!return_address) return {Refusal::kUnknownFlow, pc};
@@ -131,7 +132,7 @@ Verdict Incident::find_frames(const Failure& failure, recovery::LoadedCode& code
   format::Registers frame = registers;
   registers.set(format::kRip, pc);
   for (bool is_exact = found.kind == SiteKind::kFault; !found.frames.full(); is_exact = false) {
-    if ((found.last_frame_returns_to_runtime = code.is_runtime(frame.pc()))) break;
+    if ((found.last_frame_returns_to_runtime = code.is_libc_or_monitor(frame.pc()))) break;
     found.frames.add(frame.pc());
     if (!unwind_one_frame(code, *this, frame.pc() - (is_exact ? 0 : 1), frame)) break;
   }
@@ -253,7 +254,7 @@ Verdict Incident::check_freed(const recovery::Region& candidate) {
     };
     if (address < kLowestAddress || thread->is_on_stack(address) ||
         std::any_of(used_.begin(), used_.end(), is_same) ||
-        std::any_of(held.begin(), held.end(), is_own) || code.place_of(address)) {
+        std::any_of(held.begin(), held.end(), is_own) || code.module_offset_of(address)) {
       return;
     }
     is_whole &= !used_.full();
@@ -312,7 +313,7 @@ Verdict Incident::judge(const recovery::Region& candidate) {
 uint64_t Incident::digest_inputs() {
   uint64_t digest = 0;
   for (const recovery::Read& read : region.reads) {
-    const auto address = read.feeds ? evaluate(region, read.address) : std::nullopt;
+    const auto address = read.is_in_slice ? evaluate(region, read.address) : std::nullopt;
     if (address) digest = mixed(mixed(digest, *address), load(*address, read.size).value_or(0));
   }
   return digest;

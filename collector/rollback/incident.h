@@ -31,7 +31,7 @@ struct Incident final : recovery::Machine {
 
   // A digest of the locations that feed the failure and of what they hold now.
   uint64_t digest_inputs();
-  [[nodiscard]] bool sees_inputs() const { return !region.has_unknown_feeds; }
+  [[nodiscard]] bool sees_inputs() const { return !region.has_unknown_slice_reads; }
 
   // False, with a new verdict, if the retry would now use memory that has been freed.
   bool may_resume();

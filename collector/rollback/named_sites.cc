@@ -37,7 +37,7 @@ void detour_function(recovery::Search& search, LoadedCode& code, std::string_vie
   if (has_detour(code, address)) return;
   const recovery::Body& body = search.bodies().at(address);
   std::string_view problem;
-  if (code.is_runtime(address)) {
+  if (code.is_libc_or_monitor(address)) {
     problem = "it belongs to the C library. Name the program's own function";
   } else if (!recovery::starts_range(code, address) || body.flaw != recovery::Refusal::kNone) {
     problem = "that is not the start of a function that can be analysed";
@@ -130,7 +130,7 @@ bool claim_module() {
   const auto scanned = std::span(scanned_modules).first(scanned_count);
   // The loader lists a module before it has relocated it, and may yet fail and unmap it.
   if (std::find(scanned.begin(), scanned.end(), key) != scanned.end() ||
-      scanned_count == scanned_modules.size() || !loaded_code().place_of(module.begin)) {
+      scanned_count == scanned_modules.size() || !loaded_code().module_offset_of(module.begin)) {
     return false;
   }
   scanned_modules[scanned_count++] = key;

@@ -46,7 +46,7 @@ void announce_failure(const Failure& failure, uint64_t site, std::string_view ou
   os::Text<600> line;
   line << "ptmon: " << failure.name() << " in thread " << failure.ending.failing_thread
        << " of process " << this_run.pid;
-  if (const auto place = loaded_code().place_of(site)) {
+  if (const auto place = loaded_code().module_offset_of(site)) {
     line << " at " << os::file_name(place->path.empty() ? process.executable.view() : place->path)
          << "+" << os::Hex{place->offset};
   }
@@ -89,7 +89,7 @@ void move_report(Incident& incident, Report::Stage to, Outcome outcome = Outcome
 
 void add_awaited_reads(Incident& incident) {
   for (const recovery::Read& read : incident.region.reads) {
-    if (!read.feeds || read.size == 0) continue;
+    if (!read.is_in_slice || read.size == 0) continue;
     const auto address = incident.evaluate(incident.region, read.address);
     if (address && incident.load(*address, read.size) && !incident.is_constant(*address)) {
       incident.retry.report->reads.add({read.instruction, *address, read.size});

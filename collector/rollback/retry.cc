@@ -69,7 +69,7 @@ HostHandlers find_host_handlers() {
 }
 
 bool holds_signal_frame(uint64_t begin, uint64_t end, const recovery::CodeSet& code) {
-  const auto is_runtime = [](uint64_t pc) { return loaded_code().is_runtime(pc); };
+  const auto is_libc_or_monitor = [](uint64_t pc) { return loaded_code().is_libc_or_monitor(pc); };
   std::array<uint64_t, 128> words{};
   for (uint64_t at = begin & ~uint64_t{7}; at < end; at += (words.size() - kBackToPc) * 8) {
     const auto part = std::span(words).first(std::min<uint64_t>(words.size(), (end - at) / 8));
@@ -78,7 +78,7 @@ bool holds_signal_frame(uint64_t begin, uint64_t end, const recovery::CodeSet& c
       const bool is_frame = part[i] - (at + 8 * i) < kFarthestVectors &&
                             (part[i - kBackToSegments] & 0xffff) == kUserCodeSegment;
       const uint64_t pc = part[i - kBackToPc];
-      if (is_frame && (code.may_contain(pc) || is_runtime(pc))) return true;
+      if (is_frame && (code.may_contain(pc) || is_libc_or_monitor(pc))) return true;
     }
   }
   return false;

@@ -11,7 +11,7 @@
 namespace ptmon::format {
 
 // Beside the dumps: all that a replay needs.
-inline constexpr std::string_view kRecipeFileName = "replay.json";
+inline constexpr std::string_view kReplayFileName = "replay.json";
 
 // And the folder of the runs that have a Companion record.
 inline constexpr std::string_view kCompanionFolderName = "companions";

@@ -8,7 +8,7 @@
 #include "lab/confirm/trials.h"
 #include "lab/hunt/hunt_state.h"
 #include "lab/hunt/search.h"
-#include "lab/record/leads.h"
+#include "lab/record/production_orders.h"
 #include "lab/record/run_dump.h"
 
 namespace ptmon::lab {
@@ -53,16 +53,16 @@ Error too_little_time() {
 }
 
 ProductionPairs pairs_from_production(HuntState& state, const Run& traced) {
-  const Leads found = read_leads(state.options.folder, traced);
+  const ProductionOrders found = read_production_orders(state.options.folder, traced);
   for (const std::string& warning : found.warnings) state.observer.warn(warning);
-  if (!found.leads.empty())
+  if (!found.orders.empty())
     state.observer.say(
-        fmt::format("findings from production, to try first: {}", found.leads.size()));
+        fmt::format("findings from production, to try first: {}", found.orders.size()));
   ProductionPairs sites;
-  for (const Lead& lead : found.leads) {
-    for (auto first = lead.accesses.begin(); first != lead.accesses.end(); ++first) {
+  for (const ProductionOrder& order : found.orders) {
+    for (auto first = order.accesses.begin(); first != order.accesses.end(); ++first) {
       state.runner.probes().add_shared_sites({first->begin(), first->end()});
-      for (auto then = first + 1; then != lead.accesses.end(); ++then) {
+      for (auto then = first + 1; then != order.accesses.end(); ++then) {
         for (const SiteKey one : *first) {
           for (const SiteKey other : *then) sites.emplace(one, other);
         }

@@ -167,7 +167,7 @@ void write_replay_file(const std::filesystem::path& folder, const ReplayFile& st
                      {"schedule", schedule_json(stored.schedule)},
                      {"ending", kEndingNames.at(static_cast<size_t>(stored.outcome.ending))},
                      {"code", stored.outcome.code}};
-  const std::filesystem::path path = folder / format::kRecipeFileName;
+  const std::filesystem::path path = folder / format::kReplayFileName;
   if (const int error = os::replace_file(path, json.dump(1) + '\n', S_IRUSR | S_IWUSR)) {
     throw Error(fmt::format("cannot write {}: {}. Name another folder with --dir", path.string(),
                             os::error_text(error)));
@@ -175,7 +175,7 @@ void write_replay_file(const std::filesystem::path& folder, const ReplayFile& st
 }
 
 ReplayFile read_replay_file(const std::filesystem::path& folder) {
-  const std::filesystem::path path = folder / format::kRecipeFileName;
+  const std::filesystem::path path = folder / format::kReplayFileName;
   std::ifstream file(path);
   if (!file) {
     throw Error(

@@ -139,7 +139,7 @@ class Isolator {
 
   // The replay file in the folder, if a hunt of the same command has left one.
   [[nodiscard]] std::optional<ReplayFile> stored_replay_file() const {
-    if (!std::filesystem::exists(options_.folder / format::kRecipeFileName)) return {};
+    if (!std::filesystem::exists(options_.folder / format::kReplayFileName)) return {};
     ReplayFile stored = read_replay_file(options_.folder);
     return stored.subject.command == options_.subject.command ? std::optional(stored)
                                                               : std::nullopt;
@@ -200,7 +200,7 @@ class Isolator {
     const Run& run = crashed.run();
     const Isolation isolation{head_for(loop, cause), std::move(chain)};
     // A hunt's replay file is kept, since it took a search to find its schedule.
-    if (!std::filesystem::exists(options_.folder / format::kRecipeFileName)) {
+    if (!std::filesystem::exists(options_.folder / format::kReplayFileName)) {
       write_replay_file(options_.folder, {state_.runner.subject(), run.modules,
                                           state_.runner.probes().shared_sites(), timing_,
                                           failure_->schedule, run.outcome});

@@ -22,7 +22,7 @@ void list_folder(const fs::path& folder, std::vector<fs::path>& files,
        next.increment(error)) {
     const std::string name = next->path().filename();
     // Hidden files include dumps that are still being written.
-    if (name.starts_with('.') || name == format::kPlanFileName || name == format::kRecipeFileName ||
+    if (name.starts_with('.') || name == format::kPlanFileName || name == format::kReplayFileName ||
         format::is_reserved_file(next->path())) {
       continue;
     }

@@ -15,7 +15,7 @@ class FileCode final : public recovery::Code {
     return image_.bytes_at(address);
   }
   bool is_constant(uint64_t address) override { return image_.is_read_only(address); }
-  bool is_runtime(uint64_t) override { return false; }
+  bool is_libc_or_monitor(uint64_t) override { return false; }
   Layout layout_of(uint64_t) override { return {0, segments_}; }
   uint64_t unwind_index_of(uint64_t) override { return image_.unwind_index(); }
   std::optional<FrameBase> frame_base(uint64_t address) override {

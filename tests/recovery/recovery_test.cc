@@ -220,7 +220,7 @@ TEST(LoadedCode, KnowsTheVersionThatAnImportAsksFor) {
 TEST(LoadedCode, AgreesWithLibdwOnTheCLibrary) {
   const auto landmark = reinterpret_cast<uint64_t>(gnu_get_libc_version());
   recovery::LoadedCode code({.c_library = landmark, .executable_segments = {}, .patches = {}});
-  const auto place = code.place_of(landmark).value_or(recovery::LoadedCode::ModuleOffset());
+  const auto place = code.module_offset_of(landmark).value_or(recovery::LoadedCode::ModuleOffset());
   const uint64_t bias = landmark - place.offset;
   const x86::Image image{std::string(place.path)};
   ASSERT_GT(image.code_ranges().size(), 1000U);

@@ -6,8 +6,8 @@
 
 #include "common/error.h"
 #include "decoder/decoder.h"
-#include "lab/record/leads.h"
 #include "lab/record/lifetimes.h"
+#include "lab/record/production_orders.h"
 #include "lab/record/run_dump.h"
 #include "lab/record/sharing.h"
 #include "lab/record/trace_records.h"
@@ -156,7 +156,7 @@ TEST_F(Record, ReportsAProofAsConfirmed) {
   lab::write_dump(folder(), run_);
   const lab::Proof proof = fail_early();
   lab::write_dump(folder(), run_, {.proof = &proof});
-  std::ofstream(fs::path(folder()) / format::kRecipeFileName) << "{}";
+  std::ofstream(fs::path(folder()) / format::kReplayFileName) << "{}";
   const Report found = report();
   EXPECT_EQ(found.errors, "");
   EXPECT_EQ(std::pair(found.failed, found.passed), std::pair(1, 1));
@@ -190,17 +190,17 @@ TEST_F(Record, AProofAbsorbsTheSameFindingFromAnotherBuildInProduction) {
 
 TEST_F(Record, TakesOrdersFromProductionAlone) {
   const lab::Proof proof = fail_early();
-  EXPECT_THAT(lab::read_leads(folder(), run_).leads, IsEmpty());
+  EXPECT_THAT(lab::read_production_orders(folder(), run_).orders, IsEmpty());
   lab::write_dump(folder(), run_, {.proof = &proof});
-  EXPECT_THAT(lab::read_leads(folder(), run_).leads, IsEmpty());
+  EXPECT_THAT(lab::read_production_orders(folder(), run_).orders, IsEmpty());
 
   fail_in_production();
-  const lab::Leads foreign = lab::read_leads(folder(), run_);
+  const lab::ProductionOrders foreign = lab::read_production_orders(folder(), run_);
   EXPECT_THAT(foreign.warnings, ElementsAre(HasSubstr("does not run")));
   add(1, Action::kWrite, global_);
-  const lab::Leads leads = lab::read_leads(folder(), run_);
-  ASSERT_FALSE(leads.leads.empty());
-  EXPECT_THAT(leads.leads[0].accesses, ElementsAre(ElementsAre(read_), ElementsAre(write_)));
+  const lab::ProductionOrders orders = lab::read_production_orders(folder(), run_);
+  ASSERT_FALSE(orders.orders.empty());
+  EXPECT_THAT(orders.orders[0].accesses, ElementsAre(ElementsAre(read_), ElementsAre(write_)));
 }
 
 TEST_F(Record, RefusesATraceThatNamesWhatItLacks) {

@@ -97,7 +97,7 @@ constexpr std::string_view kFileOfVersion1 = R"({
 class StoredReplayFile : public SystemTest {
  protected:
   lab::ReplayFile read(std::string_view text) {
-    std::ofstream(scratch() / format::kRecipeFileName) << text;
+    std::ofstream(scratch() / format::kReplayFileName) << text;
     return lab::read_replay_file(scratch());
   }
 
@@ -112,7 +112,7 @@ class StoredReplayFile : public SystemTest {
 
 TEST_F(StoredReplayFile, OfVersion1OpensWholeAndSurvivesRewriting) {
   lab::write_replay_file(scratch(), read(kFileOfVersion1));
-  EXPECT_EQ(fs::status(scratch() / format::kRecipeFileName).permissions(),
+  EXPECT_EQ(fs::status(scratch() / format::kReplayFileName).permissions(),
             fs::perms::owner_read | fs::perms::owner_write);
   const lab::ReplayFile stored = lab::read_replay_file(scratch());
   const lab::SiteKey site = lab::site_key(1, 0x1200);
@@ -150,7 +150,7 @@ TEST_F(StoredReplayFile, ThatIsDamagedIsReadOrRefusedByName) {
     const std::string error =
         error_with(kFileOfVersion1.substr(start, *rc::gen::inRange(1U, 40U)),
                    *rc::gen::element<std::string>("", "0", "[", "\"", "null"));
-    RC_ASSERT(error == "none" || error.find(format::kRecipeFileName) != std::string::npos);
+    RC_ASSERT(error == "none" || error.find(format::kReplayFileName) != std::string::npos);
   });
 }
 

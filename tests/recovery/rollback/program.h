@@ -60,7 +60,7 @@ class Program final : public recovery::Code {
 
   std::span<const std::byte> bytes_at(uint64_t address) override;
   bool is_constant(uint64_t address) override { return !bytes_at(address).empty(); }
-  bool is_runtime(uint64_t address) override { return address >= kStubs; }
+  bool is_libc_or_monitor(uint64_t address) override { return address >= kStubs; }
   Layout layout_of(uint64_t) override { return {}; }
   uint64_t unwind_index_of(uint64_t address) override {
     return is_constant(address) ? kUnwindIndex : 0;

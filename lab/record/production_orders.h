@@ -9,17 +9,17 @@
 
 namespace ptmon::lab {
 
-struct Lead {
+struct ProductionOrder {
   // In the failing order. Each access is the sites, in this hunt's modules, that may stand for it.
   std::vector<std::vector<SiteKey>> accesses;
 };
 
-struct Leads {
-  std::vector<Lead> leads;  // by rank
+struct ProductionOrders {
+  std::vector<ProductionOrder> orders;  // by rank
   std::vector<std::string> warnings;
 };
 
 // A folder without dumps has none. Dumps of earlier hunts give none either.
-Leads read_leads(const std::filesystem::path& folder, const Run& traced);
+ProductionOrders read_production_orders(const std::filesystem::path& folder, const Run& traced);
 
 }  // namespace ptmon::lab

@@ -1,4 +1,4 @@
-#include "lab/record/leads.h"
+#include "lab/record/production_orders.h"
 
 #include <algorithm>
 #include <map>
@@ -164,7 +164,7 @@ bool has_dumps(const fs::path& folder) {
 
 }  // namespace
 
-Leads read_leads(const fs::path& folder, const Run& traced) {
+ProductionOrders read_production_orders(const fs::path& folder, const Run& traced) {
   if (!has_dumps(folder)) return {};
   localizer::RunReader reader;
   localizer::Runs runs;
@@ -173,7 +173,7 @@ Leads read_leads(const fs::path& folder, const Run& traced) {
   } catch (const Error& error) {
     return {{}, {error.what()}};
   }
-  Leads result{{}, runs.warnings};
+  ProductionOrders result{{}, runs.warnings};
   const localizer::Analysis analysis = localizer::localize(reader.catalog(), runs);
   if (analysis.findings.empty() && analysis.suspects.empty()) return result;
 
@@ -181,16 +181,16 @@ Leads read_leads(const fs::path& folder, const Run& traced) {
   // A hunt is just what a suspect needs.
   for (const ptmon::Finding& finding :
        analysis.findings.empty() ? analysis.suspects : analysis.findings) {
-    Lead lead;
+    ProductionOrder order;
     for (const ptmon::Access& access : finding.accesses) {
       std::vector<SiteKey> keys =
           sites.standing_for(access, places_of(reader.catalog(), runs, finding, access));
-      if (!keys.empty()) lead.accesses.push_back(std::move(keys));
+      if (!keys.empty()) order.accesses.push_back(std::move(keys));
     }
     // A finding with fewer than two accesses has no order to force.
-    if (lead.accesses.size() >= 2) result.leads.push_back(std::move(lead));
+    if (order.accesses.size() >= 2) result.orders.push_back(std::move(order));
   }
-  if (result.leads.empty() && !analysis.findings.empty()) {
+  if (result.orders.empty() && !analysis.findings.empty()) {
     result.warnings.push_back("the findings in " + folder.string() +
                               " name code that this program does not run, so they are not tried");
   }
