@@ -18,4 +18,4 @@ foreach(target ptmon_format ptmon_os ptmon_hardware ptmon_binary)
 endforeach()
 
 add_offline_library(ptmon_model model)
-target_link_libraries(ptmon_model PUBLIC ptmon_format fmt::fmt)
+target_link_libraries(ptmon_model PUBLIC ptmon_format fmt::fmt Boost::boost)

@@ -16,7 +16,7 @@ bool CallTable::is_consistent() const {
   const auto is_sound = [](const ProbedFunction& function) {
     const size_t count = function.variables.size();
     return count <= format::kMostFunctionVariables &&
-           std::all_of(function.variables.begin(), function.variables.end(), [&](const auto& each) {
+           std::ranges::all_of(function.variables, [&](const auto& each) {
              return each.head.storage != format::Storage::kBehind || each.head.base < count;
            });
   };
@@ -26,8 +26,7 @@ bool CallTable::is_consistent() const {
            (head.caller < functions.size() || head.caller == format::CallValues::kNoCaller) &&
            call.values.size() == 2 * functions[head.function].variables.size();
   };
-  return std::all_of(functions.begin(), functions.end(), is_sound) &&
-         std::all_of(calls.begin(), calls.end(), is_whole);
+  return std::ranges::all_of(functions, is_sound) && std::ranges::all_of(calls, is_whole);
 }
 
 }  // namespace ptmon

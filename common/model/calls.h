@@ -1,11 +1,8 @@
-// What a run's functions were given, and what they left.
+// The values that the probed functions of a hunt had on entry and on exit.
 #pragma once
 
-#include <optional>
-#include <string>
-#include <vector>
-
 #include "common/format/calls.h"
+#include "common/model/catalog.h"
 
 namespace ptmon {
 
@@ -19,7 +16,7 @@ struct ProbedFunction {
   uint64_t entry = 0;
   std::string name;
   std::vector<FunctionVariable> variables;
-  uint32_t site = 0;  // a SiteId, in a Timeline
+  SiteId site = kNoSite;  // only in a Timeline
 };
 
 struct ProbedCall {

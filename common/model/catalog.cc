@@ -1,6 +1,6 @@
 #include "common/model/catalog.h"
 
-#include <fmt/core.h>
+#include <fmt/format.h>
 
 #include "common/os/text.h"
 
@@ -31,7 +31,7 @@ LocationId Catalog::location(format::Target target, const std::string& field) {
 
 Catalog::Numbers Catalog::absorb(const Catalog& other) {
   Numbers numbers{{kNoSite}, {kNoLocation}};
-  for (SiteId id = 1; id < other.sites_.size(); ++id)
+  for (size_t id = 1; id < other.sites_.size(); ++id)
     numbers.sites.push_back(add_site(other.sites_[id]));
   std::map<LocationId, const std::pair<format::Target, std::string>*> keys;
   for (const auto& [key, id] : other.location_ids_) keys[id] = &key;
@@ -62,11 +62,9 @@ bool Catalog::is_same_position(SiteId first, SiteId second) const {
 }
 
 std::string to_hex(const format::BuildId& id) {
-  std::string text;
-  for (size_t i = 0; i < std::min<size_t>(id.size, id.bytes.size()); ++i) {
-    text += fmt::format("{:02x}", id.bytes[i]);
-  }
-  return text;
+  const auto* bytes = id.bytes.data();
+  return fmt::format("{:02x}",
+                     fmt::join(bytes, bytes + std::min<size_t>(id.size, id.bytes.size()), ""));
 }
 
 }  // namespace ptmon

@@ -14,10 +14,11 @@
 
 namespace ptmon {
 
-using SiteId = uint32_t;
-using LocationId = uint32_t;
-inline constexpr SiteId kNoSite = 0;
-inline constexpr LocationId kNoLocation = 0;
+// They are distinct types so that for_each_id.h can find them.
+enum SiteId : uint32_t {};
+enum LocationId : uint32_t {};
+inline constexpr SiteId kNoSite{};
+inline constexpr LocationId kNoLocation{};
 
 // An instruction. Its source position is that of the innermost inlined frame in the user's code.
 struct Site {
@@ -57,14 +58,18 @@ class Catalog {
   struct Numbers {
     std::vector<SiteId> sites;
     std::vector<LocationId> locations;
+
+    void operator()(SiteId& id) const { id = sites[id]; }
+    void operator()(LocationId& id) const { id = locations[id]; }
   };
   Numbers absorb(const Catalog& other);
 
   // "file:line", or "module+0xoffset". It is for people, and leaves out the folders.
   [[nodiscard]] std::string position(SiteId id) const;
 
-  // Whether both are on one source line, or without debug information are one instruction. Another
-  // build may have been made in another folder, so there the file's name and the function must do.
+  // Whether both sites are on one source line, or without debug information are one instruction.
+  // Two builds may have been made in different folders, so between builds it is enough that the
+  // file's name, the line and the function agree.
   [[nodiscard]] bool is_same_position(SiteId first, SiteId second) const;
 
  private:

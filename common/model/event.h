@@ -1,6 +1,6 @@
+// What the threads of a run did, and to which objects.
 #pragma once
 
-#include <cstdint>
 #include <string_view>
 
 #include "common/format/dump.h"
@@ -41,16 +41,38 @@ std::string_view name_of(Op op);
 enum class Provenance : uint8_t { kWatchpoint, kProbe, kFault, kCall, kSample, kTrace };
 std::string_view name_of(Provenance provenance);
 
+enum class ObjectKind : uint8_t { kMemory, kBlock, kLock, kCondition, kThread };
+
+// Something at one address in this run. A thread's address is its number. Memory that a trace shows
+// has the address 0 if the real one could not be recovered.
+struct Object {
+  ObjectKind kind = ObjectKind::kMemory;
+  LocationId location = kNoLocation;
+  uint64_t address = 0;
+  uint64_t size = 0;
+
+  [[nodiscard]] bool overlaps(uint64_t begin, uint64_t length) const {
+    return begin < address + size && address < begin + length;
+  }
+};
+
+// The call stack and the value of an event, where they are known. Events that agree in both may
+// share one.
+struct EventDetail {
+  std::vector<SiteId> stack;  // innermost first
+  std::optional<uint64_t> value = {};
+};
+
 struct Event {
   Interval time;
   ObjectId object = 0;
   SiteId site = kNoSite;         // in the user's code
-  SiteId instruction = kNoSite;  // what really ran: perhaps inside memcpy or std::atomic
+  SiteId instruction = kNoSite;  // what really ran, perhaps inside memcpy or std::atomic
   ThreadId thread = 0;
   uint32_t iteration = 0;  // grows when the thread goes round a loop
   Op op = Op::kRead;
   Provenance provenance = Provenance::kWatchpoint;
-  uint32_t detail = kNoDetail;  // its place in Timeline::details
+  uint32_t detail = kNoDetail;  // an index into Timeline::details
 };
 
 }  // namespace ptmon

@@ -1,11 +1,8 @@
-// What the code and one dump say about the variables that fed a failure. None of it was recorded,
-// unless it says so.
+// What the code and one dump imply about the variables in a failure's backward slice. None of it
+// was recorded, unless a comment says so. localizer/inference/infer.h tells how it is worked out.
 #pragma once
 
-#include <map>
-#include <optional>
-#include <string>
-#include <vector>
+#include <algorithm>
 
 #include "common/model/timeline.h"
 
@@ -13,24 +10,24 @@ namespace ptmon {
 
 enum class Certainty : uint8_t { kRan, kMayHaveRun, kNotYet };
 
-// Why an access is taken to be to the variable, the best reason first.
+// Why an access is taken to alias the variable, the best reason first.
 enum class Match : uint8_t {
   kAddress,
-  kAddressNow,   // by a pointer as it is in the dump
+  kAddressNow,   // the same address, by a pointer that may have changed before the dump
   kBlock,        // somewhere in the same block or array
   kField,        // the same type and field, of some object
-  kOtherObject,  // that too, but its pointer now leads elsewhere
+  kOtherObject,  // the same type and field, but its pointer now leads to another object
 };
 
-// What a thread must pass before it gets to an access.
+// The blocking call that a thread must get past before it reaches an access.
 enum class Obstacle : uint8_t { kNone, kWait, kJoin };
 
-// What speaks for an access having run, where only the code shows it. The weakest comes first.
+// The evidence that an access has run, where only the code shows it. The weakest comes first.
 enum class Sign : uint8_t {
   kNone,
-  kUnseen,  // the way to it makes a recorded call, which no ring has
-  kSilent,  // the way to it leaves no record, or only records that the rings do have
-  kSeen,    // a recorded call or a frame of a stack lies on every way to it
+  kUnseen,  // every path to it makes a call that the rings would have, and they do not
+  kSilent,  // some path to it leaves no record, or only records that the rings do have
+  kSeen,    // a recorded call or a stack frame shows that a thread has passed it
 };
 
 // For an access that only the code shows. Real threads are numbered from 1.
@@ -47,7 +44,8 @@ struct HeldLock {
   std::string name = {};      // the same for that lock of every object; empty if unknown
 };
 
-// The recorded calls on either side of an access, which other runs of the build can show too.
+// The recorded calls on either side of an access. Healthy runs of the build record the same pairs,
+// and so show in which order the accesses came there.
 struct Landmark {
   SiteId after = kNoSite;
   SiteId before = kNoSite;
@@ -72,24 +70,24 @@ struct InferredAccess {
   uint32_t times = 1;      // how often the thread may have made it, to this variable
   bool is_update = false;  // it changes the value in one instruction
   bool is_atomic = false;
-  bool fills_fresh_block = false;  // of the thread's own, and it has released nothing since
+  bool fills_fresh_block = false;  // the thread allocated it, and cannot have published it yet
   bool is_by_allocator = false;    // the thread has allocated the block
-  bool frees_own_block = false;    // which the same function has allocated
+  bool frees_own_block = false;    // the function that frees it also allocated it
   bool is_reused = false;          // of a free: the memory is another block's by now
 
-  // If it has not run yet.
+  // For an access that has not run yet: what lies between the thread and the access.
   uint32_t calls_ahead = 0;
   Obstacle obstacle = Obstacle::kNone;
   bool is_thread_unborn = false;
 
-  bool is_placed = true;  // and not only recorded, so that `step` and `order` are known
+  bool is_placed = true;  // it lies on a reconstructed path, so `step` and `order` are known
 
   std::vector<SiteId> stack = {};  // innermost first, from `instruction` on
   Sign sign = Sign::kNone;
   bool knows_locks = false;
   bool holds_guard = false;  // see Discipline
-  // If it does not: how many of its innermost frames are of routines that others call with the
-  // guard.
+  // Without the guard: how many of its innermost frames are in helpers that other callers enter
+  // with the guard held. The fault then lies in the next frame out.
   size_t helpers = 0;
 };
 
@@ -98,24 +96,24 @@ struct FeedingRead {
   unsigned distance = 0;  // see x86::Slicer
   uint8_t pointers = 0;   // see x86::Route
   uint8_t guards = 0;
-  uint8_t copies = 0;  // it fed a store to another of the variables
+  uint8_t copies = 0;  // the stores that its value went through on the way to the failure
   uint8_t choices = 0;
   bool is_tested_for_null = false;
-  bool decides_free = false;  // of a block that the failing thread then used
-  // It reads a pointer under a lock. Before the unlock, the thread neither takes a reference to
-  // that object nor takes it out of its place.
+  bool decides_free = false;  // it decided a free of a block that the failing thread then used
+  // It reads a pointer under a lock, and before the unlock the thread neither takes a reference to
+  // the object nor unlinks it.
   bool leaves_object_unclaimed = false;
 };
 
-// The lock that guards a field, and on how many of the paths to it. A function that takes the lock
-// counts once, however often it accesses the field, and so does one that fails to.
+// The lock that guards a field, and how many of the paths to the field hold it. A function that
+// takes the lock counts once, however often it accesses the field, and so does one that fails to.
 struct Discipline {
   std::string guard;  // empty if it has no name
   size_t guarded = 0;
   size_t total = 0;
-  // Enough paths hold it, a running thread writes under it, and the lock is not there by chance.
+  // Enough paths hold the lock, a running thread writes under it, and it is not held by chance.
   bool is_established = false;
-  bool is_tied = false;  // the lock lies in the same object, or the field in a global
+  bool is_tied = false;  // the lock lies in the field's object, or the field in a global
 };
 
 struct FeedingVariable {
@@ -134,18 +132,26 @@ struct FeedingVariable {
   // For a plan.
   format::Target target = {};
   bool one_of_many = false;
+
+  // Whether a thread other than this one is seen to write to this very variable, or to its block.
+  [[nodiscard]] bool has_writer_other_than(ThreadId thread) const {
+    return std::ranges::any_of(writes, [&](const InferredAccess& write) {
+      return write.thread != thread && write.match <= Match::kBlock;
+    });
+  }
 };
 
-// A read of shared memory that fed the failure.
+// A read of shared memory in the backward slice, whether or not a thread is known to have made it.
+// A plan watches these.
 struct FailureRead {
   SiteId site = kNoSite;
   SiteId instruction = kNoSite;
-  ThreadId thread = 0;  // 0 if it fed a store whose value the failing thread then read
+  ThreadId thread = 0;  // 0 if its value reached the failing thread through a store
   std::optional<uint64_t> address;
   uint16_t size = 0;
   unsigned distance = 0;  // see x86::Slicer
   bool faulted = false;
-  bool is_load = true;  // and not a library call
+  bool is_load = true;  // false for a call such as strlen
 
   LocationId location = kNoLocation;
   format::Target target;        // kind kNone if the address has no name
@@ -163,10 +169,10 @@ struct Stall {
 struct Inference {
   std::vector<FailureRead> reads;          // nearest to the failure first
   std::vector<FeedingVariable> variables;  // likewise
-  std::optional<Stall> stall;              // with one, the slice starts from the hang
+  std::optional<Stall> stall;              // if there is one, the slice starts from the hang
   // The locks that the code holds along the stack of each of Timeline::details. It may be empty.
   std::vector<std::vector<HeldLock>> locks_by_detail;
-  std::map<Landmark, Interval> landmarks;  // of a healthy run: when each was first and last passed
+  std::map<Landmark, Interval> landmarks;  // of a healthy run: the first and last pass
 };
 
 }  // namespace ptmon

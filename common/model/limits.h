@@ -50,7 +50,8 @@ class Limits {
   // A limit that is reached again keeps the larger amount that was wanted.
   void reach(Limit limit);
 
-  // For whoever would then leave work undone, since it notes the deadline as reached.
+  // Call it only if work will be left undone when it is true, since it records the deadline as a
+  // limit that was reached.
   bool is_past_deadline();
 
   [[nodiscard]] const std::vector<Limit>& reached() const { return reached_; }

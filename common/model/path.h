@@ -11,8 +11,8 @@
 
 namespace ptmon {
 
-// So many instructions from an address on. They follow direct jumps and calls, and only the last
-// can be a branch whose outcome the code does not show.
+// A run of instructions from an address on. The run follows direct jumps and calls, so only its
+// last instruction can be a branch whose outcome the code does not show.
 class CodeBlock {
  public:
   CodeBlock(uint64_t address, uint16_t instructions) : bits_(address << 16 | instructions) {}
@@ -52,7 +52,7 @@ struct Path {
   std::vector<CodeBlock> blocks;
   std::vector<Bound> floors;    // that block and all later ones ran after that time
   std::vector<Bound> ceilings;  // the blocks before that one ran before that time
-  std::vector<Break> breaks;    // without the interrupts that came straight back
+  std::vector<Break> breaks;    // an interrupt that came straight back is none
   // Where a stream was split for decoding, the offset of the split. Otherwise 0.
   uint64_t begins_at_split = 0;
   uint64_t ends_at_split = 0;

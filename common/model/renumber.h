@@ -4,7 +4,7 @@
 
 namespace ptmon {
 
-// Makes a Timeline of one Catalog into one of the Catalog that has absorbed it.
-void renumber(AnalyzedRun& timeline, const Catalog::Numbers& numbers);
+// Changes the run's ids from those of one Catalog to those of the Catalog that has absorbed it.
+void renumber(AnalyzedRun& run, const Catalog::Numbers& numbers);
 
 }  // namespace ptmon

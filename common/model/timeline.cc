@@ -1,21 +1,22 @@
 #include "common/model/timeline.h"
 
-#include <array>
+#include <algorithm>
+
+#include "common/error.h"
 
 namespace ptmon {
 
-std::string_view name_of(Op op) {
-  constexpr std::array<std::string_view, static_cast<size_t>(Op::kJoin) + 1> kNames{
-      "read",    "write", "free",   "allocate", "lock", "read-lock", "unlock",
-      "destroy", "wait",  "wake",   "signal",   "take", "post",      "arrive",
-      "leave",   "once",  "create", "start",    "end",  "join"};
-  return kNames[static_cast<size_t>(op)];
-}
-
-std::string_view name_of(Provenance provenance) {
-  constexpr std::array<std::string_view, 6> kNames{"watchpoint", "probe",  "fault",
-                                                   "call",       "sample", "trace"};
-  return kNames[static_cast<size_t>(provenance)];
+void Timeline::check_invariants() const {
+  ensure(std::ranges::is_sorted(events, {}, [](const Event& event) { return event.time.end; }),
+         "events are sorted by the ends of their intervals");
+  ensure(std::ranges::is_sorted(threads, {}, &Thread::number), "threads are sorted by number");
+  ensure(std::ranges::is_sorted(samples, {}, &Sample::time), "samples are sorted by time");
+  for (const Event& event : events) {
+    ensure(event.object < objects.size(), "each event has an object");
+    ensure(event.detail == kNoDetail || event.detail < details.size(), "an event's detail exists");
+  }
+  for (const Watch& watch : watches)
+    ensure(watch.object == kNoObject || watch.object < objects.size(), "a watched object exists");
 }
 
 }  // namespace ptmon

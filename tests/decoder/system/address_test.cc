@@ -32,7 +32,7 @@ TEST_F(Replay, ClaimsNothingOfWhatItsLimitLeftOut) {
                          [](const Watch& watch) { return watch.from_start; });
   };
   EXPECT_GT(watches_from_start(decoder::Decoder().decode(only_dump())), 0);
-  const Timeline cut = decoder::Decoder().decode(only_dump(), {.most_replayed = 4'000});
+  const Timeline cut = decoder::Decoder().decode(only_dump(), {.most_emulated = 4'000});
   EXPECT_LE(cut.address_recovery.instructions, 4'000U);
   EXPECT_GT(cut.address_recovery.accesses, 0U);
   EXPECT_EQ(watches_from_start(cut), 0);
