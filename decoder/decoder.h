@@ -1,38 +1,47 @@
+// The decoder turns a dump or a perf.data into a Timeline. It gives only what was recorded. Guesses
+// about the rest are the work of localizer/inference.
+//
+// A dump goes through these stages, in this order:
+// - dump/ parses and checks the records, and gives each recorded call a time interval.
+// - snapshot/ joins the dump with its binaries, and so can unwind stacks and name code and data.
+// - pt/ decodes Intel PT to paths, and addresses/ recovers the data addresses along them.
+// - events/ makes events of watchpoint hits, samples, traced accesses and calls. For a hunt's dump,
+//   probe_log/ makes them of the probed accesses.
+// - failure.h describes how the run ended.
+// perf/ reads and writes perf.data, and shares the PT decoder.
+//
+// A dump is untrusted input. Damage is an Error or a note, and a missing binary only costs names.
+// Every Timeline that is returned has passed Timeline::check_invariants.
+//
+// All of it runs offline. A Decoder is for one thread at a time, though it may start more to decode
+// a trace. To use several cores, give each a Decoder with the same BinaryFinder, and merge their
+// Catalogs (see localizer/runs/reader_pool.h).
 #pragma once
 
-#include <filesystem>
-#include <memory>
-#include <string>
 #include <utility>
-#include <vector>
 
-#include "analysis/symbols/places.h"
-#include "common/model/catalog.h"
 #include "common/model/timeline.h"
-#include "decoder/dump/dump.h"
 #include "decoder/perf/export.h"
 #include "decoder/perf/recording.h"
 #include "decoder/pt/decode.h"
+#include "decoder/snapshot/binaries.h"
 
 namespace ptmon::decoder {
 
-class Binaries;
-class BinaryFinder;
 class ObjectTable;
 class Snapshot;
 
-// Turns dumps into Timelines that share one Catalog. For one thread at a time.
+// All Timelines of one Decoder share its Catalog.
 class Decoder {
  public:
-  explicit Decoder(symbols::Places places = {});
-  explicit Decoder(std::shared_ptr<BinaryFinder> finder);
-  ~Decoder();
+  explicit Decoder(symbols::Places places = {})
+      : Decoder(std::make_shared<BinaryFinder>(std::move(places))) {}
+  explicit Decoder(std::shared_ptr<BinaryFinder> finder) : binaries_(std::move(finder)) {}
 
   Timeline decode(const Dump& dump, const pt::Limits& limits = {});
   Timeline decode(perf::Recording recording, const pt::Limits& limits = {});
 
-  // Of a failed run, only how and where it failed, with that thread's stack. It has no events, and
-  // nothing about what fed the failure.
+  // Only how and where a failed run failed, with that thread's stack. It has no events.
   Timeline outline(const Dump& dump);
 
   // For a caller that goes on to analyse the process after decode_dump. The time limit starts here.
@@ -47,24 +56,23 @@ class Decoder {
 
   [[nodiscard]] const Catalog& catalog() const { return catalog_; }
 
-  // For working on several cores; see localizer/runs/reader_pool.h.
-  [[nodiscard]] const std::shared_ptr<BinaryFinder>& finder() const { return finder_; }
+  [[nodiscard]] const std::shared_ptr<BinaryFinder>& finder() const { return binaries_.finder(); }
   Catalog take_catalog() { return std::exchange(catalog_, {}); }
   Catalog::Numbers absorb(const Catalog& other) { return catalog_.absorb(other); }
-  void close_binaries_but_those_of(const Dump& dump);
+  void close_binaries_but_those_of(const Dump& dump) { binaries_.close_all_but_those_of(dump); }
 
   // About binaries that are missing or are another build, once for each.
-  std::vector<std::string> take_warnings();
-  [[nodiscard]] bool lacks_binaries() const;
+  std::vector<std::string> take_warnings() { return finder()->take_warnings(); }
+  [[nodiscard]] bool lacks_binaries() const { return finder()->lacks_any(); }
 
  private:
-  std::shared_ptr<BinaryFinder> finder_;
-  std::unique_ptr<Binaries> binaries_;
+  Binaries binaries_;
   Catalog catalog_;
   Seconds time_limit_ = kDefaultTimeLimit;
 };
 
-// Fills an empty Timeline, whose `objects` the table keeps.
+// What Decoder::decode does, for a caller that needs the Snapshot and the ObjectTable afterwards.
+// The Timeline must be empty, and the table must have been made over its `objects`.
 void decode_dump(Snapshot& snapshot, ObjectTable& objects, Timeline& timeline,
                  const pt::Limits& limits = {});
 

@@ -16,7 +16,7 @@ namespace {
 
 namespace fs = std::filesystem;
 
-// What dwz has split off has no segments, and so its note is only in a section.
+// The shared file that dwz makes has no segments, so its build id is only in a section.
 bool has_build_id(const x86::Image& file, const format::BuildId& id) {
   const void* bytes = nullptr;
   const ssize_t size = dwelf_elf_gnu_build_id(file.elf(), &bytes);
@@ -65,7 +65,7 @@ bool Binary::decompress(const x86::Image& file, const fs::path& path) {
   return problem.empty();
 }
 
-// This and the next return whether they have found all that they were looking for.
+// This and load_shared_part return whether they have found all that they were looking for.
 bool Binary::load_debug_info() {
   if (decompress(*image_, path_) && (debug_info_ = DebugInfo::open(image_->elf())))
     return load_shared_part(path_);

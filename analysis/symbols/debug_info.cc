@@ -3,7 +3,6 @@
 #include <dwarf.h>
 #include <elfutils/libdwelf.h>
 
-#include <algorithm>
 #include <filesystem>
 
 namespace ptmon::symbols {
@@ -16,13 +15,6 @@ const char* string_attribute(Dwarf_Die& die, unsigned name) {
   return dwarf_formstring(dwarf_attr_integrate(&die, name, &attribute));
 }
 
-Dwarf_Word number_attribute(Dwarf_Die& die, unsigned name) {
-  Dwarf_Attribute attribute;
-  Dwarf_Word value = 0;
-  dwarf_formudata(dwarf_attr(&die, name, &attribute), &value);
-  return value;
-}
-
 std::string full_path(Dwarf_Die& unit, const char* file) {
   if (file == nullptr) return "";
   const char* directory = string_attribute(unit, DW_AT_comp_dir);
@@ -30,22 +22,17 @@ std::string full_path(Dwarf_Die& unit, const char* file) {
 }
 
 std::optional<uint64_t> static_address(Dwarf_Die& variable) {
+  const Dwarf_Op* location = sole_operation(variable, DW_AT_location);
+  if (location == nullptr) return std::nullopt;
+  if (location->atom == DW_OP_addr) return location->number;
   Dwarf_Attribute attribute;
-  Dwarf_Op* operations = nullptr;
-  size_t count = 0;
-  if (dwarf_attr(&variable, DW_AT_location, &attribute) == nullptr ||
-      dwarf_getlocation(&attribute, &operations, &count) != 0 || count != 1) {
-    return std::nullopt;
-  }
-  if (operations[0].atom == DW_OP_addr) return operations[0].number;
   Dwarf_Attribute indirect;
   Dwarf_Addr address = 0;
-  if (operations[0].atom == DW_OP_addrx &&
-      dwarf_getlocation_attr(&attribute, operations, &indirect) == 0 &&
-      dwarf_formaddr(&indirect, &address) == 0) {
-    return address;
-  }
-  return std::nullopt;
+  const bool is_indexed = location->atom == DW_OP_addrx &&
+                          dwarf_getlocation_attr(dwarf_attr(&variable, DW_AT_location, &attribute),
+                                                 location, &indirect) == 0 &&
+                          dwarf_formaddr(&indirect, &address) == 0;
+  return is_indexed ? std::optional(address) : std::nullopt;
 }
 
 }  // namespace
@@ -63,6 +50,24 @@ std::optional<Dwarf_Die> referenced(Dwarf_Die die, unsigned attribute) {
     return std::nullopt;
   }
   return result;
+}
+
+std::optional<uint64_t> number_of(Dwarf_Die die, unsigned attribute) {
+  Dwarf_Attribute value;
+  Dwarf_Word number = 0;
+  if (dwarf_formudata(dwarf_attr(&die, attribute, &value), &number) != 0) return std::nullopt;
+  return number;
+}
+
+const Dwarf_Op* sole_operation(Dwarf_Die die, unsigned attribute, std::optional<uint64_t> address) {
+  Dwarf_Attribute value;
+  Dwarf_Op* operations = nullptr;
+  size_t count = 0;
+  if (dwarf_attr(&die, attribute, &value) == nullptr) return nullptr;
+  const bool is_found = address
+                            ? dwarf_getlocation_addr(&value, *address, &operations, &count, 1) == 1
+                            : dwarf_getlocation(&value, &operations, &count) == 0;
+  return is_found && count == 1 ? operations : nullptr;
 }
 
 std::vector<Dwarf_Die> children_of(Dwarf_Die die) {
@@ -156,9 +161,8 @@ void DebugInfo::index_children(Unit& unit, Dwarf_Die parent, const std::string* 
     if (depth == kDeepestNesting || dwarf_haschildren(&die) <= 0) continue;
     const char* name = names_scope ? dwarf_diename(&die) : nullptr;
     if (name != nullptr) {
-      scope_names_.push_back(
-          std::make_unique<std::string>((scope != nullptr ? *scope : "") + name + "::"));
-      index_children(unit, die, scope_names_.back().get(), depth + 1);
+      scope_names_.push_back((scope != nullptr ? *scope : "") + name + "::");
+      index_children(unit, die, &scope_names_.back(), depth + 1);
     } else if (names_scope || tag == DW_TAG_subprogram || tag == DW_TAG_lexical_block) {
       index_children(unit, die, scope, depth + 1);
     }
@@ -223,10 +227,10 @@ std::vector<SourceFrame> DebugInfo::frames_at(uint64_t address) {
     if (dwarf_tag(&*scope) == DW_TAG_lexical_block) continue;
     position.function = qualified_name(*scope);
     frames.push_back(position);
-    const Dwarf_Word file = number_attribute(*scope, DW_AT_call_file);
+    const Dwarf_Word file = number_of(*scope, DW_AT_call_file).value_or(0);
     position.file =
         file < file_count ? full_path(*unit_die, dwarf_filesrc(files, file, nullptr, nullptr)) : "";
-    position.line = static_cast<int>(number_attribute(*scope, DW_AT_call_line));
+    position.line = static_cast<int>(number_of(*scope, DW_AT_call_line).value_or(0));
   }
   if (frames.empty() && !position.file.empty()) frames.push_back(position);
   return frames;

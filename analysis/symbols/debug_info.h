@@ -3,6 +3,7 @@
 
 #include <elfutils/libdw.h>
 
+#include <deque>
 #include <map>
 #include <memory>
 #include <optional>
@@ -86,7 +87,7 @@ class DebugInfo {
   Spans unit_spans_;
   std::map<const void*, Unit> units_;
   std::unordered_map<const void*, const std::string*> enclosing_scope_;
-  std::vector<std::unique_ptr<std::string>> scope_names_;
+  std::deque<std::string> scope_names_;
   std::unordered_map<const void*, TypeFacts> type_facts_;
 };
 
@@ -95,6 +96,12 @@ bool is_user_file(std::string_view path);
 
 // Follows a reference such as DW_AT_type, also through the declaration that a DIE completes.
 std::optional<Dwarf_Die> referenced(Dwarf_Die die, unsigned attribute);
+
+std::optional<uint64_t> number_of(Dwarf_Die die, unsigned attribute);
+
+// A location attribute's operation, if it has just one: everywhere, or at an address. Else null.
+const Dwarf_Op* sole_operation(Dwarf_Die die, unsigned attribute,
+                               std::optional<uint64_t> address = std::nullopt);
 
 std::vector<Dwarf_Die> children_of(Dwarf_Die die);
 

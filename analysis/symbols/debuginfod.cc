@@ -39,7 +39,7 @@ class Client {
       close(file);
       return name;
     }
-    // The first means that no server has the file, and the second that none is set up.
+    // ENOENT means that no server has the file, and ENOSYS that no server is set up.
     if (file != -ENOENT && file != -ENOSYS && !std::exchange(has_failed_, true)) {
       trouble = fmt::format("debuginfod: {}. Check DEBUGINFOD_URLS, or give --debug-dir",
                             os::error_text(-file));
@@ -60,31 +60,23 @@ class Client {
   bool has_failed_ = false;
 };
 
-struct Session {
-  std::mutex mutex;
-  std::optional<Client> client;
-  std::map<std::pair<Kind, format::BuildId>, std::optional<std::filesystem::path>> answers;
-};
-
-Session& session() {
-  static Session only;
-  return only;
-}
+std::mutex client_mutex;  // guards the next two
+std::optional<Client> shared_client;
+std::map<std::pair<Kind, format::BuildId>, std::optional<std::filesystem::path>> answers;
 
 }  // namespace
 
 std::optional<std::filesystem::path> fetch(Kind kind, const format::BuildId& id) {
-  auto& [mutex, client, answers] = session();
-  const std::lock_guard lock(mutex);
+  const std::lock_guard lock(client_mutex);
+  if (!shared_client) shared_client.emplace();
   const auto [answer, is_new] = answers.try_emplace({kind, id});
-  if (is_new) answer->second = (client ? *client : client.emplace()).fetch(kind, id);
+  if (is_new) answer->second = shared_client->fetch(kind, id);
   return answer->second;
 }
 
 std::optional<std::string> take_trouble() {
-  auto& [mutex, client, answers] = session();
-  const std::lock_guard lock(mutex);
-  return client ? std::exchange(client->trouble, std::nullopt) : std::nullopt;
+  const std::lock_guard lock(client_mutex);
+  return shared_client ? std::exchange(shared_client->trouble, std::nullopt) : std::nullopt;
 }
 
 }  // namespace ptmon::symbols::debuginfod

@@ -5,7 +5,7 @@
 #include <algorithm>
 
 #include "analysis/symbols/parameters.h"
-#include "analysis/symbols/types.h"
+#include "analysis/symbols/pointer_types.h"
 #include "analysis/x86/function.h"
 
 namespace ptmon::symbols {
@@ -30,7 +30,7 @@ struct Mentions {
           continue;
         }
         const x86::Function* callee = function.image().function_containing(instruction.target);
-        if (callee != nullptr && std::count(reached.begin(), reached.end(), callee) == 0)
+        if (callee != nullptr && std::ranges::count(reached, callee) == 0)
           reached.push_back(callee);
       }
     }
@@ -111,11 +111,10 @@ class VariableFinder {
         !globals_.insert(symbol->address).second) {
       return;
     }
-    const auto variable = info_.find_variable(symbol->address, symbol->name, code_.entry());
-    const auto type = variable ? referenced(*variable, DW_AT_type) : std::nullopt;
-    const std::string name = type ? info_.qualified_name(*variable) : "";
+    const auto global = global_place(binary_, address, code_.entry());
+    const std::string name = global ? global->variable : "";
     if (name.empty() || name.starts_with("std::") || name.starts_with("__")) return;
-    const std::vector<ScalarPart> parts = scalar_parts_of(info_, *type);
+    const std::vector<ScalarPart> parts = scalar_parts_of(info_, global->type);
     for (const ScalarPart& part : parts) {
       const uint64_t place = symbol->address + part.offset;
       if (parts.size() > kMostPartsOfAGlobal && !mentions_.numbers.contains(place)) continue;
@@ -146,8 +145,8 @@ std::optional<ProbedFunction> describe_function(Binary& binary, uint64_t entry) 
       frames.back().function.starts_with('_') || !is_user_file(frames.back().file)) {
     return std::nullopt;
   }
-  // The compiler's clones have a suffix. A part is half a function, and the others may return
-  // nothing.
+  // The compiler's clones have a suffix. "f.part.0" is half a function, and a clone such as
+  // "f.isra.0" may have lost its result.
   const SymbolTable::Symbol* symbol = binary.symbols().containing(entry);
   const std::string_view symbol_name = symbol != nullptr ? symbol->name : "";
   const x86::Function* code = binary.image().function_containing(entry);

@@ -58,19 +58,14 @@ class LocalVariablesReader {
       const x86::Value value = values_.before(index, reg);
       if (value.node == x86::ValueGraph::kStack) ++votes[value.offset];
     }
-    const auto best = std::max_element(votes.begin(), votes.end(),
-                                       [](auto& a, auto& b) { return a.second < b.second; });
+    const auto best =
+        std::ranges::max_element(votes, {}, [](const auto& vote) { return vote.second; });
     return best != votes.end() ? std::optional(best->first) : std::nullopt;
   }
 
   [[nodiscard]] std::optional<int64_t> find_frame_base(Dwarf_Die& function) const {
-    Dwarf_Attribute attribute;
-    Dwarf_Op* operations = nullptr;
-    size_t count = 0;
-    if (dwarf_attr(&function, DW_AT_frame_base, &attribute) == nullptr ||
-        dwarf_getlocation(&attribute, &operations, &count) != 0 || count != 1)
-      return std::nullopt;
-    const uint8_t atom = operations[0].atom;
+    const Dwarf_Op* base = sole_operation(function, DW_AT_frame_base);
+    const uint8_t atom = base != nullptr ? base->atom : 0;
     if (atom == DW_OP_call_frame_cfa) return 8;
     if (atom < DW_OP_reg0 || atom > DW_OP_reg15) return std::nullopt;
     return usual_stack_offset(static_cast<x86::Reg>(atom - DW_OP_reg0));
@@ -183,7 +178,7 @@ std::span<const LocalVariables::Pointer> LocalVariables::pointers_holding(x86::N
 }
 
 const LocalVariables::Slot* LocalVariables::slot_at(int64_t offset, x86::Function::Index at) const {
-  const auto found = std::find_if(slots_.begin(), slots_.end(), [&](const Slot& slot) {
+  const auto found = std::ranges::find_if(slots_, [&](const Slot& slot) {
     return slot.stretch.contains(at) && offset >= slot.offset &&
            static_cast<uint64_t>(offset - slot.offset) < slot.size;
   });

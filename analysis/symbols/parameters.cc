@@ -2,8 +2,6 @@
 
 #include <dwarf.h>
 
-#include <algorithm>
-
 #include "analysis/x86/unwind_table.h"
 
 namespace ptmon::symbols {
@@ -14,17 +12,6 @@ using x86::Reg;
 
 constexpr int64_t kReturnAddressSize = 8;
 constexpr int64_t kFramePointerFromCfa = -16;
-
-const Dwarf_Op* sole_operation(Dwarf_Die& die, unsigned name, uint64_t address) {
-  Dwarf_Attribute attribute;
-  Dwarf_Op* operations = nullptr;
-  size_t count = 0;
-  return dwarf_attr(&die, name, &attribute) != nullptr &&
-                 dwarf_getlocation_addr(&attribute, address, &operations, &count, 1) == 1 &&
-                 count == 1
-             ? operations
-             : nullptr;
-}
 
 using Argument = std::optional<format::FunctionVariable>;
 

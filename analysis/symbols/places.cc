@@ -24,8 +24,7 @@ std::optional<fs::path> inside(const fs::path& root, const fs::path& path) {
                                                                : std::optional("/" / rest);
 }
 
-}  // namespace
-
+// Follows links as a process with that root would, so an absolute one stays inside it.
 fs::path resolve_in_root(const fs::path& root, const fs::path& path) {
   constexpr int kMostLinks = 40;  // as in the kernel
   std::deque<fs::path> parts(path.begin(), path.end());
@@ -47,6 +46,8 @@ fs::path resolve_in_root(const fs::path& root, const fs::path& path) {
   }
   return root / reached;
 }
+
+}  // namespace
 
 Places::Paths Places::of_binary(const fs::path& recorded, const format::BuildId& id) const {
   Paths paths;

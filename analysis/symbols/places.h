@@ -2,7 +2,6 @@
 #pragma once
 
 #include <filesystem>
-#include <string>
 #include <vector>
 
 #include "common/format/build_id.h"
@@ -24,9 +23,5 @@ struct Places {
                                     const std::filesystem::path& name,
                                     const format::BuildId& id) const;
 };
-
-// Follows links as a process with that root would, so an absolute one stays inside it.
-std::filesystem::path resolve_in_root(const std::filesystem::path& root,
-                                      const std::filesystem::path& path);
 
 }  // namespace ptmon::symbols

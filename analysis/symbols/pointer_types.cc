@@ -38,6 +38,8 @@ std::optional<TypedPlace> global_place(Binary& binary, uint64_t address, uint64_
                     info->qualified_name(*variable)};
 }
 
+// Higher for a type that gives a more useful name: a scalar, a library's record, and a user's
+// record.
 int PointerTypes::quality(const TypedPlace& place) const {
   if (!place.variable.empty()) return kUsersRecord;
   if (!is_record(place.type)) return 0;

@@ -14,8 +14,7 @@ using x86::Instruction;
 std::optional<SourceFrame> as_recorded(DebugInfo& info, uint64_t address) {
   const std::vector<SourceFrame> frames = info.frames_at(address);
   if (frames.empty()) return std::nullopt;
-  const auto user = std::find_if(frames.begin(), frames.end(),
-                                 [](const SourceFrame& frame) { return is_user_file(frame.file); });
+  const auto user = std::ranges::find_if(frames, is_user_file, &SourceFrame::file);
   return user != frames.end() ? *user : frames.front();
 }
 
@@ -38,19 +37,18 @@ std::optional<SourceFrame> of_first_use(DebugInfo& info, const x86::Image& image
 
 // When Clang folds a load into its user, it may also drop the location of the variable in between.
 bool could_hold(Dwarf_Die& variable, const Instruction& load) {
-  Dwarf_Attribute attribute;
-  if (dwarf_attr(&variable, DW_AT_location, &attribute) == nullptr) {
+  if (dwarf_hasattr(&variable, DW_AT_location) == 0) {
     const auto type = referenced(variable, DW_AT_type);
     return dwarf_hasattr(&variable, DW_AT_const_value) == 0 && type &&
            size_of(*type) == load.load()->size;
   }
-  Dwarf_Op* operations = nullptr;
-  size_t count = 0;
-  return dwarf_getlocation_addr(&attribute, load.end(), &operations, &count, 1) == 1 &&
-         count == 1 && operations[0].atom == DW_OP_reg0 + load.destination.reg;
+  const Dwarf_Op* location = sole_operation(variable, DW_AT_location, load.end());
+  return location != nullptr && location->atom == DW_OP_reg0 + load.destination.reg;
 }
 
-// The load is out of order, and it sets a variable whose line would fit exactly where it stands.
+// Given `int n = q->size;` on line 10 and its use on line 14, the load may be labelled 14 although
+// it stands between the code of lines 9 and 11. A variable that is declared there gives the true
+// line.
 std::optional<int> of_declaration(DebugInfo& info, const Instruction& load,
                                   const SourceFrame& recorded) {
   const auto before = as_recorded(info, load.address - 1);

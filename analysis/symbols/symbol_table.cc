@@ -25,15 +25,13 @@ void SymbolTable::add(Elf* elf) {
     }
   }
   // Of several names for one address the shortest comes last, and wins: "free", not "__libc_free".
-  std::sort(symbols_.begin(), symbols_.end(), [](const Symbol& a, const Symbol& b) {
+  std::ranges::sort(symbols_, [](const Symbol& a, const Symbol& b) {
     return std::pair(a.address, b.name.size()) < std::pair(b.address, a.name.size());
   });
 }
 
 const SymbolTable::Symbol* SymbolTable::containing(uint64_t address) const {
-  const auto after = std::upper_bound(
-      symbols_.begin(), symbols_.end(), address,
-      [](uint64_t wanted, const Symbol& symbol) { return wanted < symbol.address; });
+  const auto after = std::ranges::upper_bound(symbols_, address, {}, &Symbol::address);
   if (after == symbols_.begin()) return nullptr;
   const Symbol& symbol = *std::prev(after);
   return address - symbol.address < symbol.size ? &symbol : nullptr;

@@ -16,59 +16,57 @@ Dwarf_Die peeled(Dwarf_Die type) {
 }
 
 // One step into an array or a record.
-struct Step {
+struct Subobject {
   Dwarf_Die type;
   uint64_t offset = 0;  // what remains, inside `type`
-  std::optional<uint64_t> element;
+  std::optional<uint64_t> element = {};
   const char* member = nullptr;  // null for a base class or an anonymous member
 };
 
 uint64_t member_offset(Dwarf_Die& member) {
-  Dwarf_Attribute attribute;
-  Dwarf_Word value = 0;
-  if (dwarf_formudata(dwarf_attr(&member, DW_AT_data_bit_offset, &attribute), &value) == 0) {
-    return value / 8;
-  }
-  dwarf_formudata(dwarf_attr(&member, DW_AT_data_member_location, &attribute), &value);
-  return value;
+  if (const auto bits = number_of(member, DW_AT_data_bit_offset)) return *bits / 8;
+  return number_of(member, DW_AT_data_member_location).value_or(0);
 }
 
-// Those that hold data. The result stays valid as long as `info` does.
+// A field or a base class, and not a static member.
+bool is_data_member(Dwarf_Die& die) {
+  return (dwarf_tag(&die) == DW_TAG_member || dwarf_tag(&die) == DW_TAG_inheritance) &&
+         dwarf_hasattr(&die, DW_AT_declaration) == 0;
+}
+
+// The members that hold data. The result stays valid as long as `info` does.
 const std::vector<Member>& members_of(DebugInfo& info, Dwarf_Die record) {
   std::optional<std::vector<Member>>& known = info.facts_of(record).members;
   if (known) return *known;
-  // It is entered as empty first, in case damaged information has a record inside itself.
+  // The cache gets an empty list first, in case damaged information has a record inside itself.
   known.emplace();
   std::vector<Member> members;
   for (Dwarf_Die& child : children_of(record)) {
-    const int tag = dwarf_tag(&child);
-    if ((tag != DW_TAG_member && tag != DW_TAG_inheritance) ||
-        dwarf_hasattr(&child, DW_AT_declaration) != 0)
-      continue;
+    if (!is_data_member(child)) continue;
     const auto type = referenced(child, DW_AT_type);
     if (!type || (is_record(*type) && members_of(info, peeled(*type)).empty())) continue;
     members.push_back({*type, dwarf_diename(&child), member_offset(child), size_of(*type),
-                       tag == DW_TAG_inheritance});
+                       dwarf_tag(&child) == DW_TAG_inheritance});
   }
   return known.emplace(std::move(members));
 }
 
-std::optional<Step> step_into(DebugInfo& info, Dwarf_Die type, uint64_t offset) {
+std::optional<Subobject> step_into(DebugInfo& info, Dwarf_Die type, uint64_t offset) {
   type = peeled(type);
   if (dwarf_tag(&type) == DW_TAG_array_type) {
     const auto element = referenced(type, DW_AT_type);
     const uint64_t stride = element ? size_of(*element) : 0;
     if (stride == 0) return std::nullopt;
-    return Step{*element, offset % stride, offset / stride, nullptr};
+    return Subobject{*element, offset % stride, offset / stride};
   }
   if (!is_record(type)) return std::nullopt;
-  std::optional<Step> found;
+  std::optional<Subobject> found;
   for (const Member& member : members_of(info, type)) {
     if (offset < member.start) continue;
     // An array without a size takes the rest. A later member may lie in a base's padding.
     const bool holds = member.size == 0 ? !member.is_base : offset - member.start < member.size;
     if (holds && (!found || found->offset != offset - member.start))
-      found = Step{member.type, offset - member.start, std::nullopt, member.name};
+      found = Subobject{member.type, offset - member.start, std::nullopt, member.name};
   }
   return found;
 }
@@ -95,7 +93,7 @@ bool is_atomic_type(DebugInfo& info, Dwarf_Die type) {
 }
 
 // A library's array, pair or optional holds the program's own records in place.
-std::optional<Step> step_through_library(DebugInfo& info, Step at) {
+std::optional<Subobject> step_through_library(DebugInfo& info, Subobject at) {
   std::optional<uint64_t> element;
   for (int depth = 0; depth < kDeepestMember; ++depth) {
     const auto next = step_into(info, at.type, at.offset);
@@ -107,7 +105,7 @@ std::optional<Step> step_through_library(DebugInfo& info, Step at) {
       const char* file = dwarf_decl_file(&record);
       const bool is_programs =
           dwarf_diename(&record) != nullptr && (file == nullptr || is_user_file(file));
-      if (is_programs) return Step{at.type, at.offset, element, nullptr};
+      if (is_programs) return Subobject{at.type, at.offset, element};
     }
   }
   return std::nullopt;
@@ -143,12 +141,9 @@ void collect_scalars(DebugInfo& info, Dwarf_Die type, const ScalarPart& at, int 
   if (!is_record(type) || dwarf_tag(&type) == DW_TAG_union_type) return;
   for (Dwarf_Die& member : children_of(type)) {
     const auto member_type = referenced(member, DW_AT_type);
-    if ((dwarf_tag(&member) != DW_TAG_member && dwarf_tag(&member) != DW_TAG_inheritance) ||
-        !member_type || dwarf_hasattr(&member, DW_AT_declaration) != 0 ||
-        dwarf_hasattr(&member, DW_AT_bit_size) != 0 ||
-        dwarf_hasattr(&member, DW_AT_artificial) != 0) {
+    if (!is_data_member(member) || !member_type || dwarf_hasattr(&member, DW_AT_bit_size) != 0 ||
+        dwarf_hasattr(&member, DW_AT_artificial) != 0)
       continue;
-    }
     ScalarPart inner{at.path, at.field, at.offset + member_offset(member)};
     if (const char* own = dwarf_diename(&member)) {
       inner.path += fmt::format(".{}", own);
@@ -178,10 +173,7 @@ std::optional<format::ValueType> value_type_of(Dwarf_Die type) {
     case DW_TAG_base_type: break;
     default: return std::nullopt;
   }
-  Dwarf_Attribute attribute;
-  Dwarf_Word encoding = 0;
-  dwarf_formudata(dwarf_attr(&type, DW_AT_encoding, &attribute), &encoding);
-  switch (encoding) {
+  switch (number_of(type, DW_AT_encoding).value_or(0)) {
     case DW_ATE_boolean: return ValueType::kBoolean;
     case DW_ATE_signed:
     case DW_ATE_signed_char: return ValueType::kSigned;
@@ -227,7 +219,7 @@ bool is_library_type(DebugInfo& info, Dwarf_Die type) {
 }
 
 std::optional<Dwarf_Die> scalar_at(DebugInfo& info, const TypedPlace& place) {
-  Step at{place.type, static_cast<uint64_t>(place.offset), std::nullopt, nullptr};
+  Subobject at{place.type, static_cast<uint64_t>(place.offset)};
   for (int depth = 0; depth < kDeepestMember; ++depth) {
     const auto next = step_into(info, at.type, at.offset);
     if (!next) return at.offset == 0 ? std::optional(at.type) : std::nullopt;
@@ -241,11 +233,10 @@ Variable name_place(DebugInfo& info, const TypedPlace& place, uint64_t size) {
                     .field = "",
                     .offset = place.offset,
                     .owner_size = size_of(place.type),
-                    .in_array = place.indexed,
-                    .is_outside = place.is_outside};
+                    .in_array = place.indexed};
   variable.is_in_named_variable = !place.variable.empty();
-  if (variable.is_in_named_variable) variable.path.push_back({place.variable, variable.owner_size});
-  Step at{place.type, static_cast<uint64_t>(place.offset), std::nullopt, nullptr};
+  if (variable.is_in_named_variable) variable.path.push_back({place.variable});
+  Subobject at{place.type, static_cast<uint64_t>(place.offset)};
   // A record without a name is known by its variable, which is the only one of that type.
   std::string record = place.variable;
   for (int depth = 0; depth < kDeepestMember; ++depth) {
@@ -276,8 +267,7 @@ Variable name_place(DebugInfo& info, const TypedPlace& place, uint64_t size) {
       variable.name =
           variable.name.empty() ? variable.field : fmt::format("{}.{}", variable.name, member);
       variable.is_librarys_member = record.find("::") != record.npos && is_installed(at.type);
-      const uint64_t member_size = size_of(next->type);
-      variable.path.push_back({variable.field, member_size, member_size == size_of(at.type)});
+      variable.path.push_back({variable.field, size_of(next->type) == size_of(at.type)});
     }
     at = *next;
   }

@@ -1,8 +1,6 @@
 // What the traced threads did to memory, with terms for the addresses and values.
 #pragma once
 
-#include <vector>
-
 #include "common/model/timeline.h"
 #include "decoder/addresses/terms.h"
 
@@ -31,14 +29,13 @@ struct Access {
   uint32_t time = 0;
   ThreadId thread = 0;
   Kind kind = kRead;
-  bool is_on_own_stack =
-      false;  // and seen to be, so the value has come from the thread's own slots
+  bool is_on_own_stack = false;  // and known to be, so StackSlots has supplied the value
   bool is_saved_register = false;
 
   [[nodiscard]] bool changes_memory() const { return kind == kWrite || kind == kChange; }
 };
 
-// A chain of calls. Number 0 is the unknown outer end.
+// A calling context, as a linked list of calls. Number 0 is the unknown outer end.
 struct Context {
   uint32_t caller = 0;
   uint64_t return_address = 0;

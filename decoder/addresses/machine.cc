@@ -1,9 +1,9 @@
 #include "decoder/addresses/machine.h"
 
+#include <sys/syscall.h>
+
 #include <algorithm>
 #include <cstring>
-
-#include "decoder/addresses/system_calls.h"
 
 namespace ptmon::decoder::addresses {
 namespace {
@@ -19,6 +19,32 @@ constexpr uint32_t kLargestRange = 1 << 20;
 // How far a pointer's object is taken to reach, where nothing tells.
 constexpr uint32_t kUsualReach = 256;
 
+// Where a system call writes in its caller's memory.
+struct CallOutput {
+  static constexpr uint32_t kCountInRdx = UINT32_MAX;
+
+  uint64_t call;
+  x86::Reg pointer = x86::kNoReg;  // none if it stores no pointer, count or index
+  uint32_t size = 0;
+};
+
+// Null for a call that is not among the frequent ones.
+const CallOutput* output_of(uint64_t call) {
+  // clang-format off
+  static constexpr auto kCalls = std::to_array<CallOutput>({
+      {SYS_read, format::kRsi, CallOutput::kCountInRdx}, {SYS_pread64, format::kRsi, CallOutput::kCountInRdx},
+      {SYS_recvfrom, format::kRsi, CallOutput::kCountInRdx}, {SYS_clock_gettime, format::kRsi, 16},
+      {SYS_rt_sigprocmask, format::kRdx, 8}, {SYS_rt_sigaction, format::kRdx, 32}, {SYS_sigaltstack, format::kRsi, 24},
+      {SYS_fstat, format::kRsi, 144}, {SYS_newfstatat, format::kRdx, 144}, {SYS_getrusage, format::kRsi, 144},
+      {SYS_futex}, {SYS_write}, {SYS_writev}, {SYS_pwrite64}, {SYS_sendto}, {SYS_sendmsg}, {SYS_openat}, {SYS_close},
+      {SYS_lseek}, {SYS_epoll_ctl}, {SYS_mmap}, {SYS_munmap}, {SYS_mprotect}, {SYS_madvise}, {SYS_brk},
+      {SYS_getpid}, {SYS_gettid}, {SYS_tgkill}, {SYS_sched_yield}, {SYS_nanosleep}, {SYS_clock_nanosleep},
+      {SYS_clone}, {SYS_clone3}, {SYS_set_robust_list}, {SYS_rseq}, {SYS_exit}});
+  // clang-format on
+  const auto* found = std::ranges::find(kCalls, call, &CallOutput::call);
+  return found != kCalls.end() ? found : nullptr;
+}
+
 bool is_general(const Operand& operand) {
   return operand.kind == Operand::Kind::kRegister && operand.reg < x86::kGeneralCount;
 }
@@ -30,10 +56,10 @@ bool is_memory(const Operand& operand) { return operand.kind == Operand::Kind::k
 
 }  // namespace
 
-Machine::Machine(AccessLog& log, ThreadId thread, const Doubts& doubts)
+Machine::Machine(AccessLog& log, ThreadId thread, const Conflicts& conflicts)
     : log_(log),
       terms_(log.terms),
-      doubts_(doubts),
+      conflicts_(conflicts),
       thread_(thread),
       thread_pointer_(terms_.fresh()) {
   forget_everything();
@@ -45,9 +71,7 @@ void Machine::forget_everything() {
 }
 
 void Machine::set_time(const Interval& time) {
-  if (log_.times.empty() || log_.times.back().begin != time.begin ||
-      log_.times.back().end != time.end)
-    log_.times.push_back(time);
+  if (log_.times.empty() || log_.times.back() != time) log_.times.push_back(time);
   time_ = static_cast<uint32_t>(log_.times.size() - 1);
 }
 
@@ -66,7 +90,7 @@ Term Machine::address_of(const x86::MemoryOperand& operand) {
   if (operand.index == x86::kNoReg) return address;
   const Term index =
       terms_.compute(Arithmetic::kMultiply, value_of(operand.index), Term::constant(operand.scale));
-  // Somewhere in an array on the stack.
+  // `buffer[i] = x` with `i` unknown may have overwritten any later slot of the frame.
   if (operand.writes && !index.is_constant()) state_.stack.forget(address, kLargestRange);
   return terms_.compute(Arithmetic::kAdd, address, index);
 }
@@ -80,7 +104,7 @@ Access& Machine::log(Access::Kind kind, Term address, Term value, uint32_t size)
 Term Machine::read(Term address, uint32_t size) {
   const size_t number = log_.accesses.size();
   Access& access = log(Access::kRead, address, {}, size);
-  access.is_on_own_stack &= number >= doubts_.size() || doubts_[number] == 0;
+  access.is_on_own_stack &= number >= conflicts_.size() || conflicts_[number] == 0;
   const auto slot =
       access.is_on_own_stack && size <= kWord ? state_.stack.load(address, size) : std::nullopt;
   access.value = slot ? slot->value : terms_.fresh();
@@ -131,21 +155,20 @@ void Machine::output(Term value) {
                                           : std::nullopt;
 }
 
-// For instructions on general registers. Returns false for one that it does not know.
-bool Machine::compute() {
+// The value that an instruction on general registers gives its destination, if it is a known one.
+std::optional<Term> Machine::result() {
   const x86::ExactInstruction& instruction = code_->instruction;
   const Operand& destination = instruction.destination;
   const Operand& source = instruction.source;
   if ((!is_general(destination) && !is_memory(destination)) || is_vector(source) ||
       destination.size > kWord)
-    return false;
+    return std::nullopt;
   const auto update = [&](Arithmetic arithmetic, Term b) {
-    return output(terms_.compute(arithmetic, input(destination), b)), true;
+    return terms_.compute(arithmetic, input(destination), b);
   };
   const auto narrowed = [&](const Operand& operand) {
     return is_general(operand) ? terms_.low_bytes(input(operand), operand.size) : input(operand);
   };
-  const bool has_count = source.kind == Operand::Kind::kImmediate;
   const uint64_t count =
       static_cast<uint64_t>(source.immediate) & (destination.size == kWord ? 63 : 31);
   if (instruction.effects.idiom == Idiom::kIncrement)
@@ -153,29 +176,24 @@ bool Machine::compute() {
   if (instruction.effects.idiom == Idiom::kDecrement)
     return update(Arithmetic::kSubtract, Term::constant(1));
   switch (instruction.operation) {
-    case Operation::kMove:
-      return output(source.size < destination.size ? narrowed(source) : input(source)), true;
-    case Operation::kLoadAddress: return output(operand_address_), true;
+    case Operation::kMove: return source.size < destination.size ? narrowed(source) : input(source);
+    case Operation::kLoadAddress: return operand_address_;
     case Operation::kSignExtend:
-      return output(terms_.compute(Arithmetic::kSignExtend, input(source),
-                                   Term::constant(source.size))),
-             true;
+      return terms_.compute(Arithmetic::kSignExtend, input(source), Term::constant(source.size));
     case Operation::kAdd: return update(Arithmetic::kAdd, input(source));
     case Operation::kSubtract: return update(Arithmetic::kSubtract, input(source));
     case Operation::kAnd: return update(Arithmetic::kAnd, input(source));
     case Operation::kShiftLeft:
-      return has_count && update(Arithmetic::kMultiply, Term::constant(uint64_t{1} << count));
+      if (source.kind != Operand::Kind::kImmediate) return std::nullopt;
+      return update(Arithmetic::kMultiply, Term::constant(uint64_t{1} << count));
     case Operation::kShiftRight:
-      return has_count && (output(terms_.compute(Arithmetic::kShiftRight, narrowed(destination),
-                                                 Term::constant(count))),
-                           true);
+      if (source.kind != Operand::Kind::kImmediate) return std::nullopt;
+      return terms_.compute(Arithmetic::kShiftRight, narrowed(destination), Term::constant(count));
     case Operation::kMultiply:
       if (instruction.second_source.kind == Operand::Kind::kNone)
         return update(Arithmetic::kMultiply, input(source));
-      return output(terms_.compute(Arithmetic::kMultiply, input(source),
-                                   input(instruction.second_source))),
-             true;
-    default: return false;
+      return terms_.compute(Arithmetic::kMultiply, input(source), input(instruction.second_source));
+    default: return std::nullopt;
   }
 }
 
@@ -215,14 +233,14 @@ void Machine::system_call() {
     size = static_cast<uint32_t>(
         count.is_constant() ? std::min<uint64_t>(count.offset, kLargestRange) : kUsualReach);
   }
-  // The same number of entries either way, so that each run of a thread numbers its accesses alike.
+  // Always four entries, so that every pass gives the thread's accesses the same numbers.
   for (const x86::Reg reg : {format::kRdi, format::kRsi, format::kRdx, format::kR10}) {
     const bool may_be_written = output == nullptr || output->pointer == reg;
     may_change(may_be_written ? value_of(reg) : Term(), may_be_written ? size : 0);
   }
 }
 
-// Only what it reads and writes is known.
+// For an instruction of which only the inputs and the outputs are known.
 void Machine::run_unknown() {
   const x86::ExactInstruction& instruction = code_->instruction;
   if (instruction.operation == Operation::kSystemCall) system_call();
@@ -269,7 +287,9 @@ bool Machine::execute(const Code& code) {
   } else if (is_plain && instruction.operation == Operation::kLeave) {
     state_.registers[kRsp] = value_of(format::kRbp);
     state_.registers[format::kRbp] = pop();
-  } else if (!is_plain || (!compute() && !move_vector())) {
+  } else if (const auto value = is_plain ? result() : std::nullopt) {
+    output(*value);
+  } else if (!is_plain || !move_vector()) {
     run_unknown();
   }
   if (instruction.flow == x86::Flow::kCall) push(Term::constant(instruction.end()));
@@ -280,7 +300,7 @@ bool Machine::execute(const Code& code) {
   }
   if ((instruction.outputs & x86::bit(kRsp)) == 0 || state_.stack.holds(value_of(kRsp)))
     return true;
-  // As after longjmp, when the old slots can be reached under another name.
+  // After longjmp, the old slots can be reached through another unknown, so all are forgotten.
   const bool has_moved =
       instruction.operation != Operation::kAnd && instruction.operation != Operation::kSubtract;
   if (has_moved) state_.stack = {};

@@ -1,18 +1,15 @@
 // Runs one thread's instructions on terms in place of values, and logs its accesses.
 #pragma once
 
-#include <array>
-#include <functional>
-#include <optional>
-
 #include "decoder/addresses/access_log.h"
 #include "decoder/addresses/code_cache.h"
 #include "decoder/addresses/stack_slots.h"
 
 namespace ptmon::decoder::addresses {
 
-// How often the value that a read was given has proved doubtful, by its number in the log.
-using Doubts = std::vector<uint8_t>;
+// For each read, by its number in the log: how often an earlier pass gave it a value that later
+// facts refuted. See memory_flow.h.
+using Conflicts = std::vector<uint8_t>;
 
 class Machine {
  public:
@@ -22,9 +19,9 @@ class Machine {
     StackSlots stack;
   };
 
-  Machine(AccessLog& log, ThreadId thread, const Doubts& doubts);
+  Machine(AccessLog& log, ThreadId thread, const Conflicts& conflicts);
 
-  // These stamp the accesses that follow.
+  // These apply to the accesses that follow.
   void set_time(const Interval& time);
   void set_context(uint32_t context) { context_ = context; }
 
@@ -36,11 +33,12 @@ class Machine {
   size_t log_library_access(const Code& code, x86::Reg pointer, std::optional<x86::Reg> size,
                             Access::Kind kind);
 
-  // A function that was not traced has returned. It may have written so far past each argument.
+  // A function that was not traced has returned. It may have written `reach` bytes at each
+  // argument.
   void return_unseen(Term stack_pointer, uint32_t reach);
   void forget_everything();
 
-  // What they hold now.
+  // Facts about what the registers or some memory hold at this point of the trace.
   void learn_registers(const format::Registers& registers);
   void learn_memory(Term start, std::span<const std::byte> bytes);
 
@@ -59,14 +57,14 @@ class Machine {
 
   Term input(const x86::Operand& operand);
   void output(Term value);
-  bool compute();
+  std::optional<Term> result();
   bool move_vector();
   void system_call();
   void run_unknown();
 
   AccessLog& log_;
   Terms& terms_;
-  const Doubts& doubts_;
+  const Conflicts& conflicts_;
   ThreadId thread_;
   Term thread_pointer_;
   State state_;

@@ -16,16 +16,17 @@ constexpr uint32_t kArrayBytes = 512;
 constexpr uint32_t kNone = UINT32_MAX;
 constexpr uint32_t kUnclear = UINT32_MAX - 1;
 
-class Flow {
+class MemoryFlow {
  public:
-  Flow(const Snapshot& snapshot, const BlindTimes& blind, AccessLog& log, Doubts& doubts)
+  MemoryFlow(const Snapshot& snapshot, const UntracedTimes& untraced, AccessLog& log,
+             Conflicts& conflicts)
       : snapshot_(snapshot),
-        blind_(blind),
+        untraced_(untraced),
         log_(log),
         accesses_(log.accesses),
-        doubts_(doubts),
+        conflicts_(conflicts),
         sources_(accesses_.size(), kNone) {
-    doubts.resize(accesses_.size());
+    conflicts.resize(accesses_.size());
   }
 
   bool run() {
@@ -33,8 +34,8 @@ class Flow {
         std::clamp<size_t>(kMostAccessesVisited / (accesses_.size() + 1), 4, kMostRounds);
     log_.terms.propagate();
     for (index(); rounds-- > 0; index()) {
-      const bool is_news = connect(0) || connect(1) || read_dump();
-      if (!log_.terms.propagate() && !is_news) break;
+      const bool has_learned = connect(0) || connect(1) || read_dump();
+      if (!log_.terms.propagate() && !has_learned) break;
     }
     return verify();
   }
@@ -54,7 +55,7 @@ class Flow {
            cells_[entry.cell];
   }
 
-  // Narrower values are no pointers, and seldom indexes.
+  // A value of one or two bytes is never a pointer, and seldom an index.
   static bool is_followed(const Access& access) {
     return access.kind == Access::kRead && (access.size == 4 || access.size == 8) &&
            !access.is_saved_register;
@@ -67,7 +68,8 @@ class Flow {
     return log_.terms.arrays_of(access.address);
   }
 
-  // The machine has followed the rest of each stack itself.
+  // Of the slots on a thread's own stack, only those count that something else may have written.
+  // The Machine has followed the others itself.
   void find_cells() {
     std::vector<Cell> slots;
     cells_.clear();
@@ -103,16 +105,15 @@ class Flow {
         if (access.changes_memory() || covers(entry)) entries_.push_back(entry);
       });
       for (const auto& array : arrays_written_by(access)) {
-        for_each_overlapped(cells_, array.value_or(Term()), array ? kArrayBytes : 0,
-                            [&](uint32_t cell) {
-                              if (cells_[cell].size == access.size)
-                                entries_.push_back({cell, number, time_of(number).begin});
-                            });
+        if (!array) continue;
+        for_each_overlapped(cells_, *array, kArrayBytes, [&](uint32_t cell) {
+          if (cells_[cell].size == access.size)
+            entries_.push_back({cell, number, time_of(number).begin});
+        });
       }
     }
-    std::sort(entries_.begin(), entries_.end(), [](const Entry& a, const Entry& b) {
-      return std::tie(a.cell, a.begin, a.access) < std::tie(b.cell, b.begin, b.access);
-    });
+    std::ranges::sort(entries_, {},
+                      [](const Entry& e) { return std::tuple(e.cell, e.begin, e.access); });
     last_writes_.assign(accesses_.size(), kNone);
     for_each_cell([&](std::span<const Entry> entries) { find_last_writes(entries); });
   }
@@ -126,6 +127,7 @@ class Flow {
     }
   }
 
+  // A read's last write is unclear if another thread's write overlaps either of the two in time.
   void find_last_writes(std::span<const Entry> entries) {
     uint32_t last = kNone;
     uint64_t end_of_writes = 0;
@@ -158,32 +160,38 @@ class Flow {
     }
   }
 
-  [[nodiscard]] bool is_open(uint32_t read, uint8_t most_doubt) const {
-    return accesses_[read].kind == Access::kRead && !accesses_[read].is_on_own_stack &&
-           last_writes_[read] != kUnclear && doubts_[read] <= most_doubt;
+  [[nodiscard]] bool has_write(std::span<const Entry> entries) const {
+    return std::ranges::any_of(
+        entries, [&](const Entry& e) { return accesses_[e.access].changes_memory(); });
   }
 
-  bool connect(uint8_t most_doubt) {
-    bool is_news = false;
+  [[nodiscard]] bool is_open(uint32_t read, uint8_t most_conflicts) const {
+    return accesses_[read].kind == Access::kRead && !accesses_[read].is_on_own_stack &&
+           last_writes_[read] != kUnclear && conflicts_[read] <= most_conflicts;
+  }
+
+  bool connect(uint8_t most_conflicts) {
+    bool has_learned = false;
     for_each_cell([&](std::span<const Entry> entries) {
       uint32_t holder = kNone;  // the latest access that has the cell's value
       for (const Entry& entry : entries) {
         if (accesses_[entry.access].changes_memory()) holder = covers(entry) ? entry.access : kNone;
-        if (!is_open(entry.access, most_doubt)) continue;
+        if (!is_open(entry.access, most_conflicts)) continue;
         const uint32_t source = std::exchange(holder, entry.access);
         if (source == kNone ||
-            blind_.overlap(
+            untraced_.overlap(
                 {time_of(source).begin, std::max(time_of(source).end, time_of(entry.access).end)}))
           continue;
         if (!log_.terms.equate(accesses_[entry.access].value, accesses_[source].value)) continue;
         sources_[entry.access] = source;
-        is_news = true;
+        has_learned = true;
       }
     });
-    return is_news;
+    return has_learned;
   }
 
-  // Pushes are not logged, and neither is an allocator that a filter leaves out.
+  // A stack or a freed block may have changed unseen: pushes are not logged, and a filtered trace
+  // leaves out the allocator.
   [[nodiscard]] bool may_have_been_reused(uint64_t address) const {
     const Block* block = snapshot_.calls().block_at(address, format::kForever);
     return (block != nullptr && block->freed_at != format::kForever) ||
@@ -192,28 +200,24 @@ class Flow {
 
   // What no thread wrote while all were traced is taken to have kept its value until the dump.
   bool read_dump() {
-    bool is_news = false;
+    bool has_learned = false;
     const uint64_t stopped_at =
         snapshot_.dump().trace_setup.value_or(format::TraceSetup()).stopped_at;
     for_each_cell([&](std::span<const Entry> entries) {
       const auto [address, size] = cells_[entries[0].cell];
       const uint32_t last = entries.back().access;
       if (!address.is_constant() || !is_open(last, 1) ||
-          log_.terms.resolve(accesses_[last].value).is_constant() ||
-          std::any_of(entries.begin(), entries.end(), [&](const Entry& entry) {
-            return accesses_[entry.access].changes_memory();
-          })) {
+          log_.terms.resolve(accesses_[last].value).is_constant() || has_write(entries))
         return;
-      }
       const auto module = snapshot_.module_at(address.offset);
       const bool is_fixed = module && !module->image->is_variable(address.offset - module->bias);
-      if (!is_fixed && blind_.overlap({time_of(last).begin, stopped_at - 1})) return;
+      if (!is_fixed && untraced_.overlap({time_of(last).begin, stopped_at - 1})) return;
       const auto value = snapshot_.read(address.offset, size);
       if (!value || (!module && may_have_been_reused(address.offset))) return;
-      is_news |= log_.terms.equate(accesses_[last].value, Term::constant(*value));
+      has_learned |= log_.terms.equate(accesses_[last].value, Term::constant(*value));
       from_dump_.push_back(last);
     });
-    return is_news;
+    return has_learned;
   }
 
   [[nodiscard]] bool still_holds(uint32_t read) const {
@@ -228,21 +232,19 @@ class Flow {
 
   bool verify() {
     bool holds = true;
-    const auto doubt = [&](uint32_t read, uint8_t amount) {
-      doubts_[read] = static_cast<uint8_t>(doubts_[read] + amount);
+    const auto conflict = [&](uint32_t read, uint8_t amount) {
+      conflicts_[read] = static_cast<uint8_t>(conflicts_[read] + amount);
       holds = false;
     };
-    std::sort(from_dump_.begin(), from_dump_.end());
+    std::ranges::sort(from_dump_);
     for_each_cell([&](std::span<const Entry> entries) {
-      const bool is_written = std::any_of(entries.begin(), entries.end(), [&](const Entry& entry) {
-        return accesses_[entry.access].changes_memory();
-      });
+      const bool is_written = has_write(entries);
       for (const Entry& entry : entries) {
         if (accesses_[entry.access].kind != Access::kRead) continue;
-        if (is_written && std::binary_search(from_dump_.begin(), from_dump_.end(), entry.access)) {
-          doubt(entry.access, 2);
+        if (is_written && std::ranges::binary_search(from_dump_, entry.access)) {
+          conflict(entry.access, 2);
         } else if (!still_holds(entry.access)) {
-          doubt(entry.access, 1);
+          conflict(entry.access, 1);
         }
       }
     });
@@ -250,10 +252,10 @@ class Flow {
   }
 
   const Snapshot& snapshot_;
-  const BlindTimes& blind_;
+  const UntracedTimes& untraced_;
   AccessLog& log_;
   std::vector<Access>& accesses_;
-  Doubts& doubts_;
+  Conflicts& conflicts_;
   std::vector<Cell> cells_;
   std::vector<Entry> entries_;
   // By read.
@@ -264,9 +266,9 @@ class Flow {
 
 }  // namespace
 
-bool follow_values_through_memory(const Snapshot& snapshot, const BlindTimes& blind, AccessLog& log,
-                                  Doubts& doubts) {
-  return Flow(snapshot, blind, log, doubts).run();
+bool follow_values_through_memory(const Snapshot& snapshot, const UntracedTimes& untraced,
+                                  AccessLog& log, Conflicts& conflicts) {
+  return MemoryFlow(snapshot, untraced, log, conflicts).run();
 }
 
 }  // namespace ptmon::decoder::addresses

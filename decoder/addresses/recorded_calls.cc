@@ -22,7 +22,7 @@ bool is_always_recorded(SyncOp op) {
 }
 
 bool overlap(const HookedCall* traced, const Call* recorded) {
-  return !traced->time.precedes(recorded->time) && !recorded->time.precedes(traced->time);
+  return traced->time.overlaps(recorded->time);
 }
 
 void learn(const HookedCall& traced, const Call& recorded, Terms& terms) {
@@ -30,17 +30,18 @@ void learn(const HookedCall& traced, const Call& recorded, Terms& terms) {
   if (term) terms.equate(*term, Term::constant(recorded.object));
 }
 
-// The calls and the records of one site, whose times run into each other.
+// Pairs traced calls and records of one site whose intervals overlap in a chain: one to one if they
+// are equally many, all alike if every record names one object, and else by exact timestamps.
 void match_cluster(Traced traced, Recorded recorded, uint64_t whole_since, Terms& terms) {
   if (traced.empty() || recorded.empty()) return;
-  if (std::equal(traced.begin(), traced.end(), recorded.begin(), recorded.end(), overlap)) {
+  if (std::ranges::equal(traced, recorded, overlap)) {
     for (size_t i = 0; i < traced.size(); ++i) learn(*traced[i], *recorded[i], terms);
     return;
   }
-  const bool is_unanimous = is_always_recorded(recorded[0]->op) &&
-                            std::all_of(recorded.begin(), recorded.end(), [&](const Call* call) {
-                              return call->object == recorded[0]->object;
-                            });
+  const bool is_unanimous =
+      is_always_recorded(recorded[0]->op) && std::ranges::all_of(recorded, [&](const Call* call) {
+        return call->object == recorded[0]->object;
+      });
   for (const HookedCall* call : is_unanimous ? traced : Traced()) {
     if (call->result && call->time.begin > whole_since &&
         call->time.end <= recorded.back()->time.end)
@@ -48,9 +49,8 @@ void match_cluster(Traced traced, Recorded recorded, uint64_t whole_since, Terms
   }
   for (const Call* call : recorded) {
     if (call->time.begin != call->time.end) continue;
-    const auto first = std::partition_point(
-        traced.begin(), traced.end(),
-        [&](const HookedCall* other) { return other->time.precedes(call->time); });
+    const auto first = std::ranges::partition_point(
+        traced, [&](const HookedCall* other) { return other->time.precedes(call->time); });
     if (first != traced.end() && overlap(*first, call) &&
         (first + 1 == traced.end() || !overlap(first[1], call)))
       learn(**first, *call, terms);

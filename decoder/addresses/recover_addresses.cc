@@ -14,15 +14,15 @@ uint64_t count_instructions(const ThreadPaths& thread) {
   return count;
 }
 
-// Returns how many it has kept.
-uint64_t keep_latest(ThreadPaths& thread, uint64_t most, std::vector<Interval>& blind) {
+// Drops all but the thread's latest instructions, and returns how many it has kept.
+uint64_t keep_latest(ThreadPaths& thread, uint64_t most, std::vector<Interval>& untraced) {
   uint64_t kept = 0;
   for (size_t index = thread.paths.size(); index-- > 0;) {
     const Path& path = *thread.paths[index];
     for (size_t block = path.blocks.size(); block-- > 0;
          kept += path.blocks[block].instructions()) {
       if (kept + path.blocks[block].instructions() <= most) continue;
-      blind.push_back({thread.paths[0]->time.begin, path.time_of(block).end});
+      untraced.push_back({thread.paths[0]->time.begin, path.time_of(block).end});
       thread.paths.erase(thread.paths.begin(),
                          thread.paths.begin() + static_cast<ptrdiff_t>(index));
       thread.first_block = block + 1;
@@ -36,23 +36,21 @@ uint64_t keep_latest(ThreadPaths& thread, uint64_t most, std::vector<Interval>& 
 std::vector<ThreadPaths> paths_by_thread(const Dump& dump, const BranchTrace& trace) {
   std::vector<ThreadPaths> all;
   for (const auto& [number, record] : dump.threads) {
-    ThreadPaths thread{.thread = number, .paths = {}, .sightings = {}};
+    ThreadPaths thread{.thread = number, .paths = {}, .samples = {}};
     for (const Path& path : trace.paths) {
       if (path.tid == record.head.tid) thread.paths.push_back(&path);
     }
     if (thread.paths.empty() || !dump.traces.contains(number)) continue;
-    thread.is_from_start = std::none_of(trace.gaps.begin(), trace.gaps.end(), [&](const Gap& gap) {
+    thread.is_from_start = std::ranges::none_of(trace.gaps, [&](const Gap& gap) {
       return gap.tid == thread.paths[0]->tid && gap.time.begin <= thread.paths[0]->time.begin;
     });
     all.push_back(std::move(thread));
   }
-  std::stable_sort(all.begin(), all.end(), [](const ThreadPaths& a, const ThreadPaths& b) {
-    return count_instructions(a) < count_instructions(b);
-  });
+  std::ranges::stable_sort(all, {}, count_instructions);
   return all;
 }
 
-std::vector<Interval> untraced_times(const Snapshot& snapshot, const BranchTrace& trace) {
+std::vector<Interval> times_without_trace(const Snapshot& snapshot, const BranchTrace& trace) {
   std::vector<Interval> times{{0, snapshot.calls().all_threads_known_since()}};
   if (times[0].end == 0) times.clear();
   for (const Gap& gap : trace.gaps) times.push_back(gap.time);
@@ -63,23 +61,23 @@ std::vector<Interval> untraced_times(const Snapshot& snapshot, const BranchTrace
 
 Replay replay(Snapshot& snapshot, const BranchTrace& trace, uint64_t most_instructions) {
   Replay result{CodeCache(snapshot), {}, {}};
-  std::vector<Interval> blind = untraced_times(snapshot, trace);
+  std::vector<Interval> untraced = times_without_trace(snapshot, trace);
   std::vector<ThreadPaths> threads = paths_by_thread(snapshot.dump(), trace);
   for (size_t i = 0; i < threads.size(); ++i) {
     ThreadPaths& thread = threads[i];
     result.instructions += keep_latest(
-        thread, (most_instructions - result.instructions) / (threads.size() - i), blind);
-    thread.sightings = place_sightings(snapshot, thread.thread, thread.paths, result.code);
+        thread, (most_instructions - result.instructions) / (threads.size() - i), untraced);
+    thread.samples = place_register_samples(snapshot, thread.thread, thread.paths, result.code);
   }
-  result.blind = BlindTimes(std::move(blind));
+  result.untraced = UntracedTimes(std::move(untraced));
 
-  Doubts doubts;
+  Conflicts conflicts;
   for (int pass = 0; pass < kMostPasses; ++pass) {
     result.log = {};
     result.log.accesses.reserve(result.instructions / 2);
     for (const ThreadPaths& thread : threads)
-      walk_thread(snapshot, thread, doubts, result.code, result.log);
-    if (follow_values_through_memory(snapshot, result.blind, result.log, doubts)) break;
+      walk_thread(snapshot, thread, conflicts, result.code, result.log);
+    if (follow_values_through_memory(snapshot, result.untraced, result.log, conflicts)) break;
   }
   return result;
 }

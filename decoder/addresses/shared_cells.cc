@@ -80,9 +80,8 @@ std::vector<uint32_t> ends_of_series(const AccessLog& log, std::span<const uint3
 void thin_out(const AccessLog& log, bool is_shared, CellHistory& history) {
   std::vector<uint32_t>& accesses = history.accesses;
   const auto sort_by_time = [&] {
-    std::sort(accesses.begin(), accesses.end(), [&](uint32_t a, uint32_t b) {
-      return std::pair(log.time_of(log.accesses[a]).end, a) <
-             std::pair(log.time_of(log.accesses[b]).end, b);
+    std::ranges::sort(accesses, {}, [&](uint32_t number) {
+      return std::pair(log.time_of(log.accesses[number]).end, number);
     });
   };
   if (is_shared) sort_by_time();
@@ -121,8 +120,7 @@ std::vector<CellHistory> histories_worth_keeping(const Snapshot& snapshot, Repla
     const auto& numbers = history.accesses;
     const bool is_shared =
         log.accesses[numbers.front()].thread != log.accesses[numbers.back()].thread &&
-        std::any_of(numbers.begin(), numbers.end(),
-                    [&](uint32_t number) { return writes(log.accesses[number]); });
+        std::ranges::any_of(numbers, [&](uint32_t number) { return writes(log.accesses[number]); });
     if (!is_shared) {
       uint8_t& count = lone_cells[{log.accesses[last].thread, log.accesses[last].code}];
       if (count == kLoneCellsOfInstruction) continue;

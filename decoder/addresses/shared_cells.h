@@ -1,4 +1,4 @@
-// Picks, from the millions of accesses of a replay, those that a Timeline should have.
+// Picks, from the millions of emulated accesses, those that a Timeline should have.
 #pragma once
 
 #include "decoder/addresses/cells.h"
@@ -17,8 +17,7 @@ struct CellHistory {
 // first and last remain, which are all that can pair with another thread's.
 std::vector<CellHistory> histories_worth_keeping(const Snapshot& snapshot, Replay& replay);
 
-// Whether it is an instruction of the program, or a routine that it called, and not one of the
-// runtime.
+// Whether the access is the program's own, or that of a routine such as memcpy which it called.
 bool is_programs(const Replay& replay, const Access& access);
 
 inline bool writes(const Access& access) {

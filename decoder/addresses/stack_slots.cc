@@ -12,7 +12,7 @@ constexpr uint64_t kLowestOffset = uint64_t{1} << 63;
 
 void StackSlots::add_base(Term stack_pointer) {
   if (stack_pointer.is_constant() || holds(stack_pointer)) return;
-  // The first is that of the outer frames, which last longest.
+  // The first base is that of the outer frames, which last longest, so the second makes way.
   if (bases_.size() == kMostBases) {
     slots_.erase(slots_.lower_bound({bases_[1], kLowestOffset}),
                  slots_.lower_bound({bases_[1] + 1, kLowestOffset}));
@@ -22,7 +22,7 @@ void StackSlots::add_base(Term stack_pointer) {
 }
 
 bool StackSlots::holds(Term address) const {
-  return std::find(bases_.begin(), bases_.end(), address.unknown) != bases_.end();
+  return std::ranges::find(bases_, address.unknown) != bases_.end();
 }
 
 std::optional<StackSlots::Slot> StackSlots::load(Term address, uint32_t size) const {

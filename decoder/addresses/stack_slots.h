@@ -14,7 +14,7 @@ class StackSlots {
   struct Slot {
     Term value;
     uint32_t size = 0;
-    bool is_saved_register = false;  // or a return address: no pointer of the program's leads there
+    bool is_saved_register = false;  // or a return address; the program has no pointer to it
   };
 
   // Aligning the stack pointer, or alloca, gives the same stack a further unknown.
@@ -23,7 +23,7 @@ class StackSlots {
 
   [[nodiscard]] std::optional<Slot> load(Term address, uint32_t size) const;
   void store(Term address, const Slot& slot);
-  // Up to `size` bytes, but not past the end of the frame. Returns how many that were.
+  // Forgets up to `size` bytes, but not past the end of the frame. Returns how many that were.
   uint32_t forget(Term address, uint32_t size);
   void forget_below(Term stack_pointer);
 

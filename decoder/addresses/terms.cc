@@ -38,7 +38,7 @@ Term Terms::low_bytes(Term term, unsigned size) {
   return compute(Arithmetic::kAnd, term, Term::constant((uint64_t{1} << 8 * size) - 1));
 }
 
-// Each step also halves the path for the next caller.
+// The find of a union-find with offsets, with path halving.
 Term Terms::resolve(Term term) {
   while (equals_[term.unknown].unknown != term.unknown) {
     Term& link = equals_[term.unknown];
@@ -62,9 +62,7 @@ std::array<std::optional<Term>, 2> Terms::arrays_of(Term address) {
   if (address.is_constant()) return {};
   if (static_cast<int64_t>(address.offset) > kLargestFieldOffset)
     return {Term::constant(address.offset)};
-  const auto sum = std::partition_point(
-      unsolved_.begin(), unsolved_.end(),
-      [&](const Formula& formula) { return formula.result < address.unknown; });
+  const auto sum = std::ranges::lower_bound(unsolved_, address.unknown, {}, &Formula::result);
   if (sum == unsolved_.end() || sum->result != address.unknown ||
       sum->arithmetic != Arithmetic::kAdd)
     return {};
@@ -72,12 +70,12 @@ std::array<std::optional<Term>, 2> Terms::arrays_of(Term address) {
 }
 
 // Returns whether the formula has no more to give.
-bool Terms::solve(const Formula& formula, bool& is_news) {
+bool Terms::solve(const Formula& formula, bool& has_learned) {
   const Term a = resolve(formula.a);
   const Term b = resolve(formula.b);
   const Term result = resolve({formula.result, 0});
   if (const auto folded = fold(formula.arithmetic, a, b)) {
-    is_news |= equate(result, *folded);
+    has_learned |= equate(result, *folded);
     return true;
   }
   // A sum and one of its parts give the other.
@@ -85,14 +83,14 @@ bool Terms::solve(const Formula& formula, bool& is_news) {
       (result.unknown != a.unknown && result.unknown != b.unknown))
     return false;
   const auto [known, other] = result.unknown == a.unknown ? std::pair(a, b) : std::pair(b, a);
-  is_news |= equate(other, Term::constant(result.offset - known.offset));
+  has_learned |= equate(other, Term::constant(result.offset - known.offset));
   return true;
 }
 
 bool Terms::propagate() {
-  bool is_news = false;
-  std::erase_if(unsolved_, [&](const Formula& formula) { return solve(formula, is_news); });
-  return is_news;
+  bool has_learned = false;
+  std::erase_if(unsolved_, [&](const Formula& formula) { return solve(formula, has_learned); });
+  return has_learned;
 }
 
 }  // namespace ptmon::decoder::addresses

@@ -38,10 +38,10 @@ class Terms {
   Term compute(Arithmetic arithmetic, Term a, Term b);
   Term low_bytes(Term term, unsigned size);
 
-  // In its simplest form. Two terms are known to be equal just if those are.
+  // The term's simplest form. Two terms are known to be equal exactly if their simplest forms are.
   Term resolve(Term term);
 
-  // Returns whether that was news. What contradicts earlier facts is ignored.
+  // Returns whether the fact is new. One that contradicts earlier facts is ignored.
   bool equate(Term a, Term b);
 
   // If a resolved address has an unknown index, the one or two terms that may be its array.
@@ -59,7 +59,7 @@ class Terms {
     Arithmetic arithmetic;
   };
 
-  bool solve(const Formula& formula, bool& is_news);
+  bool solve(const Formula& formula, bool& has_learned);
 
   std::vector<Term> equals_{Term()};  // by unknown; itself if nothing simpler is known
   std::vector<Formula> unsolved_;     // by their results

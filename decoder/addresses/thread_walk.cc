@@ -12,16 +12,16 @@ using x86::Flow;
 
 constexpr size_t kDeepestStack = 4096;
 
-class Walk {
+class ThreadWalk {
  public:
-  Walk(const Snapshot& snapshot, const ThreadPaths& paths, const Doubts& doubts, CodeCache& code,
-       AccessLog& log)
+  ThreadWalk(const Snapshot& snapshot, const ThreadPaths& paths, const Conflicts& conflicts,
+             CodeCache& code, AccessLog& log)
       : snapshot_(snapshot),
         dump_(snapshot.dump()),
         paths_(paths),
         code_(code),
         log_(log),
-        machine_(log, paths.thread, doubts) {
+        machine_(log, paths.thread, conflicts) {
     if (dump_.trace_setup && dump_.trace_setup->failed_thread == paths.thread)
       failure_ = dump_.trace_setup->registers;
     if (paths.is_from_start) start_ = dump_.threads.at(paths.thread).head.start_routine;
@@ -50,7 +50,7 @@ class Walk {
   }
 
  private:
-  struct Frame {
+  struct ShadowFrame {
     uint32_t context = 0;
     Term stack_pointer = {};       // after the return; lazy binding pushes more before it leaves
     const Code* import = nullptr;  // the instruction by which it has left the program
@@ -59,20 +59,18 @@ class Walk {
   };
 
   void follow(const Path& path, size_t first_block) {
-    std::multimap<size_t, const Sighting*> sightings;
-    for (const Sighting& sighting : paths_.sightings) {
-      if (sighting.path == &path) sightings.emplace(sighting.block, &sighting);
+    std::multimap<size_t, const RegisterSample*> samples;
+    for (const RegisterSample& sample : paths_.samples) {
+      if (sample.path == &path) samples.emplace(sample.block, &sample);
     }
-    auto next_break =
-        std::partition_point(path.breaks.begin(), path.breaks.end(),
-                             [&](const Path::Break& other) { return other.block < first_block; });
+    auto next_break = std::ranges::lower_bound(path.breaks, first_block, {}, &Path::Break::block);
     for (size_t block = first_block;; ++block) {
       for (; next_break != path.breaks.end() && next_break->block == block; ++next_break)
         take_break(next_break->interrupted);
       if (block >= path.blocks.size()) return;
       const Interval time = path.time_of(block);
       arrive(path.blocks[block].address(), time);
-      const auto [first, last] = sightings.equal_range(block);
+      const auto [first, last] = samples.equal_range(block);
       uint64_t address = path.blocks[block].address();
       for (unsigned left = path.blocks[block].instructions(); left > 0; --left) {
         for (auto entry = first; entry != last; ++entry) {
@@ -91,7 +89,7 @@ class Walk {
 
   // Program order holds whatever the estimates of time say.
   void set_time(const Interval& time) {
-    time_ = {std::max(time_.begin, time.begin - std::min(time.begin, kSlack)),
+    time_ = {std::max(time_.begin, earlier_by(time.begin, kSlack)),
              std::max(time_.end, time.end + std::min(kSlack, format::kForever - time.end))};
     machine_.set_time(time_);
   }
@@ -139,9 +137,10 @@ class Walk {
     start_afresh();
   }
 
-  // From code that a filter leaves out. Anything but a plain return is a callback or a jump.
+  // The thread is back from code that a filter leaves out. Unless it is a plain return, as with a
+  // callback or longjmp, nothing is known of its registers.
   void come_back(uint64_t address, const Interval& left_at) {
-    const Frame& frame = frames_.back();
+    const ShadowFrame& frame = frames_.back();
     if (last_ == nullptr || last_->instruction.flow == Flow::kReturn || address == 0 ||
         address != log_.contexts[frame.context].return_address) {
       return start_afresh();
@@ -156,7 +155,7 @@ class Walk {
   }
 
   void enter_hook(const Interval& time) {
-    Frame& frame = frames_.back();
+    ShadowFrame& frame = frames_.back();
     if (frame.hooked || frame.context == 0) return;
     frame.hooked = hooked_.size();
     hooked_.push_back({log_.contexts[frame.context].return_address,
@@ -176,7 +175,7 @@ class Walk {
   }
 
   void leave_frame() {
-    const Frame frame = std::move(frames_.back());
+    const ShadowFrame frame = std::move(frames_.back());
     frames_.pop_back();
     if (frames_.empty()) frames_.emplace_back();
     machine_.set_context(frames_.back().context);
@@ -189,14 +188,15 @@ class Walk {
     machine_.set_time(time_);
   }
 
-  // Such routines read past their strings and store under masks, so their own instructions mislead.
+  // Logs a call of strlen or memcpy as one access. Such routines read past their strings and store
+  // under masks, so their own instructions would mislead.
   std::vector<size_t> log_library_call(const Code& code) {
     const CallEffect effect = code.effect;
     if (effect < CallEffect::kReadsFirst || effect > CallEffect::kFills) return {};
     const bool has_size = code.import.find("mem") <= 2 && !code.import.ends_with("chr");
     const auto size = has_size ? std::optional<x86::Reg>(format::kRdx) : std::nullopt;
     const bool writes = effect == CallEffect::kCopies || effect == CallEffect::kFills;
-    // The interval is its own, and ends when the routine returns.
+    // The call gets an interval of its own, which leave_frame ends.
     machine_.set_time({time_.begin, format::kForever});
     std::vector<size_t> numbers;
     if (effect == CallEffect::kReadsBoth || effect == CallEffect::kCopies)
@@ -238,12 +238,12 @@ class Walk {
     frames_.back().library_accesses = std::move(library_accesses);
   }
 
-  void learn(const Sighting& sighting) {
-    machine_.learn_registers(sighting.registers);
-    machine_.learn_memory(machine_.value_of(format::kRsp), sighting.stack);
+  void learn(const RegisterSample& sample) {
+    machine_.learn_registers(sample.registers);
+    machine_.learn_memory(machine_.value_of(format::kRsp), sample.stack);
   }
 
-  // Only the last such moment is the failure that stopped the trace.
+  // The thread may pass the failing instruction many times. Only the last is the failure.
   void note_failure() {
     at_failure_ = machine_.state();
     failure_time_ = time_;
@@ -252,8 +252,7 @@ class Walk {
   void learn_from_failure() {
     constexpr uint64_t kLongestStop = 1'000'000'000;
     if (!at_failure_ || !failure_ || !dump_.trace_setup ||
-        failure_time_.end <
-            dump_.trace_setup->stopped_at - std::min(dump_.trace_setup->stopped_at, kLongestStop))
+        failure_time_.end < earlier_by(dump_.trace_setup->stopped_at, kLongestStop))
       return;
     Terms& terms = log_.terms;
     for (x86::Reg reg = 0; reg < x86::kGeneralCount; ++reg) {
@@ -281,7 +280,7 @@ class Walk {
   AccessLog& log_;
   Machine machine_;
 
-  std::vector<Frame> frames_{1};
+  std::vector<ShadowFrame> frames_{1};
   std::map<std::pair<uint32_t, uint64_t>, uint32_t> contexts_;
   std::vector<HookedCall> hooked_;
   const Code* last_ = nullptr;
@@ -296,9 +295,9 @@ class Walk {
 
 }  // namespace
 
-void walk_thread(const Snapshot& snapshot, const ThreadPaths& paths, const Doubts& doubts,
+void walk_thread(const Snapshot& snapshot, const ThreadPaths& paths, const Conflicts& conflicts,
                  CodeCache& code, AccessLog& log) {
-  Walk(snapshot, paths, doubts, code, log).run();
+  ThreadWalk(snapshot, paths, conflicts, code, log).run();
 }
 
 }  // namespace ptmon::decoder::addresses

@@ -50,18 +50,16 @@ CallLog::CallLog(const Dump& dump) : is_exact_(dump.hunt.has_value()) {
   whole_since_ = (dump.cost.sources & format::kSync) != 0
                      ? std::max(whole_since_, all_threads_known_since_)
                      : format::kForever;
-  std::stable_sort(calls_.begin(), calls_.end(),
-                   [](const Call& a, const Call& b) { return a.time.end < b.time.end; });
+  std::ranges::stable_sort(calls_, {}, [](const Call& call) { return call.time.end; });
   replay_heap();
 }
 
 void CallLog::add_run(const Dump& dump, const Dump::Thread& thread, const Dump::EventRun& run) {
   const size_t first = calls_.size();
-  size_t first_unstamped = first;
-  uint64_t last_stamp = thread.head.started_at;
+  size_t first_untimed = first;
+  uint64_t last_timestamp = thread.head.started_at;
   const auto close_intervals = [&](uint64_t time) {
-    for (; first_unstamped < calls_.size(); ++first_unstamped)
-      calls_[first_unstamped].time.end = time;
+    for (; first_untimed < calls_.size(); ++first_untimed) calls_[first_untimed].time.end = time;
   };
   for (const format::SyncEvent& event : run.events) {
     if (event.op() == SyncOp::kCallers) {
@@ -73,10 +71,10 @@ void CallLog::add_run(const Dump& dump, const Dump::Thread& thread, const Dump::
     }
     if (calls_.size() > first && repeats_inner_allocation(calls_.back(), event)) {
       calls_.pop_back();
-      first_unstamped = std::min(first_unstamped, calls_.size());
+      first_untimed = std::min(first_untimed, calls_.size());
     }
-    if (event.time != 0) last_stamp = event.time;
-    calls_.push_back({{last_stamp, 0},
+    if (event.time != 0) last_timestamp = event.time;
+    calls_.push_back({{last_timestamp, 0},
                       thread.head.number,
                       event.op(),
                       event.object,
@@ -88,18 +86,18 @@ void CallLog::add_run(const Dump& dump, const Dump::Thread& thread, const Dump::
   const bool is_last_run = &run == &thread.runs.back();
   close_intervals(is_last_run && thread.head.ended_at != 0
                       ? thread.head.ended_at
-                      : std::max(dump.process.dumped_at, last_stamp));
+                      : std::max(dump.process.dumped_at, last_timestamp));
 }
 
 void CallLog::add_block(const Call& call) {
-  Places& places = call.detail > kLargeBlock ? large_blocks_ : small_blocks_;
-  Place& place = places.by_address[call.object];
-  place.largest = std::max(place.largest, call.detail);
-  places.largest = std::max(places.largest, call.detail);
-  for (auto entry = place.entries.rbegin();
-       entry != place.entries.rend() && entry->not_before > call.time.begin; ++entry)
+  BlockIndex& index = call.detail > kLargeBlock ? large_blocks_ : small_blocks_;
+  Reuses& reuses = index.by_address[call.object];
+  reuses.largest = std::max(reuses.largest, call.detail);
+  index.largest = std::max(index.largest, call.detail);
+  for (auto entry = reuses.entries.rbegin();
+       entry != reuses.entries.rend() && entry->not_before > call.time.begin; ++entry)
     entry->not_before = call.time.begin;
-  place.entries.push_back({call.time.begin, blocks_.size()});
+  reuses.entries.push_back({call.time.begin, blocks_.size()});
   blocks_.push_back({call.object, call.detail, call.return_addresses[0], call.time.begin,
                      format::kForever, call.thread});
 }
@@ -119,22 +117,29 @@ void CallLog::replay_heap() {
   }
 }
 
+std::span<const Call* const> CallLog::calls_of(ThreadId thread) const {
+  if (by_thread_.empty()) {
+    for (const Call& call : calls_) by_thread_[call.thread].push_back(&call);
+    for (auto& [number, calls] : by_thread_) std::ranges::sort(calls, {}, &Call::sequence);
+  }
+  return by_thread_[thread];
+}
+
 CallLog::Loss CallLog::loss_of(ThreadId thread) const {
   const auto found = losses_.find(thread);
   return found != losses_.end() ? found->second : Loss{};
 }
 
-void CallLog::find_block(const Places& places, uint64_t address, uint64_t time,
+void CallLog::find_block(const BlockIndex& index, uint64_t address, uint64_t time,
                          const Block*& latest) const {
-  for (auto next = std::make_reverse_iterator(places.by_address.upper_bound(address));
-       next != places.by_address.rend() && address - next->first < places.largest; ++next) {
+  for (auto next = std::make_reverse_iterator(index.by_address.upper_bound(address));
+       next != index.by_address.rend() && address - next->first < index.largest; ++next) {
     // No later block can overlap one that is still allocated.
     if (is_exact_ && latest != nullptr && latest->freed_at >= time) return;
-    const auto& [begin, place] = *next;
-    if (address - begin >= place.largest) continue;
-    auto entry = std::partition_point(place.entries.begin(), place.entries.end(),
-                                      [&](const auto& each) { return each.not_before <= time; });
-    while (entry != place.entries.begin()) {
+    const auto& [begin, reuses] = *next;
+    if (address - begin >= reuses.largest) continue;
+    auto entry = std::ranges::upper_bound(reuses.entries, time, {}, &Reuses::Entry::not_before);
+    while (entry != reuses.entries.begin()) {
       const Block& block = blocks_[(--entry)->block];
       if (latest != nullptr && &block < latest) break;
       if (address - begin < std::max<uint64_t>(block.size, 1) && block.allocated_at <= time)

@@ -1,4 +1,6 @@
-// The lock, wait, thread and heap calls of a dump, with a time interval for each.
+// The lock, wait, thread and heap calls of a dump. Reading the clock costs more than recording a
+// call, so only some calls have a timestamp. Each of the others gets the interval between the
+// timestamps before and after it in its thread's ring.
 #pragma once
 
 #include <map>
@@ -51,6 +53,9 @@ class CallLog {
 
   // By the ends of their intervals.
   [[nodiscard]] const std::vector<Call>& calls() const { return calls_; }
+  // In the order in which the thread made them.
+  [[nodiscard]] std::span<const Call* const> calls_of(ThreadId thread) const;
+  // From this time on, no call of any thread is missing.
   [[nodiscard]] uint64_t whole_since() const { return whole_since_; }
   [[nodiscard]] uint64_t all_threads_known_since() const { return all_threads_known_since_; }
   [[nodiscard]] Loss loss_of(ThreadId thread) const;
@@ -63,7 +68,7 @@ class CallLog {
 
  private:
   // The blocks that began at one address, in order of allocation.
-  struct Place {
+  struct Reuses {
     struct Entry {
       uint64_t not_before;  // neither this block nor a later one was allocated earlier
       size_t block;
@@ -71,21 +76,22 @@ class CallLog {
     std::vector<Entry> entries;
     uint64_t largest = 1;
   };
-  struct Places {
-    std::map<uint64_t, Place> by_address;
+  struct BlockIndex {
+    std::map<uint64_t, Reuses> by_address;
     uint64_t largest = 1;
   };
 
   void add_block(const Call& call);
-  void find_block(const Places& places, uint64_t address, uint64_t time,
+  void find_block(const BlockIndex& index, uint64_t address, uint64_t time,
                   const Block*& latest) const;
   void add_run(const Dump& dump, const Dump::Thread& thread, const Dump::EventRun& run);
   void replay_heap();
 
   std::vector<Call> calls_;
+  mutable std::map<ThreadId, std::vector<const Call*>> by_thread_;  // filled on first use
   std::vector<Block> blocks_;
-  Places small_blocks_;
-  Places large_blocks_;
+  BlockIndex small_blocks_;
+  BlockIndex large_blocks_;
   bool is_exact_ = false;  // every call has a time of its own
   std::map<ThreadId, Loss> losses_;
   uint64_t whole_since_ = 0;

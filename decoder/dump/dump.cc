@@ -24,6 +24,15 @@ void append(std::vector<Item>& items, format::Bytes body) {
   std::memcpy(static_cast<void*>(&items[items.size() - count]), body.data(), count * sizeof(Item));
 }
 
+template <typename Head>
+void add_head(std::vector<Head>& heads, const format::Record& record) {
+  heads.push_back(record.head<Head>());
+}
+
+std::vector<std::byte> body_of(const format::Record& record) {
+  return {record.body.begin(), record.body.end()};
+}
+
 void add_events(Dump& dump, const format::Record& record) {
   const auto head = record.head<format::SyncEvents>();
   std::vector<Dump::EventRun>& runs = dump.threads[head.thread].runs;
@@ -52,15 +61,12 @@ void add_past_frees(Dump& dump, const format::Record& record) {
 }
 
 void add_hardware_record(Dump& dump, const format::Record& record) {
-  const auto body = [&] { return std::vector(record.body.begin(), record.body.end()); };
   switch (record.type) {
     case RecordType::kTraceSetup:
       dump.trace_setup = record.head<format::TraceSetup>();
       append(dump.clock, record.body);
       break;
-    case RecordType::kTracePause:
-      dump.trace_pauses.push_back(record.head<format::TracePause>());
-      break;
+    case RecordType::kTracePause: add_head(dump.trace_pauses, record); break;
     case RecordType::kTrace: {
       const auto head = record.head<format::Trace>();
       dump.traces[head.thread].head = head;
@@ -73,13 +79,10 @@ void add_hardware_record(Dump& dump, const format::Record& record) {
                                 .first_time = head.begin,
                                 .last_time = head.end,
                                 .thread = head.thread},
-                               body()});
+                               body_of(record)});
       break;
     }
-
-    case RecordType::kPmuSample:
-      dump.pmu_samples.push_back(record.head<format::PmuSample>());
-      break;
+    case RecordType::kPmuSample: add_head(dump.pmu_samples, record); break;
     default: break;
   }
 }
@@ -114,25 +117,23 @@ void add_hunt_record(probe_log::Records& hunt, const format::Record& record) {
       hunt.found_by = record.text();
       break;
     case RecordType::kProofStep:
-      hunt.steps.push_back(
-          {record.head<format::ProofStep>(), {record.body.begin(), record.body.end()}});
+      hunt.steps.push_back({record.head<format::ProofStep>(), body_of(record)});
       break;
     case RecordType::kCompanion: hunt.companion_of = record.head<format::Companion>().of_run; break;
     case RecordType::kIsolation: hunt.isolation = record.head<format::Isolation>(); break;
-    case RecordType::kReversal: hunt.reversals.push_back(record.head<format::Reversal>()); break;
+    case RecordType::kReversal: add_head(hunt.reversals, record); break;
     default: add_call_record(hunt.calls, record);
   }
 }
 
 void add_record(Dump& dump, const format::Record& record) {
-  const auto body = [&] { return std::vector(record.body.begin(), record.body.end()); };
   switch (record.type) {
     case RecordType::kProcess:
       dump.process = record.head<format::Process>();
       dump.program = record.text();
       break;
     case RecordType::kArguments: add_arguments(dump, record); break;
-    case RecordType::kLimit: dump.limits.push_back(record.head<format::Limit>()); break;
+    case RecordType::kLimit: add_head(dump.limits, record); break;
     case RecordType::kCost: dump.cost = record.head<format::Cost>(); break;
     case RecordType::kNote: dump.notes[record.head<format::Note>().kind] = record.text(); break;
     case RecordType::kModule:
@@ -154,18 +155,18 @@ void add_record(Dump& dump, const format::Record& record) {
     }
     case RecordType::kStartArgument: {
       const auto head = record.head<format::StartArgument>();
-      dump.start_arguments[head.thread] = {head, body()};
+      dump.start_arguments[head.thread] = {head, body_of(record)};
       break;
     }
-    case RecordType::kWatch: dump.watches.push_back(record.head<format::Watch>()); break;
-    case RecordType::kHit: dump.hits.push_back({record.head<format::Hit>(), body()}); break;
-    case RecordType::kSample: dump.samples.push_back(record.head<format::Sample>()); break;
+    case RecordType::kWatch: add_head(dump.watches, record); break;
+    case RecordType::kHit:
+      dump.hits.push_back({record.head<format::Hit>(), body_of(record)});
+      break;
+    case RecordType::kSample: add_head(dump.samples, record); break;
     case RecordType::kMemory:
-      dump.memory.push_back({record.head<format::Memory>().address, body()});
+      dump.memory.push_back({record.head<format::Memory>().address, body_of(record)});
       break;
-    case RecordType::kZeroMemory:
-      dump.zero_memory.push_back(record.head<format::ZeroMemory>());
-      break;
+    case RecordType::kZeroMemory: add_head(dump.zero_memory, record); break;
     case RecordType::kCycleMember:
       dump.cycle.push_back(record.head<format::CycleMember>().thread);
       break;
@@ -173,9 +174,7 @@ void add_record(Dump& dump, const format::Record& record) {
       dump.recovery = record.head<format::Recovery>();
       dump.recovery_reason = record.text();
       break;
-    case RecordType::kAwaitedRead:
-      dump.awaited_reads.push_back(record.head<format::AwaitedRead>());
-      break;
+    case RecordType::kAwaitedRead: add_head(dump.awaited_reads, record); break;
     case RecordType::kHunt: add_hunt_record(dump.hunt.emplace(), record); break;
     default:
       add_hardware_record(dump, record);
@@ -183,7 +182,24 @@ void add_record(Dump& dump, const format::Record& record) {
   }
 }
 
-// A decoded trace goes by thread id, which the kernel may have given to a later thread.
+// Whether every index has its entry, and every cell is a stretch of memory.
+bool is_consistent(const probe_log::Records& hunt) {
+  const auto is_memory = [](const format::Cell& cell) {
+    return cell.address + cell.size > cell.address;
+  };
+  const auto is_known = [&](const format::ProbedAccess& access) {
+    return access.site < hunt.sites.size() && access.cell < hunt.cells.size();
+  };
+  const auto has_steps = [&](const format::Reversal& reversal) {
+    return reversal.first < hunt.steps.size() && reversal.then < hunt.steps.size();
+  };
+  return hunt.calls.is_consistent() && std::ranges::all_of(hunt.cells, is_memory) &&
+         std::ranges::all_of(hunt.accesses, is_known) &&
+         std::ranges::all_of(hunt.reversals, has_steps);
+}
+
+// A decoded trace is known by its thread id, which the kernel may have given to a later thread.
+// Only the last thread with each id keeps its trace.
 void drop_ambiguous_traces(Dump& dump) {
   std::map<uint32_t, uint32_t> numbers;
   for (const auto& [number, thread] : dump.threads)
@@ -198,7 +214,7 @@ void index_memory(Dump& dump) {
     dump.memory_index.add(zeros.address, zeros.size, id++);
 }
 
-// The cause alone.
+// The cause, without what to do about it.
 std::string describe_damage(const DumpReader& reader, size_t size) {
   switch (reader.damage()) {
     case Damage::kForeign: return "not a ptmon dump";
@@ -252,7 +268,7 @@ Dump parse(const std::string& name, format::Bytes contents, const format::Magic&
   if (magic == format::kDumpMagic && dump.process.pid == 0) {
     throw Error(fmt::format("{}: corrupt: it describes no process. Copy it again", name));
   }
-  if (dump.hunt && !dump.hunt->is_consistent()) {
+  if (dump.hunt && !is_consistent(*dump.hunt)) {
     throw Error(
         fmt::format("{}: corrupt: its trace refers to what it does not hold. Hunt again", name));
   }

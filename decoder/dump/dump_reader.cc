@@ -65,7 +65,7 @@ std::optional<format::Record> DumpReader::next_in_block() {
     damage_ = Damage::kMalformed;
     return std::nullopt;
   }
-  // Its bytes were charged with its block.
+  // The record's own bytes were charged with its block.
   if (!charge(kLeastRecordCost - std::min<uint64_t>(size, kLeastRecordCost))) return std::nullopt;
   taken_ = begin + size;
   const auto contents = std::span(contents_).first(taken_);
@@ -104,7 +104,7 @@ void DumpReader::take_block(const format::Record& block) {
 bool DumpReader::skip_damage() {
   const Damage found = damage();
   if (found == Damage::kMalformed) {
-    // Its checksum held, so the record after it begins where its header says.
+    // The block's checksum held, so the next record begins where the block's header says.
     damage_ = Damage::kNone;
   } else if ((found != Damage::kCorrupt && found != Damage::kTruncated) || !outer_.find_block()) {
     return false;

@@ -30,7 +30,7 @@ const Packing* packing_around(format::Bytes contents) {
   return may_be_input(contents) ? nullptr : packing_of(contents);
 }
 
-// Its start is enough to refuse it, and it may have no end.
+// Whether the start of an input is enough to refuse it. A pipe such as /dev/zero may have no end.
 bool is_certainly_refused(format::Bytes start) {
   if (start.size() < kPackingHeaderBytes || may_be_input(start)) return false;
   const Packing* packing = packing_of(start);

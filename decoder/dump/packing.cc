@@ -41,124 +41,72 @@ constexpr std::array<Packing, 13> kPackings{{
 constexpr int kLargestWindowLog = 28;
 constexpr size_t kChunkBytes = size_t{1} << 16;
 
-// Decodes one stream. A file may hold several, as pigz, pbzip2 and `cat` make them.
-class Stream {
- public:
-  enum class State { kOpen, kEnded, kDamaged };
-  struct Step {
-    State state;
-    size_t input_left;
-    size_t output_left;
+// How far one call of a decompressor has got.
+struct StreamStatus {
+  bool has_ended;
+  bool is_sound;
+  size_t input_left;
+  size_t output_left;
+};
+using Input = std::span<const uint8_t>;
+using Output = std::span<uint8_t>;
+
+// Decompresses one stream, up to kChunkBytes at a time. A file may hold several streams, as pigz,
+// pbzip2 and `cat` make them.
+using Decompressor = std::function<StreamStatus(Input, Output)>;
+
+// zlib, liblzma and libbz2 have the same interface, apart from its types. `code` returns `ended` at
+// the end of the stream, and `ok` or `starved` before that.
+template <typename State, typename Code, typename Result>
+Decompressor like_zlib(std::shared_ptr<State> state, Code code, Result ended, Result ok,
+                       Result starved) {
+  return [=](Input input, Output output) {
+    // libbz2 only reads its input, though it does not declare so.
+    state->next_in = reinterpret_cast<decltype(State::next_in)>(const_cast<uint8_t*>(input.data()));
+    state->avail_in = static_cast<unsigned>(input.size());
+    state->next_out = reinterpret_cast<decltype(State::next_out)>(output.data());
+    state->avail_out = static_cast<unsigned>(output.size());
+    const Result result = code(state.get());
+    return StreamStatus{result == ended, result == ended || result == ok || result == starved,
+                        state->avail_in, state->avail_out};
   };
+}
 
-  Stream() = default;
-  Stream(const Stream&) = delete;
-  Stream& operator=(const Stream&) = delete;
-  virtual ~Stream() = default;
+template <typename State, typename Result>
+std::shared_ptr<State> new_state(Result (*end)(State*)) {
+  return {new State{}, [end](State* state) { end(std::unique_ptr<State>(state).get()); }};
+}
 
-  // Neither is longer than kChunkBytes.
-  virtual Step step(std::span<const uint8_t> input, std::span<uint8_t> output) = 0;
-
- protected:
-  static State state_of(bool has_ended, bool is_sound) {
-    if (has_ended) return State::kEnded;
-    return is_sound ? State::kOpen : State::kDamaged;
-  }
-};
-
-class GzipStream : public Stream {
- public:
-  GzipStream() {
+Decompressor open_stream(Codec codec) {
+  if (codec == Codec::kGzip) {
     constexpr int kWithGzipHeader = 16;
-    if (inflateInit2(&stream_, MAX_WBITS + kWithGzipHeader) != Z_OK) throw std::bad_alloc();
+    const auto state = new_state(inflateEnd);
+    if (inflateInit2(state.get(), MAX_WBITS + kWithGzipHeader) != Z_OK) throw std::bad_alloc();
+    const auto code = [](z_stream* stream) { return inflate(stream, Z_NO_FLUSH); };
+    return like_zlib(state, code, Z_STREAM_END, Z_OK, Z_BUF_ERROR);
   }
-  ~GzipStream() override { inflateEnd(&stream_); }
-
-  Step step(std::span<const uint8_t> input, std::span<uint8_t> output) override {
-    stream_.next_in = input.data();
-    stream_.avail_in = static_cast<unsigned>(input.size());
-    stream_.next_out = output.data();
-    stream_.avail_out = static_cast<unsigned>(output.size());
-    const int result = inflate(&stream_, Z_NO_FLUSH);
-    return {state_of(result == Z_STREAM_END, result == Z_OK || result == Z_BUF_ERROR),
-            stream_.avail_in, stream_.avail_out};
-  }
-
- private:
-  z_stream stream_{};
-};
-
-class XzStream : public Stream {
- public:
-  XzStream() {
-    if (lzma_stream_decoder(&stream_, uint64_t{1} << kLargestWindowLog, 0) != LZMA_OK)
+  if (codec == Codec::kXz) {
+    const auto state = new_state(lzma_end);
+    if (lzma_stream_decoder(state.get(), uint64_t{1} << kLargestWindowLog, 0) != LZMA_OK)
       throw std::bad_alloc();
+    const auto code = [](lzma_stream* stream) { return lzma_code(stream, LZMA_RUN); };
+    return like_zlib(state, code, LZMA_STREAM_END, LZMA_OK, LZMA_BUF_ERROR);
   }
-  ~XzStream() override { lzma_end(&stream_); }
-
-  Step step(std::span<const uint8_t> input, std::span<uint8_t> output) override {
-    stream_.next_in = input.data();
-    stream_.avail_in = input.size();
-    stream_.next_out = output.data();
-    stream_.avail_out = output.size();
-    const lzma_ret result = lzma_code(&stream_, LZMA_RUN);
-    return {state_of(result == LZMA_STREAM_END, result == LZMA_OK || result == LZMA_BUF_ERROR),
-            stream_.avail_in, stream_.avail_out};
+  if (codec == Codec::kBzip2) {
+    const auto state = new_state(BZ2_bzDecompressEnd);
+    if (BZ2_bzDecompressInit(state.get(), 0, 0) != BZ_OK) throw std::bad_alloc();
+    return like_zlib(state, BZ2_bzDecompress, BZ_STREAM_END, BZ_OK, BZ_OK);
   }
-
- private:
-  lzma_stream stream_{};
-};
-
-class ZstdStream : public Stream {
- public:
-  ZstdStream() {
-    if (context_ == nullptr) throw std::bad_alloc();
-    ZSTD_DCtx_setParameter(context_, ZSTD_d_windowLogMax, kLargestWindowLog);
-  }
-  ~ZstdStream() override { ZSTD_freeDCtx(context_); }
-
-  Step step(std::span<const uint8_t> input, std::span<uint8_t> output) override {
+  const std::shared_ptr<ZSTD_DCtx> context(ZSTD_createDCtx(), ZSTD_freeDCtx);
+  if (!context) throw std::bad_alloc();
+  ZSTD_DCtx_setParameter(context.get(), ZSTD_d_windowLogMax, kLargestWindowLog);
+  return [context](Input input, Output output) {
     ZSTD_inBuffer from{input.data(), input.size(), 0};
     ZSTD_outBuffer to{output.data(), output.size(), 0};
-    const size_t result = ZSTD_decompressStream(context_, &to, &from);
-    return {state_of(result == 0, ZSTD_isError(result) == 0), from.size - from.pos,
-            to.size - to.pos};
-  }
-
- private:
-  ZSTD_DCtx* context_ = ZSTD_createDCtx();
-};
-
-class Bzip2Stream : public Stream {
- public:
-  Bzip2Stream() {
-    if (BZ2_bzDecompressInit(&stream_, 0, 0) != BZ_OK) throw std::bad_alloc();
-  }
-  ~Bzip2Stream() override { BZ2_bzDecompressEnd(&stream_); }
-
-  Step step(std::span<const uint8_t> input, std::span<uint8_t> output) override {
-    // The library only reads its input, though it does not declare so.
-    stream_.next_in = const_cast<char*>(reinterpret_cast<const char*>(input.data()));
-    stream_.avail_in = static_cast<unsigned>(input.size());
-    stream_.next_out = reinterpret_cast<char*>(output.data());
-    stream_.avail_out = static_cast<unsigned>(output.size());
-    const int result = BZ2_bzDecompress(&stream_);
-    return {state_of(result == BZ_STREAM_END, result == BZ_OK), stream_.avail_in,
-            stream_.avail_out};
-  }
-
- private:
-  bz_stream stream_{};
-};
-
-std::unique_ptr<Stream> open_stream(Codec codec) {
-  switch (codec) {
-    case Codec::kGzip: return std::make_unique<GzipStream>();
-    case Codec::kXz: return std::make_unique<XzStream>();
-    case Codec::kZstd: return std::make_unique<ZstdStream>();
-    default: return std::make_unique<Bzip2Stream>();
-  }
+    const size_t result = ZSTD_decompressStream(context.get(), &to, &from);
+    return StreamStatus{result == 0, ZSTD_isError(result) == 0, from.size - from.pos,
+                        to.size - to.pos};
+  };
 }
 
 }  // namespace
@@ -176,23 +124,23 @@ std::string decompress(const std::string& name, const Packing& packing, format::
   std::span input(reinterpret_cast<const uint8_t*>(file.data()), file.size());
   std::string output;
   std::vector<uint8_t> chunk(kChunkBytes);
-  for (std::unique_ptr<Stream> stream = open_stream(packing.codec);;) {
+  for (Decompressor stream = open_stream(packing.codec);;) {
     const auto offered = input.first(std::min(input.size(), kChunkBytes));
-    const Stream::Step step = stream->step(offered, chunk);
-    input = input.subspan(offered.size() - step.input_left);
-    const size_t produced = chunk.size() - step.output_left;
-    if (step.state == Stream::State::kDamaged) {
+    const StreamStatus status = stream(offered, chunk);
+    input = input.subspan(offered.size() - status.input_left);
+    const size_t produced = chunk.size() - status.output_left;
+    if (!status.is_sound) {
       throw Error(fmt::format("{}: corrupt: it is {} that does not decompress. Copy it again", name,
                               packing.description));
     }
     output.append(reinterpret_cast<const char*>(chunk.data()), produced);
     if (produced > 0 && !wants_more(format::bytes_of(output))) return output;
-    if (step.state == Stream::State::kEnded) {
+    if (status.has_ended) {
       // Tapes and block devices pad a file with zeros.
       while (!input.empty() && input[0] == 0) input = input.subspan(1);
       if (input.empty()) return output;
       stream = open_stream(packing.codec);
-    } else if (produced == 0 && step.input_left == offered.size()) {
+    } else if (produced == 0 && status.input_left == offered.size()) {
       throw Error(fmt::format("{}: truncated: it is {} that ends after {} bytes. Copy it again",
                               name, packing.description, file.size()));
     }

@@ -11,7 +11,7 @@
 namespace ptmon::decoder::probe_log {
 
 struct Records {
-  struct Step {
+  struct ForcedStep {
     format::ProofStep head;
     std::vector<std::byte> stack;
   };
@@ -29,11 +29,8 @@ struct Records {
   std::optional<format::Isolation> isolation;
   std::optional<format::Proof> proof;
   std::string found_by;
-  std::vector<Step> steps;
+  std::vector<ForcedStep> steps;
   std::vector<format::Reversal> reversals;
-
-  // Whether every index has its entry, and every cell is a stretch of memory.
-  [[nodiscard]] bool is_consistent() const;
 };
 
 }  // namespace ptmon::decoder::probe_log

@@ -5,7 +5,7 @@
 namespace ptmon::decoder {
 namespace {
 
-// Events without a stamp go unless a later stamp shows that they came first.
+// An event without a timestamp is kept only if a later timestamp shows that it came before `time`.
 void cut_at_time(Dump::Thread& thread, uint64_t time) {
   for (Dump::EventRun& run : thread.runs) {
     const auto last = std::find_if(run.events.rbegin(), run.events.rend(), [&](const auto& event) {
@@ -45,16 +45,13 @@ void rewind_to_failure(Dump& dump) {
   }
   std::erase_if(dump.past_frees, [&](const auto& free) { return free.not_before > time; });
   std::erase_if(dump.samples, [&](const format::Sample& sample) { return sample.time > time; });
-  std::erase_if(dump.pmu_samples,
-                [&](const format::PmuSample& sample) { return sample.time > time; });
+  std::erase_if(dump.pmu_samples, [&](const auto& sample) { return sample.time > time; });
 
   const auto late =
       std::stable_partition(dump.hits.begin(), dump.hits.end(),
                             [&](const Dump::Hit& hit) { return hit.head.first_time <= time; });
   for (auto hit = late; hit != dump.hits.end(); ++hit) {
-    const auto watch =
-        std::find_if(dump.watches.begin(), dump.watches.end(),
-                     [&](const format::Watch& known) { return known.id == hit->head.watch; });
+    const auto watch = std::ranges::find(dump.watches, hit->head.watch, &format::Watch::id);
     if (watch == dump.watches.end()) continue;
     dump.late_hits.push_back({std::move(*hit), *watch});
     watch->hits -= std::min<uint64_t>(watch->hits, dump.late_hits.back().hit.head.count);

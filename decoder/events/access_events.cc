@@ -18,7 +18,8 @@ uint64_t hit_cost(const Dump& dump) {
   return dump.cost.hit_cost != 0 ? dump.cost.hit_cost : kUsualHitCost;
 }
 
-// Ids count the watches of each debug register in turn.
+// Whether the watch has every access to its variable. The first watch of each debug register has an
+// id up to kWatchSlots, so one of those for the same target shows that it was armed from the start.
 bool is_from_start(const Dump& dump, const format::Watch& watch) {
   uint64_t hits_kept = 0;
   for (const Dump::Hit& hit : dump.hits)
@@ -87,8 +88,8 @@ std::optional<uint64_t> value_moved(const Access& access, const Dump::Hit& hit, 
   return value && size < sizeof(uint64_t) ? *value & ((uint64_t{1} << 8 * size) - 1) : value;
 }
 
-// The kernel stamps a hit partway through a trap that follows a data access, and precedes a probed
-// one.
+// A hit's timestamp is taken inside its trap. The trap comes after the access for a data
+// watchpoint, and before it for a probe on an instruction.
 void add_hits(Snapshot& snapshot, ObjectTable& objects, std::vector<PlacedEvent>& events,
               std::vector<EventDetail>& details) {
   const Dump& dump = snapshot.dump();
@@ -135,8 +136,8 @@ void add_fault(const Snapshot& snapshot, ObjectTable& objects, std::vector<Place
   events.back().event.time.begin -= hit_cost(snapshot.dump());
 }
 
-// A probe, a watchpoint and a fault can each report one access, in that order.
-void drop_doubles(std::vector<PlacedEvent>& events) {
+// One access can be reported by a probe, a watchpoint and a fault, in that order. The first stays.
+void drop_duplicates(std::vector<PlacedEvent>& events) {
   std::map<std::pair<ThreadId, ObjectId>, Event> latest;
   std::erase_if(events, [&](const PlacedEvent& placed) {
     const Event& event = placed.event;
@@ -160,9 +161,8 @@ void add_traced(const std::vector<PlacedEvent>& traced, uint64_t hit_cost,
   for (const PlacedEvent& placed : traced) {
     const Event& event = placed.event;
     const auto [first, last] = caught.equal_range({event.thread, event.object, event.instruction});
-    if (std::all_of(first, last, [&](const auto& entry) {
-          return entry.second.precedes(event.time) || event.time.precedes(entry.second);
-        }))
+    if (std::none_of(first, last,
+                     [&](const auto& entry) { return entry.second.overlaps(event.time); }))
       events.push_back(placed);
   }
 }
@@ -176,7 +176,7 @@ void add_position_sample(Snapshot& snapshot, ObjectTable& objects, const format:
       event_of(snapshot, objects, *access, sample.thread, sample.time, Provenance::kSample).event);
 }
 
-// A sample is stamped in the interrupt that follows its instruction.
+// A sample's timestamp is taken in the interrupt that follows its instruction.
 void add_pmu_sample(Snapshot& snapshot, ObjectTable& objects, const format::PmuSample& sample,
                     Timeline& timeline) {
   snapshot.set_time(sample.time);
@@ -226,19 +226,15 @@ void add_access_events(Snapshot& snapshot, ObjectTable& objects, Timeline& timel
   add_hits(snapshot, objects, events, timeline.details);
   snapshot.set_time(format::kForever);
   add_fault(snapshot, objects, events);
-  const auto stamp = [](const Event& event) {
+  const auto timestamp = [](const PlacedEvent& placed) {
+    const Event& event = placed.event;
     return event.provenance == Provenance::kProbe ? event.time.begin : event.time.end;
   };
-  const auto sort_events = [&] {
-    std::stable_sort(events.begin(), events.end(), [&](const PlacedEvent& a, const PlacedEvent& b) {
-      return stamp(a.event) < stamp(b.event);
-    });
-  };
-  sort_events();
-  drop_doubles(events);
-  add_traced(traced_accesses(snapshot, objects, timeline, limits.most_replayed),
+  std::ranges::stable_sort(events, {}, timestamp);
+  drop_duplicates(events);
+  add_traced(traced_accesses(snapshot, objects, timeline, limits.most_emulated),
              hit_cost(snapshot.dump()), events);
-  sort_events();
+  std::ranges::stable_sort(events, {}, timestamp);
   Iterations iterations;
   for (auto& [event, place] : events) {
     event.iteration = iterations.advance(event, place);
@@ -249,8 +245,7 @@ void add_access_events(Snapshot& snapshot, ObjectTable& objects, Timeline& timel
     add_position_sample(snapshot, objects, sample, timeline);
   for (const format::PmuSample& sample : snapshot.dump().pmu_samples)
     add_pmu_sample(snapshot, objects, sample, timeline);
-  std::stable_sort(timeline.samples.begin(), timeline.samples.end(),
-                   [](const Sample& a, const Sample& b) { return a.time < b.time; });
+  std::ranges::stable_sort(timeline.samples, {}, &Sample::time);
   drop_watched_samples(timeline);
   snapshot.set_time(format::kForever);
 }

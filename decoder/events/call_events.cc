@@ -87,7 +87,7 @@ ObjectId object_of(const Snapshot& snapshot, ObjectTable& objects, ObjectKind ki
                        block != nullptr && block->address == address ? block->size : 0);
 }
 
-// A block whose allocation the rings have lost is still known if the plan caught it.
+// If the rings have lost a block's allocation, a plan's watch inside it still gives a least size.
 uint64_t extent_by_plan(const Dump& dump, uint64_t block) {
   uint64_t size = 0;
   for (const format::Watch& watch : dump.watches) {

@@ -1,7 +1,5 @@
 #pragma once
 
-#include <optional>
-
 #include "decoder/events/object_table.h"
 
 namespace ptmon::decoder {
@@ -13,8 +11,8 @@ void add_call_events(Snapshot& snapshot, ObjectTable& objects, Timeline& timelin
 // Nothing for a call that the Timeline leaves out.
 std::optional<Op> op_of(format::SyncOp call);
 
-// The instructions that led to a recorded call, innermost first: the tail calls that the function
-// called from there went on by, and then the call before `return_address`.
+// The instructions that led to a recorded call, innermost first. The last is the call before
+// `return_address`. If that went to a wrapper, the wrapper's tail calls come before it.
 std::vector<uint64_t> chain_of_call(const Snapshot& snapshot, uint64_t return_address, Op op);
 
 // The call in which a thread is blocked at the dump.

@@ -1,7 +1,5 @@
 #pragma once
 
-#include <map>
-#include <optional>
 #include <set>
 #include <tuple>
 
@@ -9,6 +7,11 @@
 #include "common/model/event.h"
 
 namespace ptmon::decoder {
+
+struct PlacedEvent {
+  Event event;
+  std::optional<x86::Point> place;  // where in the user's code, for telling iterations apart
+};
 
 // A thread has gone round a loop when it repeats an access, or moves backward in a function.
 class Iterations {

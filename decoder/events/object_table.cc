@@ -31,16 +31,16 @@ ObjectId ObjectTable::field(uint64_t address, uint64_t size, LocationId location
   return id;
 }
 
-ObjectId ObjectTable::named(ObjectKind kind, const Sighting& sighting) {
-  const uint64_t address = sighting.address.value_or(0);
+ObjectId ObjectTable::named(ObjectKind kind, const MemoryUse& use) {
+  const uint64_t address = use.address.value_or(0);
   const std::vector<ObjectId> overlapping =
-      kind == ObjectKind::kMemory ? memory_within(address, sighting.size) : std::vector<ObjectId>{};
-  const ObjectId id = overlapping.empty() ? plain(kind, address, sighting.size) : overlapping[0];
-  if (sighting.planned_as != nullptr) planned_as_[id] = sighting.planned_as;
+      kind == ObjectKind::kMemory ? memory_within(address, use.size) : std::vector<ObjectId>{};
+  const ObjectId id = overlapping.empty() ? plain(kind, address, use.size) : overlapping[0];
+  if (use.planned_as != nullptr) planned_as_[id] = use.planned_as;
 
-  // Each new user may know a better name.
-  if (users_seen_.emplace(id, sighting.user ? sighting.user->address() : 0).second) {
-    Sighting whole = sighting;
+  // Each new instruction that uses the object may know its type, and so a better name.
+  if (users_seen_.emplace(id, use.user ? use.user->address() : 0).second) {
+    MemoryUse whole = use;
     whole.address = objects_[id].address;
     whole.size = objects_[id].size;
     if (const auto planned = planned_as_.find(id); planned != planned_as_.end()) {

@@ -16,7 +16,7 @@ class ObjectTable {
       : snapshot_(snapshot), objects_(objects) {}
 
   // For memory, a lock or a condition. Overlapping stretches of memory are one object.
-  ObjectId named(ObjectKind kind, const Sighting& sighting);
+  ObjectId named(ObjectKind kind, const MemoryUse& use);
 
   // For memory that is known by its type alone. With the address 0, it is a new object each time.
   ObjectId field(uint64_t address, uint64_t size, LocationId location);

@@ -10,9 +10,10 @@ namespace {
 using addresses::Access;
 using addresses::CellHistory;
 
-// The accesses to one field of a type, on whichever objects. Without debug information, those by
-// one instruction. An access with an unknown address may have been to any object of its kind.
-struct Kind {
+// An alias class: the accesses to one field of a type, on whichever objects, or without debug
+// information those by one instruction. An access with an unknown address may alias any other in
+// it.
+struct AliasClass {
   struct Write {
     Interval time;
     uint32_t unknown;
@@ -25,8 +26,8 @@ struct Kind {
   [[nodiscard]] bool has_write_beside(uint32_t unknown, const Interval& time) const {
     constexpr int kMostChecked = 8;
     auto next = static_cast<size_t>(
-        std::partition_point(writes.begin(), writes.end(),
-                             [&](const Write& write) { return write.time.precedes(time); }) -
+        std::ranges::partition_point(
+            writes, [&](const Write& write) { return write.time.precedes(time); }) -
         writes.begin());
     for (int checked = 0; checked < kMostChecked && next < writes.size(); ++checked) {
       if (writes[next].unknown == unknown) next = writes[next].next_other;
@@ -39,7 +40,7 @@ struct Kind {
 struct Instruction {
   std::optional<x86::Point> point;
   std::optional<symbols::Variable> variable;  // if it has a type of the program's
-  Kind* kind = nullptr;
+  AliasClass* aliases = nullptr;
 };
 
 class TraceEvents {
@@ -59,14 +60,14 @@ class TraceEvents {
   std::vector<PlacedEvent> run() {
     const std::vector<CellHistory> histories =
         addresses::histories_worth_keeping(snapshot_, replay_);
-    sort_into_kinds();
+    find_alias_classes();
     std::vector<std::pair<uint32_t, ObjectId>> accesses;
     for (const CellHistory& history : histories) {
       const ObjectId object = object_of(history);
       for (const uint32_t number : history.accesses) accesses.emplace_back(number, object);
       add_watches(history, object);
     }
-    std::sort(accesses.begin(), accesses.end());
+    std::ranges::sort(accesses);
     accesses.erase(std::unique(accesses.begin(), accesses.end()), accesses.end());
     std::vector<PlacedEvent> events;
     for (const auto& [number, object] : accesses) {
@@ -82,7 +83,7 @@ class TraceEvents {
  private:
   const Instruction& instruction_of(const Access& access) {
     Instruction& instruction = instructions_[access.code];
-    if (instruction.kind != nullptr) return instruction;
+    if (instruction.aliases != nullptr) return instruction;
     const addresses::Code& code = replay_.code[access.code];
     snapshot_.set_time(code.time);
     instruction.point = snapshot_.point_at(code.instruction.address);
@@ -90,24 +91,24 @@ class TraceEvents {
       instruction.variable = symbols::describe_operand(
           *snapshot_.binary_at(code.instruction.address), *instruction.point);
     const auto& variable = instruction.variable;
-    instruction.kind = &kinds_[variable ? variable->field : std::to_string(access.code)];
+    instruction.aliases = &alias_classes_[variable ? variable->field : std::to_string(access.code)];
     if (variable && !variable->is_in_programs_terms()) instruction.variable.reset();
     return instruction;
   }
 
-  void sort_into_kinds() {
+  void find_alias_classes() {
     constexpr size_t kEnoughUnknowns = 2;
     for (const Access& access : log_.accesses) {
       if (access.is_on_own_stack || !addresses::is_programs(replay_, access)) continue;
-      Kind& kind = *instruction_of(access).kind;
-      if (kind.unknowns.size() < kEnoughUnknowns) kind.unknowns.insert(access.address.unknown);
+      AliasClass& aliases = *instruction_of(access).aliases;
+      if (aliases.unknowns.size() < kEnoughUnknowns)
+        aliases.unknowns.insert(access.address.unknown);
       if (addresses::writes(access))
-        kind.writes.push_back({log_.time_of(access), access.address.unknown});
+        aliases.writes.push_back({log_.time_of(access), access.address.unknown});
     }
-    for (auto& [name, kind] : kinds_) {
-      std::vector<Kind::Write>& writes = kind.writes;
-      std::sort(writes.begin(), writes.end(),
-                [](const auto& a, const auto& b) { return a.time.end < b.time.end; });
+    for (auto& [name, aliases] : alias_classes_) {
+      std::vector<AliasClass::Write>& writes = aliases.writes;
+      std::ranges::sort(writes, {}, [](const auto& write) { return write.time.end; });
       for (size_t i = writes.size(); i-- > 0;)
         writes[i].next_other = i + 1 < writes.size() && writes[i + 1].unknown == writes[i].unknown
                                    ? writes[i + 1].next_other
@@ -115,7 +116,8 @@ class TraceEvents {
     }
   }
 
-  // Whether an address is recovered differs from run to run, so all but globals go by their field.
+  // A heap address may be recovered in one run and not in the next. So that runs can be compared,
+  // every object but a global is named by its field.
   ObjectId object_of(const CellHistory& history) {
     const auto [address, size] = history.cell;
     const Access* best = &log_.accesses[history.accesses.back()];
@@ -127,33 +129,34 @@ class TraceEvents {
     const Instruction& user = instruction_of(*best);
     const uint64_t time = log_.time_of(*best).begin;
     snapshot_.set_time(time);
-    Sighting sighting{std::nullopt, size, time, user.point};
+    MemoryUse use{std::nullopt, size, time, user.point};
     if (address.is_constant() &&
         (!user.variable || best->size != size || snapshot_.record_at(address.offset) != nullptr)) {
-      sighting.address = address.offset;
-      return objects_.named(ObjectKind::kMemory, sighting);
+      use.address = address.offset;
+      return objects_.named(ObjectKind::kMemory, use);
     }
     const auto [entry, is_new] = locations_.try_emplace(best->code);
-    if (is_new) entry->second = locate(snapshot_, sighting).id;
+    if (is_new) entry->second = locate(snapshot_, use).id;
     return objects_.field(address.is_constant() ? address.offset : 0, size, entry->second);
   }
 
   void add_watches(const CellHistory& history, ObjectId object) {
     const uint32_t unknown = history.cell.address.unknown;
-    std::set<const Kind*> kinds;
+    std::set<const AliasClass*> classes;
     for (const uint32_t number : history.accesses)
-      kinds.insert(instruction_of(log_.accesses[number]).kind);
+      classes.insert(instruction_of(log_.accesses[number]).aliases);
     const auto is_whole = [&](const Interval& time) {
-      return !replay_.blind.overlap(time) &&
-             std::none_of(kinds.begin(), kinds.end(),
-                          [&](const Kind* kind) { return kind->has_write_beside(unknown, time); });
+      return !replay_.untraced.overlap(time) &&
+             std::ranges::none_of(classes, [&](const AliasClass* aliases) {
+               return aliases->has_write_beside(unknown, time);
+             });
     };
     const auto time_of = [&](size_t i) { return log_.time_of(log_.accesses[history.accesses[i]]); };
     const uint64_t stopped_at =
         snapshot_.dump().trace_setup.value_or(format::TraceSetup()).stopped_at;
     const bool has_gaps = !is_whole({threaded_since_, stopped_at - 1}) ||
-                          std::any_of(kinds.begin(), kinds.end(), [&](const Kind* kind) {
-                            return kind->unknowns.size() > kind->unknowns.count(unknown);
+                          std::ranges::any_of(classes, [&](const AliasClass* aliases) {
+                            return aliases->unknowns.size() > aliases->unknowns.count(unknown);
                           });
     for (size_t first = 0, last = 0; first < history.accesses.size(); first = ++last) {
       while (last + 1 < history.accesses.size() &&
@@ -206,7 +209,7 @@ class TraceEvents {
   const addresses::AccessLog& log_;
   uint64_t threaded_since_ = 0;
   std::vector<Instruction> instructions_;
-  std::map<std::string, Kind> kinds_;
+  std::map<std::string, AliasClass> alias_classes_;
   std::map<uint32_t, LocationId> locations_;
   std::map<std::pair<uint32_t, uint32_t>, PlacedEvent> places_;
 };

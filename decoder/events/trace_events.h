@@ -1,9 +1,7 @@
 #pragma once
 
-#include <vector>
-
+#include "decoder/events/iterations.h"
 #include "decoder/events/object_table.h"
-#include "decoder/events/placed_event.h"
 
 namespace ptmon::decoder {
 

@@ -92,7 +92,8 @@ std::string thread_record(uint32_t pid, uint32_t tid, uint64_t time) {
 }
 
 std::string mapping_record(uint32_t pid, const pt::Mapping& mapping, uint64_t time) {
-  // Its size, three spare bytes, and the id. Any other size may be a fingerprint of ours.
+  // The field has the id's size, three spare bytes, and the id. An id of another size may be our
+  // own fingerprint of a file without one, which perf would not match.
   constexpr uint8_t kUsualIdBytes = 20;
   const bool has_id = mapping.build_id.size == kUsualIdBytes;
   std::array<uint8_t, 4 + kUsualIdBytes> identity{};

@@ -3,7 +3,6 @@
 
 #include <linux/perf_event.h>
 
-#include <span>
 #include <string>
 
 #include "decoder/pt/trace.h"

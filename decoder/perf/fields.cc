@@ -20,7 +20,7 @@ void skip_counter_values(Fields& fields, uint64_t format) {
   fields.take(values * (kWord + words_for(format & (PERF_FORMAT_ID | kLostCount))));
 }
 
-// Those between the period and the weight.
+// Skips the fields between the period and the weight.
 void skip_variable_fields(Fields& fields, const perf_event_attr& event) {
   const auto has = [&](uint64_t flag) { return (event.sample_type & flag) != 0; };
   if (has(PERF_SAMPLE_READ)) skip_counter_values(fields, event.read_format);
@@ -49,8 +49,7 @@ void Events::add(Bytes attributes, Bytes ids) {
 }
 
 const perf_event_attr* Events::of_type(uint64_t type) const {
-  const auto found = std::find_if(all_.begin(), all_.end(),
-                                  [&](const perf_event_attr& event) { return event.type == type; });
+  const auto found = std::ranges::find(all_, type, &perf_event_attr::type);
   return found != all_.end() ? &*found : nullptr;
 }
 

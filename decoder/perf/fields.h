@@ -16,7 +16,7 @@ namespace ptmon::decoder::perf {
 
 using Bytes = std::span<const std::byte>;
 
-// Past the end it gives zeros, and remembers that.
+// Reads one field after another. Past the end it gives zeros, and is_short() is then true.
 class Fields {
  public:
   explicit Fields(Bytes bytes) : rest_(bytes) {}

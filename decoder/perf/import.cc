@@ -1,6 +1,5 @@
 #include "decoder/perf/import.h"
 
-#include <fmt/core.h>
 #include <linux/perf_event.h>
 
 #include <set>
@@ -36,9 +35,10 @@ class Importer {
   }
 
  private:
-  // One mapping, as a process of its own.
-  struct Place {
-    Place(Dump made, Binaries& binaries, Catalog& catalog, Timeline& timeline)
+  // Sites and objects are named through a Snapshot, so each mapping poses as a dump with one
+  // module.
+  struct MappedModule {
+    MappedModule(Dump made, Binaries& binaries, Catalog& catalog, Timeline& timeline)
         : dump(std::move(made)),
           snapshot(dump, binaries, catalog),
           objects(snapshot, timeline.objects) {}
@@ -65,7 +65,10 @@ class Importer {
                .end = mapping.address + mapping.size},
               mapping.file};
     symbols::Binary* binary = binaries_.find(label_, module);
-    if (binary == nullptr) return missing_.insert(mapping.file), nullptr;
+    if (binary == nullptr) {
+      missing_.insert(mapping.file);
+      return nullptr;
+    }
     const x86::Image& image = binary->image();
     module.head.bias = mapping.address -
                        image.address_of_code_at(mapping.file_offset).value_or(mapping.file_offset);
@@ -86,24 +89,20 @@ class Importer {
     return found;
   }
 
-  Place& place_of(uint32_t pid, uint64_t address, uint64_t time) {
+  MappedModule& module_at(uint32_t pid, uint64_t address, uint64_t time) {
     const pt::Mapping* mapping = address < kKernelStart ? mapping_at(pid, address, time) : nullptr;
-    std::unique_ptr<Place>& place = places_[{pid, mapping}];
-    if (place) return *place;
+    std::unique_ptr<MappedModule>& mapped = modules_[{pid, mapping}];
+    if (mapped) return *mapped;
     Dump dump = label_;
     if (mapping != nullptr) binary_of(*mapping, dump.modules.emplace_back());
-    return *(place = std::make_unique<Place>(std::move(dump), binaries_, catalog_, timeline_));
+    return *(mapped =
+                 std::make_unique<MappedModule>(std::move(dump), binaries_, catalog_, timeline_));
   }
 
-  SiteId site_at(Place& place, uint64_t address) {
-    if (address < kKernelStart) return place.snapshot.site_at(address);
-    const auto known = catalog_.find_site({}, address);
-    return known ? *known
-                 : catalog_.add_site({.build_id = {},
-                                      .offset = address,
-                                      .module = "[kernel]",
-                                      .function = {},
-                                      .file = {}});
+  SiteId site_at(MappedModule& mapped, uint64_t address) {
+    if (address < kKernelStart) return mapped.snapshot.site_at(address);
+    return catalog_.add_site(
+        {.build_id = {}, .offset = address, .module = "[kernel]", .function = {}, .file = {}});
   }
 
   ThreadId thread_of(uint32_t tid, uint64_t time) {
@@ -122,7 +121,7 @@ class Importer {
 
   void add_sample(const Sample& sample) {
     recording_.trace.process_of.try_emplace(sample.tid, sample.pid);
-    Place& place = place_of(sample.pid, sample.instruction, sample.time);
+    MappedModule& mapped = module_at(sample.pid, sample.instruction, sample.time);
     const perf_mem_data_src source{sample.data_source};
     const ptmon::Sample& added = timeline_.samples.emplace_back(
         ptmon::Sample{.time = sample.time,
@@ -130,19 +129,19 @@ class Importer {
                       .address = sample.address,
                       .weight = sample.weight,
                       .thread = thread_of(sample.tid, sample.time),
-                      .site = site_at(place, sample.instruction),
+                      .site = site_at(mapped, sample.instruction),
                       .is_store = (source.mem_op & PERF_MEM_OP_STORE) != 0,
                       .is_contended = (source.mem_snoop & PERF_MEM_SNOOP_HITM) != 0});
     if (sample.address == 0) return;
-    const auto point = place.snapshot.point_at(sample.instruction);
+    const auto point = mapped.snapshot.point_at(sample.instruction);
     const x86::MemoryOperand* operand = point ? point->instruction().access() : nullptr;
     const bool is_store = added.is_store || (source.mem_op <= PERF_MEM_OP_NA &&
                                              operand != nullptr && operand->writes);
     const ObjectId object =
-        point ? place.objects.named(
+        point ? mapped.objects.named(
                     ObjectKind::kMemory,
                     {sample.address, operand != nullptr ? operand->size : 1U, sample.time, point})
-              : place.objects.plain(ObjectKind::kMemory, sample.address, 0);
+              : mapped.objects.plain(ObjectKind::kMemory, sample.address, 0);
     timeline_.samples.back().is_store = is_store;
     timeline_.events.push_back({.time = {sample.time, sample.time},
                                 .object = object,
@@ -153,11 +152,13 @@ class Importer {
                                 .provenance = Provenance::kSample});
   }
 
-  // With the files that are to be had in place of the recorded names.
+  // The trace, with each mapping's recorded name replaced by the file that was found for it.
   pt::Trace trace_with_files() {
+    std::vector<pt::Stream> streams = std::exchange(recording_.trace.streams, {});
     pt::Trace trace = recording_.trace;
+    trace.streams = std::move(streams);
     std::set<uint32_t> traced;
-    for (const pt::Stream& stream : streams_) {
+    for (const pt::Stream& stream : trace.streams) {
       traced.insert(process_of(stream.tid));
       for (const pt::Switch& change :
            stream.cpu ? trace.switches[*stream.cpu] : std::vector<pt::Switch>()) {
@@ -182,10 +183,7 @@ class Importer {
   }
 
   void add_trace(const pt::Limits& limits) {
-    streams_ = std::exchange(recording_.trace.streams, {});
-    pt::Trace trace = trace_with_files();
-    trace.streams = std::move(streams_);
-    BranchTrace& decoded = timeline_.trace.emplace(pt::decode(trace, limits));
+    BranchTrace& decoded = timeline_.trace.emplace(pt::decode(trace_with_files(), limits));
     for (const Gap& gap : decoded.gaps) thread_of(gap.tid, gap.time.begin);
     std::map<uint32_t, const Path*> last_paths;
     for (const Path& path : decoded.paths)
@@ -193,7 +191,7 @@ class Importer {
     for (const auto& [tid, path] : last_paths) {
       const uint64_t address = path->blocks.back().address();
       timeline_.threads[numbers_[tid] - 1].stack = {
-          site_at(place_of(process_of(tid), address, path->time.end), address)};
+          site_at(module_at(process_of(tid), address, path->time.end), address)};
     }
   }
 
@@ -202,8 +200,7 @@ class Importer {
   Catalog& catalog_;
   Dump label_;  // names the recording in warnings
   Timeline timeline_;
-  std::vector<pt::Stream> streams_;
-  std::map<std::pair<uint32_t, const pt::Mapping*>, std::unique_ptr<Place>> places_;
+  std::map<std::pair<uint32_t, const pt::Mapping*>, std::unique_ptr<MappedModule>> modules_;
   std::map<uint32_t, ThreadId> numbers_;
   std::set<std::string> missing_;
 };

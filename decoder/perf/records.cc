@@ -18,8 +18,8 @@ format::BuildId build_id_of(Bytes bytes, size_t size) {
   return format::BuildId::of(bytes.first(std::min({size, bytes.size(), kBuildIdBytes})));
 }
 
-// Snapshots of one ring overlap. Where the later one's first PSB is in the earlier, that ends
-// there.
+// Successive snapshots of one ring overlap. If the first PSB packet of the later one is also in the
+// earlier, this cuts both there so that they join, and returns true.
 bool cut_overlap(std::vector<uint8_t>& earlier, std::span<const uint8_t>& later) {
   constexpr std::array<uint8_t, 16> kPsb{2, 0x82, 2, 0x82, 2, 0x82, 2, 0x82,
                                          2, 0x82, 2, 0x82, 2, 0x82, 2, 0x82};
@@ -167,7 +167,7 @@ void Records::add(const perf_event_header& header, Bytes body, Bytes attached) {
     case kAuxTrace: {
       const auto [size, offset, reference] = fields.next<std::array<uint64_t, 3>>();
       const auto [ring, tid, cpu] = fields.next<std::array<uint32_t, 3>>();
-      pieces_[ring].push_back({attached, offset, reference, tid, cpu});
+      chunks_[ring].push_back({attached, offset, reference, tid, cpu});
       break;
     }
     case kCompressed:
@@ -182,9 +182,7 @@ void Records::add(const perf_event_header& header, Bytes body, Bytes attached) {
 }
 
 void Records::replay_changes() {
-  std::stable_sort(changes_.begin(), changes_.end(), [](const Change& a, const Change& b) {
-    return a.mapping.time < b.mapping.time;
-  });
+  std::ranges::stable_sort(changes_, {}, [](const Change& change) { return change.mapping.time; });
   auto& all = recording_.trace.programs;
   for (const Change& change : changes_) {
     std::vector<pt::Program>& programs = all[change.pid];
@@ -198,26 +196,26 @@ void Records::replay_changes() {
   }
 }
 
-void Records::join_pieces(const std::vector<Piece>& pieces) {
+void Records::join_chunks(const std::vector<AuxChunk>& chunks) {
   std::vector<pt::Stream>& streams = recording_.trace.streams;
   const auto info = pt_info_.value_or(std::array<uint64_t, kPtInfoWords>{});
-  for (const Piece& piece : pieces) {
-    std::span bytes(reinterpret_cast<const uint8_t*>(piece.bytes.data()), piece.bytes.size());
-    const Piece* before = &piece != pieces.data() ? &piece - 1 : nullptr;
+  for (const AuxChunk& chunk : chunks) {
+    std::span bytes(reinterpret_cast<const uint8_t*>(chunk.bytes.data()), chunk.bytes.size());
+    const AuxChunk* before = &chunk != chunks.data() ? &chunk - 1 : nullptr;
     bool continues = false;
     if (before != nullptr && info[kIsSnapshot] != 0) {
       continues = cut_overlap(streams.back().bytes, bytes);
     } else if (before != nullptr) {
-      // Each piece is padded to a whole word.
-      const uint64_t padding = before->offset + before->bytes.size() - piece.offset;
+      // Each chunk is padded to a whole word.
+      const uint64_t padding = before->offset + before->bytes.size() - chunk.offset;
       continues = padding < std::min<uint64_t>(8, before->bytes.size() + 1) &&
-                  !truncated_at_.contains(piece.offset);
+                  !truncated_at_.contains(chunk.offset);
       if (continues) streams.back().bytes.resize(streams.back().bytes.size() - padding);
     }
     if (!continues) {
       streams.push_back({.bytes = {},
-                         .cpu = info[kIsPerCpu] != 0 ? std::optional(piece.cpu) : std::nullopt,
-                         .tid = piece.tid,
+                         .cpu = info[kIsPerCpu] != 0 ? std::optional(chunk.cpu) : std::nullopt,
+                         .tid = chunk.tid,
                          .follows_loss = before != nullptr});
     }
     // With a byte to spare, since libipt can read one past the end.
@@ -225,13 +223,13 @@ void Records::join_pieces(const std::vector<Piece>& pieces) {
     stream.bytes.insert(stream.bytes.end(), bytes.begin(), bytes.end());
     if (stream.bytes.size() == stream.bytes.capacity())
       stream.bytes.reserve(stream.bytes.size() + stream.bytes.size() / 8 + 1);
-    stream.last_tsc = piece.reference;
+    stream.last_tsc = chunk.reference;
   }
 }
 
 void Records::describe_trace() {
   if (!pt_info_) {
-    if (!pieces_.empty())
+    if (!chunks_.empty())
       recording_.warnings.emplace_back("its hardware trace is not Intel PT, and is left out");
     return;
   }
@@ -249,16 +247,15 @@ void Records::describe_trace() {
   trace.processor.nominal_ratio = static_cast<uint8_t>(info[kNominalRatio]);
   trace.processor.tsc_per_ctc_numerator = static_cast<uint32_t>(info[kTscPerCtcNumerator]);
   trace.processor.tsc_per_ctc_denominator = static_cast<uint32_t>(info[kTscPerCtcDenominator]);
-  for (const auto& [ring, pieces] : pieces_) join_pieces(pieces);
+  for (const auto& [ring, chunks] : chunks_) join_chunks(chunks);
 }
 
 void Records::finish() {
   replay_changes();
   describe_trace();
-  const auto by_time = [](const auto& a, const auto& b) { return a.time < b.time; };
   for (auto& [cpu, switches] : recording_.trace.switches)
-    std::stable_sort(switches.begin(), switches.end(), by_time);
-  std::stable_sort(recording_.samples.begin(), recording_.samples.end(), by_time);
+    std::ranges::stable_sort(switches, {}, &pt::Switch::time);
+  std::ranges::stable_sort(recording_.samples, {}, &Sample::time);
   if (lost_records_ > 0) {
     recording_.warnings.push_back(
         fmt::format("perf lost {} records. Record with a larger --mmap-pages", lost_records_));

@@ -26,7 +26,7 @@ class Records {
     uint32_t parent;
     pt::Mapping mapping;  // has the time of every kind
   };
-  struct Piece {
+  struct AuxChunk {
     Bytes bytes;
     uint64_t offset;
     uint64_t reference;
@@ -41,11 +41,11 @@ class Records {
   void add_kernel_record(const perf_event_header& header, Bytes body);
   void replay_changes();
   void describe_trace();
-  void join_pieces(const std::vector<Piece>& pieces);
+  void join_chunks(const std::vector<AuxChunk>& chunks);
 
   Recording& recording_;
   std::vector<Change> changes_;
-  std::map<uint32_t, std::vector<Piece>> pieces_;  // by ring
+  std::map<uint32_t, std::vector<AuxChunk>> chunks_;  // by ring
   std::set<uint64_t> truncated_at_;
   std::optional<std::array<uint64_t, kPtInfoWords>> pt_info_;
   uint64_t lost_records_ = 0;

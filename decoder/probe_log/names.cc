@@ -8,7 +8,8 @@
 namespace ptmon::decoder::probe_log {
 namespace {
 
-// An instruction that meets more locations walks an array. The rest of it goes by type and field.
+// An instruction that touches more locations than this is walking an array. Its further objects are
+// named only by their type and field.
 constexpr uint32_t kMostLookups = 512;
 
 }  // namespace

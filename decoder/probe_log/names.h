@@ -1,17 +1,15 @@
 // Locations for the objects of a trace. There may be millions, and naming one takes microseconds.
 #pragma once
 
-#include <map>
 #include <set>
 #include <tuple>
-#include <vector>
 
 #include "decoder/snapshot/snapshot.h"
 
 namespace ptmon::decoder::probe_log {
 
-// The instruction, if its operand or its first argument is what it accessed: memcpy's source is
-// not.
+// The instruction, if its operand or first argument can name what it accessed. A call of memcpy
+// cannot name what it read, since that is its second argument.
 std::optional<x86::Point> as_user(const std::optional<x86::Point>& instruction, bool writes);
 
 class Names {

@@ -28,9 +28,8 @@ std::vector<Part> overlaps_of(std::span<const format::Cell> cells) {
 }
 
 uint32_t first_from(std::span<const Part> parts, const Position& position) {
-  const auto found = std::partition_point(parts.begin(), parts.end(), [&](const Part& part) {
-    return Position(part.lifetime, part.address) < position;
-  });
+  const auto found = std::ranges::partition_point(
+      parts, [&](const Part& part) { return Position(part.lifetime, part.address) < position; });
   return static_cast<uint32_t>(found - parts.begin());
 }
 

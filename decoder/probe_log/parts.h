@@ -24,14 +24,16 @@ struct Partition {
     uint32_t end = 0;
   };
 
-  // A cell that covers more is one part of its own, or a copy of a buffer would be an event a byte.
+  // A cell that covers more parts than this becomes one part of its own. Otherwise a copy of a
+  // buffer could be one event for each byte.
   static constexpr uint32_t kMostParts = 32;
 
   std::vector<Part> parts;
   std::vector<Span> of_cell;
 };
 
-// Of a cell that overlaps others, only the overlaps are kept: the rest adds no pair.
+// Of a cell that overlaps others only the overlaps are kept, since no other access touches the
+// rest.
 Partition cut_into_parts(std::span<const format::Cell> cells);
 
 }  // namespace ptmon::decoder::probe_log

@@ -17,7 +17,7 @@ Op op_of_step(const ProofStep& step) {
 }
 
 // The step's own instruction, and then its callers.
-std::vector<uint64_t> chain_of(const Snapshot& snapshot, const Records::Step& step) {
+std::vector<uint64_t> chain_of(const Snapshot& snapshot, const Records::ForcedStep& step) {
   const ProofStep& head = step.head;
   std::vector<uint64_t> chain = head.call != SyncOp::kNone
                                     ? chain_of_call(snapshot, head.site + 1, op_of_step(head))
@@ -26,7 +26,7 @@ std::vector<uint64_t> chain_of(const Snapshot& snapshot, const Records::Step& st
       snapshot, {head.registers, true},
       [&](uint64_t address) { return word_in(step.stack, address - head.registers.sp(), 8); });
   const auto point = snapshot.point_at(head.site);
-  auto frame = std::find_if(frames.begin(), frames.end(), [&](const x86::Frame& each) {
+  auto frame = std::ranges::find_if(frames, [&](const x86::Frame& each) {
     const auto other = snapshot.point_at(each.site());
     return point && other && other->function == point->function;
   });
@@ -47,7 +47,7 @@ std::optional<uint64_t> value_of(const Records& records, const ProofStep& step) 
 class Variables {
  public:
   Variables(const Snapshot& snapshot, const Records& records) : snapshot_(snapshot) {
-    for (const Records::Step& step : records.steps) {
+    for (const Records::ForcedStep& step : records.steps) {
       ProofStep& head = steps_.emplace_back(step.head);
       if (head.call == SyncOp::kFree && head.is_address_foreign == 0) {
         const Block* block = snapshot.calls().block_at(head.address, head.time);
@@ -56,13 +56,14 @@ class Variables {
       }
       head.size = std::max(head.size, head.call == SyncOp::kNone ? 1U : kLockWord);
     }
-    // Each user may know a better name than the others.
+    // Any step's instruction may know a better name than the others, so all are looked up first.
     for (const ProofStep& step : steps_) own_.push_back(own_location(step));
   }
 
-  // A free or a memset is named for the field in it that another step used. So is a step that
-  // never ran, if its address from another run meets that of one that did. And so is an overflow,
-  // whose own instruction would name the array that it has left.
+  // A step takes the best name among the steps that overlap it. So a free or a memset is named for
+  // the field that another step used, and so is an overflow, whose own instruction would name the
+  // array that it has left. A step that never ran has an address from another run, and is named
+  // likewise.
   [[nodiscard]] LocationId of(size_t index, bool is_one_variable) const {
     const ProofStep& step = steps_[index];
     const auto weakness = [&](size_t other) {
@@ -90,18 +91,18 @@ class Variables {
         step.part == format::Part::kFault)
       return kNoLocation;
     const auto point = snapshot_.point_at(step.site);
-    Sighting sighting{step.address, step.size, step.time,
-                      step.call == SyncOp::kNone ? as_user(point, op == Op::kWrite) : point};
+    MemoryUse use{step.address, step.size, step.time,
+                  step.call == SyncOp::kNone ? as_user(point, op == Op::kWrite) : point};
     if (step.is_address_foreign != 0) {
-      sighting.address.reset();
+      use.address.reset();
       const x86::MemoryOperand* operand =
           point && step.call == SyncOp::kNone && point->import().empty()
               ? point->instruction().access()
               : nullptr;
       if (operand != nullptr && operand->is_absolute())
-        sighting.address = point->module.bias + static_cast<uint64_t>(operand->displacement);
+        use.address = point->module.bias + static_cast<uint64_t>(operand->displacement);
     }
-    return location_of(snapshot_, sighting);
+    return location_of(snapshot_, use);
   }
 
   const Snapshot& snapshot_;
@@ -109,10 +110,9 @@ class Variables {
   std::vector<LocationId> own_;
 };
 
-// The program did not stop at the use, so no stack shows it.
+// A use after free does not stop the program, so only the proof shows where it was.
 void blame_stale_use(const Proof& proof, Failure& failure) {
-  const auto free = std::find_if(proof.steps.begin(), proof.steps.end(),
-                                 [](const Proof::Step& step) { return step.op == Op::kFree; });
+  const auto free = std::ranges::find(proof.steps, Op::kFree, &Proof::Step::op);
   const auto use = std::find_if(free, proof.steps.end(), [&](const Proof::Step& step) {
     return step.thread != free->thread && step.time != format::kForever;
   });
@@ -134,7 +134,7 @@ void add_proof(const Snapshot& snapshot, const Records& records, Failure& failur
   const bool is_one_variable =
       records.proof && (proof.record.kind == format::ProofKind::kOrder ||
                         proof.record.kind == format::ProofKind::kAtomicity);
-  for (const Records::Step& step : records.steps) {
+  for (const Records::ForcedStep& step : records.steps) {
     const std::vector<uint64_t> chain = chain_of(snapshot, step);
     proof.steps.push_back({op_of_step(step.head), step.head.thread, snapshot.user_site(chain),
                            variables.of(proof.steps.size(), is_one_variable), step.head.time,

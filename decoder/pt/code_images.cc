@@ -11,12 +11,11 @@ constexpr size_t kMostImages = 256;
 // Sections that stay mapped keep libipt's cache of their blocks.
 constexpr uint64_t kMappedBytes = 512 << 20;
 
-// How many have begun by `time`. Lowers `until` to the start of the next.
+// How many of the items have begun by `time`. Lowers `until` to the start of the next one.
 template <typename Item>
 size_t count_begun(const std::vector<Item>& items, uint64_t Item::*start, uint64_t time,
                    uint64_t& until) {
-  const auto next = std::partition_point(items.begin(), items.end(),
-                                         [&](const Item& item) { return item.*start <= time; });
+  const auto next = std::ranges::upper_bound(items, time, {}, start);
   if (next != items.end()) until = std::min(until, (*next).*start);
   return static_cast<size_t>(next - items.begin());
 }
@@ -29,7 +28,7 @@ CodeImages::Image CodeImages::build(const Program* program, size_t mapped) {
   pt_iscache_set_limit(sections_.get(), kMappedBytes);
   const std::span<const Mapping> all = program->mappings;
   const auto add = [&](const Mapping& mapping, std::span<const Mapping> newer) {
-    const bool is_hidden = std::any_of(newer.begin(), newer.end(), [&](const Mapping& other) {
+    const bool is_hidden = std::ranges::any_of(newer, [&](const Mapping& other) {
       return other.file.empty() && other.address < mapping.address + mapping.size &&
              mapping.address < other.address + other.size;
     });
@@ -44,30 +43,30 @@ CodeImages::Image CodeImages::build(const Program* program, size_t mapped) {
   return image;
 }
 
-CodeImages::Scene CodeImages::at(const Stream& stream, uint64_t time) {
-  Scene scene{.tid = stream.tid, .until = format::kForever};
+CodeImages::Context CodeImages::at(const Stream& stream, uint64_t time) {
+  Context context{.tid = stream.tid, .until = format::kForever};
   if (const auto switches = stream.cpu ? trace_.switches.find(*stream.cpu) : trace_.switches.end();
       switches != trace_.switches.end()) {
-    scene.turn = count_begun(switches->second, &Switch::time, time, scene.until);
-    scene.tid = switches->second[std::max<size_t>(scene.turn, 1) - 1].tid;
+    context.switches_before = count_begun(switches->second, &Switch::time, time, context.until);
+    context.tid = switches->second[std::max<size_t>(context.switches_before, 1) - 1].tid;
   }
-  const auto process = trace_.process_of.find(scene.tid);
+  const auto process = trace_.process_of.find(context.tid);
   const auto programs =
-      trace_.programs.find(process != trace_.process_of.end() ? process->second : scene.tid);
+      trace_.programs.find(process != trace_.process_of.end() ? process->second : context.tid);
   const Program* program = nullptr;
   size_t mapped = 0;
   if (programs != trace_.programs.end() && !programs->second.empty()) {
-    const size_t count = count_begun(programs->second, &Program::since, time, scene.until);
+    const size_t count = count_begun(programs->second, &Program::since, time, context.until);
     program = &programs->second[std::max<size_t>(count, 1) - 1];
-    mapped = count_begun(program->mappings, &Mapping::time, time, scene.until);
+    mapped = count_begun(program->mappings, &Mapping::time, time, context.until);
   }
   auto image = images_.find({program, mapped});
   if (image == images_.end()) {
     if (images_.size() == kMostImages) images_.clear();
     image = images_.emplace(std::pair(program, mapped), build(program, mapped)).first;
   }
-  scene.image = image->second.get();
-  return scene;
+  context.image = image->second.get();
+  return context;
 }
 
 }  // namespace ptmon::decoder::pt

@@ -13,16 +13,17 @@ namespace ptmon::decoder::pt {
 
 class CodeImages {
  public:
-  struct Scene {
+  // Which thread runs on a stream and which code it has, up to the time `until`.
+  struct Context {
     uint32_t tid = 0;
     pt_image* image = nullptr;  // valid until the next call
     uint64_t until = 0;
-    size_t turn = 0;  // on a CPU, the number of switches so far
+    size_t switches_before = 0;  // on a CPU, the number of switches so far
   };
 
   explicit CodeImages(const Trace& trace) : trace_(trace) {}
 
-  Scene at(const Stream& stream, uint64_t time);
+  Context at(const Stream& stream, uint64_t time);
 
  private:
   using Image = std::unique_ptr<pt_image, decltype(&pt_image_free)>;

@@ -12,43 +12,43 @@ namespace ptmon::decoder::pt {
 namespace {
 
 // The results of the segments, of which only the latest keep their blocks.
-class Pieces {
+class SegmentResults {
  public:
-  Pieces(size_t count, uint64_t most_blocks) : pieces_(count), most_blocks_(most_blocks) {}
+  SegmentResults(size_t count, uint64_t most_blocks) : results_(count), most_blocks_(most_blocks) {}
 
-  void add(size_t index, BranchTrace piece) {
+  void add(size_t index, BranchTrace result) {
     const std::lock_guard one_at_a_time(mutex_);
-    if (!piece.paths.empty()) kept_.emplace(piece.paths[0].time.begin, index);
-    for (const Path& path : piece.paths) blocks_ += path.blocks.size();
-    pieces_[index] = std::move(piece);
+    if (!result.paths.empty()) kept_.emplace(result.paths[0].time.begin, index);
+    for (const Path& path : result.paths) blocks_ += path.blocks.size();
+    results_[index] = std::move(result);
     while (blocks_ > most_blocks_ && kept_.size() > 1) {
-      drop_blocks(pieces_[kept_.begin()->second]);
+      drop_blocks(results_[kept_.begin()->second]);
       kept_.erase(kept_.begin());
     }
   }
 
-  [[nodiscard]] const BranchTrace& operator[](size_t index) const { return pieces_[index]; }
+  [[nodiscard]] const BranchTrace& operator[](size_t index) const { return results_[index]; }
 
   void move_into(BranchTrace& whole) {
-    for (BranchTrace& piece : pieces_) {
-      std::move(piece.paths.begin(), piece.paths.end(), std::back_inserter(whole.paths));
-      whole.gaps.insert(whole.gaps.end(), piece.gaps.begin(), piece.gaps.end());
-      for (const auto& [name, count] : piece.packets) whole.packets[name] += count;
-      whole.instructions += piece.instructions;
+    for (BranchTrace& result : results_) {
+      std::ranges::move(result.paths, std::back_inserter(whole.paths));
+      whole.gaps.insert(whole.gaps.end(), result.gaps.begin(), result.gaps.end());
+      for (const auto& [name, count] : result.packets) whole.packets[name] += count;
+      whole.instructions += result.instructions;
     }
   }
 
  private:
-  void drop_blocks(BranchTrace& piece) {
-    for (const Path& path : piece.paths) {
+  void drop_blocks(BranchTrace& result) {
+    for (const Path& path : result.paths) {
       blocks_ -= path.blocks.size();
-      piece.gaps.push_back({path.tid, path.time, GapCause::kNotKept});
+      result.gaps.push_back({path.tid, path.time, GapCause::kNotKept});
     }
-    piece.paths = std::vector<Path>();
+    result.paths = std::vector<Path>();
   }
 
   std::mutex mutex_;
-  std::vector<BranchTrace> pieces_;
+  std::vector<BranchTrace> results_;
   std::set<std::pair<uint64_t, size_t>> kept_;
   uint64_t blocks_ = 0;
   uint64_t most_blocks_;
@@ -60,9 +60,7 @@ void share_out(const Trace& trace, const Stream& stream, std::vector<Gap>& gaps)
   if (found == trace.switches.end()) return;
   const std::vector<Switch>& switches = found->second;
   for (const Gap& gap : std::exchange(gaps, {})) {
-    auto next = std::partition_point(switches.begin(), switches.end(), [&](const Switch& change) {
-      return change.time <= gap.time.begin;
-    });
+    auto next = std::ranges::upper_bound(switches, gap.time.begin, {}, &Switch::time);
     std::set<uint32_t> threads{(next != switches.begin() ? std::prev(next) : next)->tid};
     for (; next != switches.end() && next->time < gap.time.end; ++next) threads.insert(next->tid);
     for (const uint32_t tid : threads) gaps.push_back({tid, gap.time, gap.cause, gap.address});
@@ -90,14 +88,13 @@ std::vector<Gap> gaps_before(const Stream& stream, const Segment* first,
 // A lost stretch begins where the thread was last seen, and neighbours with one cause are one gap.
 void tidy_gaps(BranchTrace& whole) {
   for (Gap& gap : whole.gaps) {
+    if (gap.cause != GapCause::kLost) continue;
     for (const Path& path : whole.paths) {
-      if (gap.cause != GapCause::kLost) break;
       if (path.tid != gap.tid || path.time.begin >= gap.time.end) continue;
       gap.time.begin = std::max(gap.time.begin, path.time_of(path.blocks.size() - 1).begin);
     }
   }
-  std::stable_sort(whole.gaps.begin(), whole.gaps.end(),
-                   [](const Gap& a, const Gap& b) { return a.time.begin < b.time.begin; });
+  std::ranges::stable_sort(whole.gaps, {}, [](const Gap& gap) { return gap.time.begin; });
   std::vector<Gap> merged;
   std::map<uint32_t, size_t> latest;
   for (const Gap& gap : whole.gaps) {
@@ -127,15 +124,15 @@ BranchTrace decode(const Trace& trace, const Limits& limits) {
     whole.bytes += stream.bytes.size();
   }
 
-  Pieces pieces(segments.size(), limits.most_blocks);
+  SegmentResults results(segments.size(), limits.most_blocks);
   Indexes indexes(segments.size());
   run_workers(limits.threads != 0 ? limits.threads : workers_for(segments.size()), [&](size_t) {
     CodeImages images(trace);
     while (const auto index = indexes.take()) {
-      BranchTrace piece;
-      decode_segment(trace, segments[*index], images, piece);
-      share_out(trace, *segments[*index].stream, piece.gaps);
-      pieces.add(*index, std::move(piece));
+      BranchTrace result;
+      decode_segment(trace, segments[*index], images, result);
+      share_out(trace, *segments[*index].stream, result.gaps);
+      results.add(*index, std::move(result));
     }
   });
 
@@ -143,13 +140,12 @@ BranchTrace decode(const Trace& trace, const Limits& limits) {
     const size_t first = first_segments[i];
     const bool has_any = first < segments.size() && segments[first].stream == &trace.streams[i];
     std::vector<Gap> gaps = gaps_before(trace.streams[i], has_any ? &segments[first] : nullptr,
-                                        has_any ? &pieces[first] : nullptr);
+                                        has_any ? &results[first] : nullptr);
     share_out(trace, trace.streams[i], gaps);
     whole.gaps.insert(whole.gaps.end(), gaps.begin(), gaps.end());
   }
-  pieces.move_into(whole);
-  std::stable_sort(whole.paths.begin(), whole.paths.end(),
-                   [](const Path& a, const Path& b) { return a.time.begin < b.time.begin; });
+  results.move_into(whole);
+  std::ranges::stable_sort(whole.paths, {}, [](const Path& path) { return path.time.begin; });
   tidy_gaps(whole);
   return whole;
 }

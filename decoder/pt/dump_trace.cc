@@ -80,8 +80,7 @@ void DumpTrace::add_mappings(Snapshot& snapshot) {
     }
   }
   snapshot.set_time(format::kForever);
-  std::stable_sort(mappings.begin(), mappings.end(),
-                   [](const auto& a, const auto& b) { return a.time < b.time; });
+  std::ranges::stable_sort(mappings, {}, &pt::Mapping::time);
   trace_.programs[dump_.process.pid] = {{0, std::move(mappings)}};
 }
 
@@ -107,8 +106,7 @@ BranchTrace DumpTrace::decode(const pt::Limits& limits) const {
     for (const Interval& pause : trace_.pauses) add(pause.begin, pause.end);
     add(setup_.stopped_at, format::kForever);
   }
-  std::stable_sort(decoded.gaps.begin(), decoded.gaps.end(),
-                   [](const Gap& a, const Gap& b) { return a.time.begin < b.time.begin; });
+  std::ranges::stable_sort(decoded.gaps, {}, [](const Gap& gap) { return gap.time.begin; });
   return decoded;
 }
 

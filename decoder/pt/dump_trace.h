@@ -1,8 +1,6 @@
 // The Intel PT of a dump, joined with the code that it ran.
 #pragma once
 
-#include <string>
-
 #include "common/os/syscall.h"
 #include "decoder/pt/decode.h"
 #include "decoder/snapshot/snapshot.h"

@@ -60,7 +60,7 @@ class DepartureFinder {
   void add(const pt_packet& packet, uint64_t offset) {
     if (packet.type == ppt_tip_pgd) departures.push_back({offset, 0});
     if (packet.type == ppt_tma) {
-      // With a long period, its 16 bits do not hold all 8 of an MTC packet.
+      // With a long period, the TMA packet's 16 bits do not hold all 8 of an MTC packet.
       last_mtc_ = packet.payload.tma.ctc >> mtc_period_;
       mask_ = std::min(0xffffU >> mtc_period_, 0xffU);
     }
@@ -122,7 +122,8 @@ std::vector<Segment> split(const Processor& processor, const Stream& stream, uin
     pt_pkt_get_sync_offset(decoder.get(), &offset);
     if (!segments.empty()) {
       if (offset - segments.back().begin < least_bytes) continue;
-      // Only there can the decoder before it stop at an exact instruction.
+      // Split only at a PSB that has an address, so the segment before ends at an exact
+      // instruction.
       const uint64_t address = address_in_header(decoder.get());
       if (address == 0) continue;
       segments.back().end = offset;

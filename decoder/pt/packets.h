@@ -29,8 +29,7 @@ std::vector<Segment> split(const Processor& processor, const Stream& stream, uin
 // is the only close bound for the instructions before a long sleep.
 struct Departure {
   uint64_t offset;       // of the TIP.PGD, in the segment
-  uint32_t mtc_periods;  // from the last timing packet before it to the first MTC after it; 0 if
-                         // none came
+  uint32_t mtc_periods;  // from the timing packet before it to the next MTC; 0 if none came
 };
 
 struct Scan {

@@ -23,13 +23,14 @@ void PathBuilder::advance_to(uint64_t time) {
   if (path_ == nullptr) return;
   if (path_->ceilings.empty() || path_->ceilings.back().block < confirmed_)
     path_->ceilings.push_back({time, confirmed_});
-  if (!is_starting_) overtaking_.push_back({time, branches_ + kMostHeldBack});
+  if (!is_starting_) pending_floors_.push_back({time, branches_ + kMostHeldBack});
 }
 
 void PathBuilder::settle_floor() {
   uint64_t time = 0;
-  for (; !overtaking_.empty() && overtaking_.front().due <= branches_; overtaking_.pop_front())
-    time = overtaking_.front().time;
+  for (; !pending_floors_.empty() && pending_floors_.front().due <= branches_;
+       pending_floors_.pop_front())
+    time = pending_floors_.front().time;
   path_->floors.push_back({time, confirmed_});
 }
 
@@ -43,7 +44,7 @@ void PathBuilder::start(uint64_t address) {
     confirmed_ = 0;
   }
   path_->floors.push_back({resumed_at_, path_->blocks.size()});
-  overtaking_.clear();
+  pending_floors_.clear();
   is_starting_ = false;
 }
 

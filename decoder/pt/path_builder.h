@@ -32,7 +32,7 @@ class PathBuilder {
     if (!has_packet) return;
     confirmed_ = path_->blocks.size();
     ++branches_;
-    if (!overtaking_.empty() && overtaking_.front().due <= branches_) settle_floor();
+    if (!pending_floors_.empty() && pending_floors_.front().due <= branches_) settle_floor();
   }
 
   // Tracing is off, and no outcome is held back. `ceiling` is the next timing packet's time, or 0.
@@ -45,9 +45,9 @@ class PathBuilder {
   void finish(uint64_t time, uint64_t split);
 
  private:
-  struct Overtaking {
+  struct PendingFloor {
     uint64_t time;
-    uint64_t due;  // the count of branches from which on all are later
+    uint64_t due;  // from this count on, every branch ran after `time`
   };
 
   void start(uint64_t address);
@@ -61,7 +61,7 @@ class PathBuilder {
   std::optional<Gap> gap_;
   std::vector<size_t> unbounded_gaps_;                // that end by the next time
   std::vector<std::pair<size_t, size_t>> cut_paths_;  // each with the gap after it
-  std::deque<Overtaking> overtaking_;
+  std::deque<PendingFloor> pending_floors_;
   uint64_t time_ = 0;
   uint64_t resumed_at_ = 0;
   uint64_t branches_ = 0;

@@ -14,7 +14,7 @@ constexpr uint64_t kTscMask = (uint64_t{1} << 56) - 1;
 // A loop of direct jumps needs no packets, so a corrupt trace can lead into one that never ends.
 constexpr uint64_t kMostInstructionsWithoutPacket = 1 << 16;
 
-// A jump or a call may be a direct one, which leaves none.
+// A direct jump or call leaves no packet, and the block does not say whether it is direct.
 bool surely_has_packet(const pt_block& block) {
   return block.iclass == ptic_cond_jump || block.iclass == ptic_return;
 }
@@ -95,12 +95,11 @@ class SegmentDecoder {
     if (std::exchange(tsc_, tsc) != tsc && has_clock()) paths_.advance_to(time_of(tsc));
   }
 
-  // Of the departure that the decoder has just read, or 0.
+  // The time of the first MTC packet after tracing went off with this event, or 0.
   [[nodiscard]] uint64_t time_after_departure(const pt_event& event) const {
     const Processor& processor = trace_.processor;
-    const auto next = std::partition_point(
-        scan_.departures.begin(), scan_.departures.end(),
-        [&](const Departure& departure) { return departure.offset < offset_at_event_; });
+    const auto next =
+        std::ranges::lower_bound(scan_.departures, offset_at_event_, {}, &Departure::offset);
     if (next == scan_.departures.begin() || next[-1].mtc_periods == 0 || event.has_tsc == 0 ||
         event.lost_mtc != 0 || !has_clock() || processor.tsc_per_ctc_denominator == 0) {
       return 0;
@@ -110,11 +109,10 @@ class SegmentDecoder {
                    ticks * processor.tsc_per_ctc_numerator / processor.tsc_per_ctc_denominator + 1);
   }
 
-  // The thread may have run in it, and have come back to the same instruction.
+  // While tracing was paused, the thread may have run and have come back to the same instruction.
   [[nodiscard]] bool spans_pause(const Interval& away) const {
-    return std::any_of(trace_.pauses.begin(), trace_.pauses.end(), [&](const Interval& pause) {
-      return !pause.precedes(away) && !away.precedes(pause);
-    });
+    return std::ranges::any_of(trace_.pauses,
+                               [&](const Interval& pause) { return pause.overlaps(away); });
   }
 
   void read_time() {
@@ -123,11 +121,12 @@ class SegmentDecoder {
   }
 
   // Without a time, the last state of the process is the best guess.
-  void update_scene() {
-    const CodeImages::Scene before = scene_;
-    scene_ = images_.at(stream_, paths_.time() != 0 ? paths_.time() : format::kForever);
-    pt_blk_set_image(decoder_.get(), scene_.image);
-    if (scene_.tid != before.tid || scene_.turn != before.turn) paths_.switch_to(scene_.tid);
+  void update_context() {
+    const CodeImages::Context before = context_;
+    context_ = images_.at(stream_, paths_.time() != 0 ? paths_.time() : format::kForever);
+    pt_blk_set_image(decoder_.get(), context_.image);
+    if (context_.tid != before.tid || context_.switches_before != before.switches_before)
+      paths_.switch_to(context_.tid);
   }
 
   // The decoder has already read the packet for the block's last branch.
@@ -137,7 +136,7 @@ class SegmentDecoder {
     const bool is_direct =
         !has_read_packet && (block.iclass == ptic_jump || block.iclass == ptic_call);
     continued_section_ = is_direct ? std::optional(block.isid) : std::nullopt;
-    if (paths_.time() >= scene_.until) update_scene();
+    if (paths_.time() >= context_.until) update_context();
   }
 
   // False at the PSB where the next segment begins.
@@ -153,7 +152,7 @@ class SegmentDecoder {
     // An overflow can end while tracing is off.
     if (event.type == ptev_enabled || (event.type == ptev_overflow && event.ip_suppressed == 0)) {
       paths_.resume();
-      update_scene();
+      update_context();
     }
     if (event.type != ptev_exec_mode || event.status_update == 0 ||
         event.variant.exec_mode.ip != segment_.address_at_end) {
@@ -167,7 +166,7 @@ class SegmentDecoder {
     read_time();
     paths_.close_gap();
     paths_.resume();
-    update_scene();
+    update_context();
     continued_section_.reset();
     last_offset_ = offset();
     for (uint64_t unconfirmed = 0; unconfirmed < kMostInstructionsWithoutPacket;) {
@@ -201,7 +200,7 @@ class SegmentDecoder {
   Scan scan_;
   std::unique_ptr<pt_block_decoder, decltype(&pt_blk_free_decoder)> decoder_{nullptr,
                                                                              pt_blk_free_decoder};
-  CodeImages::Scene scene_;
+  CodeImages::Context context_;
   std::optional<int> continued_section_;  // of the last block, if a direct jump or call ended it
   uint64_t tsc_ = 0;
   uint64_t last_offset_ = 0;

@@ -21,7 +21,7 @@ struct Clock {
   uint64_t zero = 0;
   uint32_t multiplier = 0;  // 0 if there is no conversion
   uint8_t shift = 0;
-  // Where there are these, they are exact and the straight line above is not.
+  // If there are readings, times are interpolated between them, since the two clocks drift apart.
   std::vector<format::ClockReading> readings = {};
 
   // No conversion unless two of the readings differ.

@@ -90,7 +90,8 @@ std::unique_ptr<symbols::Binary> BinaryFinder::open(const Dump& dump, const Dump
   return binary;
 }
 
-// Of several, the same one is kept whichever thread comes first.
+// Of several warnings for one build the least is kept, so that the order of threads does not
+// matter.
 void BinaryFinder::warn(Warnings& warnings, const format::BuildId& id, std::string warning) {
   const std::lock_guard lock(mutex_);
   const auto [kept, is_new] = warnings.try_emplace(id);

@@ -47,6 +47,8 @@ class Binaries {
   explicit Binaries(std::shared_ptr<BinaryFinder> finder = std::make_shared<BinaryFinder>())
       : finder_(std::move(finder)) {}
 
+  [[nodiscard]] const std::shared_ptr<BinaryFinder>& finder() const { return finder_; }
+
   // Null if there is no such file.
   symbols::Binary* find(const Dump& dump, const Dump::Module& module);
 

@@ -86,7 +86,7 @@ bool is_inside_runtime_service(const Snapshot& snapshot, const Access& access) {
     const auto call = snapshot.point_at(frame.site());
     return call && is_service(call->import());
   }
-  // Too deep inside to tell on whose behalf.
+  // The saved stack ends inside the runtime, so it does not show who called.
   return true;
 }
 

@@ -1,9 +1,6 @@
 // What a watchpoint hit was: the hardware gives only the registers after it.
 #pragma once
 
-#include <optional>
-#include <vector>
-
 #include "decoder/snapshot/snapshot.h"
 
 namespace ptmon::decoder {

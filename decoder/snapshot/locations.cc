@@ -12,7 +12,7 @@ namespace {
 
 using format::TargetKind;
 
-void set_anchor(format::Target& target, const Dump::Module& module, uint64_t address) {
+void set_module_offset(format::Target& target, const Dump::Module& module, uint64_t address) {
   target.module = module.head.build_id;
   target.offset = address - module.head.bias;
 }
@@ -28,8 +28,8 @@ const format::Thread* stack_owner(const Snapshot& snapshot, uint64_t address, ui
 
 class Locator {
  public:
-  Locator(const Snapshot& snapshot, const Sighting& sighting)
-      : snapshot_(snapshot), sighting_(sighting), address_(sighting.address.value_or(0)) {}
+  Locator(const Snapshot& snapshot, const MemoryUse& use)
+      : snapshot_(snapshot), use_(use), address_(use.address.value_or(0)) {}
 
   Located run() {
     find_location();
@@ -39,10 +39,9 @@ class Locator {
 
   LocationId find_location() {
     located_.target.length =
-        static_cast<uint8_t>(std::bit_floor(std::clamp<uint64_t>(sighting_.size, 1, 8)));
-    if (sighting_.address) find_target();
-    const format::Target& name =
-        sighting_.planned_as != nullptr ? *sighting_.planned_as : located_.target;
+        static_cast<uint8_t>(std::bit_floor(std::clamp<uint64_t>(use_.size, 1, 8)));
+    if (use_.address) find_target();
+    const format::Target& name = use_.planned_as != nullptr ? *use_.planned_as : located_.target;
     std::string field;
     if (name.kind == TargetKind::kNone) {
       const auto variable = by_user();
@@ -73,15 +72,15 @@ class Locator {
     format::Target& target = located_.target;
     if (const Dump::Module* module = snapshot_.record_at(address_)) {
       target.kind = TargetKind::kGlobal;
-      set_anchor(target, *module, address_);
-    } else if ((owner_ = stack_owner(snapshot_, address_, sighting_.time)) != nullptr) {
+      set_module_offset(target, *module, address_);
+    } else if ((owner_ = stack_owner(snapshot_, address_, use_.time)) != nullptr) {
       const Dump::Module* home = snapshot_.record_at(owner_->start_routine);
       if (home == nullptr && owner_->start_routine != 0) return;
-      if (home != nullptr) set_anchor(target, *home, owner_->start_routine);
+      if (home != nullptr) set_module_offset(target, *home, owner_->start_routine);
       target.kind = TargetKind::kStack;
       target.ordinal = owner_->routine_ordinal;
       target.displacement = static_cast<int64_t>(address_ - owner_->stack_anchor);
-    } else if ((block_ = snapshot_.calls().block_at(address_, sighting_.time)) != nullptr) {
+    } else if ((block_ = snapshot_.calls().block_at(address_, use_.time)) != nullptr) {
       find_heap_target();
     }
   }
@@ -91,7 +90,7 @@ class Locator {
     if (module == nullptr) return;
     format::Target& target = located_.target;
     target.kind = TargetKind::kHeap;
-    set_anchor(target, *module, block_->site);
+    set_module_offset(target, *module, block_->site);
     target.displacement = static_cast<int64_t>(address_ - block_->address);
   }
 
@@ -104,16 +103,15 @@ class Locator {
         0) {
       target.block_size = block_->size;
     }
-    target.ordinal = static_cast<uint32_t>(std::find(siblings.begin(), siblings.end(), block_) -
-                                           siblings.begin());
-    target.outlives_free = block_->freed_at < sighting_.time ? 1 : 0;
+    target.ordinal = static_cast<uint32_t>(std::ranges::find(siblings, block_) - siblings.begin());
+    target.outlives_free = block_->freed_at < use_.time ? 1 : 0;
     // Calls that were lost may have made siblings, or have given this memory to another block.
     located_.one_of_many = siblings.size() > 1 ||
                            block_->allocated_at < snapshot_.calls().loss_of(block_->thread).until;
   }
 
   [[nodiscard]] std::optional<symbols::Variable> by_user() const {
-    const auto& user = sighting_.user;
+    const auto& user = use_.user;
     symbols::Binary* binary = user ? snapshot_.binary_at(user->address()) : nullptr;
     if (binary == nullptr || user->module.is_runtime) return std::nullopt;
     if (!user->function->calls(user->index) ||
@@ -121,16 +119,15 @@ class Locator {
       return symbols::describe_operand(*binary, *user);
     }
     return symbols::describe_pointee(
-        *binary, *user, user->function->values().before(user->index, format::kRdi), sighting_.size);
+        *binary, *user, user->function->values().before(user->index, format::kRdi), use_.size);
   }
 
   [[nodiscard]] std::optional<symbols::Variable> as_global() const {
     const auto module = snapshot_.module_at(address_);
     if (!module || module->is_runtime) return std::nullopt;
-    const bool is_near = sighting_.user && sighting_.user->module.image == module->image;
+    const bool is_near = use_.user && use_.user->module.image == module->image;
     return symbols::describe_global(*snapshot_.binary_at(address_), address_ - module->bias,
-                                    sighting_.size,
-                                    is_near ? sighting_.user->instruction().address : 0);
+                                    use_.size, is_near ? use_.user->instruction().address : 0);
   }
 
   [[nodiscard]] std::optional<symbols::Variable> as_local() const {
@@ -142,7 +139,7 @@ class Locator {
       if (!point) continue;
       return symbols::describe_pointee(
           *snapshot_.binary_at(point->address()), *point,
-          {x86::ValueGraph::kStack, static_cast<int64_t>(address_ - entry_stack)}, sighting_.size);
+          {x86::ValueGraph::kStack, static_cast<int64_t>(address_ - entry_stack)}, use_.size);
     }
     return std::nullopt;
   }
@@ -156,7 +153,7 @@ class Locator {
     const x86::Value block = next.function->values().before(next.index, format::kRax);
     return symbols::describe_pointee(*snapshot_.binary_at(next.address()), next,
                                      block.plus(static_cast<int64_t>(address_ - block_->address)),
-                                     sighting_.size);
+                                     use_.size);
   }
 
   [[nodiscard]] std::optional<symbols::Variable> describe() const {
@@ -185,14 +182,14 @@ class Locator {
         return fmt::format("<byte {} of a block from {}>", target.displacement,
                            catalog.position(snapshot_.site_at(block_->site - 1)));
       default:
-        if (!sighting_.user) return "<unnamed memory>";
+        if (!use_.user) return "<unnamed memory>";
         return fmt::format("<memory used at {}>",
-                           catalog.position(snapshot_.site_at(sighting_.user->address())));
+                           catalog.position(snapshot_.site_at(use_.user->address())));
     }
   }
 
   const Snapshot& snapshot_;
-  const Sighting& sighting_;
+  const MemoryUse& use_;
   uint64_t address_;
   Located located_;
   const format::Thread* owner_ = nullptr;
@@ -201,17 +198,17 @@ class Locator {
 
 }  // namespace
 
-Located locate(const Snapshot& snapshot, const Sighting& sighting) {
-  return Locator(snapshot, sighting).run();
+Located locate(const Snapshot& snapshot, const MemoryUse& use) {
+  return Locator(snapshot, use).run();
 }
 
 std::optional<symbols::Variable> declared_at(const Snapshot& snapshot, uint64_t address) {
-  const Sighting sighting{.address = address, .size = 1, .user = std::nullopt};
-  return Locator(snapshot, sighting).find_declaration();
+  const MemoryUse use{.address = address, .size = 1, .user = std::nullopt};
+  return Locator(snapshot, use).find_declaration();
 }
 
-LocationId location_of(const Snapshot& snapshot, const Sighting& sighting) {
-  return Locator(snapshot, sighting).find_location();
+LocationId location_of(const Snapshot& snapshot, const MemoryUse& use) {
+  return Locator(snapshot, use).find_location();
 }
 
 }  // namespace ptmon::decoder

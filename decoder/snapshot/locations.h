@@ -1,8 +1,6 @@
 // Turns an address in one run into a location: a name that survives a restart, and one for people.
 #pragma once
 
-#include <optional>
-
 #include "analysis/symbols/variables.h"
 #include "decoder/snapshot/snapshot.h"
 
@@ -14,7 +12,7 @@ struct Located {
   bool one_of_many = false;
 };
 
-struct Sighting {
+struct MemoryUse {
   std::optional<uint64_t> address;
   uint64_t size = 0;
   uint64_t time = format::kForever;
@@ -22,12 +20,13 @@ struct Sighting {
   const format::Target* planned_as = nullptr;
 };
 
-Located locate(const Snapshot& snapshot, const Sighting& sighting);
+Located locate(const Snapshot& snapshot, const MemoryUse& use);
 
 // The global, or the local of a running function, that lies at an address.
 std::optional<symbols::Variable> declared_at(const Snapshot& snapshot, uint64_t address);
 
-// The id alone, which takes no look at a block's siblings.
-LocationId location_of(const Snapshot& snapshot, const Sighting& sighting);
+// Only the id. It is faster, since it does not count the other blocks from the same allocation
+// site.
+LocationId location_of(const Snapshot& snapshot, const MemoryUse& use);
 
 }  // namespace ptmon::decoder

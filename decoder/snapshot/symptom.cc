@@ -10,7 +10,7 @@ namespace ptmon::decoder {
 namespace {
 
 bool is_terminating(const Snapshot& snapshot, const std::vector<x86::Frame>& frames) {
-  return std::any_of(frames.begin(), frames.end(), [&](const x86::Frame& frame) {
+  return std::ranges::any_of(frames, [&](const x86::Frame& frame) {
     const std::string& function = snapshot.catalog().site(snapshot.site_at(frame.site())).function;
     return function == "__cxa_throw" || function == "__cxa_rethrow" ||
            function == "__gxx_personality_v0";
@@ -38,7 +38,7 @@ void describe_signal(const Snapshot& snapshot, Symptom& symptom) {
   }
 }
 
-// As a crash handler does that ends with kill(getpid(), signal).
+// A crash handler may end with kill(getpid(), signal), which looks like a signal from outside.
 bool has_killed_itself(const Snapshot& snapshot) {
   return last_import(snapshot, snapshot.stack_of(snapshot.dump().process.failing_thread)) == "kill";
 }
@@ -86,8 +86,8 @@ x86::CallEffect last_call(const Snapshot& snapshot, const std::vector<x86::Frame
 }
 
 ThreadId thread_to_blame_for_hang(const Dump& dump) {
-  auto thread = std::find_if(dump.threads.begin(), dump.threads.end(),
-                             [](const auto& entry) { return entry.second.head.ended_at == 0; });
+  auto thread = std::ranges::find_if(
+      dump.threads, [](const auto& entry) { return entry.second.head.ended_at == 0; });
   for (size_t step = 0; thread != dump.threads.end() && step < dump.threads.size(); ++step) {
     const format::Thread& head = thread->second.head;
     const auto joined = dump.threads.find(static_cast<ThreadId>(head.waiting_for));

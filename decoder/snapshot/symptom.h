@@ -1,8 +1,5 @@
 #pragma once
 
-#include <string>
-#include <vector>
-
 #include "common/binary/library_calls.h"
 #include "decoder/snapshot/snapshot.h"
 
@@ -17,7 +14,7 @@ struct Symptom {
   // at the fault that the handler was called for.
   std::vector<x86::Frame> frames;
   bool is_fault = false;
-  ThreadId watchdog = 0;  // that has reported the hang, and has no part in it
+  ThreadId watchdog = 0;  // the thread that reported the hang, and has no part in it
   bool is_exception = false;
   // No instruction has failed: the dump was asked for, or a watchdog has sent a signal.
   bool is_hang = false;
@@ -34,7 +31,7 @@ std::string signal_name(int signal);
 // The routine of the runtime that the innermost of the program's own frames had called, if any.
 std::string_view last_import(const Snapshot& snapshot, const std::vector<x86::Frame>& frames);
 
-// What the innermost of the program's own frames had called.
+// The effect of last_import.
 x86::CallEffect last_call(const Snapshot& snapshot, const std::vector<x86::Frame>& frames);
 
 }  // namespace ptmon::decoder

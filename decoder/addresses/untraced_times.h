@@ -7,13 +7,12 @@
 
 namespace ptmon::decoder::addresses {
 
-// When some thread may have run without being replayed.
-class BlindTimes {
+// The times at which some thread may have run code that is not emulated, and so written anything.
+class UntracedTimes {
  public:
-  BlindTimes() = default;
-  explicit BlindTimes(std::vector<Interval> times) {
-    std::sort(times.begin(), times.end(),
-              [](const Interval& a, const Interval& b) { return a.begin < b.begin; });
+  UntracedTimes() = default;
+  explicit UntracedTimes(std::vector<Interval> times) {
+    std::ranges::sort(times, {}, &Interval::begin);
     for (const Interval& time : times) {
       if (times_.empty() || times_.back().precedes(time)) times_.push_back(time);
       times_.back().end = std::max(times_.back().end, time.end);
@@ -21,8 +20,8 @@ class BlindTimes {
   }
 
   [[nodiscard]] bool overlap(const Interval& time) const {
-    const auto next = std::partition_point(
-        times_.begin(), times_.end(), [&](const Interval& blind) { return blind.precedes(time); });
+    const auto next = std::ranges::partition_point(
+        times_, [&](const Interval& untraced) { return untraced.precedes(time); });
     return next != times_.end() && !time.precedes(*next);
   }
 

@@ -1,4 +1,4 @@
-#include "decoder/addresses/sightings.h"
+#include "decoder/addresses/register_samples.h"
 
 #include <algorithm>
 
@@ -7,7 +7,7 @@
 namespace ptmon::decoder::addresses {
 namespace {
 
-// Past this, the time is too coarse for a place to be the only one.
+// If a sample's time spans more blocks than this, its instruction has hardly run just once in them.
 constexpr size_t kMostBlocksSearched = 20'000;
 
 class Placer {
@@ -15,11 +15,11 @@ class Placer {
   Placer(std::span<const Path* const> paths, CodeCache& code) : paths_(paths), code_(code) {}
 
   void add(const format::Registers& registers, std::span<const std::byte> stack, Interval time) {
-    time = {time.begin - std::min(time.begin, kSlack), time.end + kSlack};
-    std::optional<Sighting> found;
+    time = {earlier_by(time.begin, kSlack), time.end + kSlack};
+    std::optional<RegisterSample> found;
     size_t searched = 0;
     for (const Path* path : paths_) {
-      if (path->time.precedes(time) || time.precedes(path->time)) continue;
+      if (!path->time.overlaps(time)) continue;
       // An interrupt falls between two blocks, so the one after it counts too.
       for (size_t block = first_block_from(*path, time.begin);
            block < path->blocks.size() &&
@@ -31,10 +31,10 @@ class Placer {
         found = {path, block, registers, stack};
       }
     }
-    if (found) sightings.push_back(*found);
+    if (found) samples.push_back(*found);
   }
 
-  // The thread comes back there from code that is not traced.
+  // For registers that hold where the thread next comes back from code that is not traced.
   void add_return(const format::Registers& registers, std::span<const std::byte> stack,
                   uint64_t time) {
     for (const Path* path : paths_) {
@@ -42,20 +42,18 @@ class Placer {
       for (size_t block = first; block < std::min(first + kMostBlocksSearched, path->blocks.size());
            ++block) {
         if (path->blocks[block].address() == registers.pc())
-          sightings.push_back({path, block, registers, stack});
+          samples.push_back({path, block, registers, stack});
         if (path->blocks[block].address() == registers.pc() || path->time_of(block).begin > time)
           return;
       }
     }
   }
 
-  std::vector<Sighting> sightings;
+  std::vector<RegisterSample> samples;
 
  private:
   static size_t first_block_from(const Path& path, uint64_t time) {
-    const auto next =
-        std::partition_point(path.ceilings.begin(), path.ceilings.end(),
-                             [&](const Path::Bound& bound) { return bound.time < time; });
+    const auto next = std::ranges::lower_bound(path.ceilings, time, {}, &Path::Bound::time);
     return next != path.ceilings.begin() ? next[-1].block : 0;
   }
 
@@ -88,8 +86,9 @@ void add_caller(const Snapshot& snapshot, const Dump::Hit& taken, Placer& placer
 
 }  // namespace
 
-std::vector<Sighting> place_sightings(const Snapshot& snapshot, ThreadId thread,
-                                      std::span<const Path* const> paths, CodeCache& code) {
+std::vector<RegisterSample> place_register_samples(const Snapshot& snapshot, ThreadId thread,
+                                                   std::span<const Path* const> paths,
+                                                   CodeCache& code) {
   const Dump& dump = snapshot.dump();
   Placer placer(paths, code);
   for (const Dump::Hit& taken : dump.creators) {
@@ -109,7 +108,7 @@ std::vector<Sighting> place_sightings(const Snapshot& snapshot, ThreadId thread,
     add(sample.thread, sample.registers, sample.time);
   for (const format::PmuSample& sample : dump.pmu_samples)
     add(sample.thread, sample.registers, sample.time);
-  return std::move(placer.sightings);
+  return std::move(placer.samples);
 }
 
 }  // namespace ptmon::decoder::addresses
