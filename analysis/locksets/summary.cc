@@ -42,7 +42,7 @@ class Summarizer {
         is_reached[function_.blocks()[next].rank] = true;
       }
     }
-    summary_.steps.shrink_to_fit();
+    summary_.stmts.shrink_to_fit();
     return std::move(summary_);
   }
 
@@ -71,11 +71,11 @@ class Summarizer {
     const x86::Instruction& call = function_.instruction(node.instruction);
     if (x86::effect_of(binary_.image().import_reached_by(call)) == x86::CallEffect::kAllocates)
       return {.origin = Origin::kNewBlock};
-    Step step;
-    if (call.target == 0) describe_target(node.instruction, step);
+    Statement stmt;
+    if (call.target == 0) describe_target(node.instruction, stmt);
     return {.origin = Origin::kResult,
-            .callee = call.target != 0 ? call.target : step.pointer_variable,
-            .is_callee_in_variable = step.pointer_variable != 0};
+            .callee = call.target != 0 ? call.target : stmt.pointer_variable,
+            .is_callee_in_variable = stmt.pointer_variable != 0};
   }
 
   [[nodiscard]] Pointer origin_of(Value value, int depth = 0) const {
@@ -91,7 +91,7 @@ class Summarizer {
     if (node.kind == Node::Kind::kResult) return origin_of_result(node);
     if (depth == kLongestOrigin || node.inputs.empty()) return {};
     if (node.kind == Node::Kind::kLoad) {
-      // A thread's own storage is as private as a block that it has just allocated.
+      // A `thread_local` variable is as private as a block that the thread has just allocated.
       const x86::MemoryOperand* operand = function_.instruction(node.instruction).load();
       if (operand != nullptr && operand->thread_local_storage && operand->displacement == 0)
         return {.origin = Origin::kNewBlock};
@@ -126,7 +126,7 @@ class Summarizer {
     return symbols::name_place(*binary_.debug_info(), *place, 1);
   }
 
-  // The pointer variable that leads to a lock, or to an array of locks.
+  // The pointer variable that leads to a lock or an array of locks: `locks` in `lock(&locks[i])`.
   Name name_of_holder(Value value) {
     const Node* node = &values().node(source_of(value).node);
     if (node->kind == Node::Kind::kCompute && node->inputs.size() == 2) {
@@ -168,7 +168,8 @@ class Summarizer {
     return pointer;
   }
 
-  // A pool's allocator is not known as one. But what it returns is then filled, field after field.
+  // A pool's allocator is not known by name. But in `p = pool_get(); p->a = 0; p->b = 0; p->c = 0;`
+  // the result is filled without being read, which shows that it is new.
   void count_blind_stores() {
     for (Index index = 0; index < function_.size(); ++index) {
       const auto& store = values().store(index);
@@ -184,17 +185,17 @@ class Summarizer {
     return found != blind_bytes_.end() && found->second >= kFewestBytes;
   }
 
-  Step& add_step(Index index, Step::Kind kind) {
+  Statement& add_stmt(Index index, Statement::Kind kind) {
     const x86::Instruction& instruction = function_.instruction(index);
-    Step& step = summary_.steps.emplace_back();
-    step.address = instruction.address;
-    step.length = instruction.length;
-    step.kind = kind;
-    step.block = static_cast<uint32_t>(summary_.blocks.size() - 1);
-    return step;
+    Statement& stmt = summary_.stmts.emplace_back();
+    stmt.address = instruction.address;
+    stmt.length = instruction.length;
+    stmt.kind = kind;
+    stmt.block = static_cast<uint32_t>(summary_.blocks.size() - 1);
+    return stmt;
   }
 
-  // A vector instruction reaches several fields.
+  // One 16-byte store may be `s->head = s->tail = NULL`, and so reach several fields.
   void add_access(Index index, Value address, uint16_t size, const ValueGraph::Store* store) {
     constexpr int64_t kWidest = 32;
     const x86::Instruction& instruction = function_.instruction(index);
@@ -210,43 +211,44 @@ class Summarizer {
       last = pointer.field;
       pointer.is_atomic |= binary_.image().is_atomic(instruction);
       if (is_being_filled(address)) pointer.origin = Origin::kNewBlock;
-      Step& step = add_step(index, store != nullptr ? Step::Kind::kWrite : Step::Kind::kRead);
-      step.pointers = {pointer};
-      step.is_update = store != nullptr && instruction.load() != nullptr;
+      Statement& stmt =
+          add_stmt(index, store != nullptr ? Statement::Kind::kWrite : Statement::Kind::kRead);
+      stmt.pointers = {pointer};
+      stmt.is_update = store != nullptr && instruction.load() != nullptr;
       if (store != nullptr && store->value.node == ValueGraph::kZero)
-        step.constant = store->value.offset;
+        stmt.constant = store->value.offset;
     }
   }
 
-  void describe_target(Index index, Step& step) const {
+  void describe_target(Index index, Statement& stmt) const {
     const x86::Reg reg = function_.instruction(index).destination.reg;
     const auto target = reg != x86::kNoReg ? values().before(index, reg) : values().loaded(index);
     if (!target || values().node(source_of(*target).node).kind != Node::Kind::kLoad) return;
     const Value slot = source_of(values().node(source_of(*target).node).inputs[0]);
     const Node& table = values().node(slot.node);
     if (slot.node == ValueGraph::kImageBase) {
-      step.pointer_variable = static_cast<uint64_t>(slot.offset);
+      stmt.pointer_variable = static_cast<uint64_t>(slot.offset);
     } else if (table.kind == Node::Kind::kLoad) {
       // A method gets its object first, or after the place for its result.
       for (const x86::Reg self : {format::kRdi, format::kRsi}) {
         if (source_of(values().before(index, self)) == source_of(table.inputs[0]))
-          step.vtable_slot = static_cast<uint32_t>(slot.offset);
+          stmt.vtable_slot = static_cast<uint32_t>(slot.offset);
       }
     }
   }
 
   void add_call(Index index) {
     const x86::Instruction& instruction = function_.instruction(index);
-    Step& step = add_step(index, Step::Kind::kCall);
-    step.import = binary_.image().import_reached_by(instruction);
-    step.is_tail_call = function_.is_tail_call(index);
-    if (step.import.empty()) step.target = instruction.target;
-    if (step.is_indirect_call()) describe_target(index, step);
+    Statement& stmt = add_stmt(index, Statement::Kind::kCall);
+    stmt.import = binary_.image().import_reached_by(instruction);
+    stmt.is_tail_call = function_.is_tail_call(index);
+    if (stmt.import.empty()) stmt.target = instruction.target;
+    if (stmt.is_indirect_call()) describe_target(index, stmt);
     for (size_t number = 0; number < kArgumentsKept; ++number) {
-      step.pointers.push_back(
+      stmt.pointers.push_back(
           pointer_to(values().before(index, x86::kArgumentRegs[number]), index, number < 2));
     }
-    if (step.is_tail_call)
+    if (stmt.is_tail_call)
       summary_.results.push_back(origin_of_result({.instruction = index, .inputs = {}}));
   }
 
@@ -264,7 +266,7 @@ class Summarizer {
     summary_.blocks.push_back(
         {.begin = function_.instruction(block.first).address,
          .end = last.end(),
-         .first_step = static_cast<uint32_t>(summary_.steps.size()),
+         .first_stmt = static_cast<uint32_t>(summary_.stmts.size()),
          .successors = {},
          .returns = last.flow == x86::Flow::kReturn || function_.is_tail_call(block.last)});
     for (Index index = block.first; index <= block.last; ++index) {
@@ -285,7 +287,7 @@ class Summarizer {
       const Node& flags = values().node(values().before(block.last, x86::kFlags).node);
       if (flags.inputs.size() == 1) summary_.blocks.back().tested = name_of_holder(flags.inputs[0]);
     }
-    summary_.blocks.back().end_step = static_cast<uint32_t>(summary_.steps.size());
+    summary_.blocks.back().end_stmt = static_cast<uint32_t>(summary_.stmts.size());
   }
 
   symbols::Binary& binary_;

@@ -5,13 +5,8 @@
 // Fields and locks are known by name: "item::references" stands for that field of every item.
 #pragma once
 
-#include <map>
-#include <optional>
-#include <string>
 #include <unordered_map>
-#include <vector>
 
-#include "analysis/symbols/binary.h"
 #include "analysis/symbols/variables.h"
 #include "common/binary/library_calls.h"
 
@@ -29,36 +24,36 @@ struct Pointer {
 
   Origin origin = Origin::kElsewhere;
   bool is_indirect = false;            // it was loaded from the object of that origin
-  uint8_t parameter = 0;               // its number, from 0
+  uint8_t parameter = 0;               // the parameter's number, from 0
   int32_t offset = 0;                  // from the parameter
-  uint64_t callee = 0;                 // that gave the result
-  bool is_callee_in_variable = false;  // and then `callee` is the address of that global
+  uint64_t callee = 0;                 // the function that returned it
+  bool is_callee_in_variable = false;  // then `callee` is the address of a global function pointer
 
   Name field = kNoName;
   Name global = kNoName;    // the variable that it lies in
   bool is_atomic = false;   // by its type, or by the instruction that uses it
   uint16_t field_size = 0;  // from the pointer on
 
-  // Its name if it is taken as a lock. That is the member or the variable which is the lock, or
-  // else the one which points to it. Two locks of the latter kind may be the same.
+  // Its name if it is taken as a lock: `Queue::m` for `lock(&q->m)`, or for `lock(q->m)` the name
+  // of the pointer. Two locks that are named for their pointers may be the same.
   Name lock = kNoName;
   bool is_lock_pointed_to = false;
   uint64_t lock_variable = 0;  // the address of the global that points to it, if one does
 };
 
-struct Step {
+struct Statement {
   enum class Kind : uint8_t { kRead, kWrite, kCall };
 
   uint64_t address = 0;  // of the instruction, in the file
   uint8_t length = 0;
   Kind kind = Kind::kRead;
   uint32_t block = 0;
-  std::vector<Pointer> pointers;  // an access's one, or a call's first arguments
+  std::vector<Pointer> pointers;  // the address of an access, or the first arguments of a call
 
   std::optional<uint64_t> constant;  // that a write stores
   bool is_update = false;            // it reads and writes in one instruction
 
-  // A call has a target, an import, or a pointer whose place may be known.
+  // A call has a target or an import, or is indirect. Then the pointer's source may be known.
   uint64_t target = 0;
   std::string import;
   uint64_t pointer_variable = 0;        // the address of a global that holds the pointer
@@ -75,8 +70,8 @@ struct Summary {
   struct Block {
     uint64_t begin = 0;
     uint64_t end = 0;
-    uint32_t first_step = 0;
-    uint32_t end_step = 0;
+    uint32_t first_stmt = 0;
+    uint32_t end_stmt = 0;
     std::vector<uint32_t> successors;
     bool returns = false;
     Name tested = kNoName;  // the pointer variable that its branch compares with null
@@ -85,7 +80,7 @@ struct Summary {
   uint64_t entry = 0;
   size_t instructions = 0;
   std::vector<Block> blocks;
-  std::vector<Step> steps;
+  std::vector<Statement> stmts;
   std::vector<uint64_t> functions_named;  // whose addresses it takes
   std::vector<Pointer> results;           // where what it returns may come from
 
@@ -112,8 +107,8 @@ Name field_name_of(const symbols::Variable& variable);
 // And a global that has no type, by its address in the file.
 Name field_name_of(uint64_t address);
 
-// The member or variable that is a lock, past any wrappers of the same size. Empty if the variable
-// shows only the wrappers.
+// The member or variable that is a lock, past wrappers of the same size: `Cache::mu`, and not
+// `Mutex::impl`. Empty if the variable shows only the wrappers.
 std::string lock_name_of(const symbols::Variable& variable);
 
 }  // namespace ptmon::locksets

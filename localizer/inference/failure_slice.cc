@@ -8,7 +8,7 @@
 #include "localizer/inference/paths/recorded.h"
 #include "localizer/inference/paths/slice_starts.h"
 #include "localizer/inference/paths/slice_variables.h"
-#include "localizer/inference/writers.h"
+#include "localizer/inference/static_writers.h"
 
 namespace ptmon::inference {
 namespace {
@@ -16,32 +16,34 @@ namespace {
 using paths::FoundWrite;
 using paths::SlicedThread;
 using paths::SliceStart;
-using paths::SliceVariable;
 using paths::ThreadModel;
+using paths::VariableSearch;
 using x86::Activation;
 using x86::Activations;
 using x86::Point;
 using x86::Slicer;
 
 constexpr size_t kMostVariables = 64;
-constexpr size_t kMostWrites = 96;  // to each
-// Only the nearest variables are followed through their writes, and only through so many.
+constexpr size_t kMostWrites = 96;  // to each variable
+// The slice goes on only through the writes of the nearest variables, and through a few of each.
 constexpr size_t kMostVariablesFollowed = 10;
 constexpr size_t kMostWritesFollowed = 4;
 constexpr uint8_t kMostCopies = 3;
 constexpr Slicer::Effort kEffortBehindAWrite{8000, 24};
 
-// A routine that leaves by tail calls, and fails in the last callee, has no frame on the stack.
+// A thread routine that ends in `return free(p);` has no frame left when free crashes. So the slice
+// starts at each tail call that the thread may have made last.
 void start_at_tail_calls(Slicer& slicer, paths::History& history) {
-  for (const auto& [id, place] : history.steps()[history.end().step].span->places) {
-    const paths::Piece& piece = history.graph()[id];
-    if (!piece.calls || piece.return_address != 0) continue;
-    if (piece.is_opaque) slicer.add_operands(*piece.activation, piece.last, 0);
-    if (!piece.import.empty()) slicer.add_arguments(*piece.activation, piece.last, 0);
+  for (const auto& [id, occurrence] : history.steps()[history.end().step].paths->occurrences) {
+    const paths::BasicBlock& block = history.graph()[id];
+    if (!block.calls || block.return_address != 0) continue;
+    if (block.is_opaque) slicer.add_operands(*block.activation, block.last, 0);
+    if (!block.import.empty()) slicer.add_arguments(*block.activation, block.last, 0);
   }
 }
 
-// What a write stored, and why it ran. `address` is where a copy is known to have written.
+// Slices from the value that a write stored, and from the two nearest conditions under which it
+// ran. `address` is where a memcpy is known to have written.
 void start_at_write(Slicer& slicer, Activation& activation, x86::Function::Index index,
                     std::optional<uint64_t> address = std::nullopt) {
   if (const auto& store = activation.values().store(index)) {
@@ -58,28 +60,28 @@ void start_at_write(Slicer& slicer, Activation& activation, x86::Function::Index
   }
 }
 
-bool is_overwritten(const SliceVariable& entry, const InferredAccess& write) {
+// Whether the same thread surely wrote the variable again before the read, as in `n = f();
+// unlock(); lock(); n = 0;`. The earlier write's value then never reached the failure.
+bool is_overwritten(const VariableSearch& entry, const InferredAccess& write) {
   return std::ranges::any_of(entry.writes, [&](const FoundWrite& other) {
     const InferredAccess& later = other.access;
     return later.certainty == Certainty::kRan && later.match <= Match::kAddressNow &&
-           later.time.end <= entry.wanted.read_by && later.thread == write.thread &&
+           later.time.end <= entry.query.read_by && later.thread == write.thread &&
            later.step > write.step && (later.value || later.context == write.context);
   });
 }
 
-// A local of the reader's, which no other thread is seen to write. The slicer has already gone on
-// through the reader's own stores to it.
-bool is_own_local(const SliceVariable& entry) {
-  return entry.wanted.is_in_own_frame &&
-         std::ranges::none_of(entry.variable.writes, [&](const InferredAccess& write) {
-           return write.thread != entry.wanted.reader && write.match <= Match::kBlock;
-         });
+// A local of the reader's that no other thread is seen to write, such as `n` in `int n; get(&n);`.
+// The slicer has already gone on through the reader's own stores to it.
+bool is_own_local(const VariableSearch& entry) {
+  return entry.query.is_in_own_frame && !entry.variable.has_writer_other_than(entry.query.reader);
 }
 
-locksets::Field field_read_by(const decoder::Snapshot& snapshot, const SliceVariable& entry) {
+// The name by which the lock-set analysis knows the variable. It is kNoName if there is no type.
+locksets::Field field_read_by(const decoder::Snapshot& snapshot, const VariableSearch& entry) {
   const std::optional<uint64_t>& address = entry.variable.address;
-  std::optional<symbols::Variable> type = entry.wanted.type;
-  // A pointer that is taken from the dump's memory may have been damaged, and lead anywhere.
+  std::optional<symbols::Variable> type = entry.query.type;
+  // An untyped pointer from the dump's memory may be garbage that happens to lead to some global.
   const bool is_believed = address && (type || entry.nearest() == nullptr ||
                                        entry.nearest()->access.match == Match::kAddress);
   const decoder::Dump::Module* home = is_believed ? snapshot.record_at(*address) : nullptr;
@@ -92,7 +94,7 @@ locksets::Field field_read_by(const decoder::Snapshot& snapshot, const SliceVari
     type = global;
   }
   if (!type || type->is_librarys_member) return {};
-  const auto& array = entry.wanted.cell.base;
+  const auto& array = entry.query.cell.base;
   const bool is_global =
       type->is_in_named_variable &&
       (home != nullptr || (array && snapshot.record_at(array->value) != nullptr));
@@ -115,11 +117,11 @@ class FailureSlice {
         symptom_(symptom),
         summaries_(summaries),
         run_(run),
-        budget_(snapshot.limits()),
+        budget_{snapshot.limits()},
         models_(paths::model_threads(snapshot, symptom, budget_)),
         variables_(snapshot, run) {}
 
-  void run(Inference& inference) {
+  Inference run() {
     if (!symptom_.is_hang) {
       slice_ending();
     } else {
@@ -128,22 +130,26 @@ class FailureSlice {
                     [](Slicer& slicer, ActivationStack stack) { start_at_wait(slicer, stack, 0); });
       }
     }
-    const std::vector<SliceVariable*> searched = search_nearest_first();
-    for (SliceVariable& entry : variables_.all())
+    std::vector<VariableSearch*> searched = search_nearest_first();
+    Inference inference;
+    for (VariableSearch& entry : variables_.all())
       std::ranges::move(entry.all_reads, std::back_inserter(inference.reads));
     std::ranges::stable_sort(inference.reads, {}, &FailureRead::distance);
     // A hunt has recorded every access, and leaves nothing to infer.
-    if (run_.is_hunted) return;
+    if (run_.is_hunted) return inference;
     if (ThreadModel* model = model_of(symptom_.thread)) variables_.find_unclaimed_objects(*model);
-    for (SliceVariable* entry : searched) {
-      if (!entry->variable.reads.empty()) inference.variables.push_back(std::move(entry->variable));
-    }
+    std::erase_if(searched,
+                  [](const VariableSearch* entry) { return entry->nearest() == nullptr; });
+    for (VariableSearch* entry : searched)
+      inference.variables.push_back(std::move(entry->variable));
     paths::correct_by_records(snapshot_, run_, inference);
     add_lock_discipline(searched, inference);
-    paths::note_gaps(models_, budget_, snapshot_.limits());
+    paths::note_gaps(models_, budget_);
+    return inference;
   }
 
  private:
+  // Null if nothing is known of the thread's past.
   ThreadModel* model_of(ThreadId thread) {
     const auto found = models_.find(thread);
     return found != models_.end() && found->second->history.future() > 0 ? found->second.get()
@@ -153,7 +159,7 @@ class FailureSlice {
   locksets::DisciplineSearch& code() {
     if (code_) return *code_;
     std::vector<uint64_t> near;
-    for (const SliceVariable& entry : variables_.all()) near.push_back(entry.reader.address());
+    for (const VariableSearch& entry : variables_.all()) near.push_back(entry.reader.address());
     for (const x86::Frame& frame : symptom_.frames) near.push_back(frame.site());
     return code_.emplace(snapshot_, symptom_, summaries_, near);
   }
@@ -188,6 +194,7 @@ class FailureSlice {
     const format::Process& process = snapshot_.dump().process;
     ThreadModel* model = model_of(symptom_.thread);
     Activation* routine = model != nullptr ? model->history.routine() : nullptr;
+    // After `return failed ? 1 : 0;` in main, only the runtime's frames are on the stack.
     const bool has_returned =
         routine != nullptr &&
         std::ranges::count(model->history.stack(), nullptr) == std::ssize(model->history.stack());
@@ -201,7 +208,8 @@ class FailureSlice {
       if (has_returned && process.cause == format::Cause::kSignal)
         start_at_tail_calls(slicer, model->history);
     });
-    // A block that was freed and unmapped faults at once, and then no watchpoint sees the access.
+    // free unmaps a large block, so a use after that faults at once, and no watchpoint sees it. The
+    // faulting access is then a read in the slice too.
     if (!symptom_.is_fault || symptom_.frames.empty() ||
         snapshot_.calls().block_at(process.fault_address, format::kForever) == nullptr)
       return;
@@ -209,21 +217,22 @@ class FailureSlice {
       variables_.add_fault(*point, symptom_.frames, symptom_.thread, model);
   }
 
-  std::vector<SliceVariable*> search_nearest_first() {
-    std::vector<SliceVariable*> searched;
+  std::vector<VariableSearch*> search_nearest_first() {
+    std::vector<VariableSearch*> searched;
     while (!snapshot_.limits().is_past_deadline()) {
-      SliceVariable* next = nullptr;
-      const auto rank = [](const SliceVariable& entry) {
-        // Each store on the way is a guess at where a value came from.
+      VariableSearch* next = nullptr;
+      const auto rank = [](const VariableSearch& entry) {
+        // In `a = b; ... crash(a)`, that `b` was the source is a guess, so such a read waits
+        // longer.
         const FeedingRead* read = entry.nearest();
         return std::pair(entry.distance() + (read != nullptr ? read->copies * kThroughStore : 0),
                          read == nullptr);
       };
-      for (SliceVariable& entry : variables_.all()) {
+      for (VariableSearch& entry : variables_.all()) {
         if (!entry.is_searched && (next == nullptr || rank(entry) < rank(*next))) next = &entry;
       }
       if (next == nullptr) break;
-      if (made_followed_ == kMostVariables) {
+      if (executed_searched_ == kMostVariables) {
         snapshot_.limits().reach({LimitKind::kVariables, kMostVariables, variables_.all().size()});
         break;
       }
@@ -233,15 +242,15 @@ class FailureSlice {
         if (is_own_local(*next) && ++locals_passed_ <= kMostVariables) continue;
       }
       searched.push_back(next);
-      size_t& followed = next->nearest() != nullptr ? made_followed_ : unmade_followed_;
+      size_t& followed = next->nearest() != nullptr ? executed_searched_ : unexecuted_searched_;
       if (followed++ < kMostVariablesFollowed) follow_writes(*next);
     }
     return searched;
   }
 
-  void find_writes(SliceVariable& entry) {
+  void find_writes(VariableSearch& entry) {
     for (const auto& [number, model] : models_)
-      std::ranges::move(model->writes.to(entry.wanted), std::back_inserter(entry.writes));
+      std::ranges::move(model->writes.to(entry.query), std::back_inserter(entry.writes));
     std::vector<InferredAccess>& writes = entry.variable.writes;
     for (const FoundWrite& write : entry.writes) writes.push_back(write.access);
     const Interval read = entry.nearest()->access.time;
@@ -255,10 +264,11 @@ class FailureSlice {
       std::ranges::stable_sort(writes, {}, unlikeliness);
       writes.resize(kMostWrites);
     }
-    paths::add_past_frees(snapshot_, entry.wanted, writes);
+    paths::add_past_frees(snapshot_, entry.query, writes);
   }
 
-  void follow_writes(SliceVariable& entry) {
+  // Slices on from the variable's writes, and notes for a plan which instructions make them.
+  void follow_writes(VariableSearch& entry) {
     const FeedingRead* nearest = entry.nearest();
     SliceStart start{entry.distance() + kThroughStore, {}, 1};
     if (nearest != nullptr)
@@ -272,8 +282,9 @@ class FailureSlice {
     for (const Point& writer : writers_in_code(entry)) {
       if (std::ranges::find(writers, writer) == writers.end()) writers.push_back(writer);
     }
-    // Why a block was freed is best seen where some thread has come by that free.
-    if (const auto free = paths::last_free_of(snapshot_, entry.wanted);
+    // In `if (--p->refs == 0) free(p);` the count is worth slicing even if the ring has lost the
+    // free.
+    if (const auto free = paths::last_free_of(snapshot_, entry.query);
         free && !followed.contains(free->address()))
       follow_write_in_code(*free, start);
     std::vector<SiteId> sites;
@@ -290,7 +301,7 @@ class FailureSlice {
     }
   }
 
-  std::vector<Point> writers_in_code(const SliceVariable& entry) {
+  std::vector<Point> writers_in_code(const VariableSearch& entry) {
     constexpr size_t kMostWriters = 32;
     const locksets::Field field = field_read_by(snapshot_, entry);
     if (field.name == locksets::kNoName) return find_untyped_writers(snapshot_, entry.reader);
@@ -307,24 +318,24 @@ class FailureSlice {
     return writers;
   }
 
-  // Returns the addresses of their instructions.
-  std::set<uint64_t> follow_writes_that_ran(const SliceVariable& entry, const SliceStart& start) {
+  // Slices from the latest writes before the read. Returns the addresses of their instructions.
+  std::set<uint64_t> follow_writes_that_ran(const VariableSearch& entry, const SliceStart& start) {
     std::vector<FoundWrite> writes = entry.writes;
     std::erase_if(writes, [&](const FoundWrite& write) {
-      return write.access.time.begin > entry.wanted.read_by ||
+      return write.access.time.begin > entry.query.read_by ||
              write.access.certainty == Certainty::kNotYet ||
              write.access.match == Match::kOtherObject || is_overwritten(entry, write.access);
     });
     std::ranges::stable_sort(writes, std::greater(),
                              [](const FoundWrite& write) { return write.access.time.end; });
-    std::set<std::pair<ThreadId, paths::PieceId>> followed;
+    std::set<std::pair<ThreadId, paths::BlockId>> followed;
     std::set<uint64_t> instructions;
     for (const FoundWrite& write : writes) {
       if (followed.size() == kMostWritesFollowed ||
-          !followed.emplace(write.access.thread, write.moment.piece).second)
+          !followed.emplace(write.access.thread, write.moment.block).second)
         continue;
       ThreadModel& model = *models_.at(write.access.thread);
-      Activation& activation = *model.history.graph()[write.moment.piece].activation;
+      Activation& activation = *model.history.graph()[write.moment.block].activation;
       instructions.insert(activation.point.at(write.moment.index).address());
       SliceStart behind = start;
       behind.is_at_free = write.access.op == Op::kFree && write.access.match == Match::kAddress &&
@@ -336,9 +347,9 @@ class FailureSlice {
   }
 
   // A watchpoint has the registers of each write, so its sources get exact addresses.
-  std::vector<Point> follow_recorded_writes(const SliceVariable& entry, const SliceStart& start) {
+  std::vector<Point> follow_recorded_writes(const VariableSearch& entry, const SliceStart& start) {
     const decoder::Dump& dump = snapshot_.dump();
-    const x86::Range read = entry.wanted.read;
+    const x86::Range read = entry.query.read;
     std::vector<Point> writers;
     for (auto hit = dump.hits.rbegin();
          hit != dump.hits.rend() && writers.size() < kMostWritesFollowed; ++hit) {
@@ -366,7 +377,8 @@ class FailureSlice {
     return writers;
   }
 
-  // Where a thread has come by the write, the branches that kept it from running are its reads.
+  // For a write that no thread is known to have made. If a thread ran `if (ready) x = 1;` and
+  // skipped the store, then its read of `ready` is why `x` is wrong.
   void follow_write_in_code(const Point& writer, const SliceStart& start) {
     size_t count = 0;
     for (const auto& [number, model] : models_) {
@@ -384,17 +396,14 @@ class FailureSlice {
           [&](Slicer& slicer) { start_at_write(slicer, activations.add(writer), writer.index); });
   }
 
-  void add_lock_discipline(const std::vector<SliceVariable*>& searched, Inference& inference) {
+  void add_lock_discipline(const std::vector<VariableSearch*>& searched, Inference& inference) {
     for (FeedingVariable& variable : inference.variables) {
       for (InferredAccess& write : variable.writes) code().add_locks(write);
       for (FeedingRead& read : variable.reads) code().add_locks(read.access);
     }
-    auto variable = inference.variables.begin();
-    for (const SliceVariable* entry : searched) {
-      if (variable == inference.variables.end() || entry->wanted.reader == 0) continue;
-      const locksets::Field field = field_read_by(snapshot_, *entry);
-      if (field.name != locksets::kNoName) code().examine(field, *variable);
-      ++variable;
+    for (size_t i = 0; i < searched.size(); ++i) {
+      const locksets::Field field = field_read_by(snapshot_, *searched[i]);
+      if (field.name != locksets::kNoName) code().examine(field, inference.variables[i]);
     }
     if (!code_) return;
     for (const EventDetail& detail : run_.details)
@@ -407,10 +416,11 @@ class FailureSlice {
   const Timeline& run_;
   paths::Budget budget_;
   paths::ThreadModels models_;
-  paths::SliceVariables variables_;
+  paths::VariableSearches variables_;
   std::optional<locksets::DisciplineSearch> code_;
-  size_t made_followed_ = 0;
-  size_t unmade_followed_ = 0;
+  // The variables that have been searched: those that a thread has read, and those that none has.
+  size_t executed_searched_ = 0;
+  size_t unexecuted_searched_ = 0;
   size_t locals_passed_ = 0;
 };
 
@@ -418,9 +428,7 @@ class FailureSlice {
 
 Inference slice_failure(decoder::Snapshot& snapshot, const decoder::Symptom& symptom,
                         locksets::SummariesByBuild& summaries, const Timeline& run) {
-  Inference inference;
-  FailureSlice(snapshot, symptom, summaries, run).run(inference);
-  return inference;
+  return FailureSlice(snapshot, symptom, summaries, run).run();
 }
 
 }  // namespace ptmon::inference

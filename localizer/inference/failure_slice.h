@@ -1,7 +1,7 @@
-// The one backward slice of a failure. It goes from the failing instruction, or from the waits of a
-// hang, along what those threads ran, to the reads of shared memory that fed the failure. For each
-// such variable it finds the writes: in the other threads' pasts, and in the code alone. It then
-// goes on to what fed those writes, so a bad value is followed to its source.
+// The one backward slice of a failure: steps 2 to 4 of infer.h. It starts at the failing
+// instruction, or at the waits of a hang. It is a worklist of variables, nearest to the failure
+// first. Searching a variable finds its writes, and slicing from those writes adds further
+// variables.
 #pragma once
 
 #include "analysis/locksets/summary.h"
@@ -10,7 +10,7 @@
 
 namespace ptmon::inference {
 
-// `run` has whatever a trace or a watchpoint saw.
+// `run` has what a trace or a watchpoint saw.
 Inference slice_failure(decoder::Snapshot& snapshot, const decoder::Symptom& symptom,
                         locksets::SummariesByBuild& summaries, const Timeline& run);
 

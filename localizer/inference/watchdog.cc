@@ -16,11 +16,10 @@ std::optional<uint64_t> start_of_last_pause(const decoder::Snapshot& snapshot, T
   if (thread == snapshot.dump().threads.end()) return std::nullopt;
   std::vector<format::BlockingCall> pauses = thread->second.blocking_calls;
   uint64_t calls = 0;
-  for (const decoder::Call& call : snapshot.calls().calls()) {
-    if (call.thread != number) continue;
-    calls = std::max(calls, call.sequence);
-    if (call.op == SyncOp::kCondWait)
-      pauses.push_back({call.return_addresses[0], call.sequence, call.time.begin, call.time.end});
+  for (const decoder::Call* call : snapshot.calls().calls_of(number)) {
+    calls = call->sequence;
+    if (call->op == SyncOp::kCondWait)
+      pauses.push_back({call->return_addresses[0], calls, call->time.begin, call->time.end});
   }
   const auto last = std::ranges::max_element(pauses, {}, &format::BlockingCall::entered);
   if (last == pauses.end() || last->sequence + kMostCallsSince < calls ||
@@ -29,13 +28,13 @@ std::optional<uint64_t> start_of_last_pause(const decoder::Snapshot& snapshot, T
   return last->entered;
 }
 
-// Those that have left no trace since `time`, and that wait for another thread or for I/O. One that
-// used to make calls all the time counts too, since it must be going round a loop.
+// The threads that have recorded nothing since `time`, and that wait for another thread or for I/O.
+// A thread that once overflowed its ring and is now silent counts too, since it must be spinning.
 std::set<ThreadId> threads_blocked_since(const decoder::Snapshot& snapshot, uint64_t time) {
   std::set<ThreadId> blocked;
   for (const auto& [number, thread] : snapshot.dump().threads) {
     const auto& pauses = thread.blocking_calls;
-    // Of a busy thread's polls, only some are recorded.
+    // Only some of a busy thread's polls are recorded, so the stack must show one.
     const std::string_view routine = decoder::last_import(snapshot, snapshot.stack_of(number));
     const bool is_polling = routine.find("poll") != routine.npos || routine.ends_with("select");
     const bool is_spinning =
@@ -51,15 +50,16 @@ std::set<ThreadId> threads_blocked_since(const decoder::Snapshot& snapshot, uint
   return blocked;
 }
 
-// Whether the thread reads that very variable at every turn. One of many may be new to it.
+// Whether the thread reads this very variable in every iteration. `jobs[i]->state` may be new to
+// it.
 bool is_looked_at_repeatedly(const FeedingVariable& variable) {
   return !variable.one_of_many && std::ranges::any_of(variable.reads, [](const FeedingRead& read) {
     return read.copies == 0 && read.access.times > 1;
   });
 }
 
-// Whether the variable may have changed since `time`. A watchdog may clear a flag after each look,
-// but a thread that takes from a count which others fill has changed its own verdict.
+// Whether the variable may have changed since `time`. A watchdog may reset a flag with `alive = 0`.
+// But a consumer that does `--count` has changed the outcome of its own test, and is no watchdog.
 bool may_have_changed(const FeedingVariable& variable, ThreadId reader, uint64_t time,
                       const std::set<ThreadId>& blocked) {
   const bool is_shared = std::ranges::any_of(
@@ -73,8 +73,8 @@ bool may_have_changed(const FeedingVariable& variable, ThreadId reader, uint64_t
          });
 }
 
-// The blocked threads that could have changed it. The code of a callback is in no thread's past, so
-// if all the others are blocked, any of them could have.
+// The blocked threads that could have changed the variable. A write in an event loop's callback is
+// in no thread's reconstructed past, so if all other threads are blocked, any of them counts.
 std::set<ThreadId> blocked_writers(const decoder::Dump& dump, const FeedingVariable& variable,
                                    const std::set<ThreadId>& blocked) {
   std::set<ThreadId> writers;

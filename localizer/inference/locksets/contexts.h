@@ -1,19 +1,20 @@
-// Walks from an access up through its callers, to find a call stack on which it is made without a
-// given lock. A way up ends when a caller holds that lock, or when the object proves to be one that
-// no other thread can have yet. It counts only if it leads to code that the threads were running:
-// what `main` does before its loop, or after it, races with nothing.
+// Walks from an access up through its callers, breadth first, to find the call stacks on which it
+// is made with and without a given lock. A path ends when a caller holds that lock, or when the
+// object proves to be one that no other thread can have yet. An unguarded path counts only if it
+// leads to code that the threads were running: `load_config()` before the loop in main races with
+// nothing.
 #pragma once
 
+#include "localizer/inference/locksets/code_coverage.h"
 #include "localizer/inference/locksets/field_index.h"
-#include "localizer/inference/locksets/footprints.h"
 
 namespace ptmon::locksets {
 
 // The lock that is looked for.
 struct Guard {
   Name name = kNoName;
-  // Whether the field is tied to this one lock. Otherwise the same type may be in use elsewhere
-  // under another, and so any lock will do.
+  // Whether only this lock guards the field. Otherwise any lock will do, as for a `List::head` that
+  // is under one lock in a cache and under another in a queue.
   bool is_only_one = false;
 
   [[nodiscard]] bool is_among(std::span<const Lock> locks, bool writes) const;
@@ -22,26 +23,26 @@ struct Guard {
 struct Context {
   std::vector<uint64_t> stack;  // innermost first
   Sign sign = Sign::kNone;
-  const Footprint* footprint = nullptr;  // that shows that it ran
+  const CoveredPoint* covered = nullptr;  // the evidence that it ran
 };
 
 struct Contexts {
-  // The routines of every way up that was found, innermost first. A guarded way ends at the routine
-  // that holds the lock. Unguarded ways that the rings speak against are left out.
-  std::vector<std::vector<const Routine*>> guarded_ways;
-  std::vector<std::vector<const Routine*>> unguarded_ways;
+  // The routines of every path that was found, innermost first. A guarded path ends at the routine
+  // that holds the lock. Unguarded paths that the rings rule out are left out.
+  std::vector<std::vector<const Routine*>> guarded_paths;
+  std::vector<std::vector<const Routine*>> unguarded_paths;
 
-  // The locks that ended ways up, and who held each.
+  // The locks that ended paths, each with the routine that held it.
   std::vector<std::pair<Lock, const Routine*>> guards;
-  std::optional<Context> guarded;    // one of those ways, which the rings allow if any does
-  std::optional<Context> unguarded;  // the one with the best sign of having run
-  bool reaches_local = false;        // on some way, the object is a local variable
+  std::optional<Context> guarded;    // one of those paths, which the rings allow if any does
+  std::optional<Context> unguarded;  // the path with the best evidence of having run
+  bool reaches_local = false;        // on some path, the object is a local variable
 };
 
 class ContextSearch {
  public:
   ContextSearch(const decoder::Snapshot& snapshot, const Program& program, LockSets& lock_sets,
-                Footprints& footprints, ThreadId failing_thread);
+                CodeCoverage& coverage, ThreadId failing_thread);
 
   // Without a guard, every context counts as unguarded. `global` is the variable that the object
   // must lie in, if it lies in any.
@@ -53,8 +54,8 @@ class ContextSearch {
   }
 
  private:
-  struct Frame;
-  class Walk;
+  struct Caller;
+  class CallerWalk;
 
   // The calls through pointers that may be made while a lock is held.
   struct IndirectCalls {
@@ -69,7 +70,7 @@ class ContextSearch {
   const decoder::Snapshot& snapshot_;
   const Program& program_;
   LockSets& lock_sets_;
-  Footprints& footprints_;
+  CodeCoverage& coverage_;
   ThreadId failing_thread_;
   const Routine* main_ = nullptr;
   std::set<const Routine*> thread_routines_;

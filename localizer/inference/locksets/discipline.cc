@@ -7,46 +7,48 @@ namespace ptmon::locksets {
 namespace {
 
 constexpr size_t kMostAccesses = 400;  // to one field
-// Where more paths do without the lock, and more than one in six, they are no oversight but a
-// convention of their own.
+// If more paths than this lack the lock, and also more than one in six, they are no oversight. A
+// statistics counter that is read everywhere without its lock is one example.
 constexpr size_t kMostCulprits = 3;
 
-// Counts the places that decide whether the lock is held. A guarded way counts for the routine that
-// takes the lock. An unguarded one counts for its first routine that is no helper of a guarded way.
+// Counts the routines that decide whether the lock is held. A guarded path counts for the routine
+// that takes the lock. An unguarded one counts for its innermost routine that lies on no guarded
+// path. So if `put` calls `link` under the lock and `steal` calls it without, `steal` is the
+// culprit.
 class Tally {
  public:
   void add(const Contexts& contexts, bool writes, bool is_atomic) {
     has_local_ |= contexts.reaches_local;
     // An atomic access needs no lock, whichever it happens to hold.
     if (is_atomic) return;
-    for (const std::vector<const Routine*>& way : contexts.guarded_ways) {
-      holders_.insert(way.back());
-      helpers_.insert(way.begin(), way.end() - 1);
+    for (const std::vector<const Routine*>& path : contexts.guarded_paths) {
+      holders_.insert(path.back());
+      helpers_.insert(path.begin(), path.end() - 1);
     }
-    const bool is_odd = !contexts.unguarded_ways.empty();
-    odd_accesses_ += is_odd ? 1 : 0;
-    guarded_accesses_ += !is_odd && !contexts.guarded_ways.empty() ? 1 : 0;
+    const bool is_unguarded = !contexts.unguarded_paths.empty();
+    unguarded_accesses_ += is_unguarded ? 1 : 0;
+    guarded_accesses_ += !is_unguarded && !contexts.guarded_paths.empty() ? 1 : 0;
     has_live_write_ |= writes && contexts.guarded && contexts.guarded->sign >= Sign::kSilent;
-    unguarded_.insert(unguarded_.end(), contexts.unguarded_ways.begin(),
-                      contexts.unguarded_ways.end());
+    unguarded_.insert(unguarded_.end(), contexts.unguarded_paths.begin(),
+                      contexts.unguarded_paths.end());
   }
 
   [[nodiscard]] bool has_local() const { return has_local_; }
 
-  // `is_of_guarded_kind` says that the failing thread's object is one of those that the lock is
-  // for.
+  // `is_of_guarded_kind` says that the lock is meant for the failing thread's object.
   [[nodiscard]] Discipline of(std::string guard, bool is_of_guarded_kind, bool has_written) const {
     std::set<const Routine*> culprits;
-    for (const std::vector<const Routine*>& way : unguarded_) {
-      culprits.insert(*std::find_if(way.begin(), way.end() - 1, [&](const Routine* routine) {
+    for (const std::vector<const Routine*>& path : unguarded_) {
+      culprits.insert(*std::find_if(path.begin(), path.end() - 1, [&](const Routine* routine) {
         return !helpers_.contains(routine);
       }));
     }
     // Every field is accessed under some lock now and then. So unless one path alone is at fault,
-    // most accesses must never be made without the lock, and nearly all if the object may be
-    // private.
+    // half of the accesses must always hold the lock, and three in four if it may be meant for
+    // other objects.
     const size_t majority = is_of_guarded_kind ? 1 : 3;
-    const bool is_exclusive = culprits.size() <= 1 || majority * odd_accesses_ <= guarded_accesses_;
+    const bool is_exclusive =
+        culprits.size() <= 1 || majority * unguarded_accesses_ <= guarded_accesses_;
     const size_t most_culprits =
         std::max(std::min(holders_.size(), kMostCulprits), holders_.size() / 5);
     return {std::move(guard), holders_.size(), holders_.size() + culprits.size(),
@@ -57,7 +59,7 @@ class Tally {
   std::set<const Routine*> holders_;
   std::set<const Routine*> helpers_;
   std::vector<std::vector<const Routine*>> unguarded_;
-  size_t odd_accesses_ = 0;
+  size_t unguarded_accesses_ = 0;
   size_t guarded_accesses_ = 0;
   bool has_live_write_ = false;
   bool has_local_ = false;
@@ -68,12 +70,13 @@ bool lies_beside(const Field& field, std::string_view lock) {
       field.owners, [&](const std::string& owner) { return lock.starts_with(owner + "::"); });
 }
 
-// A global is one object, and a lock inside a record is there for every object of its type.
+// Whether one lock must serve all accesses. A global is one object, and `Cache::m` is there for
+// every `Cache::size`.
 bool is_tied(const Field& field, std::string_view lock) {
   return field.global != kNoName || lies_beside(field, lock);
 }
 
-// Whether its very place says that the lock is for the field.
+// Whether the lock's place says that it is for the field: both are globals, or in one record.
 bool is_meant_for(const Field& field, std::string_view lock) {
   return (field.global != kNoName && lock.find("::") == lock.npos) || lies_beside(field, lock);
 }
@@ -89,10 +92,11 @@ Discipline judge(const Tally& tally, const Field& field, const std::string& name
   const bool is_own_lock = is_tied(field, name);
   Discipline discipline = tally.of(name, is_own_lock || is_read_under_guard, has_written);
   discipline.is_tied = is_own_lock;
-  // A value type, such as a string view or a time, has objects under every lock and under none.
+  // A value type, such as a string view or a `timespec`, has objects under every lock and under
+  // none.
   const bool is_value = !is_own_lock && (field.owners.size() > 1 || tally.has_local());
-  // One path that holds some distant lock may do so by chance, unless the failing thread was on it
-  // while another wrote that very variable.
+  // A single path may hold an unrelated lock, such as a log's, by chance. It is no chance if the
+  // failing thread was on that path while another thread wrote this very variable.
   const bool is_contested =
       is_read_under_guard && std::ranges::any_of(variable.writes, [&](const InferredAccess& write) {
         return write.thread != failing_thread && write.op == Op::kWrite &&
@@ -111,16 +115,16 @@ DisciplineSearch::DisciplineSearch(const decoder::Snapshot& snapshot,
     : snapshot_(snapshot),
       failing_thread_(symptom.thread),
       program_(snapshot, summaries, near),
-      index_(program_, lock_sets_),
-      footprints_(snapshot, symptom, program_, lock_sets_),
-      contexts_(snapshot, program_, lock_sets_, footprints_, symptom.thread) {}
+      index_(index_fields(program_, lock_sets_)),
+      coverage_(snapshot, symptom, program_, lock_sets_),
+      contexts_(snapshot, program_, lock_sets_, coverage_, symptom.thread) {}
 
 std::vector<Lock> DisciplineSearch::held_at(std::span<const SiteId> stack) {
   std::vector<uint64_t> addresses;
   for (const SiteId site : stack) {
     if (const auto point = snapshot_.point_of(site)) addresses.push_back(point->address());
   }
-  return footprints_.held_along(addresses);
+  return coverage_.held_along(addresses);
 }
 
 std::vector<HeldLock> DisciplineSearch::locks_held_along(std::span<const SiteId> stack) {
@@ -143,7 +147,8 @@ void DisciplineSearch::add_locks(InferredAccess& access) {
   }
   if (is_unlocked) return;
   std::vector<HeldLock> in_code = locks_held_along(access.stack);
-  // A ring shows a lock only once it has been granted.
+  // A ring shows a lock only once it is granted, so it lacks those of an access that is still
+  // ahead.
   const bool is_ahead =
       access.certainty == Certainty::kNotYet && in_code.size() > access.locks.size();
   if ((!std::exchange(access.knows_locks, true) && access.locks.empty()) || is_ahead) {
@@ -176,33 +181,34 @@ std::optional<Guard> DisciplineSearch::commonest_guard(const Field& field,
     }
   }
   if (votes.size() > 1) votes.erase(kNoName);
-  // Writes say more than reads do about which lock is meant.
+  // In a tie, the lock that is held for writes is likelier to be the guard.
   const auto best = std::ranges::max_element(votes, {}, [](const auto& vote) {
     return std::tuple(vote.second.accesses.size(), vote.second.holders.size(), vote.second.writes,
                       vote.second.is_readers);
   });
-  // The pointer to a lock has to be read before that lock can be held.
+  // In `lock(q->lock)` the field `lock` must be read first, so that lock cannot be its guard.
   if (best == votes.end() || best->first == field.name) return std::nullopt;
-  // A lock that nearly every access holds on some way is meant for the field too.
-  const bool is_habit =
+  // A lock that three in four accesses hold is meant for the field, even if it lies elsewhere.
+  const bool is_nearly_always_held =
       field.owners.size() == 1 && best->second.accesses.size() * 4 >= accesses.size() * 3;
-  return Guard{best->first, exact.contains(best->first) &&
-                                (is_habit || is_tied(field, program_.text_of(best->first)))};
+  return Guard{best->first,
+               exact.contains(best->first) &&
+                   (is_nearly_always_held || is_tied(field, program_.text_of(best->first)))};
 }
 
 InferredAccess DisciplineSearch::describe(const FieldAccess& access, const Context& context) {
-  const Step& step = access.step.step();
-  const Footprint* footprint = context.footprint;
-  const bool is_placed = footprint != nullptr && footprint->thread != failing_thread_;
+  const Statement& stmt = access.stmt.stmt();
+  const CoveredPoint* covered = context.covered;
+  const bool is_placed = covered != nullptr && covered->thread != failing_thread_;
   InferredAccess found{.op = access.writes ? Op::kWrite : Op::kRead,
-                       .thread = is_placed ? footprint->thread : kUnknownThread,
+                       .thread = is_placed ? covered->thread : kUnknownThread,
                        .site = snapshot_.user_site(context.stack),
                        .instruction = snapshot_.site_at(access.instruction),
                        .certainty = Certainty::kMayHaveRun,
                        .match = Match::kField,
                        .time = {0, snapshot_.dump().process.dumped_at},
-                       .value = step.constant,
-                       .is_update = step.is_update,
+                       .value = stmt.constant,
+                       .is_update = stmt.is_update,
                        .is_atomic = access.is_atomic,
                        .is_placed = false,
                        .stack = snapshot_.sites_at(context.stack),
@@ -228,21 +234,23 @@ void DisciplineSearch::mark_accesses(const Guard& guard, FeedingVariable& variab
   const std::string name = program_.text_of(guard.name);
   const bool is_global_lock = guard.is_only_one && name.find("::") == std::string::npos;
   const auto mark = [&](InferredAccess& access) {
+    // If the guard is a global, and the ring shows only locks on the heap, none of them is the
+    // guard.
     const bool has_only_other_locks =
         is_global_lock && !access.locks.empty() &&
         std::ranges::all_of(access.locks, [&](const HeldLock& lock) {
           return lock.address != 0 && snapshot_.record_at(lock.address) == nullptr;
         });
-    // A ring may show a lock that the code has not let on to, and that may be the guard.
+    // A ring may show a lock that the code does not, such as one taken through a function pointer.
+    // That may be the guard.
     const std::vector<Lock> in_code = held_at(access.stack);
     access.holds_guard = !has_only_other_locks && (access.locks.size() > in_code.size() ||
                                                    guard.is_among(in_code, access.op != Op::kRead));
   };
   for (FeedingRead& read : variable.reads) mark(read.access);
   for (InferredAccess& write : variable.writes) mark(write);
-  for (std::vector<InferredAccess>* list : {&variable.writes, &variable.in_code}) {
-    for (InferredAccess& access : *list) count_helpers(access, guard.name);
-  }
+  for (InferredAccess& write : variable.writes) count_helpers(write, guard.name);
+  for (InferredAccess& access : variable.in_code) count_helpers(access, guard.name);
 }
 
 void DisciplineSearch::examine(const Field& field, FeedingVariable& variable) {
@@ -257,25 +265,26 @@ void DisciplineSearch::examine(const Field& field, FeedingVariable& variable) {
   for (const FieldAccess& access : accesses) {
     if (snapshot_.limits().is_past_deadline()) return;
     const Contexts found = contexts_.of(access, guard, field.global);
-    const std::string line = snapshot_.catalog().position(snapshot_.site_at(access.step.address()));
-    const bool is_odd =
+    const std::string line = snapshot_.catalog().position(snapshot_.site_at(access.stmt.address()));
+    const bool is_unguarded =
         !access.is_atomic && found.unguarded && found.unguarded->sign >= Sign::kSilent;
     tally.add(found, access.writes, access.is_atomic);
     const auto list = [&](const std::optional<Context>& context, bool holds_guard) {
       if (!context ||
-          !listed.emplace(line, access.writes, holds_guard, access.step.step().constant).second)
+          !listed.emplace(line, access.writes, holds_guard, access.stmt.stmt().constant).second)
         return;
       InferredAccess& added = variable.in_code.emplace_back(describe(access, *context));
       added.holds_guard = holds_guard;
-      // The way that shows a thread may end below the caller that takes the lock.
+      // The stack may end at a running frame, below the caller that takes the lock.
       if (guard && holds_guard && added.locks.empty())
         added.locks.push_back({.name = program_.text_of(guard->name)});
       if (field.owners.empty() || field.global != kNoName) added.match = Match::kBlock;
     };
     if (guard || access.writes) list(found.unguarded, false);
-    // Whether a guarded way has been taken is asked of the access as a whole.
-    std::optional<Context> guarded = access.writes || is_odd ? found.guarded : std::nullopt;
-    if (const auto any = guarded && access.writes && !is_odd
+    // A walk for the guard stops at the lock. To learn which thread made a guarded write, walk
+    // again without stopping.
+    std::optional<Context> guarded = access.writes || is_unguarded ? found.guarded : std::nullopt;
+    if (const auto any = guarded && access.writes && !is_unguarded
                              ? contexts_.of(access, std::nullopt, field.global).unguarded
                              : std::nullopt)
       guarded = any;

@@ -2,37 +2,37 @@
 
 namespace ptmon::locksets {
 
-FieldIndex::FieldIndex(const Program& program, LockSets& lock_sets) : lock_sets_(lock_sets) {
-  for (const Routine& routine : program.routines()) {
-    for (uint32_t index = 0; index < routine.summary->steps.size(); ++index) {
-      const StepRef step{&routine, index};
-      const std::vector<Pointer>& pointers = step.step().pointers;
-      const Touches touches = touches_by(step, 0);
-      for (size_t number = 0; number < pointers.size(); ++number) {
-        const Pointer& pointer = pointers[number];
-        const bool writes = touches[number][1].offset < pointer.field_size;
-        const Touch& touch = touches[number][writes ? 1 : 0];
-        if (pointer.field != kNoName && touch.offset < pointer.field_size)
-          by_field_[pointer.field].push_back(
-              {step, &pointer, writes, pointer.is_atomic || touch.is_atomic, touch.instruction});
-      }
-    }
-  }
-}
+namespace {
 
-// By the step's own pointers.
-FieldIndex::Touches FieldIndex::touches_by(StepRef step, int depth) {
+// The first byte behind a parameter that is read, or written.
+struct Touch {
+  int32_t offset = INT32_MAX;
+  uint64_t instruction = 0;
+  bool is_atomic = false;
+};
+using Touches = std::array<std::array<Touch, 2>, 4>;  // by parameter, and then by `writes`
+
+struct TouchFinder {
+  const Touches& touches_of(const Routine& routine, int depth);
+  Touches touches_by(StatementRef stmt, int depth);
+
+  LockSets& lock_sets;
+  std::unordered_map<const Routine*, Touches> known = {};
+};
+
+// What the statement reads and writes through each of its own pointers.
+Touches TouchFinder::touches_by(StatementRef stmt, int depth) {
   Touches touches;
-  const Touch whole{0, step.address()};
-  if (step.step().kind != Step::Kind::kCall) {
-    touches[0][step.step().kind == Step::Kind::kWrite ? 1 : 0] = whole;
+  const Touch whole{0, stmt.address()};
+  if (stmt.stmt().kind != Statement::Kind::kCall) {
+    touches[0][stmt.stmt().kind == Statement::Kind::kWrite ? 1 : 0] = whole;
     return touches;
   }
-  if (const Routine* callee = step.routine->callees[step.index]) {
-    // One that takes locks looks after what it is given.
-    return lock_sets_.effect_of(*callee).taken.empty() ? touches_of(*callee, depth + 1) : touches;
+  if (const Routine* callee = stmt.routine->callees[stmt.index]) {
+    // A callee that takes locks, such as a concurrent queue's `push`, guards its argument itself.
+    return lock_sets.effect_of(*callee).taken.empty() ? touches_of(*callee, depth + 1) : touches;
   }
-  const std::string& import = step.step().import;
+  const std::string& import = stmt.stmt().import;
   const x86::CallEffect effect = x86::effect_of(import);
   if (effect == x86::CallEffect::kCopies || effect == x86::CallEffect::kFills)
     touches[0][1] = whole;
@@ -45,13 +45,13 @@ FieldIndex::Touches FieldIndex::touches_by(StepRef step, int depth) {
   return touches;
 }
 
-const FieldIndex::Touches& FieldIndex::touches_of(const Routine& routine, int depth) {
+const Touches& TouchFinder::touches_of(const Routine& routine, int depth) {
   constexpr int kDeepest = 100;
-  const auto [entry, is_new] = touches_.try_emplace(&routine);
+  const auto [entry, is_new] = known.try_emplace(&routine);
   Touches& all = entry->second;
-  for (uint32_t index = 0; is_new && depth < kDeepest && index < routine.summary->steps.size();
+  for (uint32_t index = 0; is_new && depth < kDeepest && index < routine.summary->stmts.size();
        ++index) {
-    const std::vector<Pointer>& pointers = routine.summary->steps[index].pointers;
+    const std::vector<Pointer>& pointers = routine.summary->stmts[index].pointers;
     const Touches touches = touches_by({&routine, index}, depth);
     for (size_t number = 0; number < pointers.size(); ++number) {
       const Pointer& pointer = pointers[number];
@@ -71,9 +71,27 @@ const FieldIndex::Touches& FieldIndex::touches_of(const Routine& routine, int de
   return all;
 }
 
-std::span<const FieldAccess> FieldIndex::accesses_to(Name field) const {
-  const auto found = by_field_.find(field);
-  return found != by_field_.end() ? std::span(found->second) : std::span<const FieldAccess>();
+}  // namespace
+
+FieldIndex index_fields(const Program& program, LockSets& lock_sets) {
+  FieldIndex by_field;
+  TouchFinder finder{lock_sets};
+  for (const Routine& routine : program.routines()) {
+    for (uint32_t index = 0; index < routine.summary->stmts.size(); ++index) {
+      const StatementRef stmt{&routine, index};
+      const std::vector<Pointer>& pointers = stmt.stmt().pointers;
+      const Touches touches = finder.touches_by(stmt, 0);
+      for (size_t number = 0; number < pointers.size(); ++number) {
+        const Pointer& pointer = pointers[number];
+        const bool writes = touches[number][1].offset < pointer.field_size;
+        const Touch& touch = touches[number][writes ? 1 : 0];
+        if (pointer.field != kNoName && touch.offset < pointer.field_size)
+          by_field[pointer.field].push_back(
+              {stmt, &pointer, writes, pointer.is_atomic || touch.is_atomic, touch.instruction});
+      }
+    }
+  }
+  return by_field;
 }
 
 }  // namespace ptmon::locksets

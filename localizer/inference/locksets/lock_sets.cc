@@ -23,14 +23,14 @@ void add_new(const std::vector<Lock>& locks, std::vector<Lock>& all) {
 }
 
 bool calls(const Summary& summary, uint32_t block, std::string_view import) {
-  const auto steps = summary.steps.begin();
-  return std::any_of(steps + summary.blocks[block].first_step,
-                     steps + summary.blocks[block].end_step,
-                     [&](const Step& step) { return step.import == import; });
+  const auto stmts = summary.stmts.begin();
+  return std::any_of(stmts + summary.blocks[block].first_stmt,
+                     stmts + summary.blocks[block].end_stmt,
+                     [&](const Statement& stmt) { return stmt.import == import; });
 }
 
-// The guard of a static variable is granted only for its first use. The other way out of the block
-// that asks for it never gets to its release.
+// `static T x = make();` compiles to `if (guard_acquire()) { make(); guard_release(); }`. Returns
+// whether `next` is the branch that skips all that, on which the guard was never granted.
 bool is_past_first_use(const Summary& summary, uint32_t block, uint32_t next) {
   if (!calls(summary, block, "__cxa_guard_acquire")) return false;
   std::set<uint32_t> ahead{next};
@@ -45,7 +45,7 @@ bool is_past_first_use(const Summary& summary, uint32_t block, uint32_t next) {
 
 }  // namespace
 
-Lock in_callers_terms(const Lock& lock, const Step& call) {
+Lock in_callers_terms(const Lock& lock, const Statement& call) {
   if (lock.parameter == Lock::kNoParameter) return lock;
   if (lock.parameter >= call.pointers.size()) return {.is_shared = lock.is_shared};
   return lock_at(call.pointers[lock.parameter], lock.is_shared);
@@ -65,7 +65,7 @@ LockState::Entry* LockState::find(const Lock& lock) {
   return found != entries_.end() ? &*found : nullptr;
 }
 
-// A second acquisition counts for nothing, since it is mostly the lock after a failed attempt.
+// A second acquisition counts for nothing, since it is mostly `if (trylock(m)) lock(m);`.
 void LockState::acquire(const Lock& lock, uint32_t when) {
   Entry* entry = find(lock);
   if (entry == nullptr) return entries_.push_back({lock, 1, when});
@@ -74,7 +74,7 @@ void LockState::acquire(const Lock& lock, uint32_t when) {
 
 void LockState::release(const Lock& lock, uint32_t when) {
   Entry* entry = find(lock);
-  // One of the two calls may know the lock by another name, or by none.
+  // In `lock(&t->m); unlock(saved);` the two calls know one lock by different names, or by none.
   if (entry == nullptr || entry->balance != 1) {
     Entry* latest = nullptr;
     for (Entry& other : entries_) {
@@ -100,41 +100,42 @@ void LockState::merge(const LockState& other) {
   }
 }
 
-void LockSets::apply(StepRef call, LockState& state, Effect* effect) {
-  const Step& step = call.step();
-  if (step.kind != Step::Kind::kCall) return;
+void LockSets::apply(StatementRef call, LockState& state, Effect* effect) {
+  const Statement& stmt = call.stmt();
+  if (stmt.kind != Statement::Kind::kCall) return;
   const auto acquire = [&](const Lock& lock) {
     state.acquire(lock, call.index);
     if (effect != nullptr) effect->taken.insert(lock.name);
   };
-  const x86::LockEffect direct = x86::lock_effect_of(step.import);
-  // What a static variable's first use does needs no other lock, so its guard stands for any.
+  const x86::LockEffect direct = x86::lock_effect_of(stmt.import);
+  // The initializer of a static variable needs no other lock, so its guard stands for any lock.
   const Pointer lock_pointer =
-      step.import.starts_with("__cxa_guard") ? Pointer() : step.pointers[0];
+      stmt.import.starts_with("__cxa_guard") ? Pointer() : stmt.pointers[0];
   if (direct == x86::LockEffect::kReleases) {
     state.release(lock_at(lock_pointer, false), call.index);
   } else if (direct != x86::LockEffect::kNone) {
     Lock lock = lock_at(lock_pointer, direct == x86::LockEffect::kAcquiresShared);
-    lock.guards_first_use = step.import.starts_with("__cxa_guard");
+    lock.guards_first_use = stmt.import.starts_with("__cxa_guard");
     acquire(lock);
   } else if (const Routine* callee = call.routine->callees[call.index]) {
     const Effect& inner = effect_of(*callee);
-    for (const Lock& lock : inner.released) state.release(in_callers_terms(lock, step), call.index);
-    for (const Lock& lock : inner.acquired) acquire(in_callers_terms(lock, step));
+    for (const Lock& lock : inner.released) state.release(in_callers_terms(lock, stmt), call.index);
+    for (const Lock& lock : inner.acquired) acquire(in_callers_terms(lock, stmt));
     if (effect != nullptr) effect->taken.insert(inner.taken.begin(), inner.taken.end());
   }
   for (const Lock& lock : effect != nullptr ? state.released() : std::vector<Lock>())
     effect->expected.insert(lock.name);
 }
 
-// Of `if (lock) take(lock)`, a compiler may copy all that follows for the case without a lock.
+// After `if (m) lock(m);` a compiler may copy all that follows for the case without a lock. Returns
+// that absent lock if `next` is the start of such a copy.
 std::optional<Lock> LockSets::lock_skipped_after(const Routine& routine, uint32_t block,
                                                  uint32_t next) {
   const Summary::Block& test = routine.summary->blocks[block];
   for (const uint32_t other : test.tested != kNoName ? test.successors : std::vector<uint32_t>()) {
     const Summary::Block& taking = routine.summary->blocks[other];
     LockState state;
-    for (uint32_t index = taking.first_step; other != next && index < taking.end_step; ++index) {
+    for (uint32_t index = taking.first_stmt; other != next && index < taking.end_stmt; ++index) {
       apply({&routine, index}, state, nullptr);
       if (std::ranges::count(state.held(), test.tested, &Lock::name) > 0)
         return Lock{.name = test.tested, .is_pointed_to = true, .is_absent = true};
@@ -155,17 +156,17 @@ const LockSets::Analysis& LockSets::analyse(const Routine& routine) {
   Effect effect;
   for (uint32_t id = 0; id < blocks.size(); ++id) {
     LockState state = analysis.block_entries[id];
-    // A conditional tail call has no effect on the way that goes on.
+    // The tail call in `if (done) return unlock(m);` has no effect on the path that goes on.
     LockState going_on = state;
-    for (uint32_t index = blocks[id].first_step; index < blocks[id].end_step; ++index) {
+    for (uint32_t index = blocks[id].first_stmt; index < blocks[id].end_stmt; ++index) {
       apply({&routine, index}, state, &effect);
-      if (!routine.summary->steps[index].is_tail_call) going_on = state;
+      if (!routine.summary->stmts[index].is_tail_call) going_on = state;
     }
     for (const uint32_t next : blocks[id].successors) {
       LockState entering = going_on;
       if (const auto lock = lock_skipped_after(routine, id, next))
-        entering.acquire(*lock, blocks[id].end_step);
-      if (is_past_first_use(*routine.summary, id, next)) entering.release({}, blocks[id].end_step);
+        entering.acquire(*lock, blocks[id].end_stmt);
+      if (is_past_first_use(*routine.summary, id, next)) entering.release({}, blocks[id].end_stmt);
       if (next > id) analysis.block_entries[next].merge(entering);
     }
     if (!blocks[id].returns) continue;
@@ -181,16 +182,16 @@ const LockSets::Effect& LockSets::effect_of(const Routine& routine) {
   return analyse(routine).effect;
 }
 
-LockState LockSets::before(StepRef step) { return before(*step.routine, step.step().address); }
+LockState LockSets::before(StatementRef stmt) { return before(*stmt.routine, stmt.stmt().address); }
 
 LockState LockSets::before(const Routine& routine, uint64_t address_in_file) {
   const auto id = routine.summary->block_at(address_in_file);
   if (!id) return {};
   const Summary::Block& block = routine.summary->blocks[*id];
   LockState state = analyse(routine).block_entries[*id];
-  for (uint32_t index = block.first_step; index < block.end_step; ++index) {
-    const Step& step = routine.summary->steps[index];
-    if (step.address + step.length <= address_in_file) apply({&routine, index}, state, nullptr);
+  for (uint32_t index = block.first_stmt; index < block.end_stmt; ++index) {
+    const Statement& stmt = routine.summary->stmts[index];
+    if (stmt.address + stmt.length <= address_in_file) apply({&routine, index}, state, nullptr);
   }
   return state;
 }

@@ -5,7 +5,7 @@
 namespace ptmon::locksets {
 namespace {
 
-// This many take about three seconds.
+// Summarizing this many instructions takes about three seconds.
 constexpr size_t kMostInstructions = 600'000;
 
 // Of a library without debug information, only what may be a wrapper around a lock is read.
@@ -63,7 +63,7 @@ void Program::add_nearest(const std::vector<uint64_t>& near) {
       if (snapshot_.record_at(entry) == module) entries.emplace_back(distance, entry);
     }
   }
-  std::sort(entries.begin(), entries.end());
+  std::ranges::sort(entries);
   for (size_t done = 0; done < entries.size(); ++done) {
     if (instructions_ >= kMostInstructions || snapshot_.limits().is_past_deadline())
       return snapshot_.limits().reach({LimitKind::kFunctions, done, entries.size()});
@@ -73,7 +73,7 @@ void Program::add_nearest(const std::vector<uint64_t>& near) {
   }
 }
 
-uint64_t Program::target_of(const Routine& caller, const Step& call) const {
+uint64_t Program::target_of(const Routine& caller, const Statement& call) const {
   if (call.target != 0) return caller.bias + call.target;
   if (call.pointer_variable != 0)
     return snapshot_.read(caller.bias + call.pointer_variable, sizeof(uint64_t)).value_or(0);
@@ -83,7 +83,7 @@ uint64_t Program::target_of(const Routine& caller, const Step& call) const {
 }
 
 bool Program::points_to_used_lock(uint64_t variable) {
-  // The mutex may lie in a small record of the program's.
+  // The pointer may be to a `struct { int kind; pthread_mutex_t mutex; }`.
   constexpr uint64_t kLargestWrapper = 256;
   const auto [entry, is_new] = used_by_variable_.try_emplace(variable, true);
   if (const auto lock = is_new ? snapshot_.read(variable, sizeof variable) : std::nullopt) {
@@ -95,21 +95,20 @@ bool Program::points_to_used_lock(uint64_t variable) {
 }
 
 void Program::link_calls() {
-  // Wrappers are added on the way, so the end moves.
+  // The loop itself adds routines: the small wrappers that it finds.
   for (size_t number = 0; number < routines_.size(); ++number) {
     Routine& routine = routines_[number];
-    const std::vector<Step>& steps = routine.summary->steps;
-    routine.callees.resize(steps.size());
-    for (uint32_t index = 0; index < steps.size(); ++index) {
+    const std::vector<Statement>& stmts = routine.summary->stmts;
+    routine.callees.resize(stmts.size());
+    for (uint32_t index = 0; index < stmts.size(); ++index) {
       const uint64_t target =
-          steps[index].kind == Step::Kind::kCall ? target_of(routine, steps[index]) : 0;
-      for (const Pointer& argument : steps[index].pointers) {
+          stmts[index].kind == Statement::Kind::kCall ? target_of(routine, stmts[index]) : 0;
+      for (const Pointer& argument : stmts[index].pointers) {
         if (argument.lock_variable != 0 &&
             !points_to_used_lock(routine.bias + argument.lock_variable))
           unused_locks_.insert(argument.lock);
       }
-      const auto known = by_entry_.find(target);
-      Routine* callee = known != by_entry_.end() ? known->second : nullptr;
+      Routine* callee = with_entry(target);
       if (const auto module =
               callee == nullptr && target != 0 ? snapshot_.module_at(target) : std::nullopt;
           module && !module->is_runtime && !snapshot_.limits().is_past_deadline()) {
@@ -123,9 +122,9 @@ void Program::link_calls() {
       callee->callers.push_back({&routine, index});
     }
     for (const uint64_t named : routine.summary->functions_named) {
-      const auto known = by_entry_.find(routine.bias + named);
-      if (known != by_entry_.end() && !is_exit_handler(snapshot_, known->first))
-        known->second->is_named_by_pointer = true;
+      Routine* callee = with_entry(routine.bias + named);
+      if (callee != nullptr && !is_exit_handler(snapshot_, callee->entry()))
+        callee->is_named_by_pointer = true;
     }
   }
 }
@@ -133,15 +132,15 @@ void Program::link_calls() {
 void Program::find_pointers_in_data(const decoder::Dump::Module& module) {
   symbols::Binary& binary = *snapshot_.binary_at(module.head.begin);
   for (const auto& [place, target] : binary.image().pointers_to_code()) {
-    const auto known = by_entry_.find(module.head.bias + target);
-    if (known == by_entry_.end()) continue;
+    Routine* routine = with_entry(module.head.bias + target);
+    if (routine == nullptr) continue;
     const symbols::SymbolTable::Symbol* table = binary.symbols().containing(place);
     // The first two words of a vtable are an offset and the type's description.
     constexpr uint64_t kHeader = 16;
     if (table != nullptr && table->name.starts_with("_ZTV")) {
-      known->second->vtable_slots.insert(static_cast<uint32_t>(place - table->address - kHeader));
+      routine->vtable_slots.insert(static_cast<uint32_t>(place - table->address - kHeader));
     } else {
-      known->second->is_named_by_pointer = true;
+      routine->is_named_by_pointer = true;
     }
   }
 }
@@ -149,16 +148,19 @@ void Program::find_pointers_in_data(const decoder::Dump::Module& module) {
 const Routine* Program::routine_at(uint64_t address) const {
   const auto module = snapshot_.module_at(address);
   const auto point = module && !module->is_runtime ? snapshot_.point_at(address) : std::nullopt;
-  const auto found =
-      point ? by_entry_.find(module->bias + point->function->entry()) : by_entry_.end();
+  return point ? with_entry(module->bias + point->function->entry()) : nullptr;
+}
+
+Routine* Program::with_entry(uint64_t entry) const {
+  const auto found = by_entry_.find(entry);
   return found != by_entry_.end() ? found->second : nullptr;
 }
 
-std::optional<StepRef> Program::call_at(uint64_t address) const {
+std::optional<StatementRef> Program::call_at(uint64_t address) const {
   const Routine* routine = routine_at(address);
-  for (uint32_t index = 0; routine != nullptr && index < routine->summary->steps.size(); ++index) {
-    const StepRef call{routine, index};
-    if (call.step().kind == Step::Kind::kCall && address - call.address() < call.step().length)
+  for (uint32_t index = 0; routine != nullptr && index < routine->summary->stmts.size(); ++index) {
+    const StatementRef call{routine, index};
+    if (call.stmt().kind == Statement::Kind::kCall && address - call.address() < call.stmt().length)
       return call;
   }
   return std::nullopt;

@@ -12,12 +12,12 @@ namespace ptmon::locksets {
 
 struct Routine;
 
-// A step of one routine.
-struct StepRef {
+// A statement of one routine.
+struct StatementRef {
   const Routine* routine = nullptr;
   uint32_t index = 0;
 
-  [[nodiscard]] const Step& step() const;
+  [[nodiscard]] const Statement& stmt() const;
   [[nodiscard]] uint64_t address() const;
 };
 
@@ -25,16 +25,16 @@ struct StepRef {
 struct Routine {
   const Summary* summary = nullptr;
   uint64_t bias = 0;
-  std::vector<const Routine*> callees = {};  // by step; null where it is none or unknown
-  std::vector<StepRef> callers = {};
+  std::vector<const Routine*> callees = {};  // by statement; null for no call, or an unknown one
+  std::vector<StatementRef> callers = {};
   bool is_named_by_pointer = false;  // outside a vtable
   std::set<uint32_t> vtable_slots = {};
 
   [[nodiscard]] uint64_t entry() const { return bias + summary->entry; }
 };
 
-inline const Step& StepRef::step() const { return routine->summary->steps[index]; }
-inline uint64_t StepRef::address() const { return routine->bias + step().address; }
+inline const Statement& StatementRef::stmt() const { return routine->summary->stmts[index]; }
+inline uint64_t StatementRef::address() const { return routine->bias + stmt().address; }
 
 class Program {
  public:
@@ -47,17 +47,18 @@ class Program {
   // Null if the address is in none of the routines.
   [[nodiscard]] const Routine* routine_at(uint64_t address) const;
   // The call that contains the address.
-  [[nodiscard]] std::optional<StepRef> call_at(uint64_t address) const;
+  [[nodiscard]] std::optional<StatementRef> call_at(uint64_t address) const;
 
   [[nodiscard]] std::string text_of(Name name) const;
-  // Whether a global points to the lock, and no ring shows it in use. Libraries keep such locks for
-  // modes that may be switched off.
+  // Whether a global points to the lock, and no ring shows it in use. A library has such locks for
+  // modes that may be switched off: `if (global_mutex) lock(global_mutex);`.
   [[nodiscard]] bool is_unused_lock(Name name) const { return unused_locks_.contains(name); }
 
  private:
   Routine* add(uint64_t entry);
+  [[nodiscard]] Routine* with_entry(uint64_t entry) const;
   void add_nearest(const std::vector<uint64_t>& near);
-  [[nodiscard]] uint64_t target_of(const Routine& caller, const Step& call) const;
+  [[nodiscard]] uint64_t target_of(const Routine& caller, const Statement& call) const;
   bool points_to_used_lock(uint64_t variable);
   void link_calls();
   void find_pointers_in_data(const decoder::Dump::Module& module);

@@ -1,9 +1,8 @@
-// Bounds the work on one dump, to a few seconds. It counts steps and not time, so that a report is
-// the same on every machine. The deadline is for what that does not foresee.
+// Bounds the work on one dump to a few seconds. It counts steps and not time, so that a report is
+// the same on every machine. The deadline in Limits is only a backstop.
 #pragma once
 
 #include <algorithm>
-#include <cstddef>
 #include <set>
 
 #include "analysis/x86/function.h"
@@ -11,12 +10,12 @@
 
 namespace ptmon::inference::paths {
 
-class Allowance {
+class Quota {
  public:
-  explicit Allowance(size_t amount) : left_(amount) {}
+  explicit Quota(size_t amount) : left_(amount) {}
 
   [[nodiscard]] size_t left() const { return left_; }
-  // False if it was used up already.
+  // Returns false if nothing was left.
   bool spend(size_t amount = 1) {
     const bool had_some = left_ > 0;
     left_ -= std::min(left_, amount);
@@ -28,21 +27,22 @@ class Allowance {
 };
 
 struct Budget {
-  explicit Budget(Limits& dump_limits) : limits(dump_limits) {}
-
   Limits& limits;
-  Allowance visits{5'000'000};  // to pieces
-  Allowance pieces{250'000};
-  Allowance decoded{1'000'000};     // instructions
-  Allowance instructions{300'000};  // whose values are followed
-  Allowance writers{80'000};
-  Allowance addresses{250'000};
-  Allowance types{80'000};
+  Quota visits{5'000'000};  // to basic blocks
+  Quota blocks{250'000};
+  Quota decoded{1'000'000};     // instructions
+  Quota instructions{300'000};  // whose values are followed
+  Quota writers{80'000};
+  Quota addresses{250'000};
+  Quota types{80'000};
 
+  // Pays for the function's ValueGraph. No one function gets more than a quarter of what is left.
   bool affords_values_of(const x86::Function& function) {
     if (paid_for.contains(&function)) return true;
-    if (function.size() > instructions.left() / 4 || limits.is_past_deadline())
-      return has_refused = true, false;
+    if (function.size() > instructions.left() / 4 || limits.is_past_deadline()) {
+      has_refused = true;
+      return false;
+    }
     instructions.spend(function.size());
     return paid_for.insert(&function).second;
   }
@@ -56,9 +56,9 @@ struct Budget {
   }
 
   bool has_refused = false;
-  std::set<const x86::Function*> paid_for;
-  std::set<const x86::Function*> decoded_functions;
-  std::set<const x86::Function*> searched_functions;  // for their callers
+  std::set<const x86::Function*> paid_for = {};
+  std::set<const x86::Function*> decoded_functions = {};
+  std::set<const x86::Function*> searched_functions = {};  // for their callers
 };
 
 }  // namespace ptmon::inference::paths

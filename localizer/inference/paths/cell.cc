@@ -2,9 +2,9 @@
 
 namespace ptmon::inference::paths {
 
-Cell cell_at(Values& values, x86::Term pointer, uint64_t size, const Moment& moment) {
-  Cell cell{values.number(pointer, moment), std::nullopt, size};
-  // The pointer has since been cleared or overwritten.
+InferredCell cell_at(Values& values, x86::Term pointer, uint64_t size, const Moment& moment) {
+  InferredCell cell{values.number(pointer, moment), std::nullopt, size};
+  // After `p->n = 1; p = NULL;` the dump's `p` says nothing about the store.
   if (cell.address && cell.address->is_guess && decoder::is_wild(cell.address->value))
     cell.address.reset();
   if (!cell.address) cell.base = values.base_of(pointer, moment);
@@ -21,7 +21,7 @@ std::optional<symbols::Variable> type_of(const decoder::Snapshot& snapshot,
     auto variable =
         symbols::describe_pointee(*snapshot.binary_at(point.address()), point, pointer.value, 1);
     if (variable && variable->is_in_programs_terms()) return variable;
-    // No type of the program's leads to the counts of a shared pointer.
+    // No type of the program's leads to the counts of a std::shared_ptr, so they get one name.
     if (variable && variable->name.starts_with("std::_Sp_counted_base"))
       count = symbols::Variable{"<count of a shared pointer>", variable->field, variable->offset};
     const auto next = activations.step_toward_origin(pointer);
@@ -34,20 +34,6 @@ std::optional<symbols::Variable> type_of(const decoder::Snapshot& snapshot,
     pointer = {next->activation, next->value.plus(pointer.value.offset)};
   }
   return count;
-}
-
-x86::Range extent_around(const decoder::Snapshot& snapshot, uint64_t address) {
-  if (const decoder::Block* block = snapshot.calls().block_at(address, format::kForever))
-    return {block->address, block->address + block->size};
-  if (const auto module = snapshot.module_at(address)) {
-    const symbols::SymbolTable::Symbol* symbol =
-        snapshot.binary_at(address)->symbols().containing(address - module->bias);
-    return symbol != nullptr ? x86::Range{module->bias + symbol->address,
-                                          module->bias + symbol->address + symbol->size}
-                             : x86::Range();
-  }
-  const auto owners = snapshot.stack_index().owners_of(address);
-  return owners.empty() ? x86::Range() : decoder::stack_range(*owners.front());
 }
 
 }  // namespace ptmon::inference::paths

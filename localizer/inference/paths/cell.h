@@ -1,4 +1,4 @@
-// Some bytes that were read or written, as far as they are known.
+// The memory that an inferred access touched: its address and its type, as far as they are known.
 #pragma once
 
 #include "analysis/symbols/variables.h"
@@ -6,20 +6,28 @@
 
 namespace ptmon::inference::paths {
 
-struct Cell {
-  std::optional<Number> address;
-  std::optional<Number> base;  // without an address: one in the same array
-  uint64_t size = 0;           // 0 if unknown
+struct InferredCell {
+  std::optional<Number> address = {};
+  std::optional<Number> base = {};  // for `a[i]` with `i` unknown, the address of `a`
+  uint64_t size = 0;                // 0 if unknown
+
+  [[nodiscard]] const std::optional<Number>& address_or_base() const {
+    return address ? address : base;
+  }
 };
 
-Cell cell_at(Values& values, x86::Term pointer, uint64_t size, const Moment& moment);
+inline Match match_by(const std::optional<Number>& address) {
+  if (!address) return Match::kField;
+  return address->is_guess ? Match::kAddressNow : Match::kAddress;
+}
 
-// By the program's own types. A library's accessor knows only its own, so its callers are asked.
+InferredCell cell_at(Values& values, x86::Term pointer, uint64_t size, const Moment& moment);
+
+// The field that a pointer leads to, by the program's own types. Inside std::vector::size() only
+// the library's type is known, so the pointer is followed out to the caller that knows
+// `Queue::items`.
 std::optional<symbols::Variable> type_of(const decoder::Snapshot& snapshot,
                                          x86::Activations& activations, x86::Term pointer,
                                          Index at);
-
-// The heap block, the global variable or the stack that holds an address. Empty if unknown.
-x86::Range extent_around(const decoder::Snapshot& snapshot, uint64_t address);
 
 }  // namespace ptmon::inference::paths

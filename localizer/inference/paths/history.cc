@@ -2,6 +2,7 @@
 
 #include <set>
 
+#include "common/error.h"
 #include "common/mix_bits.h"
 
 namespace ptmon::inference::paths {
@@ -13,96 +14,88 @@ using x86::Activation;
 // Unoptimized C++ makes a dozen calls to start a thread, and as many to look into a map.
 constexpr unsigned kDeepest = 40;
 constexpr size_t kMostActivations = 60'000;
-constexpr size_t kMostFuturePieces = 8'000;
+constexpr size_t kMostFutureBlocks = 8'000;
 
-Obstacle obstacle_in(const Piece& piece) {
-  // Whoever needs a function's static variable waits until it is made, so that never comes late.
-  if (joins_thread(piece.import) || piece.import == "__cxa_guard_acquire") return Obstacle::kJoin;
-  return awaits_thread(piece.import) ? Obstacle::kWait : Obstacle::kNone;
+Obstacle blocker_in(const BasicBlock& block) {
+  // In `static Table* t = make();` every other user waits for the store, so it never comes too
+  // late.
+  if (joins_thread(block.import) || block.import == "__cxa_guard_acquire") return Obstacle::kJoin;
+  return awaits_thread(block.import) ? Obstacle::kWait : Obstacle::kNone;
 }
 
 }  // namespace
 
-History::History(const decoder::Snapshot& snapshot, Budget& budget,
-                 const decoder::Dump::Thread& thread, std::vector<const decoder::Call*> calls,
-                 std::span<const x86::Frame> frames)
+History::History(const decoder::Snapshot& snapshot, Budget& budget, ThreadId number,
+                 const format::Thread* thread, uint64_t routine, std::span<const x86::Frame> frames)
     : snapshot_(snapshot),
-      thread_(thread.head.number),
-      routine_address_(routine_of(snapshot, thread.head)),
-      view_(snapshot, &thread.head, routine_address_),
+      thread_(number),
+      is_uncreated_(thread == nullptr),
+      view_(snapshot, thread, routine),
       activations_(view_, kDeepest, kMostActivations),
       graph_(activations_, budget) {
-  link_stack(frames, snapshot.point_at(routine_address_));
-  anchors_ = anchors_of(snapshot, thread, std::move(calls));
-  anchors_.insert(anchors_.begin(),
-                  {.left_after = thread.head.started_at, .pieces = {FlowGraph::kStart}});
+  link_stack(frames, snapshot.point_at(routine));
+}
+
+History::History(const decoder::Snapshot& snapshot, Budget& budget,
+                 const decoder::Dump::Thread& thread, std::span<const x86::Frame> frames)
+    : History(snapshot, budget, thread.head.number, &thread.head, routine_of(snapshot, thread.head),
+              frames) {
+  waypoints_ = waypoints_of(snapshot, thread);
+  waypoints_.insert(waypoints_.begin(),
+                    {.left_after = thread.head.started_at, .blocks = {FlowGraph::kStart}});
   const format::Process& process = snapshot.dump().process;
   const bool has_failed = process.failing_thread == thread_ && process.signalled_at != 0;
-  Anchor last{.reached_by = has_failed ? process.signalled_at : process.dumped_at,
-              .recorded = kinds_recorded(snapshot.dump())};
-  const auto innermost = std::find_if(stack_.begin(), stack_.end(),
-                                      [](const Activation* found) { return found != nullptr; });
+  Waypoint last{.reached_by = has_failed ? process.signalled_at : process.dumped_at,
+                .recorded = kinds_recorded(snapshot.dump())};
+  const auto innermost = std::ranges::find_if(stack_, std::identity());
   if (thread.head.ended_at != 0) {
     last.reached_by = thread.head.ended_at;
-    last.pieces = {FlowGraph::kEnd};
+    last.blocks = {FlowGraph::kEnd};
   } else if (innermost != stack_.end()) {
-    end_ = {0, graph_.piece_at(**innermost, (*innermost)->point.index), (*innermost)->point.index,
+    end_ = {0, graph_.block_at(**innermost, (*innermost)->point.index), (*innermost)->point.index,
             true};
-    last.pieces = {end_.piece};
+    last.blocks = {end_.block};
     last.may_be_unfinished = innermost != stack_.begin();
   }
-  const bool is_placed = !last.pieces.empty();
-  anchors_.push_back(last);
-  note_held_locks(anchors_);
-  steps_ = match(graph_, snapshot, anchors_, budget);
-  // As after pthread_exit, or in code that only the runtime calls.
-  if (!is_placed || anchors_.back().reached_by != last.reached_by) end_ = {};
+  const bool is_placed = !last.blocks.empty();
+  waypoints_.push_back(last);
+  note_held_locks(waypoints_);
+  steps_ = match(graph_, snapshot, waypoints_, budget);
+  // The thread's position is unknown after pthread_exit, or in code that only the runtime calls.
+  if (!is_placed || waypoints_.back().reached_by != last.reached_by) end_ = {};
   end_.step = static_cast<uint32_t>(std::max<size_t>(steps_.size(), 1) - 1);
 
-  // The threads that have not failed would have gone on.
+  // A thread that joins a healthy one would soon have gone on, so that join does not block it.
   const bool joins_another =
       thread.head.waiting_in == SyncOp::kJoin && thread.head.waiting_for != process.failing_thread;
-  if (thread.head.ended_at != 0) anchors_.back().pieces.clear();
+  if (thread.head.ended_at != 0) waypoints_.back().blocks.clear();
   find_future(joins_another
                   ? Obstacle::kNone
-                  : obstacle_in(graph_[last.may_be_unfinished ? end_.piece : FlowGraph::kStart]),
+                  : blocker_in(graph_[last.may_be_unfinished ? end_.block : FlowGraph::kStart]),
               budget);
   find_sections();
 }
 
 History::History(const decoder::Snapshot& snapshot, Budget& budget, ThreadId number,
                  uint64_t routine)
-    : snapshot_(snapshot),
-      thread_(number),
-      is_unborn_(true),
-      routine_address_(routine),
-      view_(snapshot, nullptr, routine),
-      activations_(view_, kDeepest, kMostActivations),
-      graph_(activations_, budget) {
-  link_stack({}, snapshot.point_at(routine));
-  anchors_.push_back({.pieces = {FlowGraph::kStart}});
+    : History(snapshot, budget, number, nullptr, routine, {}) {
+  waypoints_.push_back({.blocks = {FlowGraph::kStart}});
   find_future(Obstacle::kNone, budget);
 }
 
 void History::link_stack(std::span<const x86::Frame> frames,
                          const std::optional<x86::Point>& routine) {
   stack_ = activations_.add_stack(frames, snapshot_.words_at_dump());
-  std::vector<Activation*> own;
-  std::copy_if(stack_.rbegin(), stack_.rend(), std::back_inserter(own),
-               [](const Activation* found) {
-                 return found != nullptr && found->point.import() != "__libc_start_main";
-               });
-  std::replace_if(
-      stack_.begin(), stack_.end(),
-      [&](const Activation* found) {
-        return std::find(own.begin(), own.end(), found) == own.end();
-      },
-      nullptr);
+  std::vector<Activation*> own;  // outermost first, without _start
+  for (Activation*& found : stack_) {
+    if (found != nullptr && found->point.import() == "__libc_start_main") found = nullptr;
+    if (found != nullptr) own.insert(own.begin(), found);
+  }
   for (Activation* activation : own) {
     for (const auto& [node, number] : std::exchange(activation->numbers, {}))
       held_.push_back({{activation, {node, 0}}, number.value_or(0)});
   }
-  // The routine may have left by tail calls.
+  // A routine that ends in `return serve(arg);` has no frame, so the tail calls are put back.
   if (routine && !own.empty() && own[0]->point.function != routine->function) {
     const auto reaches_stack = [&](const x86::Point& jump) {
       const auto callee = view_.callee_of(jump);
@@ -119,13 +112,13 @@ void History::link_stack(std::span<const x86::Frame> frames,
   if (routine) graph_.set_routine(*(routine_ = is_running ? own[0] : &activations_.add(*routine)));
   for (size_t i = is_running ? 1 : 0; i < own.size(); ++i)
     graph_.attach(*own[i],
-                  i > 0 ? graph_.piece_at(*own[i - 1], own[i - 1]->point.index) : FlowGraph::kEnd);
+                  i > 0 ? graph_.block_at(*own[i - 1], own[i - 1]->point.index) : FlowGraph::kEnd);
 
-  // The graph follows calls through pointers, which are best known from where the thread stands.
+  // The graph takes the targets of indirect calls from the registers and the stack at the dump.
   activations_.start_over(
       [this](Activation& activation, x86::NodeId node) -> std::optional<uint64_t> {
-        for (const Held& held :
-             activation.is_on_stack ? std::span<const Held>(held_) : std::span<const Held>()) {
+        if (!activation.is_on_stack) return std::nullopt;
+        for (const Held& held : held_) {
           if (held.term.activation == &activation && held.term.value.node == node)
             return held.number;
         }
@@ -133,31 +126,32 @@ void History::link_stack(std::span<const x86::Frame> frames,
       });
 }
 
-// Nearest first, and what lies behind a wait or a join after all the rest.
-void History::find_future(Obstacle first_obstacle, Budget& budget) {
-  graph_.allow_growth_to(graph_.size() + std::min(kMostFuturePieces / 2, budget.pieces.left() / 8));
-  Span span;
-  std::set<std::tuple<Obstacle, uint32_t, uint32_t, PieceId>> pending;
+// Adds the last step. It takes the nearest code first, and what lies behind a wait or a join last.
+void History::find_future(Obstacle first_blocker, Budget& budget) {
+  graph_.allow_growth_to(graph_.size() + std::min(kMostFutureBlocks / 2, budget.blocks.left() / 8));
+  PathSet paths;
+  std::set<std::tuple<Obstacle, uint32_t, uint32_t, BlockId>> pending;
   uint32_t arrivals = 0;
-  const auto leave = [&](PieceId piece, Ahead ahead) {
-    for (const PieceId next : graph_.next(piece)) {
+  const auto leave = [&](BlockId block, Ahead ahead) {
+    for (const BlockId next : graph_.next(block)) {
       if (!ahead_.contains(next)) pending.emplace(ahead.obstacle, ahead.calls, arrivals++, next);
     }
   };
-  for (const PieceId piece : anchors_.back().pieces) leave(piece, {0, first_obstacle});
-  while (!pending.empty() && ahead_.size() < kMostFuturePieces) {
-    const auto [obstacle, calls, arrival, piece] = pending.extract(pending.begin()).value();
-    if (!ahead_.try_emplace(piece, Ahead{calls, obstacle}).second) continue;
-    span.places[piece] = {static_cast<uint32_t>(ahead_.size()), false, false};
-    leave(piece, {calls + (graph_[piece].kind != 0 ? 1 : 0),
-                  std::max(obstacle, obstacle_in(graph_[piece]))});
+  for (const BlockId block : waypoints_.back().blocks) leave(block, {0, first_blocker});
+  while (!pending.empty() && ahead_.size() < kMostFutureBlocks) {
+    const auto [obstacle, calls, arrival, block] = pending.extract(pending.begin()).value();
+    if (!ahead_.try_emplace(block, Ahead{calls, obstacle}).second) continue;
+    paths.occurrences[block] = {static_cast<uint32_t>(ahead_.size()), false, false};
+    leave(block, {calls + (graph_[block].kind != 0 ? 1 : 0),
+                  std::max(obstacle, blocker_in(graph_[block]))});
   }
-  // The rest of the piece in which it stands comes first of all.
-  if (graph_[end_.piece].activation != nullptr) span.places.try_emplace(end_.piece);
+  // The rest of the basic block in which the thread stands comes first of all.
+  if (graph_[end_.block].activation != nullptr) paths.occurrences.try_emplace(end_.block);
   const uint64_t now = snapshot_.dump().process.dumped_at;
-  steps_.push_back({std::make_shared<const Span>(std::move(span)), {now, format::kForever}});
+  steps_.push_back({std::make_shared<const PathSet>(std::move(paths)), {now, format::kForever}});
+  ensure(steps_.size() == waypoints_.size(), "one step follows each waypoint");
   for (uint32_t step = 0; step < steps_.size(); ++step)
-    steps_of_span_[steps_[step].span.get()].push_back(step);
+    steps_of_set_[steps_[step].paths.get()].push_back(step);
 }
 
 void History::find_sections() {
@@ -167,12 +161,12 @@ void History::find_sections() {
     if (open.try_emplace(lock, sections_.size()).second)
       sections_.push_back({UINT32_MAX, {lock, step, taking.time.end, format::kForever, is_shared}});
   };
-  for (uint32_t step = 0; step < anchors_.size(); ++step) {
-    const decoder::Call* call = anchors_[step].call;
-    if (anchors_[step].follows_gap) {
+  for (uint32_t step = 0; step < waypoints_.size(); ++step) {
+    const decoder::Call* call = waypoints_[step].call;
+    if (waypoints_[step].follows_gap) {
       for (const auto& [lock, section] : std::exchange(open, {}))
         sections_[section].first = step - 1;
-      for (const decoder::Call* taking : anchors_[step].held)
+      for (const decoder::Call* taking : waypoints_[step].held)
         begin_section(taking->object, step, *taking);
     }
     if (call == nullptr) continue;
@@ -180,62 +174,65 @@ void History::find_sections() {
       sections_[section].second.frees |= call->op == SyncOp::kFree;
     const bool waits = call->op == SyncOp::kCondWait;
     const uint64_t lock = waits ? call->detail : call->object;
-    // A recursive lock is free only after its last unlock.
+    // In `lock(&r); lock(&r); unlock(&r);` the critical section goes on.
     const bool releases =
         waits || (decoder::releases_lock(call->op) &&
-                  std::ranges::count(anchors_[step].held, lock, &decoder::Call::object) <= 1);
+                  std::ranges::count(waypoints_[step].held, lock, &decoder::Call::object) <= 1);
     if (const auto section = releases ? open.extract(lock) : decltype(open)::node_type()) {
       sections_[section.mapped()].first = step - 1;
       sections_[section.mapped()].second.kept_until = call->time.begin;
       sections_[section.mapped()].second.ends_in_wait = waits;
     }
-    const decoder::Call* taking = waits ? anchors_[step].completion : call;
+    const decoder::Call* taking = waits ? waypoints_[step].completion : call;
     if (decoder::takes_lock(call->op) || (waits && taking != nullptr))
       begin_section(lock, step, *taking);
   }
 }
 
-std::vector<PieceId> History::pieces() const {
-  std::set<const Span*> spans;
+std::vector<BlockId> History::blocks() const {
+  std::set<const PathSet*> sets;
   std::vector<bool> is_listed(graph_.size());
-  std::vector<PieceId> all;
+  std::vector<BlockId> all;
   for (auto step = steps_.rbegin(); step != steps_.rend(); ++step) {
-    if (!spans.insert(step->span.get()).second) continue;
+    if (!sets.insert(step->paths.get()).second) continue;
     const size_t first = all.size();
-    for (const auto& [piece, place] : step->span->places) {
-      if (!is_listed[piece] && graph_[piece].activation != nullptr) all.push_back(piece);
-      is_listed[piece] = true;
+    for (const auto& [block, occurrence] : step->paths->occurrences) {
+      if (!is_listed[block] && graph_[block].activation != nullptr) all.push_back(block);
+      is_listed[block] = true;
     }
     std::sort(all.begin() + static_cast<ptrdiff_t>(first), all.end());
   }
   return all;
 }
 
-const std::vector<uint32_t>& History::steps_with(PieceId piece) {
-  const auto [entry, is_new] = steps_with_.try_emplace(piece);
+const std::vector<uint32_t>& History::steps_with(BlockId block) {
+  const auto [entry, is_new] = steps_with_.try_emplace(block);
   if (!is_new) return entry->second;
-  for (const auto& [span, steps] : steps_of_span_) {
-    if (span->find(piece) != nullptr)
+  for (const auto& [paths, steps] : steps_of_set_) {
+    if (paths->find(block) != nullptr)
       entry->second.insert(entry->second.end(), steps.begin(), steps.end());
   }
-  std::sort(entry->second.begin(), entry->second.end());
+  std::ranges::sort(entry->second);
   return entry->second;
 }
 
-const Span::Place* History::place_of(const Moment& moment) const {
-  const Span::Place* place = steps_[moment.step].span->find(moment.piece);
-  if (place == nullptr || moment.piece != end_.piece) return place;
-  if (moment.step == future())
-    return moment.index >= end_.index || ahead_.contains(moment.piece) ? place : nullptr;
-  return moment.step != end_.step || moment.index <= end_.index || place->repeats ? place : nullptr;
+const PathSet::Occurrence* History::occurrence_of(const Moment& moment) const {
+  const PathSet::Occurrence* occurrence = steps_[moment.step].paths->find(moment.block);
+  if (occurrence == nullptr || moment.block != end_.block) return occurrence;
+  // The thread stands inside this basic block, so part of it is past and part is future.
+  const bool is_included =
+      moment.step == future()
+          ? moment.index >= end_.index || ahead_.contains(moment.block)
+          : moment.step != end_.step || moment.index <= end_.index || occurrence->repeats;
+  return is_included ? occurrence : nullptr;
 }
 
 bool History::is_mere_guess(const Moment& moment) const {
-  const Activation* callee = graph_.guess_around(moment.piece);
+  const Activation* callee = graph_.guess_around(moment.block);
   if (callee == nullptr) return false;
-  for (size_t step = moment.step; step <= moment.step + 1 && step < anchors_.size(); ++step) {
-    if (std::ranges::any_of(anchors_[step].pieces,
-                            [&](PieceId piece) { return graph_.lies_in(piece, *callee); }))
+  for (size_t step = moment.step; step <= moment.step + 1 && step < waypoints_.size(); ++step) {
+    if (std::ranges::any_of(waypoints_[step].blocks,
+                            [&](BlockId block) { return graph_.lies_in(block, *callee); }))
       return false;
   }
   return true;
@@ -243,22 +240,24 @@ bool History::is_mere_guess(const Moment& moment) const {
 
 uint64_t History::order_of(const Moment& moment) const {
   constexpr uint64_t kLast = (1 << 24) - 1;
-  const Span::Place* place = steps_[moment.step].span->find(moment.piece);
+  const PathSet::Occurrence* occurrence = steps_[moment.step].paths->find(moment.block);
   const bool is_next =
-      moment.step == future() && moment.piece == end_.piece && moment.index >= end_.index;
-  const uint64_t in_step = is_next ? 0 : place != nullptr ? place->order : kLast;
+      moment.step == future() && moment.block == end_.block && moment.index >= end_.index;
+  const uint64_t in_step = is_next ? 0 : occurrence != nullptr ? occurrence->order : kLast;
+  // The step, then the basic block within the step, then the instruction.
   return uint64_t{moment.step} << 48 | in_step << 24 | std::min<uint64_t>(moment.index, kLast);
 }
 
 std::optional<Moment> History::latest(Activation& activation, Index index, const Moment& limit) {
   if (!graph_.contains(activation)) return std::nullopt;
-  const PieceId piece = graph_.piece_at(activation, index);
-  const std::vector<uint32_t>& steps = steps_with(piece);
-  for (auto step = std::upper_bound(steps.begin(), steps.end(), limit.step);
-       step != steps.begin();) {
-    const Moment moment{*--step, piece, index, true};
-    const Span::Place* place = moment.step != future() ? place_of(moment) : nullptr;
-    if (place != nullptr && (order_of(moment) <= order_of(limit) || place->repeats)) return moment;
+  const BlockId block = graph_.block_at(activation, index);
+  const std::vector<uint32_t>& steps = steps_with(block);
+  for (auto step = std::ranges::upper_bound(steps, limit.step); step != steps.begin();) {
+    const Moment moment{*--step, block, index, true};
+    const PathSet::Occurrence* occurrence =
+        moment.step != future() ? occurrence_of(moment) : nullptr;
+    if (occurrence != nullptr && (order_of(moment) <= order_of(limit) || occurrence->repeats))
+      return moment;
   }
   return std::nullopt;
 }
@@ -270,36 +269,36 @@ uint32_t History::end_of_section(uint32_t section) const {
 }
 
 bool History::releases_between(uint32_t first_step, uint32_t last_step) const {
-  for (size_t i = first_step + 1; i <= last_step && i < anchors_.size(); ++i) {
-    const decoder::Call* call = anchors_[i].call;
-    if (anchors_[i].follows_gap || (call != nullptr && call->op != SyncOp::kAlloc &&
-                                    call->op != SyncOp::kFree && !decoder::takes_lock(call->op)))
+  for (size_t i = first_step + 1; i <= last_step && i < waypoints_.size(); ++i) {
+    const decoder::Call* call = waypoints_[i].call;
+    if (waypoints_[i].follows_gap || (call != nullptr && call->op != SyncOp::kAlloc &&
+                                      call->op != SyncOp::kFree && !decoder::takes_lock(call->op)))
       return true;
   }
   return false;
 }
 
 InferredAccess History::describe(const Moment& moment) {
-  const Piece& piece = graph_[moment.piece];
-  const Span::Place* place = place_of(moment);
-  std::vector<uint64_t> chain{piece.activation->point.at(moment.index).address()};
-  for (const x86::Point& call : graph_.callers_of(*piece.activation))
+  const BasicBlock& block = graph_[moment.block];
+  const PathSet::Occurrence* occurrence = occurrence_of(moment);
+  std::vector<uint64_t> chain{block.activation->point.at(moment.index).address()};
+  for (const x86::Point& call : graph_.callers_of(*block.activation))
     chain.push_back(call.address());
-  const auto site_of = [&](size_t anchor) {
-    const uint64_t address = anchor < anchors_.size() ? anchors_[anchor].return_address : 0;
+  const auto site_of = [&](size_t waypoint) {
+    const uint64_t address = waypoint < waypoints_.size() ? waypoints_[waypoint].return_address : 0;
     return address != 0 ? snapshot_.site_at(address - 1) : kNoSite;
   };
   InferredAccess access{.thread = thread_,
                         .site = snapshot_.user_site(chain),
                         .instruction = snapshot_.site_at(chain[0]),
-                        .certainty = place != nullptr && place->is_on_every_way
+                        .certainty = occurrence != nullptr && occurrence->is_on_every_path
                                          ? Certainty::kRan
                                          : Certainty::kMayHaveRun,
                         .time = steps_[moment.step].time,
                         .step = moment.step,
                         .order = order_of(moment),
                         .landmark = {site_of(moment.step), site_of(moment.step + 1)},
-                        .is_thread_unborn = is_unborn_,
+                        .is_thread_unborn = is_uncreated_,
                         .stack = snapshot_.sites_at(chain),
                         .knows_locks = !steps_[moment.step].is_gap};
   for (const SiteId frame : access.stack) {
@@ -308,11 +307,11 @@ InferredAccess History::describe(const Moment& moment) {
       access.context = MixBits()(
           access.context + (site.file.empty() ? site.offset : static_cast<uint64_t>(site.line)));
   }
-  access.waits = static_cast<uint32_t>(
-      std::count_if(anchors_.begin(), anchors_.begin() + moment.step + 1, [](const Anchor& anchor) {
-        return anchor.call != nullptr &&
-               (anchor.call->op == SyncOp::kCondWait || anchor.call->op == SyncOp::kSemWait ||
-                anchor.call->op == SyncOp::kBarrierArrive);
+  access.waits = static_cast<uint32_t>(std::count_if(
+      waypoints_.begin(), waypoints_.begin() + moment.step + 1, [](const Waypoint& waypoint) {
+        return waypoint.call != nullptr &&
+               (waypoint.call->op == SyncOp::kCondWait || waypoint.call->op == SyncOp::kSemWait ||
+                waypoint.call->op == SyncOp::kBarrierArrive);
       }));
   for (const auto& [last_step, lock] : sections_) {
     if (lock.section <= moment.step && moment.step <= last_step) access.locks.push_back(lock);
@@ -320,7 +319,7 @@ InferredAccess History::describe(const Moment& moment) {
   if (moment.step != future()) return access;
   access.certainty = Certainty::kNotYet;
   access.landmark = {site_of(std::max(moment.step, 1U) - 1), kNoSite};
-  if (const auto ahead = ahead_.find(moment.piece);
+  if (const auto ahead = ahead_.find(moment.block);
       ahead != ahead_.end() && (access.order >> 24 & 0xffffff) != 0) {
     access.calls_ahead = ahead->second.calls;
     access.obstacle = ahead->second.obstacle;

@@ -1,7 +1,19 @@
-// What one thread ran, step by step, and what it would have run next.
+// What one thread ran, and what it would have run next.
+//
+// The thread's waypoints (waypoints.h) cut its past into steps. The matcher (matcher.h) places each
+// waypoint in the thread's control-flow graph (flow_graph.h), and gives each step the set of paths
+// that the thread can have taken (path_set.h). For example:
+//
+//   lock(&m);              // waypoint 1
+//   n++;                   // on every path of step 1, so it ran
+//   if (n > max) max = n;  // on some path, so it may have run
+//   if (!p) p = malloc(8); // did not run, or the ring would have the call
+//   unlock(&m);            // waypoint 2
+//
+// A step also has a time interval and the locks that were held, both from the ring. One more step,
+// the future, has the code that is reachable from where the thread stands at the dump. It holds the
+// writes that came too late. There are as many steps as waypoints, and step n follows waypoint n.
 #pragma once
-
-#include <unordered_map>
 
 #include "common/model/inference.h"
 #include "localizer/inference/paths/matcher.h"
@@ -9,19 +21,19 @@
 
 namespace ptmon::inference::paths {
 
-// One run of an instruction.
+// One execution of an instruction.
 struct Moment {
   uint32_t step = 0;
-  PieceId piece = 0;
+  BlockId block = 0;
   Index index = 0;
-  bool is_last_turn = false;  // of a loop inside the step, and not just any
+  bool is_last_iteration = false;  // in a loop within the step, the last iteration and not just any
 };
 
 class History {
  public:
-  // `frames` are where it stands; none if that is unknown, or if it has ended.
+  // `frames` are where the thread stands. There are none if that is unknown, or if it has ended.
   History(const decoder::Snapshot& snapshot, Budget& budget, const decoder::Dump::Thread& thread,
-          std::vector<const decoder::Call*> calls, std::span<const x86::Frame> frames);
+          std::span<const x86::Frame> frames);
   // Of a thread that has not been created. It has only a future.
   History(const decoder::Snapshot& snapshot, Budget& budget, ThreadId number, uint64_t routine);
 
@@ -32,10 +44,9 @@ class History {
   [[nodiscard]] x86::Activation* routine() const { return routine_; }
   [[nodiscard]] std::span<x86::Activation* const> stack() const { return stack_; }
 
-  // Step n leads from anchor n to the next. The last anchor is the dump, and the last step the
-  // future.
-  [[nodiscard]] std::span<const Anchor> anchors() const { return anchors_; }
-  [[nodiscard]] std::span<const Step> steps() const { return steps_; }
+  // The last waypoint is the dump, and the last step is the future.
+  [[nodiscard]] std::span<const Waypoint> waypoints() const { return waypoints_; }
+  [[nodiscard]] std::span<const PathStep> steps() const { return steps_; }
   [[nodiscard]] uint32_t future() const { return static_cast<uint32_t>(steps_.size() - 1); }
 
   // What the registers and the stack held at the dump.
@@ -45,25 +56,28 @@ class History {
   };
   [[nodiscard]] std::span<const Held> held_at_dump() const { return held_; }
 
-  // The pieces of every step.
-  [[nodiscard]] std::vector<PieceId> pieces() const;
-  const std::vector<uint32_t>& steps_with(PieceId piece);
+  // The basic blocks of every step.
+  [[nodiscard]] std::vector<BlockId> blocks() const;
+  const std::vector<uint32_t>& steps_with(BlockId block);
 
   // Null if the instruction is no part of the step.
-  [[nodiscard]] const Span::Place* place_of(const Moment& moment) const;
-  // A call through a pointer has once led to that code, but no anchor shows that it did this time.
+  [[nodiscard]] const PathSet::Occurrence* occurrence_of(const Moment& moment) const;
+  // Whether the moment lies behind an indirect call that is known to have gone there at some time,
+  // while no waypoint shows that it did in this step.
   [[nodiscard]] bool is_mere_guess(const Moment& moment) const;
   [[nodiscard]] uint64_t order_of(const Moment& moment) const;
 
-  // The last time, up to `limit`, that it ran. Nothing if it did not.
+  // The instruction's last execution up to `limit`, if there was one.
   std::optional<Moment> latest(x86::Activation& activation, Index index, const Moment& limit);
   [[nodiscard]] Moment end() const { return end_; }
 
-  // An access of that moment, without what it did.
+  // An access at that moment. The caller fills in its op, its value and how it aliases the
+  // variable.
   InferredAccess describe(const Moment& moment);
-  // The last step of the critical section that begins with this one.
+  // The last step of the critical section that begins with the step `section`.
   [[nodiscard]] uint32_t end_of_section(uint32_t section) const;
-  // Whether it has let other threads know of anything since the step.
+  // Whether the thread may have published anything between the steps, by an unlock, a signal or the
+  // like.
   [[nodiscard]] bool releases_between(uint32_t first_step, uint32_t last_step) const;
 
  private:
@@ -72,26 +86,27 @@ class History {
     Obstacle obstacle;
   };
 
+  History(const decoder::Snapshot& snapshot, Budget& budget, ThreadId number,
+          const format::Thread* thread, uint64_t routine, std::span<const x86::Frame> frames);
   void link_stack(std::span<const x86::Frame> frames, const std::optional<x86::Point>& routine);
-  void find_future(Obstacle first_obstacle, Budget& budget);
+  void find_future(Obstacle first_blocker, Budget& budget);
   void find_sections();
 
   const decoder::Snapshot& snapshot_;
   ThreadId thread_;
-  bool is_unborn_ = false;
-  uint64_t routine_address_;
+  bool is_uncreated_;
   ThreadView view_;
   x86::Activations activations_;
   FlowGraph graph_;
   x86::Activation* routine_ = nullptr;
   std::vector<x86::Activation*> stack_;
   std::vector<Held> held_;
-  std::vector<Anchor> anchors_;
-  std::vector<Step> steps_;
+  std::vector<Waypoint> waypoints_;
+  std::vector<PathStep> steps_;
   Moment end_;
-  std::unordered_map<PieceId, Ahead> ahead_;
-  std::map<const Span*, std::vector<uint32_t>> steps_of_span_;
-  std::unordered_map<PieceId, std::vector<uint32_t>> steps_with_;
+  std::unordered_map<BlockId, Ahead> ahead_;
+  std::map<const PathSet*, std::vector<uint32_t>> steps_of_set_;
+  std::unordered_map<BlockId, std::vector<uint32_t>> steps_with_;
   std::vector<std::pair<uint32_t, HeldLock>> sections_;  // each with its last step
 };
 

@@ -10,7 +10,7 @@
 namespace ptmon::inference::paths {
 namespace {
 
-bool overlap(const Interval& a, const Interval& b) { return !a.precedes(b) && !b.precedes(a); }
+using decoder::addresses::kSlack;
 
 // When the traced threads ran some instructions.
 class Executions {
@@ -31,8 +31,7 @@ class Executions {
             in_block.try_emplace(block.address() << 16 | block.instructions());
         uint64_t address = block.address();
         for (unsigned left = is_new ? block.instructions() : 0; left > 0; --left) {
-          if (const auto site = wanted.find(address); site != wanted.end())
-            entry->second.push_back(site->second);
+          if (wanted.contains(address)) entry->second.push_back(wanted[address]);
           const decoder::addresses::Code* next = code.at(address, path.time.begin);
           address = next != nullptr ? next->next() : 0;
         }
@@ -50,21 +49,19 @@ class Executions {
     if (const auto runs = times_.find({tid, access.instruction}); runs != times_.end()) {
       const auto last =
           std::find_if(runs->second.rbegin(), runs->second.rend(),
-                       [&](const Interval& time) { return overlap(time, access.time); });
+                       [&](const Interval& time) { return time.overlaps(access.time); });
       if (last != runs->second.rend()) {
         access.certainty = Certainty::kRan;
-        access.time = {std::max(access.time.begin,
-                                last->begin - std::min(last->begin, decoder::addresses::kSlack)),
-                       std::min(access.time.end - decoder::addresses::kSlack, last->end) +
-                           decoder::addresses::kSlack};
+        access.time = {std::max(access.time.begin, earlier_by(last->begin, kSlack)),
+                       std::min(access.time.end - kSlack, last->end) + kSlack};
         return true;
       }
     }
-    // What a filter leaves out is no gap.
+    // A filtered trace leaves out whole modules without showing a gap, so it disproves nothing.
     return access.certainty == Certainty::kRan || !dump_.trace_setup ||
            dump_.trace_setup->is_filtered != 0 ||
-           std::any_of(trace_.gaps.begin(), trace_.gaps.end(), [&](const Gap& gap) {
-             return gap.tid == tid && overlap(gap.time, access.time);
+           std::ranges::any_of(trace_.gaps, [&](const Gap& gap) {
+             return gap.tid == tid && gap.time.overlaps(access.time);
            });
   }
 
@@ -92,7 +89,7 @@ void settle_by_trace(decoder::Snapshot& snapshot, const BranchTrace& trace, Infe
 }
 
 bool is_watched_throughout(const Timeline& run, uint64_t address, const Interval& time) {
-  return std::any_of(run.watches.begin(), run.watches.end(), [&](const Watch& watch) {
+  return std::ranges::any_of(run.watches, [&](const Watch& watch) {
     return watch.object != kNoObject && run.objects[watch.object].kind == ObjectKind::kMemory &&
            run.objects[watch.object].overlaps(address, 1) && watch.sees_all_threads &&
            !watch.cut_short && !watch.is_traced && watch.time.contains(time.begin) &&
@@ -106,12 +103,11 @@ void merge_recorded_writes(const Timeline& run, uint64_t address, FeedingVariabl
   for (auto event = run.events.rbegin(); event != run.events.rend() && seen.size() < kMostEvents;
        ++event) {
     if (event->op != Op::kWrite || !run.objects[event->object].overlaps(address, 1)) continue;
-    const auto inferred = std::find_if(
-        variable.writes.begin(), variable.writes.end(), [&](const InferredAccess& write) {
-          return write.op == Op::kWrite && write.certainty != Certainty::kNotYet &&
-                 write.thread == event->thread && write.site == event->site &&
-                 overlap(write.time, event->time);
-        });
+    const auto inferred = std::ranges::find_if(variable.writes, [&](const InferredAccess& write) {
+      return write.op == Op::kWrite && write.certainty != Certainty::kNotYet &&
+             write.thread == event->thread && write.site == event->site &&
+             write.time.overlaps(event->time);
+    });
     InferredAccess write{.op = Op::kWrite,
                          .thread = event->thread,
                          .site = event->site,
@@ -128,6 +124,7 @@ void merge_recorded_writes(const Timeline& run, uint64_t address, FeedingVariabl
     if (event->detail != kNoDetail && !write.value) write.value = run.details[event->detail].value;
     seen.push_back(std::move(write));
   }
+  // A write that a watchpoint would have caught, and did not, never happened.
   std::erase_if(variable.writes, [&](const InferredAccess& write) {
     return write.op == Op::kWrite && write.certainty != Certainty::kNotYet &&
            !variable.is_container && is_watched_throughout(run, address, write.time);
@@ -140,11 +137,11 @@ void merge_recorded_writes(const Timeline& run, uint64_t address, FeedingVariabl
 std::optional<uint64_t> recorded_address(const Timeline& run, const InferredAccess& access) {
   for (auto event = run.events.rbegin();
        event != run.events.rend() && !event->time.precedes(access.time); ++event) {
-    if (event->instruction == access.instruction && event->thread == access.thread &&
-        event->op == Op::kRead && overlap(event->time, access.time))
-      return run.objects[event->object].address != 0
-                 ? std::optional(run.objects[event->object].address)
-                 : std::nullopt;
+    if (event->instruction != access.instruction || event->thread != access.thread ||
+        event->op != Op::kRead || !event->time.overlaps(access.time))
+      continue;
+    const uint64_t address = run.objects[event->object].address;
+    return address != 0 ? std::optional(address) : std::nullopt;
   }
   return std::nullopt;
 }

@@ -6,7 +6,8 @@
 
 namespace ptmon::inference::paths {
 
-// Of the last such access in its interval.
+// The address of the last recorded read by the access's instruction and thread, within its
+// interval.
 std::optional<uint64_t> recorded_address(const Timeline& run, const InferredAccess& access);
 
 // Settles which accesses ran and when, and adds the writes that the graph did not lead to.

@@ -17,7 +17,8 @@ constexpr unsigned kSilentThread = 2;
 constexpr unsigned kBusyThread = 7;
 constexpr size_t kMostThreadsSliced = 64;
 
-// It never returns, and not because it serves in a loop.
+// Whether the function is like `die`: it never returns, and has no loop in which it could be
+// serving.
 bool is_fatal_helper(const x86::Function& function) {
   return std::ranges::none_of(function.blocks(), [&](const x86::Function::Block& block) {
     return function.instruction(block.last).flow == x86::Flow::kReturn ||
@@ -28,9 +29,22 @@ bool is_fatal_helper(const x86::Function& function) {
   });
 }
 
+// Adds the branches that led to each frame's call. The innermost is the likeliest to be wrong.
+void add_reasons(Slicer& slicer, ActivationStack stack, unsigned distance, uint8_t guards) {
+  for (Activation* activation : stack) {
+    slicer.set_route({.guards = guards});
+    if (activation == nullptr ||
+        !slicer.add_deciding_branches(*activation, activation->point.index, distance))
+      continue;
+    distance += kToCaller;
+    ++guards;
+  }
+  slicer.set_route({});
+}
+
 }  // namespace
 
-// _start passes it to libc, so no symbol is needed.
+// _start passes main's address to libc, so no symbol is needed.
 std::optional<Point> find_main(const decoder::Snapshot& snapshot) {
   const decoder::Dump::Module* executable = snapshot.record_of(snapshot.dump().executable_id());
   const auto module =
@@ -59,21 +73,10 @@ std::optional<uint64_t> entry_stack_of_main(const decoder::Snapshot& snapshot,
   return entry_stack;
 }
 
-void add_reasons(Slicer& slicer, ActivationStack stack, unsigned distance, uint8_t guards) {
-  for (Activation* activation : stack) {
-    slicer.set_route({.guards = guards});
-    if (activation == nullptr ||
-        !slicer.add_deciding_branches(*activation, activation->point.index, distance))
-      continue;
-    distance += kToCaller;
-    ++guards;
-  }
-  slicer.set_route({});
-}
-
 void start_at_ending(Slicer& slicer, ActivationStack stack, const format::Process& process,
                      x86::CallEffect last_call) {
-  // Unless the fault is at the instruction itself, that has loaded its target.
+  // In `x / p->n`, and in `p->f()` if the fault is at the target, `p` was good and the value was
+  // bad.
   const bool is_address_sound = process.signal == SIGFPE || (!stack.empty() && stack[0] == nullptr);
   while (!stack.empty() && stack[0] == nullptr) stack = stack.subspan(1);
   if (stack.empty()) return;
@@ -85,12 +88,12 @@ void start_at_ending(Slicer& slicer, ActivationStack stack, const format::Proces
   if (is_deliberate || !point.import().empty()) {
     slicer.add_arguments(activation, point.index, 0);
   } else if (last_call == x86::CallEffect::kFrees) {
-    // The pointer to the routine was sound.
+    // In `hooks.free(p)` the call did reach free, so `p` is at fault and not `hooks.free`.
     slicer.add_value({&activation, activation.values().before(point.index, format::kRdi)}, 0);
   } else {
     slicer.add_operands(activation, point.index, 0, is_address_sound);
   }
-  // The branches of a routine such as `die` only choose how to end.
+  // In `die() { if (verbose) log(); abort(); }` the branch only chooses how to end.
   while (is_deliberate && stack.size() > 1 && stack[0] != nullptr && stack[1] != nullptr &&
          is_fatal_helper(stack[0]->function()))
     stack = stack.subspan(1);
@@ -98,7 +101,7 @@ void start_at_ending(Slicer& slicer, ActivationStack stack, const format::Proces
 }
 
 void start_at_wait(Slicer& slicer, ActivationStack stack, unsigned distance) {
-  // The loop may be a caller's, or there may be none: a wait that was entered by mistake.
+  // In `while (!done) wait();` the loop may be a caller's, and `if (!done) wait();` has none.
   add_reasons(slicer, stack, distance + Slicer::kThroughBranch, 0);
   for (Activation* activation : stack) {
     if (activation != nullptr &&

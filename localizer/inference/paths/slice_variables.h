@@ -1,8 +1,6 @@
 // The reads of a backward slice, gathered by the variable that they read.
 #pragma once
 
-#include <deque>
-
 #include "analysis/x86/slicer.h"
 #include "localizer/inference/paths/threads.h"
 
@@ -13,7 +11,7 @@ struct SliceStart {
   unsigned distance = 0;
   x86::Route route = {};
   uint8_t copies = 0;
-  bool is_at_free = false;  // of a block that the failing thread then used
+  bool is_at_free = false;  // it begins at the free of a block that the failing thread then used
 };
 
 // The thread whose past a slice goes through, and the moment that it goes back from.
@@ -22,12 +20,12 @@ struct SlicedThread {
   Moment from = {};
 };
 
-struct SliceVariable {
-  // Its `reads` are only those that a thread has made.
+struct VariableSearch {
+  // Its `reads` are only those that lie in some thread's reconstructed past.
   FeedingVariable variable;
-  // These are all of them, since the next failure may take another way.
+  // Every read in the slice. A plan needs them all, since the next failure may take another path.
   std::vector<FailureRead> all_reads;
-  Wanted wanted;
+  WriteQuery query;
   x86::Point reader;
   std::vector<FoundWrite> writes = {};
   bool is_searched = false;
@@ -37,10 +35,10 @@ struct SliceVariable {
   [[nodiscard]] const FeedingRead* nearest() const;
 };
 
-class SliceVariables {
+class VariableSearches {
  public:
   // `recorded` has whatever a trace or a watchpoint saw.
-  SliceVariables(decoder::Snapshot& snapshot, const Timeline& recorded)
+  VariableSearches(decoder::Snapshot& snapshot, const Timeline& recorded)
       : snapshot_(snapshot), recorded_(recorded) {}
 
   void add(const x86::SlicedRead& sliced, const SlicedThread& thread, const SliceStart& start);
@@ -52,18 +50,18 @@ class SliceVariables {
   // Sets FeedingRead::leaves_object_unclaimed for the reads of one thread.
   void find_unclaimed_objects(ThreadModel& model);
 
-  [[nodiscard]] std::deque<SliceVariable>& all() { return all_; }
+  [[nodiscard]] std::deque<VariableSearch>& all() { return all_; }
 
  private:
-  Wanted wanted_by(const x86::SlicedRead& sliced, ThreadModel* model,
-                   const std::optional<Moment>& moment, const FeedingRead* read);
+  WriteQuery query_for(const x86::SlicedRead& sliced, ThreadModel* model,
+                       const std::optional<Moment>& moment, const FeedingRead* read);
   FailureRead describe(const x86::SlicedRead& sliced, std::optional<uint64_t> address);
-  void insert(std::optional<FeedingRead> read, FailureRead planned, Wanted wanted,
+  void insert(std::optional<FeedingRead> read, FailureRead planned, WriteQuery query,
               const x86::Point& reader);
 
   decoder::Snapshot& snapshot_;
   const Timeline& recorded_;
-  std::deque<SliceVariable> all_;
+  std::deque<VariableSearch> all_;
 };
 
 }  // namespace ptmon::inference::paths

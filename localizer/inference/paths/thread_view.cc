@@ -22,7 +22,8 @@ bool is_programs_function(const decoder::Snapshot& snapshot, uint64_t address) {
 std::optional<uint64_t> ThreadView::read(uint64_t address, size_t size) const {
   const decoder::Block* block = snapshot_.calls().block_at(address, format::kForever);
   if (thread_ != nullptr) {
-    // A block that holds only a thread's arguments does not change, but it is freed.
+    // A thread often begins with `job = *arg; free(arg);`, and the memory is then reused. So the
+    // collector's copy of the argument, made at the start, is better than the dump.
     const decoder::Block* first = snapshot_.calls().block_at(address, thread_->started_at);
     const bool is_own = routine_ != thread_->start_routine ||
                         (first != nullptr && first->freed_at != format::kForever);
@@ -32,18 +33,18 @@ std::optional<uint64_t> ThreadView::read(uint64_t address, size_t size) const {
                                : std::nullopt)
       return value;
   }
-  // The allocator keeps its own lists there.
+  // The allocator keeps its free lists in the first bytes of a freed block.
   constexpr uint64_t kLinkBytes = 16;
   if (block != nullptr && block->freed_at != format::kForever &&
       address < block->address + kLinkBytes)
     return std::nullopt;
   const auto module = module_at(address);
-  is_in_doubt_ |= !module || module->image->is_variable(address - module->bias);
+  is_guess_ |= !module || module->image->is_variable(address - module->bias);
   return snapshot_.read(address, size);
 }
 
 std::optional<uint64_t> ThreadView::block_allocated_by(uint64_t return_address) const {
-  is_in_doubt_ |= snapshot_.calls().whole_since() != 0;
+  is_guess_ |= snapshot_.calls().whole_since() != 0;
   return snapshot_.block_allocated_by(return_address);
 }
 

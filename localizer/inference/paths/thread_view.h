@@ -1,4 +1,6 @@
-// The process as one thread's past saw it. Memory has changed since, so reading it is a guess.
+// The process's memory, for working out what one thread read in the past. The dump has only the
+// last value of each word, so this keeps track of whether an answer rests on memory that may have
+// changed.
 #pragma once
 
 #include <utility>
@@ -23,17 +25,18 @@ class ThreadView : public x86::AddressSpace {
   [[nodiscard]] std::optional<uint64_t> block_allocated_by(uint64_t return_address) const override;
   [[nodiscard]] std::optional<uint64_t> thread_argument_of(uint64_t routine) const override;
 
-  // Whether anything that was read since the last call may have changed.
-  bool take_doubt() { return std::exchange(is_in_doubt_, false); }
+  // Whether anything that was read since the last call of this may have changed before the dump.
+  bool take_is_guess() { return std::exchange(is_guess_, false); }
 
  private:
   const decoder::Snapshot& snapshot_;
   const format::Thread* thread_;
   uint64_t routine_;
-  mutable bool is_in_doubt_ = false;
+  mutable bool is_guess_ = false;
 };
 
-// The program's function that a thread began with, or 0. For a std::thread, that is a virtual one.
+// The program's function that a thread began with, or 0. For a std::thread, that is the virtual
+// `_M_run` of its state.
 uint64_t routine_of(const decoder::Snapshot& snapshot, const format::Thread& thread);
 uint64_t routine_in_vtable(const decoder::Snapshot& snapshot, uint64_t vtable);
 

@@ -1,8 +1,6 @@
 // The histories of all the threads of a dump, and of those that they were about to create.
 #pragma once
 
-#include <memory>
-
 #include "decoder/snapshot/symptom.h"
 #include "localizer/inference/paths/writes.h"
 
@@ -22,14 +20,15 @@ struct ThreadModel {
 
 using ThreadModels = std::map<ThreadId, std::unique_ptr<ThreadModel>>;
 
-// Of the failing thread and those that were active last. Of a hunt's crash, only the failing one.
+// Models the failing thread, and then the most recently active ones while the budget lasts. A hunt
+// has recorded the others' accesses, so there it models only the failing one.
 ThreadModels model_threads(const decoder::Snapshot& snapshot, const decoder::Symptom& symptom,
                            Budget& budget);
 
 // Notes what the models have had to leave out.
-void note_gaps(const ThreadModels& models, const Budget& budget, Limits& limits);
+void note_gaps(const ThreadModels& models, const Budget& budget);
 
-// When the threads of a run passed from one recorded call to the next.
-std::map<Landmark, Interval> landmarks_of(const decoder::Snapshot& snapshot);
+// For each pair of successive recorded calls, when some thread first and last passed between them.
+std::map<Landmark, Interval> call_pairs_of(const decoder::Snapshot& snapshot);
 
 }  // namespace ptmon::inference::paths

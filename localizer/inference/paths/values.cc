@@ -18,48 +18,51 @@ bool is_constant(x86::NodeId node) {
 }  // namespace
 
 Values::Values(History& history) : history_(history) {
-  const std::span<const Anchor> anchors = history.anchors();
-  for (uint32_t anchor = 0; anchor < anchors.size(); ++anchor) {
-    if (anchors[anchor].call == nullptr || anchors[anchor].pieces.size() > 2) continue;
-    for (const PieceId piece : anchors[anchor].pieces) {
-      learn_from_call(history.graph()[piece], *anchors[anchor].call, anchor);
-      const decoder::Call* completion = anchors[anchor].completion;
+  const std::span<const Waypoint> waypoints = history.waypoints();
+  for (uint32_t waypoint = 0; waypoint < waypoints.size(); ++waypoint) {
+    if (waypoints[waypoint].call == nullptr || waypoints[waypoint].blocks.size() > 2) continue;
+    for (const BlockId block : waypoints[waypoint].blocks) {
+      learn_from_call(history.graph()[block], *waypoints[waypoint].call, waypoint);
+      const decoder::Call* completion = waypoints[waypoint].completion;
       if (completion != nullptr && completion->op == SyncOp::kAlloc)
-        learn_from_call(history.graph()[piece], *completion, anchor);
+        learn_from_call(history.graph()[block], *completion, waypoint);
     }
   }
   for (const History::Held& held : history.held_at_dump())
     add_fact(held.term, held.number, history.future());
 }
 
-void Values::learn_from_call(const Piece& piece, const decoder::Call& call, uint32_t anchor) {
-  if (piece.activation == nullptr || call.op == SyncOp::kCreate || call.op == SyncOp::kJoin ||
+void Values::learn_from_call(const BasicBlock& block, const decoder::Call& call,
+                             uint32_t waypoint) {
+  if (block.activation == nullptr || call.op == SyncOp::kCreate || call.op == SyncOp::kJoin ||
       call.op == SyncOp::kFailed)
     return;
-  Activation* activation = piece.activation;
-  Index index = piece.last;
+  Activation* activation = block.activation;
+  Index index = block.last;
   if (call.op != SyncOp::kAlloc)
     return add_fact({activation, activation->values().before(index, format::kRdi)}, call.object,
-                    anchor);
+                    waypoint);
   while (activation->function().is_tail_call(index) && activation->callers.size() == 1) {
     index = activation->callers[0].call;
     activation = activation->callers[0].activation;
   }
-  if (piece.import != "posix_memalign" && !activation->function().is_tail_call(index) &&
+  if (block.import != "posix_memalign" && !activation->function().is_tail_call(index) &&
       index + 1 < activation->function().size())
     add_fact({activation, activation->values().before(index + 1, format::kRax)}, call.object,
-             anchor);
+             waypoint);
 }
 
-// What a callee received is what its caller passed, and what it returned is what that got.
-void Values::add_fact(Term term, uint64_t number, uint32_t anchor) {
+// A fact about a parameter is one about the caller's argument too, and a fact about a result is one
+// about the value that the callee returned.
+void Values::add_fact(Term term, uint64_t number, uint32_t waypoint) {
   for (int link = 0; link < kLongestChain && !is_constant(term.value.node) &&
                      term.node().kind != Node::Kind::kUnknown;
        ++link) {
     number -= static_cast<uint64_t>(term.value.offset);
-    facts_[{term.activation, term.value.node}].push_back({anchor, number});
+    facts_[{term.activation, term.value.node}].push_back({waypoint, number});
     const Node& node = term.node();
-    // A register that a call leaves alone may as well hold rubbish of the callee's.
+    // Only rax is surely a result. Another register may hold what the callee happened to leave
+    // there.
     if (node.kind == Node::Kind::kAfterCall ||
         (node.kind == Node::Kind::kResult && node.reg != format::kRax))
       return;
@@ -79,26 +82,26 @@ std::optional<uint64_t> Values::look_up(Activation& activation, x86::NodeId node
   if (known == facts_.end() || !graph.contains(activation)) return std::nullopt;
   const Node& made = activation.values().node(node);
   const bool is_argument = made.kind == Node::Kind::kEntry;
-  const PieceId piece =
-      is_argument ? graph.entry_of(activation) : graph.piece_at(activation, made.instruction);
-  const std::vector<uint32_t>& steps = history_.steps_with(piece);
+  const BlockId block =
+      is_argument ? graph.entry_of(activation) : graph.block_at(activation, made.instruction);
+  const std::vector<uint32_t>& steps = history_.steps_with(block);
   const auto is_made_in = [&](uint32_t first, uint32_t end) {
-    const auto step = std::lower_bound(steps.begin(), steps.end(), first);
+    const auto step = std::ranges::lower_bound(steps, first);
     return step != steps.end() && *step < end;
   };
-  const Moment making{moment.step, piece, is_argument ? graph[piece].first : made.instruction};
-  const Span::Place* place = history_.place_of(making);
-  const bool is_made_before = place != nullptr && (place->repeats || history_.order_of(making) <=
-                                                                         history_.order_of(moment));
+  const Moment making{moment.step, block, is_argument ? graph[block].first : made.instruction};
+  const PathSet::Occurrence* occurrence = history_.occurrence_of(making);
+  const bool is_made_before =
+      occurrence != nullptr &&
+      (occurrence->repeats || history_.order_of(making) <= history_.order_of(moment));
   const bool is_made_after =
-      place != nullptr && (place->repeats ? !moment.is_last_turn : !is_made_before);
+      occurrence != nullptr && (occurrence->repeats ? !moment.is_last_iteration : !is_made_before);
 
   const std::vector<Fact>& facts = known->second;
-  const auto next = std::partition_point(
-      facts.begin(), facts.end(), [&](const Fact& fact) { return fact.anchor <= moment.step; });
-  if (next != facts.begin() && !is_made_before && !is_made_in(next[-1].anchor, moment.step))
+  const auto next = std::ranges::upper_bound(facts, moment.step, {}, &Fact::waypoint);
+  if (next != facts.begin() && !is_made_before && !is_made_in(next[-1].waypoint, moment.step))
     return next[-1].number;
-  if (next != facts.end() && !is_made_after && !is_made_in(moment.step + 1, next->anchor))
+  if (next != facts.end() && !is_made_after && !is_made_in(moment.step + 1, next->waypoint))
     return next->number;
   return std::nullopt;
 }
@@ -107,13 +110,13 @@ void Values::go_to(const Moment& moment) {
   history_.activations().start_over([this, moment](Activation& activation, x86::NodeId node) {
     return look_up(activation, node, moment);
   });
-  history_.view().take_doubt();
+  history_.view().take_is_guess();
 }
 
 std::optional<Number> Values::number(Term term, const Moment& moment) {
   go_to(moment);
   const auto value = history_.activations().number(term);
-  return value ? std::optional(Number{*value, history_.view().take_doubt()}) : std::nullopt;
+  return value ? std::optional(Number{*value, history_.view().take_is_guess()}) : std::nullopt;
 }
 
 std::optional<uint64_t> Values::shown(Term term, const Moment& moment) {
@@ -122,7 +125,7 @@ std::optional<uint64_t> Values::shown(Term term, const Moment& moment) {
 
 std::optional<uint64_t> Values::find_base(Term pointer, int depth) {
   constexpr int kDeepest = 4;
-  constexpr size_t kMostWaysIn = 3;
+  constexpr size_t kMostInputs = 3;
   constexpr uint64_t kLowestAddress = 0x400000;
   if (const auto number = history_.activations().number(pointer))
     return *number >= kLowestAddress && *number >> 47 == 0 ? number : std::nullopt;
@@ -130,10 +133,10 @@ std::optional<uint64_t> Values::find_base(Term pointer, int depth) {
   const Node& node = origin.node();
   const bool adds =
       node.operation == x86::Operation::kAdd || node.operation == x86::Operation::kLoadAddress;
-  if (depth == kDeepest || node.inputs.size() > kMostWaysIn ||
+  if (depth == kDeepest || node.inputs.size() > kMostInputs ||
       (node.kind != Node::Kind::kMerge && !adds))
     return std::nullopt;
-  // A pointer that is loaded again at each turn walks a list, and not an array.
+  // `p++` stays inside one array, but `p = p->next` does not, and so has no base.
   for (const x86::Value& input : node.inputs) {
     if (node.kind == Node::Kind::kMerge && input.node != origin.value.node &&
         origin.activation->values().node(input.node).kind == Node::Kind::kLoad &&
@@ -153,7 +156,7 @@ std::optional<uint64_t> Values::find_base(Term pointer, int depth) {
 std::optional<Number> Values::base_of(Term pointer, const Moment& moment) {
   go_to(moment);
   const auto base = find_base(pointer, 0);
-  return base ? std::optional(Number{*base, history_.view().take_doubt()}) : std::nullopt;
+  return base ? std::optional(Number{*base, history_.view().take_is_guess()}) : std::nullopt;
 }
 
 }  // namespace ptmon::inference::paths

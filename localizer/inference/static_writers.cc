@@ -1,6 +1,4 @@
-#include "localizer/inference/writers.h"
-
-#include <algorithm>
+#include "localizer/inference/static_writers.h"
 
 #include "analysis/x86/code_index.h"
 #include "analysis/x86/value_graph.h"
@@ -15,7 +13,8 @@ constexpr size_t kMostUntypedMatches = 3;
 // Listing the stores decodes all of a module, and in a large one there are always too many.
 constexpr uint64_t kLargestUntypedCode = 4 << 20;
 
-// It stores into what a call has just returned: a new block, or a pool's, field after field.
+// Whether the store is to what a call has just returned: `p = malloc(n); p->a = 1;`. An allocator
+// that is not known by name needs two stores: `p = pool_get(); p->a = 1; p->b = 2;`.
 bool fills_fresh_block(const Point& point) {
   const x86::ValueGraph& values = point.function->values();
   const auto& store = values.store(point.index);
@@ -28,7 +27,7 @@ bool fills_fresh_block(const Point& point) {
        ++index) {
     if (values.store(index) && values.store(index)->address.node == store->address.node) ++stores;
   }
-  // After a further call the block may be another thread's too.
+  // After a further call, such as `enqueue(p)`, the block may be another thread's too.
   return index > point.index &&
          (stores > 1 ||
           x86::effect_of(point.at(base.instruction).import()) == x86::CallEffect::kAllocates);

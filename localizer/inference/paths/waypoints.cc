@@ -1,4 +1,4 @@
-#include "localizer/inference/paths/anchors.h"
+#include "localizer/inference/paths/waypoints.h"
 
 #include <algorithm>
 #include <utility>
@@ -8,9 +8,9 @@ namespace {
 
 using format::SyncOp;
 
-constexpr size_t kMostAnchors = 2500;
-// Before the first thread nothing can race, but objects are made.
-constexpr size_t kMostEarlyAnchors = 400;
+constexpr size_t kMostWaypoints = 2500;
+// Before the first thread is created nothing can race, but shared objects are allocated then.
+constexpr size_t kMostEarlyWaypoints = 400;
 
 bool completes(const decoder::Call& call, const decoder::Call& before) {
   return call.return_addresses[0] == before.return_addresses[0] &&
@@ -19,9 +19,9 @@ bool completes(const decoder::Call& call, const decoder::Call& before) {
           (before.op == SyncOp::kFree && call.op == SyncOp::kAlloc));
 }
 
-class AnchorList {
+class WaypointList {
  public:
-  AnchorList(const decoder::Snapshot& snapshot, const decoder::Dump::Thread& thread)
+  WaypointList(const decoder::Snapshot& snapshot, const decoder::Dump::Thread& thread)
       : snapshot_(snapshot),
         sleeps_(thread.blocking_calls),
         recorded_(kinds_recorded(snapshot.dump())),
@@ -46,7 +46,7 @@ class AnchorList {
           .call = &call,
           .may_be_unfinished = !is_recorded_late});
     if (call.op == SyncOp::kCreate && std::exchange(is_early_, false))
-      keep_latest(kMostEarlyAnchors);
+      keep_latest(kMostEarlyWaypoints);
   }
 
   void add_sleeps_before(uint64_t sequence) {
@@ -60,13 +60,11 @@ class AnchorList {
     }
   }
 
-  // Only where its place among the calls is certain.
+  // A sample is a waypoint only if it is certain between which two calls it falls.
   void add_sample(const format::Sample& sample) {
-    const auto next = std::partition_point(all_.begin(), all_.end(), [&](const Anchor& anchor) {
-      return anchor.left_after <= sample.time;
-    });
+    const auto next = std::ranges::upper_bound(all_, sample.time, {}, &Waypoint::left_after);
     if (next == all_.begin() || in_program(sample.registers.pc()) == 0) return;
-    const Anchor& before = next[-1];
+    const Waypoint& before = next[-1];
     const bool is_certain =
         before.instruction == 0 && before.reached_by <= sample.time &&
         (next == all_.end() || (next->reached_by > sample.time && !next->follows_gap));
@@ -76,8 +74,8 @@ class AnchorList {
                          .recorded = next != all_.end() ? next->recorded : recorded_});
   }
 
-  std::vector<Anchor> take() {
-    keep_latest(kMostAnchors);
+  std::vector<Waypoint> take() {
+    keep_latest(kMostWaypoints);
     return std::move(all_);
   }
 
@@ -87,12 +85,13 @@ class AnchorList {
     return module && !module->is_runtime ? address : 0;
   }
 
-  void push(Anchor anchor) {
-    anchor.recorded = recorded_;
-    if (is_early_) anchor.recorded &= kAllocating | kThreading;
-    if (has_lost_sleeps_) anchor.recorded &= ~kSleeping & kEveryKind;
-    anchor.follows_gap = std::exchange(follows_gap_, false);
-    all_.push_back(std::move(anchor));
+  void push(Waypoint waypoint) {
+    waypoint.recorded = recorded_;
+    // Locks are not recorded while the process has a single thread.
+    if (is_early_) waypoint.recorded &= kAllocating | kThreading;
+    if (has_lost_sleeps_) waypoint.recorded &= ~kSleeping & kEveryKind;
+    waypoint.follows_gap = std::exchange(follows_gap_, false);
+    all_.push_back(std::move(waypoint));
   }
 
   void keep_latest(size_t count) {
@@ -107,25 +106,25 @@ class AnchorList {
   bool has_lost_sleeps_;
   bool is_early_;
   bool follows_gap_ = false;
-  std::vector<Anchor> all_;
+  std::vector<Waypoint> all_;
 };
 
 }  // namespace
 
 CallKinds kinds_recorded(const decoder::Dump& dump) {
   if ((dump.cost.sources & format::kSync) == 0) return 0;
-  // Dumps of earlier releases have none.
+  // Dumps of earlier releases have no records of sleeps.
   return dump.has_blocking_calls ? kEveryKind : kEveryKind & ~kSleeping;
 }
 
-void note_held_locks(std::span<Anchor> anchors) {
+void note_held_locks(std::span<Waypoint> waypoints) {
   // A lock whose release was not recorded must not make the lists grow without end.
   constexpr size_t kMostHeld = 16;
   std::vector<const decoder::Call*> held;
-  for (Anchor& anchor : anchors) {
-    if (anchor.follows_gap) held.clear();
-    anchor.held = held;
-    const decoder::Call* call = anchor.call;
+  for (Waypoint& waypoint : waypoints) {
+    if (waypoint.follows_gap) held.clear();
+    waypoint.held = held;
+    const decoder::Call* call = waypoint.call;
     if (call != nullptr && decoder::takes_lock(call->op) && held.size() < kMostHeld)
       held.push_back(call);
     if (call == nullptr || !decoder::releases_lock(call->op)) continue;
@@ -135,14 +134,10 @@ void note_held_locks(std::span<Anchor> anchors) {
   }
 }
 
-std::vector<Anchor> anchors_of(const decoder::Snapshot& snapshot,
-                               const decoder::Dump::Thread& thread,
-                               std::vector<const decoder::Call*> calls) {
-  std::sort(calls.begin(), calls.end(), [](const decoder::Call* a, const decoder::Call* b) {
-    return a->sequence < b->sequence;
-  });
-  AnchorList list(snapshot, thread);
-  for (const decoder::Call* call : calls) list.add(*call);
+std::vector<Waypoint> waypoints_of(const decoder::Snapshot& snapshot,
+                                   const decoder::Dump::Thread& thread) {
+  WaypointList list(snapshot, thread);
+  for (const decoder::Call* call : snapshot.calls().calls_of(thread.head.number)) list.add(*call);
   list.add_sleeps_before(format::kForever);
   const std::vector<format::Sample>& samples = snapshot.dump().samples;
   for (auto sample = samples.rbegin(); sample != samples.rend(); ++sample) {

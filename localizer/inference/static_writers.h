@@ -1,8 +1,6 @@
 // What the code alone says about the instructions that store to a variable.
 #pragma once
 
-#include <vector>
-
 #include "decoder/snapshot/snapshot.h"
 
 namespace ptmon::inference {
@@ -12,7 +10,8 @@ namespace ptmon::inference {
 std::vector<x86::Point> find_untyped_writers(const decoder::Snapshot& snapshot,
                                              const x86::Point& reader);
 
-// Whether a store only prepares: it fills in a fresh block, or precedes the reading thread's start.
+// Whether a store only initializes, and so is not worth a plan's watchpoint. It fills in a fresh
+// block, or it comes before the pthread_create that started the reader.
 bool is_set_up(const decoder::Snapshot& snapshot, const x86::Point& writer, ThreadId reader);
 
 }  // namespace ptmon::inference
