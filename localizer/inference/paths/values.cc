@@ -124,7 +124,7 @@ std::optional<uint64_t> Values::shown(Term term, const Moment& moment) {
 }
 
 std::optional<uint64_t> Values::find_base(Term pointer, int depth) {
-  constexpr int kDeepest = 4;
+  constexpr int kDeepestSum = 4;
   constexpr size_t kMostInputs = 3;
   constexpr uint64_t kLowestAddress = 0x400000;
   if (const auto number = history_.activations().number(pointer))
@@ -133,7 +133,7 @@ std::optional<uint64_t> Values::find_base(Term pointer, int depth) {
   const Node& node = origin.node();
   const bool adds =
       node.operation == x86::Operation::kAdd || node.operation == x86::Operation::kLoadAddress;
-  if (depth == kDeepest || node.inputs.size() > kMostInputs ||
+  if (depth == kDeepestSum || node.inputs.size() > kMostInputs ||
       (node.kind != Node::Kind::kMerge && !adds))
     return std::nullopt;
   // `p++` stays inside one array, but `p = p->next` does not, and so has no base.

@@ -44,7 +44,7 @@ Writes::Writes(const decoder::Snapshot& snapshot, Budget& budget, History& histo
     : snapshot_(snapshot), budget_(budget), history_(history), values_(values) {
   std::vector<BlockId> blocks = history.blocks();
   // The budget goes to the past first, since the future is far larger.
-  std::ranges::stable_partition(blocks, [&](BlockId block) {
+  std::stable_partition(blocks.begin(), blocks.end(), [&](BlockId block) {
     return history.steps()[history.future()].paths->find(block) == nullptr ||
            history.steps_with(block).size() > 1;
   });
