@@ -21,7 +21,7 @@ constexpr ObjectId kX = kObjects;
 constexpr ObjectId kY = kObjects + 1;
 
 // Thread 1 writes x and then y, and thread 2 reads them.
-enum Step : SiteId { kWriteX = 1, kWriteY, kReadX, kReadY, kFirstFreeSite };
+enum Step : uint32_t { kWriteX = 1, kWriteY, kReadX, kReadY, kFirstFreeSite };
 
 // A failing order that only the procedure of that number finds.
 std::vector<Step> failing_order(int64_t procedure) {
@@ -51,12 +51,12 @@ class Workload {
     if (run.objects.empty()) run = blank_;
     run.events.clear();
     run.events.reserve(size_t{2} * encounters_ + order.size());
-    const auto add = [&](ObjectId object, SiteId site, bool is_write) {
+    const auto add = [&](ObjectId object, uint32_t site, bool is_write) {
       const uint64_t time = 100 * (run.events.size() + 1);
       run.events.push_back({{time, time},
                             object,
-                            site,
-                            site,
+                            SiteId{site},
+                            SiteId{site},
                             is_write ? 1U : 2U,
                             0,
                             is_write ? Op::kWrite : Op::kRead});
@@ -112,7 +112,7 @@ void localize(benchmark::State& state) {
   const auto start = std::chrono::steady_clock::now();
   while (state.KeepRunning()) findings = find_by_access_pairs(failed, workload.passing());
   const std::chrono::duration<double, std::nano> elapsed = std::chrono::steady_clock::now() - start;
-  if (findings.empty() || findings[0].accesses[0].site >= kFirstFreeSite) {
+  if (findings.empty() || findings[0].accesses[0].site >= SiteId{kFirstFreeSite}) {
     return state.SkipWithError("the planted bug is not the first finding");
   }
 

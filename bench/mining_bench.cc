@@ -18,9 +18,9 @@ constexpr size_t kTracesOfEachKind = 20;
 constexpr ThreadId kThreads = 4;
 constexpr ObjectId kCounters = 48;
 constexpr ObjectId kBalance = kCounters;
-constexpr SiteId kLoopLength = 40;
+constexpr uint32_t kLoopLength = 40;
 
-enum Planted : SiteId {
+enum Planted : uint32_t {
   kDepositRead = 1,
   kDepositWrite,
   kWithdrawRead,
@@ -56,25 +56,25 @@ class Traces {
       run.watches.push_back({.object = id, .time = {0, format::kForever}, .from_start = true});
     }
     std::array<uint32_t, kThreads> steps{};
-    const auto add = [&](ThreadId thread, SiteId site, ObjectId object, bool writes) {
+    const auto add = [&](ThreadId thread, uint32_t site, ObjectId object, bool writes) {
       const uint64_t time = run.events.size() + 1;
       run.events.push_back({{time, time},
                             object,
-                            site,
-                            site,
+                            SiteId{site},
+                            SiteId{site},
                             thread + 1,
                             steps[thread] / kLoopLength,
                             writes ? Op::kWrite : Op::kRead});
     };
-    const auto update = [&](std::initializer_list<SiteId> sites) {
-      for (const SiteId site : sites)
+    const auto update = [&](std::initializer_list<uint32_t> sites) {
+      for (const uint32_t site : sites)
         add(site >= kWithdrawRead ? 1 : 0, site, kBalance, site % 2 == 0);
     };
     std::mt19937_64 random(seed);
     for (bool is_planted = false; run.events.size() < events_;) {
       const auto thread = static_cast<ThreadId>(random() % kThreads);
       for (size_t left = 1 + random() % (2 * turn_); left > 0; --left, ++steps[thread]) {
-        const SiteId place = thread * kLoopLength + steps[thread] % kLoopLength;
+        const uint32_t place = thread * kLoopLength + steps[thread] % kLoopLength;
         add(thread, kFirstOther + place, place * 7 % kCounters, place % 3 == 0);
       }
       if (run.events.size() < events_ / 2 || std::exchange(is_planted, true)) continue;
@@ -96,7 +96,7 @@ void mine(benchmark::State& state) {
   const Traces traces(static_cast<size_t>(state.range(0)), static_cast<size_t>(state.range(1)));
   std::vector<Finding> findings;
   while (state.KeepRunning()) findings = find_by_patterns(traces.catalog, traces.dataset);
-  if (findings.empty() || findings[0].accesses[0].site >= kFirstOther)
+  if (findings.empty() || findings[0].accesses[0].site >= SiteId{kFirstOther})
     return state.SkipWithError("the planted bug is not the first finding");
   rusage usage{};
   getrusage(RUSAGE_SELF, &usage);

@@ -42,8 +42,7 @@ void export_recording(const LocalizeOptions& options, const std::filesystem::pat
   write(output, exported.recording);
   if (!exported.vdso.empty()) write(vdso, exported.vdso);
   print(fmt::format("Wrote {}\nNext: perf script -i {} --itrace=b\n",
-                    localizer::printable(output.string()),
-                    localizer::shell_quoted(output.string())));
+                    report::printable(output.string()), report::shell_quoted(output.string())));
 }
 
 }  // namespace ptmon::cli

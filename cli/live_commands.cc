@@ -13,7 +13,7 @@
 namespace ptmon::cli {
 namespace {
 
-using localizer::counted;
+using report::counted;
 
 std::string sources_in_words(uint32_t sources) {
   std::vector<std::string_view> names;
@@ -26,10 +26,9 @@ std::string sources_in_words(uint32_t sources) {
 std::string status_in_words(const decoder::Dump& status) {
   const format::Cost& cost = status.cost;
   std::string text =
-      localizer::printable(fmt::format("Process {}: {}", status.process.pid, status.program)) +
-      "\n";
+      report::printable(fmt::format("Process {}: {}", status.process.pid, status.program)) + "\n";
   const auto row = [&](std::string_view label, const std::string& value) {
-    if (!value.empty()) text += fmt::format("  {:<11}{}\n", label, localizer::printable(value));
+    if (!value.empty()) text += fmt::format("  {:<11}{}\n", label, report::printable(value));
   };
   size_t planned = 0;
   size_t rotating = 0;

@@ -89,7 +89,7 @@ struct Session {
   localizer::RunReader reader;
   localizer::Runs runs;
   localizer::Analysis analysis;
-  localizer::Report report;
+  report::Report report;
 };
 
 }  // namespace
@@ -123,9 +123,9 @@ void print_timeline(const LocalizeOptions& options) {
   const AnalyzedRun run = read_timeline(file, options.salvages, reader);
   print_warnings(reader.take_warnings());
   if (options.format == "perfetto")
-    return print(localizer::timeline_as_perfetto(reader.catalog(), run));
-  print(options.format == "json" ? localizer::timeline_as_json(reader.catalog(), run)
-                                 : localizer::timeline_as_text(reader.catalog(), run));
+    return print(report::timeline_as_perfetto(reader.catalog(), run));
+  print(options.format == "json" ? report::timeline_as_json(reader.catalog(), run)
+                                 : report::timeline_as_text(reader.catalog(), run));
 }
 
 std::string plan_folder(const LocalizeOptions& options, bool with_findings) {

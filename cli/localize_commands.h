@@ -6,13 +6,13 @@
 #include <string>
 #include <vector>
 
-#include "analysis/symbols/places.h"
+#include "analysis/symbols/search_paths.h"
 
 namespace ptmon::cli {
 
 struct LocalizeOptions {
   std::vector<std::filesystem::path> paths;
-  symbols::Places places = {};
+  symbols::SearchPaths places = {};
   std::string format = "text";
   std::string method = {};
   std::vector<std::filesystem::path> reference = {};

@@ -19,7 +19,7 @@ namespace fs = std::filesystem;
 // make a scraper drop the whole file.
 std::string label(std::string_view name, std::string_view value) {
   return fmt::format("{}={}", name,
-                     nlohmann::json(localizer::printable(value))
+                     nlohmann::json(report::printable(value))
                          .dump(-1, ' ', false, nlohmann::json::error_handler_t::replace));
 }
 

@@ -23,7 +23,7 @@ void print(std::string_view text) {
 void complain(std::string_view text) {
   while (!text.empty()) {
     const size_t length = std::min(text.find('\n'), text.size());
-    const std::string line = localizer::printable(text.substr(0, length));
+    const std::string line = report::printable(text.substr(0, length));
     std::fprintf(stderr, "%s: %s\n", program_invocation_short_name, line.c_str());
     text.remove_prefix(std::min(length + 1, text.size()));
   }

@@ -34,7 +34,7 @@ class Snapshot;
 // All Timelines of one Decoder share its Catalog.
 class Decoder {
  public:
-  explicit Decoder(symbols::Places places = {})
+  explicit Decoder(symbols::SearchPaths places = {})
       : Decoder(std::make_shared<BinaryFinder>(std::move(places))) {}
   explicit Decoder(std::shared_ptr<BinaryFinder> finder) : binaries_(std::move(finder)) {}
 

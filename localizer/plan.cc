@@ -49,7 +49,7 @@ struct PastResults {
 std::vector<FailureRead> reads_to_plan(const Inference& inference,
                                        const std::vector<Finding>& findings) {
   std::vector<FailureRead> reads = inference.reads;
-  for (const FeedingVariable& variable : inference.variables) {
+  for (const SliceVariable& variable : inference.variables) {
     std::vector<SiteId> writers;
     std::vector<InferredAccess> writes = variable.writes;
     writes.insert(writes.end(), variable.in_code.begin(), variable.in_code.end());

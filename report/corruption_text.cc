@@ -2,7 +2,7 @@
 
 #include <fmt/ranges.h>
 
-namespace ptmon::localizer {
+namespace ptmon::report {
 namespace {
 
 using format::Part;
@@ -100,4 +100,4 @@ std::string corruption_in_words(const Catalog& catalog, std::span<const Access> 
   return Narrator(catalog, steps, cause).text();
 }
 
-}  // namespace ptmon::localizer
+}  // namespace ptmon::report

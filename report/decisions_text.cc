@@ -8,8 +8,10 @@
 #include "report/terminal.h"
 #include "report/wording.h"
 
-namespace ptmon::localizer {
+namespace ptmon::report {
 namespace {
+
+using localizer::Fate;
 
 // "[localizer/localize.cc:40]". The root of the source is wherever this file's own path has it.
 std::string cited(const Origin& origin) {
@@ -120,4 +122,4 @@ std::string decisions_as_text(const Report& report) {
   return text;
 }
 
-}  // namespace ptmon::localizer
+}  // namespace ptmon::report

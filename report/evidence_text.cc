@@ -4,7 +4,7 @@
 
 #include "report/interleaving_text.h"
 
-namespace ptmon::localizer {
+namespace ptmon::report {
 namespace {
 
 std::string origin_in_words(const std::string& found_by) {
@@ -208,4 +208,4 @@ std::string values_in_words(const BrokenInvariant& broken) {
   return text;
 }
 
-}  // namespace ptmon::localizer
+}  // namespace ptmon::report

@@ -3,7 +3,7 @@
 
 #include "report/words.h"
 
-namespace ptmon::localizer {
+namespace ptmon::report {
 
 // What passing runs or experiments have shown. It is empty for a method that uses neither.
 std::string passing_runs_in_words(const Catalog& catalog, const Finding& finding);
@@ -18,4 +18,4 @@ std::string advice_in_words(const Catalog& catalog, const Finding& finding);
 std::string invariant_in_words(const BrokenInvariant& broken);
 std::string values_in_words(const BrokenInvariant& broken);
 
-}  // namespace ptmon::localizer
+}  // namespace ptmon::report

@@ -10,7 +10,7 @@
 #include "report/terminal.h"
 #include "report/wording.h"
 
-namespace ptmon::localizer {
+namespace ptmon::report {
 namespace {
 
 // The policy is a second guard: even text that escaped its escaping could load and run nothing.
@@ -178,7 +178,7 @@ std::string group_as_html(const Report& report, size_t number) {
   for (const std::string& part : summary_of_group(report, number))
     html += html.empty() ? element("b", part) : element("p", part);
   // With no finding to carry it, the stack is all that there is to go on.
-  if (ranks_of_group(report.analysis, number).empty()) {
+  if (localizer::ranks_of_group(report.analysis, number).empty()) {
     const AnalyzedRun& latest = report.runs.failed[report.analysis.groups[number].failures.back()];
     html += stacks_as_html(report.catalog, latest, {});
   }
@@ -209,4 +209,4 @@ std::string report_as_html(const Report& report) {
   return html + "<h2>What to do next</h2>\n" + element("pre", next_step(report)) + "\n</html>\n";
 }
 
-}  // namespace ptmon::localizer
+}  // namespace ptmon::report

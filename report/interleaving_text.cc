@@ -8,7 +8,7 @@
 
 #include "report/corruption_text.h"
 
-namespace ptmon::localizer {
+namespace ptmon::report {
 namespace {
 
 using Accesses = std::span<const Access>;
@@ -165,4 +165,4 @@ std::string what_went_wrong(const Catalog& catalog, const Finding& finding) {
   return fmt::format("{}", fmt::join(sentences, " "));
 }
 
-}  // namespace ptmon::localizer
+}  // namespace ptmon::report

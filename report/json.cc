@@ -8,7 +8,7 @@
 #include "report/timeline_view.h"
 #include "report/wording.h"
 
-namespace ptmon::localizer {
+namespace ptmon::report {
 namespace {
 
 using Json = nlohmann::ordered_json;
@@ -57,7 +57,7 @@ Json array_of(const Items& items, Convert convert) {
 }
 
 Json stack_json(const Catalog& catalog, std::span<const SiteId> stack) {
-  return array_of(frames_of(catalog, stack), [&](const StackFrame& frame) {
+  return array_of(localizer::frames_of(catalog, stack), [&](const localizer::StackFrame& frame) {
     Json json = with_site(Json::object(), catalog, frame.site);
     json["function"] = text_or_null(frame.source.function);
     json["file"] = text_or_null(frame.source.file);
@@ -183,7 +183,7 @@ Json finding_json(const Catalog& catalog, const Finding& finding, size_t rank) {
 Json group_json(const Report& report, size_t number) {
   const std::vector<size_t>& failures = report.analysis.groups[number].failures;
   const AnalyzedRun& latest = report.runs.failed[failures.back()];
-  const std::vector<size_t> ranks = ranks_of_group(report.analysis, number);
+  const std::vector<size_t> ranks = localizer::ranks_of_group(report.analysis, number);
   return with_site(
       {{"group", number + 1},
        {"program", latest.program},
@@ -301,7 +301,7 @@ std::string report_as_json(const Report& report) {
         array_of(report.runs.failed,
                  [&](const AnalyzedRun& run) { return failure_json(report.catalog, run); })},
        {"groups", array_of(report.analysis.groups,
-                           [&](const Group&) { return group_json(report, group++); })},
+                           [&](const localizer::Group&) { return group_json(report, group++); })},
        {"findings", ranked(report.analysis.findings)},
        {"suspects", ranked(report.analysis.suspects)},
        {"limits", limits_in_words(report.runs)},
@@ -345,4 +345,4 @@ std::string timeline_as_json(const Catalog& catalog, const AnalyzedRun& run) {
   return with_events(frame, run.events, event);
 }
 
-}  // namespace ptmon::localizer
+}  // namespace ptmon::report

@@ -6,7 +6,7 @@
 
 #include "common/os/text.h"
 
-namespace ptmon::localizer {
+namespace ptmon::report {
 namespace {
 
 // "600 of 950", or "600" if the whole is not known.
@@ -99,7 +99,7 @@ std::string in_words(const Limit& limit) {
 
 }  // namespace
 
-std::vector<std::string> limits_in_words(const Runs& runs) {
+std::vector<std::string> limits_in_words(const localizer::Runs& runs) {
   std::map<std::tuple<LimitKind, format::LimitKind, std::string>, std::pair<const Limit*, size_t>>
       all;
   for (const AnalyzedRun& run : runs.failed) {
@@ -118,4 +118,4 @@ std::vector<std::string> limits_in_words(const Runs& runs) {
   return sentences;
 }
 
-}  // namespace ptmon::localizer
+}  // namespace ptmon::report

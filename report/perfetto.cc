@@ -14,7 +14,7 @@
 #include "report/trace_event_writer.h"
 #include "report/wording.h"
 
-namespace ptmon::localizer {
+namespace ptmon::report {
 namespace {
 
 using Json = TraceEventWriter::Json;
@@ -24,24 +24,27 @@ using Track = TraceEventWriter::Track;
 std::string hex(uint64_t value) { return fmt::format("{:#x}", value); }
 Slot slot_on(Track track, const Extent& extent) { return {track, extent.begin, extent.length}; }
 
-std::vector<AccessPair> cross_thread_pairs(const AnalyzedRun& run) {
-  std::vector<AccessPair> pairs;
-  extract_pairs(run, Coverage(run), pairs);
-  std::erase_if(pairs,
-                [](const AccessPair& pair) { return pair.head == AccessPair::kInitialValue; });
+std::vector<localizer::AccessPair> cross_thread_pairs(const AnalyzedRun& run) {
+  std::vector<localizer::AccessPair> pairs;
+  localizer::extract_pairs(run, localizer::Coverage(run), pairs);
+  std::erase_if(pairs, [](const localizer::AccessPair& pair) {
+    return pair.head == localizer::AccessPair::kInitialValue;
+  });
   return pairs;
 }
 
 // The latest are nearest to the failure, but a hot pair of sites must not crowd out a rare one.
-std::vector<AccessPair> pairs_to_draw(const AnalyzedRun& run, std::vector<AccessPair> pairs) {
+std::vector<localizer::AccessPair> pairs_to_draw(const AnalyzedRun& run,
+                                                 std::vector<localizer::AccessPair> pairs) {
   if (pairs.size() <= kMostPairArrows) return pairs;
-  std::set<std::tuple<LocationId, AccessKey, AccessKey>> seen;
-  std::vector<AccessPair> chosen;
-  std::vector<AccessPair> repeats;
+  std::set<std::tuple<LocationId, localizer::AccessKey, localizer::AccessKey>> seen;
+  std::vector<localizer::AccessPair> chosen;
+  std::vector<localizer::AccessPair> repeats;
   for (auto pair = pairs.rbegin(); pair != pairs.rend(); ++pair) {
     const Event& tail = run.events[pair->tail];
-    const bool is_new =
-        seen.emplace(run.objects[tail.object].location, head_key(run, *pair), key_of(tail)).second;
+    const bool is_new = seen.emplace(run.objects[tail.object].location, head_key(run, *pair),
+                                     localizer::key_of(tail))
+                            .second;
     (is_new ? chosen : repeats).push_back(*pair);
   }
   chosen.insert(chosen.end(), repeats.begin(), repeats.end());
@@ -76,14 +79,14 @@ class Drawing {
         writer_(run.process.pid, run.program) {}
 
   std::string draw() && {
-    std::vector<AccessPair> pairs = cross_thread_pairs(run_);
+    std::vector<localizer::AccessPair> pairs = cross_thread_pairs(run_);
     const size_t pair_count = pairs.size();
     pairs = pairs_to_draw(run_, std::move(pairs));
     draw_run(pair_count, pairs.size());
     if (finding_ != nullptr) draw_finding(*finding_);
     draw_threads();
     for (const Mark& mark : layout_.marks()) draw_slice(slot_of(mark), label_of(mark));
-    for (const AccessPair& pair : pairs) draw_pair(pair);
+    for (const localizer::AccessPair& pair : pairs) draw_pair(pair);
     if (finding_ != nullptr) draw_failing_order(*finding_);
     return std::move(writer_).finish();
   }
@@ -287,7 +290,7 @@ class Drawing {
     writer_.add_arrow(slot_of(is_forward ? a : b), slot_of(is_forward ? b : a), category, name);
   }
 
-  void draw_pair(const AccessPair& pair) {
+  void draw_pair(const localizer::AccessPair& pair) {
     draw_arrow(layout_.marks()[pair.head], layout_.marks()[pair.tail], "pair",
                pair.exact ? "exact pair" : "inexact pair");
   }
@@ -330,4 +333,4 @@ std::string report_as_perfetto(const Report& report) {
   return timeline_as_perfetto(report.catalog, failed.back());
 }
 
-}  // namespace ptmon::localizer
+}  // namespace ptmon::report

@@ -5,7 +5,7 @@
 
 #include "report/timeline_view.h"
 
-namespace ptmon::localizer {
+namespace ptmon::report {
 namespace {
 
 constexpr uint64_t kWidestMark = 1000;
@@ -161,4 +161,4 @@ void PerfettoLayout::separate(const std::vector<size_t>& order) {
   }
 }
 
-}  // namespace ptmon::localizer
+}  // namespace ptmon::report

@@ -9,7 +9,7 @@
 
 #include "localizer/evidence/accesses.h"
 
-namespace ptmon::localizer {
+namespace ptmon::report {
 
 // In nanoseconds from the start of the run.
 struct Extent {
@@ -62,4 +62,4 @@ class PerfettoLayout {
 // When the failure struck, which may be well before its dump.
 uint64_t time_of_failure(const AnalyzedRun& run);
 
-}  // namespace ptmon::localizer
+}  // namespace ptmon::report

@@ -13,12 +13,12 @@
 #include "localizer/localize.h"
 #include "localizer/plan.h"
 
-namespace ptmon::localizer {
+namespace ptmon::report {
 
 struct Report {
   const Catalog& catalog;
-  const Runs& runs;
-  const Analysis& analysis;
+  const localizer::Runs& runs;
+  const localizer::Analysis& analysis;
   std::string folder;  // for the commands that it suggests
 };
 
@@ -39,7 +39,7 @@ std::string decisions_as_text(const Report& report);
 // What the operator should do now, with the command.
 std::string next_step(const Report& report);
 
-std::string plan_as_text(const Report& report, const std::vector<ProgramPlan>& plan,
+std::string plan_as_text(const Report& report, const std::vector<localizer::ProgramPlan>& plan,
                          const std::string& path);
 
 std::string timeline_as_text(const Catalog& catalog, const AnalyzedRun& run);
@@ -49,4 +49,4 @@ std::string timeline_as_json(const Catalog& catalog, const AnalyzedRun& run);
 inline constexpr size_t kMostPairArrows = 10'000;
 std::string timeline_as_perfetto(const Catalog& catalog, const AnalyzedRun& run);
 
-}  // namespace ptmon::localizer
+}  // namespace ptmon::report

@@ -12,7 +12,7 @@
 #include "report/report.h"
 #include "report/wording.h"
 
-namespace ptmon::localizer {
+namespace ptmon::report {
 namespace {
 
 using Json = nlohmann::ordered_json;
@@ -75,7 +75,7 @@ Json sarif_location(const Catalog& catalog, const Access& access) {
 
 Json sarif_stack(const Catalog& catalog, const Access& access) {
   Json frames = Json::array();
-  for (const StackFrame& frame : frames_of(catalog, access.stack)) {
+  for (const localizer::StackFrame& frame : localizer::frames_of(catalog, access.stack)) {
     const Site& site = catalog.site(frame.site);
     frames.push_back({{"location", sarif_location({site.build_id, site.offset, site.module,
                                                    frame.source.function, frame.source.file,
@@ -138,7 +138,7 @@ Json sarif_result(const Catalog& catalog, const Finding& finding, size_t rank) {
 Json notifications_of(const Report& report) {
   Json notifications = Json::array();
   for (size_t number = 0; number < report.analysis.groups.size(); ++number) {
-    if (!ranks_of_group(report.analysis, number).empty()) continue;
+    if (!localizer::ranks_of_group(report.analysis, number).empty()) continue;
     const std::string text = fmt::format("{}", fmt::join(summary_of_group(report, number), "\n"));
     notifications.push_back({{"level", "warning"}, {"message", sarif_message(text)}});
   }
@@ -173,4 +173,4 @@ std::string report_as_sarif(const Report& report, std::string_view version) {
   return log.dump(2, ' ', false, Json::error_handler_t::replace) + "\n";
 }
 
-}  // namespace ptmon::localizer
+}  // namespace ptmon::report

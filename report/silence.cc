@@ -8,7 +8,7 @@
 #include "common/os/text.h"
 #include "localizer/methods/first_failure/access_order.h"
 
-namespace ptmon::localizer {
+namespace ptmon::report {
 namespace {
 
 const Limit* find_limit(const AnalyzedRun& run, std::initializer_list<LimitKind> kinds) {
@@ -17,10 +17,10 @@ const Limit* find_limit(const AnalyzedRun& run, std::initializer_list<LimitKind>
   return found != run.limits.end() ? &*found : nullptr;
 }
 
-std::string names_of(const Catalog& catalog, const std::vector<FeedingVariable>& variables) {
+std::string names_of(const Catalog& catalog, const std::vector<SliceVariable>& variables) {
   constexpr size_t kMostNames = 3;
   std::vector<std::string> names;
-  for (const FeedingVariable& variable : variables) {
+  for (const SliceVariable& variable : variables) {
     const std::string& name = catalog.location_name(variable.location);
     if (std::ranges::count(names, name) == 0) names.push_back(name);
   }
@@ -29,7 +29,7 @@ std::string names_of(const Catalog& catalog, const std::vector<FeedingVariable>&
   return fmt::format("{}{}", fmt::join(names, ", "), has_more ? " and others" : "");
 }
 
-bool is_always_guarded(const FeedingVariable& variable) {
+bool is_always_guarded(const SliceVariable& variable) {
   return variable.discipline && variable.discipline->guarded == variable.discipline->total &&
          variable.reads[0].access.holds_guard;
 }
@@ -42,12 +42,13 @@ bool is_whole(const AnalyzedRun& run) {
 
 // Whether two threads change it in an order that neither creating nor joining them fixes. That does
 // not count for a queue, which only leads to the bad value.
-bool has_rival_writers(const first_failure::AccessOrder& order, const FeedingVariable& variable) {
-  if (!variable.is_container && std::ranges::count(variable.reads, 0, &FeedingRead::pointers) == 0)
+bool has_rival_writers(const localizer::first_failure::AccessOrder& order,
+                       const SliceVariable& variable) {
+  if (!variable.is_container && std::ranges::count(variable.reads, 0, &InferredRead::pointers) == 0)
     return false;
   const auto counts = [](const InferredAccess& write) {
     return write.certainty != Certainty::kNotYet && !write.fills_fresh_block &&
-           write.match < Match::kOtherObject;
+           write.match < AliasMatch::kOtherObject;
   };
   return std::ranges::any_of(variable.writes, [&](const InferredAccess& first) {
     return counts(first) && std::ranges::any_of(variable.writes, [&](const InferredAccess& second) {
@@ -70,7 +71,7 @@ std::string why_no_race(const Catalog& catalog, const AnalyzedRun& run, const Fa
     return "The allocator found its heap damaged. The damage was done earlier, with or without a "
            "race, and the failing code need have no part in it.";
   }
-  const std::vector<FeedingVariable>& variables = run.inference.variables;
+  const std::vector<SliceVariable>& variables = run.inference.variables;
   if (variables.empty()) {
     return "No read of shared memory was found to feed the failure. That does not rule out a race, "
            "whose damage may have been done earlier.";
@@ -83,9 +84,9 @@ std::string why_no_race(const Catalog& catalog, const AnalyzedRun& run, const Fa
   const bool may_be_damage =
       run.has_hung() || failure.is_inside_free || has_open_suspect ||
       find_limit(run, {LimitKind::kNoDebugInfo, LimitKind::kFunctions}) != nullptr;
-  const first_failure::AccessOrder order(run);
+  const localizer::first_failure::AccessOrder order(run);
   if (!may_be_damage && is_whole(run) &&
-      std::ranges::none_of(variables, [&](const FeedingVariable& variable) {
+      std::ranges::none_of(variables, [&](const SliceVariable& variable) {
         return has_rival_writers(order, variable);
       })) {
     return known +
@@ -117,15 +118,15 @@ std::string why_no_finding(const Report& report, size_t group) {
     if (!report.analysis.errors[failure].empty()) return report.analysis.errors[failure] + ".";
   }
   const auto has_values = [](const AnalyzedRun& run) { return !run.calls.calls.empty(); };
-  if (report.analysis.methods == Methods::kInvariants) {
+  if (report.analysis.methods == localizer::Methods::kInvariants) {
     return has_values(failed) || std::ranges::any_of(report.runs.companions, has_values)
                ? "No invariant of the reference runs breaks in most failing runs. Inlined "
                  "functions have none: a build with -fno-inline shows more."
                : "No failing run has the values of functions. A hunt records them in its "
                  "companions, if the program has debug information.";
   }
-  if (report.analysis.methods == Methods::kPatterns ||
-      report.analysis.methods == Methods::kFalcon) {
+  if (report.analysis.methods == localizer::Methods::kPatterns ||
+      report.analysis.methods == localizer::Methods::kFalcon) {
     return "No recorded order is more common in failing runs than in passing ones. This method "
            "needs both, from a hunt or under a watch plan.";
   }
@@ -133,7 +134,7 @@ std::string why_no_finding(const Report& report, size_t group) {
   if (failed.failure->proof || failed.failure->isolation)
     return "This method does not explain it. Without --method, the dump's own finding is shown.";
   if (failed.is_hunted) return "A hunt met this failure, but confirmed no order as its cause.";
-  if (report.analysis.methods == Methods::kAccessPairs)
+  if (report.analysis.methods == localizer::Methods::kAccessPairs)
     return "No recorded pair of accesses explains it. This method needs failing and passing runs "
            "under a watch plan.";
   std::vector<const Finding*> suspects;
@@ -143,4 +144,4 @@ std::string why_no_finding(const Report& report, size_t group) {
   return why_no_race(report.catalog, failed, *failed.failure, suspects);
 }
 
-}  // namespace ptmon::localizer
+}  // namespace ptmon::report

@@ -4,7 +4,7 @@
 
 #include <algorithm>
 
-namespace ptmon::localizer {
+namespace ptmon::report {
 namespace {
 
 constexpr size_t kLineWidth = 100;
@@ -68,4 +68,4 @@ std::string failure_in_words(const Catalog& catalog, const Failure& failure) {
   return text;
 }
 
-}  // namespace ptmon::localizer
+}  // namespace ptmon::report

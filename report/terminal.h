@@ -6,7 +6,7 @@
 
 #include "report/words.h"
 
-namespace ptmon::localizer {
+namespace ptmon::report {
 
 // Dumps and sources are not ours, so their control characters must not reach the terminal.
 std::string printable(std::string_view text);
@@ -24,4 +24,4 @@ std::string place_of(const Catalog& catalog, SiteId site);
 // "SIGSEGV in thread 2 at login.c:27 in handle_request"
 std::string failure_in_words(const Catalog& catalog, const Failure& failure);
 
-}  // namespace ptmon::localizer
+}  // namespace ptmon::report

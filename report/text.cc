@@ -9,7 +9,7 @@
 #include "report/terminal.h"
 #include "report/wording.h"
 
-namespace ptmon::localizer {
+namespace ptmon::report {
 namespace {
 
 constexpr size_t kIndent = 3;
@@ -81,7 +81,7 @@ std::string suspects_as_text(const Report& report) {
   return text.empty() ? "" : "Suspects, which fall short of a finding:\n" + text + "\n";
 }
 
-std::string limits_as_text(const Runs& runs) {
+std::string limits_as_text(const localizer::Runs& runs) {
   std::string text;
   for (const std::string& limit : limits_in_words(runs)) text += item(limit, 2);
   return text.empty() ? "" : "Limits that were reached:\n" + text + "\n";
@@ -113,8 +113,8 @@ std::string command_of(const AnalyzedRun& run) {
   return command;
 }
 
-std::string target_in_words(const Catalog& catalog, const PlannedTarget& planned) {
-  using Role = PlannedTarget::Role;
+std::string target_in_words(const Catalog& catalog, const localizer::PlannedTarget& planned) {
+  using Role = localizer::PlannedTarget::Role;
   const std::string& name = catalog.location_name(planned.location);
   const std::string position = catalog.position(planned.site);
   if (planned.role == Role::kReader) return fmt::format("each read of {} at {}", name, position);
@@ -169,14 +169,14 @@ std::string next_step(const Report& report) {
     return step("There is nothing for a plan to watch. The timeline shows what the threads did.",
                 "pt-localize timeline " + shell_quoted(latest.dump));
   }
-  if (!ran_under_plan(latest)) {
+  if (!localizer::ran_under_plan(latest)) {
     return step(
         "The last failure ran without a watch plan. A plan makes later runs record the variables "
         "that fed it." +
             why_unwatched(latest),
         "pt-localize plan " + folder);
   }
-  if (count_passing_under_plan(report.runs, latest.build_id) == 0) {
+  if (localizer::count_passing_under_plan(report.runs, latest.build_id) == 0) {
     return step(
         "A failure was recorded under the plan, but no passing run to compare it with. For a "
         "service that "
@@ -203,15 +203,15 @@ std::string findings_as_text(const Report& report) {
   return text + suspects_as_text(report) + limits_as_text(report.runs) + next_step(report);
 }
 
-std::string plan_as_text(const Report& report, const std::vector<ProgramPlan>& plan,
+std::string plan_as_text(const Report& report, const std::vector<localizer::ProgramPlan>& plan,
                          const std::string& path) {
   std::string text = fmt::format("Wrote {}\n", printable(path));
   bool watches_anything = false;
-  for (const ProgramPlan& program : plan) {
+  for (const localizer::ProgramPlan& program : plan) {
     text += fmt::format("{} (build {}) will watch{}\n", printable(os::file_name(program.program)),
                         to_hex(program.build_id).substr(0, 12),
                         program.targets.empty() ? " nothing." : ":");
-    for (const PlannedTarget& planned : program.targets)
+    for (const localizer::PlannedTarget& planned : program.targets)
       text += "  " + printable(target_in_words(report.catalog, planned)) + "\n";
     if (program.waiting > 0)
       text += fmt::format("  ({} for a later plan)\n", counted(program.waiting, "more location"));
@@ -226,4 +226,4 @@ std::string plan_as_text(const Report& report, const std::vector<ProgramPlan>& p
                     folder, command_of(report.runs.failed.back()));
 }
 
-}  // namespace ptmon::localizer
+}  // namespace ptmon::report

@@ -6,7 +6,7 @@
 #include "report/terminal.h"
 #include "report/timeline_view.h"
 
-namespace ptmon::localizer {
+namespace ptmon::report {
 namespace {
 
 std::string heading(const Catalog& catalog, const AnalyzedRun& run) {
@@ -117,7 +117,7 @@ std::string inferred_access(const Catalog& catalog, const AnalyzedRun& run,
                      kMatches[static_cast<size_t>(access.match)]);
 }
 
-std::string accesses_in_code(const Catalog& catalog, const FeedingVariable& variable) {
+std::string accesses_in_code(const Catalog& catalog, const SliceVariable& variable) {
   constexpr std::array<std::string_view, 4> kSigns{"", ", on a way that no ring shows",
                                                    ", on a way that leaves no record",
                                                    ", on a way that a thread took"};
@@ -128,11 +128,11 @@ std::string accesses_in_code(const Catalog& catalog, const FeedingVariable& vari
                        discipline->guard.empty() ? "a lock" : printable(discipline->guard));
   }
   for (const InferredAccess& access : variable.in_code) {
-    if (access.sign == Sign::kNone) continue;
+    if (access.run_evidence == RunEvidence::kNone) continue;
     text +=
         fmt::format("    code {:<5} {}{}{}\n", name_of(access.op), place_of(catalog, access.site),
                     variable.discipline && !access.holds_guard ? ": without the lock" : "",
-                    kSigns[static_cast<size_t>(access.sign)]);
+                    kSigns[static_cast<size_t>(access.run_evidence)]);
   }
   return text;
 }
@@ -140,12 +140,12 @@ std::string accesses_in_code(const Catalog& catalog, const FeedingVariable& vari
 std::string inferred_accesses(const Catalog& catalog, const AnalyzedRun& run) {
   if (!run.failure || run.inference.variables.empty()) return "";
   std::string text = "\nAccesses to what fed the failure, inferred from the code\n";
-  for (const FeedingVariable& variable : run.inference.variables) {
+  for (const SliceVariable& variable : run.inference.variables) {
     text += fmt::format(
         "  {}{}{}\n", printable(catalog.location_name(variable.location)),
         variable.address ? fmt::format(" at {:#x}", *variable.address) : "",
         variable.value_at_dump ? fmt::format(", now {:#x}", *variable.value_at_dump) : "");
-    for (const FeedingRead& read : variable.reads) {
+    for (const InferredRead& read : variable.reads) {
       text += inferred_access(catalog, run, read.access);
     }
     for (const InferredAccess& write : variable.writes)
@@ -165,4 +165,4 @@ std::string timeline_as_text(const Catalog& catalog, const AnalyzedRun& run) {
          inferred_accesses(catalog, run) + hardware_as_text(catalog, run);
 }
 
-}  // namespace ptmon::localizer
+}  // namespace ptmon::report

@@ -6,15 +6,15 @@
 
 #include "localizer/evidence/pairs.h"
 
-namespace ptmon::localizer {
+namespace ptmon::report {
 
 std::vector<CountedPair> count_watched_pairs(const AnalyzedRun& run) {
-  std::vector<AccessPair> pairs;
-  extract_pairs(run, Coverage(run), pairs);
+  std::vector<localizer::AccessPair> pairs;
+  localizer::extract_pairs(run, localizer::Coverage(run), pairs);
   std::vector<CountedPair> counted;
-  std::map<std::tuple<LocationId, AccessKey, AccessKey>, size_t> positions;
-  for (const AccessPair& pair : pairs) {
-    if (pair.head == AccessPair::kInitialValue) continue;
+  std::map<std::tuple<LocationId, localizer::AccessKey, localizer::AccessKey>, size_t> positions;
+  for (const localizer::AccessPair& pair : pairs) {
+    if (pair.head == localizer::AccessPair::kInitialValue) continue;
     const Event& head = run.events[pair.head];
     const Event& tail = run.events[pair.tail];
     const auto is_caught = [&](const Event& event) {
@@ -23,7 +23,8 @@ std::vector<CountedPair> count_watched_pairs(const AnalyzedRun& run) {
     };
     if (!is_caught(head) || !is_caught(tail)) continue;
     const auto [entry, fresh] = positions.try_emplace(
-        {run.objects[tail.object].location, key_of(head), key_of(tail)}, counted.size());
+        {run.objects[tail.object].location, localizer::key_of(head), localizer::key_of(tail)},
+        counted.size());
     if (fresh) counted.push_back({&head, &tail, 0});
     ++counted[entry->second].count;
   }
@@ -78,4 +79,4 @@ std::string subject_of(const Catalog& catalog, const AnalyzedRun& run, const Wat
   return "the instruction at " + catalog.position(watch.instruction);
 }
 
-}  // namespace ptmon::localizer
+}  // namespace ptmon::report

@@ -6,7 +6,7 @@
 
 #include "localizer/evidence/accesses.h"
 
-namespace ptmon::localizer {
+namespace ptmon::report {
 
 struct CountedPair {
   const Event* head;  // of the first instance
@@ -35,4 +35,4 @@ std::string name_of(const Catalog& catalog, const Object& object);
 bool is_hardware_watch(const AnalyzedRun& run, const Watch& watch);
 std::string subject_of(const Catalog& catalog, const AnalyzedRun& run, const Watch& watch);
 
-}  // namespace ptmon::localizer
+}  // namespace ptmon::report

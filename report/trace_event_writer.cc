@@ -2,7 +2,7 @@
 
 #include <utility>
 
-namespace ptmon::localizer {
+namespace ptmon::report {
 namespace {
 
 double microseconds(uint64_t nanoseconds) { return static_cast<double>(nanoseconds) / 1000; }
@@ -67,4 +67,4 @@ void TraceEventWriter::append(const Json& event) {
   text_ += event.dump(-1, ' ', false, Json::error_handler_t::replace);
 }
 
-}  // namespace ptmon::localizer
+}  // namespace ptmon::report

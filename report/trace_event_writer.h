@@ -7,7 +7,7 @@
 #include <string>
 #include <string_view>
 
-namespace ptmon::localizer {
+namespace ptmon::report {
 
 // Events become text as they arrive: a tree of them all would take several times the memory.
 class TraceEventWriter {
@@ -49,4 +49,4 @@ class TraceEventWriter {
   std::string text_;
 };
 
-}  // namespace ptmon::localizer
+}  // namespace ptmon::report

@@ -6,7 +6,7 @@
 #include "report/terminal.h"
 #include "report/timeline_view.h"
 
-namespace ptmon::localizer {
+namespace ptmon::report {
 namespace {
 
 constexpr size_t kMostGapsShown = 10;
@@ -77,4 +77,4 @@ std::string hardware_as_text(const Catalog& catalog, const AnalyzedRun& run) {
   return text;
 }
 
-}  // namespace ptmon::localizer
+}  // namespace ptmon::report

@@ -12,7 +12,7 @@
 #include "report/silence.h"
 #include "report/terminal.h"
 
-namespace ptmon::localizer {
+namespace ptmon::report {
 namespace {
 
 bool source_is_newer(const Site& site) {
@@ -183,13 +183,14 @@ std::string access_in_words(const Catalog& catalog, const Access& access) {
 
 std::vector<std::string> stack_in_words(const Catalog& catalog, std::span<const SiteId> stack) {
   constexpr size_t kMostLines = 16;
-  std::vector<StackFrame> frames = frames_of(catalog, stack);
-  const auto outermost = std::find_if(frames.rbegin(), frames.rend(),
-                                      [](const StackFrame& frame) { return frame.is_user_code; });
+  std::vector<localizer::StackFrame> frames = localizer::frames_of(catalog, stack);
+  const auto outermost =
+      std::find_if(frames.rbegin(), frames.rend(),
+                   [](const localizer::StackFrame& frame) { return frame.is_user_code; });
   if (outermost != frames.rend()) frames.erase(outermost.base(), frames.end());
   std::vector<std::string> lines;
   for (size_t index = 0; index < frames.size(); ++index) {
-    const StackFrame& frame = frames[index];
+    const localizer::StackFrame& frame = frames[index];
     // Of a library's frames, the one that the program called and the innermost say enough.
     const bool is_inside_library = index > 0 && index + 1 < frames.size() && !frame.is_user_code &&
                                    !frames[index + 1].is_user_code;
@@ -199,7 +200,7 @@ std::vector<std::string> stack_in_words(const Catalog& catalog, std::span<const 
       break;
     }
     const std::string function = without_template_arguments(frame.source.function);
-    lines.push_back(fmt::format("#{:<2} {}{}", index, position_of(catalog, frame),
+    lines.push_back(fmt::format("#{:<2} {}{}", index, localizer::position_of(catalog, frame),
                                 function.empty() ? "" : " in " + function));
   }
   return lines;
@@ -223,16 +224,16 @@ std::string suspect_in_words(const Catalog& catalog, const Finding& suspect) {
 
 bool is_worth_showing(const Report& report, const Finding& suspect) {
   return std::ranges::any_of(suspect.standing.groups, [&](size_t group) {
-    return ranks_of_group(report.analysis, group).empty();
+    return localizer::ranks_of_group(report.analysis, group).empty();
   });
 }
 
-std::string counts_of_runs(const Runs& runs) {
+std::string counts_of_runs(const localizer::Runs& runs) {
   return fmt::format("{}, {}", counted(runs.failed.size(), "failed run"),
                      counted(runs.passed, "passing run"));
 }
 
-std::string note_on_sample(const Runs& runs) {
+std::string note_on_sample(const localizer::Runs& runs) {
   if (runs.examined_failures() == runs.failed.size() && runs.passing_left_out == 0) return "";
   if (runs.failed.empty()) return "";
   return fmt::format("Findings count a sample of {} and {}. `--sample 0` examines all.",
@@ -263,7 +264,7 @@ std::vector<std::string> summary_of_group(const Report& report, size_t number) {
   const auto examined = static_cast<size_t>(
       std::ranges::count_if(group, [&](size_t run) { return !failed[run].is_outline; }));
   if (examined < group.size()) summary.push_back(fmt::format("{} of them examined.", examined));
-  const std::vector<size_t> ranks = ranks_of_group(report.analysis, number);
+  const std::vector<size_t> ranks = localizer::ranks_of_group(report.analysis, number);
   if (ranks.empty()) summary.push_back(why_no_finding(report, number));
   if (!ranks.empty() && report.analysis.groups.size() > 1)
     summary.push_back(fmt::format("See #{}.", fmt::join(ranks, ", #")));
@@ -292,4 +293,4 @@ std::vector<std::string> source_lines(const Site& site, int first, int last) {
   return lines;
 }
 
-}  // namespace ptmon::localizer
+}  // namespace ptmon::report

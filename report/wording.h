@@ -9,7 +9,7 @@
 #include "report/interleaving_text.h"
 #include "report/report.h"
 
-namespace ptmon::localizer {
+namespace ptmon::report {
 
 struct Paragraph {
   std::string text;
@@ -41,9 +41,9 @@ std::string suspect_in_words(const Catalog& catalog, const Finding& suspect);
 // A person needs the suspects of a failure only if it has no finding.
 bool is_worth_showing(const Report& report, const Finding& suspect);
 
-std::string counts_of_runs(const Runs& runs);
+std::string counts_of_runs(const localizer::Runs& runs);
 // Empty if every run was examined.
-std::string note_on_sample(const Runs& runs);
+std::string note_on_sample(const localizer::Runs& runs);
 
 // A headline for a group of failures, and then what there is to add. Empty if it has no symptom.
 std::vector<std::string> summary_of_group(const Report& report, size_t number);
@@ -54,4 +54,4 @@ std::vector<ThreadId> threads_of(const std::vector<Access>& accesses);
 // The lines from `first` to `last` of a site's file, as far as they can be read.
 std::vector<std::string> source_lines(const Site& site, int first, int last);
 
-}  // namespace ptmon::localizer
+}  // namespace ptmon::report

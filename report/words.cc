@@ -5,7 +5,7 @@
 #include <algorithm>
 #include <array>
 
-namespace ptmon::localizer {
+namespace ptmon::report {
 namespace {
 
 std::string_view verb(const Access& access) {
@@ -139,4 +139,4 @@ std::vector<std::string> variables_of(const Catalog& catalog, std::span<const Ac
   return names;
 }
 
-}  // namespace ptmon::localizer
+}  // namespace ptmon::report

@@ -7,7 +7,7 @@
 
 #include "common/model/finding.h"
 
-namespace ptmon::localizer {
+namespace ptmon::report {
 
 // These names are values in the JSON output, so they never change.
 std::string_view name_of(BugKind kind);
@@ -47,4 +47,4 @@ std::vector<std::string> names_of_locks(const std::vector<HeldLock>& locks);
 // Each name comes once, in the order of the accesses.
 std::vector<std::string> variables_of(const Catalog& catalog, std::span<const Access> accesses);
 
-}  // namespace ptmon::localizer
+}  // namespace ptmon::report

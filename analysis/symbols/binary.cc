@@ -27,7 +27,7 @@ bool has_build_id(const x86::Image& file, const format::BuildId& id) {
 
 }  // namespace
 
-Binary::Binary(std::unique_ptr<x86::Image> image, fs::path path, Places places, Warn warn)
+Binary::Binary(std::unique_ptr<x86::Image> image, fs::path path, SearchPaths places, Warn warn)
     : image_(std::move(image)),
       path_(std::move(path)),
       places_(std::move(places)),

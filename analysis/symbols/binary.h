@@ -7,7 +7,7 @@
 #include <optional>
 
 #include "analysis/symbols/compressed_sections.h"
-#include "analysis/symbols/places.h"
+#include "analysis/symbols/search_paths.h"
 #include "analysis/symbols/symbol_table.h"
 #include "analysis/x86/image.h"
 
@@ -22,7 +22,7 @@ class Binary {
   // Is told of debug information that is there but cannot be read, when that is first needed.
   using Warn = std::function<void(std::string)>;
 
-  Binary(std::unique_ptr<x86::Image> image, std::filesystem::path path, Places places,
+  Binary(std::unique_ptr<x86::Image> image, std::filesystem::path path, SearchPaths places,
          Warn warn = {});
   ~Binary();
 
@@ -45,7 +45,7 @@ class Binary {
 
   std::unique_ptr<x86::Image> image_;
   std::filesystem::path path_;
-  Places places_;
+  SearchPaths places_;
   Warn warn_;
   std::string unreadable_;  // the warning about the first file that could not be decompressed
   std::vector<DecompressedSections> decompressed_;

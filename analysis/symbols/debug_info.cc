@@ -37,12 +37,6 @@ std::optional<uint64_t> static_address(Dwarf_Die& variable) {
 
 }  // namespace
 
-bool is_user_file(std::string_view path) {
-  return !path.empty() && !path.starts_with("/usr/include/") && !path.starts_with("/usr/lib/") &&
-         !path.starts_with("/usr/local/include/") && path.find("/include/c++/") == path.npos &&
-         !path.starts_with("/rustc/") && !path.starts_with("/usr/src/rustc-");
-}
-
 std::optional<Dwarf_Die> referenced(Dwarf_Die die, unsigned attribute) {
   Dwarf_Attribute value;
   Dwarf_Die result;

@@ -11,6 +11,7 @@
 #include <unordered_map>
 #include <vector>
 
+#include "common/binary/runtime.h"
 #include "common/format/build_id.h"
 #include "common/model/source_frame.h"
 
@@ -91,8 +92,7 @@ class DebugInfo {
   std::unordered_map<const void*, TypeFacts> type_facts_;
 };
 
-// False for the headers of installed libraries, and for Rust's standard library.
-bool is_user_file(std::string_view path);
+using x86::is_user_file;
 
 // Follows a reference such as DW_AT_type, also through the declaration that a DIE completes.
 std::optional<Dwarf_Die> referenced(Dwarf_Die die, unsigned attribute);

@@ -60,14 +60,21 @@ static_assert(sizeof(ProbedAccess) == 32);
 //   kCells           Cells
 //   kProbedAccesses  ProbedAccesses, in order of time
 
-enum class ProofKind : uint8_t { kOrder = 1, kAtomicity = 2, kMultiVariable = 3, kDeadlock = 4 };
+// common/model/interleaving.h has the classifier. A Proof is never of a memory error.
+enum class BugKind : uint8_t {
+  kOrderViolation = 1,
+  kAtomicityViolation = 2,
+  kMultiVariable = 3,
+  kDeadlock = 4,
+  kMemoryError = 5,
+};
 
 // The run failed because of the order of its ProofSteps. Body: what suggested that order.
 struct Proof {
   static constexpr RecordType kType = RecordType::kProof;
   uint32_t failing_runs = 0;
   uint32_t passing_runs = 0;
-  ProofKind kind = ProofKind::kOrder;
+  BugKind kind = BugKind::kOrderViolation;
   std::array<uint8_t, 7> unused{};
 };
 static_assert(sizeof(Proof) == 16);

@@ -11,7 +11,7 @@ namespace ptmon {
 enum class Certainty : uint8_t { kRan, kMayHaveRun, kNotYet };
 
 // Why an access is taken to alias the variable, the best reason first.
-enum class Match : uint8_t {
+enum class AliasMatch : uint8_t {
   kAddress,
   kAddressNow,   // the same address, by a pointer that may have changed before the dump
   kBlock,        // somewhere in the same block or array
@@ -20,10 +20,10 @@ enum class Match : uint8_t {
 };
 
 // The blocking call that a thread must get past before it reaches an access.
-enum class Obstacle : uint8_t { kNone, kWait, kJoin };
+enum class Blocker : uint8_t { kNone, kWait, kJoin };
 
 // The evidence that an access has run, where only the code shows it. The weakest comes first.
-enum class Sign : uint8_t {
+enum class RunEvidence : uint8_t {
   kNone,
   kUnseen,  // every path to it makes a call that the rings would have, and they do not
   kSilent,  // some path to it leaves no record, or only records that the rings do have
@@ -46,10 +46,10 @@ struct HeldLock {
 
 // The recorded calls on either side of an access. Healthy runs of the build record the same pairs,
 // and so show in which order the accesses came there.
-struct Landmark {
+struct CallPair {
   SiteId after = kNoSite;
   SiteId before = kNoSite;
-  auto operator<=>(const Landmark&) const = default;
+  auto operator<=>(const CallPair&) const = default;
 };
 
 struct InferredAccess {
@@ -58,7 +58,7 @@ struct InferredAccess {
   SiteId site = kNoSite;
   SiteId instruction = kNoSite;
   Certainty certainty = Certainty::kRan;
-  Match match = Match::kAddress;
+  AliasMatch match = AliasMatch::kAddress;
   Interval time = {};
   uint32_t step = 0;     // how many recorded calls the thread had made
   uint32_t waits = 0;    // and how many of them waited for another thread
@@ -66,7 +66,7 @@ struct InferredAccess {
   uint64_t context = 0;  // equal for accesses at one line, by calls from the same lines
   std::optional<uint64_t> value = {};
   std::vector<HeldLock> locks = {};
-  Landmark landmark = {};
+  CallPair call_pair = {};
   uint32_t times = 1;      // how often the thread may have made it, to this variable
   bool is_update = false;  // it changes the value in one instruction
   bool is_atomic = false;
@@ -77,13 +77,13 @@ struct InferredAccess {
 
   // For an access that has not run yet: what lies between the thread and the access.
   uint32_t calls_ahead = 0;
-  Obstacle obstacle = Obstacle::kNone;
-  bool is_thread_unborn = false;
+  Blocker blocker = Blocker::kNone;
+  bool is_thread_uncreated = false;
 
   bool is_placed = true;  // it lies on a reconstructed path, so `step` and `order` are known
 
   std::vector<SiteId> stack = {};  // innermost first, from `instruction` on
-  Sign sign = Sign::kNone;
+  RunEvidence run_evidence = RunEvidence::kNone;
   bool knows_locks = false;
   bool holds_guard = false;  // see Discipline
   // Without the guard: how many of its innermost frames are in helpers that other callers enter
@@ -91,7 +91,7 @@ struct InferredAccess {
   size_t helpers = 0;
 };
 
-struct FeedingRead {
+struct InferredRead {
   InferredAccess access;
   unsigned distance = 0;  // see x86::Slicer
   uint8_t pointers = 0;   // see x86::Route
@@ -116,12 +116,12 @@ struct Discipline {
   bool is_tied = false;  // the lock lies in the field's object, or the field in a global
 };
 
-struct FeedingVariable {
+struct SliceVariable {
   LocationId location = kNoLocation;
   std::optional<uint64_t> address = {};
   std::optional<uint64_t> value_at_dump = {};
   bool is_container = false;  // all of a member such as a std::map, with what it holds
-  std::vector<FeedingRead> reads = {};
+  std::vector<InferredRead> reads = {};
   std::vector<InferredAccess> writes = {};  // and frees, by any thread
 
   // Found in the code alone: each write that a running thread could make, and each read that lacks
@@ -136,7 +136,7 @@ struct FeedingVariable {
   // Whether a thread other than this one is seen to write to this very variable, or to its block.
   [[nodiscard]] bool has_writer_other_than(ThreadId thread) const {
     return std::ranges::any_of(writes, [&](const InferredAccess& write) {
-      return write.thread != thread && write.match <= Match::kBlock;
+      return write.thread != thread && write.match <= AliasMatch::kBlock;
     });
   }
 };
@@ -167,12 +167,12 @@ struct Stall {
 };
 
 struct Inference {
-  std::vector<FailureRead> reads;          // nearest to the failure first
-  std::vector<FeedingVariable> variables;  // likewise
-  std::optional<Stall> stall;              // if there is one, the slice starts from the hang
+  std::vector<FailureRead> reads;        // nearest to the failure first
+  std::vector<SliceVariable> variables;  // likewise
+  std::optional<Stall> stall;            // if there is one, the slice starts from the hang
   // The locks that the code holds along the stack of each of Timeline::details. It may be empty.
   std::vector<std::vector<HeldLock>> locks_by_detail;
-  std::map<Landmark, Interval> landmarks;  // of a healthy run: the first and last pass
+  std::map<CallPair, Interval> call_pairs;  // of a healthy run: the first and last pass
 };
 
 }  // namespace ptmon

@@ -5,7 +5,6 @@
 namespace ptmon {
 namespace {
 
-// Two accesses of different threads to one variable, of which at least one changes it.
 struct Conflict {
   const Access* first;
   const Access* second;
@@ -15,16 +14,13 @@ bool is_same_variable(const Access& a, const Access& b) {
   return a.address && b.address ? a.address == b.address : a.location == b.location;
 }
 
-// A flag and the condition that announces it are one piece of state.
 bool is_on_condition(const Access& access) {
   return access.original_op == Op::kWait || access.original_op == Op::kWake ||
          access.original_op == Op::kSignal;
 }
 
-// If all conflicts lead from one thread to the other, the threads ran one after the other, only the
-// wrong way round. If some lead back, no serial order has the same result, and so a region that was
-// meant to be atomic has been broken.
-BugKind by_serializability(const std::vector<Access>& accesses) {
+// A cycle on one variable is preferred, since it is the simpler explanation.
+std::optional<ConflictCycle> find_cycle(const std::vector<Access>& accesses) {
   std::vector<Conflict> conflicts;
   for (const Access& first : accesses) {
     for (const Access& second : std::span(&first + 1, accesses.data() + accesses.size())) {
@@ -33,18 +29,17 @@ BugKind by_serializability(const std::vector<Access>& accesses) {
         conflicts.push_back({&first, &second});
     }
   }
-  BugKind kind = BugKind::kOrderViolation;
+  std::optional<ConflictCycle> cycle;
   for (const Conflict& out : conflicts) {
     for (const Conflict& back : conflicts) {
       if (back.first->thread != out.second->thread || back.second->thread != out.first->thread)
         continue;
-      if (is_same_variable(*out.first, *back.first) || is_on_condition(*out.first) ||
-          is_on_condition(*back.first))
-        return BugKind::kAtomicityViolation;
-      kind = BugKind::kMultiVariable;
+      cycle = {is_same_variable(*out.first, *back.first),
+               !is_on_condition(*out.first) && !is_on_condition(*back.first)};
+      if (classify(cycle) == BugKind::kAtomicityViolation) return cycle;
     }
   }
-  return kind;
+  return cycle;
 }
 
 BugKind kind_of(const Interleaving& interleaving) {
@@ -66,13 +61,20 @@ BugKind kind_of(const Interleaving& interleaving) {
     case Pattern::kWriteSeen:
     case Pattern::kWriteMissed: return BugKind::kMultiVariable;
     case Pattern::kCouple:
-    case Pattern::kSequence: return by_serializability(interleaving.accesses);
+    case Pattern::kSequence: return classify(find_cycle(interleaving.accesses));
     // In all the others, an access falls between two of another thread, or into a critical section.
     default: return BugKind::kAtomicityViolation;
   }
 }
 
 }  // namespace
+
+BugKind classify(const std::optional<ConflictCycle>& cycle) {
+  if (!cycle) return BugKind::kOrderViolation;
+  // A flag and the condition that announces it are one piece of state.
+  return cycle->is_on_one_variable || !cycle->is_on_data_alone ? BugKind::kAtomicityViolation
+                                                               : BugKind::kMultiVariable;
+}
 
 BugKind classify(std::span<const Interleaving> interleavings) {
   BugKind kind = BugKind::kOrderViolation;

@@ -45,13 +45,7 @@ enum class Pattern : uint8_t {
   kCorruption,       // the way from a misuse of memory to the crash; see format::Part
 };
 
-enum class BugKind : uint8_t {
-  kOrderViolation = 1,
-  kAtomicityViolation,
-  kMultiVariable,
-  kDeadlock,
-  kMemoryError,
-};
+using format::BugKind;
 
 // One sentence's worth of what went wrong.
 struct Interleaving {
@@ -63,8 +57,19 @@ struct Interleaving {
   std::optional<BugKind> stored_kind = {};
 };
 
-// The one classifier of bugs. The first interleaving leads, and the others may show that what
-// looked like a wrong order is part of a broken atomic region.
+// Two conflicts between threads that point in opposite directions, so that no serial order of those
+// threads has the same result. A conflict is a pair of accesses of which at least one is a change.
+struct ConflictCycle {
+  bool is_on_one_variable = false;
+  bool is_on_data_alone = true;  // and not on a condition, a lock or a semaphore
+};
+
+// Without a cycle the threads ran one after the other, only the wrong way round. With one, a region
+// that was meant to be atomic has been broken. A hunt finds its cycle by experiment.
+BugKind classify(const std::optional<ConflictCycle>& cycle);
+
+// The kind of a finding. Its first interleaving leads, and the others may show that what looked
+// like a wrong order is part of a broken atomic region.
 BugKind classify(std::span<const Interleaving> interleavings);
 
 }  // namespace ptmon

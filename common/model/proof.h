@@ -8,7 +8,7 @@ namespace ptmon {
 
 // An order that a hunt forced to make the run fail, and reversed to make it pass.
 struct Proof {
-  struct Step {
+  struct ForcedOp {
     Op op = Op::kRead;
     ThreadId thread = 0;
     SiteId site = kNoSite;
@@ -21,14 +21,14 @@ struct Proof {
 
   format::Proof record;
   std::string found_by;
-  std::vector<Step> steps;  // in the failing order
+  std::vector<ForcedOp> steps;  // in the failing order
   std::vector<format::Reversal> reversals;
 };
 
 // What execution suppression has traced the failure to.
 struct Isolation {
   format::Isolation record;
-  std::vector<Proof::Step> steps;  // none if there is a Proof
+  std::vector<Proof::ForcedOp> steps;  // none if there is a Proof
 };
 
 }  // namespace ptmon

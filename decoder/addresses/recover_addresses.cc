@@ -59,8 +59,8 @@ std::vector<Interval> times_without_trace(const Snapshot& snapshot, const Branch
 
 }  // namespace
 
-Replay replay(Snapshot& snapshot, const BranchTrace& trace, uint64_t most_instructions) {
-  Replay result{CodeCache(snapshot), {}, {}};
+Emulation emulate(Snapshot& snapshot, const BranchTrace& trace, uint64_t most_instructions) {
+  Emulation result{CodeCache(snapshot), {}, {}};
   std::vector<Interval> untraced = times_without_trace(snapshot, trace);
   std::vector<ThreadPaths> threads = paths_by_thread(snapshot.dump(), trace);
   for (size_t i = 0; i < threads.size(); ++i) {

@@ -16,7 +16,7 @@
 
 namespace ptmon::decoder::addresses {
 
-struct Replay {
+struct Emulation {
   CodeCache code;
   AccessLog log;  // its addresses are resolved
   UntracedTimes untraced;
@@ -24,6 +24,6 @@ struct Replay {
 };
 
 // Only the latest `most_instructions` are executed, and the threads share them evenly.
-Replay replay(Snapshot& snapshot, const BranchTrace& trace, uint64_t most_instructions);
+Emulation emulate(Snapshot& snapshot, const BranchTrace& trace, uint64_t most_instructions);
 
 }  // namespace ptmon::decoder::addresses

@@ -19,11 +19,11 @@ bool can_be_variable(const Snapshot& snapshot, Term address) {
 }
 
 // Where accesses of several widths overlap, the narrowest are the fields.
-std::vector<Cell> narrowest_cells(const Snapshot& snapshot, const Replay& replay) {
+std::vector<Cell> narrowest_cells(const Snapshot& snapshot, const Emulation& emulation) {
   constexpr uint32_t kWidestVector = 64;
   std::vector<Cell> all;
-  for (const Access& access : replay.log.accesses) {
-    if (access.is_on_own_stack || !is_programs(replay, access)) continue;
+  for (const Access& access : emulation.log.accesses) {
+    if (access.is_on_own_stack || !is_programs(emulation, access)) continue;
     for (uint32_t done = 0; done < std::min(access.size, kWidestVector); done += Cell::kLargest)
       all.push_back({access.address.plus(done), std::min(access.size - done, Cell::kLargest)});
   }
@@ -39,14 +39,14 @@ std::vector<Cell> narrowest_cells(const Snapshot& snapshot, const Replay& replay
   return cells;
 }
 
-std::vector<CellHistory> histories_of(const std::vector<Cell>& cells, Replay& replay) {
-  AccessLog& log = replay.log;
+std::vector<CellHistory> histories_of(const std::vector<Cell>& cells, Emulation& emulation) {
+  AccessLog& log = emulation.log;
   std::vector<CellHistory> histories;
   histories.reserve(cells.size());
   for (const Cell& cell : cells) histories.push_back({cell, {}});
   for (uint32_t number = 0; number < log.accesses.size(); ++number) {
     const Access& access = log.accesses[number];
-    if (!is_programs(replay, access)) continue;
+    if (!is_programs(emulation, access)) continue;
     uint64_t size = access.size;
     if (access.kind >= Access::kLibraryRead) {
       const Term given = log.terms.resolve(access.value);
@@ -94,15 +94,15 @@ void thin_out(const AccessLog& log, bool is_shared, CellHistory& history) {
 
 }  // namespace
 
-bool is_programs(const Replay& replay, const Access& access) {
+bool is_programs(const Emulation& emulation, const Access& access) {
   if (access.kind == Access::kChange) return false;
-  const Code& code = replay.code[access.code];
+  const Code& code = emulation.code[access.code];
   return code.owner == Owner::kProgram && !code.instruction.memory[0].thread_local_storage;
 }
 
-std::vector<CellHistory> histories_worth_keeping(const Snapshot& snapshot, Replay& replay) {
-  const AccessLog& log = replay.log;
-  std::vector<CellHistory> all = histories_of(narrowest_cells(snapshot, replay), replay);
+std::vector<CellHistory> histories_worth_keeping(const Snapshot& snapshot, Emulation& emulation) {
+  const AccessLog& log = emulation.log;
+  std::vector<CellHistory> all = histories_of(narrowest_cells(snapshot, emulation), emulation);
   std::vector<std::tuple<uint64_t, uint32_t, size_t>> latest_first;
   for (size_t i = 0; i < all.size(); ++i) {
     std::tuple<uint64_t, uint32_t, size_t> latest;

@@ -15,10 +15,10 @@ struct CellHistory {
 // The program's own accesses to the cells that several threads touched and one wrote, and to the
 // last few other cells of each instruction. Of a series by one thread, only each instruction's
 // first and last remain, which are all that can pair with another thread's.
-std::vector<CellHistory> histories_worth_keeping(const Snapshot& snapshot, Replay& replay);
+std::vector<CellHistory> histories_worth_keeping(const Snapshot& snapshot, Emulation& emulation);
 
 // Whether the access is the program's own, or that of a routine such as memcpy which it called.
-bool is_programs(const Replay& replay, const Access& access);
+bool is_programs(const Emulation& emulation, const Access& access);
 
 inline bool writes(const Access& access) {
   return access.kind == Access::kWrite || access.kind == Access::kLibraryWrite;

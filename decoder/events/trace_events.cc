@@ -46,20 +46,20 @@ struct Instruction {
 class TraceEvents {
  public:
   TraceEvents(Snapshot& snapshot, ObjectTable& objects, Timeline& timeline,
-              addresses::Replay& replay)
+              addresses::Emulation& emulation)
       : snapshot_(snapshot),
         objects_(objects),
         timeline_(timeline),
-        replay_(replay),
-        log_(replay.log),
-        instructions_(replay.code.size()) {
+        emulation_(emulation),
+        log_(emulation.log),
+        instructions_(emulation.code.size()) {
     const auto& threads = snapshot.dump().threads;
     if (threads.size() > 1) threaded_since_ = std::next(threads.begin())->second.head.started_at;
   }
 
   std::vector<PlacedEvent> run() {
     const std::vector<CellHistory> histories =
-        addresses::histories_worth_keeping(snapshot_, replay_);
+        addresses::histories_worth_keeping(snapshot_, emulation_);
     find_alias_classes();
     std::vector<std::pair<uint32_t, ObjectId>> accesses;
     for (const CellHistory& history : histories) {
@@ -84,7 +84,7 @@ class TraceEvents {
   const Instruction& instruction_of(const Access& access) {
     Instruction& instruction = instructions_[access.code];
     if (instruction.aliases != nullptr) return instruction;
-    const addresses::Code& code = replay_.code[access.code];
+    const addresses::Code& code = emulation_.code[access.code];
     snapshot_.set_time(code.time);
     instruction.point = snapshot_.point_at(code.instruction.address);
     if (instruction.point && code.import.empty())
@@ -99,7 +99,7 @@ class TraceEvents {
   void find_alias_classes() {
     constexpr size_t kEnoughUnknowns = 2;
     for (const Access& access : log_.accesses) {
-      if (access.is_on_own_stack || !addresses::is_programs(replay_, access)) continue;
+      if (access.is_on_own_stack || !addresses::is_programs(emulation_, access)) continue;
       AliasClass& aliases = *instruction_of(access).aliases;
       if (aliases.unknowns.size() < kEnoughUnknowns)
         aliases.unknowns.insert(access.address.unknown);
@@ -146,7 +146,7 @@ class TraceEvents {
     for (const uint32_t number : history.accesses)
       classes.insert(instruction_of(log_.accesses[number]).aliases);
     const auto is_whole = [&](const Interval& time) {
-      return !replay_.untraced.overlap(time) &&
+      return !emulation_.untraced.overlap(time) &&
              std::ranges::none_of(classes, [&](const AliasClass* aliases) {
                return aliases->has_write_beside(unknown, time);
              });
@@ -181,7 +181,7 @@ class TraceEvents {
   PlacedEvent event_of(const Access& access, ObjectId object) {
     const auto [entry, is_new] = places_.try_emplace({access.code, access.context});
     if (is_new) {
-      const addresses::Code& code = replay_.code[access.code];
+      const addresses::Code& code = emulation_.code[access.code];
       snapshot_.set_time(code.time);
       std::vector<uint64_t> chain{code.instruction.address};
       for (uint32_t context = access.context; context != 0; context = log_.contexts[context].caller)
@@ -205,7 +205,7 @@ class TraceEvents {
   Snapshot& snapshot_;
   ObjectTable& objects_;
   Timeline& timeline_;
-  addresses::Replay& replay_;
+  addresses::Emulation& emulation_;
   const addresses::AccessLog& log_;
   uint64_t threaded_since_ = 0;
   std::vector<Instruction> instructions_;
@@ -219,15 +219,15 @@ class TraceEvents {
 std::vector<PlacedEvent> traced_accesses(Snapshot& snapshot, ObjectTable& objects,
                                          Timeline& timeline, uint64_t most_instructions) {
   if (!timeline.trace) return {};
-  addresses::Replay replayed = addresses::replay(snapshot, *timeline.trace, most_instructions);
+  addresses::Emulation emulated = addresses::emulate(snapshot, *timeline.trace, most_instructions);
   AddressRecovery& figures = timeline.address_recovery;
-  figures.instructions = replayed.instructions;
-  for (const Access& access : replayed.log.accesses) {
-    if (access.is_on_own_stack || !addresses::is_programs(replayed, access)) continue;
+  figures.instructions = emulated.instructions;
+  for (const Access& access : emulated.log.accesses) {
+    if (access.is_on_own_stack || !addresses::is_programs(emulated, access)) continue;
     ++figures.accesses;
     figures.with_address += access.address.is_constant() ? 1 : 0;
   }
-  return TraceEvents(snapshot, objects, timeline, replayed).run();
+  return TraceEvents(snapshot, objects, timeline, emulated).run();
 }
 
 }  // namespace ptmon::decoder

@@ -112,8 +112,8 @@ class Variables {
 
 // A use after free does not stop the program, so only the proof shows where it was.
 void blame_stale_use(const Proof& proof, Failure& failure) {
-  const auto free = std::ranges::find(proof.steps, Op::kFree, &Proof::Step::op);
-  const auto use = std::find_if(free, proof.steps.end(), [&](const Proof::Step& step) {
+  const auto free = std::ranges::find(proof.steps, Op::kFree, &Proof::ForcedOp::op);
+  const auto use = std::find_if(free, proof.steps.end(), [&](const Proof::ForcedOp& step) {
     return step.thread != free->thread && step.time != format::kForever;
   });
   if (use == proof.steps.end()) return;
@@ -132,8 +132,8 @@ void add_proof(const Snapshot& snapshot, const Records& records, Failure& failur
   Proof proof{records.proof.value_or(format::Proof{}), records.found_by, {}, records.reversals};
   const Variables variables(snapshot, records);
   const bool is_one_variable =
-      records.proof && (proof.record.kind == format::ProofKind::kOrder ||
-                        proof.record.kind == format::ProofKind::kAtomicity);
+      records.proof && (proof.record.kind == format::BugKind::kOrderViolation ||
+                        proof.record.kind == format::BugKind::kAtomicityViolation);
   for (const Records::ForcedStep& step : records.steps) {
     const std::vector<uint64_t> chain = chain_of(snapshot, step);
     proof.steps.push_back({op_of_step(step.head), step.head.thread, snapshot.user_site(chain),

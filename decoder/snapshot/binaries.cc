@@ -37,8 +37,8 @@ void BinaryFinder::remember_paths(const Dump& dump) {
   }
 }
 
-symbols::Places::Paths BinaryFinder::candidates_for(const Dump::Module& module) const {
-  symbols::Places::Paths candidates = places_.of_binary(module.path, module.head.build_id);
+symbols::SearchPaths::Paths BinaryFinder::candidates_for(const Dump::Module& module) const {
+  symbols::SearchPaths::Paths candidates = places_.of_binary(module.path, module.head.build_id);
   const std::lock_guard lock(mutex_);
   const auto known = paths_.find(module.head.build_id);
   if (known == paths_.end()) return candidates;
@@ -57,7 +57,7 @@ std::unique_ptr<symbols::Binary> BinaryFinder::open(const Dump& dump, const Dump
                  : nullptr;
   }
   const format::BuildId& id = module.head.build_id;
-  const symbols::Places::Paths candidates = candidates_for(module);
+  const symbols::SearchPaths::Paths candidates = candidates_for(module);
   std::unique_ptr<symbols::Binary> binary;
   std::string cause;
   const auto try_file = [&](const fs::path& path) {

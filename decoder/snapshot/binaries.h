@@ -16,7 +16,7 @@ namespace ptmon::decoder {
 // For any number of threads.
 class BinaryFinder {
  public:
-  explicit BinaryFinder(symbols::Places places = {}) : places_(std::move(places)) {}
+  explicit BinaryFinder(symbols::SearchPaths places = {}) : places_(std::move(places)) {}
 
   // One build may lie at another path on each host, and any of them will do for all.
   void remember_paths(const Dump& dump);
@@ -31,10 +31,10 @@ class BinaryFinder {
  private:
   using Warnings = std::map<format::BuildId, std::string>;  // each is empty once it is taken
 
-  [[nodiscard]] symbols::Places::Paths candidates_for(const Dump::Module& module) const;
+  [[nodiscard]] symbols::SearchPaths::Paths candidates_for(const Dump::Module& module) const;
   void warn(Warnings& warnings, const format::BuildId& id, std::string warning);
 
-  const symbols::Places places_;
+  const symbols::SearchPaths places_;
   mutable std::mutex mutex_;
   std::map<format::BuildId, std::set<std::string>> paths_;
   Warnings missing_;

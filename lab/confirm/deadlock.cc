@@ -39,7 +39,7 @@ Diagnosis describe(const Trace& trace, const std::vector<LockWait>& links, Sched
   }
   std::ranges::sort(held);
   Proof& proof = diagnosis.proof;
-  proof.kind = format::ProofKind::kDeadlock;
+  proof.kind = format::BugKind::kDeadlock;
   for (const uint32_t event : held) proof.accesses.push_back({trace.step(event), trace[event]});
   const auto reversed = std::ranges::find(held, links[0].held) - held.begin();
   proof.reversals = {{static_cast<uint32_t>(reversed), static_cast<uint32_t>(held.size())}};

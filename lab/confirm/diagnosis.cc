@@ -3,10 +3,9 @@
 #include <algorithm>
 #include <map>
 
+#include "common/model/interleaving.h"
 namespace ptmon::lab {
 namespace {
-
-using format::ProofKind;
 
 // One way to avoid the failure: a schedule that passes, and the accesses that it reverses.
 struct Direction {
@@ -62,8 +61,8 @@ class Diagnostician {
     if (directions_.empty())
       return has_passing_schedule_ ? Rejection::kUnseenCause : Rejection::kNoOrderHelps;
     find_opposite_direction();
-    const ProofKind kind = classify();
-    if (kind == ProofKind::kOrder && failing_.run().outcome.ending != Ending::kHang &&
+    const BugKind kind = classify(find_cycle());
+    if (kind == BugKind::kOrderViolation && failing_.run().outcome.ending != Ending::kHang &&
         follows_failed_wait(failing_, directions_[0].edges[0].first)) {
       return Rejection::kOwnWaits;
     }
@@ -170,12 +169,13 @@ class Diagnostician {
            variables.uses_that_overlap(edge.first)[0] == edge.first;
   }
 
-  [[nodiscard]] ProofKind classify() const {
-    if (directions_.size() == 1) return ProofKind::kOrder;
+  [[nodiscard]] std::optional<ConflictCycle> find_cycle() const {
+    if (directions_.size() == 1) return std::nullopt;
     bool is_all_data = true;
     for (const ReversedEdge& one : directions_[0].edges) {
       for (const ReversedEdge& other : directions_[1].edges) {
-        if (failing_.variables().overlap(one.first, other.first)) return ProofKind::kAtomicity;
+        if (failing_.variables().overlap(one.first, other.first))
+          return ConflictCycle{.is_on_one_variable = true};
       }
     }
     // A third thread that only hears of something too early, and passes it on, splits no pair.
@@ -183,16 +183,16 @@ class Diagnostician {
     const uint32_t third = directions_[1].edges[0].then;
     if (passing.step(third).thread != failing_.step(directions_[0].edges[0].first).thread &&
         !passing[third].writes()) {
-      return ProofKind::kOrder;
+      return std::nullopt;
     }
     for (const Direction& direction : directions_) {
       const ReversedEdge& edge = direction.edges[0];
       // Publishing the object early only made way for this read, which is what came too early.
-      if (is_uninitialized_read(edge)) return ProofKind::kOrder;
+      if (is_uninitialized_read(edge)) return std::nullopt;
       is_all_data &=
           failing_[edge.first].is_access() && direction.passing.trace[edge.then].is_access();
     }
-    return is_all_data ? ProofKind::kMultiVariable : ProofKind::kAtomicity;
+    return ConflictCycle{.is_on_data_alone = is_all_data};
   }
 
   // The write, by a concurrent thread, whose value a read got.
@@ -221,7 +221,7 @@ class Diagnostician {
     return {executed(edge.first), access};
   }
 
-  Diagnosis conclude(ProofKind kind) {
+  Diagnosis conclude(BugKind kind) {
     Diagnosis diagnosis;
     std::vector<ProvenAccess>& accesses = diagnosis.proof.accesses;
     const auto position = [&](const StepKey& step) {

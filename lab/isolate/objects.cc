@@ -15,7 +15,7 @@ symbols::Binary* Objects::binary_of(const LoadedModule& module) const {
   std::unique_ptr<symbols::Binary>& binary = binaries_[module.number];
   if (!binary && module.is_probed) {
     binary = std::make_unique<symbols::Binary>(std::make_unique<x86::Image>(module.path),
-                                               module.path, symbols::Places());
+                                               module.path, symbols::SearchPaths());
   }
   return binary.get();
 }

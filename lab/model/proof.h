@@ -20,7 +20,7 @@ struct ProvenAccess {
 struct Proof {
   static constexpr size_t kMostAccesses = 6;
 
-  format::ProofKind kind = format::ProofKind::kOrder;
+  format::BugKind kind = format::BugKind::kOrderViolation;
   std::vector<ProvenAccess> accesses;       // in the failing order
   std::vector<format::Reversal> reversals;  // one for each direction, and for each further switch
   std::string found_by;                     // such as "null-dereference", "lock-order" or "pct"

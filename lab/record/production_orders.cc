@@ -140,8 +140,8 @@ std::vector<Site> places_of(const Catalog& catalog, const localizer::Runs& runs,
     if (run.dump != finding.dump || !run.failure) continue;
     for (const ptmon::Event& event : run.events) add(event, event.op);
     for (const FailureRead& read : run.inference.reads) add(read, Op::kRead);
-    for (const FeedingVariable& variable : run.inference.variables) {
-      for (const FeedingRead& read : variable.reads) add(read.access, read.access.op);
+    for (const SliceVariable& variable : run.inference.variables) {
+      for (const InferredRead& read : variable.reads) add(read.access, read.access.op);
       for (const InferredAccess& write : variable.writes) add(write, write.op);
       for (const InferredAccess& other : variable.in_code) add(other, other.op);
     }

@@ -64,7 +64,7 @@ Access access_of(const InferredAccess& access, LocationId location) {
           .is_atomic = access.is_atomic};
 }
 
-Access access_of(const Proof::Step& step) {
+Access access_of(const Proof::ForcedOp& step) {
   return {.op = reported_op(step.op),
           .thread = step.thread,
           .site = step.site,

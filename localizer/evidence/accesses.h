@@ -10,7 +10,7 @@ namespace ptmon::localizer {
 inline constexpr uint32_t kRoutine = 4;
 
 Access access_of(const AnalyzedRun& run, const Event& event);
-Access access_of(const Proof::Step& step);
+Access access_of(const Proof::ForcedOp& step);
 Access access_of(const InferredAccess& access, LocationId location);
 
 }  // namespace ptmon::localizer

@@ -59,8 +59,8 @@ void Circumstances::add_from_events(Access& access) const {
 // A method may list a read that it knows only from the slice, which has more to say about it.
 void Circumstances::add_from_slice(Access& access) const {
   if (!run_.failure || access.op != Op::kRead || access.address) return;
-  for (const FeedingVariable& variable : run_.inference.variables) {
-    for (const FeedingRead& read : variable.reads) {
+  for (const SliceVariable& variable : run_.inference.variables) {
+    for (const InferredRead& read : variable.reads) {
       if (read.access.site != access.site || read.access.thread != access.thread ||
           variable.location != access.location)
         continue;

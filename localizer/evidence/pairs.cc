@@ -10,19 +10,20 @@ bool sees_everything(const Watch& watch) { return watch.sees_reads && watch.sees
 
 // Keeps the keys whose watches began at the start and were never thinned out.
 template <typename KeyOf>
-std::vector<uint32_t> wholly_watched(const AnalyzedRun& run, KeyOf key_of_watch) {
+auto wholly_watched(const AnalyzedRun& run, KeyOf key_of_watch) {
+  using Key = std::invoke_result_t<KeyOf, Watch>;
   struct Record {
     bool from_start = false;
     bool has_gap = false;
   };
-  std::map<uint32_t, Record> records;
+  std::map<Key, Record> records;
   for (const Watch& watch : run.watches) {
-    const uint32_t key = key_of_watch(watch);
+    const Key key = key_of_watch(watch);
     if (key == 0 || !(watch.planned || watch.from_start)) continue;
     records[key].from_start |= watch.from_start;
     records[key].has_gap |= watch.cut_short || !sees_everything(watch);
   }
-  std::vector<uint32_t> keys;
+  std::vector<Key> keys;
   for (const auto& [key, record] : records) {
     if (record.from_start && !record.has_gap) keys.push_back(key);
   }

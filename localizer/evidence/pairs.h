@@ -26,7 +26,7 @@ using AccessKey = uint32_t;
 inline bool writes(Op op) { return op == Op::kWrite || op == Op::kFree || op == Op::kSignal; }
 inline AccessKey key_of(SiteId site, Op op) { return site * 2 + (writes(op) ? 1 : 0); }
 inline AccessKey key_of(const Event& event) { return key_of(event.site, event.op); }
-inline SiteId site_of(AccessKey key) { return key / 2; }
+inline SiteId site_of(AccessKey key) { return SiteId{key / 2}; }
 
 inline AccessKey head_key(const AnalyzedRun& run, const AccessPair& pair) {
   return pair.head == AccessPair::kInitialValue ? 0 : key_of(run.events[pair.head]);

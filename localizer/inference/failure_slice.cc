@@ -65,7 +65,7 @@ void start_at_write(Slicer& slicer, Activation& activation, x86::Function::Index
 bool is_overwritten(const VariableSearch& entry, const InferredAccess& write) {
   return std::ranges::any_of(entry.writes, [&](const FoundWrite& other) {
     const InferredAccess& later = other.access;
-    return later.certainty == Certainty::kRan && later.match <= Match::kAddressNow &&
+    return later.certainty == Certainty::kRan && later.match <= AliasMatch::kAddressNow &&
            later.time.end <= entry.query.read_by && later.thread == write.thread &&
            later.step > write.step && (later.value || later.context == write.context);
   });
@@ -83,7 +83,7 @@ locksets::Field field_read_by(const decoder::Snapshot& snapshot, const VariableS
   std::optional<symbols::Variable> type = entry.query.type;
   // An untyped pointer from the dump's memory may be garbage that happens to lead to some global.
   const bool is_believed = address && (type || entry.nearest() == nullptr ||
-                                       entry.nearest()->access.match == Match::kAddress);
+                                       entry.nearest()->access.match == AliasMatch::kAddress);
   const decoder::Dump::Module* home = is_believed ? snapshot.record_at(*address) : nullptr;
   if (symbols::Binary* binary = home != nullptr ? snapshot.binary_at(*address) : nullptr) {
     const uint64_t offset = *address - home->head.bias;
@@ -224,7 +224,7 @@ class FailureSlice {
       const auto rank = [](const VariableSearch& entry) {
         // In `a = b; ... crash(a)`, that `b` was the source is a guess, so such a read waits
         // longer.
-        const FeedingRead* read = entry.nearest();
+        const InferredRead* read = entry.nearest();
         return std::pair(entry.distance() + (read != nullptr ? read->copies * kThroughStore : 0),
                          read == nullptr);
       };
@@ -255,7 +255,7 @@ class FailureSlice {
     for (const FoundWrite& write : entry.writes) writes.push_back(write.access);
     const Interval read = entry.nearest()->access.time;
     const auto unlikeliness = [&](const InferredAccess& write) {
-      return std::tuple(write.match, write.obstacle, write.calls_ahead / 4,
+      return std::tuple(write.match, write.blocker, write.calls_ahead / 4,
                         write.certainty == Certainty::kMayHaveRun,
                         read.begin - std::min(read.begin, write.time.end));
     };
@@ -269,7 +269,7 @@ class FailureSlice {
 
   // Slices on from the variable's writes, and notes for a plan which instructions make them.
   void follow_writes(VariableSearch& entry) {
-    const FeedingRead* nearest = entry.nearest();
+    const InferredRead* nearest = entry.nearest();
     SliceStart start{entry.distance() + kThroughStore, {}, 1};
     if (nearest != nullptr)
       start = {nearest->distance + kThroughStore,
@@ -324,7 +324,7 @@ class FailureSlice {
     std::erase_if(writes, [&](const FoundWrite& write) {
       return write.access.time.begin > entry.query.read_by ||
              write.access.certainty == Certainty::kNotYet ||
-             write.access.match == Match::kOtherObject || is_overwritten(entry, write.access);
+             write.access.match == AliasMatch::kOtherObject || is_overwritten(entry, write.access);
     });
     std::ranges::stable_sort(writes, std::greater(),
                              [](const FoundWrite& write) { return write.access.time.end; });
@@ -338,8 +338,9 @@ class FailureSlice {
       Activation& activation = *model.history.graph()[write.moment.block].activation;
       instructions.insert(activation.point.at(write.moment.index).address());
       SliceStart behind = start;
-      behind.is_at_free = write.access.op == Op::kFree && write.access.match == Match::kAddress &&
-                          start.copies == 1 && start.route.guards == 0 && !write.access.is_reused;
+      behind.is_at_free = write.access.op == Op::kFree &&
+                          write.access.match == AliasMatch::kAddress && start.copies == 1 &&
+                          start.route.guards == 0 && !write.access.is_reused;
       slice(model.history.activations(), {&model, write.moment}, behind,
             [&](Slicer& slicer) { start_at_write(slicer, activation, write.moment.index); });
     }
@@ -397,9 +398,9 @@ class FailureSlice {
   }
 
   void add_lock_discipline(const std::vector<VariableSearch*>& searched, Inference& inference) {
-    for (FeedingVariable& variable : inference.variables) {
+    for (SliceVariable& variable : inference.variables) {
       for (InferredAccess& write : variable.writes) code().add_locks(write);
-      for (FeedingRead& read : variable.reads) code().add_locks(read.access);
+      for (InferredRead& read : variable.reads) code().add_locks(read.access);
     }
     for (size_t i = 0; i < searched.size(); ++i) {
       const locksets::Field field = field_read_by(snapshot_, *searched[i]);

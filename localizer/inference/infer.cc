@@ -15,14 +15,15 @@ Inference checked(Inference inference, const Timeline& run) {
   ensure(
       inference.locks_by_detail.empty() || inference.locks_by_detail.size() == run.details.size(),
       "each detail has its locks");
-  for (const FeedingVariable& variable : inference.variables) {
+  for (const SliceVariable& variable : inference.variables) {
     ensure(!variable.reads.empty(), "some thread has read each variable");
-    for (const FeedingRead& read : variable.reads)
+    for (const InferredRead& read : variable.reads)
       ensure(read.access.certainty != Certainty::kNotYet, "a read in the slice lies in the past");
     for (const InferredAccess& write : variable.writes)
       ensure(write.op == Op::kWrite || write.op == Op::kFree, "a write is a store or a free");
     for (const InferredAccess& access : variable.in_code)
-      ensure(!access.is_placed && access.sign != Sign::kNone, "only the code shows these accesses");
+      ensure(!access.is_placed && access.run_evidence != RunEvidence::kNone,
+             "only the code shows these accesses");
   }
   return inference;
 }
@@ -33,7 +34,7 @@ Inference infer(decoder::Snapshot& snapshot, decoder::ObjectTable& objects,
                 locksets::SummariesByBuild& summaries, const Timeline& run) {
   Inference inference;
   if (!run.failure) {
-    if (!run.is_hunted) inference.landmarks = paths::call_pairs_of(snapshot);
+    if (!run.is_hunted) inference.call_pairs = paths::call_pairs_of(snapshot);
     return inference;
   }
   decoder::Symptom symptom = find_symptom(snapshot);

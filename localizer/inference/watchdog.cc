@@ -52,20 +52,20 @@ std::set<ThreadId> threads_blocked_since(const decoder::Snapshot& snapshot, uint
 
 // Whether the thread reads this very variable in every iteration. `jobs[i]->state` may be new to
 // it.
-bool is_looked_at_repeatedly(const FeedingVariable& variable) {
-  return !variable.one_of_many && std::ranges::any_of(variable.reads, [](const FeedingRead& read) {
+bool is_looked_at_repeatedly(const SliceVariable& variable) {
+  return !variable.one_of_many && std::ranges::any_of(variable.reads, [](const InferredRead& read) {
     return read.copies == 0 && read.access.times > 1;
   });
 }
 
 // Whether the variable may have changed since `time`. A watchdog may reset a flag with `alive = 0`.
 // But a consumer that does `--count` has changed the outcome of its own test, and is no watchdog.
-bool may_have_changed(const FeedingVariable& variable, ThreadId reader, uint64_t time,
+bool may_have_changed(const SliceVariable& variable, ThreadId reader, uint64_t time,
                       const std::set<ThreadId>& blocked) {
   const bool is_shared = std::ranges::any_of(
       variable.writes, [&](const InferredAccess& write) { return write.thread != reader; });
   return is_shared && std::ranges::any_of(variable.writes, [&](const InferredAccess& write) {
-           if (write.match == Match::kOtherObject || write.certainty == Certainty::kNotYet)
+           if (write.match == AliasMatch::kOtherObject || write.certainty == Certainty::kNotYet)
              return false;
            return write.thread == reader
                       ? write.is_update && !write.is_atomic
@@ -75,7 +75,7 @@ bool may_have_changed(const FeedingVariable& variable, ThreadId reader, uint64_t
 
 // The blocked threads that could have changed the variable. A write in an event loop's callback is
 // in no thread's reconstructed past, so if all other threads are blocked, any of them counts.
-std::set<ThreadId> blocked_writers(const decoder::Dump& dump, const FeedingVariable& variable,
+std::set<ThreadId> blocked_writers(const decoder::Dump& dump, const SliceVariable& variable,
                                    const std::set<ThreadId>& blocked) {
   std::set<ThreadId> writers;
   for (const InferredAccess& write : variable.writes) {
@@ -100,7 +100,7 @@ std::optional<ThreadId> find_stalled_thread(const decoder::Snapshot& snapshot,
   std::set<ThreadId> blocked = threads_blocked_since(snapshot, *pause);
   blocked.erase(symptom.thread);
   std::set<ThreadId> writers;
-  for (const FeedingVariable& variable : inference.variables) {
+  for (const SliceVariable& variable : inference.variables) {
     if (std::ranges::none_of(variable.reads, [](const auto& read) { return read.copies == 0; }))
       continue;
     if (may_have_changed(variable, symptom.thread, *pause, blocked)) return std::nullopt;

@@ -9,10 +9,11 @@ std::optional<Finding> find_confirmed(const AnalyzedRun& failed) {
   if (!failed.failure || !failed.failure->proof) return std::nullopt;
   const Proof& proof = *failed.failure->proof;
   Interleaving forced{
-      proof.record.kind == format::ProofKind::kDeadlock ? Pattern::kBlocked : Pattern::kSequence,
-      {}};
-  forced.stored_kind = static_cast<BugKind>(proof.record.kind);
-  for (const Proof::Step& step : proof.steps) forced.accesses.push_back(access_of(step));
+      proof.record.kind == BugKind::kDeadlock ? Pattern::kBlocked : Pattern::kSequence, {}};
+  // A later release may store a kind that this one does not know.
+  if (proof.record.kind >= BugKind::kOrderViolation && proof.record.kind <= BugKind::kDeadlock)
+    forced.stored_kind = proof.record.kind;
+  for (const Proof::ForcedOp& step : proof.steps) forced.accesses.push_back(access_of(step));
   Finding finding = propose(Method::kHunt, failed.dump, std::move(forced));
   finding.evidence = Evidence::kConfirmed;
   finding.experiment = {proof.record.failing_runs, proof.found_by, {}};

@@ -8,7 +8,7 @@ namespace ptmon::localizer {
 namespace {
 
 using format::Part;
-using Step = Proof::Step;
+using Step = Proof::ForcedOp;
 
 std::vector<Access> accesses_of(const Catalog& catalog, const std::vector<Step>& steps) {
   const auto has = [&](auto is_wanted) {

@@ -32,8 +32,8 @@ class LifetimeSearch {
   // An earlier read of a block may still have come before its free.
   [[nodiscard]] std::vector<const FailureRead*> latest_first() const {
     std::map<SiteId, uint64_t> orders;
-    for (const FeedingVariable& variable : run_.inference.variables) {
-      for (const FeedingRead& read : variable.reads) {
+    for (const SliceVariable& variable : run_.inference.variables) {
+      for (const InferredRead& read : variable.reads) {
         uint64_t& order = orders[read.access.instruction];
         if (read.access.thread == failure_.thread) order = std::max(order, read.access.order);
       }
@@ -52,9 +52,10 @@ class LifetimeSearch {
     const bool is_damaged = first_failure::is_memory_damage(run_);
     return std::ranges::any_of(run_.inference.variables, [&](const auto& variable) {
       return variable.address == read.address &&
-             std::ranges::any_of(variable.reads, [&](const FeedingRead& made) {
+             std::ranges::any_of(variable.reads, [&](const InferredRead& made) {
                return made.access.instruction == read.instruction &&
-                      made.access.thread == read.thread && made.access.match == Match::kAddress &&
+                      made.access.thread == read.thread &&
+                      made.access.match == AliasMatch::kAddress &&
                       (is_damaged || free.time.end <= made.access.time.begin);
              });
     });

@@ -77,19 +77,18 @@ std::string sites_as_text(const Audit& audit) {
   for (const AuditedSite& site : audit.sites) {
     std::string where = site.location.source.file.empty() ? "" : position_of(site.location) + " ";
     if (!site.location.source.function.empty()) where += "in " + site.location.source.function;
-    text +=
-        localizer::printable(fmt::format("{:<#9x} {:<13} {:<15} {}{}{}", site.location.offset,
-                                         name_of(site.kind), name_of(site.prospect), where,
-                                         where.empty() ? "" : ": ", explanation_of(audit, site))) +
-        "\n";
+    text += report::printable(fmt::format("{:<#9x} {:<13} {:<15} {}{}{}", site.location.offset,
+                                          name_of(site.kind), name_of(site.prospect), where,
+                                          where.empty() ? "" : ": ", explanation_of(audit, site))) +
+            "\n";
   }
   return text;
 }
 
 std::string summary_as_text(const Audit& audit) {
   const Totals totals(audit);
-  std::string text = fmt::format("{}: {}\n\n{:<15}{:>17}\n", localizer::printable(audit.module),
-                                 localizer::counted(audit.sites.size(), "failure site"), "",
+  std::string text = fmt::format("{}: {}\n\n{:<15}{:>17}\n", report::printable(audit.module),
+                                 report::counted(audit.sites.size(), "failure site"), "",
                                  fmt::join(kProspectNames, ""));
   for (const auto& [kind, counts] : totals.by_kind) {
     text += fmt::format("{:<15}{:>17}\n", name_of(kind), fmt::join(counts, ""));

@@ -145,9 +145,9 @@ TEST(Format, RecordsOfAnyContentDecodeOrAreRefused) {
     localizer::Runs runs;
     runs.failed.push_back(reader.read(decoder::parse_dump("", bytes_of(file))));
     const localizer::Analysis analysis = localize(reader.catalog(), runs);
-    RC_ASSERT(localizer::report_as_json({reader.catalog(), runs, analysis, "."}).starts_with("{"));
+    RC_ASSERT(report::report_as_json({reader.catalog(), runs, analysis, "."}).starts_with("{"));
     RC_ASSERT(
-        localizer::timeline_as_text(reader.catalog(), runs.failed[0]).starts_with("/bin/service"));
+        report::timeline_as_text(reader.catalog(), runs.failed[0]).starts_with("/bin/service"));
   });
 }
 

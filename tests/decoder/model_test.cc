@@ -38,7 +38,7 @@ TEST(Renumber, ReachesTheTimelineAndTheInferenceAndLeavesOtherNumbersAlone) {
   run.calls.functions.emplace_back().site = SiteId{1};
   run.failure.emplace().recovery.emplace().late_writes.push_back({.location = LocationId{1}});
   run.inference.variables.emplace_back().writes.push_back({.stack = {SiteId{1}, SiteId{2}}});
-  run.inference.landmarks[{SiteId{1}, SiteId{2}}] = {3, 4};
+  run.inference.call_pairs[{SiteId{1}, SiteId{2}}] = {3, 4};
   renumber(run, kNumbers);
   EXPECT_EQ(run.events[0].site, SiteId{2});
   EXPECT_EQ(run.events[0].object, 1U);
@@ -46,7 +46,7 @@ TEST(Renumber, ReachesTheTimelineAndTheInferenceAndLeavesOtherNumbersAlone) {
   EXPECT_EQ(run.calls.functions[0].site, SiteId{2});
   EXPECT_EQ(run.failure.value().recovery.value().late_writes[0].location, LocationId{7});
   EXPECT_THAT(run.inference.variables[0].writes[0].stack, ElementsAre(SiteId{2}, SiteId{1}));
-  EXPECT_EQ(run.inference.landmarks.at({SiteId{2}, SiteId{1}}).begin, 3U);
+  EXPECT_EQ(run.inference.call_pairs.at({SiteId{2}, SiteId{1}}).begin, 3U);
 }
 
 TEST(Timeline, ABrokenInvariantIsAnInternalError) {

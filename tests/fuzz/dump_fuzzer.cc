@@ -9,19 +9,19 @@ namespace ptmon::testing {
 namespace {
 
 void report_on(const Catalog& catalog, AnalyzedRun run) {
-  localizer::timeline_as_text(catalog, run);
+  report::timeline_as_text(catalog, run);
   if (!run.failure) return;
   localizer::Runs runs;
   runs.failed.push_back(std::move(run));
   const localizer::Analysis analysis = localizer::localize(
       catalog, runs, localizer::Methods::kAll, {}, localizer::DecisionLog::switched_on());
   require(analysis.errors[0].empty(), analysis.errors[0].c_str());
-  const localizer::Report report{catalog, runs, analysis, "dumps"};
-  require(!localizer::report_as_text(report).empty(), "a failure has a report");
-  localizer::decisions_as_text(report);
-  localizer::report_as_json(report);
-  localizer::report_as_html(report);
-  localizer::report_as_sarif(report, "0");
+  const report::Report report{catalog, runs, analysis, "dumps"};
+  require(!report::report_as_text(report).empty(), "a failure has a report");
+  report::decisions_as_text(report);
+  report::report_as_json(report);
+  report::report_as_html(report);
+  report::report_as_sarif(report, "0");
   localizer::make_plan(catalog, runs, analysis);
 }
 

@@ -12,7 +12,7 @@ void read_input(format::Bytes input) {
   decoder.take_catalog();
   decoder.take_warnings();
   try {
-    localizer::timeline_as_text(
+    report::timeline_as_text(
         decoder.catalog(),
         {decoder.decode(decoder::perf::parse_recording("input", input), {.threads = 1})});
   } catch (const Error& error) {

@@ -37,7 +37,8 @@ class AccessPairs : public ::testing::Test {
     return texts;
   }
 
-  std::vector<MatchLevel> levels(const std::string& words, const std::vector<std::string>& passing) {
+  std::vector<MatchLevel> levels(const std::string& words,
+                                 const std::vector<std::string>& passing) {
     const AnalyzedRun failed = runs_.run(words);
     const FailedRun run(failed);
     std::vector<MatchLevel> found;
@@ -92,7 +93,7 @@ TEST_F(AccessPairs, ARunWithGapsIsAWitnessOnlyForWhatFedTheFailure) {
   const auto found = find_by_access_pairs(failed, testing::RunBuilder::passing({sampled}));
   ASSERT_FALSE(found.empty());
   EXPECT_TRUE(found[0].passing.were_sampled);
-  EXPECT_THAT(passing_runs_in_words(runs_.catalog(), found[0]), HasSubstr("sampled"));
+  EXPECT_THAT(report::passing_runs_in_words(runs_.catalog(), found[0]), HasSubstr("sampled"));
 }
 
 TEST_F(AccessPairs, APairAcrossAGapInTheFailedRunIsNotBlamed) {

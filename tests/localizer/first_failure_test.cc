@@ -35,7 +35,7 @@ class Inferred : public ::testing::Test {
             .order = line,
             .context = line,
             .value = value,
-            .landmark = {site}};
+            .call_pair = {site}};
   }
   InferredAccess read(uint32_t line) { return at(line, 2, Op::kRead); }
   InferredAccess own(uint32_t line) { return at(line, 2, Op::kWrite); }
@@ -51,7 +51,7 @@ class Inferred : public ::testing::Test {
 
   void variable(const std::vector<InferredAccess>& reads, std::vector<InferredAccess> writes,
                 uint8_t guards = 0) {
-    std::vector<FeedingVariable>& all = run.inference.variables;
+    std::vector<SliceVariable>& all = run.inference.variables;
     const LocationId location = catalog.location({}, std::to_string(all.size()));
     all.push_back({.location = location,
                    .address = 0x10000 + 8 * all.size(),
@@ -85,7 +85,7 @@ TEST_F(Inferred, Row1AWriteThatCameTooEarly) {
 TEST_F(Inferred, TheLogSaysWhyEachOtherCandidateWasDropped) {
   InferredAccess elsewhere = other(1);
   elsewhere.thread = 3;
-  elsewhere.match = Match::kOtherObject;
+  elsewhere.match = AliasMatch::kOtherObject;
   InferredAccess in_library = other(2, 0);
   in_library.thread = 4;
   in_library.site = catalog.add_site({{}, 99, "libc.so.6", "memset", "", 0, false});
@@ -188,8 +188,8 @@ TEST_F(Inferred, AHealthyRunBreaksATie) {
   EXPECT_TRUE(findings()[0].standing.is_tied && findings()[1].standing.is_tied);
 
   AnalyzedRun passed;
-  passed.inference.landmarks = {
-      {writes[0].landmark, {1, 1}}, {seen.landmark, {2, 2}}, {writes[1].landmark, {3, 3}}};
+  passed.inference.call_pairs = {
+      {writes[0].call_pair, {1, 1}}, {seen.call_pair, {2, 2}}, {writes[1].call_pair, {3, 3}}};
   healthy.push_back(std::make_shared<const AnalyzedRun>(passed));
   EXPECT_EQ(top(), is(BugKind::kOrderViolation, {2, 3}));
   EXPECT_FALSE(findings()[0].standing.is_tied);

@@ -27,7 +27,7 @@ class RulesOfEvidence : public ::testing::Test {
   }
 
   static Access write(uint64_t time, Locks locks = {}) {
-    Access access{.op = Op::kWrite, .thread = kOther, .location = 1};
+    Access access{.op = Op::kWrite, .thread = kOther, .location = LocationId{1}};
     access.interval = {time, time + 1};
     access.locks = std::move(locks);
     access.is_routine = true;

@@ -22,11 +22,11 @@ using ::testing::ThrowsMessage;
 class Perfetto : public ::testing::Test, protected RunBuilder {
  protected:
   PerfettoTrace drawn(const AnalyzedRun& timeline) {
-    return PerfettoTrace(localizer::timeline_as_perfetto(catalog(), timeline));
+    return PerfettoTrace(report::timeline_as_perfetto(catalog(), timeline));
   }
 
   PerfettoTrace reported() {
-    return PerfettoTrace(localizer::report_as_perfetto({catalog(), runs_, analysis_, "dumps"}));
+    return PerfettoTrace(report::report_as_perfetto({catalog(), runs_, analysis_, "dumps"}));
   }
 
   AnalyzedRun& add_failed(const std::string& words, ThreadId failing) {
@@ -116,12 +116,12 @@ TEST_F(Perfetto, LosesNothingToCrowdedIntervals) {
 
 TEST_F(Perfetto, BoundsArrowsButKeepsARarePair) {
   std::string words = "1Wya 2Ryb ";
-  for (size_t i = 0; i < localizer::kMostPairArrows / 2 + 50; ++i) words += "1Wxc 2Wxd ";
+  for (size_t i = 0; i < report::kMostPairArrows / 2 + 50; ++i) words += "1Wxc 2Wxd ";
   const AnalyzedRun timeline = run(words);
   const PerfettoTrace trace = drawn(timeline);
   EXPECT_EQ(trace.slices("event").size(), timeline.events.size());
   const std::vector<std::string> arrows = trace.arrows("pair");
-  EXPECT_EQ(arrows.size(), localizer::kMostPairArrows);
+  EXPECT_EQ(arrows.size(), report::kMostPairArrows);
   EXPECT_EQ(arrows.front(), "T1 write y -> T2 read y: exact pair");
   EXPECT_THAT(trace.names_on("Run"), ElementsAre("live, with arrows for 10000 of 10100 pairs"));
 }

@@ -94,6 +94,10 @@ target_link_options(plug_in PRIVATE LINKER:-Bsymbolic-functions)
 add_library(late_plug_in MODULE recovery/late_plug_in.c)
 add_dependencies(subjects late_plug_in plug_in)
 
+add_library(slow_create MODULE slow_create.c)
+set_target_properties(slow_create PROPERTIES OUTPUT_NAME pthread-2.slow)
+add_dependencies(subjects slow_create)
+
 add_library(mock_debuginfod SHARED mock_debuginfod.c)
 set_target_properties(mock_debuginfod PROPERTIES
   OUTPUT_NAME debuginfod SOVERSION 1 LIBRARY_OUTPUT_DIRECTORY ${CMAKE_CURRENT_BINARY_DIR}/mock)

@@ -143,16 +143,18 @@ class ContextSearch::CallerWalk {
   // evidence.
   void offer(size_t index, std::span<const uint64_t> callers) {
     const Caller& frame = frames_[index];
-    const Sign sign = !frame.is_allowed          ? Sign::kUnseen
-                      : frame.covered != nullptr ? Sign::kSeen
-                                                 : Sign::kSilent;
+    const RunEvidence run_evidence = !frame.is_allowed          ? RunEvidence::kUnseen
+                                     : frame.covered != nullptr ? RunEvidence::kSeen
+                                                                : RunEvidence::kSilent;
     if (frame.is_allowed) result_.unguarded_paths.push_back(routines_up_to(index));
-    const auto merit = [&](Sign each, const CoveredPoint* covered) {
+    const auto merit = [&](RunEvidence each, const CoveredPoint* covered) {
       return std::pair(each, covered != nullptr && covered->thread != search_.failing_thread_);
     };
     const std::optional<Context>& best = result_.unguarded;
-    if (best && merit(sign, frame.covered) <= merit(best->sign, best->covered)) return;
-    Context context{stack_up_to(index), sign, sign == Sign::kSeen ? frame.covered : nullptr};
+    if (best && merit(run_evidence, frame.covered) <= merit(best->run_evidence, best->covered))
+      return;
+    Context context{stack_up_to(index), run_evidence,
+                    run_evidence == RunEvidence::kSeen ? frame.covered : nullptr};
     context.stack.insert(context.stack.end(), callers.begin(), callers.end());
     result_.unguarded = std::move(context);
   }
@@ -189,9 +191,10 @@ class ContextSearch::CallerWalk {
 
   void add_guarded(size_t index, bool is_certain = true) {
     if (is_certain) result_.guarded_paths.push_back(routines_up_to(index));
-    const Sign sign = frames_[index].is_allowed ? Sign::kSilent : Sign::kUnseen;
-    if (!result_.guarded || result_.guarded->sign < sign)
-      result_.guarded = Context{stack_up_to(index), sign};
+    const RunEvidence run_evidence =
+        frames_[index].is_allowed ? RunEvidence::kSilent : RunEvidence::kUnseen;
+    if (!result_.guarded || result_.guarded->run_evidence < run_evidence)
+      result_.guarded = Context{stack_up_to(index), run_evidence};
   }
 
   void add_callers(size_t index) {

@@ -22,7 +22,7 @@ struct Guard {
 
 struct Context {
   std::vector<uint64_t> stack;  // innermost first
-  Sign sign = Sign::kNone;
+  RunEvidence run_evidence = RunEvidence::kNone;
   const CoveredPoint* covered = nullptr;  // the evidence that it ran
 };
 

@@ -28,7 +28,8 @@ class Tally {
     const bool is_unguarded = !contexts.unguarded_paths.empty();
     unguarded_accesses_ += is_unguarded ? 1 : 0;
     guarded_accesses_ += !is_unguarded && !contexts.guarded_paths.empty() ? 1 : 0;
-    has_live_write_ |= writes && contexts.guarded && contexts.guarded->sign >= Sign::kSilent;
+    has_live_write_ |=
+        writes && contexts.guarded && contexts.guarded->run_evidence >= RunEvidence::kSilent;
     unguarded_.insert(unguarded_.end(), contexts.unguarded_paths.begin(),
                       contexts.unguarded_paths.end());
   }
@@ -82,9 +83,9 @@ bool is_meant_for(const Field& field, std::string_view lock) {
 }
 
 Discipline judge(const Tally& tally, const Field& field, const std::string& name,
-                 const FeedingVariable& variable, ThreadId failing_thread) {
+                 const SliceVariable& variable, ThreadId failing_thread) {
   const bool is_read_under_guard = std::ranges::any_of(
-      variable.reads, [](const FeedingRead& read) { return read.access.holds_guard; });
+      variable.reads, [](const InferredRead& read) { return read.access.holds_guard; });
   const bool has_written = std::ranges::any_of(variable.writes, [&](const InferredAccess& write) {
     return write.thread != failing_thread && !write.locks.empty() && !write.frees_own_block &&
            !write.fills_fresh_block && !write.is_atomic && write.certainty != Certainty::kNotYet;
@@ -100,7 +101,7 @@ Discipline judge(const Tally& tally, const Field& field, const std::string& name
   const bool is_contested =
       is_read_under_guard && std::ranges::any_of(variable.writes, [&](const InferredAccess& write) {
         return write.thread != failing_thread && write.op == Op::kWrite &&
-               write.match <= Match::kAddressNow && write.certainty != Certainty::kNotYet;
+               write.match <= AliasMatch::kAddressNow && write.certainty != Certainty::kNotYet;
       });
   const bool is_chance = !is_meant_for(field, name) && discipline.guarded < 2 && !is_contested;
   discipline.is_established &= !is_value && !is_chance;
@@ -205,14 +206,14 @@ InferredAccess DisciplineSearch::describe(const FieldAccess& access, const Conte
                        .site = snapshot_.user_site(context.stack),
                        .instruction = snapshot_.site_at(access.instruction),
                        .certainty = Certainty::kMayHaveRun,
-                       .match = Match::kField,
+                       .match = AliasMatch::kField,
                        .time = {0, snapshot_.dump().process.dumped_at},
                        .value = stmt.constant,
                        .is_update = stmt.is_update,
                        .is_atomic = access.is_atomic,
                        .is_placed = false,
                        .stack = snapshot_.sites_at(context.stack),
-                       .sign = context.sign};
+                       .run_evidence = context.run_evidence};
   add_locks(found);
   return found;
 }
@@ -230,7 +231,7 @@ void DisciplineSearch::count_helpers(InferredAccess& access, Name guard) {
       }));
 }
 
-void DisciplineSearch::mark_accesses(const Guard& guard, FeedingVariable& variable) {
+void DisciplineSearch::mark_accesses(const Guard& guard, SliceVariable& variable) {
   const std::string name = program_.text_of(guard.name);
   const bool is_global_lock = guard.is_only_one && name.find("::") == std::string::npos;
   const auto mark = [&](InferredAccess& access) {
@@ -247,13 +248,13 @@ void DisciplineSearch::mark_accesses(const Guard& guard, FeedingVariable& variab
     access.holds_guard = !has_only_other_locks && (access.locks.size() > in_code.size() ||
                                                    guard.is_among(in_code, access.op != Op::kRead));
   };
-  for (FeedingRead& read : variable.reads) mark(read.access);
+  for (InferredRead& read : variable.reads) mark(read.access);
   for (InferredAccess& write : variable.writes) mark(write);
   for (InferredAccess& write : variable.writes) count_helpers(write, guard.name);
   for (InferredAccess& access : variable.in_code) count_helpers(access, guard.name);
 }
 
-void DisciplineSearch::examine(const Field& field, FeedingVariable& variable) {
+void DisciplineSearch::examine(const Field& field, SliceVariable& variable) {
   std::span<const FieldAccess> accesses = accesses_to(field.name);
   if (accesses.size() > kMostAccesses) {
     snapshot_.limits().reach({LimitKind::kAccessesToField, kMostAccesses, accesses.size()});
@@ -266,8 +267,8 @@ void DisciplineSearch::examine(const Field& field, FeedingVariable& variable) {
     if (snapshot_.limits().is_past_deadline()) return;
     const Contexts found = contexts_.of(access, guard, field.global);
     const std::string line = snapshot_.catalog().position(snapshot_.site_at(access.stmt.address()));
-    const bool is_unguarded =
-        !access.is_atomic && found.unguarded && found.unguarded->sign >= Sign::kSilent;
+    const bool is_unguarded = !access.is_atomic && found.unguarded &&
+                              found.unguarded->run_evidence >= RunEvidence::kSilent;
     tally.add(found, access.writes, access.is_atomic);
     const auto list = [&](const std::optional<Context>& context, bool holds_guard) {
       if (!context ||
@@ -278,7 +279,7 @@ void DisciplineSearch::examine(const Field& field, FeedingVariable& variable) {
       // The stack may end at a running frame, below the caller that takes the lock.
       if (guard && holds_guard && added.locks.empty())
         added.locks.push_back({.name = program_.text_of(guard->name)});
-      if (field.owners.empty() || field.global != kNoName) added.match = Match::kBlock;
+      if (field.owners.empty() || field.global != kNoName) added.match = AliasMatch::kBlock;
     };
     if (guard || access.writes) list(found.unguarded, false);
     // A walk for the guard stops at the lock. To learn which thread made a guarded write, walk

@@ -45,7 +45,7 @@ class DisciplineSearch {
   std::span<const FieldAccess> accesses_to(Name field) { return index_[field]; }
 
   // Fills in the variable's `discipline` and `in_code`, and `holds_guard` of its reads and writes.
-  void examine(const Field& field, FeedingVariable& variable);
+  void examine(const Field& field, SliceVariable& variable);
 
   // The locks that the code holds along a stack, innermost frame first. They have no addresses.
   std::vector<HeldLock> locks_held_along(std::span<const SiteId> stack);
@@ -58,7 +58,7 @@ class DisciplineSearch {
   std::optional<Guard> commonest_guard(const Field& field, std::span<const FieldAccess> accesses,
                                        const std::vector<Lock>& held_by_reader);
   std::vector<Lock> held_at(std::span<const SiteId> stack);
-  void mark_accesses(const Guard& guard, FeedingVariable& variable);
+  void mark_accesses(const Guard& guard, SliceVariable& variable);
   void count_helpers(InferredAccess& access, Name guard);
   InferredAccess describe(const FieldAccess& access, const Context& context);
 

@@ -16,9 +16,9 @@ struct InferredCell {
   }
 };
 
-inline Match match_by(const std::optional<Number>& address) {
-  if (!address) return Match::kField;
-  return address->is_guess ? Match::kAddressNow : Match::kAddress;
+inline AliasMatch match_by(const std::optional<Number>& address) {
+  if (!address) return AliasMatch::kField;
+  return address->is_guess ? AliasMatch::kAddressNow : AliasMatch::kAddress;
 }
 
 InferredCell cell_at(Values& values, x86::Term pointer, uint64_t size, const Moment& moment);

@@ -16,11 +16,11 @@ constexpr unsigned kDeepest = 40;
 constexpr size_t kMostActivations = 60'000;
 constexpr size_t kMostFutureBlocks = 8'000;
 
-Obstacle blocker_in(const BasicBlock& block) {
+Blocker blocker_in(const BasicBlock& block) {
   // In `static Table* t = make();` every other user waits for the store, so it never comes too
   // late.
-  if (joins_thread(block.import) || block.import == "__cxa_guard_acquire") return Obstacle::kJoin;
-  return awaits_thread(block.import) ? Obstacle::kWait : Obstacle::kNone;
+  if (joins_thread(block.import) || block.import == "__cxa_guard_acquire") return Blocker::kJoin;
+  return awaits_thread(block.import) ? Blocker::kWait : Blocker::kNone;
 }
 
 }  // namespace
@@ -70,7 +70,7 @@ History::History(const decoder::Snapshot& snapshot, Budget& budget,
       thread.head.waiting_in == SyncOp::kJoin && thread.head.waiting_for != process.failing_thread;
   if (thread.head.ended_at != 0) waypoints_.back().blocks.clear();
   find_future(joins_another
-                  ? Obstacle::kNone
+                  ? Blocker::kNone
                   : blocker_in(graph_[last.may_be_unfinished ? end_.block : FlowGraph::kStart]),
               budget);
   find_sections();
@@ -80,7 +80,7 @@ History::History(const decoder::Snapshot& snapshot, Budget& budget, ThreadId num
                  uint64_t routine)
     : History(snapshot, budget, number, nullptr, routine, {}) {
   waypoints_.push_back({.blocks = {FlowGraph::kStart}});
-  find_future(Obstacle::kNone, budget);
+  find_future(Blocker::kNone, budget);
 }
 
 void History::link_stack(std::span<const x86::Frame> frames,
@@ -127,23 +127,23 @@ void History::link_stack(std::span<const x86::Frame> frames,
 }
 
 // Adds the last step. It takes the nearest code first, and what lies behind a wait or a join last.
-void History::find_future(Obstacle first_blocker, Budget& budget) {
+void History::find_future(Blocker first_blocker, Budget& budget) {
   graph_.allow_growth_to(graph_.size() + std::min(kMostFutureBlocks / 2, budget.blocks.left() / 8));
   PathSet paths;
-  std::set<std::tuple<Obstacle, uint32_t, uint32_t, BlockId>> pending;
+  std::set<std::tuple<Blocker, uint32_t, uint32_t, BlockId>> pending;
   uint32_t arrivals = 0;
   const auto leave = [&](BlockId block, Ahead ahead) {
     for (const BlockId next : graph_.next(block)) {
-      if (!ahead_.contains(next)) pending.emplace(ahead.obstacle, ahead.calls, arrivals++, next);
+      if (!ahead_.contains(next)) pending.emplace(ahead.blocker, ahead.calls, arrivals++, next);
     }
   };
   for (const BlockId block : waypoints_.back().blocks) leave(block, {0, first_blocker});
   while (!pending.empty() && ahead_.size() < kMostFutureBlocks) {
-    const auto [obstacle, calls, arrival, block] = pending.extract(pending.begin()).value();
-    if (!ahead_.try_emplace(block, Ahead{calls, obstacle}).second) continue;
+    const auto [blocker, calls, arrival, block] = pending.extract(pending.begin()).value();
+    if (!ahead_.try_emplace(block, Ahead{calls, blocker}).second) continue;
     paths.occurrences[block] = {static_cast<uint32_t>(ahead_.size()), false, false};
     leave(block, {calls + (graph_[block].kind != 0 ? 1 : 0),
-                  std::max(obstacle, blocker_in(graph_[block]))});
+                  std::max(blocker, blocker_in(graph_[block]))});
   }
   // The rest of the basic block in which the thread stands comes first of all.
   if (graph_[end_.block].activation != nullptr) paths.occurrences.try_emplace(end_.block);
@@ -297,8 +297,8 @@ InferredAccess History::describe(const Moment& moment) {
                         .time = steps_[moment.step].time,
                         .step = moment.step,
                         .order = order_of(moment),
-                        .landmark = {site_of(moment.step), site_of(moment.step + 1)},
-                        .is_thread_unborn = is_uncreated_,
+                        .call_pair = {site_of(moment.step), site_of(moment.step + 1)},
+                        .is_thread_uncreated = is_uncreated_,
                         .stack = snapshot_.sites_at(chain),
                         .knows_locks = !steps_[moment.step].is_gap};
   for (const SiteId frame : access.stack) {
@@ -318,11 +318,11 @@ InferredAccess History::describe(const Moment& moment) {
   }
   if (moment.step != future()) return access;
   access.certainty = Certainty::kNotYet;
-  access.landmark = {site_of(std::max(moment.step, 1U) - 1), kNoSite};
+  access.call_pair = {site_of(std::max(moment.step, 1U) - 1), kNoSite};
   if (const auto ahead = ahead_.find(moment.block);
       ahead != ahead_.end() && (access.order >> 24 & 0xffffff) != 0) {
     access.calls_ahead = ahead->second.calls;
-    access.obstacle = ahead->second.obstacle;
+    access.blocker = ahead->second.blocker;
   }
   access.knows_locks = access.calls_ahead == 0;
   if (!access.knows_locks) access.locks.clear();

@@ -83,13 +83,13 @@ class History {
  private:
   struct Ahead {
     uint32_t calls;
-    Obstacle obstacle;
+    Blocker blocker;
   };
 
   History(const decoder::Snapshot& snapshot, Budget& budget, ThreadId number,
           const format::Thread* thread, uint64_t routine, std::span<const x86::Frame> frames);
   void link_stack(std::span<const x86::Frame> frames, const std::optional<x86::Point>& routine);
-  void find_future(Obstacle first_blocker, Budget& budget);
+  void find_future(Blocker first_blocker, Budget& budget);
   void find_sections();
 
   const decoder::Snapshot& snapshot_;

@@ -88,7 +88,8 @@ class Matcher {
                   links[i].kind >= Kind::kNone};
       if (!steps[i].paths->origins.empty()) waypoints[i].blocks = steps[i].paths->origins;
     }
-    if (!steps.empty())
+    // A thread that is still inside its last recorded call has run nothing since.
+    if (!steps.empty() && links.back().kind != Kind::kEmpty)
       add_path_down_the_stack(waypoints.end()[-2], waypoints.back(), steps.back());
     for (uint64_t i = 0, begin = 0; i < steps.size(); ++i) {
       begin = std::max(begin, waypoints[i].left_after);

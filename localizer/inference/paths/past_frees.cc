@@ -28,7 +28,7 @@ FreeSite examine_site(const decoder::Snapshot& snapshot, uint64_t return_address
 }
 
 InferredAccess access_of(const decoder::Snapshot& snapshot, const decoder::Dump::PastFree& free,
-                         const FreeSite& site, Match match) {
+                         const FreeSite& site, AliasMatch match) {
   return {.op = Op::kFree,
           .thread = free.thread,
           .site = snapshot.user_site(site.stack),
@@ -68,7 +68,7 @@ void add_past_frees(const decoder::Snapshot& snapshot, const WriteQuery& query,
   }
   for (const auto& [address, site] : sites) {
     if (site.fit == Fit::kSameType)
-      writes.push_back(access_of(snapshot, *site.latest, site, Match::kOtherObject));
+      writes.push_back(access_of(snapshot, *site.latest, site, AliasMatch::kOtherObject));
   }
 }
 

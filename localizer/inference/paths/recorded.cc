@@ -73,13 +73,13 @@ class Executions {
 
 void settle_by_trace(decoder::Snapshot& snapshot, const BranchTrace& trace, Inference& inference) {
   std::set<SiteId> instructions;
-  for (const FeedingVariable& variable : inference.variables) {
-    for (const FeedingRead& read : variable.reads) instructions.insert(read.access.instruction);
+  for (const SliceVariable& variable : inference.variables) {
+    for (const InferredRead& read : variable.reads) instructions.insert(read.access.instruction);
     for (const InferredAccess& write : variable.writes) instructions.insert(write.instruction);
   }
   const Executions executions(snapshot, trace, instructions);
-  for (FeedingVariable& variable : inference.variables) {
-    for (FeedingRead& read : variable.reads) executions.settle(read.access);
+  for (SliceVariable& variable : inference.variables) {
+    for (InferredRead& read : variable.reads) executions.settle(read.access);
     for (InferredAccess& write : std::exchange(variable.writes, {})) {
       if (write.op == Op::kFree || write.certainty == Certainty::kNotYet ||
           executions.settle(write))
@@ -97,7 +97,7 @@ bool is_watched_throughout(const Timeline& run, uint64_t address, const Interval
   });
 }
 
-void merge_recorded_writes(const Timeline& run, uint64_t address, FeedingVariable& variable) {
+void merge_recorded_writes(const Timeline& run, uint64_t address, SliceVariable& variable) {
   constexpr size_t kMostEvents = 16;
   std::vector<InferredAccess> seen;
   for (auto event = run.events.rbegin(); event != run.events.rend() && seen.size() < kMostEvents;
@@ -119,7 +119,7 @@ void merge_recorded_writes(const Timeline& run, uint64_t address, FeedingVariabl
       variable.writes.erase(inferred);
     }
     write.certainty = Certainty::kRan;
-    write.match = Match::kAddress;
+    write.match = AliasMatch::kAddress;
     write.time = event->time;
     if (event->detail != kNoDetail && !write.value) write.value = run.details[event->detail].value;
     seen.push_back(std::move(write));
@@ -148,7 +148,7 @@ std::optional<uint64_t> recorded_address(const Timeline& run, const InferredAcce
 
 void correct_by_records(decoder::Snapshot& snapshot, const Timeline& run, Inference& inference) {
   if (run.trace) settle_by_trace(snapshot, *run.trace, inference);
-  for (FeedingVariable& variable : inference.variables) {
+  for (SliceVariable& variable : inference.variables) {
     if (variable.address) merge_recorded_writes(run, *variable.address, variable);
   }
 }

@@ -105,14 +105,14 @@ LocationId named_by_type(Catalog& catalog, const FailureRead& read, const symbol
   return id;
 }
 
-FeedingRead inferred_read(const SlicedRead& sliced, ThreadModel& model, const Moment& moment,
-                          const SliceStart& start) {
-  FeedingRead read{model.history.describe(moment),
-                   start.distance + sliced.distance,
-                   static_cast<uint8_t>(start.route.pointers + sliced.route.pointers),
-                   static_cast<uint8_t>(start.route.guards + sliced.route.guards),
-                   start.copies,
-                   static_cast<uint8_t>(start.route.choices + sliced.route.choices)};
+InferredRead inferred_read(const SlicedRead& sliced, ThreadModel& model, const Moment& moment,
+                           const SliceStart& start) {
+  InferredRead read{model.history.describe(moment),
+                    start.distance + sliced.distance,
+                    static_cast<uint8_t>(start.route.pointers + sliced.route.pointers),
+                    static_cast<uint8_t>(start.route.guards + sliced.route.guards),
+                    start.copies,
+                    static_cast<uint8_t>(start.route.choices + sliced.route.choices)};
   read.decides_free = start.is_at_free && sliced.route.guards > 0 && sliced.route.pointers == 0;
   x86::Activation& activation = *sliced.pointer.activation;
   if (const auto loaded = activation.values().loaded(sliced.point.index);
@@ -136,14 +136,14 @@ unsigned VariableSearch::distance() const {
   return std::ranges::min_element(all_reads, {}, &FailureRead::distance)->distance;
 }
 
-const FeedingRead* VariableSearch::nearest() const {
-  const auto found = std::ranges::min_element(variable.reads, {}, &FeedingRead::distance);
+const InferredRead* VariableSearch::nearest() const {
+  const auto found = std::ranges::min_element(variable.reads, {}, &InferredRead::distance);
   return found != variable.reads.end() ? &*found : nullptr;
 }
 
 WriteQuery VariableSearches::query_for(const SlicedRead& sliced, ThreadModel* model,
                                        const std::optional<Moment>& moment,
-                                       const FeedingRead* read) {
+                                       const InferredRead* read) {
   x86::Activations alone(snapshot_);
   WriteQuery query{
       .cell = {.size = sliced.size},
@@ -216,7 +216,7 @@ void VariableSearches::add(const SlicedRead& sliced, const SlicedThread& thread,
   const auto moment = model != nullptr ? model->history.latest(*sliced.pointer.activation,
                                                                sliced.point.index, thread.from)
                                        : std::nullopt;
-  std::optional<FeedingRead> read;
+  std::optional<InferredRead> read;
   if (moment) read = inferred_read(sliced, *model, *moment, start);
   WriteQuery query = query_for(sliced, model, moment, read ? &*read : nullptr);
   const auto& address = query.cell.address;
@@ -242,10 +242,10 @@ void VariableSearches::add_fault(const x86::Point& point, std::span<const x86::F
   planned.thread = thread;
   planned.faulted = true;
   WriteQuery query{.cell = {.address = Number{address}, .size = 1}, .read = {address, address + 1}};
-  std::optional<FeedingRead> read;
+  std::optional<InferredRead> read;
   if (model != nullptr &&
       model->history.graph()[model->history.end().block].activation != nullptr) {
-    read = FeedingRead{model->history.describe(model->history.end())};
+    read = InferredRead{model->history.describe(model->history.end())};
     if (point.instruction().load() == nullptr && !point.module.is_runtime)
       read->access.op = Op::kWrite;
     query.read_by = read->access.time.end;
@@ -261,7 +261,7 @@ void VariableSearches::add_fault(const x86::Point& point, std::span<const x86::F
 // to the type that is read through it (`s->refs++`), or has no type (a shared pointer's count).
 void VariableSearches::find_unclaimed_objects(ThreadModel& model) {
   for (VariableSearch& entry : all_) {
-    for (FeedingRead& read : entry.variable.reads) {
+    for (InferredRead& read : entry.variable.reads) {
       if (read.access.thread != model.history.thread() || read.copies > 0 || read.pointers == 0 ||
           read.access.locks.empty() || !entry.query.type)
         continue;
@@ -283,7 +283,7 @@ void VariableSearches::find_unclaimed_objects(ThreadModel& model) {
   }
 }
 
-void VariableSearches::insert(std::optional<FeedingRead> read, FailureRead planned,
+void VariableSearches::insert(std::optional<InferredRead> read, FailureRead planned,
                               WriteQuery query, const x86::Point& reader) {
   // A read of any word of a std::map conflicts with an insert, so the whole member is the variable.
   const uint64_t container = query.type ? query.type->container_size : 0;
@@ -293,7 +293,7 @@ void VariableSearches::insert(std::optional<FeedingRead> read, FailureRead plann
   if (is_container) query.cell.size = container;
   if (is_container && query.cell.address) query.cell.address->value -= query.type->container_offset;
   auto known = std::ranges::find_if(all_, [&](const VariableSearch& entry) {
-    const FeedingRead* theirs = entry.nearest();
+    const InferredRead* theirs = entry.nearest();
     // For `sum += item->size`, the read has no address, but a read behind a write to one item may
     // have. The two are kept apart, so that the address is not lost.
     const bool knows_more = read && theirs != nullptr && query.cell.address &&
@@ -302,7 +302,7 @@ void VariableSearches::insert(std::optional<FeedingRead> read, FailureRead plann
            is_same_variable(entry.query, query);
   });
   if (known == all_.end()) known = all_.insert(known, {{}, {}, query, reader});
-  FeedingVariable& variable = known->variable;
+  SliceVariable& variable = known->variable;
   // The first read that a thread has really made knows the variable better than any that none made.
   if (known->all_reads.empty() || (read && variable.reads.empty())) {
     variable.location = planned.location;
@@ -322,7 +322,7 @@ void VariableSearches::insert(std::optional<FeedingRead> read, FailureRead plann
     known->all_reads.push_back(std::move(planned));
   if (!read) return;
   if (query.read.begin != known->query.read.begin) read->access.value.reset();
-  const auto same = std::ranges::find_if(variable.reads, [&](const FeedingRead& other) {
+  const auto same = std::ranges::find_if(variable.reads, [&](const InferredRead& other) {
     return other.access.thread == read->access.thread && other.access.order == read->access.order;
   });
   if (same == variable.reads.end()) {

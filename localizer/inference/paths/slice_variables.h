@@ -22,7 +22,7 @@ struct SlicedThread {
 
 struct VariableSearch {
   // Its `reads` are only those that lie in some thread's reconstructed past.
-  FeedingVariable variable;
+  SliceVariable variable;
   // Every read in the slice. A plan needs them all, since the next failure may take another path.
   std::vector<FailureRead> all_reads;
   WriteQuery query;
@@ -32,7 +32,7 @@ struct VariableSearch {
 
   [[nodiscard]] unsigned distance() const;
   // Null if no thread has made any of its reads.
-  [[nodiscard]] const FeedingRead* nearest() const;
+  [[nodiscard]] const InferredRead* nearest() const;
 };
 
 class VariableSearches {
@@ -47,16 +47,16 @@ class VariableSearches {
   void add_fault(const x86::Point& point, std::span<const x86::Frame> frames, ThreadId thread,
                  ThreadModel* model);
 
-  // Sets FeedingRead::leaves_object_unclaimed for the reads of one thread.
+  // Sets InferredRead::leaves_object_unclaimed for the reads of one thread.
   void find_unclaimed_objects(ThreadModel& model);
 
   [[nodiscard]] std::deque<VariableSearch>& all() { return all_; }
 
  private:
   WriteQuery query_for(const x86::SlicedRead& sliced, ThreadModel* model,
-                       const std::optional<Moment>& moment, const FeedingRead* read);
+                       const std::optional<Moment>& moment, const InferredRead* read);
   FailureRead describe(const x86::SlicedRead& sliced, std::optional<uint64_t> address);
-  void insert(std::optional<FeedingRead> read, FailureRead planned, WriteQuery query,
+  void insert(std::optional<InferredRead> read, FailureRead planned, WriteQuery query,
               const x86::Point& reader);
 
   decoder::Snapshot& snapshot_;

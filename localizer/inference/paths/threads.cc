@@ -41,8 +41,8 @@ void add_uncreated(const decoder::Snapshot& snapshot, const decoder::Symptom& sy
     History& history = model->history;
     for (const auto& [id, occurrence] : history.steps().back().paths->occurrences) {
       if (starts_thread(history.graph()[id].import) &&
-          history.describe({history.future(), id, history.graph()[id].last}).obstacle ==
-              Obstacle::kNone)
+          history.describe({history.future(), id, history.graph()[id].last}).blocker ==
+              Blocker::kNone)
         routines.insert(routine_started_by(snapshot, *model, id));
     }
   }
@@ -107,7 +107,7 @@ void note_gaps(const ThreadModels& models, const Budget& budget) {
   if (budget.was_too_small()) budget.limits.reach({LimitKind::kCode});
 }
 
-std::map<Landmark, Interval> call_pairs_of(const decoder::Snapshot& snapshot) {
+std::map<CallPair, Interval> call_pairs_of(const decoder::Snapshot& snapshot) {
   std::map<std::pair<uint64_t, uint64_t>, Interval> passed;
   for (const auto& [number, thread] : snapshot.dump().threads) {
     const std::vector<Waypoint> waypoints = waypoints_of(snapshot, thread);
@@ -125,11 +125,11 @@ std::map<Landmark, Interval> call_pairs_of(const decoder::Snapshot& snapshot) {
       last = &waypoint;
     }
   }
-  std::map<Landmark, Interval> landmarks;
+  std::map<CallPair, Interval> call_pairs;
   for (const auto& [calls_made, time] : passed)
-    landmarks[{snapshot.site_at(calls_made.first - 1),
-               calls_made.second != 0 ? snapshot.site_at(calls_made.second - 1) : kNoSite}] = time;
-  return landmarks;
+    call_pairs[{snapshot.site_at(calls_made.first - 1),
+                calls_made.second != 0 ? snapshot.site_at(calls_made.second - 1) : kNoSite}] = time;
+  return call_pairs;
 }
 
 }  // namespace ptmon::inference::paths

@@ -29,6 +29,6 @@ ThreadModels model_threads(const decoder::Snapshot& snapshot, const decoder::Sym
 void note_gaps(const ThreadModels& models, const Budget& budget);
 
 // For each pair of successive recorded calls, when some thread first and last passed between them.
-std::map<Landmark, Interval> call_pairs_of(const decoder::Snapshot& snapshot);
+std::map<CallPair, Interval> call_pairs_of(const decoder::Snapshot& snapshot);
 
 }  // namespace ptmon::inference::paths

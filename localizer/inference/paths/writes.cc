@@ -139,39 +139,39 @@ const InferredCell& Writes::cell_of(Writer& writer, const Moment& moment) {
   return entry->second;
 }
 
-std::optional<Match> Writes::compare(Writer& writer, const InferredCell& cell,
-                                     const WriteQuery& query) {
+std::optional<AliasMatch> Writes::compare(Writer& writer, const InferredCell& cell,
+                                          const WriteQuery& query) {
   const InferredCell& goal = query.cell;
   const auto& mine = cell.address_or_base();
   const auto& theirs = goal.address_or_base();
-  const auto by_field = [&](Match match) {
+  const auto by_field = [&](AliasMatch match) {
     return has_field(writer, query, cell.size) ? std::optional(match) : std::nullopt;
   };
   if (!mine && writer.is_on_stack && theirs && !query.is_on_stack) return std::nullopt;
-  if (!mine || !theirs) return by_field(Match::kField);
+  if (!mine || !theirs) return by_field(AliasMatch::kField);
   const bool is_guess = mine->is_guess || theirs->is_guess;
   bool is_near = false;
   if (cell.address && goal.address) {
     const Range written{mine->value, mine->value + (cell.size != 0 ? cell.size : kAssumedLength)};
     if (written.overlaps({theirs->value, theirs->value + goal.size}))
-      return is_guess ? Match::kAddressNow : Match::kAddress;
+      return is_guess ? AliasMatch::kAddressNow : AliasMatch::kAddress;
     is_near = cell.size == 0 && mine->value < theirs->value && has_field(writer, query, 0) &&
               theirs->value - mine->value < query.type->owner_size;
   } else {
     constexpr uint64_t kLargestUntyped = 1 << 16;
     const Range extent = extent_around(snapshot_, theirs->value);
-    if (extent.end == 0) return by_field(Match::kField);
+    if (extent.end == 0) return by_field(AliasMatch::kField);
     // `slots[i] = 0` with `i` unknown may have hit any element of the same array.
     is_near = extent.contains(mine->value) &&
               (has_field(writer, query, cell.size) ||
                ((!writer.type || !query.type) && extent.end - extent.begin <= kLargestUntyped &&
                 (cell.size == 0 || cell.size >= query.read_size)));
   }
-  if (is_near) return Match::kBlock;
+  if (is_near) return AliasMatch::kBlock;
   // `current->n = 0` may have gone to the object that was read, if `current` has changed since. A
   // local variable never moves.
   const bool may_have_moved = is_guess && !writer.is_on_stack && !query.is_on_stack;
-  return may_have_moved ? by_field(Match::kOtherObject) : std::nullopt;
+  return may_have_moved ? by_field(AliasMatch::kOtherObject) : std::nullopt;
 }
 
 std::optional<FoundWrite> Writes::examine(Writer& writer, const Moment& moment,
@@ -201,7 +201,7 @@ std::optional<FoundWrite> Writes::examine(Writer& writer, const Moment& moment,
   std::optional<Number> value;
   if (writer.value && !access.is_update)
     value = values_.number({writer.pointer.activation, *writer.value}, moment);
-  const bool has_addresses = *match <= Match::kAddressNow;
+  const bool has_addresses = *match <= AliasMatch::kAddressNow;
   const uint64_t offset = has_addresses ? query.read.begin - cell.address->value : 0;
   const bool covers =
       has_addresses ? offset < cell.size && query.read_size <= cell.size - offset
@@ -257,7 +257,7 @@ void Writes::add_runs(Writer& writer, const WriteQuery& query, std::vector<Found
   for (size_t i = first; i < found.size(); ++i) {
     found[i].access.times =
         static_cast<uint32_t>(std::ranges::count_if(earlier, [&](const FoundWrite& other) {
-          return other.access.match <= std::max(found[i].access.match, Match::kField);
+          return other.access.match <= std::max(found[i].access.match, AliasMatch::kField);
         }));
   }
 }

@@ -56,7 +56,8 @@ class Writes {
   const std::optional<symbols::Variable>& type_of(Writer& writer);
   bool has_field(Writer& writer, const WriteQuery& query, uint64_t size);
   const InferredCell& cell_of(Writer& writer, const Moment& moment);
-  std::optional<Match> compare(Writer& writer, const InferredCell& cell, const WriteQuery& query);
+  std::optional<AliasMatch> compare(Writer& writer, const InferredCell& cell,
+                                    const WriteQuery& query);
   std::optional<FoundWrite> examine(Writer& writer, const Moment& moment, const WriteQuery& query);
   void add_runs(Writer& writer, const WriteQuery& query, std::vector<FoundWrite>& found);
   void add_frees(const WriteQuery& query, std::vector<FoundWrite>& found);

@@ -36,7 +36,7 @@ class Assessment {
         access.is_routine = is_routine();
         // The code shows that any thread may make this access. That it was found on the reader's
         // own path does not make it the reader's.
-        if (other_.sign != Sign::kNone && access.thread == read_.access.thread)
+        if (other_.run_evidence != RunEvidence::kNone && access.thread == read_.access.thread)
           access.thread = kUnknownThread;
       } else if (each->op == Op::kRead || each == &read_.access ||
                  candidate_.pattern == Pattern::kUnguardedElsewhere) {
@@ -60,14 +60,14 @@ class Assessment {
   }
 
   [[nodiscard]] bool is_routine() const {
-    return other_.sign != Sign::kNone || is_busy(other_.thread) ||
+    return other_.run_evidence != RunEvidence::kNone || is_busy(other_.thread) ||
            (is_busy(read_.access.thread) && (!is_cause() || read_.choices > 0)) ||
            std::ranges::any_of(variable_.writes, [&](const InferredAccess& write) {
              // If threads keep changing a field under its lock, as with `push` and `pop` on a
              // queue's length, then no single one of those writes is special.
              const bool is_rival = is_busy(read_.access.thread) && is_locked() &&
                                    write.holds_guard && write.site != other_.site &&
-                                   write.op == Op::kWrite && write.match <= Match::kBlock &&
+                                   write.op == Op::kWrite && write.match <= AliasMatch::kBlock &&
                                    write.certainty != Certainty::kNotYet &&
                                    !write.fills_fresh_block;
              return is_rival || (write.site == other_.site && write.times >= kRoutine);
@@ -80,7 +80,7 @@ class Assessment {
     const bool is_alone =
         variable_.target.kind != format::TargetKind::kNone && !variable_.one_of_many;
     return std::max(other_.match, read_.access.match) <=
-           (is_alone ? Match::kAddressNow : Match::kAddress);
+           (is_alone ? AliasMatch::kAddressNow : AliasMatch::kAddress);
   }
 
   // Busy threads allocate and free the same few blocks again and again. Their timestamps are too
@@ -126,11 +126,11 @@ class Assessment {
   //   job = calloc(...); enqueue(job); job->handler = run;
   [[nodiscard]] bool is_unfinished_object() const {
     return candidate_.pattern == Pattern::kLateWrite && other_.certainty == Certainty::kNotYet &&
-           other_.is_by_allocator && other_.obstacle == Obstacle::kNone && is_cause() &&
-           std::max(other_.match, read_.access.match) == Match::kAddress &&
+           other_.is_by_allocator && other_.blocker == Blocker::kNone && is_cause() &&
+           std::max(other_.match, read_.access.match) == AliasMatch::kAddress &&
            read_.access.value == 0 &&
            std::ranges::none_of(variable_.writes, [&](const InferredAccess& write) {
-             return write.site == other_.site && write.match == Match::kAddress &&
+             return write.site == other_.site && write.match == AliasMatch::kAddress &&
                     write.certainty == Certainty::kRan;
            });
   }
@@ -143,7 +143,7 @@ class Assessment {
     if (candidate_.in_code != nullptr && other_.certainty != Certainty::kRan &&
         other_.helpers > kDeepestHelper)
       return Basis::kPossible;
-    if (other_.sign != Sign::kNone) {
+    if (other_.run_evidence != RunEvidence::kNone) {
       // If nine paths to a field hold its lock and one does not, that one is evidence in itself,
       // unless the rings show that it did not run. It is none if many paths lack the lock, if the
       // failure needs no race (a lookup has found nothing), or if anything at all may have damaged
@@ -152,9 +152,10 @@ class Assessment {
       const auto& discipline = variable_.discipline;
       const bool is_one_of_many = !other_.holds_guard && discipline &&
                                   discipline->total - discipline->guarded > kMostUnguardedPaths;
-      const bool is_deviant = other_.sign == Sign::kSilent && !is_one_of_many &&
+      const bool is_deviant = other_.run_evidence == RunEvidence::kSilent && !is_one_of_many &&
                               !is_expected_null(run_) && !is_inside_free(run_);
-      return other_.sign == Sign::kSeen || is_deviant ? Basis::kDeduced : Basis::kPossible;
+      return other_.run_evidence == RunEvidence::kSeen || is_deviant ? Basis::kDeduced
+                                                                     : Basis::kPossible;
     }
     // A busy thread is always a few calls short of some write, so being about to make one says
     // nothing.
@@ -172,7 +173,7 @@ class Assessment {
   [[nodiscard]] Decided<bool> may_be_elsewhere() const {
     if (candidate_.is_deviation()) return false;
     // This read is known only by its field. The variable's address comes from some other read.
-    if (read_.access.match >= Match::kField && variable_.address && variable_.one_of_many)
+    if (read_.access.match >= AliasMatch::kField && variable_.address && variable_.one_of_many)
       return true;
     // Both hold the field's guard but not the same lock, as with `a->lock` and `b->lock`, or two
     // stripes of a table.
@@ -186,9 +187,9 @@ class Assessment {
     const bool is_free_under_load = other_.op == Op::kFree && run_.calls_whole_since != 0;
     if ((is_busy(other_.thread) || is_free_under_load) && may_be_reallocated()) return true;
     if (has_own_lock || is_busy(other_.thread)) return !is_same_object();
-    if (is_busy(read_.access.thread) && other_.match >= Match::kField) return true;
-    return other_.match == Match::kOtherObject ||
-           (other_.match >= Match::kBlock &&
+    if (is_busy(read_.access.thread) && other_.match >= AliasMatch::kField) return true;
+    return other_.match == AliasMatch::kOtherObject ||
+           (other_.match >= AliasMatch::kBlock &&
             (is_routine() || candidate_.pattern == Pattern::kOverwritten));
   }
 
@@ -196,7 +197,7 @@ class Assessment {
     if (is_fatal_count(run_, variable_, read_)) return true;
     // That the read's value was copied on to the failure is one guess. A second guess, about which
     // object was read, is too many.
-    if (read_.copies > 0 && read_.access.match >= Match::kField && !read_.decides_free)
+    if (read_.copies > 0 && read_.access.match >= AliasMatch::kField && !read_.decides_free)
       return false;
     if (read_.copies > 1 || (read_.copies == 1 && read_.pointers > 1 && !variable_.is_container))
       return false;
@@ -220,8 +221,8 @@ class Assessment {
   }
 
   [[nodiscard]] bool is_last_test() const {
-    return std::ranges::none_of(run_.inference.variables, [&](const FeedingVariable& variable) {
-      return std::ranges::any_of(variable.reads, [&](const FeedingRead& other) {
+    return std::ranges::none_of(run_.inference.variables, [&](const SliceVariable& variable) {
+      return std::ranges::any_of(variable.reads, [&](const InferredRead& other) {
         return other.access.thread == read_.access.thread &&
                other.access.step > read_.access.step && other.access.certainty == Certainty::kRan &&
                other.copies == 0;
@@ -275,7 +276,7 @@ class Assessment {
              (is_memory_damage(run_) || precedes(other_, read_.access));
     }
     const auto first = std::ranges::find(variable_.reads, candidate_.accesses[0],
-                                         [](const FeedingRead& read) { return &read.access; });
+                                         [](const InferredRead& read) { return &read.access; });
     const bool is_check = candidate_.pattern == Pattern::kCheckUndone &&
                           first != variable_.reads.end() && !first->access.is_update &&
                           first->copies == 0 && read_.copies == 0;
@@ -310,8 +311,8 @@ class Assessment {
   const Catalog& catalog_;
   const AnalyzedRun& run_;
   const Candidate& candidate_;
-  const FeedingVariable& variable_;
-  const FeedingRead& read_;
+  const SliceVariable& variable_;
+  const InferredRead& read_;
   const InferredAccess& other_;
 };
 

@@ -10,13 +10,13 @@ namespace ptmon::localizer::first_failure {
 // An interleaving that the inferred accesses allow, and that could explain the failure.
 struct Candidate {
   Pattern pattern;
-  const FeedingVariable* variable;
-  const FeedingRead* read;
+  const SliceVariable* variable;
+  const InferredRead* read;
   const InferredAccess* write;                  // the other thread's
   std::vector<const InferredAccess*> accesses;  // in the failing order
   Origin origin;                                // where it was matched
   const InferredAccess* in_code = nullptr;  // the other thread's access, as the code alone shows it
-  const FeedingVariable* used = nullptr;    // of kUseAfterUnlock: what its last access reads
+  const SliceVariable* used = nullptr;      // of kUseAfterUnlock: what its last access reads
   Deduction deduction = {};
   std::vector<Access> assessed = {};  // one for each of `accesses`; see assessment.h
   std::vector<Shortfall> shortfalls = {};

@@ -33,9 +33,9 @@ class DeviationMatcher {
       : catalog_(catalog), run_(run), order_(order) {}
 
   std::vector<Candidate> run() {
-    for (const FeedingVariable& variable : run_.inference.variables) {
+    for (const SliceVariable& variable : run_.inference.variables) {
       variable_ = &variable;
-      for (const FeedingRead& read : variable.reads) {
+      for (const InferredRead& read : variable.reads) {
         read_ = &read;
         match_changed_value();
         if (!variable.discipline || !variable.discipline->is_established || read.access.is_atomic)
@@ -67,7 +67,8 @@ class DeviationMatcher {
   [[nodiscard]] bool is_concurrent(const InferredAccess& write) const {
     return write.op == Op::kWrite && write.thread != read().thread &&
            write.certainty != Certainty::kNotYet && !write.fills_fresh_block &&
-           write.match < Match::kOtherObject && !is_past(write) && !order_.is_forced(write, read());
+           write.match < AliasMatch::kOtherObject && !is_past(write) &&
+           !order_.is_forced(write, read());
   }
 
   // For an access that only the code shows. If the rings reach back to the start, they would have
@@ -84,9 +85,7 @@ class DeviationMatcher {
   // A variable on a stack, to which no other thread is seen to write.
   [[nodiscard]] bool is_readers_local() const {
     return variable_->target.kind == format::TargetKind::kStack &&
-           std::ranges::none_of(variable_->writes, [&](const InferredAccess& write) {
-             return write.thread != read().thread && write.match <= Match::kBlock;
-           });
+           !variable_->has_writer_other_than(read().thread);
   }
 
   // A reconstructed path has branches that the thread may not have taken, and stores to objects
@@ -94,7 +93,7 @@ class DeviationMatcher {
   // certainly ran, or if the search of the code has found it too.
   [[nodiscard]] bool is_credible(const InferredAccess& write) const {
     if (write.is_placed && write.knows_locks && write.locks.empty()) return false;
-    return write.match <= Match::kAddressNow || write.certainty == Certainty::kRan ||
+    return write.match <= AliasMatch::kAddressNow || write.certainty == Certainty::kRan ||
            std::ranges::count(variable_->in_code, write.instruction, &InferredAccess::instruction) >
                0;
   }
@@ -102,7 +101,7 @@ class DeviationMatcher {
   // Another thread frees objects of the type, and the reader has met memory that has gone bad.
   [[nodiscard]] bool is_harmful_free(const InferredAccess& free) const {
     return free.op == Op::kFree && free.thread != read().thread && !free.frees_own_block &&
-           free.match != (free.is_placed ? Match::kOtherObject : Match::kAddressNow) &&
+           free.match != (free.is_placed ? AliasMatch::kOtherObject : AliasMatch::kAddressNow) &&
            !precedes(read(), free) && !read().holds_guard && read_->guards == 0 &&
            (!free.is_reused || read_->pointers == 0) && is_memory_damage(run_) &&
            !is_inside_free(run_);
@@ -112,7 +111,7 @@ class DeviationMatcher {
   // thread for the only writer, as the producer of a ring buffer does. Only a second writer to the
   // very same object proves it wrong.
   [[nodiscard]] bool is_by_sole_writer(const InferredAccess& write) const {
-    return write.op == Op::kWrite && write.match >= Match::kField &&
+    return write.op == Op::kWrite && write.match >= AliasMatch::kField &&
            catalog_.site(write.site).function == catalog_.site(read().site).function;
   }
 
@@ -131,10 +130,10 @@ class DeviationMatcher {
       const bool removes =
           write.op == Op::kFree ||
           ((write.value == 0 || std::ranges::any_of(write.locks, &HeldLock::frees)) &&
-           (write.is_placed || write.sign >= Sign::kSilent));
-      return std::tuple(write.is_placed && write.match <= Match::kAddressNow, removes,
+           (write.is_placed || write.run_evidence >= RunEvidence::kSilent));
+      return std::tuple(write.is_placed && write.match <= AliasMatch::kAddressNow, removes,
                         read_->decides_free && write.is_placed && !precedes(write, read()),
-                        write.is_placed, write.sign, -static_cast<int>(write.match),
+                        write.is_placed, write.run_evidence, -static_cast<int>(write.match),
                         write.certainty == Certainty::kRan, -own_frames(write), write.time.end);
     };
     const auto consider = [&](const InferredAccess& write) {
@@ -162,9 +161,9 @@ class DeviationMatcher {
     const InferredAccess* write = guarded_write();
     // That the read's value was copied on to the failure is a guess, so both accesses must then be
     // certain.
-    const bool is_sure = write != nullptr && write->is_placed &&
-                         read().certainty == Certainty::kRan &&
-                         std::max(read().match, write->match) <= Match::kBlock && !run_.has_hung();
+    const bool is_sure =
+        write != nullptr && write->is_placed && read().certainty == Certainty::kRan &&
+        std::max(read().match, write->match) <= AliasMatch::kBlock && !run_.has_hung();
     if (write != nullptr &&
         (read_->copies == 0 || is_sure || is_fatal_count(run_, *variable_, *read_)))
       add(Pattern::kUnguardedRead, *write,
@@ -176,7 +175,7 @@ class DeviationMatcher {
     return unguarded.thread == kUnknownThread &&
            std::ranges::any_of(variable_->writes, [&](const InferredAccess& write) {
              return write.thread == read().thread && write.instruction == unguarded.instruction &&
-                    write.match == Match::kAddress &&
+                    write.match == AliasMatch::kAddress &&
                     write.step + kAdjacentSections >= read().step && precedes(write, read());
            });
   }
@@ -240,11 +239,11 @@ class DeviationMatcher {
       return;
     const InferredAccess* write = guarded_write();
     const std::string& name = catalog_.location_name(variable_->location);
-    for (const FeedingVariable& other : run_.inference.variables) {
+    for (const SliceVariable& other : run_.inference.variables) {
       if (write == nullptr ||
           (&other != variable_ && catalog_.location_name(other.location) != name))
         continue;
-      for (const FeedingRead& check : other.reads) {
+      for (const InferredRead& check : other.reads) {
         const InferredAccess& first = check.access;
         const HeldLock* lock = common_lock(first, read());
         if (first.thread == read().thread && check.copies == 0 && !first.is_update &&
@@ -260,14 +259,15 @@ class DeviationMatcher {
     // Of the writes in between, the last has left what the thread then found.
     const InferredAccess* write = &likeliest;
     for (const InferredAccess& later : variable_->writes) {
-      if (later.holds_guard && later.match <= Match::kAddressNow && is_concurrent(later) &&
+      if (later.holds_guard && later.match <= AliasMatch::kAddressNow && is_concurrent(later) &&
           may_fall_between(check, later, read()) &&
           (later.thread == write->thread ? later.step > write->step : precedes(*write, later)))
         write = &later;
     }
     if (!may_fall_between(check, *write, read())) {
       const auto in_code = std::ranges::find_if(variable_->in_code, [](const InferredAccess& each) {
-        return each.op == Op::kWrite && each.holds_guard && each.sign >= Sign::kSilent;
+        return each.op == Op::kWrite && each.holds_guard &&
+               each.run_evidence >= RunEvidence::kSilent;
       });
       if (in_code == variable_->in_code.end()) return;
       write = &*in_code;
@@ -277,15 +277,15 @@ class DeviationMatcher {
 
   // A read that the thread has made through the pointer after its unlock: one of a block that is
   // known to have been freed, or else the first.
-  [[nodiscard]] std::pair<const FeedingVariable*, const FeedingRead*> use_after_unlock() const {
-    std::pair<const FeedingVariable*, const FeedingRead*> first;
-    const auto merit = [&](const FeedingVariable& used, const FeedingRead& use) {
+  [[nodiscard]] std::pair<const SliceVariable*, const InferredRead*> use_after_unlock() const {
+    std::pair<const SliceVariable*, const InferredRead*> first;
+    const auto merit = [&](const SliceVariable& used, const InferredRead& use) {
       const InferredAccess* free = free_of(used, use);
-      return std::tuple(free != nullptr && free->match <= Match::kAddressNow, free != nullptr,
+      return std::tuple(free != nullptr && free->match <= AliasMatch::kAddressNow, free != nullptr,
                         use.pointers);
     };
-    for (const FeedingVariable& other : run_.inference.variables) {
-      for (const FeedingRead& later : other.reads) {
+    for (const SliceVariable& other : run_.inference.variables) {
+      for (const InferredRead& later : other.reads) {
         if (later.copies == 0 && later.guards <= read_->guards &&
             later.pointers < read_->pointers && later.access.thread == read().thread &&
             precedes(read(), later.access) && common_lock(read(), later.access) == nullptr &&
@@ -299,8 +299,8 @@ class DeviationMatcher {
   // A free under the guard by another thread: of that very block if one is known. Otherwise it is
   // one of the type that the pointer itself leads to, provided that the pointer has been replaced
   // since, or memory has gone bad.
-  [[nodiscard]] const InferredAccess* free_of(const FeedingVariable& used,
-                                              const FeedingRead& later) const {
+  [[nodiscard]] const InferredAccess* free_of(const SliceVariable& used,
+                                              const InferredRead& later) const {
     const InferredAccess& use = later.access;
     const bool is_pointee = variable_->is_container || read_->pointers <= later.pointers + 1;
     constexpr uint64_t kLargestObject = 4096;
@@ -308,7 +308,7 @@ class DeviationMatcher {
                              *used.address - *variable_->value_at_dump >= kLargestObject;
     const InferredAccess* best = nullptr;
     for (const InferredAccess& free : used.writes) {
-      const bool is_of_block = free.match <= Match::kAddressNow;
+      const bool is_of_block = free.match <= AliasMatch::kAddressNow;
       if (free.op == Op::kFree && free.thread != use.thread && !free.frees_own_block &&
           !precedes(free, read()) && !precedes(use, free) &&
           (is_of_block ? is_pointee || read().certainty == Certainty::kRan
@@ -353,7 +353,7 @@ class DeviationMatcher {
     if (!is_null_dereference(run_) || !is_direct(*variable_, *read_) || read_->copies > 0 ||
         read_->choices > 0 || read_->is_tested_for_null || read().value.value_or(0) != 0)
       return;
-    for (const FeedingRead& check : variable_->reads) {
+    for (const InferredRead& check : variable_->reads) {
       const bool has_own_write = std::ranges::any_of(variable_->writes, [&](const auto& write) {
         return write.thread == read().thread && !precedes(write, check.access) &&
                precedes(write, read());
@@ -361,8 +361,8 @@ class DeviationMatcher {
       // Two reads show a change only if they are to one address, or if both certainly ran.
       const bool is_attested =
           (std::max(check.access.certainty, read().certainty) == Certainty::kRan &&
-           std::min(check.access.match, read().match) >= Match::kBlock) ||
-          std::max(check.access.match, read().match) <= Match::kAddressNow;
+           std::min(check.access.match, read().match) >= AliasMatch::kBlock) ||
+          std::max(check.access.match, read().match) <= AliasMatch::kAddressNow;
       if (!is_attested || !check.is_tested_for_null || check.guards == 0 ||
           check.access.thread != read().thread || !precedes(check.access, read()) || has_own_write)
         continue;
@@ -371,7 +371,7 @@ class DeviationMatcher {
                                     return lock.section <= check.access.step;
                                   });
       const auto seen = std::ranges::find_if(variable_->writes, [&](const InferredAccess& write) {
-        return write.value == 0 && write.match <= Match::kAddressNow && is_concurrent(write) &&
+        return write.value == 0 && write.match <= AliasMatch::kAddressNow && is_concurrent(write) &&
                may_fall_between(check.access, write, read());
       });
       if (seen != variable_->writes.end()) {
@@ -379,8 +379,9 @@ class DeviationMatcher {
         continue;
       }
       for (const InferredAccess& write : variable_->in_code) {
-        if (write.op == Op::kWrite && write.value == 0 && write.sign != Sign::kNone &&
-            !is_in_constructor(catalog_, write) && !(is_one_section && write.holds_guard)) {
+        if (write.op == Op::kWrite && write.value == 0 &&
+            write.run_evidence != RunEvidence::kNone && !is_in_constructor(catalog_, write) &&
+            !(is_one_section && write.holds_guard)) {
           add(Pattern::kChangedValue, write, {&check.access, &write, &read()});
           found_.back().in_code = &write;
         }
@@ -391,8 +392,8 @@ class DeviationMatcher {
   const Catalog& catalog_;
   const AnalyzedRun& run_;
   const AccessOrder& order_;
-  const FeedingVariable* variable_ = nullptr;
-  const FeedingRead* read_ = nullptr;
+  const SliceVariable* variable_ = nullptr;
+  const InferredRead* read_ = nullptr;
   std::vector<Candidate> found_;
 };
 

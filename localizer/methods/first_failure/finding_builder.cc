@@ -31,7 +31,7 @@ Access reported(const Catalog& catalog, const Candidate& candidate, size_t index
   };
   for (const InferredAccess& other : candidate.variable->in_code) add_other(other);
   for (const InferredAccess& other : candidate.variable->writes) add_other(other);
-  for (const FeedingRead& other : candidate.variable->reads) add_other(other.access);
+  for (const InferredRead& other : candidate.variable->reads) add_other(other.access);
   Access result = candidate.assessed[index];
   if (const auto frame = distinguishing_frame(catalog, access.stack, others))
     result.called_from = position_of(catalog, *frame);
@@ -109,7 +109,7 @@ bool FindingBuilder::add(const Candidate& candidate) {
   return true;
 }
 
-bool FindingBuilder::add(const FeedingVariable& variable,
+bool FindingBuilder::add(const SliceVariable& variable,
                          const std::vector<const InferredAccess*>& accesses) {
   const auto is_new = [&](const InferredAccess* access) {
     return find(*access) == entries_.size();
@@ -130,7 +130,7 @@ void FindingBuilder::add_consequence() {
   if (lead_.pattern != Pattern::kStaleValue) return;
   const InferredAccess& read = lead_.read->access;
   if (const Event* signal = run_.has_hung() ? missed_signal(run_, read, *lead_.write) : nullptr) {
-    const FeedingVariable condition{run_.objects[signal->object].location};
+    const SliceVariable condition{run_.objects[signal->object].location};
     const InferredAccess early{.op = Op::kSignal,
                                .thread = signal->thread,
                                .site = signal->site,
@@ -147,7 +147,7 @@ void FindingBuilder::add_consequence() {
          {access_of(early, condition.location), access_of(wait, condition.location)}});
     return;
   }
-  const FeedingVariable& nearest = run_.inference.variables[0];
+  const SliceVariable& nearest = run_.inference.variables[0];
   const InferredAccess& use = nearest.reads[0].access;
   if (use.thread == read.thread && precedes(read, use)) add(nearest, {lead_.write, &use});
 }
@@ -158,18 +158,18 @@ void FindingBuilder::add_second_variable() {
   if (lead_.pattern != Pattern::kEarlyWrite && lead_.pattern != Pattern::kLateWrite) return;
   const InferredAccess& first_read = lead_.read->access;
   const bool saw_lead = lead_.is_write_before_read();
-  for (const FeedingVariable& variable : run_.inference.variables) {
-    for (const FeedingRead& read : variable.reads) {
+  for (const SliceVariable& variable : run_.inference.variables) {
+    for (const InferredRead& read : variable.reads) {
       if (&variable == lead_.variable || read.pointers > 0 || read.guards > 2 ||
           !are_one_operation(read.access, first_read))
         continue;
       for (const InferredAccess& write : variable.writes) {
         const bool is_other_half =
             saw_lead ? precedes(*lead_.write, write) && precedes(read.access, write) &&
-                           write.obstacle == Obstacle::kNone
+                           write.blocker == Blocker::kNone
                      : precedes(write, *lead_.write) && write.certainty == Certainty::kRan &&
                            !precedes(read.access, write) && !write.fills_fresh_block;
-        if (write.op != Op::kWrite || write.match > Match::kBlock ||
+        if (write.op != Op::kWrite || write.match > AliasMatch::kBlock ||
             !are_one_operation(write, *lead_.write) || !is_other_half ||
             order_.is_forced(write, read.access))
           continue;

@@ -28,7 +28,7 @@ class FindingBuilder {
 
   [[nodiscard]] size_t find(const InferredAccess& access) const;
   bool add(const Candidate& candidate);
-  bool add(const FeedingVariable& variable, const std::vector<const InferredAccess*>& accesses);
+  bool add(const SliceVariable& variable, const std::vector<const InferredAccess*>& accesses);
   void add_second_variable();
   void add_consequence();
   [[nodiscard]] std::vector<size_t> in_failing_order() const;

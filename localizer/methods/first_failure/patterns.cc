@@ -13,7 +13,7 @@ constexpr size_t kMostCandidates = 4000;
 bool has_run(const InferredAccess& access) { return access.certainty != Certainty::kNotYet; }
 
 bool is_sure(const InferredAccess& write) {
-  return write.certainty == Certainty::kRan && write.match <= Match::kAddressNow;
+  return write.certainty == Certainty::kRan && write.match <= AliasMatch::kAddressNow;
 }
 
 bool are_close(const InferredAccess& first, const InferredAccess& second) {
@@ -30,7 +30,7 @@ bool agree(const std::optional<uint64_t>& a, const std::optional<uint64_t>& b) {
 
 // A variable that others change atomically, as in `while (exchange(&word, 1))`, is a lock. A thread
 // that hangs on it is held up by the lock's owner, and not by a race.
-bool is_lock_word(const FeedingVariable& variable) {
+bool is_lock_word(const SliceVariable& variable) {
   return std::ranges::any_of(variable.writes, [](const InferredAccess& write) {
     return write.is_atomic && write.is_update && !write.value;
   });
@@ -42,10 +42,10 @@ class PatternMatcher {
       : run_(run), order_(order), is_hang_(run.has_hung()) {}
 
   std::vector<Candidate> run() {
-    for (const FeedingVariable& variable : run_.inference.variables) {
+    for (const SliceVariable& variable : run_.inference.variables) {
       variable_ = &variable;
       if (is_hang_ && is_lock_word(variable)) continue;
-      for (const FeedingRead& read : variable.reads) {
+      for (const InferredRead& read : variable.reads) {
         read_ = &read;
         for (const InferredAccess& write : variable.writes) {
           if (found_.size() < kMostCandidates) match(write);
@@ -73,7 +73,7 @@ class PatternMatcher {
   [[nodiscard]] const InferredAccess* last_write(Predicate wanted) const {
     const InferredAccess* last = nullptr;
     for (const InferredAccess& write : variable_->writes) {
-      if (write.op == Op::kWrite && write.match < Match::kOtherObject && wanted(write) &&
+      if (write.op == Op::kWrite && write.match < AliasMatch::kOtherObject && wanted(write) &&
           (last == nullptr || precedes(*last, write)))
         last = &write;
     }
@@ -84,7 +84,7 @@ class PatternMatcher {
   [[nodiscard]] const InferredAccess* first_write(Predicate wanted) const {
     const InferredAccess* first = nullptr;
     for (const InferredAccess& write : variable_->writes) {
-      if (write.op == Op::kWrite && write.match < Match::kOtherObject && wanted(write) &&
+      if (write.op == Op::kWrite && write.match < AliasMatch::kOtherObject && wanted(write) &&
           (first == nullptr || precedes(write, *first)))
         first = &write;
     }
@@ -94,7 +94,7 @@ class PatternMatcher {
   // The same thread's latest earlier read of the variable, at another line.
   [[nodiscard]] const InferredAccess* read_before(const InferredAccess& access) const {
     const InferredAccess* last = nullptr;
-    for (const FeedingRead& other : variable_->reads) {
+    for (const InferredRead& other : variable_->reads) {
       const InferredAccess& read = other.access;
       if (read.thread == access.thread && read.context != access.context &&
           precedes(read, access) && (last == nullptr || precedes(*last, read)))
@@ -117,7 +117,7 @@ class PatternMatcher {
            std::none_of(variable_->writes.begin(), variable_->writes.end(),
                         [&](const InferredAccess& other) {
                           return &other != &write && has_run(other) &&
-                                 other.match <= Match::kBlock && !precedes(other, write) &&
+                                 other.match <= AliasMatch::kBlock && !precedes(other, write) &&
                                  !differ(other.value, variable_->value_at_dump);
                         });
   }
@@ -138,8 +138,8 @@ class PatternMatcher {
   [[nodiscard]] bool is_published(const InferredAccess& write) const {
     if (write.fills_fresh_block || order_.hand_over(write, read()) == HandOver::kBySignal)
       return true;
-    for (const FeedingVariable& other : run_.inference.variables) {
-      for (const FeedingRead& notice : other.reads) {
+    for (const SliceVariable& other : run_.inference.variables) {
+      for (const InferredRead& notice : other.reads) {
         if (&other == variable_ || notice.access.thread != read().thread ||
             is_direct(other, notice) ||
             !(precedes(notice.access, read()) || notice.access.step == read().step))
@@ -147,7 +147,7 @@ class PatternMatcher {
         const auto announces = [&](const InferredAccess& later) {
           const bool is_together = later.step == write.step && common_lock(later, write) != nullptr;
           return later.op == Op::kWrite && later.thread == write.thread && has_run(later) &&
-                 later.match <= Match::kBlock && (precedes(write, later) || is_together) &&
+                 later.match <= AliasMatch::kBlock && (precedes(write, later) || is_together) &&
                  (precedes(later, notice.access) ||
                   (!precedes(notice.access, later) && agree(later.value, notice.access.value)));
         };
@@ -163,12 +163,12 @@ class PatternMatcher {
     const auto is_beside = [&](const InferredAccess& access) {
       return access.thread == read().thread && access.step == read().step;
     };
-    const std::vector<FeedingVariable>& all = run_.inference.variables;
-    return read().match == Match::kAddressNow && !read().locks.empty() &&
-           std::any_of(all.begin(), all.end(), [&](const FeedingVariable& other) {
+    const std::vector<SliceVariable>& all = run_.inference.variables;
+    return read().match == AliasMatch::kAddressNow && !read().locks.empty() &&
+           std::any_of(all.begin(), all.end(), [&](const SliceVariable& other) {
              return &other != variable_ &&
                     std::any_of(other.reads.begin(), other.reads.end(),
-                                [&](const FeedingRead& each) {
+                                [&](const InferredRead& each) {
                                   return each.pointers > read_->pointers && is_beside(each.access);
                                 }) &&
                     std::any_of(other.writes.begin(), other.writes.end(), is_beside);
@@ -178,8 +178,8 @@ class PatternMatcher {
   // The freed block has been allocated again. The read is stale only if the reader got its pointer
   // before the free, since otherwise it may simply have been given the new block.
   [[nodiscard]] bool has_older_pointer(const InferredAccess& free) const {
-    for (const FeedingVariable& other : run_.inference.variables) {
-      for (const FeedingRead& pointer : other.reads) {
+    for (const SliceVariable& other : run_.inference.variables) {
+      for (const InferredRead& pointer : other.reads) {
         const bool is_shared =
             std::any_of(other.writes.begin(), other.writes.end(), [&](const InferredAccess& write) {
               return has_run(write) && write.thread != read().thread &&
@@ -191,20 +191,21 @@ class PatternMatcher {
       }
     }
     return is_direct(*variable_, *read_) && read_->copies == 0 &&
-           free.match <= Match::kAddressNow && order_.hand_over(free, read()) == HandOver::kNone;
+           free.match <= AliasMatch::kAddressNow &&
+           order_.hand_over(free, read()) == HandOver::kNone;
   }
 
   void match(const InferredAccess& write) {
     if (write.op == Op::kWrite && may_be_source(write) && is_direct(*variable_, *read_))
       match_overwriting(write);
-    if (write.thread == read().thread || write.obstacle == Obstacle::kJoin ||
+    if (write.thread == read().thread || write.blocker == Blocker::kJoin ||
         order_.is_forced(write, read()) || (has_run(write) && order_.is_forced(read(), write)))
       return;
     if (write.op == Op::kFree) {
-      if (write.match == Match::kOtherObject) return;
+      if (write.match == AliasMatch::kOtherObject) return;
       if (write.is_reused && !has_older_pointer(write)) return;
-      if (!precedes(read(), write) &&
-          (write.match < Match::kField || (is_direct(*variable_, *read_) && read_->copies == 0)))
+      if (!precedes(read(), write) && (write.match < AliasMatch::kField ||
+                                       (is_direct(*variable_, *read_) && read_->copies == 0)))
         add(Pattern::kUseAfterFree, write, {&write, &read()});
       return;
     }
@@ -252,7 +253,7 @@ class PatternMatcher {
       return other.thread == write.thread && other.context != write.context &&
              precedes(write, other) && !precedes(other, read());
     });
-    if (next != nullptr && are_close(write, *next) && next->obstacle == Obstacle::kNone &&
+    if (next != nullptr && are_close(write, *next) && next->blocker == Blocker::kNone &&
         !agree(next->value, write.value) && may_fall_between(write, read(), *next) && !is_hang_)
       add(Pattern::kDirtyRead, write, {&write, &read(), next});
     if (found_.size() == before && !takes_element_ && is_direct(*variable_, *read_) && !is_hang_)
@@ -303,19 +304,20 @@ class PatternMatcher {
     const bool is_blind =
         !second.is_update &&
         std::none_of(
-            variable_->reads.begin(), variable_->reads.end(), [&](const FeedingRead& other) {
+            variable_->reads.begin(), variable_->reads.end(), [&](const InferredRead& other) {
               return other.copies > read_->copies && other.access.thread == second.thread &&
                      precedes(other.access, second) && are_close(other.access, second);
             });
     if ((!is_settled && !is_hang_) || !is_blind || variable_->is_container ||
-        second.match == Match::kOtherObject)
+        second.match == AliasMatch::kOtherObject)
       return;
     for (const InferredAccess& first : variable_->writes) {
       const bool is_toggled = is_hang_ && first.thread == second.thread && !is_settled &&
                               differ(first.value, second.value) && precedes(first, second);
       if (first.op != Op::kWrite || !has_run(first) || first.fills_fresh_block ||
           (first.thread == second.thread && !is_toggled) || precedes(second, first) ||
-          agree(first.value, second.value) || (first.match > Match::kBlock && variable_->address))
+          agree(first.value, second.value) ||
+          (first.match > AliasMatch::kBlock && variable_->address))
         continue;
       if (is_toggled ? order_.is_forced(first, read())
                      : order_.is_forced(first, second) ||
@@ -329,8 +331,8 @@ class PatternMatcher {
   const AnalyzedRun& run_;
   const AccessOrder& order_;
   bool is_hang_;
-  const FeedingVariable* variable_ = nullptr;
-  const FeedingRead* read_ = nullptr;
+  const SliceVariable* variable_ = nullptr;
+  const InferredRead* read_ = nullptr;
   bool takes_element_ = false;  // from a container, under its lock
   std::vector<Candidate> found_;
 };
@@ -338,7 +340,7 @@ class PatternMatcher {
 }  // namespace
 
 // What a container holds is reached by pointers and loops of the library's.
-bool is_direct(const FeedingVariable& variable, const FeedingRead& read) {
+bool is_direct(const SliceVariable& variable, const InferredRead& read) {
   return read.guards == 0 && (read.pointers == 0 || variable.is_container);
 }
 

@@ -9,7 +9,7 @@ namespace ptmon::localizer::first_failure {
 std::vector<Candidate> match_patterns(const AnalyzedRun& run, const AccessOrder& order);
 
 // Whether the failure used the value itself, and not merely reached its place or its data by it.
-bool is_direct(const FeedingVariable& variable, const FeedingRead& read);
+bool is_direct(const SliceVariable& variable, const InferredRead& read);
 
 // The wait on a condition from which a thread has not returned, or null.
 const Event* unfinished_wait(const AnalyzedRun& run, ThreadId thread);

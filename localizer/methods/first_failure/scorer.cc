@@ -62,7 +62,7 @@ class Scorer {
   }
 
   void score_route() {
-    const FeedingRead& read = *candidate_.read;
+    const InferredRead& read = *candidate_.read;
     // Following the pointers inside a std::map brings a read no further from the program's own
     // code.
     const unsigned inside = variable_.is_container ? read.pointers * 2U : 0;
@@ -90,19 +90,19 @@ class Scorer {
     } else if (candidate_.pattern == Pattern::kUseAfterUnlock) {
       add(0, Clue::kNoReferenceTaken);
       if (write_.op != Op::kFree) return add(0, Clue::kSectionFrees);
-      if (write_.match <= Match::kAddressNow) return add(16, Clue::kFreeOfBlock);
+      if (write_.match <= AliasMatch::kAddressNow) return add(16, Clue::kFreeOfBlock);
       return add(0, Clue::kFreeOfType);
     } else if (write_.op == Op::kFree) {
-      return add(10, write_.match <= Match::kAddressNow ? Clue::kDamageAndFreeOfBlock
-                                                        : Clue::kDamageAndFreeOfType);
+      return add(10, write_.match <= AliasMatch::kAddressNow ? Clue::kDamageAndFreeOfBlock
+                                                             : Clue::kDamageAndFreeOfType);
     } else if (unguarded.op == Op::kRead && &unguarded != &read_) {
       candidate_.deduction.score -= 12;
     }
     if (write_.is_placed) {
       add(8, write_.certainty == Certainty::kRan ? Clue::kPathLeadsThrough : Clue::kPathLeadsPast);
-    } else if (write_.sign == Sign::kSeen) {
+    } else if (write_.run_evidence == RunEvidence::kSeen) {
       add(8, Clue::kWaySeen);
-    } else if (write_.sign == Sign::kSilent) {
+    } else if (write_.run_evidence == RunEvidence::kSilent) {
       add(0, Clue::kWayLeavesNoRecord);
     } else {
       add(-8, Clue::kWayUnseen);
@@ -111,11 +111,11 @@ class Scorer {
 
   void score_match() {
     switch (write_.match) {
-      case Match::kAddress:
+      case AliasMatch::kAddress:
         return add(10, write_.op == Op::kFree ? Clue::kSameBlock : Clue::kSameAddress);
-      case Match::kAddressNow: return add(7, Clue::kSameAddressInDump);
-      case Match::kBlock: return add(0, Clue::kUnknownIndex);
-      case Match::kField: return add(write_.op == Op::kFree ? -40 : -6, Clue::kSameField);
+      case AliasMatch::kAddressNow: return add(7, Clue::kSameAddressInDump);
+      case AliasMatch::kBlock: return add(0, Clue::kUnknownIndex);
+      case AliasMatch::kField: return add(write_.op == Op::kFree ? -40 : -6, Clue::kSameField);
       default: add(-22, Clue::kPerhapsOtherObject);
     }
   }
@@ -125,9 +125,9 @@ class Scorer {
       add(8, Clue::kMustHaveRun);
     } else if (write_.certainty == Certainty::kMayHaveRun) {
       add(-6, Clue::kMayHaveRun);
-    } else if (write_.is_thread_unborn) {
+    } else if (write_.is_thread_uncreated) {
       add(-4, Clue::kThreadUnborn);
-    } else if (write_.obstacle == Obstacle::kWait) {
+    } else if (write_.blocker == Blocker::kWait) {
       add(-14, Clue::kWriterAsleep);
     } else {
       add(6 - std::min(static_cast<int>(write_.calls_ahead), 12), Clue::kCallsShort,
@@ -204,7 +204,7 @@ class Scorer {
     const InferredAccess* last = nullptr;
     for (const InferredAccess& other : variable_.writes) {
       if (other.op == Op::kWrite && other.certainty == Certainty::kRan &&
-          other.match <= Match::kBlock && precedes(other, read_) &&
+          other.match <= AliasMatch::kBlock && precedes(other, read_) &&
           (last == nullptr || precedes(*last, other)))
         last = &other;
     }
@@ -219,17 +219,17 @@ class Scorer {
   }
 
   void score_healthy_runs(HealthyRuns healthy) {
-    if (healthy.empty() || write_.landmark.after == kNoSite) return;
+    if (healthy.empty() || write_.call_pair.after == kNoSite) return;
     size_t alike = 0;
     size_t unlike = 0;
     for (const auto& run : healthy) {
-      const auto write = run->inference.landmarks.find(write_.landmark);
-      const auto read = run->inference.landmarks.find({read_.landmark.after});
-      if (read == run->inference.landmarks.end()) continue;
+      const auto write = run->inference.call_pairs.find(write_.call_pair);
+      const auto read = run->inference.call_pairs.find({read_.call_pair.after});
+      if (read == run->inference.call_pairs.end()) continue;
       const bool writes_first =
-          write != run->inference.landmarks.end() && write->second.begin < read->second.end;
+          write != run->inference.call_pairs.end() && write->second.begin < read->second.end;
       const bool reads_first =
-          write == run->inference.landmarks.end() || read->second.begin < write->second.begin;
+          write == run->inference.call_pairs.end() || read->second.begin < write->second.begin;
       ++((candidate_.is_write_before_read() ? writes_first : reads_first) ? alike : unlike);
     }
     if (alike == 0 && unlike > 0) add(10, Clue::kNotInHealthyRuns, unlike);
@@ -239,7 +239,7 @@ class Scorer {
 
   const AccessOrder& order_;
   Candidate& candidate_;
-  const FeedingVariable& variable_;
+  const SliceVariable& variable_;
   const InferredAccess& read_;
   const InferredAccess& write_;
 };

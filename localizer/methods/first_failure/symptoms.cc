@@ -16,8 +16,8 @@ bool is_null_dereference(const AnalyzedRun& run) {
 
 bool is_expected_null(const AnalyzedRun& run) {
   if (!is_null_dereference(run)) return false;
-  for (const FeedingVariable& variable : run.inference.variables) {
-    for (const FeedingRead& read : variable.reads) {
+  for (const SliceVariable& variable : run.inference.variables) {
+    for (const InferredRead& read : variable.reads) {
       if (read.copies == 0 && read.guards == 0 && read.pointers == 0 && read.choices == 0 &&
           !read.is_tested_for_null)
         return false;
@@ -34,8 +34,8 @@ bool is_memory_damage(const AnalyzedRun& run) {
          (run.failure && run.failure->routine == "__cxa_pure_virtual");
 }
 
-bool is_fatal_count(const AnalyzedRun& run, const FeedingVariable& variable,
-                    const FeedingRead& read) {
+bool is_fatal_count(const AnalyzedRun& run, const SliceVariable& variable,
+                    const InferredRead& read) {
   const auto is_unguarded_write = [](const InferredAccess& access) {
     return access.op == Op::kWrite && !access.holds_guard && !access.is_atomic;
   };

@@ -22,7 +22,7 @@ bool is_memory_damage(const AnalyzedRun& run);
 
 // Whether the read is of a reference count that some code changes without its lock, and has decided
 // on the free of the block whose memory then went bad: `if (--item->references == 0) free(item);`.
-bool is_fatal_count(const AnalyzedRun& run, const FeedingVariable& variable,
-                    const FeedingRead& read);
+bool is_fatal_count(const AnalyzedRun& run, const SliceVariable& variable,
+                    const InferredRead& read);
 
 }  // namespace ptmon::localizer::first_failure

@@ -56,7 +56,7 @@ class Record : public SystemTest {
     write.executed = false;
     run_.events.pop_back();
     run_.outcome = {.ending = lab::Ending::kSignal, .code = SIGSEGV, .thread = 2};
-    return {format::ProofKind::kOrder, {read, write}, {{0, 1}}, "null-dereference", 3, 2};
+    return {format::BugKind::kOrderViolation, {read, write}, {{0, 1}}, "null-dereference", 3, 2};
   }
 
   Timeline round_trip() {

@@ -278,6 +278,17 @@ TEST_F(OneDump, ExplainIsRefusedWhereItWouldDoNothing) {
   }
 }
 
+TEST_F(OneDump, AWriteBeforeACreationThatHasNotReturnedIsNoRace) {
+  const std::string both = monitored().at("LD_PRELOAD") + ":" + subject("libpthread-2.slow.so");
+  const Environment variables{
+      {"LD_PRELOAD", both}, {"PTMON_RECOVER", "off"}, {"PTMON_SOURCES", "sync"}};
+  ASSERT_EQ(run({subject("ordinary_bugs.O2"), "r", "bad-setting"}, monitored(variables)).status,
+            -SIGSEGV);
+  EXPECT_THAT(report().groups,
+              ElementsAre(Field(&ReportedGroup::why_no_finding, HasSubstr("an ordinary bug"))))
+      << text();
+}
+
 TEST_F(OneDump, BugsAndBuildsDoNotBlurEachOther) {
   for (int i = 0; i < 3; ++i) fail("shapes.O2", "wr", "in-libc");
   for (int i = 0; i < 2; ++i) fail("shapes.O2", "wr", "null-call");

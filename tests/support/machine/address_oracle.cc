@@ -8,7 +8,7 @@
 
 namespace ptmon::testing {
 
-namespace replay = decoder::addresses;
+namespace emulator = decoder::addresses;
 
 TrueSteps read_true_steps(const std::filesystem::path& machine) {
   TrueSteps threads;
@@ -24,19 +24,20 @@ AddressTally tally_addresses(const decoder::Dump& dump, const TrueSteps& truth) 
   Catalog catalog;
   decoder::Snapshot snapshot(dump, binaries, catalog);
   const BranchTrace trace = decoder::DumpTrace(snapshot).decode({});
-  const replay::Replay replayed = replay::replay(snapshot, trace, UINT32_MAX);
+  const emulator::Emulation emulated = emulator::emulate(snapshot, trace, UINT32_MAX);
   std::map<std::pair<uint32_t, uint64_t>, std::deque<uint64_t>> addresses;
   for (const auto& [tid, steps] : truth) {
     for (const TrueStep& step : steps) addresses[{tid, step.address}].push_back(step.data_address);
   }
-  AddressTally tally{.instructions = replayed.instructions, .wrong = {}};
+  AddressTally tally{.instructions = emulated.instructions, .wrong = {}};
   std::map<uint32_t, uint64_t> unknowns{{0, 0}};
   uint64_t bytes_of_step = 0;
-  for (const replay::Access& access : replayed.log.accesses) {
-    if (access.kind > replay::Access::kWrite || !replay::is_programs(replayed, access)) continue;
-    const x86::Instruction& instruction = replayed.code[access.code].instruction;
+  for (const emulator::Access& access : emulated.log.accesses) {
+    if (access.kind > emulator::Access::kWrite || !emulator::is_programs(emulated, access))
+      continue;
+    const x86::Instruction& instruction = emulated.code[access.code].instruction;
     if (instruction.repeats || instruction.memory[1].accesses() ||
-        replay::writes(access) != (instruction.store() != nullptr))
+        emulator::writes(access) != (instruction.store() != nullptr))
       continue;
     // A vector is moved as two words.
     if ((bytes_of_step += access.size) < instruction.access()->size) continue;

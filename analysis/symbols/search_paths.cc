@@ -1,4 +1,4 @@
-#include "analysis/symbols/places.h"
+#include "analysis/symbols/search_paths.h"
 
 #include <algorithm>
 #include <deque>
@@ -49,7 +49,8 @@ fs::path resolve_in_root(const fs::path& root, const fs::path& path) {
 
 }  // namespace
 
-Places::Paths Places::of_binary(const fs::path& recorded, const format::BuildId& id) const {
+SearchPaths::Paths SearchPaths::of_binary(const fs::path& recorded,
+                                          const format::BuildId& id) const {
   Paths paths;
   if (!sysroot.empty()) paths.push_back(resolve_in_root(sysroot, recorded));
   paths.push_back(recorded);
@@ -66,8 +67,8 @@ Places::Paths Places::of_binary(const fs::path& recorded, const format::BuildId&
   return paths;
 }
 
-Places::Paths Places::of_debug_file(const fs::path& owner, const fs::path& name,
-                                    const format::BuildId& id) const {
+SearchPaths::Paths SearchPaths::of_debug_file(const fs::path& owner, const fs::path& name,
+                                              const format::BuildId& id) const {
   const std::optional<fs::path> in_root = inside(sysroot, owner);
   const fs::path home = in_root.value_or(owner).parent_path();
   const auto in_folder = [&](const fs::path& folder) {

@@ -8,7 +8,7 @@
 
 namespace ptmon::symbols {
 
-struct Places {
+struct SearchPaths {
   using Paths = std::vector<std::filesystem::path>;
 
   Paths folders = {};
