@@ -9,7 +9,7 @@
 #include <random>
 #include <utility>
 
-#include "localizer/methods/patterns/method.h"
+#include "localizer/methods/methods.h"
 
 namespace ptmon::localizer {
 namespace {

@@ -5,7 +5,7 @@
 #include "cli/output.h"
 #include "common/error.h"
 #include "common/os/text.h"
-#include "recovery/audit/report.h"
+#include "recovery/audit/audit.h"
 #include "recovery/fix_site.h"
 
 namespace ptmon::cli {

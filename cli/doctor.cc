@@ -11,7 +11,6 @@
 #include "cli/output.h"
 #include "common/error.h"
 #include "common/hardware/pmu_events.h"
-#include "common/hardware/pmu_trial.h"
 #include "common/hardware/pt_event.h"
 #include "common/os/aux_ring.h"
 #include "common/os/seccomp.h"

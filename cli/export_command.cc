@@ -1,4 +1,4 @@
-#include "cli/export_command.h"
+#include "cli/localize_commands.h"
 
 #include <fcntl.h>
 #include <fmt/core.h>

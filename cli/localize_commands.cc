@@ -8,7 +8,7 @@
 #include "cli/progress_bar.h"
 #include "common/error.h"
 #include "decoder/dump/input_file.h"
-#include "localizer/plan_file.h"
+#include "localizer/plan.h"
 #include "report/report.h"
 
 namespace ptmon::cli {
@@ -146,8 +146,8 @@ std::string plan_folder(const LocalizeOptions& options, bool with_findings) {
                     folder.string()));
   }
   const auto plan = make_plan(session.reader.catalog(), session.runs, session.analysis);
-  const bool is_empty = std::all_of(plan.begin(), plan.end(),
-                                    [](const auto& program) { return program.targets.empty(); });
+  const bool is_empty =
+      std::ranges::all_of(plan, [](const auto& program) { return program.targets.empty(); });
   // Without the binary nothing can be sliced, and an empty plan would replace a good one.
   if (is_empty && session.reader.lacks_binaries()) {
     throw Error("cannot plan without the build that failed. Give its folder with --debug-dir");

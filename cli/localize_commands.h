@@ -31,4 +31,8 @@ std::string report_of_folder(const std::filesystem::path& folder);
 // Writes the plan for the folder that is the first path, and returns what to tell the user.
 std::string plan_folder(const LocalizeOptions& options, bool with_findings);
 
+// Writes `output`, and the vDSO beside it. Throws Error.
+void export_recording(const LocalizeOptions& options, const std::filesystem::path& output,
+                      bool may_replace);
+
 }  // namespace ptmon::cli

@@ -1,7 +1,6 @@
 #include <climits>
 
 #include "cli/arguments.h"
-#include "cli/export_command.h"
 #include "cli/localize_commands.h"
 #include "common/error.h"
 

@@ -6,7 +6,7 @@
 #include "decoder/events/call_events.h"
 #include "decoder/failure.h"
 #include "decoder/perf/import.h"
-#include "decoder/probe_log/accesses.h"
+#include "decoder/probe_log/probe_log.h"
 #include "decoder/pt/dump_trace.h"
 
 namespace ptmon::decoder {

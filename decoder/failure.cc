@@ -3,7 +3,7 @@
 #include <algorithm>
 
 #include "decoder/events/call_events.h"
-#include "decoder/probe_log/proof.h"
+#include "decoder/probe_log/probe_log.h"
 #include "decoder/snapshot/hits.h"
 #include "decoder/snapshot/symptom.h"
 

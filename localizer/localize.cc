@@ -7,15 +7,8 @@
 #include "localizer/evidence/circumstances.h"
 #include "localizer/evidence/rules.h"
 #include "localizer/methods/access_pairs/method.h"
-#include "localizer/methods/confirmed.h"
-#include "localizer/methods/deadlock.h"
-#include "localizer/methods/falcon.h"
 #include "localizer/methods/first_failure/method.h"
-#include "localizer/methods/invariants/method.h"
-#include "localizer/methods/isolated.h"
-#include "localizer/methods/late_write.h"
-#include "localizer/methods/lifetime.h"
-#include "localizer/methods/patterns/method.h"
+#include "localizer/methods/methods.h"
 #include "localizer/ranking/agreement.h"
 #include "localizer/ranking/ranking.h"
 
@@ -206,14 +199,13 @@ std::vector<size_t> ranks_of_group(const Analysis& analysis, size_t group) {
 }
 
 bool ran_under_plan(const AnalyzedRun& run) {
-  return std::any_of(run.watches.begin(), run.watches.end(),
-                     [](const Watch& watch) { return watch.planned; });
+  return std::ranges::any_of(run.watches, [](const Watch& watch) { return watch.planned; });
 }
 
 size_t count_passing_under_plan(const Runs& runs, const format::BuildId& build) {
-  return static_cast<size_t>(std::count_if(
-      runs.passing.begin(), runs.passing.end(),
-      [&](const auto& run) { return run->build_id == build && ran_under_plan(*run); }));
+  return static_cast<size_t>(std::ranges::count_if(runs.passing, [&](const auto& run) {
+    return run->build_id == build && ran_under_plan(*run);
+  }));
 }
 
 }  // namespace ptmon::localizer

@@ -3,7 +3,7 @@
 // runs/ reads the dumps. For each failed run, inference/ slices backward from the failure and
 // reconstructs the accesses that nothing recorded. Each of the methods/ then proposes findings:
 // from the recorded calls (lifetime, deadlock), from a comparison with passing runs (access_pairs,
-// patterns, invariants, falcon), from an experiment (confirmed, isolated, late_write), or from the
+// patterns, invariants, falcon), from an experiment (experiments.cc), or from the
 // inference alone (first_failure). Every proposal goes through the same rules of evidence in
 // evidence/, which make it a finding or a suspect, or drop it. ranking/ merges those that are one
 // bug, and orders the rest.

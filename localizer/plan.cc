@@ -58,11 +58,10 @@ std::vector<FailureRead> reads_to_plan(const Inference& inference,
         return access.op == Op::kWrite && access.location == variable.location &&
                access.site == write.site;
       };
-      const bool is_suspected =
-          std::any_of(findings.begin(), findings.end(), [&](const Finding& finding) {
-            return finding.evidence == Evidence::kInferred &&
-                   std::any_of(finding.accesses.begin(), finding.accesses.end(), is_named);
-          });
+      const bool is_suspected = std::ranges::any_of(findings, [&](const Finding& finding) {
+        return finding.evidence == Evidence::kInferred &&
+               std::ranges::any_of(finding.accesses, is_named);
+      });
       if (is_suspected &&
           std::find(writers.begin(), writers.end(), write.instruction) == writers.end())
         writers.push_back(write.instruction);
@@ -71,7 +70,7 @@ std::vector<FailureRead> reads_to_plan(const Inference& inference,
     const auto is_same = [&](const FailureRead& read) {
       return read.location == variable.location;
     };
-    if (std::none_of(reads.begin(), reads.end(), is_same)) {
+    if (std::ranges::none_of(reads, is_same)) {
       const InferredAccess& read = variable.reads[0].access;
       reads.push_back({.site = read.site,
                        .instruction = read.instruction,
@@ -178,14 +177,14 @@ bool is_same_target(Target a, const Target& b) {
 }
 
 void choose(std::vector<Candidate> candidates, ProgramPlan& plan) {
-  std::stable_sort(candidates.begin(), candidates.end(),
-                   [](const Candidate& a, const Candidate& b) { return a.score < b.score; });
+  std::ranges::stable_sort(
+      candidates, [](const Candidate& a, const Candidate& b) { return a.score < b.score; });
   std::set<LocationId> taken;
   std::set<LocationId> left_out;
   for (Candidate& candidate : candidates) {
     const size_t wanted = candidate.targets.size();
     std::erase_if(candidate.targets, [&](const PlannedTarget& planned) {
-      return std::any_of(plan.targets.begin(), plan.targets.end(), [&](const PlannedTarget& known) {
+      return std::ranges::any_of(plan.targets, [&](const PlannedTarget& known) {
         return is_same_target(known.target, planned.target);
       });
     });
@@ -205,8 +204,8 @@ void choose(std::vector<Candidate> candidates, ProgramPlan& plan) {
     candidate.targets.resize(std::min(candidate.targets.size(), room));
     plan.targets.insert(plan.targets.end(), candidate.targets.begin(), candidate.targets.end());
   }
-  plan.waiting = static_cast<size_t>(std::count_if(
-      left_out.begin(), left_out.end(), [&](LocationId id) { return !taken.contains(id); }));
+  plan.waiting = static_cast<size_t>(
+      std::ranges::count_if(left_out, [&](LocationId id) { return !taken.contains(id); }));
 }
 
 }  // namespace

@@ -4,6 +4,7 @@
 #include <string>
 #include <vector>
 
+#include <filesystem>
 #include "localizer/localize.h"
 
 namespace ptmon::localizer {
@@ -28,5 +29,9 @@ struct ProgramPlan {
 // showed no race, it makes room for the next one.
 std::vector<ProgramPlan> make_plan(const Catalog& catalog, const Runs& runs,
                                    const Analysis& analysis);
+
+// Replaces the folder's plan in one step, and returns its path. Throws Error.
+std::filesystem::path write_plan(const std::filesystem::path& folder,
+                                 const std::vector<ProgramPlan>& plan);
 
 }  // namespace ptmon::localizer

@@ -1,4 +1,4 @@
-#include "localizer/plan_file.h"
+#include "localizer/plan.h"
 
 #include <fmt/core.h>
 

@@ -7,8 +7,6 @@
 #include <cstddef>
 #include <cstdint>
 #include <new>
-#include <optional>
-#include <span>
 #include <type_traits>
 #include <utility>
 

@@ -15,9 +15,6 @@ inline constexpr size_t kMostWords = 96;
 // Eight bits for each word of a StackWords.
 class StackBytes {
  public:
-  [[nodiscard]] unsigned of_word(size_t word) const {
-    return bits_[word / 8] >> word % 8 * 8 & 0xff;
-  }
   void add(size_t word, unsigned bytes) { bits_[word / 8] |= uint64_t{bytes} << word % 8 * 8; }
 
   explicit operator bool() const {

@@ -3,7 +3,6 @@
 #pragma once
 
 #include <cstdint>
-#include <optional>
 
 #include "common/format/registers.h"
 #include "recovery/idempotent_regions.h"

@@ -1,4 +1,4 @@
-#include "report/corruption_text.h"
+#include "report/interleaving_text.h"
 
 #include <fmt/ranges.h>
 

@@ -103,7 +103,7 @@ std::string run_as_text(const Report& report, const AnalyzedRun& run) {
   }
   for (const Finding& suspect : report.analysis.suspects) {
     if (suspect.dump == run.dump)
-      text += candidate_as_text(report.catalog, suspect, "Kept as a suspect");
+      text += candidate_as_text(report.catalog, suspect, "Kept as a suspect, whatever its score");
   }
   text += dropped_as_text(report, run.dump);
   if (text.empty() && (run.is_outline || run.companion_of != 0)) return "";

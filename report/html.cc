@@ -5,7 +5,6 @@
 
 #include <algorithm>
 
-#include "report/limits.h"
 #include "report/report.h"
 #include "report/terminal.h"
 #include "report/wording.h"

@@ -6,8 +6,6 @@
 #include <algorithm>
 #include <map>
 
-#include "report/corruption_text.h"
-
 namespace ptmon::report {
 namespace {
 

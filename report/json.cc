@@ -3,8 +3,6 @@
 #include <nlohmann/json.hpp>
 
 #include "localizer/evidence/call_stack.h"
-#include "report/limits.h"
-#include "report/silence.h"
 #include "report/timeline_view.h"
 #include "report/wording.h"
 

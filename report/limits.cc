@@ -1,4 +1,4 @@
-#include "report/limits.h"
+#include "report/wording.h"
 
 #include <fmt/core.h>
 

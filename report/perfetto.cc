@@ -233,7 +233,7 @@ class Drawing {
   template <typename Item>
   void draw_track(const std::string& name, std::vector<const Item*> items) {
     if (items.empty()) return;
-    std::stable_sort(items.begin(), items.end(), [](const Item* a, const Item* b) {
+    std::ranges::stable_sort(items, [](const Item* a, const Item* b) {
       return interval_of(*a).begin < interval_of(*b).begin;
     });
     const Track track = writer_.add_track(name);

@@ -136,9 +136,8 @@ void PerfettoLayout::add_unexecuted(std::span<const Access> accesses) {
 std::vector<size_t> PerfettoLayout::drawing_order() const {
   std::vector<size_t> order(marks_.size());
   std::iota(order.begin(), order.end(), 0);
-  std::stable_sort(order.begin(), order.end(), [&](size_t a, size_t b) {
-    return marks_[a].extent.begin < marks_[b].extent.begin;
-  });
+  std::ranges::stable_sort(
+      order, [&](size_t a, size_t b) { return marks_[a].extent.begin < marks_[b].extent.begin; });
   for (size_t i = of_access_.size(); i-- > 1;) {
     const auto earlier = std::find(order.begin(), order.end(), of_access_[i - 1]);
     const auto later = std::find(order.begin(), earlier, of_access_[i]);

@@ -8,7 +8,6 @@
 #include <nlohmann/json.hpp>
 
 #include "localizer/evidence/call_stack.h"
-#include "report/limits.h"
 #include "report/report.h"
 #include "report/wording.h"
 

@@ -1,4 +1,4 @@
-#include "report/silence.h"
+#include "report/wording.h"
 
 #include <fmt/format.h>
 #include <fmt/ranges.h>

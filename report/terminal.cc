@@ -23,7 +23,7 @@ std::string printable(std::string_view text) {
 
 std::string fitted(std::string_view text, size_t width) {
   std::string clean = printable(text);
-  auto length = static_cast<size_t>(std::count_if(clean.begin(), clean.end(), starts_character));
+  auto length = static_cast<size_t>(std::ranges::count_if(clean, starts_character));
   if (length <= width) return clean.append(width - length, ' ');
   for (; length > width - 3; clean.pop_back()) length -= starts_character(clean.back()) ? 1 : 0;
   return clean + "...";
@@ -45,7 +45,7 @@ std::string wrapped(std::string_view text, size_t indent) {
 }
 
 std::string shell_quoted(std::string_view word) {
-  const bool is_plain = !word.empty() && std::all_of(word.begin(), word.end(), [](char byte) {
+  const bool is_plain = !word.empty() && std::ranges::all_of(word, [](char byte) {
     return std::isalnum(static_cast<unsigned char>(byte)) != 0 ||
            std::string_view("/._-+:=,@").find(byte) != std::string_view::npos;
   });

@@ -4,7 +4,6 @@
 #include <filesystem>
 
 #include "common/os/text.h"
-#include "report/limits.h"
 #include "report/report.h"
 #include "report/terminal.h"
 #include "report/wording.h"

@@ -50,7 +50,7 @@ std::string watches(const Catalog& catalog, const AnalyzedRun& run) {
   }
   if (run.is_hunted) {
     const auto is_probed = [](const Watch& watch) { return watch.is_traced; };
-    const auto count = std::count_if(run.watches.begin(), run.watches.end(), is_probed);
+    const auto count = std::ranges::count_if(run.watches, is_probed);
     text += fmt::format("  by probes: {} that several threads used\n",
                         counted(static_cast<size_t>(count), "object"));
   }

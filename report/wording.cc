@@ -9,7 +9,6 @@
 
 #include "common/os/text.h"
 #include "localizer/evidence/call_stack.h"
-#include "report/silence.h"
 #include "report/terminal.h"
 
 namespace ptmon::report {
@@ -86,8 +85,8 @@ std::string without_template_arguments(std::string_view function) {
 void add_statistics(const Catalog& catalog, const Finding& finding, std::vector<Paragraph>& text) {
   if (finding.methods.size() > 1)
     text.push_back({fmt::format("Methods that agree: {}.", fmt::join(methods_of(finding), ", "))});
-  if (std::any_of(finding.statistics.macros.begin(), finding.statistics.macros.end(),
-                  [](const Macro& macro) { return macro.accesses > 1; })) {
+  if (std::ranges::any_of(finding.statistics.macros,
+                          [](const Macro& macro) { return macro.accesses > 1; })) {
     text.push_back({"The accesses lie in these stretches:"});
     for (const Macro& macro : finding.statistics.macros) {
       std::vector<std::string> lines;
@@ -111,7 +110,7 @@ void add_statistics(const Catalog& catalog, const Finding& finding, std::vector<
 void add_doubts(const Catalog& catalog, const Finding& finding, std::vector<Paragraph>& text) {
   if (finding.standing.is_tied)
     text.push_back({"It ties with another finding: the evidence does not choose between them."});
-  if (std::any_of(finding.accesses.begin(), finding.accesses.end(), [&](const Access& access) {
+  if (std::ranges::any_of(finding.accesses, [&](const Access& access) {
         return source_is_newer(catalog.site(access.site));
       })) {
     text.push_back({"The source is newer than the binary, so the quoted lines may have moved."});
@@ -246,9 +245,8 @@ std::vector<std::string> summary_of_group(const Report& report, size_t number) {
   const std::vector<size_t>& group = report.analysis.groups[number].failures;
   const AnalyzedRun& latest = failed[group.back()];
   if (!latest.failure) return {};
-  const bool has_several_builds =
-      std::any_of(failed.begin(), failed.end(),
-                  [&](const AnalyzedRun& run) { return run.build_id != failed[0].build_id; });
+  const bool has_several_builds = std::ranges::any_of(
+      failed, [&](const AnalyzedRun& run) { return run.build_id != failed[0].build_id; });
   const std::string build =
       has_several_builds ? fmt::format(" (build {})", to_hex(latest.build_id).substr(0, 12)) : "";
   std::vector<std::string> summary{
@@ -257,8 +255,8 @@ std::vector<std::string> summary_of_group(const Report& report, size_t number) {
       death_in_words(latest, *latest.failure), latest.failure->detail,
       stall_in_words(report.catalog, latest, *latest.failure),
       recovery_in_words(report.catalog, *latest.failure)};
-  const auto recovered = static_cast<size_t>(std::count_if(
-      group.begin(), group.end(), [&](size_t run) { return failed[run].was_recovered(); }));
+  const auto recovered = static_cast<size_t>(
+      std::ranges::count_if(group, [&](size_t run) { return failed[run].was_recovered(); }));
   if (recovered > 0 && recovered < group.size())
     summary.push_back(fmt::format("{} of them recovered.", recovered));
   const auto examined = static_cast<size_t>(

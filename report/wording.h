@@ -5,6 +5,7 @@
 #include <string>
 #include <vector>
 
+#include "localizer/runs/runs.h"
 #include "report/evidence_text.h"
 #include "report/interleaving_text.h"
 #include "report/report.h"
@@ -53,5 +54,13 @@ std::vector<ThreadId> threads_of(const std::vector<Access>& accesses);
 
 // The lines from `first` to `last` of a site's file, as far as they can be read.
 std::vector<std::string> source_lines(const Site& site, int first, int last);
+
+// A sentence for each kind of limit that a failed dump or its analysis has reached. Where several
+// dumps have reached one, the latest gives the amounts.
+std::vector<std::string> limits_in_words(const localizer::Runs& runs);
+
+// For a group of failures that has no finding: what is known of its latest, and what is not. It
+// calls the failure an ordinary bug only if the dump shows that no other thread had a part in it.
+std::string why_no_finding(const Report& report, size_t group);
 
 }  // namespace ptmon::report

@@ -27,6 +27,26 @@ std::string_view verb(const Access& access) {
 
 }  // namespace
 
+std::string_view name_of(Op op) {
+  constexpr std::array<std::string_view, static_cast<size_t>(Op::kJoin) + 1> kNames{
+      "read",    "write", "free",   "allocate", "lock", "read-lock", "unlock",
+      "destroy", "wait",  "wake",   "signal",   "take", "post",      "arrive",
+      "leave",   "once",  "create", "start",    "end",  "join"};
+  return kNames[static_cast<size_t>(op)];
+}
+
+std::string_view name_of(Provenance provenance) {
+  constexpr std::array<std::string_view, 6> kNames{"watchpoint", "probe",  "fault",
+                                                   "call",       "sample", "trace"};
+  return kNames[static_cast<size_t>(provenance)];
+}
+
+std::string_view name_of(GapCause cause) {
+  constexpr std::array<std::string_view, static_cast<size_t>(GapCause::kUntraced) + 1> kNames{
+      "overwritten", "lost", "overflow", "no-code", "corrupt", "not-kept", "untraced"};
+  return kNames[static_cast<size_t>(cause)];
+}
+
 std::string_view name_of(BugKind kind) {
   constexpr std::array<std::string_view, 5> kNames{"order-violation", "atomicity-violation",
                                                    "multi-variable-atomicity-violation", "deadlock",
@@ -105,7 +125,7 @@ std::string describe(const Catalog& catalog, const Access& access, bool pronoun)
 }
 
 std::string mention(const Catalog& catalog, Op op, SiteId site) {
-  return fmt::format("the {} at {}", ptmon::name_of(op), catalog.position(site));
+  return fmt::format("the {} at {}", name_of(op), catalog.position(site));
 }
 
 std::string as_sentence(std::string text) {

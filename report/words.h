@@ -10,6 +10,9 @@
 namespace ptmon::report {
 
 // These names are values in the JSON output, so they never change.
+std::string_view name_of(Op op);
+std::string_view name_of(Provenance provenance);
+std::string_view name_of(GapCause cause);
 std::string_view name_of(BugKind kind);
 std::string_view name_of(Method method);
 std::string_view name_of(Shortfall shortfall);

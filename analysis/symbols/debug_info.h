@@ -13,7 +13,7 @@
 
 #include "common/binary/runtime.h"
 #include "common/format/build_id.h"
-#include "common/model/source_frame.h"
+#include "common/model/catalog.h"
 
 namespace ptmon::symbols {
 

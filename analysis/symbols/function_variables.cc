@@ -4,7 +4,6 @@
 
 #include <algorithm>
 
-#include "analysis/symbols/parameters.h"
 #include "analysis/symbols/pointer_types.h"
 #include "analysis/x86/function.h"
 

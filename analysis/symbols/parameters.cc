@@ -1,4 +1,4 @@
-#include "analysis/symbols/parameters.h"
+#include "analysis/symbols/function_variables.h"
 
 #include <dwarf.h>
 

@@ -8,7 +8,6 @@
 #include "collector/watch/candidates.h"
 #include "collector/watch/descriptor_shares.h"
 #include "common/hardware/pmu_events.h"
-#include "common/hardware/pmu_trial.h"
 #include "common/os/seccomp.h"
 
 namespace ptmon::collector {

@@ -1,4 +1,3 @@
-#include "common/hardware/pmu_trial.h"
 
 #include <algorithm>
 

@@ -10,7 +10,6 @@
 #include <vector>
 
 #include "common/format/plan.h"
-#include "common/model/source_frame.h"
 
 namespace ptmon {
 
@@ -19,6 +18,13 @@ enum SiteId : uint32_t {};
 enum LocationId : uint32_t {};
 inline constexpr SiteId kNoSite{};
 inline constexpr LocationId kNoLocation{};
+
+// A function, inlined or not, and the line at which it stands.
+struct SourceFrame {
+  std::string function;
+  std::string file;
+  int line = 0;
+};
 
 // An instruction. Its source position is that of the innermost inlined frame in the user's code.
 struct Site {

@@ -1,8 +1,6 @@
 // What the threads of a run did, and to which objects.
 #pragma once
 
-#include <string_view>
-
 #include "common/format/dump.h"
 #include "common/model/catalog.h"
 #include "common/model/interval.h"
@@ -36,10 +34,8 @@ enum class Op : uint8_t {
   kEnd,
   kJoin,
 };
-std::string_view name_of(Op op);
 
 enum class Provenance : uint8_t { kWatchpoint, kProbe, kFault, kCall, kSample, kTrace };
-std::string_view name_of(Provenance provenance);
 
 enum class ObjectKind : uint8_t { kMemory, kBlock, kLock, kCondition, kThread };
 

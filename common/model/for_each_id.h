@@ -6,7 +6,7 @@
 #include <boost/preprocessor/repetition/repeat_from_to.hpp>
 #include <utility>
 
-#include "common/model/catalog.h"
+#include "common/model/analyzed_run.h"
 #include "common/model/path.h"
 
 namespace ptmon {
@@ -52,6 +52,13 @@ void for_each_id(T& value, const Visit& visit) {
     BOOST_PP_REPEAT_FROM_TO(1, 48, PTMON_VISIT_FIELDS, )
 #undef PTMON_VISIT_FIELDS
   }
+}
+
+// Changes the run's ids from those of one Catalog to those of the Catalog that has absorbed it.
+inline void renumber(AnalyzedRun& run, const Catalog::Numbers& numbers) {
+  static_assert(field_count<AnalyzedRun>() == 2, "new fields belong in Timeline or in Inference");
+  for_each_id(static_cast<Timeline&>(run), numbers);
+  for_each_id(run.inference, numbers);
 }
 
 }  // namespace ptmon

@@ -1,7 +1,5 @@
 #include "common/model/interleaving.h"
 
-#include <algorithm>
-
 namespace ptmon {
 namespace {
 

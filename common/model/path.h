@@ -4,7 +4,6 @@
 #include <cstdint>
 #include <map>
 #include <string>
-#include <string_view>
 #include <vector>
 
 #include "common/model/interval.h"
@@ -72,7 +71,6 @@ enum class GapCause : uint8_t {
   kNotKept,
   kUntraced
 };
-std::string_view name_of(GapCause cause);
 
 // A time in which the thread may have run code that no path shows.
 struct Gap {

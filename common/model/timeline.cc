@@ -3,6 +3,7 @@
 #include <algorithm>
 
 #include "common/error.h"
+#include "common/model/path.h"
 
 namespace ptmon {
 
@@ -17,6 +18,13 @@ void Timeline::check_invariants() const {
   }
   for (const Watch& watch : watches)
     ensure(watch.object == kNoObject || watch.object < objects.size(), "a watched object exists");
+}
+
+Interval Path::time_of(size_t block) const {
+  const auto floor = std::ranges::upper_bound(floors, block, {}, &Bound::block);
+  const auto ceiling = std::ranges::upper_bound(ceilings, block, {}, &Bound::block);
+  return {floor != floors.begin() ? std::prev(floor)->time : time.begin,
+          ceiling != ceilings.end() ? ceiling->time : time.end};
 }
 
 }  // namespace ptmon

@@ -2,7 +2,6 @@
 // samples come through. Nothing here allocates.
 #pragma once
 
-#include <array>
 #include <cstdint>
 
 #include "common/format/dump.h"

@@ -8,7 +8,6 @@
 #include "common/error.h"
 #include "decoder/dump/dump_reader.h"
 #include "decoder/dump/input_file.h"
-#include "decoder/dump/rewind.h"
 
 namespace ptmon::decoder {
 namespace {

@@ -1,4 +1,4 @@
-#include "decoder/dump/rewind.h"
+#include "decoder/dump/dump.h"
 
 #include <algorithm>
 

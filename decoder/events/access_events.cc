@@ -4,7 +4,6 @@
 #include <utility>
 
 #include "decoder/events/iterations.h"
-#include "decoder/events/trace_events.h"
 #include "decoder/snapshot/hits.h"
 
 namespace ptmon::decoder {

@@ -1,4 +1,4 @@
-#include "decoder/events/trace_events.h"
+#include "decoder/events/access_events.h"
 
 #include <set>
 

@@ -4,7 +4,6 @@
 #include <sys/mman.h>
 
 #include <bit>
-#include <functional>
 
 #include "common/error.h"
 #include "common/os/text.h"

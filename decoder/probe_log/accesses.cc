@@ -1,4 +1,4 @@
-#include "decoder/probe_log/accesses.h"
+#include "decoder/probe_log/probe_log.h"
 
 #include <fmt/core.h>
 

@@ -1,7 +1,6 @@
 #include "lab/record/production_orders.h"
 
 #include <algorithm>
-#include <map>
 #include <set>
 
 #include "common/error.h"
@@ -97,12 +96,11 @@ class TracedSites {
 
   // Whether the run is of another build of the same source file.
   [[nodiscard]] bool has_code_of(const Site& place) const {
-    return !place.file.empty() &&
-           std::any_of(sites_.begin(), sites_.end(), [&](const Traced& traced) {
-             const Site& user = catalog_.site(traced.user);
-             return user.build_id != place.build_id &&
-                    os::file_name(user.file) == os::file_name(place.file);
-           });
+    return !place.file.empty() && std::ranges::any_of(sites_, [&](const Traced& traced) {
+      const Site& user = catalog_.site(traced.user);
+      return user.build_id != place.build_id &&
+             os::file_name(user.file) == os::file_name(place.file);
+    });
   }
 
   [[nodiscard]] bool is_at(SiteId id, const Site& place) const {

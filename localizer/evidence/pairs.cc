@@ -49,7 +49,7 @@ Coverage::Coverage(const AnalyzedRun& run) : run_(run), by_object_(run.objects.s
 }
 
 bool Coverage::probe_covers(SiteId instruction, uint64_t begin, uint64_t end) const {
-  return std::any_of(probes_.begin(), probes_.end(), [&](const Watch* watch) {
+  return std::ranges::any_of(probes_, [&](const Watch* watch) {
     return watch->instruction == instruction && watch->time.contains(begin) &&
            watch->time.contains(end);
   });
@@ -124,9 +124,8 @@ void extract_pairs(const AnalyzedRun& run, const Coverage& coverage,
       history.readers.clear();
       continue;
     }
-    const auto own =
-        std::find_if(history.readers.begin(), history.readers.end(),
-                     [&](const Reader& reader) { return reader.thread == event.thread; });
+    const auto own = std::ranges::find_if(
+        history.readers, [&](const Reader& reader) { return reader.thread == event.thread; });
     if (own != history.readers.end()) {
       own->last_read = index;
       continue;

@@ -1,4 +1,4 @@
-#include "localizer/evidence/relevance.h"
+#include "localizer/evidence/accesses.h"
 
 #include <algorithm>
 #include <map>

@@ -1,4 +1,4 @@
-#include "localizer/methods/deadlock.h"
+#include "localizer/methods/methods.h"
 
 #include <algorithm>
 
@@ -35,8 +35,8 @@ std::optional<Finding> find_deadlock(const AnalyzedRun& failed) {
   finding.accesses = std::move(acquisitions);
 
   // In a long cycle the waits matter more, and the interleaving has the rest.
-  std::sort(finding.accesses.begin(), finding.accesses.end(),
-            [](const Access& a, const Access& b) { return a.time < b.time; });
+  std::ranges::sort(finding.accesses,
+                    [](const Access& a, const Access& b) { return a.time < b.time; });
   waits.resize(std::min(waits.size(), Finding::kMostAccesses));
   if (finding.accesses.size() + waits.size() > Finding::kMostAccesses) finding.accesses.clear();
   finding.accesses.insert(finding.accesses.end(), waits.begin(), waits.end());

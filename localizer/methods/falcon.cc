@@ -1,11 +1,11 @@
-#include "localizer/methods/falcon.h"
+#include "localizer/methods/methods.h"
 
 #include <algorithm>
 #include <map>
 #include <utility>
 
+#include "localizer/evidence/accesses.h"
 #include "localizer/evidence/pairs.h"
-#include "localizer/evidence/relevance.h"
 
 namespace ptmon::localizer {
 namespace {
@@ -109,7 +109,7 @@ Finding finding_of(const Tally& tally) {
 std::vector<Finding> find_by_falcon(const Dataset& dataset) {
   if (dataset.passing.empty()) return {};
   std::vector<Tally> tallies = count_patterns(dataset);
-  std::stable_sort(tallies.begin(), tallies.end(), [](const Tally& a, const Tally& b) {
+  std::ranges::stable_sort(tallies, [](const Tally& a, const Tally& b) {
     return a.suspiciousness() > b.suspiciousness();
   });
   tallies.resize(std::min(tallies.size(), kMostCandidates));

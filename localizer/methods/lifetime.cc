@@ -1,4 +1,4 @@
-#include "localizer/methods/lifetime.h"
+#include "localizer/methods/methods.h"
 
 #include <algorithm>
 #include <map>
@@ -21,8 +21,8 @@ class LifetimeSearch {
     find_double_free();
     for (const FailureRead* read : latest_first()) find_stale_read(*read);
     find_stale_lock();
-    std::stable_sort(findings_.begin(), findings_.end(),
-                     [](const Finding& a, const Finding& b) { return a.evidence > b.evidence; });
+    std::ranges::stable_sort(
+        findings_, [](const Finding& a, const Finding& b) { return a.evidence > b.evidence; });
     // One freed object is usually used in several ways on the way to the crash.
     findings_.resize(std::min<size_t>(findings_.size(), 1));
     return std::move(findings_);

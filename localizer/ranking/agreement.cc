@@ -17,7 +17,7 @@ bool is_discriminating(const Finding& finding) {
 size_t count_agreeing(const Catalog& catalog, const Rankings& rankings, Finding& finding) {
   size_t count = 0;
   for (const std::vector<Finding>& ranking : rankings) {
-    const auto same = std::find_if(ranking.begin(), ranking.end(), [&](const Finding& other) {
+    const auto same = std::ranges::find_if(ranking, [&](const Finding& other) {
       return (&other == ranking.data() || other.standing.is_tied) && is_discriminating(other) &&
              agree(catalog, finding, other);
     });

@@ -18,8 +18,8 @@ bool is_same_access(const Access& a, const Access& b) {
 std::vector<Access> accesses_missing_from(const Finding& kept, const Finding& other) {
   std::vector<Access> missing = other.accesses;
   std::erase_if(missing, [&](const Access& access) {
-    return std::any_of(kept.accesses.begin(), kept.accesses.end(),
-                       [&](const Access& known) { return is_same_access(known, access); });
+    return std::ranges::any_of(kept.accesses,
+                               [&](const Access& known) { return is_same_access(known, access); });
   });
   return missing;
 }
@@ -52,8 +52,8 @@ bool absorb(Finding& kept, const Finding& other) {
   if (more.size() == other.accesses.size() || other.interleavings[0].pattern == Pattern::kCouple)
     add_interleavings(kept, other);
   kept.accesses.insert(kept.accesses.end(), more.begin(), more.end());
-  std::stable_sort(kept.accesses.begin(), kept.accesses.end(),
-                   [](const Access& a, const Access& b) { return a.time < b.time; });
+  std::ranges::stable_sort(kept.accesses,
+                           [](const Access& a, const Access& b) { return a.time < b.time; });
   return true;
 }
 
@@ -97,7 +97,7 @@ void settle_group(const Catalog& catalog, const Group& group, size_t number,
       const auto is_same = [&](const Finding& known) {
         return is_same_bug(catalog, known, finding);
       };
-      if (is_explained(finding) && std::none_of(observed.begin(), observed.end(), is_same))
+      if (is_explained(finding) && std::ranges::none_of(observed, is_same))
         observed.push_back(finding);
     }
   }
@@ -119,7 +119,7 @@ std::vector<size_t> in_order_of_merging(const std::vector<std::vector<Finding>>&
   std::vector<size_t> order(by_failure.size());
   std::iota(order.begin(), order.end(), 0);
   const auto others = std::stable_partition(order.begin(), order.end(), [&](size_t failure) {
-    return std::any_of(by_failure[failure].begin(), by_failure[failure].end(), is_confirmed);
+    return std::ranges::any_of(by_failure[failure], is_confirmed);
   });
   std::reverse(order.begin(), others);
   return order;
@@ -155,7 +155,7 @@ void add_methods(Finding& kept, const Finding& other) {
 }
 
 std::vector<Finding> merge_within_failure(std::vector<Finding> findings, const DecisionLog& log) {
-  std::stable_sort(findings.begin(), findings.end(), [](const Finding& a, const Finding& b) {
+  std::ranges::stable_sort(findings, [](const Finding& a, const Finding& b) {
     return std::pair(!a.is_in_slice(), strength(a)) < std::pair(!b.is_in_slice(), strength(b));
   });
   std::vector<Finding> merged;
@@ -179,9 +179,8 @@ std::vector<Finding> merge_inferred(const Catalog& catalog, std::vector<Finding>
   if (inferred.empty()) return others;
   if (others.empty() || !is_explained(others[0])) {
     for (Finding& other : others) {
-      const auto same = std::find_if(inferred.begin(), inferred.end(), [&](const Finding& guess) {
-        return agree(catalog, guess, other);
-      });
+      const auto same = std::ranges::find_if(
+          inferred, [&](const Finding& guess) { return agree(catalog, guess, other); });
       if (same != inferred.end()) {
         add_methods(*same, other);
         log.drop(other, Fate::kMerged);
@@ -210,8 +209,8 @@ std::vector<Finding> merge_inferred(const Catalog& catalog, std::vector<Finding>
     guess.accesses.resize(
         std::min(guess.accesses.size(), Finding::kMostAccesses - recorded.accesses.size()));
     guess.accesses.insert(guess.accesses.end(), recorded.accesses.begin(), recorded.accesses.end());
-    std::stable_sort(guess.accesses.begin(), guess.accesses.end(),
-                     [](const Access& a, const Access& b) { return a.time < b.time; });
+    std::ranges::stable_sort(guess.accesses,
+                             [](const Access& a, const Access& b) { return a.time < b.time; });
     log.drop(recorded, Fate::kMerged);
     add_interleavings(guess, recorded);
     add_methods(guess, recorded);
@@ -236,7 +235,7 @@ std::vector<Finding> rank_across_failures(const Catalog& catalog,
   for (const size_t failure : in_order_of_merging(by_failure)) {
     for (size_t place = 0; place < by_failure[failure].size(); ++place) {
       Finding& finding = by_failure[failure][place];
-      const auto same = std::find_if(entries.begin(), entries.end(), [&](const Entry& entry) {
+      const auto same = std::ranges::find_if(entries, [&](const Entry& entry) {
         return is_same_bug(catalog, entry.finding, finding);
       });
       if (same == entries.end()) {
@@ -262,7 +261,7 @@ std::vector<Finding> rank_across_failures(const Catalog& catalog,
       same->last_failure = failure;
     }
   }
-  std::stable_sort(entries.begin(), entries.end(), [](const Entry& a, const Entry& b) {
+  std::ranges::stable_sort(entries, [](const Entry& a, const Entry& b) {
     if (is_confirmed(a.finding) || is_confirmed(b.finding)) return !is_confirmed(b.finding);
     const auto is_unlinked = [](const Entry& entry) { return !entry.finding.is_in_slice(); };
     return std::tuple(is_unlinked(a), a.best_place, strength(a.finding),

@@ -20,8 +20,9 @@ Dataset dataset_for(const Runs& runs, const std::vector<size_t>& failures) {
       (run.failure ? dataset.failing : dataset.passing).push_back(&run);
   }
   for (const auto& run : runs.reference) dataset.reference.push_back(run.get());
-  std::stable_sort(dataset.passing.begin(), dataset.passing.end(),
-                   [](auto* a, auto* b) { return a->process.wall_clock > b->process.wall_clock; });
+  std::ranges::stable_sort(dataset.passing, [](auto* a, auto* b) {
+    return a->process.wall_clock > b->process.wall_clock;
+  });
   for (auto* kind : {&dataset.failing, &dataset.passing})
     kind->resize(std::min(kind->size(), Dataset::kMostRuns));
   return dataset;

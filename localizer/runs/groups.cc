@@ -20,9 +20,8 @@ std::vector<std::string> symptom_and_places(const Catalog& catalog, const Analyz
   std::sort(signature.begin() + 1, signature.end());
   if (!run.failure->cycle.empty()) return signature;
   const bool is_hang = run.process.cause == format::Cause::kRequest;
-  const auto thread = std::find_if(run.threads.begin(), run.threads.end(), [&](const auto& each) {
-    return each.number == run.failure->thread;
-  });
+  const auto thread = std::ranges::find_if(
+      run.threads, [&](const auto& each) { return each.number == run.failure->thread; });
   if (!is_hang) signature.push_back(whole_position(run.failure->site));
   size_t frames = 0;
   for (const SiteId site : thread != run.threads.end() ? thread->stack : std::vector<SiteId>()) {
@@ -48,7 +47,7 @@ std::vector<Group> group_failures(const Catalog& catalog, const std::vector<Anal
   std::vector<Group> groups;
   groups.reserve(by_signature.size());
   for (auto& [signature, group] : by_signature) groups.push_back(std::move(group));
-  std::sort(groups.begin(), groups.end(), [](const Group& a, const Group& b) {
+  std::ranges::sort(groups, [](const Group& a, const Group& b) {
     return std::pair(a.failures.size(), a.failures.back()) >
            std::pair(b.failures.size(), b.failures.back());
   });

@@ -1,7 +1,7 @@
 #include "localizer/runs/reader_pool.h"
 
 #include "common/error.h"
-#include "common/model/renumber.h"
+#include "common/model/for_each_id.h"
 #include "common/parallel.h"
 
 namespace ptmon::localizer {

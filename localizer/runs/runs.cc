@@ -7,9 +7,9 @@
 
 #include "common/error.h"
 #include "localizer/evidence/pairs.h"
+#include "localizer/runs/dump_index.h"
 #include "localizer/runs/groups.h"
 #include "localizer/runs/reader_pool.h"
-#include "localizer/runs/sample.h"
 
 namespace ptmon::localizer {
 namespace {
@@ -27,7 +27,7 @@ std::shared_ptr<const AnalyzedRun> only_accesses(AnalyzedRun run) {
 
 // A live dump of a process that was already hung holds the bug's own order.
 bool has_writes_after(const AnalyzedRun& failed, uint64_t time) {
-  return std::any_of(failed.events.begin(), failed.events.end(), [&](const Event& event) {
+  return std::ranges::any_of(failed.events, [&](const Event& event) {
     return event.op == Op::kWrite && event.time.begin > time;
   });
 }

@@ -36,8 +36,8 @@ struct LoadOptions {
   static constexpr size_t kDefaultSample = 256;
 
   HuntDumps hunt_dumps = HuntDumps::kAll;
-  // With more failed runs than this, or more passing ones, only some are decoded; see sample.h.
-  // 0 is no limit.
+  // With more failed runs than this, or more passing ones, only some are decoded; see
+  // choose_sample. 0 is no limit.
   size_t sample = kDefaultSample;
   Progress progress = {};
 };

@@ -1,4 +1,4 @@
-#include "localizer/runs/sample.h"
+#include "localizer/runs/dump_index.h"
 
 #include <algorithm>
 #include <tuple>

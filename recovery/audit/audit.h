@@ -67,4 +67,12 @@ struct Audit {
 // Throws Error.
 Audit audit_binary(const Request& request);
 
+// A line for each site.
+std::string sites_as_text(const Audit& audit);
+
+// The counts by kind, and by reason.
+std::string summary_as_text(const Audit& audit);
+
+std::string audit_as_json(const Audit& audit, bool with_sites);
+
 }  // namespace ptmon::audit

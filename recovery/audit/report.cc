@@ -1,4 +1,4 @@
-#include "recovery/audit/report.h"
+#include "recovery/audit/audit.h"
 
 #include <fmt/format.h>
 #include <fmt/ranges.h>

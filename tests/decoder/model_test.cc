@@ -2,7 +2,6 @@
 
 #include "common/error.h"
 #include "common/model/for_each_id.h"
-#include "common/model/renumber.h"
 
 namespace ptmon {
 namespace {

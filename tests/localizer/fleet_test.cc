@@ -7,7 +7,7 @@
 #include "cli/progress_bar.h"
 #include "common/parallel.h"
 #include "localizer/evidence/accesses.h"
-#include "localizer/runs/sample.h"
+#include "localizer/runs/dump_index.h"
 #include "tests/support/property.h"
 
 namespace ptmon::localizer {

@@ -4,8 +4,7 @@
 
 #include <gmock/gmock.h>
 
-#include "localizer/methods/deadlock.h"
-#include "localizer/methods/lifetime.h"
+#include "localizer/methods/methods.h"
 #include "localizer/plan.h"
 #include "report/terminal.h"
 #include "tests/support/run_builder.h"
@@ -133,10 +132,10 @@ TEST_F(Localize, OneOfManyObjectsGetsProbesOnItsReadAndItsWrites) {
 }
 
 TEST(Terminal, ForeignTextCannotControlIt) {
-  EXPECT_EQ(printable("a\x1b[2Jb\n"), "a [2Jb ");
-  EXPECT_EQ(fitted("ééééééé", 5), "éé...");
-  EXPECT_EQ(fitted("é", 3), "é  ");
-  EXPECT_EQ(shell_quoted("it's here"), "'it'\\''s here'");
+  EXPECT_EQ(report::printable("a\x1b[2Jb\n"), "a [2Jb ");
+  EXPECT_EQ(report::fitted("ééééééé", 5), "éé...");
+  EXPECT_EQ(report::fitted("é", 3), "é  ");
+  EXPECT_EQ(report::shell_quoted("it's here"), "'it'\\''s here'");
 }
 
 }  // namespace

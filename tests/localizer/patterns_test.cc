@@ -5,9 +5,8 @@
 #include <numeric>
 
 #include "localizer/localize.h"
-#include "localizer/methods/falcon.h"
+#include "localizer/methods/methods.h"
 #include "localizer/methods/patterns/macros.h"
-#include "localizer/methods/patterns/method.h"
 #include "localizer/ranking/agreement.h"
 #include "tests/support/property.h"
 #include "tests/support/run_builder.h"

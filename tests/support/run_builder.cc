@@ -3,6 +3,8 @@
 #include <algorithm>
 #include <sstream>
 
+#include "report/words.h"
+
 namespace ptmon::testing {
 namespace {
 
@@ -103,8 +105,8 @@ void RunBuilder::feed_failure(AnalyzedRun& run, char variable, unsigned distance
 }
 
 std::string RunBuilder::text_of(const ptmon::Access& access) const {
-  const std::string text =
-      static_cast<char>(std::toupper(name_of(access.op)[0])) + catalog_.site(access.site).function;
+  const std::string text = static_cast<char>(std::toupper(report::name_of(access.op)[0])) +
+                           catalog_.site(access.site).function;
   return access.executed ? text : "(" + text + ")";
 }
 

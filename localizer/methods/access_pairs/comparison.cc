@@ -138,7 +138,7 @@ Comparison::Comparison(const FailedRun& failed, const PassingRuns& passing)
 
   std::erase_if(couples,
                 [](const Couple& couple) { return couple.best_match == MatchLevel::kIterations; });
-  std::sort(missing.begin(), missing.end(), [](const MissingPair& a, const MissingPair& b) {
+  std::ranges::sort(missing, [](const MissingPair& a, const MissingPair& b) {
     return std::tie(a.tail_key, a.head_key) < std::tie(b.tail_key, b.head_key);
   });
 }

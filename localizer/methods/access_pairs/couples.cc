@@ -108,7 +108,7 @@ MatchLevel PairInstances::match(const FailedRun& failed, const Couple& couple) c
       std::transform(firsts.begin(), firsts.end(), std::back_inserter(places), first_place);
       std::sort(places.begin(), places.end());
     }
-    return std::any_of(seconds.begin(), seconds.end(), [&](const AccessPair& pair) {
+    return std::ranges::any_of(seconds, [&](const AccessPair& pair) {
       const Place place =
           place_of(run_.events[pair.tail], run_.events[pair.head], by_first, by_second);
       return places.empty() ? place == first_place(firsts[0])

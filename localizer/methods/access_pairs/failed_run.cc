@@ -3,7 +3,7 @@
 #include <algorithm>
 #include <numeric>
 
-#include "localizer/evidence/relevance.h"
+#include "localizer/evidence/accesses.h"
 
 namespace ptmon::localizer {
 

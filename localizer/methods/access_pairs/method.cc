@@ -106,7 +106,7 @@ class Completer {
     }
     // A read between two writes, of which the failure may have prevented the second.
     if (head.op != Op::kWrite || tail.op != Op::kRead) return false;
-    const auto late = find_late_write(failed_, comparison_, order.second, key_of(head));
+    const auto late = find_missed_write(failed_, comparison_, order.second, key_of(head));
     if (!late || second_of(*late).thread != head.thread) return false;
     orders.push_back(*late);
     return true;

@@ -1,7 +1,6 @@
 #include "localizer/methods/access_pairs/procedures.h"
 
 #include <algorithm>
-#include <map>
 
 namespace ptmon::localizer {
 namespace {
@@ -31,11 +30,10 @@ EventIndex occurrence(const Candidate& candidate) {
 }
 
 void sort_and_trim(std::vector<Candidate>& candidates) {
-  std::stable_sort(candidates.begin(), candidates.end(),
-                   [](const Candidate& a, const Candidate& b) {
-                     return std::tuple(a.relevance, a.level, occurrence(a)) <
-                            std::tuple(b.relevance, b.level, occurrence(b));
-                   });
+  std::ranges::stable_sort(candidates, [](const Candidate& a, const Candidate& b) {
+    return std::tuple(a.relevance, a.level, occurrence(a)) <
+           std::tuple(b.relevance, b.level, occurrence(b));
+  });
   if (candidates.size() > kMostCandidates)
     candidates.erase(candidates.begin() + kMostCandidates, candidates.end());
 }
@@ -50,7 +48,7 @@ std::vector<uint32_t> novel_pairs(const FailedRun& failed, const Comparison& com
       novel.push_back(index);
     }
   }
-  std::stable_sort(novel.begin(), novel.end(), [&](uint32_t a, uint32_t b) {
+  std::ranges::stable_sort(novel, [&](uint32_t a, uint32_t b) {
     return failed.relevance(failed.pairs()[a].tail) < failed.relevance(failed.pairs()[b].tail);
   });
   std::vector<bool> taken(failed.distinct_pairs());
@@ -70,7 +68,7 @@ void drop_predictors(const FailedRun& failed, std::vector<uint32_t>& novel) {
     return std::tuple(failed.relevance(pair.tail), failed.event(pair.head).thread,
                       failed.event(pair.tail).thread);
   };
-  std::sort(novel.begin(), novel.end(), [&](uint32_t a, uint32_t b) {
+  std::ranges::sort(novel, [&](uint32_t a, uint32_t b) {
     return std::tuple(group(a), failed.pairs()[a].head, failed.pairs()[b].tail) <
            std::tuple(group(b), failed.pairs()[b].head, failed.pairs()[a].tail);
   });
@@ -93,10 +91,9 @@ bool lies_inside(const FailedRun& failed, const Order& inner, const Order& outer
 
 bool predicts(const FailedRun& failed, const Candidate& inner, const Candidate& outer) {
   return &inner != &outer && inner.relevance == outer.relevance && inner.level == outer.level &&
-         std::all_of(inner.orders.begin(), inner.orders.end(), [&](const Order& order) {
-           return std::any_of(outer.orders.begin(), outer.orders.end(), [&](const Order& other) {
-             return lies_inside(failed, order, other);
-           });
+         std::ranges::all_of(inner.orders, [&](const Order& order) {
+           return std::ranges::any_of(
+               outer.orders, [&](const Order& other) { return lies_inside(failed, order, other); });
          });
 }
 
@@ -182,7 +179,7 @@ void add_reads_without_their_write(const FailedRun& failed, const Comparison& co
     const EventIndex read = failed.pairs()[index].tail;
     if (candidates.size() == kMostCandidates) return;
     if (const auto order = failed.event(read).op == Op::kRead
-                               ? find_late_write(failed, comparison, read)
+                               ? find_missed_write(failed, comparison, read)
                                : std::nullopt) {
       candidates.push_back({{*order},
                             failed.relevance(read),
@@ -202,8 +199,8 @@ std::optional<Witnesses> witnesses_of_absence(const FailedRun& failed, const Com
                                                             : std::nullopt;
 }
 
-std::optional<Order> find_late_write(const FailedRun& failed, const Comparison& comparison,
-                                     EventIndex read, std::optional<AccessKey> alongside) {
+std::optional<Order> find_missed_write(const FailedRun& failed, const Comparison& comparison,
+                                       EventIndex read, std::optional<AccessKey> alongside) {
   std::optional<Order> best;
   size_t best_runs = 0;
   const auto consider = [&](const MissingPair& pair, const RunSets& sets) {
@@ -236,7 +233,7 @@ std::optional<Order> find_late_write(const FailedRun& failed, const Comparison& 
 std::vector<Candidate> procedure_one(const FailedRun& failed, const Comparison& comparison) {
   std::vector<uint32_t> novel = novel_pairs(failed, comparison, true);
   drop_predictors(failed, novel);
-  std::sort(novel.begin(), novel.end(), [&](uint32_t a, uint32_t b) {
+  std::ranges::sort(novel, [&](uint32_t a, uint32_t b) {
     return std::pair(failed.relevance(failed.pairs()[a].tail), a) <
            std::pair(failed.relevance(failed.pairs()[b].tail), b);
   });
@@ -254,7 +251,7 @@ std::vector<Candidate> procedure_one(const FailedRun& failed, const Comparison& 
 std::vector<Candidate> procedure_two(const FailedRun& failed, const Comparison& comparison) {
   std::vector<const MissingPair*> missing;
   for (const MissingPair& pair : comparison.missing) missing.push_back(&pair);
-  std::stable_sort(missing.begin(), missing.end(), [&](const MissingPair* a, const MissingPair* b) {
+  std::ranges::stable_sort(missing, [&](const MissingPair* a, const MissingPair* b) {
     const EventIndex first = failed.instance_of(a->tail_key);
     const EventIndex second = failed.instance_of(b->tail_key);
     return std::pair(failed.relevance(first), first) < std::pair(failed.relevance(second), second);
@@ -316,8 +313,9 @@ std::vector<Candidate> procedure_three(const FailedRun& failed, const Comparison
   sort_and_trim(candidates);
   std::vector<Candidate> kept;
   for (const Candidate& candidate : candidates) {
-    if (std::none_of(candidates.begin(), candidates.end(),
-                     [&](const Candidate& other) { return predicts(failed, candidate, other); })) {
+    if (std::ranges::none_of(candidates, [&](const Candidate& other) {
+          return predicts(failed, candidate, other);
+        })) {
       kept.push_back(candidate);
     }
   }

@@ -1,4 +1,4 @@
-// The three test procedures of the access-pair method (docs/architecture.md has the reference).
+// The three test procedures of the access-pair method (docs/methods.md has the reference).
 //
 // Under sampling a pair counts as absent from a run only if that run could have seen it. Runs that
 // watched with gaps still count, but only for objects that fed the failure.
@@ -40,9 +40,9 @@ std::vector<Candidate> procedure_three(const FailedRun& failed, const Comparison
 
 // The write that passing runs most often made before this read, and that the failed run had not
 // made by then. With `alongside`, only runs that also ran that access count.
-std::optional<Order> find_late_write(const FailedRun& failed, const Comparison& comparison,
-                                     EventIndex read,
-                                     std::optional<AccessKey> alongside = std::nullopt);
+std::optional<Order> find_missed_write(const FailedRun& failed, const Comparison& comparison,
+                                       EventIndex read,
+                                       std::optional<AccessKey> alongside = std::nullopt);
 
 // Whether the pair was exact, no passing run had it, and enough of them could have.
 std::optional<Witnesses> witnesses_of_absence(const FailedRun& failed, const Comparison& comparison,

@@ -6,8 +6,8 @@ namespace ptmon::localizer::first_failure {
 namespace {
 
 const HeldLock* held(const InferredAccess& access, uint64_t address) {
-  const auto found = std::find_if(access.locks.begin(), access.locks.end(),
-                                  [&](const HeldLock& lock) { return lock.address == address; });
+  const auto found = std::ranges::find_if(
+      access.locks, [&](const HeldLock& lock) { return lock.address == address; });
   return found != access.locks.end() ? &*found : nullptr;
 }
 
@@ -19,8 +19,8 @@ bool excludes(const HeldLock& lock, const InferredAccess& other) {
 }  // namespace
 
 const HeldLock* common_lock(const InferredAccess& a, const InferredAccess& b) {
-  const auto found = std::find_if(a.locks.begin(), a.locks.end(),
-                                  [&](const HeldLock& lock) { return excludes(lock, b); });
+  const auto found =
+      std::ranges::find_if(a.locks, [&](const HeldLock& lock) { return excludes(lock, b); });
   return found != a.locks.end() ? &*found : nullptr;
 }
 
@@ -37,11 +37,10 @@ bool precedes(const InferredAccess& first, const InferredAccess& second) {
 
 bool may_fall_between(const InferredAccess& first, const InferredAccess& middle,
                       const InferredAccess& last) {
-  const bool is_shut_out =
-      std::any_of(first.locks.begin(), first.locks.end(), [&](const HeldLock& lock) {
-        const HeldLock* later = held(last, lock.address);
-        return later != nullptr && later->section == lock.section && excludes(lock, middle);
-      });
+  const bool is_shut_out = std::ranges::any_of(first.locks, [&](const HeldLock& lock) {
+    const HeldLock* later = held(last, lock.address);
+    return later != nullptr && later->section == lock.section && excludes(lock, middle);
+  });
   return !is_shut_out && precedes(first, last) && !precedes(middle, first) &&
          !precedes(last, middle);
 }

@@ -1,10 +1,9 @@
-#include "localizer/methods/first_failure/assessment.h"
 
 #include <algorithm>
 
 #include "localizer/inference/paths/slice_starts.h"
-#include "localizer/methods/first_failure/patterns.h"
-#include "localizer/methods/first_failure/scorer.h"
+#include "localizer/methods/first_failure/judging.h"
+#include "localizer/methods/first_failure/matching.h"
 #include "localizer/methods/first_failure/symptoms.h"
 
 namespace ptmon::localizer::first_failure {

@@ -1,6 +1,5 @@
 #pragma once
 
-#include <string>
 #include <vector>
 
 #include "localizer/methods/first_failure/access_order.h"
@@ -18,14 +17,14 @@ struct Candidate {
   const InferredAccess* in_code = nullptr;  // the other thread's access, as the code alone shows it
   const SliceVariable* used = nullptr;      // of kUseAfterUnlock: what its last access reads
   Deduction deduction = {};
-  std::vector<Access> assessed = {};  // one for each of `accesses`; see assessment.h
+  std::vector<Access> assessed = {};  // one for each of `accesses`; see assessment.cc
   std::vector<Shortfall> shortfalls = {};
 
   [[nodiscard]] LocationId location_of(size_t access) const {
     const bool is_in_block = access + 1 == accesses.size() || accesses[access]->op == Op::kFree;
     return (used != nullptr && is_in_block ? used : variable)->location;
   }
-  // Whether deviations.h has matched it.
+  // Whether deviations.cc has matched it.
   [[nodiscard]] bool is_deviation() const { return pattern >= Pattern::kSplitSection; }
 
   [[nodiscard]] bool is_write_before_read() const {

@@ -1,8 +1,7 @@
-#include "localizer/methods/first_failure/deviations.h"
 
 #include <algorithm>
 
-#include "localizer/methods/first_failure/patterns.h"
+#include "localizer/methods/first_failure/matching.h"
 #include "localizer/methods/first_failure/symptoms.h"
 
 namespace ptmon::localizer::first_failure {

@@ -3,7 +3,7 @@
 
 #include <algorithm>
 
-#include "localizer/methods/first_failure/patterns.h"
+#include "localizer/methods/first_failure/matching.h"
 
 namespace ptmon::localizer::first_failure {
 namespace {
@@ -91,7 +91,7 @@ FindingBuilder::FindingBuilder(const Catalog& catalog, const AnalyzedRun& run,
 }
 
 size_t FindingBuilder::find(const InferredAccess& access) const {
-  const auto found = std::find_if(entries_.begin(), entries_.end(), [&](const Entry& entry) {
+  const auto found = std::ranges::find_if(entries_, [&](const Entry& entry) {
     return entry.access.thread == access.thread && entry.access.op == access.op &&
            entry.access.context == access.context &&
            catalog_.is_same_position(entry.access.site, access.site);
@@ -114,7 +114,7 @@ bool FindingBuilder::add(const SliceVariable& variable,
   const auto is_new = [&](const InferredAccess* access) {
     return find(*access) == entries_.size();
   };
-  const auto count = static_cast<size_t>(std::count_if(accesses.begin(), accesses.end(), is_new));
+  const auto count = static_cast<size_t>(std::ranges::count_if(accesses, is_new));
   if (count == 0 || entries_.size() + count > Finding::kMostAccesses) return false;
   for (size_t i = 0; i < accesses.size(); ++i) {
     if (is_new(accesses[i]))
@@ -191,10 +191,10 @@ bool FindingBuilder::absorb(const Candidate& other) {
   const auto is_there = [&](const InferredAccess* access) {
     return find(*access) != entries_.size();
   };
-  if (std::all_of(other.accesses.begin(), other.accesses.end(), is_there)) return true;
+  if (std::ranges::all_of(other.accesses, is_there)) return true;
   const auto involves = [&](const InferredAccess& access) {
-    return std::any_of(entries_.begin(), entries_.end(),
-                       [&](const Entry& entry) { return are_one_operation(entry.access, access); });
+    return std::ranges::any_of(
+        entries_, [&](const Entry& entry) { return are_one_operation(entry.access, access); });
   };
   const bool has_same_lines = catalog_.is_same_position(other.write->site, lead_.write->site);
   if (!involves(*other.write) || !involves(other.read->access)) return has_same_lines;
@@ -218,7 +218,7 @@ std::vector<size_t> FindingBuilder::in_failing_order() const {
   std::vector<size_t> ordered;
   while (!left.empty()) {
     const auto waits_for = [&](size_t later) {
-      return std::count_if(left.begin(), left.end(), [&](size_t earlier) {
+      return std::ranges::count_if(left, [&](size_t earlier) {
         return earlier != later && (precedes(entries_[earlier].access, entries_[later].access) ||
                                     std::find(orders_.begin(), orders_.end(),
                                               std::pair(earlier, later)) != orders_.end());

@@ -4,10 +4,9 @@
 
 #include "common/error.h"
 #include "localizer/evidence/rules.h"
-#include "localizer/methods/first_failure/assessment.h"
-#include "localizer/methods/first_failure/deviations.h"
 #include "localizer/methods/first_failure/finding_builder.h"
-#include "localizer/methods/first_failure/patterns.h"
+#include "localizer/methods/first_failure/judging.h"
+#include "localizer/methods/first_failure/matching.h"
 
 namespace ptmon::localizer {
 namespace first_failure {

@@ -5,11 +5,11 @@
 // failure's backward slice, each with the reads that led to the failure and the writes that other
 // threads made or could have made. It goes through four steps:
 //
-// 1. Matching. patterns.h tries each read against each write for the interleavings of the LOCON
-//    paper's Table 1, and deviations.h looks for accesses that break the code's lock discipline.
+// 1. Matching. patterns.cc tries each read against each write for the interleavings of the LOCON
+//    paper's Table 1, and deviations.cc looks for accesses that break the code's lock discipline.
 //    Each match is a Candidate.
-// 2. Scoring. scorer.h gives each candidate points, with a typed reason for each.
-// 3. Judging. assessment.h works out the facts that the rules of evidence ask for, and
+// 2. Scoring. scorer.cc gives each candidate points, with a typed reason for each.
+// 3. Judging. assessment.cc works out the facts that the rules of evidence ask for, and
 //    localizer/evidence/rules.h applies those rules.
 // 4. Merging. finding_builder.h joins the best candidate with the others of the same interleaving.
 //
@@ -17,7 +17,7 @@
 #pragma once
 
 #include "localizer/evidence/decision_log.h"
-#include "localizer/methods/first_failure/scorer.h"
+#include "localizer/methods/first_failure/judging.h"
 
 namespace ptmon::localizer {
 

@@ -1,4 +1,4 @@
-#include "localizer/methods/first_failure/patterns.h"
+#include "localizer/methods/first_failure/matching.h"
 
 #include <algorithm>
 #include <utility>
@@ -114,12 +114,10 @@ class PatternMatcher {
   // that.
   [[nodiscard]] bool is_refuted_by_dump(const InferredAccess& write) const {
     return differ(write.value, variable_->value_at_dump) && !is_sure(write) &&
-           std::none_of(variable_->writes.begin(), variable_->writes.end(),
-                        [&](const InferredAccess& other) {
-                          return &other != &write && has_run(other) &&
-                                 other.match <= AliasMatch::kBlock && !precedes(other, write) &&
-                                 !differ(other.value, variable_->value_at_dump);
-                        });
+           std::ranges::none_of(variable_->writes, [&](const InferredAccess& other) {
+             return &other != &write && has_run(other) && other.match <= AliasMatch::kBlock &&
+                    !precedes(other, write) && !differ(other.value, variable_->value_at_dump);
+           });
   }
 
   // Whether the read can have seen the value that this write stored.
@@ -151,7 +149,7 @@ class PatternMatcher {
                  (precedes(later, notice.access) ||
                   (!precedes(notice.access, later) && agree(later.value, notice.access.value)));
         };
-        if (std::any_of(other.writes.begin(), other.writes.end(), announces)) return true;
+        if (std::ranges::any_of(other.writes, announces)) return true;
       }
     }
     return false;
@@ -165,13 +163,14 @@ class PatternMatcher {
     };
     const std::vector<SliceVariable>& all = run_.inference.variables;
     return read().match == AliasMatch::kAddressNow && !read().locks.empty() &&
-           std::any_of(all.begin(), all.end(), [&](const SliceVariable& other) {
+           std::ranges::any_of(all, [&](const SliceVariable& other) {
              return &other != variable_ &&
-                    std::any_of(other.reads.begin(), other.reads.end(),
-                                [&](const InferredRead& each) {
-                                  return each.pointers > read_->pointers && is_beside(each.access);
-                                }) &&
-                    std::any_of(other.writes.begin(), other.writes.end(), is_beside);
+                    std::ranges::any_of(other.reads,
+                                        [&](const InferredRead& each) {
+                                          return each.pointers > read_->pointers &&
+                                                 is_beside(each.access);
+                                        }) &&
+                    std::ranges::any_of(other.writes, is_beside);
            });
   }
 
@@ -180,11 +179,10 @@ class PatternMatcher {
   [[nodiscard]] bool has_older_pointer(const InferredAccess& free) const {
     for (const SliceVariable& other : run_.inference.variables) {
       for (const InferredRead& pointer : other.reads) {
-        const bool is_shared =
-            std::any_of(other.writes.begin(), other.writes.end(), [&](const InferredAccess& write) {
-              return has_run(write) && write.thread != read().thread &&
-                     !order_.is_forced(write, pointer.access);
-            });
+        const bool is_shared = std::ranges::any_of(other.writes, [&](const InferredAccess& write) {
+          return has_run(write) && write.thread != read().thread &&
+                 !order_.is_forced(write, pointer.access);
+        });
         if (is_shared && pointer.access.thread == read().thread &&
             pointer.pointers > read_->pointers && precedes(free, pointer.access))
           return false;
@@ -302,12 +300,10 @@ class PatternMatcher {
   void match_overwriting(const InferredAccess& second) {
     const bool is_settled = second.thread == read().thread || order_.is_forced(second, read());
     const bool is_blind =
-        !second.is_update &&
-        std::none_of(
-            variable_->reads.begin(), variable_->reads.end(), [&](const InferredRead& other) {
-              return other.copies > read_->copies && other.access.thread == second.thread &&
-                     precedes(other.access, second) && are_close(other.access, second);
-            });
+        !second.is_update && std::ranges::none_of(variable_->reads, [&](const InferredRead& other) {
+          return other.copies > read_->copies && other.access.thread == second.thread &&
+                 precedes(other.access, second) && are_close(other.access, second);
+        });
     if ((!is_settled && !is_hang_) || !is_blind || variable_->is_container ||
         second.match == AliasMatch::kOtherObject)
       return;

@@ -1,9 +1,9 @@
-#include "localizer/methods/first_failure/scorer.h"
+#include "localizer/methods/first_failure/judging.h"
 
 #include <algorithm>
 #include <bit>
 
-#include "localizer/methods/first_failure/patterns.h"
+#include "localizer/methods/first_failure/matching.h"
 
 namespace ptmon::localizer::first_failure {
 namespace {

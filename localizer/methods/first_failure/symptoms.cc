@@ -3,7 +3,7 @@
 #include <algorithm>
 #include <csignal>
 
-#include "localizer/methods/first_failure/patterns.h"
+#include "localizer/methods/first_failure/matching.h"
 
 namespace ptmon::localizer::first_failure {
 

@@ -77,7 +77,7 @@ std::optional<Invariant> line_through(const std::vector<Point>& points, const Te
     return std::nullopt;
   }
   const auto is_on_it = [&](const Point& point) { return line.holds(point); };
-  return std::all_of(points.begin(), points.end(), is_on_it) ? std::optional(line) : std::nullopt;
+  return std::ranges::all_of(points, is_on_it) ? std::optional(line) : std::nullopt;
 }
 
 std::optional<Invariant> infer_binary(const Column& first, const Column& second, bool overlap) {
@@ -107,7 +107,7 @@ std::optional<Invariant> infer_binary(const Column& first, const Column& second,
 
 // Then all that holds of it holds of the variable's later value too.
 bool is_unchanged(const std::vector<Column>& columns, const Column& orig) {
-  return std::any_of(columns.begin(), columns.end(), [&](const Column& now) {
+  return std::ranges::any_of(columns, [&](const Column& now) {
     return !now.term.is_orig && now.term.name == orig.term.name && now.values == orig.values;
   });
 }

@@ -26,8 +26,8 @@ Interference blocked_calls(const Catalog& catalog, const AnalyzedRun& run, uint3
       continue;
     }
     const std::vector<SiteId>& stack = run.threads[call.head.thread - 1].stack;
-    const auto site = std::find_if(stack.begin(), stack.end(),
-                                   [&](SiteId each) { return catalog.site(each).is_user_code; });
+    const auto site =
+        std::ranges::find_if(stack, [&](SiteId each) { return catalog.site(each).is_user_code; });
     interference.interleaving.accesses.push_back(
         {.op = Op::kLock,
          .thread = call.head.thread,
@@ -51,7 +51,7 @@ std::vector<const Event*> uses_of(const AnalyzedRun& run, const Invariant& invar
   std::vector<const Event*> uses;
   for (const Event& event : run.events) {
     if ((event.op == Op::kRead || event.op == Op::kWrite) &&
-        std::any_of(addresses.begin(), addresses.end(), [&](uint64_t address) {
+        std::ranges::any_of(addresses, [&](uint64_t address) {
           return run.objects[event.object].overlaps(address, 1);
         })) {
       uses.push_back(&event);
@@ -75,7 +75,7 @@ Interference interference_behind(const Catalog& catalog, const AnalyzedRun& run,
     return found != uses.rend() ? *found : nullptr;
   };
   const auto first = [&](auto is_wanted) {
-    const auto found = std::find_if(uses.begin(), uses.end(), is_wanted);
+    const auto found = std::ranges::find_if(uses, is_wanted);
     return found != uses.end() ? *found : nullptr;
   };
   const auto is_own = [&](const Event* use) {

@@ -1,4 +1,4 @@
-#include "localizer/methods/invariants/method.h"
+#include "localizer/methods/methods.h"
 
 #include <algorithm>
 
@@ -156,7 +156,7 @@ class Comparer {
     std::vector<const Breach*> breaches;
     breaches.reserve(witnesses.size());
     for (const size_t witness : witnesses) breaches.push_back(&breaches_[witness]);
-    std::stable_sort(breaches.begin(), breaches.end(), [](const Breach* a, const Breach* b) {
+    std::ranges::stable_sort(breaches, [](const Breach* a, const Breach* b) {
       return std::tuple(b->support.lead(), b->interference.interleaving.accesses.size(), a->time) <
              std::tuple(a->support.lead(), a->interference.interleaving.accesses.size(), b->time);
     });

@@ -6,8 +6,8 @@ namespace ptmon::localizer::invariants {
 namespace {
 
 size_t column_for(PointSamples& point, const Term& term) {
-  const auto found = std::find_if(point.columns.begin(), point.columns.end(),
-                                  [&](const Column& column) { return column.term == term; });
+  const auto found = std::ranges::find_if(
+      point.columns, [&](const Column& column) { return column.term == term; });
   if (found != point.columns.end()) return static_cast<size_t>(found - point.columns.begin());
   point.columns.push_back({term, {}});
   return point.columns.size() - 1;
@@ -65,8 +65,8 @@ std::optional<std::vector<int64_t>> PointSamples::values_of(const Invariant& inv
                                                             size_t sample) const {
   std::vector<int64_t> values;
   for (const Term& term : invariant.terms) {
-    const auto column = std::find_if(columns.begin(), columns.end(),
-                                     [&](const Column& each) { return each.term == term; });
+    const auto column =
+        std::ranges::find_if(columns, [&](const Column& each) { return each.term == term; });
     if (column == columns.end() || !column->values[sample]) return std::nullopt;
     values.push_back(*column->values[sample]);
   }
@@ -101,8 +101,9 @@ std::vector<uint64_t> addresses_of(const Invariant& invariant, const PointSample
   std::vector<uint64_t> addresses;
   for (const FunctionVariable& variable : source.function->variables) {
     const auto address = source.call->address_of(variable);
-    if (address && std::any_of(invariant.terms.begin(), invariant.terms.end(),
-                               [&](const Term& term) { return term.name == variable.name; })) {
+    if (address && std::ranges::any_of(invariant.terms, [&](const Term& term) {
+          return term.name == variable.name;
+        })) {
       addresses.push_back(*address);
     }
   }

@@ -27,7 +27,7 @@ bool is_same_field(const Term& one, const Term& other) {
 
 template <typename Same>
 bool has_same(const std::vector<Difference>& all, const Difference& one, Same is_same) {
-  return std::any_of(all.begin(), all.end(), [&](const Difference& other) {
+  return std::ranges::any_of(all, [&](const Difference& other) {
     return match(one.before, other.before, is_same) && match(one.after, other.after, is_same);
   });
 }
@@ -36,7 +36,7 @@ void drop_passing(FunctionDifferences& function) {
   const std::vector<Difference> entry = function.entry;
   // An exit keeps one that something new has replaced there, but the entry is still not its start.
   std::erase_if(function.entry, [&](const Difference& early) {
-    return std::any_of(function.exit.begin(), function.exit.end(), [&](const Difference& late) {
+    return std::ranges::any_of(function.exit, [&](const Difference& late) {
       return match(early.before, late.before, is_same_but_for_orig) &&
              (early.before || match(early.after, late.after, is_same_but_for_orig));
     });
@@ -140,7 +140,7 @@ CallGraph call_graph_of(const std::vector<const CallTable*>& runs) {
 
 std::vector<Difference> pair_up(const std::vector<Invariant>& lost, std::vector<Invariant> gained) {
   const auto were_equal = [&](const Term& one, const Term& other) {
-    return one == other || std::any_of(lost.begin(), lost.end(), [&](const Invariant& each) {
+    return one == other || std::ranges::any_of(lost, [&](const Invariant& each) {
              return each.form == Form::kOrdering && each.number == kEqual &&
                     std::is_permutation(each.terms.begin(), each.terms.end(),
                                         std::array{one, other}.begin());
@@ -149,7 +149,7 @@ std::vector<Difference> pair_up(const std::vector<Invariant>& lost, std::vector<
   std::vector<Difference> differences;
   for (const Invariant& old : lost) {
     differences.push_back({old, {}, differences.size()});
-    const auto heir = std::find_if(gained.begin(), gained.end(), [&](const Invariant& each) {
+    const auto heir = std::ranges::find_if(gained, [&](const Invariant& each) {
       return each.form == old.form &&
              std::equal(old.terms.begin(), old.terms.end(), each.terms.begin(), were_equal);
     });
@@ -177,8 +177,8 @@ void reduce(Differences& differences, const CallGraph& graph) {
 
 std::vector<Position> suspicious_positions(const Differences& differences, const CallGraph& graph) {
   std::vector<Position> positions = PositionSearch(differences, graph).run();
-  std::stable_sort(positions.begin(), positions.end(),
-                   [](const Position& a, const Position& b) { return rate_of(a) > rate_of(b); });
+  std::ranges::stable_sort(
+      positions, [](const Position& a, const Position& b) { return rate_of(a) > rate_of(b); });
   return positions;
 }
 

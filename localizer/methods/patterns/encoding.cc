@@ -68,7 +68,7 @@ void note_watching(const AnalyzedRun& run, size_t number, const std::vector<Sigh
     links[id].watching[number] =
         links[id].passing[number] || run.is_hunted ||
         std::binary_search(locations.begin(), locations.end(), sights[id].location) ||
-        std::all_of(sights[id].instructions.begin(), sights[id].instructions.end(), is_probed);
+        std::ranges::all_of(sights[id].instructions, is_probed);
   }
 }
 
@@ -99,7 +99,7 @@ Encoding::Encoding(const AccessTraces& traces, Identity identity) {
       edges.push_back({{from, to}, id});
     }
     const std::vector<uint32_t>& threads = named[number].threads;
-    std::stable_sort(edges.begin(), edges.end(), [&](const auto& a, const auto& b) {
+    std::ranges::stable_sort(edges, [&](const auto& a, const auto& b) {
       return std::pair(threads[a.accesses.from], a.accesses.from) <
              std::pair(threads[b.accesses.from], b.accesses.from);
     });
@@ -109,7 +109,7 @@ Encoding::Encoding(const AccessTraces& traces, Identity identity) {
 }
 
 bool Encoding::is_reversible(LinkId link) const {
-  return std::any_of(links.begin(), links.end(), [&](const Link& other) {
+  return std::ranges::any_of(links, [&](const Link& other) {
     return other.from == links[link].to && other.to == links[link].from && other.passing.any();
   });
 }

@@ -120,7 +120,7 @@ class Instances {
     for (auto start = std::lower_bound(starts_.begin(), starts_.end(), place - reach_);
          start != starts_.end() && *start <= place + reach_; ++start) {
       const Edge& edge = edges_[static_cast<size_t>(start - starts_.begin())];
-      if (std::any_of(known.begin(), known.end(), [&](const Edge& other) {
+      if (std::ranges::any_of(known, [&](const Edge& other) {
             return other.accesses.from == edge.accesses.from &&
                    other.accesses.to == edge.accesses.to;
           })) {
@@ -241,8 +241,9 @@ class Explainer {
     std::vector<Explanation> explanations;
     for (const Candidate& candidate : candidates_) {
       const auto edges = candidate.example.edges();
-      if (std::any_of(candidate.abstractions.begin(), candidate.abstractions.end(),
-                      [&](const Sequence& pattern) { return frequent.contains(pattern); })) {
+      if (std::ranges::any_of(candidate.abstractions, [&](const Sequence& pattern) {
+            return frequent.contains(pattern);
+          })) {
         explanations.push_back(
             {candidate.trace, {edges.begin(), edges.end()}, support_of(candidate)});
       }
@@ -266,7 +267,7 @@ Mined mine_explanations(const AccessTraces& traces, const Encoding& encoding) {
   Mined mined;
   // No pattern below the threshold can lead the passing traces by more than the threshold's share.
   const auto is_good_enough = [&] {
-    return std::any_of(mined.explanations.begin(), mined.explanations.end(), [&](const auto& each) {
+    return std::ranges::any_of(mined.explanations, [&](const auto& each) {
       return each.support.lead() * static_cast<double>(traces.failing) >
              static_cast<double>(mined.threshold - 1);
     });
@@ -274,17 +275,15 @@ Mined mine_explanations(const AccessTraces& traces, const Encoding& encoding) {
   const size_t step = (traces.failing + kThresholdSteps - 1) / kThresholdSteps;
   for (size_t next = traces.failing; next > 0 && !is_good_enough(); next -= std::min(next, step)) {
     mined = {explainer.explain(next, 2), next};
-    const bool has_exclusive =
-        std::any_of(mined.explanations.begin(), mined.explanations.end(),
-                    [](const auto& each) { return each.support.passing == 0; });
+    const bool has_exclusive = std::ranges::any_of(
+        mined.explanations, [](const auto& each) { return each.support.passing == 0; });
     if (!has_exclusive && explainer.instances() <= kMostPairsToExtend)
       mined.explanations = explainer.explain(next, kMostEdges);
   }
-  std::stable_sort(mined.explanations.begin(), mined.explanations.end(),
-                   [](const Explanation& a, const Explanation& b) {
-                     return std::pair(a.support.relative(), a.support.failing) >
-                            std::pair(b.support.relative(), b.support.failing);
-                   });
+  std::ranges::stable_sort(mined.explanations, [](const Explanation& a, const Explanation& b) {
+    return std::pair(a.support.relative(), a.support.failing) >
+           std::pair(b.support.relative(), b.support.failing);
+  });
   return mined;
 }
 

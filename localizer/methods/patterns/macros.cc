@@ -39,8 +39,8 @@ class Dictionary {
   void link() {
     std::vector<uint32_t> order(nodes_.size() - 1);
     std::iota(order.begin(), order.end(), 1);
-    std::stable_sort(order.begin(), order.end(),
-                     [&](uint32_t a, uint32_t b) { return nodes_[a].depth < nodes_[b].depth; });
+    std::ranges::stable_sort(
+        order, [&](uint32_t a, uint32_t b) { return nodes_[a].depth < nodes_[b].depth; });
     for (const uint32_t index : order) {
       Node& node = nodes_[index];
       node.fallback = node.parent == 0 ? 0 : follow(nodes_[node.parent].fallback, node.symbol);
@@ -130,7 +130,7 @@ std::vector<Symbol> classes_of(const std::vector<Sequence>& macros) {
 void find_common_ends(MacroTraces& result) {
   const auto& traces = result.traces;
   const auto all_share = [&](auto macro_in) {
-    return std::all_of(traces.begin(), traces.end(), [&](const std::vector<MacroId>& trace) {
+    return std::ranges::all_of(traces, [&](const std::vector<MacroId>& trace) {
       return trace.size() > result.common_prefix + result.common_suffix &&
              macro_in(trace) == macro_in(traces[0]);
     });

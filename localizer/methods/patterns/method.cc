@@ -1,8 +1,8 @@
-#include "localizer/methods/patterns/method.h"
+#include "localizer/methods/methods.h"
 
 #include <algorithm>
 
-#include "localizer/evidence/relevance.h"
+#include "localizer/evidence/accesses.h"
 #include "localizer/methods/patterns/explanations.h"
 
 namespace ptmon::localizer {
@@ -28,8 +28,8 @@ std::set<uint32_t> accesses_in(const Explanation& explanation) {
 // Whether some thread is both before and after another.
 bool is_interleaved(const AccessTrace& trace, const Explanation& explanation) {
   return explanation.edges.size() > 1 &&
-         std::all_of(explanation.edges.begin(), explanation.edges.end(), [&](const auto& edge) {
-           return std::any_of(explanation.edges.begin(), explanation.edges.end(), [&](auto& next) {
+         std::ranges::all_of(explanation.edges, [&](const auto& edge) {
+           return std::ranges::any_of(explanation.edges, [&](auto& next) {
              return trace.accesses[next.accesses.from].thread ==
                     trace.accesses[edge.accesses.to].thread;
            });
@@ -65,8 +65,8 @@ class Reporter {
     std::set<patterns::LinkId> reported;
     for (const Explanation& core : mined_.explanations) {
       if (found.size() == kMostPatterns) break;
-      if (std::any_of(core.edges.begin(), core.edges.end(),
-                      [&](const auto& edge) { return reported.contains(edge.link); })) {
+      if (std::ranges::any_of(core.edges,
+                              [&](const auto& edge) { return reported.contains(edge.link); })) {
         continue;
       }
       const Explanation& whole = closure_of(core);
@@ -98,8 +98,8 @@ class Reporter {
                         is_sure ? Relevance::kNearInSlice : relevance_of(each), each.trace,
                         last->accesses.to, each.edges.size(), ~first->accesses.from);
     };
-    std::stable_sort(mined_.explanations.begin(), mined_.explanations.end(),
-                     [&](const auto& a, const auto& b) { return weight(a) < weight(b); });
+    std::ranges::stable_sort(mined_.explanations,
+                             [&](const auto& a, const auto& b) { return weight(a) < weight(b); });
   }
 
   // One dependence may be enough to tell the runs apart, though the bug is that it splits a pair.

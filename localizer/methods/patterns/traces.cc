@@ -75,7 +75,7 @@ void find_dependences(AccessTrace& trace) {
       history.reads.clear();
       continue;
     }
-    const auto repeated = std::find_if(history.reads.begin(), history.reads.end(), [&](auto read) {
+    const auto repeated = std::ranges::find_if(history.reads, [&](auto read) {
       return trace.accesses[read].thread == access.thread &&
              trace.accesses[read].site == access.site;
     });

@@ -54,7 +54,7 @@ size_t count_steps() {
 
 void expect_only(const BranchTrace& decoded, GapCause cause) {
   EXPECT_FALSE(decoded.gaps.empty());
-  for (const Gap& gap : decoded.gaps) EXPECT_EQ(name_of(gap.cause), name_of(cause));
+  for (const Gap& gap : decoded.gaps) EXPECT_EQ(gap.cause, cause);
 }
 
 TEST(BranchTrace, EqualsTheStepsAndHoldsTheirTimesHoweverItIsSplit) {

@@ -109,7 +109,7 @@ TEST_F(PerfData, ShowsALostPieceAsAGap) {
     const auto first_lost =
         std::mismatch(decoded.begin(), decoded.end(), steps.begin()).first - decoded.begin();
     const size_t middle = static_cast<size_t>(first_lost) + (steps.size() - decoded.size()) / 2;
-    EXPECT_EQ(name_of(gap.cause), "lost");
+    EXPECT_EQ(gap.cause, GapCause::kLost);
     EXPECT_TRUE(gap.time.contains(simulation.times.at(gap.tid)[middle]));
     EXPECT_GT(gap.time.begin, simulation.times.at(gap.tid)[0]);
   }

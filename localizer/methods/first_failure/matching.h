@@ -8,6 +8,12 @@ namespace ptmon::localizer::first_failure {
 // has not arranged on purpose. They have no scores yet.
 std::vector<Candidate> match_patterns(const AnalyzedRun& run, const AccessOrder& order);
 
+// The candidates that come from deviations from the code's own habits. They need no ring to have
+// seen the other thread: an access that lacks its field's lock, a check and a use in two critical
+// sections, and a value that has changed under a thread which had just checked it.
+std::vector<Candidate> match_deviations(const Catalog& catalog, const AnalyzedRun& run,
+                                        const AccessOrder& order);
+
 // Whether the failure used the value itself, and not merely reached its place or its data by it.
 bool is_direct(const SliceVariable& variable, const InferredRead& read);
 

@@ -8,4 +8,7 @@ namespace ptmon::decoder::probe_log {
 // calls are in: a free is also an event on each object in its block.
 void add_accesses(Snapshot& snapshot, const Records& records, Timeline& timeline);
 
+// Adds the dump's proof, if it has one, with each step in the user's code and on a named variable.
+void add_proof(const Snapshot& snapshot, const Records& records, Failure& failure);
+
 }  // namespace ptmon::decoder::probe_log
