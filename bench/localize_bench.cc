@@ -112,7 +112,7 @@ void localize(benchmark::State& state) {
   const auto start = std::chrono::steady_clock::now();
   while (state.KeepRunning()) findings = find_by_access_pairs(failed, workload.passing());
   const std::chrono::duration<double, std::nano> elapsed = std::chrono::steady_clock::now() - start;
-  if (findings.empty() || findings[0].accesses[0].site >= SiteId{kFirstFreeSite}) {
+  if (findings.empty() || findings[0].accesses[0].site >= static_cast<SiteId>(kFirstFreeSite)) {
     return state.SkipWithError("the planted bug is not the first finding");
   }
 

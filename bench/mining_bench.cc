@@ -96,7 +96,7 @@ void mine(benchmark::State& state) {
   const Traces traces(static_cast<size_t>(state.range(0)), static_cast<size_t>(state.range(1)));
   std::vector<Finding> findings;
   while (state.KeepRunning()) findings = find_by_patterns(traces.catalog, traces.dataset);
-  if (findings.empty() || findings[0].accesses[0].site >= SiteId{kFirstOther})
+  if (findings.empty() || findings[0].accesses[0].site >= static_cast<SiteId>(kFirstOther))
     return state.SkipWithError("the planted bug is not the first finding");
   rusage usage{};
   getrusage(RUSAGE_SELF, &usage);

@@ -50,12 +50,13 @@ std::string deduction_as_text(const Catalog& catalog, const Finding& finding) {
   const auto answer = [](std::string_view question, bool is_so, const Origin& origin) {
     return fmt::format("    {}? {} {}\n", question, is_so ? "Yes" : "No", cited(origin));
   };
-  return fmt::format("    Score {}, of which {} for its pattern:\n{}", deduction.score, base,
-                     clues) +
-         answer("Does the read explain the failure", explains.value, explains.origin) +
+  return fmt::format(
+             "    It is in the slice because {}.\n    Score {}: {} for its pattern, and then\n{}",
+             printable(describe(catalog, deduction.read)), deduction.score, base, clues) +
+         answer("Does that read explain the failure", explains.value, explains.origin) +
          answer("Is there evidence for the other access", basis.value != Basis::kPossible,
                 basis.origin) +
-         answer("Are both to one object", !elsewhere.value, elsewhere.origin);
+         answer("Is it granted that both are to one object", !elsewhere.value, elsewhere.origin);
 }
 
 std::string candidate_as_text(const Catalog& catalog, const Finding& finding,
@@ -65,10 +66,11 @@ std::string candidate_as_text(const Catalog& catalog, const Finding& finding,
                   wrapped(what_went_wrong(catalog, finding), 4), name_of(finding.methods[0]),
                   name_of(finding.kind()), cited(finding.origin));
   text += wrapped(passing_runs_in_words(catalog, finding), 4) + deduction_as_text(catalog, finding);
-  if (finding.shortfalls.empty()) return text + "    It meets the rules of evidence.\n";
-  return text +
-         wrapped("It falls short of the rules of evidence: " + shortfalls_in_words(finding) + ".",
-                 4);
+  if (finding.shortfalls.empty())
+    return text + "    It meets the rules in localizer/evidence/rules.cc.\n";
+  return text + wrapped("It falls short of the rules in localizer/evidence/rules.cc: " +
+                            shortfalls_in_words(finding) + ".",
+                        4);
 }
 
 // Loops and thread pools make one candidate many times over, so only the first of those that have

@@ -85,6 +85,8 @@ std::string_view sentence_for(Clue clue) {
     case Clue::kReadWasCopied: return "{read} fed a later store, and that fed the failure";
     case Clue::kReadDecidedFree:
       return "{read} decided on the free of a block that the failing thread then used";
+    case Clue::kReadChoseValue: return "{read} only chose between values";
+    case Clue::kOnlyReads: return "the access that lacks the lock only reads";
     case Clue::kNullAfterCheck:
       return "the pointer was set at the check and null at the use, and {write} stores a null";
     case Clue::kLockReleasedBetween:

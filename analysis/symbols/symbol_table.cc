@@ -20,7 +20,8 @@ void SymbolTable::add(Elf* elf) {
       const char* name = elf_strptr(elf, header.sh_link, symbol.st_name);
       if ((type == STT_FUNC || type == STT_OBJECT) && symbol.st_size > 0 &&
           symbol.st_shndx != SHN_UNDEF && name != nullptr) {
-        symbols_.push_back({symbol.st_value, symbol.st_size, name});
+        symbols_.push_back(
+            {symbol.st_value, symbol.st_size, name, GELF_ST_BIND(symbol.st_info) == STB_GLOBAL});
       }
     }
   }
@@ -28,6 +29,13 @@ void SymbolTable::add(Elf* elf) {
   std::ranges::sort(symbols_, [](const Symbol& a, const Symbol& b) {
     return std::pair(a.address, b.name.size()) < std::pair(b.address, a.name.size());
   });
+}
+
+bool SymbolTable::is_global(const Symbol& symbol) const {
+  const std::string_view whole = symbol.name.substr(0, symbol.name.find(".cold"));
+  if (whole == symbol.name) return symbol.is_global;
+  const auto found = std::ranges::find(symbols_, whole, &Symbol::name);
+  return found != symbols_.end() && found->is_global;
 }
 
 const SymbolTable::Symbol* SymbolTable::containing(uint64_t address) const {

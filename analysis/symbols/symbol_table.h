@@ -16,11 +16,13 @@ class SymbolTable {
     uint64_t address;
     uint64_t size;
     std::string_view name;
+    bool is_global;  // and neither weak nor local
   };
 
   void add(Elf* elf);
   [[nodiscard]] const std::vector<Symbol>& all() const { return symbols_; }
   [[nodiscard]] const Symbol* containing(uint64_t address) const;
+  [[nodiscard]] bool is_global(const Symbol& symbol) const;  // for a cold part, its function
 
  private:
   std::vector<Symbol> symbols_;

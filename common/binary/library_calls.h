@@ -73,7 +73,7 @@ enum class Extent : uint8_t {
 
 struct LibraryCall {
   enum Trait : uint16_t {
-    kRecorded = 1 << 0,   // every call leaves a record in the ring, except a free of null
+    kRecorded = 1 << 0,   // every call that succeeds leaves a record, except a free of null
     kMayRecord = 1 << 1,  // it is hooked, but no analysis may count on a record of each call
     kTrapped = 1 << 2,    // its hook treats a call as a failed assertion, which may be retried
     kStartsThread = 1 << 3,
@@ -94,11 +94,11 @@ struct LibraryCall {
   std::string_view names;
 
   // A letter for each argument, or "?" if they are not known.
-  //   p  a pointer that it uses    w  a pointer that it writes through    k  a pointer that it
-  //   keeps o  a C++ object that it reads                c  a C++ container that it changes s  a
-  //   stream that it prints to                d  a file descriptor that it writes to n  a length v
-  //   any other integer          r  a real number, in a vector register f  a printf format, which
-  //   says what follows  -  an argument whose value no analysis follows
+  // Pointers: p for one that it uses, w for one that it writes through, and k for one that it
+  // keeps. C++ objects: o for one that it reads, and c for a container that it changes. Output: s
+  // for a stream, d for a file descriptor, and f for a printf format, which says what follows.
+  // Numbers: n for a length, v for any other integer, and r for a real number, in a vector
+  // register. A dash is an argument whose value no analysis follows.
   std::string_view arguments;
 
   CallEffect effect = CallEffect::kUnknown;

@@ -14,11 +14,13 @@ enum class Clue : uint8_t {
   kReadDecidedBranch,
   kReadWasCopied,
   kReadDecidedFree,
+  kReadChoseValue,
 
   // What the code shows.
   kNullAfterCheck,
   kLockReleasedBetween,
   kNoReferenceTaken,
+  kOnlyReads,
   kSectionFrees,
   kFreeOfBlock,
   kFreeOfType,

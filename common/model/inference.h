@@ -95,8 +95,8 @@ struct InferredRead {
   InferredAccess access;
   unsigned distance = 0;  // see x86::Slicer
   uint8_t pointers = 0;   // see x86::Route
-  uint8_t guards = 0;
-  uint8_t copies = 0;  // the stores that its value went through on the way to the failure
+  uint8_t guards = 0;     // likewise; these are branches, not locks
+  uint8_t copies = 0;     // the stores that its value went through on the way to the failure
   uint8_t choices = 0;
   bool is_tested_for_null = false;
   bool decides_free = false;  // it decided a free of a block that the failing thread then used

@@ -20,18 +20,15 @@ bool is_runtime(const Dump::Module& module) {
 
 // A name in namespace std does not tell std::thread::join, which came from libstdc++.a, from
 // std::mutex::lock, which was compiled with the program and has to be analysed with it. The debug
-// information does. Without that, only the routines that are known by name count.
+// information does. Without that the symbol's binding does, since an inline function or an instance
+// of a template is never global.
 std::string_view linked_runtime_routine(symbols::Binary& binary, uint64_t offset) {
   symbols::DebugInfo* info = binary.debug_info();  // first, since it may bring more symbols
   const symbols::SymbolTable::Symbol* symbol = binary.symbols().containing(offset);
   if (symbol == nullptr || !x86::is_cxx_runtime_symbol(symbol->name)) return {};
-  if (info == nullptr) {
-    const bool is_known =
-        !symbol->name.starts_with("_Z") || !x86::library_call(symbol->name).names.empty();
-    return is_known ? symbol->name : "";
-  }
-  const std::vector<SourceFrame> frames = info->frames_at(offset);
-  return frames.empty() || x86::is_cxx_runtime_source(frames.back().file) ? symbol->name : "";
+  const auto frames = info != nullptr ? info->frames_at(offset) : std::vector<SourceFrame>();
+  if (!frames.empty()) return x86::is_cxx_runtime_source(frames.back().file) ? symbol->name : "";
+  return binary.symbols().is_global(*symbol) || !symbol->name.starts_with("_Z") ? symbol->name : "";
 }
 
 std::vector<uint64_t> addresses_of(std::span<const x86::Frame> frames) {

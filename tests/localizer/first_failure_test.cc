@@ -106,6 +106,24 @@ TEST_F(Inferred, TheLogSaysWhyEachOtherCandidateWasDropped) {
   EXPECT_THAT(writers, ::testing::ElementsAre(1, 3, 4));
 }
 
+TEST_F(Inferred, AConstructorsWriteDoesNotRaceWithAnUnguardedWalkOfAContainer) {
+  for (const char* function : {"List::add", "List::List"}) {
+    run.inference.variables.clear();
+    InferredAccess look = read(3);
+    InferredAccess change = own(2);
+    look.holds_guard = change.holds_guard = true;
+    change.site =
+        catalog.add_site({{}, strlen(function) + 100, "program", function, "file.c", 2, true});
+    variable({look}, {change});
+    SliceVariable& list = run.inference.variables[0];
+    list.is_container = true;
+    list.discipline = {.guard = "lock", .guarded = 3, .total = 4, .is_established = true};
+    list.in_code = {at(1, 1, Op::kRead)};
+    list.in_code[0].stack = {list.in_code[0].site};
+    EXPECT_EQ(findings().size(), function == std::string_view("List::add") ? 1U : 0U) << function;
+  }
+}
+
 TEST_F(Inferred, Row2AWriteThatHasNotRun) {
   variable({read(1)}, {unrun(2, 7)});
   EXPECT_EQ(top(), is(BugKind::kOrderViolation, {1, 2}));

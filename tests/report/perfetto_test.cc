@@ -41,6 +41,7 @@ class Perfetto : public ::testing::Test, protected RunBuilder {
 
   void add_finding(const AnalyzedRun& failed, std::vector<Access> accesses) {
     ptmon::Finding& finding = analysis_.findings.emplace_back();
+    finding.methods = {Method::kAccessPairs};
     finding.dump = failed.dump;
     finding.accesses = std::move(accesses);
   }

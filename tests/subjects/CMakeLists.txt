@@ -47,6 +47,9 @@ foreach(name early_delete registry thrown_state)
   set_target_properties(${name}.static PROPERTIES EXPORT_COMPILE_COMMANDS OFF)
 endforeach()
 
+add_subject(inlined_body.static inlined_body.cc -g0)
+target_link_options(inlined_body.static PRIVATE -static-libstdc++ -static-libgcc)
+
 add_subject(retries.O2 recovery/retries.c)
 add_subject(conventions.O2 recovery/conventions.c)
 add_subject(conventions.mcount recovery/conventions.c -pg)

@@ -11,7 +11,7 @@ struct Candidate {
   Pattern pattern;
   const SliceVariable* variable;
   const InferredRead* read;
-  const InferredAccess* write;                  // the other thread's
+  const InferredAccess* write;  // the other thread's; it may also be a free, or a read
   std::vector<const InferredAccess*> accesses;  // in the failing order
   Origin origin;                                // where it was matched
   const InferredAccess* in_code = nullptr;  // the other thread's access, as the code alone shows it

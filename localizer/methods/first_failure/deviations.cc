@@ -183,7 +183,8 @@ class DeviationMatcher {
   [[nodiscard]] const InferredAccess* own_guarded_write() const {
     const auto found = std::ranges::find_if(variable_->writes, [&](const InferredAccess& write) {
       return write.op == Op::kWrite && write.thread == read().thread && write.holds_guard &&
-             write.certainty != Certainty::kNotYet && write.step + kAdjacentSections >= read().step;
+             write.certainty != Certainty::kNotYet &&
+             write.step + kAdjacentSections >= read().step && !is_in_constructor(catalog_, write);
     });
     return found != variable_->writes.end() ? &*found : nullptr;
   }

@@ -14,11 +14,10 @@ namespace {
 
 constexpr size_t kMostFindings = 3;
 
-// These are points behind the best candidate. Within the first two findings tie, within the second
-// a candidate may be a finding of its own, and within the third it may add to another's.
-constexpr int kTie = 3;
-constexpr int kAlternative = 12;
-constexpr int kMergeable = 36;
+// These are points behind the best candidate.
+constexpr int kTie = 3;           // so close, two findings tie
+constexpr int kAlternative = 12;  // so close, a candidate may be a finding of its own
+constexpr int kMergeable = 36;    // so close, it may add its accesses to a better one
 
 class Selection {
  public:

@@ -80,7 +80,8 @@ class Scorer {
   }
 
   void score_deviation() {
-    candidate_.deduction.score -= 4 * std::min<int>(candidate_.read->choices, 3);
+    if (const int choices = candidate_.read->choices; choices > 0)
+      add(-4 * std::min(choices, 3), Clue::kReadChoseValue);
     const InferredAccess& unguarded =
         candidate_.pattern == Pattern::kUnguardedRead ? read_ : write_;
     if (candidate_.pattern == Pattern::kChangedValue) {
@@ -96,7 +97,7 @@ class Scorer {
       return add(10, write_.match <= AliasMatch::kAddressNow ? Clue::kDamageAndFreeOfBlock
                                                              : Clue::kDamageAndFreeOfType);
     } else if (unguarded.op == Op::kRead && &unguarded != &read_) {
-      candidate_.deduction.score -= 12;
+      add(-12, Clue::kOnlyReads);
     }
     if (write_.is_placed) {
       add(8, write_.certainty == Certainty::kRan ? Clue::kPathLeadsThrough : Clue::kPathLeadsPast);

@@ -32,6 +32,12 @@ TEST_F(StaticRuntime, ItsRoutinesAreKnownToChangeAContainer) {
   expect_racy_lines(report_of("registry", "cwu"), "registry.cc");
 }
 
+TEST_F(StaticRuntime, TheProgramsOwnInstancesAreNoPartOfItWithoutDebugInformation) {
+  const Report found = report_of("inlined_body", "rw");
+  ASSERT_FALSE(found.findings.empty());
+  EXPECT_THAT(found.findings[0].variables, ::testing::ElementsAre("published"));
+}
+
 TEST_F(StaticRuntime, ItsOperatorDeleteIsNotTheCodeThatFreed) {
   expect_racy_lines(report_of("early_delete", "du"), "early_delete.cc");
 }
