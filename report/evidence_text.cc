@@ -83,8 +83,7 @@ std::string_view sentence_for(Clue clue) {
     case Clue::kReadGavePointer: return "{read} gave the failure its pointer";
     case Clue::kReadDecidedBranch: return "{read} decided that the failing code ran";
     case Clue::kReadWasCopied: return "{read} fed a later store, and that fed the failure";
-    case Clue::kReadDecidedFree:
-      return "{read} decided on the free of a block that the failing thread then used";
+    case Clue::kReadDecidedFree: return "{read} decided on the free of a block that was then used";
     case Clue::kReadChoseValue: return "{read} only chose between values";
     case Clue::kOnlyReads: return "the access that lacks the lock only reads";
     case Clue::kNullAfterCheck:
@@ -104,14 +103,12 @@ std::string_view sentence_for(Clue clue) {
     case Clue::kPathLeadsPast: return "thread {writer}'s recorded calls lead past {write}";
     case Clue::kWaySeen: return "a recorded call or a stack shows {who} on the way to {write}";
     case Clue::kWayLeavesNoRecord:
-      return "no ring saw {write}, but the threads were running code that leads there without a "
-             "record";
+      return "no ring saw {write}, but the threads ran code that leads there without a record";
     case Clue::kWayUnseen:
       return "the way to {write} makes a recorded call, which no ring has any more";
     case Clue::kSameAddress: return "{write} is to the same address";
     case Clue::kSameBlock: return "{write} is to the same block";
-    case Clue::kSameAddressInDump:
-      return "{write} is to the same address, by the pointers in the dump";
+    case Clue::kSameAddressInDump: return "{write} is to the same address, by the dump's pointers";
     case Clue::kUnknownIndex: return "{write} is to the same block or array, at an unknown index";
     case Clue::kSameField: return "{write} is to the same type and field; its object is unknown";
     case Clue::kPerhapsOtherObject:

@@ -5,6 +5,7 @@
 #include <map>
 
 #include "localizer/evidence/pairs.h"
+#include "report/words.h"
 
 namespace ptmon::report {
 

@@ -13,7 +13,9 @@ namespace ptmon {
 
 struct AnyField {
   template <typename T>
-  operator T() const;  // NOLINT(google-explicit-constructor)
+  operator T() const {  // NOLINT(google-explicit-constructor)
+    __builtin_unreachable();
+  }
 };
 
 // An aggregate has as many fields as the longest list of initializers that it accepts.
