@@ -1,6 +1,7 @@
 #include <fmt/format.h>
 #include <fmt/ranges.h>
 
+#include <map>
 #include <sstream>
 
 #include "cli/commands.h"
@@ -9,6 +10,7 @@
 #include "cli/output.h"
 #include "common/error.h"
 #include "report/terminal.h"
+#include "report/words.h"
 
 namespace ptmon::cli {
 namespace {
@@ -21,6 +23,37 @@ std::string sources_in_words(uint32_t sources) {
     if ((sources & source) != 0) names.push_back(name);
   }
   return names.empty() ? "none" : fmt::format("{}", fmt::join(names, ", "));
+}
+
+// The first line is a summary, and the others name each variable and each site that was left out.
+std::vector<std::string> probes_in_words(const decoder::PlanProbes& probes) {
+  std::map<std::string, size_t> armed;
+  for (const auto& [id, site] : probes.sites) {
+    if (site.head.is_armed()) ++armed[site.variable];
+  }
+  if (!probes.status || (armed.empty() && probes.refused.empty() && probes.status->accesses == 0))
+    return {};
+  const format::ProbeStatus& status = *probes.status;
+  std::vector<std::string> lines{fmt::format(
+      "{} for about {:.1f} ms ({:.2f}% of the CPU time under a plan; its budget is {:g}%)",
+      status.accesses == 1 ? "1 access" : fmt::format("{} accesses", status.accesses),
+      static_cast<double>(status.cost) / 1e6,
+      100.0 * static_cast<double>(status.cost) /
+          static_cast<double>(std::max<uint64_t>(status.host_cpu, 1)),
+      status.budget_ppm / 1e4)};
+  const bool is_sampled = status.coverage != 0 && status.coverage < format::kFullCoverage;
+  for (const auto& [variable, count] : armed) {
+    lines.push_back(fmt::format(
+        "{}: {} armed{}", variable, counted(count, "site"),
+        is_sampled ? fmt::format(", for 1 in {} objects", format::kFullCoverage / status.coverage)
+                   : ""));
+  }
+  for (const auto& [site, variable] : probes.refused) {
+    lines.push_back(fmt::format("{}: the site {}is left out, since {}", variable,
+                                site.address != 0 ? fmt::format("at {:#x} ", site.address) : "",
+                                report::reason_for(site.refusal)));
+  }
+  return lines;
 }
 
 std::string status_in_words(const decoder::Dump& status) {
@@ -63,6 +96,9 @@ std::string status_in_words(const decoder::Dump& status) {
                            counted(cost.untracked_threads, "untracked thread")));
   row("watching", fmt::format("{} by plan, {} by rotation", planned, rotating));
   row("", status.note(format::NoteKind::kPlan));
+  const std::vector<std::string> probes = probes_in_words(status.probes);
+  for (const std::string& line : probes) row(&line == probes.data() ? "probes" : "", line);
+  row("", status.note(format::NoteKind::kProbes));
   row("recovery", fmt::format("{}: {} recovered, {} retrying, {} not recovered",
                               cost.recovery_limit_ms != 0
                                   ? fmt::format("on, for up to {} ms", cost.recovery_limit_ms)

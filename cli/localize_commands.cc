@@ -8,7 +8,7 @@
 #include "cli/progress_bar.h"
 #include "common/error.h"
 #include "decoder/dump/input_file.h"
-#include "localizer/plan.h"
+#include "localizer/probe_plan.h"
 #include "report/report.h"
 
 namespace ptmon::cli {
@@ -137,17 +137,23 @@ std::string plan_folder(const LocalizeOptions& options, bool with_findings) {
   if (fs::is_regular_file(folder)) {
     throw Error(fmt::format("{} is a file. Give the folder that PTMON_DIR names", folder.string()));
   }
-  const Session session(options, HuntDumps::kNone);
-  if (session.runs.failed.empty()) {
+  if (!options.variables.empty() && fs::is_directory(folder) && fs::is_empty(folder)) {
+    throw Error(
+        fmt::format("{} has no dump to tell which program is meant. Run `ptmon dump PID` first",
+                    folder.string()));
+  }
+  Session session(options, HuntDumps::kNone);
+  if (session.runs.failed.empty() && (options.variables.empty() || session.runs.passing.empty())) {
     throw Error(
         fmt::format("no run in {} has failed under the monitor, and a plan starts from such a "
                     "failure. "
-                    "For a hang or a wrong result, run `ptmon dump --failed PID`",
+                    "For a hang or a wrong result, run `ptmon dump --failed PID`, or name a field "
+                    "with --variable",
                     folder.string()));
   }
-  const auto plan = make_plan(session.reader.catalog(), session.runs, session.analysis);
-  const bool is_empty =
-      std::ranges::all_of(plan, [](const auto& program) { return program.targets.empty(); });
+  auto plan = make_plan(session.reader.catalog(), session.runs, session.analysis);
+  add_probes(session.reader, session.runs, options.variables, plan);
+  const bool is_empty = std::ranges::all_of(plan, &localizer::ProgramPlan::is_empty);
   // Without the binary nothing can be sliced, and an empty plan would replace a good one.
   if (is_empty && session.reader.lacks_binaries()) {
     throw Error("cannot plan without the build that failed. Give its folder with --debug-dir");

@@ -16,6 +16,7 @@ struct LocalizeOptions {
   std::string format = "text";
   std::string method = {};
   std::vector<std::filesystem::path> reference = {};
+  std::vector<std::string> variables = {};  // for a plan
   std::optional<size_t> sample = {};
   std::optional<double> seconds = {};  // for each dump
   bool explains = false;

@@ -89,6 +89,13 @@ void add_process(const decoder::Dump& status, Exposition& metrics) {
     metrics.add("failures_total", "Failures that the process has outlived.",
                 with("outcome", outcome), count);
   }
+  const format::ProbeStatus probes = status.probes.status.value_or(format::ProbeStatus());
+  metrics.add("probe_accesses_total", "Accesses that a plan's probes have recorded.", process,
+              probes.accesses);
+  metrics.add("probe_cpu_seconds_total", "An estimate of what those probes have cost.", process,
+              static_cast<double>(probes.cost) / 1e9);
+  metrics.add("probe_coverage_ratio", "The share of objects that they cover; 0 without probes.",
+              process, static_cast<double>(probes.coverage) / format::kFullCoverage);
   metrics.add("retrying_threads", "Threads that are being rolled back.", process, cost.recovering);
   metrics.add("dumps_total", "Dumps written.", process, cost.dumps);
 }

@@ -38,8 +38,12 @@ int run(int count, char** arguments) {
   app.fallthrough();
 
   std::filesystem::path subject;
-  CLI::App* plan = app.add_subcommand("plan", "Write the watch plan that later processes arm");
+  CLI::App* plan =
+      app.add_subcommand("plan", "Write the watch plan that running and later processes arm");
   plan->add_option("folder", subject, "The folder that PTMON_DIR names")->required();
+  plan->add_option("--variable", options.variables,
+                   "A global or type::field to probe; may be repeated")
+      ->allow_extra_args(false);
   CLI::App* timeline = app.add_subcommand("timeline", "Show one dump or perf.data, in order");
   timeline->add_option("file", subject, "A dump or a perf.data; - for standard input")->required();
   timeline->add_flag("--salvage", options.salvages, "Show what is intact of a damaged dump");

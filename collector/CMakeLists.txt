@@ -3,8 +3,8 @@ add_library(collector_handler STATIC
   crash/ending.cc crash/go_runtime.cc crash/handlers.cc crash/signal_mask.cc
   dump/call_budget.cc dump/dump_file.cc dump/dump_writer.cc dump/folder.cc dump/folder_cap.cc
   dump/jail_file.cc dump/memory_capture.cc dump/module_records.cc dump/past_frees.cc
-  dump/pointed_pages.cc dump/positions.cc dump/status_records.cc dump/thread_finder.cc
-  dump/thread_records.cc
+  dump/pointed_pages.cc dump/positions.cc dump/probe_records.cc dump/status_records.cc
+  dump/thread_finder.cc dump/thread_records.cc
   host/announce.cc host/helper_link.cc host/options.cc host/process.cc host/self_memory.cc
   loader/dynamic_symbols.cc loader/module_history.cc loader/modules.cc
   rollback/back_out.cc rollback/freed_memory.cc rollback/incident.cc rollback/recover.cc
@@ -16,7 +16,8 @@ target_link_libraries(collector_handler PUBLIC ptmon_format ptmon_os ptmon_recov
 target_compile_options(collector_handler PRIVATE -fno-exceptions -fno-rtti -Wframe-larger-than=2048)
 
 # Decisions on plain data, which the unit tests link without the hooks.
-add_library(collector_policy STATIC helper/lock_cycles.cc watch/candidates.cc watch/governor.cc)
+add_library(collector_policy STATIC
+  helper/lock_cycles.cc probes/probe_budget.cc watch/candidates.cc watch/governor.cc)
 target_link_libraries(collector_policy PRIVATE collector_handler)
 
 # Runs on the host's threads. Without the PLT, a hook's call to libc is one jump. Hooks rely on
@@ -36,14 +37,21 @@ target_compile_options(collector_hooks PRIVATE
 target_compile_options(collector_hooks PRIVATE
   $<$<COMPILE_LANG_AND_ID:CXX,GNU>:-Wa,-mbranches-within-32B-boundaries>)
 
+# Runs between any two instructions of the host. A test holds it to calling nothing.
+add_library(collector_recorder OBJECT probes/entry.S probes/recorder.cc)
+target_compile_options(collector_recorder PRIVATE
+  -O2 -mgeneral-regs-only -fno-builtin -fno-exceptions -fno-rtti -fno-stack-protector)
+
 add_library(ptmon SHARED
-  $<TARGET_OBJECTS:collector_hooks>
+  $<TARGET_OBJECTS:collector_hooks> $<TARGET_OBJECTS:collector_recorder>
   hardware/sampler.cc hardware/tracer.cc
   helper/commands.cc helper/deadlocks.cc helper/event_loop.cc helper/perf_sources.cc
   loader/find_object.cc
+  probes/arena.cc probes/code_pages.cc probes/listing.cc probes/mappings.cc
+  probes/module_patcher.cc probes/probe_source.cc probes/stub.cc probes/unwinding.cc
   watch/plan_driver.cc watch/recovery_watches.cc watch/rotation.cc watch/watcher.cc)
 target_link_libraries(ptmon PRIVATE
-  collector_handler collector_policy ptmon_hardware ptmon_binary Boost::boost)
+  collector_handler collector_policy ptmon_hardware ptmon_patching Boost::boost)
 target_compile_definitions(ptmon PRIVATE
   BOOST_ASIO_DISABLE_CO_AWAIT BOOST_ASIO_NO_IOSTREAM
   BOOST_ASIO_NO_DEPRECATED BOOST_ASIO_DISABLE_VISIBILITY)

@@ -40,6 +40,7 @@ VERSION {
     pthread_spin_unlock; pthread_timedjoin_np; pthread_tryjoin_np; sem_clockwait; sem_post;
     sem_timedwait; sem_trywait; sem_wait; thrd_create; thrd_join; timer_create;
   };
+  GLIBC_2.35 { _dl_find_object; };
   GLIBCXX_3.4 {
     _ZdaPv; _ZdaPvRKSt9nothrow_t; _ZdlPv; _ZdlPvRKSt9nothrow_t; _Znam; _ZnamRKSt9nothrow_t; _Znwm;
     _ZnwmRKSt9nothrow_t;

@@ -17,5 +17,9 @@ foreach(target ptmon_format ptmon_os ptmon_hardware ptmon_binary)
   target_compile_options(${target} PRIVATE -fno-exceptions)
 endforeach()
 
+# The library uses this one only on its helper thread, since it allocates.
+add_library(ptmon_patching STATIC patching/assembler.cc patching/code_op.cc patching/copier.cc)
+target_link_libraries(ptmon_patching PUBLIC ptmon_binary)
+
 add_offline_library(ptmon_model model)
 target_link_libraries(ptmon_model PUBLIC ptmon_format fmt::fmt Boost::boost)

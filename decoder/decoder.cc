@@ -92,8 +92,9 @@ void decode_dump(Snapshot& snapshot, ObjectTable& objects, Timeline& timeline,
     timeline.notes.push_back("Threads, calls and memory may be missing, since the dump is " +
                              dump.damage + ".");
   }
-  for (const format::NoteKind kind : {format::NoteKind::kSource, format::NoteKind::kPt,
-                                      format::NoteKind::kPmu, format::NoteKind::kPlan}) {
+  for (const format::NoteKind kind :
+       {format::NoteKind::kSource, format::NoteKind::kPt, format::NoteKind::kPmu,
+        format::NoteKind::kPlan, format::NoteKind::kProbes}) {
     if (std::string note = dump.note(kind); !note.empty())
       timeline.notes.push_back(std::move(note));
   }

@@ -5,8 +5,8 @@
 // - dump/ parses and checks the records, and gives each recorded call a time interval.
 // - snapshot/ joins the dump with its binaries, and so can unwind stacks and name code and data.
 // - pt/ decodes Intel PT to paths, and addresses/ recovers the data addresses along them.
-// - events/ makes events of watchpoint hits, samples, traced accesses and calls. For a hunt's dump,
-//   probe_log/ makes them of the probed accesses.
+// - events/ makes events of watchpoint hits, a plan's probes, samples, traced accesses and calls.
+//   For a hunt's dump, probe_log/ makes them of the probed accesses.
 // - failure.h describes how the run ended.
 // perf/ reads and writes perf.data, and shares the PT decoder.
 //

@@ -9,6 +9,7 @@
 #include "localizer/methods/access_pairs/method.h"
 #include "localizer/methods/first_failure/method.h"
 #include "localizer/methods/methods.h"
+#include "localizer/methods/provenance/method.h"
 #include "localizer/ranking/agreement.h"
 #include "localizer/ranking/ranking.h"
 
@@ -47,9 +48,10 @@ class Gate {
   const DecisionLog& log_;
 };
 
+// `earlier` are the inferred findings of the failures that ran without probes.
 std::vector<Finding> explain(const Catalog& catalog, const Runs& runs, const AnalyzedRun& failed,
-                             Methods methods, std::vector<Finding>& suspects,
-                             const DecisionLog& log) {
+                             std::span<const Finding> earlier, Methods methods,
+                             std::vector<Finding>& suspects, const DecisionLog& log) {
   Gate gate(catalog, failed, suspects, log);
   std::vector<Finding> recorded;
   // A hunt reports nothing that it could not make happen.
@@ -67,14 +69,58 @@ std::vector<Finding> explain(const Catalog& catalog, const Runs& runs, const Ana
   } else if (methods != Methods::kFirstFailure) {
     recorded = find_by_access_pairs(failed, {peers.size(), [&](size_t run) { return peers[run]; }});
   }
+  // A hot variable's trail holds only a passing run's last moments, and those lack nearly any
+  // order.
+  for (Finding& finding : recorded) {
+    if (failed.probes.was_armed && finding.passing.were_sampled && finding.passing.witnesses > 0)
+      finding.shortfalls = {Shortfall::kNoExplanation};
+  }
   if (methods == Methods::kAccessPairs)
     return merge_within_failure(gate.pass(std::move(recorded)), log);
   std::ranges::move(find_lifetime_errors(catalog, failed), std::back_inserter(recorded));
   if (auto late = methods == Methods::kAll ? find_late_write(failed) : std::nullopt)
     recorded.push_back(std::move(*late));
+  const size_t earlier_suspects = suspects.size();
   std::vector<Finding> inferred = gate.pass(find_from_first_failure(catalog, failed, peers, log));
-  return merge_inferred(catalog, merge_within_failure(gate.pass(std::move(recorded)), log),
-                        std::move(inferred), failed.cost.planned_locations > 0, log);
+  std::vector<Finding> guesses = inferred;
+  guesses.insert(guesses.end(), suspects.begin() + static_cast<ptrdiff_t>(earlier_suspects),
+                 suspects.end());
+  recorded = gate.pass(std::move(recorded));
+  if (methods == Methods::kAll) {
+    for (const Finding& guess : guesses) {
+      if (!recorded.empty()) break;
+      if (auto observed = as_observed(catalog, failed, guess, peers))
+        recorded = gate.pass({std::move(*observed)});
+    }
+    guesses.insert(guesses.end(), earlier.begin(), earlier.end());
+    add_logged(catalog, gate.pass(find_by_provenance(catalog, failed, guesses)), recorded, log);
+  }
+  std::vector<Finding> findings =
+      merge_inferred(catalog, merge_within_failure(std::move(recorded), log), std::move(inferred),
+                     failed.cost.planned_locations > 0 || failed.probes.was_armed, log);
+  if (findings.empty() && methods == Methods::kAll) {
+    const size_t others = suspects.size();
+    gate.pass(find_unlocked_pairs(failed));
+    // These were recorded, so they go before the guesses.
+    std::rotate(suspects.begin(), suspects.begin() + static_cast<ptrdiff_t>(others),
+                suspects.end());
+  }
+  return findings;
+}
+
+// Before any failure, a plan's probes show which accesses have no common lock.
+std::vector<Finding> suspects_without_failure(const Catalog& catalog, const Runs& runs,
+                                              const DecisionLog& log) {
+  std::vector<std::vector<Finding>> by_run(runs.passing.size());
+  Group all;
+  for (size_t run = 0; run < by_run.size(); ++run) {
+    Gate(catalog, *runs.passing[run], by_run[run], log)
+        .pass(find_unlocked_pairs(*runs.passing[run]));
+    all.failures.push_back(run);
+  }
+  std::vector<Finding> suspects = rank_suspects(catalog, std::move(by_run), {all}, {}, log);
+  for (Finding& suspect : suspects) suspect.standing = {.failures = 0, .groups = {}};
+  return suspects;
 }
 
 bool is_statistical(Methods methods) { return methods >= Methods::kFalcon; }
@@ -155,6 +201,32 @@ void compare_groups(const Catalog& catalog, const Runs& runs, const Progress& pr
     std::ranges::move(findings, std::back_inserter(analysis.findings));
 }
 
+// The failures without probes go first, since a plan is made to observe what they suggest.
+void explain_failures(const Catalog& catalog, const Runs& runs, const Progress& progress,
+                      Analysis& analysis) {
+  Stage stage(progress, "explaining failures", runs.examined_failures());
+  std::vector<Finding> earlier;
+  for (const bool with_probes : {false, true}) {
+    for_each_index(runs.failed.size(), [&](size_t index) {
+      const AnalyzedRun& failed = runs.failed[index];
+      if (failed.is_outline || failed.probes.was_armed != with_probes) return;
+      std::vector<Finding> suspects;
+      try {
+        analysis.by_failure[index] =
+            explain(catalog, runs, failed, earlier, analysis.methods, suspects, analysis.log);
+        analysis.suspects_by_failure[index] = std::move(suspects);
+      } catch (const InternalError& error) {
+        analysis.errors[index] = failed.dump + ": " + error.what();
+      }
+      stage.count_one();
+    });
+    for (const std::vector<Finding>& findings : analysis.by_failure) {
+      if (!findings.empty() && findings[0].evidence == Evidence::kInferred)
+        earlier.push_back(findings[0]);
+    }
+  }
+}
+
 }  // namespace
 
 Analysis localize(const Catalog& catalog, const Runs& runs, Methods methods,
@@ -166,19 +238,7 @@ Analysis localize(const Catalog& catalog, const Runs& runs, Methods methods,
   analysis.groups = group_failures(catalog, runs.failed);
   analysis.by_failure.resize(runs.failed.size());
   analysis.suspects_by_failure.resize(runs.failed.size());
-  Stage explaining(progress, "explaining failures", runs.examined_failures());
-  for_each_index(is_statistical(methods) ? 0 : runs.failed.size(), [&](size_t index) {
-    if (runs.failed[index].is_outline) return;
-    std::vector<Finding> suspects;
-    try {
-      analysis.by_failure[index] =
-          explain(catalog, runs, runs.failed[index], methods, suspects, analysis.log);
-      analysis.suspects_by_failure[index] = std::move(suspects);
-    } catch (const InternalError& error) {
-      analysis.errors[index] = runs.failed[index].dump + ": " + error.what();
-    }
-    explaining.count_one();
-  });
+  if (!is_statistical(methods)) explain_failures(catalog, runs, progress, analysis);
   if (methods == Methods::kAll || is_statistical(methods))
     compare_groups(catalog, runs, progress, analysis);
   if (!is_statistical(methods))
@@ -186,6 +246,8 @@ Analysis localize(const Catalog& catalog, const Runs& runs, Methods methods,
         rank_across_failures(catalog, analysis.by_failure, analysis.groups, analysis.log);
   analysis.suspects = rank_suspects(catalog, analysis.suspects_by_failure, analysis.groups,
                                     analysis.findings, analysis.log);
+  if (runs.failed.empty() && methods == Methods::kAll)
+    analysis.suspects = suspects_without_failure(catalog, runs, analysis.log);
   return analysis;
 }
 

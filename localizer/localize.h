@@ -2,11 +2,11 @@
 //
 // runs/ reads the dumps. For each failed run, inference/ slices backward from the failure and
 // reconstructs the accesses that nothing recorded. Each of the methods/ then proposes findings:
-// from the recorded calls (lifetime, deadlock), from a comparison with passing runs (access_pairs,
-// patterns, invariants, falcon), from an experiment (experiments.cc), or from the
-// inference alone (first_failure). Every proposal goes through the same rules of evidence in
-// evidence/, which make it a finding or a suspect, or drop it. ranking/ merges those that are one
-// bug, and orders the rest.
+// from the recorded calls (lifetime, deadlock), from a plan's probes (provenance), from a
+// comparison with passing runs (access_pairs, patterns, invariants, falcon), from an experiment
+// (experiments.cc), or from the inference alone (first_failure). Every proposal goes through the
+// same rules of evidence in evidence/, which make it a finding or a suspect, or drop it. ranking/
+// merges those that are one bug, and orders the rest.
 //
 // A finding has no shortfall and at least one method. Nothing here writes English or decides the
 // kind of a bug: see common/model/finding.h. Failures are examined on all cores, and the result

@@ -134,14 +134,18 @@ format::Target probe_on(const Site& site) {
   return {.module = site.build_id, .offset = site.offset, .kind = TargetKind::kOperand};
 }
 
+int score_of(const FailureRead& read, const PastResults& past) {
+  // The rings have the free, so for a stale read the free is writer enough.
+  return 2 * static_cast<int>(read.distance) + past.adjustment(read.location) +
+         (read.only_set_up && read.target.outlives_free == 0 ? kOnlySetUp : 0);
+}
+
 void add_candidates(const Catalog& catalog, const FailureRead& read, const PastResults& past,
                     std::vector<Candidate>& candidates) {
   // The rings already show a block that was freed and unmapped.
   if (read.faulted) return;
-  // The rings have the free, so for a stale read the free is writer enough.
   const bool is_stale = read.target.outlives_free != 0;
-  const int score = 2 * static_cast<int>(read.distance) + past.adjustment(read.location) +
-                    (read.only_set_up && !is_stale ? kOnlySetUp : 0);
+  const int score = score_of(read, past);
   const bool is_named = read.target.kind != TargetKind::kNone;
   const bool was_missed = past.named_another_object.contains(read.location);
   if (is_named) {
@@ -208,31 +212,104 @@ void choose(std::vector<Candidate> candidates, ProgramPlan& plan) {
       std::ranges::count_if(left_out, [&](LocationId id) { return !taken.contains(id); }));
 }
 
+// The probes cover every element, so `slots[3].owner` becomes `slots[].owner`.
+std::string without_indexes(std::string name) {
+  for (size_t open = 0; (open = name.find('[', open)) != name.npos;) {
+    ++open;
+    name.erase(open, name.find_first_not_of("0123456789", open) - open);
+  }
+  return name;
+}
+
+// The variables of all failures' slices, each with its score. One field of many objects is one.
+class WantedVariables {
+ public:
+  void add(const Catalog& catalog, const Inference& inference, const FailureRead& read,
+           const PastResults& past) {
+    // The owner of a stack variable reaches it by no type, so only a watchpoint sees all of it.
+    if (read.target.kind == TargetKind::kStack && read.field == 0) return;
+    const auto [entry, is_new] =
+        all_.try_emplace({read.field, read.field == 0 ? read.instruction : kNoSite});
+    auto& [score, variable] = entry->second;
+    // Whatever a finding or a suspect names comes first. Memory without a type comes later, since
+    // only a few of the instructions that reach it are known, and code without source lines last.
+    const bool is_named =
+        past.raced.contains(read.location) || past.suspected.contains(read.location);
+    const int own = score_of(read, past) + (is_named ? kRaced : 0) +
+                    (catalog.site(read.site).file.empty() ? kCleared
+                     : read.field == 0                    ? kWithoutWriters
+                                                          : 0);
+    if (is_new || own < score) {
+      score = own;
+      // Blocks from one wrapper of malloc share a location, and so a name, whatever their types.
+      variable.name = read.target.kind == TargetKind::kGlobal
+                          ? without_indexes(catalog.location_name(read.location))
+                          : "";
+      variable.field = read.field;
+      variable.offset_in_block = read.offset_in_block;
+    }
+    variable.may_be_freed |=
+        read.target.kind == TargetKind::kHeap || read.target.kind == TargetKind::kNone;
+    variable.reads.push_back(read.instruction);
+    std::ranges::copy(read.writers, std::back_inserter(variable.writes));
+    for (const SliceVariable& sliced : inference.variables) {
+      for (const InferredAccess& write : sliced.writes) {
+        if (sliced.location != read.location) break;
+        if (write.op == Op::kFree) variable.frees.push_back(write.instruction);
+        if (write.op == Op::kWrite && write.match <= AliasMatch::kAddressNow)
+          variable.writes.push_back(write.instruction);
+      }
+    }
+  }
+
+  [[nodiscard]] std::vector<WantedVariable> best() const {
+    constexpr size_t kMost = 32;
+    std::vector<const std::pair<int, WantedVariable>*> ranked;
+    for (const auto& [key, entry] : all_) ranked.push_back(&entry);
+    std::ranges::stable_sort(ranked, {}, [](const auto* entry) { return entry->first; });
+    std::vector<WantedVariable> variables;
+    for (size_t i = 0; i < std::min(ranked.size(), kMost); ++i)
+      variables.push_back(ranked[i]->second);
+    return variables;
+  }
+
+ private:
+  std::map<std::pair<uint64_t, SiteId>, std::pair<int, WantedVariable>> all_;
+};
+
 }  // namespace
 
 std::vector<ProgramPlan> make_plan(const Catalog& catalog, const Runs& runs,
                                    const Analysis& analysis) {
+  std::map<format::BuildId, const AnalyzedRun*> latest;
   std::map<format::BuildId, std::vector<size_t>> failures_by_build;
   for (size_t index = runs.failed.size(); index-- > 0;) {
     const AnalyzedRun& run = runs.failed[index];
-    if (run.failure && !run.is_hunted && !run.is_outline)
-      failures_by_build[run.build_id].push_back(index);
+    if (!run.failure || run.is_hunted || run.is_outline) continue;
+    failures_by_build[run.build_id].push_back(index);
+    latest.try_emplace(run.build_id, &run);
   }
   std::vector<ProgramPlan> plans;
-  for (const auto& [build, newest_first] : failures_by_build) {
+  for (const auto& [build, run] : latest) {
+    const std::vector<size_t>& newest_first = failures_by_build[build];
     PastResults past;
     for (const size_t index : newest_first) {
       learn(runs.failed[index], findings_or_suspects(analysis, index),
             count_passing_under_plan(runs, build) > 0, past);
     }
     std::vector<Candidate> candidates;
+    WantedVariables wanted;
     for (const size_t index : newest_first) {
+      const Inference& inference = runs.failed[index].inference;
       for (const FailureRead& read :
-           reads_to_plan(runs.failed[index].inference, findings_or_suspects(analysis, index)))
+           reads_to_plan(inference, findings_or_suspects(analysis, index))) {
         add_candidates(catalog, read, past, candidates);
+        wanted.add(catalog, inference, read, past);
+      }
     }
-    choose(std::move(candidates),
-           plans.emplace_back(ProgramPlan{build, runs.failed[newest_first[0]].program, {}}));
+    ProgramPlan& plan = plans.emplace_back(ProgramPlan{build, run->program, run, {}});
+    choose(std::move(candidates), plan);
+    plan.wanted = wanted.best();
   }
   return plans;
 }

@@ -17,6 +17,12 @@ std::filesystem::path write_plan(const std::filesystem::path& folder,
     writer.write(format::PlanProgram{program.build_id},
                  format::bytes_of(os::file_name(program.program)));
     for (const PlannedTarget& planned : program.targets) writer.write(planned.target);
+    for (const ProbedVariable& variable : program.variables) {
+      constexpr size_t kLongestName = 100;
+      writer.write(format::PlanVariable(),
+                   format::bytes_of(std::string_view(variable.name).substr(0, kLongestName)));
+      for (const ProbedVariable::Site& site : variable.sites) writer.write(site.head, site.bytes);
+    }
   }
   writer.finish();
 

@@ -3,6 +3,7 @@
 
 #include <elf.h>
 
+#include <array>
 #include <cstdint>
 #include <cstring>
 #include <optional>
@@ -26,6 +27,13 @@ class Code {
     std::span<const Elf64_Phdr> segments;
   };
   using FrameBase = x86::FrameBase;
+  // Code that the monitor has overwritten with a jump, and what was there.
+  struct Patch {
+    uint64_t address = 0;
+    uint64_t patched_word = 0;
+    std::array<std::byte, 24> original{};
+    uint8_t size = 0;  // how many of that word's bytes were written
+  };
 
   // From `address` to the end of its module's segment. Empty outside every module.
   virtual std::span<const std::byte> bytes_at(uint64_t address) = 0;
@@ -44,6 +52,8 @@ class Code {
   virtual std::optional<FrameBase> frame_base(uint64_t address) = 0;
   // The symbol whose address the loader puts in this GOT entry.
   virtual std::optional<Import> import_in(uint64_t slot) = 0;
+  // bytes_at hides a patch only if the address lies in it, so a scan of many bytes needs these too.
+  virtual std::array<std::span<const Patch>, 2> patches() { return {}; }
 
   template <typename T>
   std::optional<T> read(uint64_t address) {

@@ -52,12 +52,15 @@ std::span<const std::byte> LoadedCode::bytes_at(uint64_t address) {
   const Module* module = module_at(address);
   const Elf64_Phdr* segment = module != nullptr ? module->segment_at(address, PT_LOAD) : nullptr;
   if (segment == nullptr || (segment->p_flags & PF_R) == 0) return {};
-  for (const Patch& patch : landmarks_.patches) {
-    // The module may have been unloaded since, and another may have taken its place.
-    if (address - patch.address < sizeof patch.patched_word &&
-        module->segment_at(patch.address, PT_LOAD) == segment &&
-        std::memcmp(reinterpret_cast<const void*>(patch.address), &patch.patched_word, 8) == 0) {
-      return std::span(patch.original).subspan(address - patch.address);
+  for (const std::span<const Patch> list : patches()) {
+    for (const Patch& patch : list) {
+      // The patch may have been undone, or another module may have taken the place of its own.
+      if (address - patch.address < patch.size &&
+          module->segment_at(patch.address, PT_LOAD) == segment &&
+          std::memcmp(reinterpret_cast<const void*>(patch.address), &patch.patched_word,
+                      patch.size) == 0) {
+        return std::span(patch.original).subspan(address - patch.address);
+      }
     }
   }
   // A program may have put guard pages in its zeroed data, and no table lies there.

@@ -10,20 +10,14 @@ namespace ptmon::recovery {
 
 class LoadedCode final : public Code {
  public:
-  // Code that the monitor has overwritten with a jump, and what was there.
-  struct Patch {
-    uint64_t address = 0;
-    uint64_t patched_word = 0;
-    std::array<std::byte, 24> original{};
-  };
-
   struct Landmarks {
     // An address in each module of the runtime.
     uint64_t c_library = 0;
     uint64_t loader = 0;
     uint64_t monitor = 0;
     std::span<const Elf64_Phdr> executable_segments;
-    std::span<const Patch> patches;
+    std::span<const Patch> patches;  // by detours
+    std::span<const Patch> probe_patches = {};
   };
 
   // A LoadedCode remembers the modules that it has seen, so make a new one for each failure.
@@ -36,6 +30,9 @@ class LoadedCode final : public Code {
   uint64_t unwind_index_of(uint64_t address) override;
   std::optional<FrameBase> frame_base(uint64_t address) override;
   std::optional<Import> import_in(uint64_t slot) override;
+  std::array<std::span<const Patch>, 2> patches() override {
+    return {landmarks_.patches, landmarks_.probe_patches};
+  }
 
   struct ModuleOffset {
     std::string_view path;  // empty for the executable

@@ -36,6 +36,11 @@ bool may_refer_to(std::span<const std::byte> code, uint64_t target) {
 
 bool is_only_called(Code& code, uint64_t entry) {
   if (DynamicSection(code, entry).may_publish(entry)) return false;
+  for (const std::span<const Code::Patch> list : code.patches()) {
+    for (const Code::Patch& patch : list) {
+      if (may_refer_to(patch.original, entry - patch.address)) return false;
+    }
+  }
   const Code::Layout layout = code.layout_of(entry);
   return std::ranges::none_of(layout.segments, [&](const Elf64_Phdr& segment) {
     if (segment.p_type != PT_LOAD || (segment.p_flags & PF_X) == 0) return false;

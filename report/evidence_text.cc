@@ -58,6 +58,32 @@ std::string absence_in_words(const Catalog& catalog, const PassingEvidence& pass
       orders.empty() ? "" : fmt::format(" Instead, {}.", fmt::join(orders, ", and ")));
 }
 
+std::string times(uint64_t count) {
+  if (count == 1) return "once";
+  return fmt::format("{}{} times", count > 1000 ? "about " : "", count);
+}
+
+std::string recurrence_in_words(const Recurrence& seen) {
+  std::string text;
+  if (seen.is_past) {
+    text = seen.is_on_failing_object
+               ? "Probes recorded this earlier, on the very object that the failure depends on. "
+               : "Probes recorded this example on one object of that kind. ";
+  }
+  if (seen.count == 1)
+    return text + "These two sites had never before met in the life of the process.";
+  text += fmt::format(
+      "In the life of the process these two sites met on one address {}, first {:.3f} s before the "
+      "dump",
+      times(seen.count), static_cast<double>(seen.age) / 1e9);
+  if (seen.unlocked > 0)
+    text += fmt::format(". They had no common lock {}",
+                        seen.unlocked >= seen.count ? "in any of them" : times(seen.unlocked));
+  if (seen.overlapped > 0)
+    text += fmt::format(", and were seen to overlap {}", times(seen.overlapped));
+  return text + ".";
+}
+
 std::string statistics_in_words(Method method, const Statistics& statistics) {
   if (!statistics.support || !statistics.score) return "";
   const Support& support = *statistics.support;
@@ -154,7 +180,10 @@ std::string_view sentence_for(Clue clue) {
 std::string passing_runs_in_words(const Catalog& catalog, const Finding& finding) {
   if (finding.evidence == Evidence::kConfirmed) return hunt_in_words(catalog, finding);
   if (finding.experiment.isolation) return rounds_in_words(*finding.experiment.isolation);
-  if (finding.methods[0] == Method::kAccessPairs) return absence_in_words(catalog, finding.passing);
+  if (finding.methods[0] == Method::kAccessPairs ||
+      (finding.deduction && finding.passing.witnesses > 0))
+    return absence_in_words(catalog, finding.passing);
+  if (finding.recurrence) return recurrence_in_words(*finding.recurrence);
   if (finding.methods[0] == Method::kRecovery)
     return "When the thread was rolled back and read it after that write, it passed.";
   return statistics_in_words(finding.methods[0], finding.statistics);

@@ -116,6 +116,11 @@ std::string in_words(const Catalog& catalog, const Interleaving& interleaving) {
     case Pattern::kUnguardedElsewhere:
       return fmt::format("{} without {}, while {}", name(0), guard, it(1));
     case Pattern::kPair: return name(0) + " before " + it(1);
+    case Pattern::kUnlockedPair:
+      return fmt::format("{}, and then {}, with no common lock", name(0), it(1));
+    case Pattern::kFreedMeanwhile:
+      return fmt::format("{}, but {} freed that block at {} before {}", name(0),
+                         thread_in_words(all[1].thread), catalog.position(all[1].site), name(2));
     case Pattern::kCouple:
       return fmt::format("{} before {}, but {} before {}", name(0), it(1), name(2), it(3));
     case Pattern::kInterruptedPair: return interruption_in_words(catalog, all);

@@ -45,8 +45,24 @@ std::string capture_in_words(const Limit& limit) {
     case LimitKind::kCalls:
       return fmt::format("{} records of lock and heap calls, the latest of all threads first",
                          count);
+    case LimitKind::kProbeTrails: return fmt::format("the probed accesses of {} threads", count);
   }
   return "part of something that this version of pt-localize does not know";
+}
+
+std::string probe_limit_in_words(const Limit& limit) {
+  if (limit.kind == LimitKind::kProbeRoom)
+    return "The log of the probes had no room for some threads";
+  if (limit.kind == LimitKind::kUnprobedSites) {
+    return fmt::format("A probe was left out at {}, since {}", limit.subject,
+                       reason_for(static_cast<format::SiteRefusal>(limit.kept)));
+  }
+  const std::string covered =
+      limit.kept == 0 ? "had been taken out"
+      : limit.kept >= limit.wanted
+          ? "had for a time covered only some objects"
+          : fmt::format("covered only 1 in {} objects", limit.wanted / limit.kept);
+  return fmt::format("The probes {}, to stay within PTMON_PLAN_BUDGET", covered);
 }
 
 std::string in_words(const Limit& limit) {
@@ -93,6 +109,9 @@ std::string in_words(const Limit& limit) {
       return fmt::format("The locks of only {} accesses to one field were worked out", count);
     case LimitKind::kCallers:
       return fmt::format("Only {} callers of one access were searched for its locks", count);
+    case LimitKind::kProbeCoverage:
+    case LimitKind::kUnprobedSites:
+    case LimitKind::kProbeRoom: return probe_limit_in_words(limit);
   }
   return "";
 }

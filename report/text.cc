@@ -127,6 +127,21 @@ std::string target_in_words(const Catalog& catalog, const localizer::PlannedTarg
                      position);
 }
 
+std::string probed_variables(const localizer::ProgramPlan& program) {
+  std::string text;
+  for (const localizer::ProbedVariable& variable : program.variables) {
+    text += fmt::format("  {}, by probes on {}", printable(variable.name),
+                        counted(variable.sites.size(), "instruction"));
+    if (variable.unsafe_sites > 0)
+      text += fmt::format(" ({} left out: their module has restartable sequences)",
+                          variable.unsafe_sites);
+    text += "\n";
+  }
+  for (const std::string& name : program.unprobed)
+    text += fmt::format("  (the plan has no room for the probes of {})\n", printable(name));
+  return text;
+}
+
 std::string why_unwatched(const AnalyzedRun& run) {
   const bool has_watchpoints = (run.cost.sources & format::kWatch) != 0;
   for (const std::string& note : run.notes) {
@@ -139,7 +154,11 @@ std::string why_unwatched(const AnalyzedRun& run) {
 }  // namespace
 
 std::string next_step(const Report& report) {
-  if (report.runs.failed.empty()) return "No run failed, so there is nothing to localize.\n";
+  if (report.runs.failed.empty()) {
+    return report.analysis.suspects.empty() ? "No run failed, so there is nothing to localize.\n"
+                                            : "No run failed. A suspect is a bug unless a queue or "
+                                              "the like orders its accesses.\n";
+  }
   // Plans and passing runs are about production.
   const auto in_field = std::find_if(report.runs.failed.rbegin(), report.runs.failed.rend(),
                                      [](const AnalyzedRun& run) { return !run.is_hunted; });
@@ -207,22 +226,26 @@ std::string plan_as_text(const Report& report, const std::vector<localizer::Prog
   std::string text = fmt::format("Wrote {}\n", printable(path));
   bool watches_anything = false;
   for (const localizer::ProgramPlan& program : plan) {
-    text += fmt::format("{} (build {}) will watch{}\n", printable(os::file_name(program.program)),
-                        to_hex(program.build_id).substr(0, 12),
-                        program.targets.empty() ? " nothing." : ":");
+    text +=
+        fmt::format("{} (build {}) will watch{}\n", printable(os::file_name(program.program)),
+                    to_hex(program.build_id).substr(0, 12), program.is_empty() ? " nothing." : ":");
     for (const localizer::PlannedTarget& planned : program.targets)
       text += "  " + printable(target_in_words(report.catalog, planned)) + "\n";
     if (program.waiting > 0)
       text += fmt::format("  ({} for a later plan)\n", counted(program.waiting, "more location"));
-    watches_anything |= !program.targets.empty();
+    text += probed_variables(program);
+    watches_anything |= !program.is_empty();
   }
   if (!watches_anything) return text + next_step(report);
   const std::string folder = shell_quoted(report.folder);
+  const AnalyzedRun& example =
+      report.runs.failed.empty() ? *report.runs.passing.back() : report.runs.failed.back();
   return text + fmt::format(
-                    "Restart the program with PTMON_DIR={0}, and let it both pass and fail again:\n"
+                    "A process with PTMON_DIR={0} takes this up within 2 s. To start one:\n"
                     "  ptmon run --dir {0} -- {1}\n"
+                    "After its next failure, or after `ptmon dump PID`:\n"
                     "Next: pt-localize {0}\n",
-                    folder, command_of(report.runs.failed.back()));
+                    folder, command_of(example));
 }
 
 }  // namespace ptmon::report

@@ -2,6 +2,7 @@
 
 #include <algorithm>
 
+#include "report/probes_text.h"
 #include "report/report.h"
 #include "report/terminal.h"
 #include "report/timeline_view.h"
@@ -39,7 +40,7 @@ std::string threads(const Catalog& catalog, const AnalyzedRun& run) {
 std::string watches(const Catalog& catalog, const AnalyzedRun& run) {
   std::string text;
   for (const Watch& watch : run.watches) {
-    if (!is_hardware_watch(run, watch)) continue;
+    if (!is_hardware_watch(run, watch) || watch.variable != 0) continue;
     text +=
         fmt::format("  {} from {} to {}: {}, {}{}{}{}\n",
                     printable(subject_of(catalog, run, watch)), milliseconds(run, watch.time.begin),
@@ -48,6 +49,11 @@ std::string watches(const Catalog& catalog, const AnalyzedRun& run) {
                     watch.sees_all_threads ? "" : ", not on every thread",
                     watch.cut_short ? ", cut short: too hot for the budget" : "");
   }
+  const auto patched =
+      std::ranges::count_if(run.watches, [](const Watch& watch) { return watch.variable != 0; });
+  if (patched > 0)
+    text += fmt::format("  by the plan's probes: {}\n",
+                        counted(static_cast<size_t>(patched), "instruction"));
   if (run.is_hunted) {
     const auto is_probed = [](const Watch& watch) { return watch.is_traced; };
     const auto count = std::ranges::count_if(run.watches, is_probed);
@@ -161,8 +167,9 @@ std::string timeline_as_text(const Catalog& catalog, const AnalyzedRun& run) {
   if (run.is_recording)
     return heading(catalog, run) + threads(catalog, run) + hardware_as_text(catalog, run);
   return heading(catalog, run) + events(catalog, run) + threads(catalog, run) +
-         watches(catalog, run) + pairs(catalog, run) + failure_reads(catalog, run) +
-         inferred_accesses(catalog, run) + hardware_as_text(catalog, run);
+         watches(catalog, run) + pairs(catalog, run) + probes_as_text(catalog, run) +
+         failure_reads(catalog, run) + inferred_accesses(catalog, run) +
+         hardware_as_text(catalog, run);
 }
 
 }  // namespace ptmon::report

@@ -218,13 +218,18 @@ std::string shortfalls_in_words(const Finding& suspect) {
 }
 
 std::string suspect_in_words(const Catalog& catalog, const Finding& suspect) {
-  return fmt::format("{} But {}.", what_went_wrong(catalog, suspect), shortfalls_in_words(suspect));
+  const std::string what =
+      what_went_wrong(catalog, suspect) +
+      (suspect.recurrence ? " " + passing_runs_in_words(catalog, suspect) : "");
+  if (suspect.standing.failures == 0) return what;
+  return fmt::format("{} But {}.", what, shortfalls_in_words(suspect));
 }
 
 bool is_worth_showing(const Report& report, const Finding& suspect) {
-  return std::ranges::any_of(suspect.standing.groups, [&](size_t group) {
-    return localizer::ranks_of_group(report.analysis, group).empty();
-  });
+  return report.runs.failed.empty() ||
+         std::ranges::any_of(suspect.standing.groups, [&](size_t group) {
+           return localizer::ranks_of_group(report.analysis, group).empty();
+         });
 }
 
 std::string counts_of_runs(const localizer::Runs& runs) {

@@ -54,10 +54,24 @@ std::string_view name_of(BugKind kind) {
   return kNames.at(static_cast<size_t>(kind) - 1);
 }
 
+std::string_view reason_for(format::SiteRefusal refusal) {
+  using enum format::SiteRefusal;
+  switch (refusal) {
+    case kModuleAbsent: return "its module is not loaded";
+    case kOtherBytes: return "the code there is not what the plan expects";
+    case kUnreadable: return "its function has no unwind entry, or holds a breakpoint or data";
+    case kUnsupported: return "its instruction cannot be moved or probed, or its page is writable";
+    case kNoRoomForJump: return "there is no room for a jump near it";
+    case kNoMemory: return "there is no memory for its stub";
+    case kForbidden: return "the process may not map code";
+    default: return "of something that this version of ptmon does not know";
+  }
+}
+
 std::string_view name_of(Method method) {
-  constexpr std::array<std::string_view, 10> kNames{
-      "first-failure", "access-pairs", "lifetime", "lock-cycle", "recovery",
-      "hunt",          "suppression",  "patterns", "invariants", "falcon"};
+  constexpr std::array<std::string_view, 11> kNames{
+      "first-failure", "access-pairs", "lifetime",   "lock-cycle", "recovery",  "hunt",
+      "suppression",   "patterns",     "invariants", "falcon",     "provenance"};
   return kNames[static_cast<size_t>(method)];
 }
 

@@ -22,6 +22,9 @@ std::string_view name_of(format::RootCause cause);
 std::string_view name_of(format::Part part);
 std::vector<std::string_view> methods_of(const Finding& finding);
 
+// Why a site has no probe, as a clause that follows "since".
+std::string_view reason_for(format::SiteRefusal refusal);
+
 // The root cause of a memory error that `ptmon isolate` has found. Other findings have none.
 inline std::optional<format::RootCause> misuse_of_memory(const Finding& finding) {
   const auto& isolation = finding.experiment.isolation;

@@ -163,6 +163,21 @@ void DebugInfo::index_children(Unit& unit, Dwarf_Die parent, const std::string* 
   }
 }
 
+std::string DebugInfo::record_behind(std::string_view typedef_name) {
+  Dwarf_Die unit;
+  for (Dwarf_CU* next = nullptr;
+       dwarf_get_units(dwarf_, next, &next, nullptr, nullptr, &unit, nullptr) == 0;) {
+    for (Dwarf_Die die : children_of(unit)) {
+      const char* name = dwarf_tag(&die) == DW_TAG_typedef ? dwarf_diename(&die) : nullptr;
+      Dwarf_Die record;
+      if (name != nullptr && name == typedef_name && dwarf_peel_type(&die, &record) == 0 &&
+          dwarf_diename(&record) != nullptr)
+        return qualified_name(record);
+    }
+  }
+  return "";
+}
+
 std::string DebugInfo::qualified_name(Dwarf_Die die) {
   const char* name = dwarf_diename(&die);
   if (name == nullptr) return "";

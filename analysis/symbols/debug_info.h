@@ -45,6 +45,10 @@ class DebugInfo {
   // A static variable, preferably as the unit that contains `user` knows it.
   std::optional<Dwarf_Die> find_variable(uint64_t address, std::string_view symbol, uint64_t user);
 
+  // The name of the record that a typedef at the top of some unit stands for. Empty if there is
+  // none.
+  std::string record_behind(std::string_view typedef_name);
+
   // With its namespaces and classes.
   std::string qualified_name(Dwarf_Die die);
 

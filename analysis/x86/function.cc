@@ -77,6 +77,9 @@ void Function::decode_ranges() {
           !range->contains(instruction->target) && !leaves_function(*instruction)) {
         pending.push_back(instruction->target);
       }
+      // Only a jump table may lead to the cold part, as for `case kClosed: abort();`.
+      if (instruction->flow == Flow::kJump && instruction->target == 0 && range->begin == entry_)
+        pending.push_back(image_.cold_part_of(entry_));
     }
   }
   std::ranges::sort(instructions_, {}, &Instruction::address);

@@ -215,7 +215,19 @@ const Function* Image::function_containing(uint64_t address) const {
       return owner = parent;
     }
   }
-  return owner;
+  const EhFrame table(*this, unwind_index_);
+  const auto own = table.find(range->begin);
+  const auto before = own ? table.listed_before(*own) : std::nullopt;
+  const Function* parent =
+      before && starts_function(before->begin) ? function_at(before->begin) : nullptr;
+  return parent != nullptr && parent->index_at(range->begin) ? owner = parent : owner;
+}
+
+uint64_t Image::cold_part_of(uint64_t entry) const {
+  const EhFrame table(*this, unwind_index_);
+  const auto own = table.find(entry);
+  const auto next = own ? table.listed_after(*own) : std::nullopt;
+  return next && !starts_function(next->begin) ? next->begin : 0;
 }
 
 std::string_view Image::import_in_slot(uint64_t address) const {

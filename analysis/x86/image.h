@@ -81,6 +81,8 @@ class Image {
 
   // False for a part that the compiler split off, such as a function's cold half.
   [[nodiscard]] bool starts_function(uint64_t address) const;
+  // The start of the part that the compiler has split off a function, or 0.
+  [[nodiscard]] uint64_t cold_part_of(uint64_t entry) const;
   [[nodiscard]] const Function* function_containing(uint64_t address) const;
 
   // A module with its own copy of the C++ runtime calls that directly. Only symbols tell which

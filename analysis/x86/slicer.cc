@@ -54,6 +54,8 @@ size_t argument_count(const Activation& activation, Function::Index call) {
     case CallEffect::kAsserts:
     case CallEffect::kThrows: return 0;
     case CallEffect::kEnds:
+      if (library_call(activation.point.at(call).import()).arguments.empty()) return 0;
+      [[fallthrough]];
     case CallEffect::kFrees:
     case CallEffect::kSynchronizes:
     case CallEffect::kReadsFirst: return std::min<size_t>(count, 1);

@@ -11,6 +11,7 @@
 #include "collector/loader/next_symbols.h"
 #include "collector/rollback/recover.h"
 #include "collector/sandbox/parts.h"
+#include "collector/state/stub_map.h"
 #include "collector/state/thread_table.h"
 #include "collector/state/trace_log.h"
 #include "common/os/syscall.h"
@@ -61,6 +62,22 @@ uint64_t fault_key_of(const ucontext_t& context) {
                                                          << 16;
 }
 
+// Makes a fault in a probe's stub look like that of the program's own instruction. The thread can
+// go on from there too.
+void leave_stub(siginfo_t& info, ucontext_t& context) {
+  greg_t* registers = context.uc_mcontext.gregs;
+  const auto pc = static_cast<uintptr_t>(registers[REG_RIP]);
+  const StubMap::Row* row =
+      is_forced(info) && info.si_signo != SIGTRAP ? stub_map.find(pc) : nullptr;
+  if (row == nullptr) return;
+  if (row->has_pushed_rax)
+    registers[REG_RAX] = *reinterpret_cast<const greg_t*>(registers[REG_RSP]);
+  registers[REG_RSP] += row->depth;
+  registers[REG_RIP] = static_cast<greg_t>(row->original);
+  if (reinterpret_cast<uintptr_t>(info.si_addr) == pc)
+    info.si_addr = reinterpret_cast<void*>(row->original);
+}
+
 void end_by_signal(siginfo_t* info, ucontext_t& context) {
   dump_for_signal(*info, context);
   die_of_signal(*info, context);
@@ -68,6 +85,7 @@ void end_by_signal(siginfo_t* info, ucontext_t& context) {
 
 void on_fatal_signal(int, siginfo_t* info, void* raw_context) {
   auto& context = *static_cast<ucontext_t*>(raw_context);
+  leave_stub(*info, context);
   if (was_sent_while_blocked(*info, context)) return leave_pending(*info, context);
   // The kernel drops a sent signal that would kill a container's first process.
   if (info->si_code <= 0 && os::process_id() == 1 && !take_abort_in_progress()) return;
@@ -95,6 +113,7 @@ void stop_traces_for_handler(const ucontext_t& context) {
 void on_handled_signal(int signal, siginfo_t* info, void* context) {
   const struct sigaction action = host_actions[signal];
   auto& interrupted = *static_cast<ucontext_t*>(context);
+  leave_stub(*info, interrupted);
   if (was_sent_while_blocked(*info, interrupted)) return leave_pending(*info, interrupted);
   const bool is_passed_over = action.sa_handler == SIG_IGN ||
                               is_certainly_blocked(signal, first_word(interrupted.uc_sigmask));

@@ -12,6 +12,7 @@
 #include "collector/dump/memory_capture.h"
 #include "collector/dump/module_records.h"
 #include "collector/dump/past_frees.h"
+#include "collector/dump/probe_records.h"
 #include "collector/dump/status_records.h"
 #include "collector/dump/thread_records.h"
 #include "collector/host/announce.h"
@@ -256,6 +257,7 @@ void write_records(RecordWriter& writer, DumpRequest request) {
   writer.end_block();
 
   write_trace_records(writer);
+  write_probe_records(writer, request.ending.failing_thread);
   if (verdict == Verdict::kFailed) write_past_frees(writer, workspace.threads.recent_since());
   write_threads(writer, request);
   workspace.threads.finish();

@@ -6,6 +6,7 @@
 #include <csignal>
 
 #include "collector/host/process.h"
+#include "collector/state/stub_map.h"
 #include "common/os/kernel_action.h"
 #include "common/os/text.h"
 
@@ -133,7 +134,7 @@ format::Registers registers_of(const ucontext_t& context) {
   for (unsigned number = 0; number < kIndexes.size(); ++number) {
     registers.set(number, static_cast<uint64_t>(context.uc_mcontext.gregs[kIndexes[number]]));
   }
-  return registers;
+  return stub_map.translated(registers);
 }
 
 void set_registers(ucontext_t& context, const format::Registers& registers) {

@@ -3,6 +3,7 @@
 #include "collector/host/announce.h"
 #include "collector/host/process.h"
 #include "collector/state/perf_logs.h"
+#include "collector/state/stub_map.h"
 #include "collector/state/thread_table.h"
 #include "collector/state/trace_log.h"
 
@@ -78,6 +79,7 @@ void write_process_records(format::RecordWriter& writer, format::Process ending)
   write(format::NoteKind::kPlan, status_notes.plan);
   write(format::NoteKind::kPt, status_notes.pt);
   write(format::NoteKind::kPmu, status_notes.pmu);
+  write(format::NoteKind::kProbes, status_notes.probes);
   write(format::NoteKind::kRecoverySetting, status_notes.recovery);
 }
 
@@ -94,16 +96,25 @@ void write_watch_records(format::RecordWriter& writer, bool with_hits) {
     for (uint64_t i = slot.hits.oldest(); with_hits && i < slot.hits.count; ++i) {
       const StoredHit& stored = slot.hits[i];
       if (slot.find(stored.hit.watch) == nullptr) continue;
-      writer.write(stored.hit, std::span(stored.stack).first(stored.stack_size));
+      // A stub's own read of an operand is none of the program's.
+      const StubMap::Row* in_stub = stub_map.find(stored.hit.registers.pc());
+      if (in_stub != nullptr && in_stub->depth != 0) continue;
+      format::Hit hit = stored.hit;
+      hit.registers = stub_map.translated(hit.registers);
+      writer.write(hit, std::span(stored.stack).first(stored.stack_size));
     }
   }
   for (uint64_t i = log->samples.oldest(); with_hits && i < log->samples.count; ++i) {
-    writer.write(log->samples[i]);
+    if (stub_map.find(log->samples[i].registers.pc()) == nullptr) writer.write(log->samples[i]);
   }
 }
 
 void write_trace_records(format::RecordWriter& writer) {
   if (trace_log.locked_bytes == 0) return;
+  if (!stub_map.is_empty()) {
+    return write_note(writer, format::NoteKind::kPt,
+                      "pt is missing from this dump: a trace cannot be followed through probes.");
+  }
   const ShortLock::Guard guard(trace_log.lock, kHelperWaitLimit);
   if (!guard || !trace_log.is_stopped()) {
     return write_note(writer, format::NoteKind::kPt,

@@ -24,9 +24,9 @@ extern constinit RunCounters run_counters;
 
 // What the parts say about their set-up. The child of a fork inherits it.
 struct StatusNotes {
-  os::Message source, plan, pt, pmu, recovery;
+  os::Message source, plan, pt, pmu, probes, recovery;
   std::atomic<uint32_t> hit_cost = 0;
-  uint32_t planned_locations = 0;
+  std::atomic<uint32_t> planned_locations = 0;
 };
 inline constinit StatusNotes status_notes;
 

@@ -6,6 +6,7 @@
 #include "collector/host/per_run.h"
 #include "collector/host/self_memory.h"
 #include "collector/sandbox/parts.h"
+#include "collector/state/stub_map.h"
 
 namespace ptmon::collector {
 namespace {
@@ -108,6 +109,7 @@ std::optional<ThreadSnapshot> ThreadFinder::take_sample(PendingThread& pending) 
   const std::span sampled = std::span(stack_).subspan(kRedZoneBytes);
   if (!pending.timer.take(sample, sampled)) return std::nullopt;
   const uintptr_t top = sample.registers.sp();
+  sample.registers = stub_map.translated(sample.registers);
   // A sample lacks the red zone. What is there now will do if the top of the stack is as it was.
   std::array<std::byte, kRedZoneBytes + 2 * sizeof top> present{};
   const bool is_in_same_frame =

@@ -5,14 +5,19 @@
 #include "collector/dump/dump_writer.h"
 #include "collector/dump/folder.h"
 #include "collector/dump/jail_file.h"
+#include "collector/dump/probe_records.h"
 #include "collector/dump/status_records.h"
 #include "collector/host/process.h"
+#include "collector/probes/probe_source.h"
 #include "collector/rollback/named_sites.h"
 #include "collector/rollback/reports.h"
 #include "collector/rollback/workspace.h"
+#include "collector/watch/plan.h"
 
 namespace ptmon::collector {
 namespace {
+
+constexpr uint64_t kPlanInterval = 500 * os::kMillisecond;
 
 std::string reply_with_note(format::NoteKind kind, std::string_view text) {
   std::string reply;
@@ -34,6 +39,15 @@ void resume_traces() {
 
 }  // namespace
 
+void Commands::look_for_new_plan() {
+  next_plan_check_ = os::now() + kPlanInterval;
+  const bool had_targets = plan.is_active();
+  if (!plan.reload()) return;
+  if (had_targets || plan.is_active()) sources_.change_plan();
+  ProbeSource::instance().follow_plan();
+  sources_.exclude_time();
+}
+
 uint64_t Commands::tick() {
   threads.for_each_running([](ThreadSlot& thread) {
     thread.ring.observe();
@@ -41,6 +55,8 @@ uint64_t Commands::tick() {
     thread.blocking.log_next_poll();
   });
   find_named_sites();
+  if (os::now() >= next_plan_check_) look_for_new_plan();
+  ProbeSource::instance().tick(sources_.take_plan_cost());
   uint64_t interval = sources_.tick();
   const bool found_deadlock = deadlocks_.tick(sources_);
   const bool has_reports = write_due_reports();
@@ -88,12 +104,15 @@ std::string Commands::status() {
   name_preferred_folder(folder);
   write_note(writer, format::NoteKind::kFolder, folder.view());
   write_watch_records(writer, false);
+  write_probe_status(writer);
   writer.finish();
   return reply;
 }
 
 std::string Commands::answer(const format::Request& request) {
   if (request.magic != format::kReplyMagic) return refuse("that is not a ptmon request");
+  // An operator who has just written a plan sees it in the status.
+  if (request.command == format::Command::kStatus) look_for_new_plan();
   sources_.try_every_source();
   std::string reply;
   switch (request.command) {

@@ -21,11 +21,13 @@ class Commands {
   static std::string refuse(std::string_view reason);
 
  private:
+  void look_for_new_plan();
   std::string dump(format::Verdict verdict);
   std::string status();
 
   PerfSources& sources_;
   Deadlocks deadlocks_;
+  uint64_t next_plan_check_ = 0;
   bool had_reports_ = false;
 };
 

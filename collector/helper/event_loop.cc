@@ -18,6 +18,7 @@
 #include "collector/helper/commands.h"
 #include "collector/helper/helper_thread.h"
 #include "collector/host/helper_link.h"
+#include "collector/probes/probe_source.h"
 #include "collector/rollback/named_sites.h"
 
 namespace ptmon::collector {
@@ -93,6 +94,8 @@ class EventLoop {
     await_tick(kFirstTick);
     helper.serving = true;
     io_.run();
+    // The helper leaves with the last thread too, and that run's dump is to show whole coverage.
+    if (threads.live() > 0) ProbeSource::instance().suspend();
   }
 
  private:
@@ -110,6 +113,7 @@ class EventLoop {
   void serve_threads() {
     const uint32_t ticket = helper.requested;
     serve_helper_call();
+    if (ProbeSource::instance().follow_plan()) sources_.exclude_time();
     sources_.catch_up();
     publish_what_is_armed();
     if (helper.served.exchange(ticket) != ticket) os::wake_all(helper.served);

@@ -59,7 +59,7 @@ WatchLog* create_log() {
 void note_missing(std::string_view sources, const os::SourceCheck& check) {
   status_notes.source.clear() << sources << " off: " << os::describe_failure(check)
                               << ". Run `ptmon doctor` there to see how to change that.";
-  if (!plan.is_active()) return;
+  if (!plan.is_active() || this_run.is_active(format::kProbe)) return;
   os::Message line;
   line << "ptmon: cannot arm the watch plan; " << status_notes.source.view() << "\n";
   announce(line.view());
@@ -95,11 +95,29 @@ PerfSources::Parts::Parts(WatchLog& log, int wakeups, Governor& governor, Candid
       rotation(watcher, governor, candidates, collector::plan.size()) {}
 
 PerfSources::PerfSources(int wakeups)
-    : wakeups_(wakeups), governor_(process.options.budget_ppm, plan.size(), measure_usage()) {}
+    : wakeups_(wakeups),
+      governor_(process.options.budget_ppm, process.options.plan_budget_ppm, plan.size(),
+                measure_usage()) {}
 
 PerfSources::~PerfSources() {
   if (tracer_.is_available()) may_open_events();
   close_sources();
+}
+
+// The watchpoints start over, with buckets for the new targets.
+void PerfSources::change_plan() {
+  const bool had_sources = parts_.has_value();
+  close_sources();
+  tried_sources_ &= !had_sources;
+  own_cpu_excluded_ += governor_.total_cost();
+  governor_ = Governor(process.options.budget_ppm, process.options.plan_budget_ppm, plan.size(),
+                       measure_usage());
+  plan_cost_taken_ = 0;
+}
+
+uint64_t PerfSources::take_plan_cost() {
+  const uint64_t total = governor_.plan_cost();
+  return total - std::exchange(plan_cost_taken_, total);
 }
 
 bool PerfSources::keeps_plan_armed() const {

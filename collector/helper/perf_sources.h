@@ -32,6 +32,12 @@ class PerfSources {
   // Returns the time until it wants the next tick.
   uint64_t tick();
 
+  // Call it as soon as the plan's targets have changed.
+  void change_plan();
+
+  // What the plan's watchpoints have cost since the last call.
+  uint64_t take_plan_cost();
+
   // The first perf event of a process takes milliseconds, so a source is otherwise not tried until
   // something needs it.
   void try_every_source();
@@ -78,6 +84,7 @@ class PerfSources {
   bool checkpoints_failed_ = false;
   bool is_forbidden_ = false;
   bool tried_sources_ = false;
+  uint64_t plan_cost_taken_ = 0;
   uint64_t updated_at_ = 0;
   uint64_t own_cpu_charged_ = 0;
   uint64_t own_cpu_excluded_ = 0;

@@ -208,7 +208,8 @@ void become_threaded() {
 }
 
 bool has_something_to_arm() {
-  return plan.is_active() || checkpoint_count() > 0 || trace_log.holds_new_threads;
+  return plan.is_active() || plan.has_sites() || checkpoint_count() > 0 ||
+         trace_log.holds_new_threads;
 }
 
 // Not inlined, so that only its own frame changes between copying the registers and the stack.

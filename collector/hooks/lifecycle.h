@@ -7,6 +7,7 @@
 // - state/: what has been recorded, for each thread and by each source
 // - dump/, rollback/, crash/: write a dump, retry a failure, and catch the fatal signals
 // - watch/, hardware/: the sources that need perf events, and their budget
+// - probes/: patches the instructions that a plan names, and records their accesses
 // - helper/, hooks/: the library's own thread, and the functions that it interposes
 //
 // Host threads only append to their own rings until they fail. On them the library never throws,

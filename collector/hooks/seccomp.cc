@@ -14,6 +14,7 @@
 #include "collector/rollback/back_out.h"
 #include "collector/sandbox/parts.h"
 #include "collector/sandbox/unread_filters.h"
+#include "collector/state/probe_log.h"
 
 namespace ptmon::collector {
 namespace {
@@ -37,6 +38,7 @@ std::string_view denied_to_helper(const Filter* chain) {
 // strict mode turns off. But it cannot order events, so nothing may be recorded or dumped by it.
 void turn_everything_off() {
   stop_helper();
+  stop_recording_probes();
   remove_crash_handlers();
   process.is_turned_off = true;
   process.options.sources = 0;
@@ -46,6 +48,7 @@ void turn_everything_off() {
 // Stops the parts that `chain` forbids and that would otherwise meet it, and says what is lost. The
 // calling thread is about to install it, on itself or on every thread.
 void disable_forbidden_parts(const Filter* chain, bool is_for_all) {
+  has_seccomp_filter = true;
   if (process.is_turned_off) return;
   const bool has_clock = denied_call(Part::kClock, chain).empty();
   if (!has_clock || !denied_call(Part::kTimedLocks, chain).empty()) end_timed_waits();

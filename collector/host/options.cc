@@ -24,6 +24,7 @@ bool parse_folder(std::string_view text, Options& options) {
 }
 
 // By hand, since strtod follows the host's locale.
+template <uint32_t Options::*Field>
 bool parse_budget(std::string_view text, Options& options) {
   constexpr uint64_t kOnePercent = 10'000;
   text = trim(text);
@@ -43,7 +44,7 @@ bool parse_budget(std::string_view text, Options& options) {
     has_digit = true;
     if (ppm > 100 * kOnePercent) return false;
   }
-  if (has_digit) options.budget_ppm = static_cast<uint32_t>(ppm);
+  if (has_digit) options.*Field = static_cast<uint32_t>(ppm);
   return has_digit;
 }
 
@@ -103,15 +104,18 @@ struct Option {
   std::string_view advice;
 };
 
-constexpr std::array<Option, 13> kOptions{{
+constexpr std::array<Option, 14> kOptions{{
     {"PTMON_DIR=", parse_folder, "give a shorter path. Using the default folder"},
     {"PTMON_MAX_DUMPS=", parse_count<&Options::max_dumps, 1'000'000>,
      "give a number of dumps up to 1000000, or 0 for no limit. Using 1000"},
     {"PTMON_MAX_FOLDER_MB=", parse_count<&Options::max_folder_mb, 1'000'000>,
      "give whole megabytes up to 1000000, without a unit, or 0 for no limit. Using 1024"},
-    {"PTMON_BUDGET=", parse_budget, "give a percentage from 0 to 100, such as 0.5. Using 1"},
+    {"PTMON_BUDGET=", parse_budget<&Options::budget_ppm>,
+     "give a percentage from 0 to 100, such as 0.5. Using 1"},
+    {"PTMON_PLAN_BUDGET=", parse_budget<&Options::plan_budget_ppm>,
+     "give a percentage from 0 to 100, such as 5. Using twice PTMON_BUDGET"},
     {"PTMON_SOURCES=", parse_sources,
-     "give auto, or a list from pt,pmu,watch,timer,sync. Using auto"},
+     "give auto, or a list from pt,pmu,watch,timer,probe,sync. Using auto"},
     {"PTMON_PT_RING_KB=", parse_count<&Options::pt_ring_kb, 65'536, 16>,
      "give whole kilobytes from 16 to 65536, without a unit. Using 256"},
     {"PTMON_PT_FILTER=", parse_list<&Options::pt_filter>, "give fewer modules. Tracing every one"},
@@ -182,6 +186,7 @@ void parse_options(const char* const* environment, Options& options) {
                          << ".\n";
     }
   }
+  if (options.plan_budget_ppm == Options::kUnset) options.plan_budget_ppm = 2 * options.budget_ppm;
   if (options.folder.view().starts_with('~')) {
     options.complaints << "ptmon: PTMON_DIR=" << shortened(options.folder.view())
                        << " begins with a ~ that no shell has expanded, so dumps go to a folder of "

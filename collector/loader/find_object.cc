@@ -18,7 +18,7 @@ constinit std::atomic<decltype(&_dl_find_object)> glibcs_find_object = nullptr;
 constinit std::atomic<link_map*> own_entry = nullptr;
 
 [[gnu::constructor(101)]] void look_up_find_object() {
-  void* found = dlsym(RTLD_DEFAULT, "_dl_find_object");
+  void* found = dlsym(RTLD_NEXT, "_dl_find_object");
   // A lookup that failed must not show in the host's next dlerror.
   if (found == nullptr) dlerror();
   glibcs_find_object = reinterpret_cast<decltype(&_dl_find_object)>(found);

@@ -129,6 +129,10 @@ std::string_view install_detour(recovery::LoadedCode& code, const recovery::Body
   recovery::LoadedCode::Patch& patch = *patch_for(function.entry);
   const auto original = code.bytes_at(function.entry);
   if (original.size() < sizeof patch.patched_word) return "it is too short";
+  if (std::ranges::any_of(probe_patches.used(), [&](const auto& other) {
+        return other.address - function.entry < sizeof patch.patched_word;
+      }))
+    return "a probe of the watch plan is on its first instructions";
   std::byte* page = map_page_near(function.entry);
   if (page == nullptr) return "there is no free page near it";
 
@@ -138,7 +142,7 @@ std::string_view install_detour(recovery::LoadedCode& code, const recovery::Body
   entry.push(reinterpret_cast<uint64_t>(&detour));
   entry.emit_relative({0xff, 0x25}, reinterpret_cast<uint64_t>(&detour.trap));
 
-  patch = {.address = function.entry};
+  patch = {.address = function.entry, .size = sizeof patch.patched_word};
   std::copy_n(original.begin(), std::min(original.size(), patch.original.size()),
               patch.original.begin());
   std::memcpy(&patch.patched_word, original.data(), sizeof patch.patched_word);

@@ -17,6 +17,8 @@ using recovery::LoadedCode;
 
 PTMON_PER_RUN std::atomic<uint32_t> unloading = 0;
 PTMON_PER_RUN std::atomic<uint32_t> scanning = 0;
+PTMON_PER_RUN std::atomic<uint32_t> patching = 0;
+constinit std::atomic<bool> has_overtaken_patcher = false;
 constinit std::atomic<bool> has_unloaded = false;
 
 // These belong to the thread that scans.
@@ -169,12 +171,29 @@ void find_named_sites() {
 UnloadingScope::UnloadingScope() {
   ++unloading;
   os::wait_until(scanning, 5 * os::kSecond, [](uint32_t state) { return state == 0; });
+  // Waits are counted, and not time, so that freezing the process does not use up the limit.
+  for (int waits = 0; waits < 300; ++waits) {
+    if (os::wait_until(patching, 100 * os::kMillisecond, [](uint32_t state) { return state == 0; }))
+      return;
+  }
+  has_overtaken_patcher = true;
 }
 
 // A module that comes back to the same place has lost its detours.
 UnloadingScope::~UnloadingScope() {
   has_unloaded = true;
+  ++unloadings;
   --unloading;
+}
+
+PatchingScope::PatchingScope() : is_alone_(patching.exchange(1) == 0 && unloading == 0) {}
+
+bool PatchingScope::has_lapsed() { return has_overtaken_patcher; }
+
+PatchingScope::~PatchingScope() {
+  has_overtaken_patcher = false;
+  patching = 0;
+  os::wake_all(patching);
 }
 
 }  // namespace ptmon::collector

@@ -14,7 +14,7 @@ namespace ptmon::collector {
 // `ptmon status`.
 void find_named_sites();
 
-// Keeps find_named_sites away from a module that is being unloaded.
+// Keeps find_named_sites and a PatchingScope away from a module that is being unloaded.
 class UnloadingScope {
  public:
   UnloadingScope();
@@ -22,6 +22,24 @@ class UnloadingScope {
   UnloadingScope& operator=(const UnloadingScope&) = delete;
   ~UnloadingScope();
 };
+
+// For the helper. While it is true, no module is unloaded.
+class PatchingScope {
+ public:
+  PatchingScope();
+  PatchingScope(const PatchingScope&) = delete;
+  PatchingScope& operator=(const PatchingScope&) = delete;
+  ~PatchingScope();
+  explicit operator bool() const { return is_alone_; }
+  // Whether a dlclose has given up waiting for it.
+  static bool has_lapsed();
+
+ private:
+  bool is_alone_;
+};
+
+// How many calls of dlclose have returned.
+inline constinit std::atomic<uint32_t> unloadings = 0;
 
 // In fix mode, a hardware breakpoint on each thread saves the registers at a re-execution point.
 // These are the points. Each is 0 until the module of its site has been loaded and analysed.

@@ -10,6 +10,7 @@
 #include "collector/host/self_memory.h"
 #include "collector/rollback/incident.h"
 #include "collector/rollback/workspace.h"
+#include "collector/state/stub_map.h"
 #include "common/os/kernel_action.h"
 
 namespace ptmon::collector {
@@ -77,7 +78,8 @@ bool holds_signal_frame(uint64_t begin, uint64_t end, const recovery::CodeSet& c
     for (size_t i = kBackToPc; i < part.size(); ++i) {
       const bool is_frame = part[i] - (at + 8 * i) < kFarthestVectors &&
                             (part[i - kBackToSegments] & 0xffff) == kUserCodeSegment;
-      const uint64_t pc = part[i - kBackToPc];
+      const StubMap::Row* in_stub = is_frame ? stub_map.find(part[i - kBackToPc]) : nullptr;
+      const uint64_t pc = in_stub != nullptr ? in_stub->original : part[i - kBackToPc];
       if (is_frame && (code.may_contain(pc) || is_libc_or_monitor(pc))) return true;
     }
   }

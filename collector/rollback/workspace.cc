@@ -12,7 +12,8 @@ recovery::LoadedCode loaded_code() {
                                .loader = process.loader,
                                .monitor = reinterpret_cast<uintptr_t>(&patches),
                                .executable_segments = process.executable_segments,
-                               .patches = std::span(patches.items).first(patches.count)});
+                               .patches = patches.used(),
+                               .probe_patches = probe_patches.used()});
 }
 
 bool SearchWorkspace::map() {

@@ -9,12 +9,18 @@
 
 namespace ptmon::collector {
 
-// The code that detours have overwritten. Only a user of the workspace adds to the list.
+// The code that detours and probes have overwritten. Only a user of the workspace adds to a list.
+template <size_t Capacity>
 struct Patches {
-  std::array<recovery::LoadedCode::Patch, 32> items;
+  std::array<recovery::Code::Patch, Capacity> items;
   std::atomic<size_t> count = 0;
+
+  [[nodiscard]] std::span<const recovery::Code::Patch> used() const {
+    return std::span(items).first(count);
+  }
 };
-inline constinit Patches patches{};
+inline constinit Patches<32> patches{};
+inline constinit Patches<4096> probe_patches{};
 
 recovery::LoadedCode loaded_code();
 
@@ -38,6 +44,15 @@ class SearchWorkspace {
       search.start(code);
       work(search, code);
     });
+  }
+
+  // Runs work() on the caller's own stack, while no search reads the code. False if one did for
+  // too long.
+  template <typename Work>
+  static bool between_searches(Work work) {
+    const ShortLock::Guard guard(lock_, 2 * os::kSecond);
+    if (guard) work();
+    return static_cast<bool>(guard);
   }
 
   // Gives the pages back if no search has run for a while.

@@ -114,6 +114,11 @@ constexpr Need kNeeds[] = {
     PTMON_NEEDS(kPerfEvents, ioctl, kAny, PERF_EVENT_IOC_REFRESH),
     PTMON_NEEDS(kPerfEvents, getrusage),
 
+    PTMON_NEEDS(kProbes, mmap, kAny, kAny, kReadWrite, kAnonymous),
+    PTMON_NEEDS(kProbes, mprotect, kAny, kAny, PROT_READ | PROT_EXEC),
+    PTMON_NEEDS(kProbes, mremap, kAny, kAny, kAny, MREMAP_MAYMOVE | MREMAP_FIXED),
+    PTMON_NEEDS(kProbes, munmap),
+
     PTMON_NEEDS(kTrials, clone, os::kTrialCloneFlags),
     PTMON_NEEDS(kTrials, wait4),
     PTMON_NEEDS(kTrials, exit_group),

@@ -20,6 +20,7 @@ enum class Part {
   kHelper,
   kHelperJoin,
   kPerfEvents,
+  kProbes,
   kTrials,  // of the filters that cannot be read
 };
 

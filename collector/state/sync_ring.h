@@ -61,6 +61,11 @@ class SyncRing {
 
   [[nodiscard]] std::span<const format::SyncEvent> first_events() const;
 
+  // For the ring's own thread. The event must be one of the latest kCapacity.
+  [[nodiscard]] const format::SyncEvent& own_event(uint64_t sequence) const {
+    return sequence < first_.size() ? first_[sequence] : latest_[sequence % kCapacity];
+  }
+
   // Copies the latest events, from sequence number `from` on. Signal-safe.
   Copy copy_latest(std::span<format::SyncEvent> buffer, uint64_t from = 0) const;
 

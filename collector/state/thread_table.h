@@ -38,6 +38,7 @@ enum class ThreadState : uint32_t { kFree, kStarting, kRunning, kEnded };
 enum class StopState : uint32_t { kNone, kAsked, kHeld, kStopped };
 
 struct Incident;
+struct ProbedThread;
 namespace sandbox {
 struct Filter;
 }
@@ -116,6 +117,7 @@ struct ThreadSlot {
   std::span<std::byte> signal_stack;
   std::span<format::SyncEvent> ring_storage;
   Incident* incident = nullptr;       // mapped at the slot's first failure
+  ProbedThread* probes = nullptr;     // taken at its first probe
   ThreadSlot* next_unused = nullptr;  // in the table's queue of slots to reuse
 
   FreeTable frees;  // last, so that a thread which frees nothing leaves its pages untouched

@@ -11,6 +11,7 @@ namespace {
 
 constexpr int64_t kMillisecond = os::kMillisecond;
 constexpr int64_t kDefaultBudgetPpm = 10'000;
+constexpr int64_t kDefaultPlanBudgetPpm = 20'000;
 
 // A plan must work in a process that has only just started. So that it works as well where traps
 // are slow, its initial bursts are counted in hits. All of these are for the default budget.
@@ -21,9 +22,11 @@ constexpr int64_t kRotationCapacity = 6 * kMillisecond;
 constexpr int64_t kTracingBurst = 10 * kMillisecond;
 
 // Percentages of the budget. The rest is for what cannot be measured, such as colder caches.
-constexpr int64_t kShareWithPlan = 70;
-constexpr int64_t kShareWithoutPlan = 25;
+constexpr int64_t kShare = 25;
 constexpr int64_t kShareWithFixedCosts = 85;
+// Percentages of the plan's budget. The rest is for its probes.
+constexpr int64_t kShareOfUpkeep = 18;
+constexpr int64_t kShareOfLocations = 14;
 
 // An idle host counts as using this percentage of one core, or it could afford no monitoring.
 constexpr uint64_t kLeastLoadWithPlan = 10;
@@ -50,8 +53,10 @@ void TokenBucket::consume(uint64_t amount) {
 
 void TokenBucket::raise_capacity(int64_t capacity) { capacity_ = std::max(capacity_, capacity); }
 
-Governor::Governor(uint32_t budget_ppm, size_t planned_locations, const Usage& start)
+Governor::Governor(uint32_t budget_ppm, uint32_t plan_budget_ppm, size_t planned_locations,
+                   const Usage& start)
     : budget_ppm_(budget_ppm),
+      plan_budget_ppm_(plan_budget_ppm),
       planned_locations_(planned_locations),
       rotation_(0, kRotationCapacity * budget_ppm / kDefaultBudgetPpm),
       tracing_(kTracingBurst * budget_ppm / kDefaultBudgetPpm,
@@ -63,8 +68,8 @@ Governor::Governor(uint32_t budget_ppm, size_t planned_locations, const Usage& s
 void Governor::start(uint32_t hit_cost) {
   hit_cost_ = hit_cost;
   if (planned_locations_ == 0) return;
-  const int64_t per_hit =
-      int64_t{std::max(hit_cost, kLeastHitCostForBursts)} * budget_ppm_ / kDefaultBudgetPpm;
+  const int64_t per_hit = int64_t{std::max(hit_cost, kLeastHitCostForBursts)} * plan_budget_ppm_ /
+                          kDefaultPlanBudgetPpm;
   initial_burst_ = kLocationBurstHits * per_hit;
   std::fill_n(locations_.begin(), planned_locations_, TokenBucket(initial_burst_, initial_burst_));
   plan_upkeep_ = TokenBucket(kUpkeepBurstHits * per_hit, kUpkeepBurstHits * per_hit);
@@ -128,22 +133,24 @@ void Governor::update(const Usage& usage, const Load& load) {
   rotation_.consume(switches * rotation_cost_per_switch(load));
   sampling_.consume(switches * sampling_cost_per_switch(load));
 
-  const uint64_t least_cpu =
-      wall_time / 100 * (has_plan ? kLeastLoadWithPlan : kLeastLoadWithoutPlan);
-  const auto budget = static_cast<int64_t>(std::max(cpu, least_cpu) / 1000 * budget_ppm_ / 1000);
+  const auto budget_of = [&](uint32_t ppm, uint64_t least_load) {
+    return static_cast<int64_t>(std::max(cpu, wall_time / 100 * least_load) / 1000 * ppm / 1000);
+  };
+  const int64_t budget = budget_of(budget_ppm_, kLeastLoadWithoutPlan);
   // The rings and the ticks cannot be thinned out, so they come first.
   const uint64_t fixed_cost = sync_cost + (ticks_.spent() - ticks_counted_);
   ticks_counted_ = ticks_.spent();
   const int64_t inflow = share_with_hardware(
       std::clamp(budget * kShareWithFixedCosts / 100 - static_cast<int64_t>(fixed_cost), int64_t{0},
-                 budget * (has_plan ? kShareWithPlan : kShareWithoutPlan) / 100),
+                 budget * kShare / 100),
       load);
-  rotation_.refill(has_plan ? inflow / 10 : inflow);
+  rotation_.refill(has_plan ? inflow / 4 : inflow);
   if (!has_plan) return;
-  plan_upkeep_.refill(inflow * 5 / 10);
-  for (size_t i = 0; i < planned_locations_; ++i) {
-    locations_[i].refill(inflow * 4 / 10 / static_cast<int64_t>(planned_locations_));
-  }
+  const int64_t plan_budget = budget_of(plan_budget_ppm_, kLeastLoadWithPlan);
+  plan_upkeep_.refill(plan_budget * kShareOfUpkeep / 100);
+  for (size_t i = 0; i < planned_locations_; ++i)
+    locations_[i].refill(plan_budget * kShareOfLocations / 100 /
+                         static_cast<int64_t>(planned_locations_));
 }
 
 uint64_t Governor::affordable_time(const Load& load) const {
@@ -159,8 +166,12 @@ uint64_t Governor::affordable_time(const Load& load) const {
 }
 
 uint64_t Governor::total_cost() const {
-  uint64_t total = sync_cost_ + ticks_.spent() + plan_upkeep_.spent() + rotation_.spent() +
-                   tracing_.spent() + sampling_.spent();
+  return sync_cost_ + ticks_.spent() + rotation_.spent() + tracing_.spent() + sampling_.spent() +
+         plan_cost();
+}
+
+uint64_t Governor::plan_cost() const {
+  uint64_t total = plan_upkeep_.spent();
   for (const TokenBucket& bucket : locations_) total += bucket.spent();
   return total;
 }

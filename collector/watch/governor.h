@@ -4,7 +4,8 @@
 // Each activity has a token bucket, whose tokens are nanoseconds of CPU time. The buckets are
 // refilled in proportion to the host's own CPU time, and every hit, sample, context switch and
 // moment of the helper consumes tokens. An activity stops while its bucket is empty. Each planned
-// location has a bucket of its own, so a hot one cannot starve a quiet one.
+// location has a bucket of its own, so a hot one cannot starve a quiet one. Those are refilled
+// from the plan's own budget, which the rings cannot use up.
 #pragma once
 
 #include <array>
@@ -64,7 +65,8 @@ struct Load {
 class Governor {
  public:
   // What the host used before `start` neither adds tokens nor consumes any.
-  Governor(uint32_t budget_ppm, size_t planned_locations, const Usage& start);
+  Governor(uint32_t budget_ppm, uint32_t plan_budget_ppm, size_t planned_locations,
+           const Usage& start);
 
   // Call it once watchpoints are known to work. It gives the plan's buckets their initial bursts.
   void start(uint32_t hit_cost);
@@ -92,6 +94,7 @@ class Governor {
   [[nodiscard]] uint64_t host_cpu() const { return last_.host_cpu; }
   [[nodiscard]] bool host_is_idle() const { return host_is_idle_; }
   [[nodiscard]] uint64_t total_cost() const;
+  [[nodiscard]] uint64_t plan_cost() const;  // a part of the total
 
  private:
   [[nodiscard]] uint64_t plan_cost_per_switch(const Load& load) const;
@@ -100,6 +103,7 @@ class Governor {
   int64_t share_with_hardware(int64_t inflow, const Load& load);
 
   uint32_t budget_ppm_;
+  uint32_t plan_budget_ppm_;
   size_t planned_locations_;
   int64_t initial_burst_ = 0;
   uint32_t hit_cost_ = 10'000;

@@ -30,33 +30,62 @@ os::Message& begin_note() {
 
 }  // namespace
 
-void Plan::load() {
+void Plan::load() { read_if_changed(true); }
+
+bool Plan::reload() {
+  if (!read_if_changed(false)) return false;
+  announce_problem();
+  return true;
+}
+
+bool Plan::read_if_changed(bool is_at_start) {
   const os::Descriptor folder = open_preferred_folder(false);
-  if (folder.error() >= os::kOthersCanWrite)
+  if (folder.error() >= os::kOthersCanWrite && is_at_start)
     begin_note() << " is ignored: " << os::folder_error_text(folder.error()) << ".";
-  if (!folder.valid() || !process.options.wants(format::kWatch) || process.options.budget_ppm == 0)
-    return;
+  // A host that can no longer reach its folder, as after chroot, keeps the plan that it has.
+  const Options& options = process.options;
+  if (!folder.valid() || !(options.wants(format::kWatch) || options.wants(format::kProbe)) ||
+      options.plan_budget_ppm == 0)
+    return false;
   const os::Descriptor file = os::open_trusted_file(folder.get(), format::kPlanFileName.data());
-  if (file.error() == ENOENT) return;
-  std::byte* buffer = os::map_pages(format::kMaxPlanBytes);
-  if (buffer == nullptr) return;
+  struct stat status {};
+  os::status_of(file.get(), status);
+  const FileStamp stamp{file.error(), status.st_ino,
+                        static_cast<uint64_t>(status.st_ctim.tv_sec) * os::kSecond +
+                            static_cast<uint64_t>(status.st_ctim.tv_nsec),
+                        static_cast<uint64_t>(status.st_size)};
+  // Nor does it lose its plan by giving up the right to read it.
+  const bool has_lost_access = !file.valid() && file.error() != ENOENT && stamp_.error == 0;
+  if (stamp == stamp_ || has_lost_access) return false;
+  if (buffer_ == nullptr) buffer_ = os::map_pages(format::kMaxPlanBytes);
+  if (buffer_ == nullptr) return false;
+
+  stamp_ = stamp;
+  ++version_;
+  has_sites_ = watches_heap_ = has_problem_ = false;
+  size_ = 0;
+  status_notes.planned_locations = 0;
+  status_notes.plan.clear();
+  if (file.error() == ENOENT) return true;
   const long size =
-      file.valid() ? os::sys(SYS_read, file.get(), buffer, format::kMaxPlanBytes) : -file.error();
+      file.valid() ? os::sys(SYS_read, file.get(), buffer_, format::kMaxPlanBytes) : -file.error();
   if (size >= 0) {
-    parse({buffer, static_cast<size_t>(size)});
+    file_size_ = static_cast<size_t>(size);
+    parse({buffer_, file_size_}, is_at_start);
   } else {
     has_problem_ = true;
     begin_note() << " is ignored: " << os::folder_error_text(static_cast<int>(-size))
                  << ". Run `pt-localize plan` there, as this user or as root.";
   }
-  os::sys(SYS_munmap, buffer, format::kMaxPlanBytes);
   if (is_active()) find_modules();
+  return true;
 }
 
-void Plan::parse(format::Bytes file) {
+void Plan::parse(format::Bytes file, bool is_at_start) {
   walker.rewind();
   if (!walker.next()) return;
-  const format::PlanSection section = format::read_plan(file, walker.module().build_id);
+  executable_ = walker.module().build_id;
+  const format::PlanSection section = format::read_plan(file, executable_);
   has_problem_ = section.damage != format::Damage::kNone || !section.is_present;
   if (section.damage == format::Damage::kNewerFormat) {
     begin_note() << " is ignored: a newer ptmon wrote it. Upgrade libptmon.so.";
@@ -66,13 +95,22 @@ void Plan::parse(format::Bytes file) {
     begin_note() << " is ignored: it is for another build than this "
                  << os::file_name(process.executable.view()) << "." << kAdvice;
   } else {
-    for (const format::Target& target : std::span(section.targets).first(section.size)) {
-      entries_[size_++].target = target;
-      watches_heap_ |= target.kind == TargetKind::kHeap;
+    const bool may_watch = process.options.wants(format::kWatch) && process.options.budget_ppm != 0;
+    for (const format::Target& target :
+         std::span(section.targets).first(may_watch ? section.size : 0)) {
+      // A block is named by counting allocations from the start. Later, only probes can cover it.
+      if (target.kind == TargetKind::kHeap && !is_at_start) continue;
+      renew(entries_[size_]);
+      entries_[size_].target = target;
+      ++size_;
+      if (target.kind == TargetKind::kHeap) watches_heap_ = true;
     }
+    has_sites_ = section.sites > 0 && process.options.wants(format::kProbe);
     status_notes.planned_locations = static_cast<uint32_t>(size_);
-    begin_note() << " has " << size_ << (size_ == 1 ? " location" : " locations")
-                 << " for this build.";
+    begin_note() << " has " << size() << (size_ == 1 ? " location" : " locations");
+    if (has_sites_)
+      status_notes.plan << " and " << section.sites << (section.sites == 1 ? " site" : " sites");
+    status_notes.plan << " for this build.";
   }
 }
 

@@ -2,6 +2,7 @@
 
 #include <algorithm>
 
+#include "collector/state/probe_log.h"
 #include "collector/watch/plan.h"
 
 namespace ptmon::collector {
@@ -47,7 +48,10 @@ void PlanDriver::step_location(size_t slot) {
   TokenBucket& bucket = governor_.location(slot);
   bucket.consume(std::exchange(log.uncharged_hits, 0) * governor_.hit_cost());
 
-  const uintptr_t address = plan.address(slot);
+  // A probe sees all that a breakpoint on its instruction would, for a thousandth of the cost.
+  const bool is_probed = plan.target(slot).kind == format::TargetKind::kOperand &&
+                         probed_sites.cover(plan.address(slot));
+  const uintptr_t address = is_probed ? 0 : plan.address(slot);
   const Level level = choose_level(slot);
   if (!running_ || address == 0 || level == Level::kNothing)
     return watcher_.disarm(slot, address != 0);

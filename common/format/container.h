@@ -73,6 +73,14 @@ enum class RecordType : uint16_t {
   kArguments = 38,
   kZeroMemory = 39,
   kBlock = 40,
+  kPlanVariable = 41,
+  kPlanSite = 42,
+  kProbeStatus = 43,
+  kProbeSite = 44,
+  kProbeContext = 45,
+  kProbeTrail = 46,
+  kProbePair = 47,
+  kLastWriters = 48,
 };
 
 struct RecordHeader {

@@ -56,14 +56,18 @@ struct Arguments {
   uint32_t left_out = 0;
 };
 
-enum Source : uint32_t { kSync = 1, kTimer = 2, kWatch = 4, kPmu = 8, kPt = 16 };
+enum Source : uint32_t { kSync = 1, kTimer = 2, kWatch = 4, kPmu = 8, kPt = 16, kProbe = 32 };
 
 struct SourceName {
   Source source;
   std::string_view name;
 };
-inline constexpr std::array<SourceName, 5> kSourceNames{
-    {{kPt, "pt"}, {kPmu, "pmu"}, {kWatch, "watch"}, {kTimer, "timer"}, {kSync, "sync"}}};
+inline constexpr std::array<SourceName, 6> kSourceNames{{{kPt, "pt"},
+                                                         {kPmu, "pmu"},
+                                                         {kWatch, "watch"},
+                                                         {kTimer, "timer"},
+                                                         {kProbe, "probe"},
+                                                         {kSync, "sync"}}};
 
 struct Cost {
   static constexpr RecordType kType = RecordType::kCost;
@@ -102,6 +106,7 @@ enum class NoteKind : uint32_t {
   kRecoverySetting = 7,
   kPt = 8,
   kPmu = 9,
+  kProbes = 10,
 };
 
 // Body: text.
@@ -311,6 +316,7 @@ enum class LimitKind : uint32_t {
   kAbortMessage = 13,     // bytes of the message
   kWatchLog = 14,         // no amounts: the log was locked, so all watches and hits are missing
   kCalls = 15,            // events of all rings together; the oldest are left out
+  kProbeTrails = 16,      // threads whose probed accesses were written
 };
 
 // A limit of the collector that was reached, so that the dump lacks something.

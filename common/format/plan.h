@@ -1,4 +1,5 @@
-// The records of a watch plan: for each program a PlanProgram, then its Targets, best first.
+// The records of a watch plan. Each program has a PlanProgram, then its Targets for watchpoints,
+// best first, and then each PlanVariable with the PlanSites that probes are to be put on.
 #pragma once
 
 #include <cstdint>
@@ -45,5 +46,39 @@ struct Target {
   auto operator<=>(const Target&) const = default;
 };
 static_assert(sizeof(Target) == 64);
+
+inline constexpr size_t kMostProbedVariables = 16;
+inline constexpr size_t kMostProbedSites = 640;
+
+// Body: its name, for messages only.
+struct PlanVariable {
+  static constexpr RecordType kType = RecordType::kPlanVariable;
+  uint32_t unused = 0;
+};
+
+// A call, or a jump that stands for one, counts as an access to what an argument points to.
+enum class SiteKind : uint8_t {
+  kOperand = 1,
+  kReadingCall = 2,
+  kWritingCall = 3,
+  kFreeingCall = 4
+};
+
+// An instruction that accesses the latest PlanVariable. Body: the bytes that are expected there.
+struct PlanSite {
+  static constexpr RecordType kType = RecordType::kPlanSite;
+  BuildId module;
+  uint64_t offset = 0;
+  int32_t displacement = 0;    // of the variable, from the operand or the argument
+  uint32_t object_offset = 0;  // of the variable in its object, by which it is sampled
+  uint8_t lead_in = 0;         // no jump enters the bytes before it, from so far back
+  uint8_t value_size = 0;      // 0 for a container, which has no single value
+  SiteKind kind = SiteKind::kOperand;
+  uint8_t argument = 0;  // of a call, from 0
+  uint32_t unused = 0;
+
+  auto operator<=>(const PlanSite&) const = default;
+};
+static_assert(sizeof(PlanSite) == 56);
 
 }  // namespace ptmon::format

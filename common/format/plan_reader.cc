@@ -26,7 +26,8 @@ PlanSection read_plan(Bytes file, const BuildId& executable) {
     }
   }
   section.damage = reader.damage();
-  if (section.damage != Damage::kNone) section.size = 0;
+  if (section.damage != Damage::kNone) return {.targets = {}, .damage = section.damage};
+  for_each_site(file, executable, [&](auto&&...) { ++section.sites; });
   return section;
 }
 

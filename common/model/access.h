@@ -11,6 +11,7 @@ namespace ptmon {
 // What speaks for an access having run, or having been about to.
 enum class Basis : uint8_t {
   kRecorded,
+  kLogged,    // by a probe, together with its locks and its stack
   kDeduced,   // from the thread's recorded calls, from a value, or from the code's lock discipline
   kPossible,  // nothing rules it out, and nothing speaks for it
 };

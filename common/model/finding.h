@@ -19,6 +19,7 @@ enum class Method : uint8_t {
   kPatterns,
   kInvariants,
   kFalcon,
+  kProvenance,
 };
 
 enum class Evidence : uint8_t { kInferred, kObserved, kConfirmed };  // weakest first
@@ -48,6 +49,16 @@ struct PassingEvidence {
   std::vector<Order> instead = {};
 };
 
+// How often, in the life of the process, probes saw the two racing sites meet on one address.
+struct Recurrence {
+  uint64_t count = 0;
+  uint64_t unlocked = 0;
+  uint64_t overlapped = 0;
+  uint64_t age = 0;  // of the first time, in nanoseconds before the dump
+  bool is_on_failing_object = true;
+  bool is_past = false;  // the finding shows an earlier meeting, and not the failing access itself
+};
+
 // What `ptmon hunt` or `ptmon isolate` did to the program.
 struct Experiment {
   size_t failing_runs = 0;
@@ -75,6 +86,7 @@ struct Finding {
 
   std::optional<Deduction> deduction = {};
   PassingEvidence passing = {};
+  std::optional<Recurrence> recurrence = {};
   Experiment experiment = {};
   Statistics statistics = {};
   Standing standing = {};

@@ -158,6 +158,8 @@ struct FailureRead {
   bool one_of_many = false;     // the target may name a sibling in the next run
   std::vector<SiteId> writers;  // instructions that may store to it while the reader runs
   bool only_set_up = false;     // every store that was found is part of setting up
+  uint64_t field = 0;           // its locksets::Name, if it has one
+  int64_t offset_in_block = 0;
 };
 
 // The hang that a watchdog thread has reported by ending the process.

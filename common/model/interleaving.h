@@ -36,6 +36,8 @@ enum class Pattern : uint8_t {
   // These were recorded.
   kPair,             // two accesses in an order that no passing run had
   kInterruptedPair,  // two accesses of one thread, with another thread's between them
+  kUnlockedPair,     // a write and another thread's access to one address, with no common lock
+  kFreedMeanwhile,   // r F r, where the second read goes through the pointer that the first gave
   kCouple,           // two pairs that passing runs have, but never together
   kRetriedRead,      // r W, where a rollback repeated the read after the write and passed
   kTornUpdate,       // any accesses, among which a read falls between writes to two variables

@@ -28,6 +28,9 @@ enum class LimitKind : uint8_t {
   kFunctions,        // that were searched for accesses and locks
   kAccessesToField,  // whose locks were worked out
   kCallers,          // that were searched for the locks of one access
+  kProbeCoverage,    // `kept` of `wanted` objects were covered; 0 if the probes had to pause
+  kUnprobedSites,    // `subject` lists their positions, and `kept` is their format::SiteRefusal
+  kProbeRoom,        // some threads' probed accesses found no room
 };
 
 struct Limit {

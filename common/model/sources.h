@@ -18,6 +18,8 @@ struct Watch {
   bool from_start = false;  // no other thread could have made an earlier access
   bool cut_short = false;
   bool is_traced = false;  // a trace or a hunt saw it, and no debug register
+  // From 1, for a patched-in probe. The probes with one number are all that the variable has.
+  uint32_t variable = 0;
 };
 
 // A sample from a PMU. If it has a data address, it is among the events as well.

@@ -11,6 +11,7 @@
 #include "common/model/failure.h"
 #include "common/model/limits.h"
 #include "common/model/path.h"
+#include "common/model/probe_history.h"
 #include "common/model/sources.h"
 
 namespace ptmon {
@@ -39,6 +40,7 @@ struct Timeline {
   std::vector<Event> events;  // sorted by the ends of their intervals
   std::vector<EventDetail> details;
   std::vector<Watch> watches;
+  ProbeHistory probes;
   CallTable calls;
   std::vector<Sample> samples;
   std::optional<BranchTrace> trace;

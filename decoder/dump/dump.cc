@@ -177,6 +177,7 @@ void add_record(Dump& dump, const format::Record& record) {
     case RecordType::kHunt: add_hunt_record(dump.hunt.emplace(), record); break;
     default:
       add_hardware_record(dump, record);
+      dump.probes.add(record);
       if (dump.hunt) add_hunt_record(*dump.hunt, record);
   }
 }

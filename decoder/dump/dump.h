@@ -10,6 +10,7 @@
 #include "common/format/dump.h"
 #include "common/format/hardware.h"
 #include "common/format/record_writer.h"
+#include "decoder/dump/plan_probes.h"
 #include "decoder/dump/probe_records.h"
 #include "decoder/dump/range_index.h"
 
@@ -93,6 +94,8 @@ struct Dump {
   std::vector<Hit> creators;                          // with no watch
   std::map<uint32_t, StartArgument> start_arguments;  // by thread
   std::vector<format::PmuSample> pmu_samples;
+
+  PlanProbes probes;
 
   std::optional<format::Recovery> recovery;
   std::string recovery_reason;

@@ -21,6 +21,25 @@ void cut_at_count(Dump::Thread& thread, uint64_t count) {
   }
 }
 
+// The failing thread's last accesses before its failure need have no timestamp, but no call lies
+// between them and the failure.
+void cut_trails(Dump& dump, uint64_t time) {
+  dump.probes.last_writers.clear();
+  for (PlanProbes::Trail& trail : dump.probes.trails) {
+    const bool has_failed = trail.head.thread == dump.process.failing_thread;
+    const auto calls = static_cast<uint32_t>(dump.recovery->events_at_failure);
+    size_t kept = 0;
+    for (size_t i = 0; i < trail.records.size(); ++i) {
+      const format::ProbeRecord& record = trail.records[i];
+      if ((record.ticks != 0 && dump.probes.time_of(record.ticks) > time) ||
+          (has_failed && static_cast<int32_t>(record.calls - calls) > 0))
+        break;
+      if (record.ticks != 0 || has_failed) kept = i + 1;
+    }
+    trail.records.resize(kept);
+  }
+}
+
 }  // namespace
 
 void rewind_to_failure(Dump& dump) {
@@ -43,6 +62,7 @@ void rewind_to_failure(Dump& dump) {
     if (thread.head.ended_at > time) thread.head.ended_at = 0;
     thread.head.waiting_in = format::SyncOp::kNone;
   }
+  cut_trails(dump, time);
   std::erase_if(dump.past_frees, [&](const auto& free) { return free.not_before > time; });
   std::erase_if(dump.samples, [&](const format::Sample& sample) { return sample.time > time; });
   std::erase_if(dump.pmu_samples, [&](const auto& sample) { return sample.time > time; });

@@ -4,6 +4,7 @@
 #include <utility>
 
 #include "decoder/events/iterations.h"
+#include "decoder/events/probe_events.h"
 #include "decoder/snapshot/hits.h"
 
 namespace ptmon::decoder {
@@ -150,7 +151,7 @@ void drop_duplicates(std::vector<PlacedEvent>& events) {
   });
 }
 
-// Where a debug register has caught a traced access, its report is the one that stays.
+// Where a debug register has caught a traced or probed access, its report is the one that stays.
 void add_traced(const std::vector<PlacedEvent>& traced, uint64_t hit_cost,
                 std::vector<PlacedEvent>& events) {
   std::multimap<std::tuple<ThreadId, ObjectId, SiteId>, Interval> caught;
@@ -224,6 +225,8 @@ void add_access_events(Snapshot& snapshot, ObjectTable& objects, Timeline& timel
   std::vector<PlacedEvent> events;
   add_hits(snapshot, objects, events, timeline.details);
   snapshot.set_time(format::kForever);
+  const std::vector<PlacedEvent> probed = probed_accesses(snapshot, objects, timeline);
+  add_traced(probed, hit_cost(snapshot.dump()), events);
   add_fault(snapshot, objects, events);
   const auto timestamp = [](const PlacedEvent& placed) {
     const Event& event = placed.event;

@@ -6,14 +6,15 @@
 
 #include "common/error.h"
 #include "common/os/syscall.h"
-#include "lab/probes/assembler.h"
-#include "lab/probes/copier.h"
+#include "common/patching/copier.h"
 #include "lab/probes/step_sites.h"
+#include "lab/probes/stubs.h"
 #include "lab/probes/text_edits.h"
 
 namespace ptmon::lab {
 namespace {
 
+using x86::Copier;
 using Style = PatchOrder::Style;
 
 // Copies take up to about 30 times the space, and everything must be in reach of a 32-bit jump.
@@ -139,11 +140,11 @@ class Rewriter {
       out_.move_stack(patch::kProbeDepth);
       copier.mark(op, 0);
     }
-    copier.copy(op);
+    copier.copy(op, image_.bytes_at(op.address));
   }
 
   TextEdits copy_sites() {
-    Copier copier(image_, code_, out_, 0);
+    Copier copier(code_.extent.begin, code_.extent.end, out_, 0);
     TextEdits text;
     for (const CodeOp& op : code_.ops) {
       if (!is_probed(op)) continue;
@@ -172,7 +173,7 @@ class Rewriter {
     header_.translator = out_.here();
     put_translator(out_, code_.extent, table);
 
-    Copier copier(image_, code_, out_, header_.translator);
+    Copier copier(code_.extent.begin, code_.extent.end, out_, header_.translator);
     for (const Routine& routine : moved) {
       for (const CodeOp& op : code_.ops_of(routine)) copy(copier, op);
       copier.leave_after(code_.ops_of(routine).back());

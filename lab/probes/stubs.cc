@@ -1,6 +1,6 @@
-#include <cstddef>
+#include "lab/probes/stubs.h"
 
-#include "lab/probes/assembler.h"
+#include <cstddef>
 
 namespace ptmon::lab {
 namespace {

@@ -6,6 +6,7 @@
 #include <cstdint>
 #include <span>
 
+#include "common/patching/pc_mapping.h"
 #include "lab/protocol/event.h"
 
 namespace ptmon::lab::patch {
@@ -100,13 +101,7 @@ struct Site {
 };
 static_assert(sizeof(Site) == 32);
 
-// From `copy` to the next mapping, the patch's code stands for one instruction. Both offsets rise.
-struct PcMapping {
-  uint32_t copy = 0;      // in the patch
-  uint32_t original = 0;  // from the module's first code
-  uint16_t depth = 0;     // how far the stack pointer is below the program's own
-  uint16_t is_start = 0;  // a thread that is about to run the instruction may go on here
-};
+using x86::PcMapping;
 
 // Bytes of the module's code to replace. The patch holds the old ones, and then the new ones.
 struct Edit {

@@ -35,7 +35,11 @@ auto wholly_watched(const AnalyzedRun& run, KeyOf key_of_watch) {
 Coverage::Coverage(const AnalyzedRun& run) : run_(run), by_object_(run.objects.size()) {
   std::map<SiteId, uint64_t> whole_until;
   for (const Watch& watch : run.watches) {
-    if (watch.object == kNoObject) {
+    if (watch.variable != 0 && watch.from_start)
+      patched_from_start_[watch.instruction] = watch.time.end;
+  }
+  for (const Watch& watch : run.watches) {
+    if (watch.object == kNoObject && watch.variable == 0) {
       uint64_t& until = whole_until[watch.instruction];
       if (watch.from_start) until = std::max(until, watch.time.end);
     }
@@ -60,9 +64,9 @@ bool Coverage::saw_all_between(const Event& first, const Event& second) const {
     if (watch->time.begin <= first.time.end && second.time.begin <= watch->time.end) return true;
   }
   // Probes see only their own instructions, but they see the same ones in every run. The rings see
-  // every free.
+  // every free, as far as they reach back.
   const auto is_seen = [&](const Event& event) {
-    return event.op == Op::kFree ||
+    return (event.op == Op::kFree && first.time.begin >= run_.calls_whole_since) ||
            probe_covers(event.instruction, first.time.end, second.time.begin);
   };
   return !probes_.empty() && is_seen(first) && is_seen(second);
@@ -72,7 +76,10 @@ bool Coverage::saw_all_until(const Event& event) const {
   for (const Watch* watch : by_object_[event.object]) {
     if (watch->from_start && event.time.begin <= watch->time.end) return true;
   }
-  return event.provenance == Provenance::kProbe && event.time.begin <= probes_whole_until_;
+  const auto patched = patched_from_start_.find(event.instruction);
+  return event.provenance == Provenance::kProbe &&
+         event.time.begin <=
+             (patched != patched_from_start_.end() ? patched->second : probes_whole_until_);
 }
 
 std::vector<LocationId> Coverage::whole_locations() const {

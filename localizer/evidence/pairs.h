@@ -57,7 +57,8 @@ class Coverage {
   const AnalyzedRun& run_;
   std::vector<std::vector<const Watch*>> by_object_;
   std::vector<const Watch*> probes_;
-  uint64_t probes_whole_until_ = 0;
+  uint64_t probes_whole_until_ = 0;                // for those that are breakpoints
+  std::map<SiteId, uint64_t> patched_from_start_;  // and until when
 };
 
 // In the order of their tails. `pairs` is cleared first, so that its memory can be used again.

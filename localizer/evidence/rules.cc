@@ -65,7 +65,10 @@ bool has_data_race(const Finding& finding) {
     const auto may_be_atomic = [](const Access& access) {
       return access.is_atomic || access.op == Op::kRead;
     };
-    return are_rivals(a, b) && !hold_common_lock(a, b) && !(may_be_atomic(a) && may_be_atomic(b));
+    // An access that never ran has no record of its locks, and that is no sign of having none.
+    const bool has_unknown_locks = (!a.executed && !a.locks) || (!b.executed && !b.locks);
+    return are_rivals(a, b) && !has_unknown_locks && !hold_common_lock(a, b) &&
+           !(may_be_atomic(a) && may_be_atomic(b));
   });
 }
 

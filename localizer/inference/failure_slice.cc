@@ -132,8 +132,14 @@ class FailureSlice {
     }
     std::vector<VariableSearch*> searched = search_nearest_first();
     Inference inference;
-    for (VariableSearch& entry : variables_.all())
-      std::ranges::move(entry.all_reads, std::back_inserter(inference.reads));
+    for (VariableSearch& entry : variables_.all()) {
+      const locksets::Name field = entry.is_searched ? field_read_by(snapshot_, entry).name : 0;
+      for (FailureRead& read : entry.all_reads) {
+        read.field = field;
+        read.offset_in_block = entry.query.offset;
+        inference.reads.push_back(std::move(read));
+      }
+    }
     std::ranges::stable_sort(inference.reads, {}, &FailureRead::distance);
     // A hunt has recorded every access, and leaves nothing to infer.
     if (run_.is_hunted) return inference;

@@ -173,6 +173,25 @@ std::vector<Finding> merge_within_failure(std::vector<Finding> findings, const D
   return merged;
 }
 
+void add_logged(const Catalog& catalog, std::vector<Finding> logged, std::vector<Finding>& recorded,
+                const DecisionLog& log) {
+  if (logged.empty()) return;
+  Finding& finding = logged[0];
+  const auto same = std::ranges::find_if(recorded, [&](const Finding& other) {
+    return is_explained(other) && other.passing.witnesses > 0 && !other.passing.were_sampled &&
+           agree(catalog, other, finding);
+  });
+  if (same != recorded.end()) {
+    add_methods(*same, finding);
+    return log.drop(finding, Fate::kMerged);
+  }
+  for (const Finding& other : recorded) {
+    if (agree(catalog, other, finding)) add_methods(finding, other);
+    log.drop(other, Fate::kOverruled);
+  }
+  recorded = std::move(logged);
+}
+
 std::vector<Finding> merge_inferred(const Catalog& catalog, std::vector<Finding> others,
                                     std::vector<Finding> inferred, bool had_plan,
                                     const DecisionLog& log) {

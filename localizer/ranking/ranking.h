@@ -20,6 +20,11 @@ void add_methods(Finding& kept, const Finding& other);
 std::vector<Finding> merge_within_failure(std::vector<Finding> findings,
                                           const DecisionLog& log = {});
 
+// Adds the provenance method's finding, if it has one, to the other recorded findings of a failure.
+// It replaces them, unless a comparison with whole passing runs has led to the same accesses.
+void add_logged(const Catalog& catalog, std::vector<Finding> logged, std::vector<Finding>& recorded,
+                const DecisionLog& log = {});
+
 // Adds the first-failure method's findings to those of the other methods. One failure has one
 // cause, so a recorded finding replaces the inferred ones. The exception is a recorded double free,
 // which is only a symptom: without a plan it becomes the end of the inferred finding.

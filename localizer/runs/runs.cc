@@ -18,17 +18,22 @@ using Depth = ReaderPool::Depth;
 using Decoded = std::map<const IndexedDump*, AnalyzedRun>;
 
 std::shared_ptr<const AnalyzedRun> only_accesses(AnalyzedRun run) {
-  std::erase_if(run.events, [&](const Event& event) { return !is_access(run, event); });
+  std::erase_if(run.events, [&](const Event& event) {
+    const bool orders_threads = event.op >= Op::kCreate && !run.probes.pairs.empty();
+    return !is_access(run, event) && !orders_threads;
+  });
   run.events.shrink_to_fit();
   run.threads.clear();
   run.trace.reset();
   return std::make_shared<const AnalyzedRun>(std::move(run));
 }
 
-// A live dump of a process that was already hung holds the bug's own order.
-bool has_writes_after(const AnalyzedRun& failed, uint64_t time) {
+// A live dump of a process that was already hung holds the bug's own order. So a dump counts as
+// healthy only if the process went on to make accesses, and for a hang those must be writes.
+bool has_accesses_after(const AnalyzedRun& failed, uint64_t time) {
   return std::ranges::any_of(failed.events, [&](const Event& event) {
-    return event.op == Op::kWrite && event.time.begin > time;
+    return (event.op == Op::kWrite || (event.op == Op::kRead && !failed.has_hung())) &&
+           event.time.begin > time;
   });
 }
 
@@ -80,7 +85,7 @@ const IndexedDump* healthy_dump_of(const Dumps& process, const Decoded& failed) 
   if (first == failed.end()) return nullptr;
   const auto healthy = std::find_if(
       std::ranges::find(process, failures.back()), process.end(), [&](const IndexedDump* dump) {
-        return !dump->has_failed() && has_writes_after(first->second, dump->process.dumped_at);
+        return !dump->has_failed() && has_accesses_after(first->second, dump->process.dumped_at);
       });
   return healthy != process.end() ? *healthy : nullptr;
 }

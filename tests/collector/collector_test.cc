@@ -141,7 +141,7 @@ TEST_F(Ring, TimestampsAThreadThatStaysBusyLessOften) {
 
 // Spends all that it can, as a hot location would, for ten seconds of a busy host.
 uint64_t cost_of_greedy_use(uint32_t budget_ppm, size_t locations, uint64_t calls_per_tick = 0) {
-  Governor governor(budget_ppm, locations, {});
+  Governor governor(budget_ppm, 2 * budget_ppm, locations, {});
   governor.start(10'000);
   Usage usage;
   for (int tick = 0; tick < 200; ++tick) {
@@ -160,9 +160,12 @@ uint64_t cost_of_greedy_use(uint32_t budget_ppm, size_t locations, uint64_t call
 TEST(Governor, HotLocationsStayWithinTheBudget) {
   testing::expect_property([] {
     const auto ppm = *rc::gen::inRange<uint32_t>(5'000, 100'000);
-    const uint64_t cost = cost_of_greedy_use(ppm, *rc::gen::inRange<size_t>(0, 5));
-    RC_ASSERT(cost <= 10 * os::kSecond / 1'000'000 * ppm);
-    RC_ASSERT(cost >= 10 * os::kSecond / 1'000'000 * ppm / 4);
+    const auto locations = *rc::gen::inRange<size_t>(0, 5);
+    const uint64_t cost = cost_of_greedy_use(ppm, locations);
+    // A plan has twice the budget besides, and its watchpoints get half of that.
+    const uint64_t allowed = 10 * os::kSecond / 1'000'000 * ppm * (locations > 0 ? 2 : 1);
+    RC_ASSERT(cost <= allowed);
+    RC_ASSERT(cost >= allowed / 4);
   });
 }
 
@@ -171,14 +174,14 @@ TEST(Governor, TheRingsArePaidForFirst) {
 }
 
 TEST(Governor, AHotLocationDoesNotStarveAQuietOne) {
-  Governor governor(10'000, 2, {});
+  Governor governor(10'000, 20'000, 2, {});
   governor.start(10'000);
   governor.location(0).consume(os::kSecond);
   EXPECT_EQ(governor.location(1).tokens(), governor.initial_burst());
 }
 
 TEST(Governor, OnlySwitchesSinceItsStartAreCharged) {
-  Governor governor(10'000, 1, {.context_switches = 1'000'000});
+  Governor governor(10'000, 20'000, 1, {.context_switches = 1'000'000});
   governor.start(8'000);
   governor.update({.wall_time = os::kMillisecond, .context_switches = 1'000'100},
                   {.planned_watchpoints = 1});
@@ -186,7 +189,7 @@ TEST(Governor, OnlySwitchesSinceItsStartAreCharged) {
 }
 
 TEST(Governor, AnIdleHourDoesNotPayForABurst) {
-  Governor governor(10'000, 0, {});
+  Governor governor(10'000, 20'000, 0, {});
   governor.update({.wall_time = 3600 * os::kSecond}, {});
   EXPECT_LE(governor.rotation().tokens(), static_cast<int64_t>(10 * os::kMillisecond));
 }
@@ -195,7 +198,7 @@ TEST(Governor, SettlesOnAPeriodThatSpendsItsShareOfTheBudget) {
   testing::expect_property([] {
     const uint64_t events_per_tick = uint64_t{1} << *rc::gen::inRange(10, 28);
     uint64_t period = uint64_t{1} << *rc::gen::inRange(4, 28);
-    Governor governor(10'000, 0, {});
+    Governor governor(10'000, 20'000, 0, {});
     Usage usage;
     uint64_t counted = 0;
     for (int tick = 0; tick < 2'000; ++tick) {
@@ -215,7 +218,7 @@ TEST(Governor, SettlesOnAPeriodThatSpendsItsShareOfTheBudget) {
 }
 
 TEST(Governor, ADebtThatSamplesDidNotCauseLeavesTheirPeriod) {
-  Governor governor(10'000, 0, {});
+  Governor governor(10'000, 20'000, 0, {});
   governor.sampling().consume(uint64_t{4} * governor.hit_cost());
   EXPECT_GT(governor.sampling_period(1024, 4, 1), 1024U);
   governor.sampling().consume(os::kMillisecond);
@@ -223,8 +226,8 @@ TEST(Governor, ADebtThatSamplesDidNotCauseLeavesTheirPeriod) {
 }
 
 TEST(Governor, WhatTracingDoesNotNeedGoesToTheWatchpoints) {
-  Governor with_pt(10'000, 0, {});
-  Governor without(10'000, 0, {});
+  Governor with_pt(10'000, 20'000, 0, {});
+  Governor without(10'000, 20'000, 0, {});
   Usage usage;
   for (int tick = 0; tick < 2'000; ++tick) {
     usage.host_cpu = usage.wall_time += 50 * os::kMillisecond;

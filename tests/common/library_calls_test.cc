@@ -47,7 +47,8 @@ bool is_hooked(const LibraryCall& call) {
 TEST(LibraryCalls, EveryHookThatRecordsHasARowThatSaysSo) {
   // These hooks keep the monitor working, or see the process end. They record no call.
   const Names silent = words_of(
-      "_Exit _exit abort quick_exit dlclose timer_create syscall prctl unshare setns chroot dup2 "
+      "_dl_find_object _Exit _exit abort quick_exit dlclose timer_create syscall prctl unshare "
+      "setns chroot dup2 "
       "dup3 freopen freopen64 setcontext swapcontext sigaction sigaltstack signal sysv_signal "
       "__sysv_signal sigprocmask sigrelse pthread_sigmask initgroups setgroups setegid seteuid "
       "setgid setuid setregid setreuid setresgid setresuid");

@@ -5,9 +5,6 @@
 namespace ptmon::locksets {
 namespace {
 
-// Summarizing this many instructions takes about three seconds.
-constexpr size_t kMostInstructions = 600'000;
-
 // Of a library without debug information, only what may be a wrapper around a lock is read.
 constexpr uint64_t kLongestWrapper = 128;
 
@@ -22,7 +19,7 @@ bool is_exit_handler(const decoder::Snapshot& snapshot, uint64_t entry) {
 }  // namespace
 
 Program::Program(const decoder::Snapshot& snapshot, SummariesByBuild& summaries,
-                 const std::vector<uint64_t>& near)
+                 const std::vector<uint64_t>& near, size_t most_instructions)
     : snapshot_(snapshot), summaries_(summaries) {
   for (const decoder::Dump::Module& module : snapshot.dump().modules) {
     const auto placement =
@@ -34,7 +31,7 @@ Program::Program(const decoder::Snapshot& snapshot, SummariesByBuild& summaries,
         snapshot.binary_at(module.head.begin)->debug_info() != nullptr)
       modules_.push_back(&module);
   }
-  add_nearest(near);
+  add_nearest(near, most_instructions);
   link_calls();
   for (const decoder::Dump::Module* module : modules_) find_pointers_in_data(*module);
 }
@@ -49,7 +46,7 @@ Routine* Program::add(uint64_t entry) {
 
 // The linker keeps the functions of a source file together, and the files of a library. So the
 // other users of a field mostly lie near the one that failed.
-void Program::add_nearest(const std::vector<uint64_t>& near) {
+void Program::add_nearest(const std::vector<uint64_t>& near, size_t most_instructions) {
   std::vector<std::pair<uint64_t, uint64_t>> entries;
   for (const decoder::Dump::Module* module : modules_) {
     for (const x86::Range& range : snapshot_.binary_at(module->head.begin)->image().code_ranges()) {
@@ -65,7 +62,7 @@ void Program::add_nearest(const std::vector<uint64_t>& near) {
   }
   std::ranges::sort(entries);
   for (size_t done = 0; done < entries.size(); ++done) {
-    if (instructions_ >= kMostInstructions || snapshot_.limits().is_past_deadline())
+    if (instructions_ >= most_instructions || snapshot_.limits().is_past_deadline())
       return snapshot_.limits().reach({LimitKind::kFunctions, done, entries.size()});
     const uint64_t entry = entries[done].second;
     const auto module = snapshot_.module_at(entry);

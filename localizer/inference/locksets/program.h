@@ -38,9 +38,12 @@ inline uint64_t StatementRef::address() const { return routine->bias + stmt().ad
 
 class Program {
  public:
+  // Summarizing this many instructions takes about three seconds.
+  static constexpr size_t kMostInstructions = 600'000;
+
   // `near` are addresses of instructions that bear on the failure.
   Program(const decoder::Snapshot& snapshot, SummariesByBuild& summaries,
-          const std::vector<uint64_t>& near);
+          const std::vector<uint64_t>& near, size_t most_instructions = kMostInstructions);
 
   [[nodiscard]] const std::deque<Routine>& routines() const { return routines_; }
 
@@ -57,7 +60,7 @@ class Program {
  private:
   Routine* add(uint64_t entry);
   [[nodiscard]] Routine* with_entry(uint64_t entry) const;
-  void add_nearest(const std::vector<uint64_t>& near);
+  void add_nearest(const std::vector<uint64_t>& near, size_t most_instructions);
   [[nodiscard]] uint64_t target_of(const Routine& caller, const Statement& call) const;
   bool points_to_used_lock(uint64_t variable);
   void link_calls();

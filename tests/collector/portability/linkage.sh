@@ -38,7 +38,7 @@ binds_to_no_allocator() {
 needs_the_named_glibc() {
   local named needed own
   named=$(grep -oP 'glibc \K[0-9.]+(?= or later)' "$root/README.md")
-  needed=$(readelf --version-info "$library" | grep -oP 'Name: GLIBC_\K[0-9.]+' | sort -V | tail -n 1)
+  needed=$(nm -D --undefined-only "$library" | grep -oP '@GLIBC_\K[0-9.]+' | sort -V | tail -n 1)
   is_later "$needed" "$named" || return 0
   # Later headers rename functions, such as strtol, and the README says so.
   own=$(getconf GNU_LIBC_VERSION | cut -d ' ' -f 2)

@@ -1,8 +1,8 @@
-#include "lab/probes/copier.h"
+#include "common/patching/copier.h"
 
 #include "common/binary/zydis.h"
 
-namespace ptmon::lab {
+namespace ptmon::x86 {
 namespace {
 
 constexpr int32_t kRedZone = 128;
@@ -10,34 +10,29 @@ constexpr int32_t kWord = 8;
 
 }  // namespace
 
-Copier::Copier(const x86::Image& image, const ModuleCode& code, Assembler& out, uint32_t translator)
-    : image_(image),
-      extent_(code.extent),
-      out_(out),
-      translator_(translator),
-      copies_(extent_.end - extent_.begin) {}
+Copier::Copier(uint64_t begin, uint64_t end, Assembler& out, uint32_t translator)
+    : begin_(begin), out_(out), translator_(translator), copies_(end - begin) {}
 
 void Copier::begin(const CodeOp& op) {
-  copies_[op.address - extent_.begin] = out_.here();
+  copies_[op.address - begin_] = out_.here();
   mark(op, 0);
   marks_.back().is_start = 1;
 }
 
-void Copier::mark(const CodeOp& op, int32_t depth) { mark_at(op.address, depth); }
-
 void Copier::mark_at(uint64_t address, int32_t depth) {
   marks_.push_back(
-      {out_.here(), static_cast<uint32_t>(address - extent_.begin), static_cast<uint16_t>(depth)});
+      {out_.here(), static_cast<uint32_t>(address - begin_), static_cast<uint16_t>(depth)});
 }
 
 void Copier::put_jump(Assembler::Bytes opcode, uint64_t target) {
   out_.put_relative(opcode, out_.outside(target));
-  if (translator_ != 0 && extent_.contains(target)) fixups_.push_back({out_.here(), target});
+  if (translator_ != 0 && target - begin_ < copies_.size())
+    fixups_.push_back({out_.here(), target});
 }
 
 void Copier::link() {
   for (const Fixup& fixup : fixups_) {
-    const uint32_t copy = copies_[fixup.target - extent_.begin];
+    const uint32_t copy = copies_[fixup.target - begin_];
     if (copy != 0) out_.set(fixup.end - 4, copy - fixup.end);
   }
 }
@@ -48,8 +43,8 @@ void Copier::leave_after(const CodeOp& op) {
   put_jump({0xe9}, op.end());
 }
 
-void Copier::copy(const CodeOp& op) {
-  const auto bytes = image_.bytes_at(op.address).first(op.length);
+void Copier::copy(const CodeOp& op, std::span<const std::byte> code) {
+  const auto bytes = bytes_ = code.first(op.length);
   switch (op.kind) {
     case CodeOp::Kind::kPlain:
     case CodeOp::Kind::kReturn:
@@ -83,9 +78,9 @@ void Copier::copy(const CodeOp& op) {
 // Pushes an indirect transfer's target. That faults where the original would, at the same address.
 void Copier::push_target(const CodeOp& op, int32_t depth) {
   if (op.field != 0) return out_.put_relative({0xff, 0x35}, out_.outside(op.target));
-  x86::Decoded decoded;
-  decoded.read(image_.bytes_at(op.address));
-  const x86::Instruction instruction = to_instruction(decoded, op.address);
+  Decoded decoded;
+  decoded.read(bytes_);
+  const Instruction instruction = to_instruction(decoded, op.address);
   if (instruction.load() == nullptr) return out_.put_push(instruction.destination.reg);
   const ZydisRegister segment = decoded.storage[0].mem.segment;
   if (segment == ZYDIS_REGISTER_FS) out_.put({0x64});
@@ -126,4 +121,4 @@ void Copier::copy_indirect_jump(const CodeOp& op) {
   out_.put({0xc2, kRedZone, 0});  // ret 128: jumps and gives the stack back in one step
 }
 
-}  // namespace ptmon::lab
+}  // namespace ptmon::x86

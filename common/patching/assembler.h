@@ -1,4 +1,4 @@
-// The bytes of a patch, the few instruction forms that its code is made of, and its fixed stubs.
+// The bytes of a patch, and the few instruction forms that its code is made of.
 #pragma once
 
 #include <cstdint>
@@ -7,17 +7,18 @@
 #include <span>
 #include <vector>
 
-#include "analysis/x86/image.h"
 #include "common/binary/instruction.h"
-#include "lab/protocol/patch.h"
 
-namespace ptmon::lab {
+namespace ptmon::x86 {
+
+// The processor's number for a general register.
+unsigned encoding_of(Reg reg);
 
 class Assembler {
  public:
   using Bytes = std::initializer_list<uint8_t>;
 
-  // `distance` is where the patch begins, as an address in the module's file.
+  // `distance` is where the patch begins, counted as the addresses of the module's code are.
   explicit Assembler(int64_t distance) : distance_(distance) {}
 
   [[nodiscard]] uint32_t here() const { return static_cast<uint32_t>(bytes_.size()); }
@@ -64,9 +65,8 @@ class Assembler {
 
   // An instruction with one memory operand, while the stack pointer is `depth` too low.
   // `reg` is ModRM's middle field, below 8.
-  void put_with_operand(uint8_t opcode, uint8_t reg, const x86::MemoryOperand& operand,
-                        int32_t depth);
-  void put_push(x86::Reg reg);
+  void put_with_operand(uint8_t opcode, uint8_t reg, const MemoryOperand& operand, int32_t depth);
+  void put_push(Reg reg);
 
   std::vector<uint8_t> take() { return std::move(bytes_); }
 
@@ -75,18 +75,4 @@ class Assembler {
   std::vector<uint8_t> bytes_;
 };
 
-// The stubs below, from stubs.cc, preserve every register and the red zone. The three probes run
-// with the stack pointer patch::kProbeDepth lower.
-
-// Calls the library.
-void put_probe(Assembler& out, const patch::Site& site);
-// The same, but only once stepping has begun.
-void put_step_probe(Assembler& out, const patch::Site& site);
-// Calls the library unless the shadow memory already shows this thread and site at the address.
-void put_survey_probe(Assembler& out, const patch::Site& site, bool keeps_flags, int64_t needs);
-
-// A routine that replaces the word above its return address, if that is the address of an
-// instruction that has moved. `table` has, for each byte of `code`, its copy's offset or 0.
-void put_translator(Assembler& out, x86::Range code, uint32_t table);
-
-}  // namespace ptmon::lab
+}  // namespace ptmon::x86
