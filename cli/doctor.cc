@@ -16,8 +16,9 @@
 #include "common/os/seccomp.h"
 #include "common/os/source_check.h"
 #include "decoder/pt/dump_trace.h"
+#include "localizer/plan.h"
 
-// In assembly, so that the number of its instructions is known.
+// In assembly, so that the instructions are known.
 asm(R"(
   .pushsection .text
 known_loop:
@@ -27,10 +28,16 @@ known_loop:
   ret
   .cfi_endproc
 known_loop_end:
+known_store:
+  .cfi_startproc
+  movl $1, (%rdi)
+  ret
+  .cfi_endproc
   .popsection
 )");
 extern "C" [[gnu::visibility("hidden")]] void known_loop(uint64_t rounds);
 extern "C" [[gnu::visibility("hidden")]] const char known_loop_end;
+extern "C" [[gnu::visibility("hidden")]] void known_store(uint32_t* word);
 extern "C" [[gnu::visibility("hidden")]] const char own_start __asm__("__ehdr_start");
 
 namespace ptmon::cli {
@@ -39,6 +46,7 @@ namespace {
 namespace fs = std::filesystem;
 
 constexpr uint64_t kKnownLoopInstructions = 2'001;
+constexpr size_t kKnownStoreLength = 6;
 
 class TemporaryFolder {
  public:
@@ -61,13 +69,17 @@ class TemporaryFolder {
 };
 
 // Runs this program under the library, with these PTMON_SOURCES. Nothing if it left no dump.
-std::optional<decoder::Dump> dump_of_trial(const fs::path& folder, const char* sources) {
+std::optional<decoder::Dump> dump_of_trial(const fs::path& folder, const char* sources,
+                                           const std::vector<localizer::ProgramPlan>& plan = {}) {
   const TemporaryFolder trial(folder);
+  if (!plan.empty()) localizer::write_plan(trial.path(), plan);
   setenv("PTMON_SOURCES", sources, 1);
   setenv("PTMON_BUDGET", "100", 1);
-  for (const char* name : {"PTMON_PT_FILTER", "PTMON_PT_RING_KB"}) unsetenv(name);
+  for (const char* name : {"PTMON_PLAN_BUDGET", "PTMON_PT_FILTER", "PTMON_PT_RING_KB"})
+    unsetenv(name);
   run_under_monitor({fs::read_symlink("/proc/self/exe"), "doctor", std::string(kTrialSubjectFlag)},
                     trial.path());
+  fs::remove(trial.path() / format::kPlanFileName);
   const fs::directory_iterator first(trial.path());
   return first != fs::directory_iterator() ? std::optional(decoder::read_dump(first->path()))
                                            : std::nullopt;
@@ -192,9 +204,34 @@ bool report_pt(const os::SourceCheck& permission, const fs::path& folder) {
   return check.works();
 }
 
-size_t count_calls_recorded_in_trial(const fs::path& folder) {
+// `earlier` is a dump of this program.
+localizer::ProgramPlan plan_for_known_store(const decoder::Dump& earlier) {
+  format::PlanSite site{.module = earlier.executable_id(), .value_size = sizeof(uint32_t)};
+  for (const decoder::Dump::Module& module : earlier.modules) {
+    if (module.head.build_id != site.module) continue;
+    site.offset = reinterpret_cast<uint64_t>(known_store) - reinterpret_cast<uint64_t>(&own_start) +
+                  module.head.begin - module.head.bias;
+  }
+  const auto* code = reinterpret_cast<const std::byte*>(known_store);
+  localizer::ProgramPlan plan{site.module, earlier.program, nullptr, {}};
+  plan.variables.push_back({"word", {{site, {code, code + kKnownStoreLength}}}});
+  return plan;
+}
+
+bool report_probes(const decoder::Dump& earlier, const fs::path& folder) {
+  const auto dump = dump_of_trial(folder, "probe,sync", {plan_for_known_store(earlier)});
+  const bool works = dump && std::ranges::any_of(dump->probes.trails, [](const auto& trail) {
+                       return trail.records.size() == 1 && trail.records[0].access.value == 1;
+                     });
+  print_row("probe", works ? "ok" : "missing",
+            works ? "a store was patched, and recorded with its value"
+                  : "a patched store was not recorded. Probes need /proc, the right to map code, "
+                    "and neither a debugger nor a shadow stack: see kernel-config/README.md.");
+  return works;
+}
+
+size_t count_calls(const decoder::Dump& dump) {
   size_t calls = 0;
-  const decoder::Dump dump = dump_of_trial(folder, "sync").value_or(decoder::Dump());
   for (const auto& [number, thread] : dump.threads) {
     for (const decoder::Dump::EventRun& run : thread.runs) calls += run.events.size();
   }
@@ -210,6 +247,8 @@ int act_as_trial_subject() {
     // Through a pointer, so that a block of the trace begins with the loop.
     void (*volatile loop)(uint64_t) = known_loop;
     loop(kKnownLoopInstructions / 2);
+    uint32_t word = 0;
+    known_store(&word);
   }).join();
   return 0;
 }
@@ -217,13 +256,15 @@ int act_as_trial_subject() {
 int run_doctor() {
   const fs::path folder = prepare_folder("");
   print(fmt::format("Library: {}\nDumps:   {}\n\n", find_library().string(), folder.string()));
-  const size_t calls = count_calls_recorded_in_trial(folder);
+  const decoder::Dump trial = dump_of_trial(folder, "sync").value_or(decoder::Dump());
+  const size_t calls = count_calls(trial);
   if (calls == 0) {
     throw Error(
         "a trial program under the library left no dump. Check for messages from the loader above, "
         "and for free space");
   }
   print_row("sync", "ok", fmt::format("a trial program left a dump with {} calls", calls));
+  const bool has_probes = report_probes(trial, folder);
 
   const os::SourceCheck permission{.error = os::survives_system_call(SYS_perf_event_open)
                                                 ? 0
@@ -236,10 +277,10 @@ int run_doctor() {
       fmt::format("every test store was caught, at {:.1f} us each", watch.cost / 1e3),
       "This hypervisor or sandbox has no debug registers: run on bare metal, or under plain KVM.");
   report_pmu(permission);
-  if (!report_pt(permission, folder) && !watch.works())
+  if (!report_pt(permission, folder) && !watch.works() && !has_probes)
     print(
-        "\nWithout watchpoints or Intel PT, ptmon still finds deadlocks, use after free and double "
-        "free.\n");
+        "\nWithout probes, watchpoints or Intel PT, races stay inferred. ptmon still observes "
+        "deadlocks, use after free and double free.\n");
   return 0;
 }
 

@@ -9,8 +9,13 @@ namespace ptmon::testing {
 
 void read_input(format::Bytes input) {
   const auto first = format::RecordReader(format::kPlanMagic, input).next();
-  const format::PlanSection section = format::read_plan(
-      input, first ? first->head<format::PlanProgram>().executable : format::BuildId());
+  const auto program = first ? first->head<format::PlanProgram>().executable : format::BuildId();
+  const format::PlanSection section = format::read_plan(input, program);
+  size_t sites = 0;
+  format::for_each_site(input, program, [&](const auto&, format::Bytes expected, std::string_view) {
+    require(expected.size() < input.size(), "a site's bytes lie inside the plan");
+    require(++sites <= format::kMostProbedSites, "the library has room for every site");
+  });
   require(section.size == 0 || (section.is_present && section.damage == format::Damage::kNone),
           "only a whole plan for this program is armed");
   for (const format::Target& target : std::span(section.targets).first(section.size)) {

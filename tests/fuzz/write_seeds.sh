@@ -16,4 +16,8 @@ for command in 1 2 3; do printf 'PTMONCTL%b\0\0\0' "\\0$command" >"seeds/control
 # A dump of this build has records that the stored ones lack.
 cp "$1/tests/subjects/late_config.O2" bin
 ("$1/bin/ptmon" run --dir crashed -- bin/late_config.O2 rw || true) >/dev/null 2>&1
+
+# The plan that it has left makes the next dump hold the records of probes.
+("$1/bin/ptmon" run --dir crashed -- bin/late_config.O2 rw || true) >/dev/null 2>&1
 cp crashed/*.failed.ptdump seeds/dump
+cp crashed/watch.plan seeds/plan/probes.plan

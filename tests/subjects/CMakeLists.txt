@@ -83,6 +83,7 @@ set_target_properties(daemon PROPERTIES ENABLE_EXPORTS ON)
 
 add_subdirectory(bindings)
 add_subdirectory(hazards)
+add_subdirectory(planned)
 add_subdirectory(scale)
 add_subdirectory(service)
 

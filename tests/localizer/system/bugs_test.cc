@@ -51,6 +51,7 @@ class BugTest : public SystemTest, public ::testing::WithParamInterface<Build> {
 
 class FirstFailure : public BugTest {};
 class WatchedFailure : public BugTest {};
+class ProbedFailure : public BugTest {};
 class RingsAlone : public BugTest {};
 
 TEST_P(FirstFailure, PutsTheVariableInThePlan) {
@@ -82,6 +83,20 @@ TEST_P(WatchedFailure, NamesTheRacingLines) {
   EXPECT_EQ(found.findings[0].evidence, "observed");
 }
 
+// As in a container, where perf_event_open is denied.
+TEST_P(ProbedFailure, NamesTheRacingLines) {
+  const Environment sources{{"PTMON_SOURCES", "probe,sync"}};
+  fail(sources);
+  EXPECT_THAT(plan(), HasSubstr("by probes on"));
+  for (const std::string& order : bug().passing_orders)
+    ASSERT_EQ(run({program(), order}, monitored(sources)).status, 0);
+  fail(sources);
+  const Report found = report();
+  expect_named(found);
+  ASSERT_FALSE(found.findings.empty());
+  EXPECT_EQ(found.findings[0].evidence, "observed");
+}
+
 TEST_P(RingsAlone, NameTheLinesFromOneFailure) {
   fail({{"PTMON_SOURCES", "sync"}});
   expect_named(report());
@@ -97,6 +112,7 @@ std::string name_of(const ::testing::TestParamInfo<Build>& build) {
 
 INSTANTIATE_TEST_SUITE_P(Bugs, FirstFailure, builds_of(races()), name_of);
 INSTANTIATE_TEST_SUITE_P(Bugs, WatchedFailure, builds_of(races()), name_of);
+INSTANTIATE_TEST_SUITE_P(Bugs, ProbedFailure, builds_of(races()), name_of);
 INSTANTIATE_TEST_SUITE_P(Bugs, RingsAlone, builds_of(bugs_that_the_rings_show()), name_of);
 
 class Watched : public SystemTest {
