@@ -140,7 +140,22 @@ class Summarizer {
     return variable && variable->is_in_programs_terms() ? intern(lock_name_of(*variable)) : kNoName;
   }
 
+  // A shared library reaches even its own exported globals through the GOT.
+  [[nodiscard]] Value without_got(Value value) const {
+    const Node& load = values().node(value.node);
+    if (load.kind != Node::Kind::kLoad || load.inputs.empty() ||
+        load.inputs[0].node != ValueGraph::kImageBase)
+      return value;
+    const x86::Image& image = binary_.image();
+    const std::string_view symbol =
+        image.import_in_slot(static_cast<uint64_t>(load.inputs[0].offset));
+    const auto own = symbol.empty() ? std::nullopt : image.find_export(symbol);
+    return own ? Value{ValueGraph::kImageBase, value.offset}.plus(static_cast<int64_t>(*own))
+               : value;
+  }
+
   Pointer pointer_to(Value value, Index at, bool may_be_lock) {
+    value = without_got(value);
     Pointer pointer = origin_of(value);
     const bool is_absolute = value.node <= ValueGraph::kImageBase;
     const auto address = static_cast<uint64_t>(value.offset);

@@ -34,13 +34,21 @@ bool were_recorded(const Catalog& catalog, const AnalyzedRun& run, std::vector<A
              (later == nullptr ||
               (each.thread == later->thread ? &each < later : each.time.precedes(later->time)));
     });
+    // A read is recorded after it has run, so one that faults is known from the dump alone.
+    const bool has_faulted = later == nullptr && run.failure && access->op == Op::kRead &&
+                             access->thread == run.failure->thread && access->distance == 0U &&
+                             catalog.is_same_position(access->site, run.failure->site);
+    if (event == run.events.rend() && has_faulted) {
+      access->is_certain = true;
+      continue;
+    }
     if (event == run.events.rend()) return false;
     later = &*event;
     objects[access->location] = event->object;
     access->is_certain = true;
     access->value = access_of(run, *event).value;
   }
-  return later != nullptr;
+  return std::ranges::any_of(accesses, &Access::executed);
 }
 
 // How many passing runs made both accesses, the read first. It is 0 if any had them the other way.

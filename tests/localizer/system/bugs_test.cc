@@ -94,7 +94,12 @@ TEST_P(ProbedFailure, NamesTheRacingLines) {
   const Report found = report();
   expect_named(found);
   ASSERT_FALSE(found.findings.empty());
-  EXPECT_EQ(found.findings[0].evidence, "observed");
+  // Unoptimized code has no padding and few long instructions, so a jump may find no room.
+  if (std::get<1>(GetParam()) == "O0" && found.findings[0].evidence == "inferred") {
+    EXPECT_THAT(run(pt_localize({folder()})).output, HasSubstr("A probe was left out at"));
+  } else {
+    EXPECT_EQ(found.findings[0].evidence, "observed");
+  }
 }
 
 TEST_P(RingsAlone, NameTheLinesFromOneFailure) {

@@ -108,7 +108,8 @@ long coroutine() {
   return counter;
 }
 
-NOINLINE long read_guarded() { return guarded[0]; }
+// Through a pointer, since the compiler knows that a global is always readable.
+long (*volatile read_guarded)() = []() -> long { return guarded[0]; };
 
 void protect_guarded(void (*handler)(int, siginfo_t*, void*)) {
   struct sigaction action {};
