@@ -25,6 +25,15 @@ target_link_libraries(memcached_bench PRIVATE child ptmon_os fmt::fmt Threads::T
 target_compile_definitions(memcached_bench PRIVATE PTMON_BUILD="${PROJECT_BINARY_DIR}")
 add_dependencies(memcached_bench product)
 
+add_executable(probed_counter probed_counter.c)
+target_compile_options(probed_counter PRIVATE -g)
+target_link_libraries(probed_counter PRIVATE Threads::Threads)
+
+add_executable(probe_bench probe_bench.cc)
+target_link_libraries(probe_bench PRIVATE child fmt::fmt)
+target_compile_definitions(probe_bench PRIVATE PTMON_BUILD="${PROJECT_BINARY_DIR}")
+add_dependencies(probe_bench product probed_counter)
+
 add_executable(crowd crowd.c)
 target_link_libraries(crowd PRIVATE Threads::Threads)
 
@@ -78,5 +87,5 @@ add_subdirectory(services)
 
 add_custom_target(benchmarks DEPENDS
   address_bench decode_bench first_failure_bench fleet_bench footprint_bench localize_bench
-  memcached_bench mining_bench overhead_bench recovery_bench scale_bench stepping_bench
-  late_races_large service.large)
+  memcached_bench mining_bench overhead_bench probe_bench recovery_bench scale_bench
+  stepping_bench late_races_large service.large)

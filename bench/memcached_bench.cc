@@ -3,6 +3,9 @@
 // A machine drifts by more than the monitor costs. So all servers are up at once, and the clients
 // move to the next one every 50 ms. Where a server's memory happens to lie matters too, so that is
 // repeated with new ones.
+//
+// With `--plan`, it compares a plan on item::refcount with the monitor alone. The first memcached
+// on the PATH must then have debug information.
 
 #include <fmt/core.h>
 #include <netinet/in.h>
@@ -75,6 +78,11 @@ class Server {
   }
 
   [[nodiscard]] uint16_t port() const { return port_; }
+
+  // Returns the output.
+  std::string ask_ptmon(const std::string& command) const {
+    return checked(testing::run({kPtmon, command, std::to_string(child_.pid())}), "ptmon").output;
+  }
 
   [[nodiscard]] double cpu_seconds() const {
     const std::string stats = Connection(port_).ask("stats\r\n", "END\r\n");
@@ -161,7 +169,7 @@ void run_session(const std::vector<Tool>& tools, const fs::path& scratch, std::m
 
   const auto requests = [&](size_t i) { return static_cast<double>(latencies[i].size()); };
   const double native_tail = percentile(latencies[0], 0.99);
-  fmt::print("native: {:.0f} requests a second, 99th percentile {:.0f} us\n",
+  fmt::print("reference: {:.0f} requests a second, 99th percentile {:.0f} us\n",
              requests(0) * static_cast<double>(servers.size()) / kMeasured.count(), native_tail);
   for (size_t i = 1; i < servers.size(); ++i) {
     ratios[i].throughput.push_back(requests(i) / requests(0));
@@ -175,11 +183,25 @@ std::string with_range(const std::vector<double>& values) {
                      percentile(values, 1));
 }
 
-void measure(const fs::path& scratch) {
+std::vector<Tool> tools_for_plan(const fs::path& scratch) {
+  const Tool plain{"no plan", {}, monitored(scratch / "dumps")};
+  const Tool planned{"plan", {}, monitored(scratch / "planned")};
+  std::deque<Server> servers;
+  servers.emplace_back(planned, scratch / "port").ask_ptmon("dump");
+  plan_for_variable(scratch / "planned", "item::refcount");
+  // The status shows that the probes are armed, and what they cover under this load.
+  std::mt19937 random(1);
+  load(servers, kWarmUp, random);
+  fmt::print("{}\n", servers[0].ask_ptmon("status"));
+  return {plain, plain, planned};
+}
+
+void measure(const fs::path& scratch, bool has_plan) {
   // memcached asks for this limit, and Valgrind grants no other than the one it started with.
   const rlimit descriptors{1024, 2048};
   setrlimit(RLIMIT_NOFILE, &descriptors);
   const std::vector<Tool> tools = [&] {
+    if (has_plan) return tools_for_plan(scratch);
     std::vector<Tool> all = compared_tools(scratch);
     all.insert(all.begin(), Tool{"the reference"});
     return all;
@@ -198,4 +220,12 @@ void measure(const fs::path& scratch) {
 }  // namespace
 }  // namespace ptmon::bench
 
-int main() { return ptmon::bench::run_in_scratch(ptmon::bench::measure); }
+int main(int count, char** arguments) {
+  const bool has_plan = count == 2 && arguments[1] == std::string_view("--plan");
+  if (count > 1 && !has_plan) {
+    std::fputs("usage: memcached_bench [--plan]\n", stderr);
+    return 2;
+  }
+  return ptmon::bench::run_in_scratch(
+      [&](const auto& scratch) { ptmon::bench::measure(scratch, has_plan); });
+}

@@ -41,4 +41,9 @@ inline void leave_plan(const fs::path& dumps, const testing::Command& failing) {
   if (!fs::exists(dumps / "watch.plan")) throw std::runtime_error(failing[0] + " left no plan");
 }
 
+// The folder must hold a dump of the program.
+inline void plan_for_variable(const fs::path& dumps, const std::string& variable) {
+  checked(testing::run({kPtLocalize, "plan", dumps, "--variable", variable}), "pt-localize plan");
+}
+
 }  // namespace ptmon::bench

@@ -194,6 +194,12 @@ std::string next_step(const Report& report) {
             why_unwatched(latest),
         "pt-localize plan " + folder);
   }
+  if (latest.probes.was_armed && latest.probes.is_sampled) {
+    return step(
+        "At the failure, the plan's probes did not cover every object. A larger budget lets them.",
+        fmt::format("PTMON_PLAN_BUDGET={:g} ptmon run --dir {} -- {}",
+                    std::min(latest.probes.budget_percent * 5, 100.0), folder, command_of(latest)));
+  }
   if (localizer::count_passing_under_plan(report.runs, latest.build_id) == 0) {
     return step(
         "A failure was recorded under the plan, but no passing run to compare it with. For a "

@@ -66,6 +66,11 @@ struct LoggedStep {
 
 struct ProbeHistory {
   bool was_armed = false;
+  // At the dump, the budget left some objects uncovered, or all. The failing thread's last steps
+  // may then be those of an earlier request.
+  bool is_sampled = false;
+  bool is_paused = false;
+  double budget_percent = 0;
   std::vector<LoggedStep> steps;  // in the thread's own order
   std::vector<SitePair> pairs;
 };

@@ -214,6 +214,9 @@ class ProbeDecoder {
   void add_watches() {
     const format::ProbeStatus& status = *probes_.status;
     const bool covers_all = status.least_coverage == format::kFullCoverage && status.unlogged == 0;
+    timeline_.probes.is_sampled = status.coverage < format::kFullCoverage;
+    timeline_.probes.is_paused = status.coverage == 0;
+    timeline_.probes.budget_percent = status.budget_ppm / 1e4;
     // Thread 2 is the first that the program has started. If it is forgotten, so are its accesses.
     const auto second = dump_.threads.find(2);
     const uint64_t start = second != dump_.threads.end() ? second->second.head.started_at : 0;

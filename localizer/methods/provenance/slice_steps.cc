@@ -15,6 +15,18 @@ bool is_same_path(const LoggedAccess& logged, std::span<const SiteId> stack) {
   return ours == logged.stack.end() || theirs == stack.end();
 }
 
+// Whether the dump shows that the instruction's last run was on another object than the step's.
+bool is_of_other_object(const AnalyzedRun& failed, const LoggedStep& step) {
+  bool is_known = false;
+  for (const FailureRead& read : failed.inference.reads) {
+    if (read.instruction != step.access.instruction || !read.address || step.access.size == 0)
+      continue;
+    if (*read.address == step.address) return false;
+    is_known = true;
+  }
+  return is_known;
+}
+
 }  // namespace
 
 std::vector<std::optional<unsigned>> distances_of_steps(const Catalog& catalog,
@@ -24,6 +36,9 @@ std::vector<std::optional<unsigned>> distances_of_steps(const Catalog& catalog,
   const auto mark_last = [&](unsigned distance, auto fits) {
     for (size_t i = steps.size(); i-- > 0;) {
       if (!fits(steps[i])) continue;
+      if (failed.probes.is_paused ||
+          (failed.probes.is_sampled && is_of_other_object(failed, steps[i])))
+        return;
       distances[i] = std::min(distances[i].value_or(distance), distance);
       return;
     }
