@@ -79,9 +79,13 @@ class Server {
 
   [[nodiscard]] uint16_t port() const { return port_; }
 
-  // Returns the output.
-  std::string ask_ptmon(const std::string& command) const {
-    return checked(testing::run({kPtmon, command, std::to_string(child_.pid())}), "ptmon").output;
+  void dump() const { checked(testing::run({kPtmon, "dump", pid()}), "ptmon dump"); }
+
+  // The share of objects that its probes cover.
+  [[nodiscard]] double coverage() const {
+    const std::string metrics =
+        checked(testing::run({kPtmon, "status", pid(), "--format", "prometheus"}), "ptmon").output;
+    return std::stod(metrics.substr(metrics.find("} ", metrics.find("probe_coverage_ratio{")) + 2));
   }
 
   [[nodiscard]] double cpu_seconds() const {
@@ -93,6 +97,8 @@ class Server {
   }
 
  private:
+  [[nodiscard]] std::string pid() const { return std::to_string(child_.pid()); }
+
   static testing::Environment naming(const fs::path& port_file, testing::Environment environment) {
     environment["MEMCACHED_PORT_FILENAME"] = port_file;
     return environment;
@@ -126,10 +132,11 @@ Latencies run_client(const std::deque<Server>& servers, const std::vector<size_t
   }
 }
 
-// Each server has as many turns, in an order that favours none.
-Latencies load(const std::deque<Server>& servers, std::chrono::seconds time, std::mt19937& random) {
-  std::vector<size_t> round(servers.size());
-  std::iota(round.begin(), round.end(), 0);
+// Each server from the `first` on has as many turns, in an order that favours none.
+Latencies load(const std::deque<Server>& servers, std::chrono::seconds time, std::mt19937& random,
+               size_t first = 0) {
+  std::vector<size_t> round(servers.size() - first);
+  std::iota(round.begin(), round.end(), first);
   std::vector<size_t> turns;
   while (turns.size() < static_cast<size_t>(time / kSlice)) {
     std::ranges::shuffle(round, random);
@@ -156,12 +163,16 @@ struct Ratios {
   std::vector<double> cpu_a_request;
 };
 
-// The first of `tools` is the one that the others are held against.
-void run_session(const std::vector<Tool>& tools, const fs::path& scratch, std::mt19937& random,
-                 std::vector<Ratios>& ratios) {
+std::deque<Server> start(const std::vector<Tool>& tools, const fs::path& scratch,
+                         std::mt19937& random) {
   std::deque<Server> servers;
   for (const Tool& tool : tools) servers.emplace_back(tool, scratch / "port");
   load(servers, kWarmUp, random);
+  return servers;
+}
+
+// The first server is the one that the others are held against.
+void compare(const std::deque<Server>& servers, std::mt19937& random, std::vector<Ratios>& ratios) {
   std::vector<double> cpu(servers.size());
   for (size_t i = 0; i < servers.size(); ++i) cpu[i] = servers[i].cpu_seconds();
   const Latencies latencies = load(servers, kMeasured, random);
@@ -183,38 +194,53 @@ std::string with_range(const std::vector<double>& values) {
                      percentile(values, 1));
 }
 
-std::vector<Tool> tools_for_plan(const fs::path& scratch) {
-  const Tool plain{"no plan", {}, monitored(scratch / "dumps")};
-  const Tool planned{"plan", {}, monitored(scratch / "planned")};
-  std::deque<Server> servers;
-  servers.emplace_back(planned, scratch / "port").ask_ptmon("dump");
-  plan_for_variable(scratch / "planned", "item::refcount");
-  // The status shows that the probes are armed, and what they cover under this load.
-  std::mt19937 random(1);
-  load(servers, kWarmUp, random);
-  fmt::print("{}\n", servers[0].ask_ptmon("status"));
-  return {plain, plain, planned};
-}
-
-void measure(const fs::path& scratch, bool has_plan) {
-  // memcached asks for this limit, and Valgrind grants no other than the one it started with.
-  const rlimit descriptors{1024, 2048};
-  setrlimit(RLIMIT_NOFILE, &descriptors);
-  const std::vector<Tool> tools = [&] {
-    if (has_plan) return tools_for_plan(scratch);
-    std::vector<Tool> all = compared_tools(scratch);
-    all.insert(all.begin(), Tool{"the reference"});
-    return all;
-  }();
-  std::mt19937 random(1);
-  std::vector<Ratios> ratios(tools.size());
-  for (int session = 0; session < kSessions; ++session) run_session(tools, scratch, random, ratios);
+void print_table(const std::vector<Tool>& tools, const std::vector<Ratios>& ratios) {
   constexpr const char* kRow = "{:<14}{:<28}{:<32}{}\n";
   fmt::print(kRow, "", "throughput", "99th percentile", "server CPU a request");
   for (size_t i = 1; i < tools.size(); ++i) {
     fmt::print(kRow, tools[i].name, with_range(ratios[i].throughput),
                with_range(ratios[i].tail_latency), with_range(ratios[i].cpu_a_request));
   }
+}
+
+void measure_tools(const fs::path& scratch) {
+  // memcached asks for this limit, and Valgrind grants no other than the one it started with.
+  const rlimit descriptors{1024, 2048};
+  setrlimit(RLIMIT_NOFILE, &descriptors);
+  std::vector<Tool> tools = compared_tools(scratch);
+  tools.insert(tools.begin(), Tool{"the reference"});
+  std::mt19937 random(1);
+  std::vector<Ratios> ratios(tools.size());
+  for (int session = 0; session < kSessions; ++session)
+    compare(start(tools, scratch, random), random, ratios);
+  print_table(tools, ratios);
+}
+
+// A plan first spends its initial burst, and only then keeps to its budget. Both are measured.
+void measure_plan(const fs::path& scratch) {
+  constexpr int kPlanSessions = 5;
+  constexpr int kLongestBurst = 200;  // seconds
+  const Tool plain{"no plan", {}, monitored(scratch / "dumps")};
+  const std::vector tools{plain, plain, Tool{"plan", {}, monitored(scratch / "planned")}};
+  Server(tools.back(), scratch / "port").dump();
+  plan_for_variable(scratch / "planned", "item::refcount");
+  std::mt19937 random(1);
+  std::vector<Ratios> in_burst(tools.size());
+  std::vector<Ratios> later(tools.size());
+  for (int session = 0; session < kPlanSessions; ++session) {
+    const std::deque<Server> servers = start(tools, scratch, random);
+    compare(servers, random, in_burst);
+    int seconds = 0;
+    for (; servers.back().coverage() == 1 && seconds < kLongestBurst; seconds += 2)
+      load(servers, 2s, random, servers.size() - 1);
+    for (int round = 0; round < kSessions / kPlanSessions; ++round) compare(servers, random, later);
+    fmt::print("the burst lasted {} s more; the probes now cover {} of the items\n", seconds,
+               servers.back().coverage());
+  }
+  fmt::print("During the burst:\n");
+  print_table(tools, in_burst);
+  fmt::print("After it:\n");
+  print_table(tools, later);
 }
 
 }  // namespace
@@ -226,6 +252,6 @@ int main(int count, char** arguments) {
     std::fputs("usage: memcached_bench [--plan]\n", stderr);
     return 2;
   }
-  return ptmon::bench::run_in_scratch(
-      [&](const auto& scratch) { ptmon::bench::measure(scratch, has_plan); });
+  return ptmon::bench::run_in_scratch(has_plan ? ptmon::bench::measure_plan
+                                               : ptmon::bench::measure_tools);
 }
