@@ -34,10 +34,17 @@ class ProbeBudget {
   [[nodiscard]] uint32_t coverage() const { return coverage_; }
 
  private:
+  [[nodiscard]] bool can_afford(uint32_t coverage, int64_t percent_of_refill) const;
+
   uint32_t budget_ppm_;
   int64_t capacity_;
   int64_t tokens_;
   uint32_t coverage_ = format::kFullCoverage;
+
+  // Averages for one update, so that a single costly one does not lower the coverage for long.
+  int64_t refill_ = 0;
+  int64_t fixed_ = 0;
+  int64_t full_recording_ = 0;  // what recording would cost if every object were covered
 };
 
 }  // namespace ptmon::collector

@@ -51,5 +51,14 @@ TEST(ProbeBudget, AHotFieldIsSampledWithoutAPauseAndCoveredAgainOnceItCools) {
   EXPECT_EQ(budget.coverage(), format::kFullCoverage);
 }
 
+TEST(ProbeBudget, OneCostlyStepDoesNotLowerTheCoverageForLong) {
+  ProbeBudget budget(kTwoPercent);
+  while (budget.coverage() == format::kFullCoverage) spend(budget, 2'000, 80'000);
+  const uint32_t settled = budget.coverage();
+  spend(budget, 2'000, 3'000'000);
+  for (int step = 0; step < 100; ++step) spend(budget, 2'000, 80'000);
+  EXPECT_EQ(budget.coverage(), settled);
+}
+
 }  // namespace
 }  // namespace ptmon::collector
