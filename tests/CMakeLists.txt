@@ -93,6 +93,7 @@ foreach(check HtmlShowsBothOrdersInABrowserAndKeepsTextAsText SarifPointsAtTheRa
 endforeach()
 add_script_test(Stored.FormatOneOpensWhole stored/format_1.sh quick ${PROJECT_BINARY_DIR})
 add_script_test(Stored.FormatTwoOpensWhole stored/format_2.sh quick ${PROJECT_BINARY_DIR})
+add_script_test(Stored.ProbeRecordsOpenWhole stored/format_2_probes.sh quick ${PROJECT_BINARY_DIR})
 add_script_test(Build.WarningsAreErrorsOnlyWithAPreset scripts/werror.sh system ${PROJECT_SOURCE_DIR})
 add_script_test(Layers.IncludesGoOneWay scripts/layers.sh quick ${PROJECT_SOURCE_DIR})
 add_script_test(Lint.RemembersOnlyWhatHasNotChanged scripts/tidy.sh system)

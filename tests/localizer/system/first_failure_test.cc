@@ -188,6 +188,13 @@ TEST_F(OneDump, ThePlanProbesTheSuspectedWriterAmongTheInnocent) {
                         std::to_string(*racy_lines("service/sessions.c", "cleared").rbegin())));
 }
 
+TEST_F(OneDump, ThePlanFollowsAJumpTableToAColdAbortAndGivesThatNoArgument) {
+  fail("gives_up", "vwr");
+  const std::string plan = run(pt_localize({"plan", folder()})).output;
+  EXPECT_THAT(plan, HasSubstr("state, by probes"));
+  EXPECT_THAT(plan, ::testing::Not(HasSubstr("verbosity")));
+}
+
 TEST_F(OneDump, AWatchdogsAbortIsExplainedAsAHang) {
   Child service({subject("stuck_flag.O2"), "cs"}, monitored({{"PTMON_SOURCES", "sync"}}));
   ASSERT_TRUE(eventually([&] { return service.output() == "stuck\n"; }));

@@ -3,6 +3,7 @@ set(CMAKE_RUNTIME_OUTPUT_DIRECTORY ${CMAKE_CURRENT_BINARY_DIR}/..)
 set(CMAKE_LIBRARY_OUTPUT_DIRECTORY ${CMAKE_CURRENT_BINARY_DIR}/..)
 
 add_subject(churn churn.cc)
+add_subject(gives_up gives_up.c)
 add_subject(patched_habits patched_habits.cc -fnon-call-exceptions)
 add_subject(shop shop.c)
 
