@@ -136,22 +136,34 @@ void add_fault(const Snapshot& snapshot, ObjectTable& objects, std::vector<Place
   events.back().event.time.begin -= hit_cost(snapshot.dump());
 }
 
-// One access can be reported by a probe, a watchpoint and a fault, in that order. The first stays.
+// One access can be reported by a watchpoint and then a fault, and by a probe or a breakpoint
+// before or after those. The first report stays. Times cannot tell, since a trap may delay
+// the probe by any amount. But a source that reports the instruction again has seen another access.
 void drop_duplicates(std::vector<PlacedEvent>& events) {
-  std::map<std::pair<ThreadId, ObjectId>, Event> latest;
+  struct Reports {
+    SiteId instruction = kNoSite;
+    bool has_probe = false;
+    std::optional<Provenance> last_other = {};
+  };
+  std::map<std::pair<ThreadId, ObjectId>, Reports> latest;
   std::erase_if(events, [&](const PlacedEvent& placed) {
     const Event& event = placed.event;
-    const auto [entry, fresh] = latest.try_emplace({event.thread, event.object}, event);
-    const Event before = std::exchange(entry->second, event);
-    const auto turn = [](Provenance source) {
-      return source == Provenance::kProbe ? -1 : static_cast<int>(source);
-    };
-    return !fresh && before.instruction == event.instruction &&
-           turn(before.provenance) < turn(event.provenance);
+    const auto [entry, is_first] = latest.try_emplace({event.thread, event.object});
+    Reports& known = entry->second;
+    const bool is_probe = event.provenance == Provenance::kProbe;
+    const bool is_duplicate = !is_first && known.instruction == event.instruction &&
+                              (is_probe ? !known.has_probe : known.last_other < event.provenance);
+    if (!is_duplicate) known = {event.instruction};
+    if (is_probe) {
+      known.has_probe = true;
+    } else {
+      known.last_other = event.provenance;
+    }
+    return is_duplicate;
   });
 }
 
-// Where a debug register has caught a traced or probed access, its report is the one that stays.
+// Where a debug register has caught a traced access, its report is the one that stays.
 void add_traced(const std::vector<PlacedEvent>& traced, uint64_t hit_cost,
                 std::vector<PlacedEvent>& events) {
   std::multimap<std::tuple<ThreadId, ObjectId, SiteId>, Interval> caught;
@@ -225,8 +237,7 @@ void add_access_events(Snapshot& snapshot, ObjectTable& objects, Timeline& timel
   std::vector<PlacedEvent> events;
   add_hits(snapshot, objects, events, timeline.details);
   snapshot.set_time(format::kForever);
-  const std::vector<PlacedEvent> probed = probed_accesses(snapshot, objects, timeline);
-  add_traced(probed, hit_cost(snapshot.dump()), events);
+  std::ranges::copy(probed_accesses(snapshot, objects, timeline), std::back_inserter(events));
   add_fault(snapshot, objects, events);
   const auto timestamp = [](const PlacedEvent& placed) {
     const Event& event = placed.event;

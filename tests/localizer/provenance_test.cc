@@ -116,7 +116,13 @@ TEST_F(LastWriterRecords, ShowALostUpdateBesideTheFailingField) {
   EXPECT_THAT(findings(), ElementsAre("Wa Wb"));
 }
 
-TEST_F(LastWriterRecords, ALostUpdateInAnotherObjectExplainsNothing) {
+TEST_F(LastWriterRecords, ShowALostUpdateOnTheFailingFieldOfAnotherObject) {
+  lose_update_at(kField + 0x1000);
+  run_.probes.pairs[0].location = builder_.location('x');
+  EXPECT_THAT(findings(), ElementsAre("Wa Wb"));
+}
+
+TEST_F(LastWriterRecords, ALostUpdateOnAnotherFieldOfAnotherObjectExplainsNothing) {
   lose_update_at(kField + 0x1000);
   EXPECT_THAT(findings(), IsEmpty());
 }

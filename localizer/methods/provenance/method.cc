@@ -241,7 +241,10 @@ class Search {
       Finding finding = finding_of(run_, pair);
       for (Access& access : finding.accesses) access.distance = distance;
       finding.recurrence->is_on_failing_object = is_same_object;
-      proposals_.push_back({std::move(finding), Sign::kSameLines, distance, false});
+      // Few lost updates are seen as they happen. One on any object shows that the field has them.
+      const bool loses_updates = pair.overlapped > 0 && pair.second.op != Op::kRead;
+      proposals_.push_back(
+          {std::move(finding), Sign::kSameLines, distance, loses_updates && distance <= kNear});
     }
   }
 

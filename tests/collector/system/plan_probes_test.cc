@@ -124,6 +124,22 @@ TEST_F(PlanProbes, AFieldThatIsTooHotIsCoveredInFewerObjects) {
   }));
 }
 
+TEST_F(PlanProbes, AnAccessThatAWatchpointCatchesTooIsOneEvent) {
+  SKIP_WITHOUT_WATCHPOINTS();
+  run({subject("late_config.O2"), "rw"}, monitored({{"PTMON_RECOVER", "off"}}));
+  ASSERT_THAT(run(pt_localize({"plan", folder()})).output, HasSubstr("current_config, by probes"));
+  ASSERT_EQ(run({subject("late_config.O2"), "wr"}, monitored()).status, 0);
+  const fs::path dump = dumps("passed").at(0);
+  ASSERT_GT(timeline(dump).hits, 0U);
+  const auto json =
+      nlohmann::json::parse(run(pt_localize({"timeline", dump, "--format", "json"})).output);
+  std::vector<std::string> ops;
+  for (const auto& event : json.at("events")) {
+    if (event.at("object") == "current_config") ops.push_back(event.at("op"));
+  }
+  EXPECT_THAT(ops, ::testing::ElementsAre("write", "read"));
+}
+
 TEST_F(PlanProbes, AnUnknownVariableIsAnErrorThatSuggestsOneAndLeavesThePlan) {
   ASSERT_EQ(run({subject("shop")}, monitored()).status, 0);
   plan("item::stock");
