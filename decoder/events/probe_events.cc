@@ -152,8 +152,9 @@ class ProbeDecoder {
         std::move(access), record.address(), location, record.calls, record.syncs, record.section,
         record.epoch, describe(last.writer), describe(last.next_writer)});
     const WriterEntry& entry = record.found;
-    if (const auto now = probes_.last_writers.find(record.tag);
-        now != probes_.last_writers.end() && !now->second.writer.is(entry.writer))
+    const auto now = probes_.last_writers.find(record.tag);
+    const bool is_known_now = now != probes_.last_writers.end();
+    if (is_known_now && !now->second.writer.is(entry.writer))
       step.last_writer = describe(now->second.writer);
     if (!entry.describes(record.tag)) return;
     if (entry.writer.has(Accessor::kFrees)) {
@@ -163,9 +164,14 @@ class ProbeDecoder {
     }
     if (step.freer && step.freer->op != Op::kFree) step.freer.reset();
     step.free_epoch = entry.free_epoch;
-    if (const auto pair = pair_numbers_.find(entry.conflict); pair != pair_numbers_.end()) {
-      step.conflict = {pair->second, thread_of(entry.conflict_threads[0]),
-                       thread_of(entry.conflict_threads[1]), entry.has_overlapped != 0};
+    // An overlap that this very access has completed is only in the later entry.
+    const WriterEntry& telling =
+        is_known_now && now->second.writer.is(record.access) && now->second.has_overlapped != 0
+            ? now->second
+            : entry;
+    if (const auto pair = pair_numbers_.find(telling.conflict); pair != pair_numbers_.end()) {
+      step.conflict = {pair->second, thread_of(telling.conflict_threads[0]),
+                       thread_of(telling.conflict_threads[1]), telling.has_overlapped != 0};
     }
   }
 

@@ -67,8 +67,8 @@ class Search {
     std::erase_if(proposals_,
                   [](const Proposal& each) { return !each.stands_alone && !each.is_inferred_too; });
     const auto best = std::ranges::min_element(proposals_, {}, [](const Proposal& each) {
-      return std::tuple(each.sign != Sign::kDamage, !each.is_inferred_too, each.sign,
-                        each.distance);
+      return std::tuple(each.sign != Sign::kDamage, !each.stands_alone, !each.is_inferred_too,
+                        each.sign, each.distance);
     });
     if (best == proposals_.end()) return {};
     return {with_remedy(std::move(best->finding))};
