@@ -40,7 +40,7 @@ target_compile_options(collector_hooks PRIVATE
 # Runs between any two instructions of the host. A test holds it to calling nothing.
 add_library(collector_recorder OBJECT probes/entry.S probes/recorder.cc)
 target_compile_options(collector_recorder PRIVATE
-  -O2 -mgeneral-regs-only -fno-builtin -fno-exceptions -fno-rtti -fno-stack-protector)
+  -O2 -mno-sse -mno-mmx -fno-builtin -fno-exceptions -fno-rtti -fno-stack-protector)
 
 add_library(ptmon SHARED
   $<TARGET_OBJECTS:collector_hooks> $<TARGET_OBJECTS:collector_recorder>

@@ -106,6 +106,7 @@ class SiteSearch {
       found[text] = {.name = text, .field = field, .may_be_freed = !is_in_global};
     }
     std::vector<WantedVariable> variables;
+    variables.reserve(found.size());
     for (auto& [text, variable] : found) variables.push_back(std::move(variable));
     return variables;
   }

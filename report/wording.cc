@@ -218,9 +218,8 @@ std::string shortfalls_in_words(const Finding& suspect) {
 }
 
 std::string suspect_in_words(const Catalog& catalog, const Finding& suspect) {
-  const std::string what =
-      what_went_wrong(catalog, suspect) +
-      (suspect.recurrence ? " " + passing_runs_in_words(catalog, suspect) : "");
+  std::string what = what_went_wrong(catalog, suspect) +
+                     (suspect.recurrence ? " " + passing_runs_in_words(catalog, suspect) : "");
   if (suspect.standing.failures == 0) return what;
   return fmt::format("{} But {}.", what, shortfalls_in_words(suspect));
 }

@@ -106,3 +106,7 @@ add_test(NAME SignalSafety.HooksNeverCallTlsGetAddr
   COMMAND ${CMAKE_NM} --undefined-only $<TARGET_OBJECTS:collector_hooks> COMMAND_EXPAND_LISTS)
 set_tests_properties(SignalSafety.HooksNeverCallTlsGetAddr PROPERTIES
   PASS_REGULAR_EXPRESSION dlsym FAIL_REGULAR_EXPRESSION __tls_get_addr LABELS "collector;quick")
+
+add_test(NAME SignalSafety.TheRecorderUsesOnlyWhatAStubSaves COMMAND_EXPAND_LISTS
+  COMMAND ${CMAKE_CURRENT_SOURCE_DIR}/collector/recorder_code.sh $<TARGET_OBJECTS:collector_recorder>)
+set_tests_properties(SignalSafety.TheRecorderUsesOnlyWhatAStubSaves PROPERTIES LABELS "collector;quick")

@@ -19,7 +19,6 @@ using format::Accessor;
 using format::ProbedOp;
 using format::ProbeRecord;
 using format::WriterEntry;
-using enum Accessor::Flag;
 
 constexpr auto kRelaxed = std::memory_order_relaxed;
 constexpr uint64_t kGoldenRatio = 0x9e3779b97f4a7c15;
@@ -122,7 +121,7 @@ class Recorder {
     const HeldLocks::Lock* innermost = locks.empty() ? nullptr : &locks.back();
     Accessor& access = record.access;
     access.flags = site.flags;
-    access.value = access.has(kHasValue) ? value_of(site) : 0;
+    access.value = access.has(Accessor::kHasValue) ? value_of(site) : 0;
     access.lock = innermost != nullptr ? innermost->address : 0;
     access.lock_digest = 0;
     for (const HeldLocks::Lock& lock : locks) {
@@ -130,8 +129,8 @@ class Recorder {
         access.lock_digest |= 1U << hash_of<5>(lock.address);
     }
     access.locks = static_cast<uint8_t>(locks.size());
-    if (innermost != nullptr && innermost->is_shared) access.flags |= kIsShared;
-    if (own_.held.is_fresh(address)) access.flags |= kIsFresh;
+    if (innermost != nullptr && innermost->is_shared) access.flags |= Accessor::kIsShared;
+    if (own_.held.is_fresh(address)) access.flags |= Accessor::kIsFresh;
     access.sequence = ++own_.sequence;
     access.thread = static_cast<uint16_t>(own_.number);
     access.context = context_of(site, innermost != nullptr ? innermost->site : 0);
@@ -140,7 +139,7 @@ class Recorder {
   }
 
   static bool is_repeat(const ProbeRecord& previous, const ProbeRecord& record) {
-    return record.access.has(kReads) && previous.tag == record.tag &&
+    return record.access.has(Accessor::kReads) && previous.tag == record.tag &&
            previous.access.context == record.access.context &&
            previous.access.value == record.access.value &&
            previous.found.writer.is(record.found.writer);
@@ -216,7 +215,7 @@ class Recorder {
       entry.tag = record.tag;
     }
     // What the block's earlier owners did is nothing to the object that lies there now.
-    if (record.found.tag != record.tag || (is_known && old.has(kFrees))) {
+    if (record.found.tag != record.tag || (is_known && old.has(Accessor::kFrees))) {
       entry.conflict = WriterEntry::kNone;
       entry.has_overlapped = 0;
     }
@@ -224,7 +223,7 @@ class Recorder {
         is_known ? WriterEntry::Mention{old.thread, old.context} : WriterEntry::Mention{};
     entry.previous_value = static_cast<uint16_t>(old.value);
     entry.previous_flags = old.flags;
-    if (record.access.has(kFrees)) {
+    if (record.access.has(Accessor::kFrees)) {
       entry.freer = {record.access.thread, record.access.context};
       entry.free_epoch = record.epoch;
     }
@@ -240,12 +239,15 @@ class Recorder {
     const Accessor& own = record.access;
     const WriterEntry& found = record.found;
     // Two counting instructions have started from one value, so one of them is lost.
-    if (own.has(kCounts) && own.has(kHasValue) && found.writer.has(kHasValue)) {
-      const bool replaced_same = !found.writer.has(kUpdates) && own.value != found.writer.value &&
-                                 found.previous.context != WriterEntry::kNone &&
-                                 (found.previous_flags & (kHasValue | kUpdates)) == kHasValue &&
-                                 found.previous_value == static_cast<uint16_t>(own.value);
-      if (replaced_same || (found.writer.has(kCounts) && found.writer.value == own.value))
+    if (own.has(Accessor::kCounts) && own.has(Accessor::kHasValue) &&
+        found.writer.has(Accessor::kHasValue)) {
+      const bool replaced_same =
+          !found.writer.has(Accessor::kUpdates) && own.value != found.writer.value &&
+          found.previous.context != WriterEntry::kNone &&
+          (found.previous_flags & (Accessor::kHasValue | Accessor::kUpdates)) ==
+              Accessor::kHasValue &&
+          found.previous_value == static_cast<uint16_t>(own.value);
+      if (replaced_same || (found.writer.has(Accessor::kCounts) && found.writer.value == own.value))
         return true;
     }
     // Or the write has come since this thread's last access, which no call divides from this one.
@@ -265,9 +267,11 @@ class Recorder {
     ProbeLog::Pair* pair = pair_of(first.context, second.context);
     if (pair == nullptr) return;
     // A plain load may be an atomic one, so it races only with a write that is not atomic.
-    const bool are_atomic = first.has(kIsAtomic) && (second.has(kIsAtomic) || second.has(kReads));
+    const bool are_atomic = first.has(Accessor::kIsAtomic) &&
+                            (second.has(Accessor::kIsAtomic) || second.has(Accessor::kReads));
     const bool is_new_object =
-        first.has(kFrees) || (!overlaps && (first.has(kIsFresh) || second.has(kIsFresh)));
+        first.has(Accessor::kFrees) ||
+        (!overlaps && (first.has(Accessor::kIsFresh) || second.has(Accessor::kIsFresh)));
     const bool is_unlocked = !first.shares_lock_with(second) && !are_atomic && !is_new_object;
     format::ProbePair& head = pair->head;
     const uint64_t& most_telling = !is_unlocked ? head.count
