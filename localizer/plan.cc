@@ -144,6 +144,11 @@ void add_candidates(const Catalog& catalog, const FailureRead& read, const PastR
                     std::vector<Candidate>& candidates) {
   // The rings already show a block that was freed and unmapped.
   if (read.faulted) return;
+  // A local that lies far from the failure and has no known writer, such as `now` in a loop around
+  // `clock_gettime(clock, &now)`, is often hot. Its traps can change the timing and hide the bug.
+  constexpr unsigned kFar = 4;
+  if (read.target.kind == TargetKind::kStack && read.writers.empty() && read.distance >= kFar)
+    return;
   const bool is_stale = read.target.outlives_free != 0;
   const int score = score_of(read, past);
   const bool is_named = read.target.kind != TargetKind::kNone;

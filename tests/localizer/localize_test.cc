@@ -118,6 +118,16 @@ TEST_F(Localize, ThePlanTakesTheFourNearestVariables) {
   EXPECT_EQ(planned(), "pqrs");
 }
 
+TEST_F(Localize, ThePlanWatchesAFarLocalOnlyIfItHasAWriter) {
+  runs_.failed = {crash("", "pq")};
+  FailureRead& local = runs_.failed[0].inference.reads[1];
+  local.target.kind = format::TargetKind::kStack;
+  local.distance = 8;
+  EXPECT_EQ(planned(), "p");
+  local.writers = {builder_.site('a')};
+  EXPECT_EQ(planned(), "pq");
+}
+
 TEST_F(Localize, ThePlanMovesOnFromVariablesThatWereCleared) {
   runs_.failed = {crash("1Wpa 1Wqa 1Wra 1Wsa 2Rpb", "pqrstu")};
   add_passing("1Wpa 1Wqa 1Wra 1Wsa 2Rpb");
