@@ -5,9 +5,6 @@
 namespace ptmon::localizer {
 namespace {
 
-// See x86::Slicer. Within this, the failure has used the value itself, or tested it.
-constexpr unsigned kDirectDistance = 1;
-
 bool may_be_same(const HeldLock& a, const HeldLock& b) {
   if (a.address != 0 && b.address != 0) return a.address == b.address;
   return a.name == b.name || (a.address == 0 && a.name.empty()) ||

@@ -17,6 +17,9 @@
 
 namespace ptmon::localizer {
 
+// See x86::Slicer. Within this, the failure has used the value itself, or tested it.
+inline constexpr unsigned kDirectDistance = 1;
+
 class Rules {
  public:
   explicit Rules(const AnalyzedRun& run) : run_(run), threads_(run) {}

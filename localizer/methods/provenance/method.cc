@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <set>
 
+#include "localizer/evidence/rules.h"
 #include "localizer/methods/first_failure/symptoms.h"
 #include "localizer/methods/provenance/proposals.h"
 #include "localizer/methods/provenance/slice_steps.h"
@@ -13,9 +14,7 @@ namespace {
 
 using format::Accessor;
 
-// See x86::Slicer. Within the first, the failure has used the value itself or tested it. Within the
-// second, it has gone through a pointer and a copy.
-constexpr unsigned kDirect = 1;
+// See x86::Slicer. Within this, the value has reached the failure through a pointer and a copy.
 constexpr unsigned kNear = 5;
 
 // A check and its use lie at most so many lock, wait and thread calls apart.
@@ -133,7 +132,7 @@ class Search {
       const std::array parts{part_at(before), Part{write, last.address, last.location},
                              part_at(index)};
       return add(Pattern::kInterruptedPair, parts, Sign::kInterruption, distance,
-                 is_race ? distance <= kNear : has_changed && distance <= kDirect);
+                 is_race ? distance <= kNear : has_changed && distance <= kDirectDistance);
     }
   }
 
@@ -180,7 +179,7 @@ class Search {
     const SitePair& pair = run_.probes.pairs[step.conflict->pair];
     // A flag may be read without a lock on purpose. But two writes that overlap lose one of them.
     // And a container, or a pointer that others change under a lock, leaves such a reader dangling.
-    const bool is_unguarded_pointer = distance <= kDirect && pair.first.record.locks > 0 &&
+    const bool is_unguarded_pointer = distance <= kDirectDistance && pair.first.record.locks > 0 &&
                                       pair.second.record.locks == 0 &&
                                       pair.second.instruction == step.access.instruction;
     const bool does_damage =
@@ -212,7 +211,7 @@ class Search {
         run_.probes.pairs[step.conflict->pair].second.op == Op::kRead)
       return;
     const auto is_beside = [&](const FailureRead& read) {
-      return read.distance <= kDirect && read.address &&
+      return read.distance <= kDirectDistance && read.address &&
              read.target.kind != format::TargetKind::kGlobal &&
              *read.address - step.address + kObjectHead < 2 * kObjectHead;
     };
